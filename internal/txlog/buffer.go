@@ -1,0 +1,147 @@
+package txlog
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	// bufferSize is how much a Buffer collects before it flushes itself.
+	bufferSize = 16 << 10
+
+	// MaxBatchSize bounds a batch: an almost full buffer and one more record.
+	MaxBatchSize = bufferSize + headerSize + MaxRecordLen + 1
+)
+
+// A Buffer collects the records of one transaction. It grows as needed and
+// keeps its memory, so a reused Buffer does not allocate. A Buffer that is nil
+// or was never started discards everything.
+type Buffer struct {
+	settings // a copy, so that a record touches no shared memory
+	log      *Log
+	id       ID
+	data     []byte
+	count    int
+}
+
+// Start begins transaction id, after flushing what is left of the previous one.
+func (b *Buffer) Start(l *Log, id ID) {
+	if b == nil {
+		return
+	}
+	b.Flush()
+	b.log, b.id, b.settings = l, id, settings{}
+	if l != nil {
+		b.settings = *l.settings.Load()
+	}
+}
+
+// ID returns the transaction that b was started for.
+func (b *Buffer) ID() ID {
+	if b == nil {
+		return 0
+	}
+	return b.id
+}
+
+// Enabled reports whether records with this tag are kept. Every method checks
+// for itself; ask only to avoid preparing costly text.
+func (b *Buffer) Enabled(tag Tag) bool { return b != nil && b.shown.has(tag) }
+
+// Text adds a record.
+func (b *Buffer) Text(tag Tag, text string) {
+	if !b.Enabled(tag) {
+		return
+	}
+	text = b.clip(text)
+	copy(b.reserve(tag, len(text)), text)
+	b.added()
+}
+
+// Header adds a record of the form "name: value".
+func (b *Buffer) Header(tag Tag, name, value string) {
+	if !b.Enabled(tag) {
+		return
+	}
+	text := b.reserve(tag, min(len(name)+len(": ")+len(value), b.maxText))
+	text = text[copy(text, name):]
+	if len(text) >= len(": ") {
+		text[0], text[1] = ':', ' '
+		copy(text[2:], value)
+	} else {
+		copy(text, ":")
+	}
+	b.added()
+}
+
+// Int adds a record that holds one number.
+func (b *Buffer) Int(tag Tag, n int64) { b.Record(tag).Int(n).End() }
+
+// Printf adds a formatted record. It is for paths where speed does not matter.
+func (b *Buffer) Printf(tag Tag, format string, args ...any) {
+	if b.Enabled(tag) {
+		b.Text(tag, fmt.Sprintf(format, args...))
+	}
+}
+
+// Timestamp adds a Timestamp record: the label, the time of day, and the time
+// since the transaction's start and since its previous timestamp.
+func (b *Buffer) Timestamp(label string, now, start, previous time.Time) {
+	r := b.Record(Timestamp)
+	if r.b == nil {
+		return
+	}
+	data := append(b.data, b.clip(label)...)
+	data = append(data, ':', ' ')
+	data = append(appendMicroseconds(data, now.UnixMicro()), ' ')
+	data = append(appendMicroseconds(data, now.Sub(start).Microseconds()), ' ')
+	b.data = append(appendMicroseconds(data, now.Sub(previous).Microseconds()), ' ')
+	r.End()
+}
+
+// Flush sends the collected records to the log's sinks.
+func (b *Buffer) Flush() {
+	if b != nil && b.count > 0 {
+		b.send(false)
+	}
+}
+
+func (b *Buffer) send(overflow bool) {
+	for _, sink := range b.log.sinks {
+		sink.Append(Batch{Data: b.data, Count: b.count, Overflow: overflow})
+	}
+	b.data, b.count = b.data[:0], 0
+	b.settings = *b.log.settings.Load()
+}
+
+func (b *Buffer) clip(text string) string { return text[:min(len(text), b.maxText)] }
+
+// reserve appends a record with room for size bytes of text, and returns that room.
+func (b *Buffer) reserve(tag Tag, size int) []byte {
+	start, total := len(b.data), headerSize+wholeWords(size+1)
+	if cap(b.data)-start < total {
+		b.data = slices.Grow(b.data, total)
+	}
+	b.data = b.data[:start+total]
+	record := b.data[start:]
+	b.putHeader(record, tag, size)
+	// The NUL and the padding all fall in the last word.
+	binary.NativeEndian.PutUint32(record[total-wordSize:], 0)
+	return record[headerSize : headerSize+size]
+}
+
+func (b *Buffer) putHeader(record []byte, tag Tag, size int) {
+	_ = record[headerSize-1]
+	binary.NativeEndian.PutUint32(record, uint32(tag)<<24|uint32(size+1))
+	binary.NativeEndian.PutUint32(record[wordSize:], uint32(b.id))
+}
+
+// added counts a finished record, and flushes if the buffer is now full.
+func (b *Buffer) added() {
+	b.count++
+	if len(b.data) >= b.flushAt {
+		b.send(len(b.data) >= bufferSize)
+	}
+}

@@ -1,0 +1,266 @@
+package txlog
+
+import (
+	"strconv"
+	"strings"
+)
+
+// A Tag says what a record is about. The numbers are those of Varnish 7.1,
+// whose tools have them compiled in.
+type Tag uint8
+
+// The tags, in wire order. Some are never written here; they keep their place
+// so that vsl_mask accepts their names.
+const (
+	Debug Tag = iota + 1
+	Error
+	CLI
+	SessOpen
+	SessClose
+	BackendOpen
+	BackendReuse
+	BackendClose
+	HTTPGarbage
+	Proxy
+	ProxyGarbage
+	Backend
+	Length
+	FetchError
+	ReqMethod
+	ReqURL
+	ReqProtocol
+	ReqStatus
+	ReqReason
+	ReqHeader
+	ReqUnset
+	ReqLost
+	RespMethod
+	RespURL
+	RespProtocol
+	RespStatus
+	RespReason
+	RespHeader
+	RespUnset
+	RespLost
+	BereqMethod
+	BereqURL
+	BereqProtocol
+	BereqStatus
+	BereqReason
+	BereqHeader
+	BereqUnset
+	BereqLost
+	BerespMethod
+	BerespURL
+	BerespProtocol
+	BerespStatus
+	BerespReason
+	BerespHeader
+	BerespUnset
+	BerespLost
+	ObjMethod
+	ObjURL
+	ObjProtocol
+	ObjStatus
+	ObjReason
+	ObjHeader
+	ObjUnset
+	ObjLost
+	BogoHeader
+	LostHeader
+	TTL
+	FetchBody
+	VCLACL
+	VCLCall
+	VCLTrace
+	VCLReturn
+	ReqStart
+	Hit
+	HitPass
+	ExpBan
+	ExpKill
+	WorkThread
+	ESIXMLError
+	Hash
+	BackendHealth
+	VCLLog
+	VCLError
+	Gzip
+	Link
+	Begin
+	End
+	VSL
+	Storage
+	Timestamp
+	ReqAcct
+	PipeAcct
+	BereqAcct
+	VfpAcct
+	Witness
+	BackendStart
+	H2RxHdr
+	H2RxBody
+	H2TxHdr
+	H2TxBody
+	HitMiss
+	Filters
+	SessError
+	VCLUse
+	Notice
+	VdpAcct
+
+	endOfTags
+)
+
+var tagNames = [endOfTags]string{
+	Debug:          "Debug",
+	Error:          "Error",
+	CLI:            "CLI",
+	SessOpen:       "SessOpen",
+	SessClose:      "SessClose",
+	BackendOpen:    "BackendOpen",
+	BackendReuse:   "BackendReuse",
+	BackendClose:   "BackendClose",
+	HTTPGarbage:    "HttpGarbage",
+	Proxy:          "Proxy",
+	ProxyGarbage:   "ProxyGarbage",
+	Backend:        "Backend",
+	Length:         "Length",
+	FetchError:     "FetchError",
+	ReqMethod:      "ReqMethod",
+	ReqURL:         "ReqURL",
+	ReqProtocol:    "ReqProtocol",
+	ReqStatus:      "ReqStatus",
+	ReqReason:      "ReqReason",
+	ReqHeader:      "ReqHeader",
+	ReqUnset:       "ReqUnset",
+	ReqLost:        "ReqLost",
+	RespMethod:     "RespMethod",
+	RespURL:        "RespURL",
+	RespProtocol:   "RespProtocol",
+	RespStatus:     "RespStatus",
+	RespReason:     "RespReason",
+	RespHeader:     "RespHeader",
+	RespUnset:      "RespUnset",
+	RespLost:       "RespLost",
+	BereqMethod:    "BereqMethod",
+	BereqURL:       "BereqURL",
+	BereqProtocol:  "BereqProtocol",
+	BereqStatus:    "BereqStatus",
+	BereqReason:    "BereqReason",
+	BereqHeader:    "BereqHeader",
+	BereqUnset:     "BereqUnset",
+	BereqLost:      "BereqLost",
+	BerespMethod:   "BerespMethod",
+	BerespURL:      "BerespURL",
+	BerespProtocol: "BerespProtocol",
+	BerespStatus:   "BerespStatus",
+	BerespReason:   "BerespReason",
+	BerespHeader:   "BerespHeader",
+	BerespUnset:    "BerespUnset",
+	BerespLost:     "BerespLost",
+	ObjMethod:      "ObjMethod",
+	ObjURL:         "ObjURL",
+	ObjProtocol:    "ObjProtocol",
+	ObjStatus:      "ObjStatus",
+	ObjReason:      "ObjReason",
+	ObjHeader:      "ObjHeader",
+	ObjUnset:       "ObjUnset",
+	ObjLost:        "ObjLost",
+	BogoHeader:     "BogoHeader",
+	LostHeader:     "LostHeader",
+	TTL:            "TTL",
+	FetchBody:      "Fetch_Body",
+	VCLACL:         "VCL_acl",
+	VCLCall:        "VCL_call",
+	VCLTrace:       "VCL_trace",
+	VCLReturn:      "VCL_return",
+	ReqStart:       "ReqStart",
+	Hit:            "Hit",
+	HitPass:        "HitPass",
+	ExpBan:         "ExpBan",
+	ExpKill:        "ExpKill",
+	WorkThread:     "WorkThread",
+	ESIXMLError:    "ESI_xmlerror",
+	Hash:           "Hash",
+	BackendHealth:  "Backend_health",
+	VCLLog:         "VCL_Log",
+	VCLError:       "VCL_Error",
+	Gzip:           "Gzip",
+	Link:           "Link",
+	Begin:          "Begin",
+	End:            "End",
+	VSL:            "VSL",
+	Storage:        "Storage",
+	Timestamp:      "Timestamp",
+	ReqAcct:        "ReqAcct",
+	PipeAcct:       "PipeAcct",
+	BereqAcct:      "BereqAcct",
+	VfpAcct:        "VfpAcct",
+	Witness:        "Witness",
+	BackendStart:   "BackendStart",
+	H2RxHdr:        "H2RxHdr",
+	H2RxBody:       "H2RxBody",
+	H2TxHdr:        "H2TxHdr",
+	H2TxBody:       "H2TxBody",
+	HitMiss:        "HitMiss",
+	Filters:        "Filters",
+	SessError:      "SessError",
+	VCLUse:         "VCL_use",
+	Notice:         "Notice",
+	VdpAcct:        "VdpAcct",
+}
+
+// String returns the name that varnishlog prints for t.
+func (t Tag) String() string {
+	if t == 0 || t >= endOfTags {
+		return "Tag(" + strconv.Itoa(int(t)) + ")"
+	}
+	return tagNames[t]
+}
+
+// tagNamed finds a tag by its name, in any case.
+func tagNamed(name string) (Tag, bool) {
+	for t := Debug; t < endOfTags; t++ {
+		if strings.EqualFold(name, tagNames[t]) {
+			return t, true
+		}
+	}
+	return 0, false
+}
+
+// A Family is the run of eight tags that describe one HTTP message.
+type Family Tag
+
+// The five messages of a transaction.
+const (
+	FamilyReq    = Family(ReqMethod)
+	FamilyResp   = Family(RespMethod)
+	FamilyBereq  = Family(BereqMethod)
+	FamilyBeresp = Family(BerespMethod)
+	FamilyObj    = Family(ObjMethod)
+)
+
+// Method returns the tag for the request method.
+func (f Family) Method() Tag { return Tag(f) }
+
+// URL returns the tag for the request target.
+func (f Family) URL() Tag { return Tag(f) + 1 }
+
+// Protocol returns the tag for the protocol version.
+func (f Family) Protocol() Tag { return Tag(f) + 2 }
+
+// Status returns the tag for the status code.
+func (f Family) Status() Tag { return Tag(f) + 3 }
+
+// Reason returns the tag for the reason phrase.
+func (f Family) Reason() Tag { return Tag(f) + 4 }
+
+// Header returns the tag for a header line received or added.
+func (f Family) Header() Tag { return Tag(f) + 5 }
+
+// Unset returns the tag for a header line removed.
+func (f Family) Unset() Tag { return Tag(f) + 6 }
+
+// Lost returns the tag for a header line that did not fit.
+func (f Family) Lost() Tag { return Tag(f) + 7 }
