@@ -1,0 +1,93 @@
+package stats
+
+// A Kind is a class of counters with a table of its own.
+type Kind uint8
+
+// The kinds, named as in varnishstat.
+const (
+	MGT  Kind = iota // the daemon
+	MAIN             // the cache as a whole
+	SMA              // one store
+	VBE              // one backend of one VCL
+)
+
+// Kinds lists every Kind.
+func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE} }
+
+func (k Kind) String() string { return [...]string{"MGT", "MAIN", "SMA", "VBE"}[k] }
+
+// Help says what the counters of k describe.
+func (k Kind) Help() string {
+	return [...]string{
+		MGT:  "The daemon",
+		MAIN: "Sessions, requests, fetches, objects and bans",
+		SMA:  "One store",
+		VBE:  "One backend of one VCL",
+	}[k]
+}
+
+// Defs returns the table of k, which the caller must not change.
+func (k Kind) Defs() []Def {
+	if k == MAIN {
+		return mainTable[:]
+	}
+	first, end := k.span()
+	return groupTable[first:end]
+}
+
+// A Def describes a counter.
+type Def struct {
+	Name   string
+	Help   string
+	Type   Type
+	Format Format
+	Level  Level
+	// Unused marks a counter of machinery that cached does not have. It is
+	// published all the same, because dashboards and scripts ask for it.
+	Unused bool
+}
+
+// Description returns the one line that tools show beside the counter.
+func (d Def) Description() string {
+	if d.Unused {
+		return d.Help + " (always 0 in cached)"
+	}
+	return d.Help
+}
+
+// A Type says how a counter's value moves.
+type Type uint8
+
+// The types.
+const (
+	Cumulative Type = iota // only grows
+	Gauge                  // rises and falls
+	Bitmap                 // is a set of bits
+)
+
+func (t Type) String() string { return [...]string{"counter", "gauge", "bitmap"}[t] }
+
+// A Format says how to show a counter's value.
+type Format uint8
+
+// The formats.
+const (
+	Integer Format = iota
+	Bytes
+	Duration // in seconds
+	Bits
+)
+
+func (f Format) String() string { return [...]string{"integer", "bytes", "duration", "bitmap"}[f] }
+
+// A Level says how much detail a reader must ask for to see a counter.
+type Level uint8
+
+// The levels.
+const (
+	Info Level = iota
+	Diag
+	Debug
+)
+
+func (l Level) String() string { return [...]string{"info", "diag", "debug"}[l] }

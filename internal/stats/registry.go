@@ -1,0 +1,159 @@
+// Package stats holds a daemon's counters. One table declares them; the stats
+// command, shared memory, Prometheus metrics and the reference page all derive
+// from it.
+//
+// Requests count in a [Shard], so that cores seldom write to the same cache
+// line, and a reading adds the shards up. State that is counted elsewhere, such
+// as the number of objects, is copied in just before each reading by a
+// collector (see [Registry.OnCollect]). Stores and backends come and go, and
+// each has a [Group].
+//
+// Counting takes no lock. A reading is not an atomic picture: it may see one of
+// a request's counters and miss the next.
+//
+// Lock order: Registry.reading, then whatever collectors lock, then Registry.mu.
+package stats
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/cpu"
+)
+
+const (
+	// Connections pick a shard, not cores, so it takes several shards per core
+	// to make it unlikely that two running requests share one.
+	shardsPerCore = 4
+	maxShards     = 128
+)
+
+// A Registry is the counters of one daemon. It is safe for concurrent use.
+type Registry struct {
+	shards    []Shard
+	nextShard atomic.Uint32
+	set       [numCounters]atomic.Uint64
+
+	reading sync.Mutex // held for a whole reading, so collectors run one at a time
+	scratch [numCounters]uint64
+
+	// Both slices are replaced, or appended to, but never changed in place, so
+	// a reading walks them without mu.
+	mu         sync.Mutex
+	collectors []*func()
+	groups     []*Group
+	lastID     uint64
+}
+
+// NewRegistry returns a registry with every counter at zero and no groups.
+func NewRegistry() *Registry {
+	return &Registry{shards: make([]Shard, min(shardsPerCore*runtime.GOMAXPROCS(0), maxShards))}
+}
+
+// Shard returns the next shard in turn. Keep it for the life of a connection.
+func (r *Registry) Shard() *Shard {
+	return &r.shards[r.nextShard.Add(1)%uint32(len(r.shards))]
+}
+
+// Set gives c a value that is kept elsewhere. What shards count is added to it.
+func (r *Registry) Set(c Counter, value uint64) { r.set[c].Store(value) }
+
+// OnCollect has collect called before each reading, several times a second, so
+// it should be quick. It may set counters and add or remove groups, but not
+// read the registry. Once cancel has returned, collect is not running and will
+// not run again; cancel must not be called under a lock that a collector takes.
+func (r *Registry) OnCollect(collect func()) (cancel func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.collectors = append(r.collectors, &collect)
+	return func() {
+		r.reading.Lock()
+		defer r.reading.Unlock()
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.collectors = without(r.collectors, &collect)
+	}
+}
+
+// Reset zeroes the cumulative MAIN counters and the latencies, as restarting
+// Varnish's cache process does. Gauges describe things that outlive a restart,
+// and are left alone.
+func (r *Registry) Reset() {
+	r.reading.Lock()
+	defer r.reading.Unlock()
+	for c := range numCounters {
+		if mainTable[c].Type != Cumulative {
+			continue
+		}
+		r.set[c].Store(0)
+		for i := range r.shards {
+			r.shards[i].values[c].Store(0)
+		}
+	}
+	for i := range r.shards {
+		r.shards[i].resetLatencies()
+	}
+}
+
+// without returns a copy of list that lacks item.
+func without[T comparable](list []T, item T) []T {
+	return slices.DeleteFunc(slices.Clone(list), func(other T) bool { return other == item })
+}
+
+// A Shard is a share of the MAIN counters. It is safe for concurrent use.
+type Shard struct {
+	values   [numCounters]atomic.Int64
+	requests [numHandlings]histogram
+	fetches  histogram
+	_        cpu.CacheLinePad
+}
+
+// Inc adds one to c.
+func (s *Shard) Inc(c Counter) { s.values[c].Add(1) }
+
+// Add adds n to c. Only for a gauge may n be negative.
+func (s *Shard) Add(c Counter, n int64) {
+	if n != 0 { // most byte counts of a request are zero, and a branch is cheaper than an atomic
+		s.values[c].Add(n)
+	}
+}
+
+// A Group is the counters of the daemon, of a store or of a backend. It is safe
+// for concurrent use, also after Remove.
+type Group struct {
+	registry *Registry
+	kind     Kind
+	instance string
+	id       uint64
+	values   [numGroupCounters]atomic.Uint64
+}
+
+// AddGroup publishes a new set of counters. The instance is a store's name for
+// SMA, "vcl.backend" for VBE, and empty for MGT.
+func (r *Registry) AddGroup(kind Kind, instance string) *Group {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.lastID++
+	g := &Group{registry: r, kind: kind, instance: instance, id: r.lastID}
+	r.groups = append(r.groups, g)
+	return g
+}
+
+// Inc adds one to c.
+func (g *Group) Inc(c GroupCounter) { g.values[c].Add(1) }
+
+// Add adds n to c. Only for a gauge may n be negative.
+func (g *Group) Add(c GroupCounter, n int64) { g.values[c].Add(uint64(n)) }
+
+// Set gives c a value.
+func (g *Group) Set(c GroupCounter, value uint64) { g.values[c].Store(value) }
+
+// Remove withdraws the group from later readings.
+func (g *Group) Remove() {
+	r := g.registry
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.groups = without(r.groups, g)
+}
