@@ -1,0 +1,227 @@
+package syntax
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"strings"
+)
+
+// Limits on the text of one program.
+const (
+	// MaxSourceBytes bounds the main file and all its includes together.
+	MaxSourceBytes = 16 << 20
+	// MaxFiles bounds how many includes are read, counting repeats.
+	MaxFiles = 10_000
+	// MaxIncludeDepth bounds includes within includes.
+	MaxIncludeDepth = 64
+)
+
+// Loader finds and reads VCL files.
+type Loader struct {
+	// FS is the file system from its root. Nil means the operating system's.
+	FS fs.FS
+	// Path lists the directories in which a relative name is sought (vcl_path).
+	Path []string
+	// BareNames refuses any name with a slash (vcc_unsafe_path=off).
+	BareNames bool
+}
+
+// Load reads the file with that name. The File is named by where it was found.
+func (l Loader) Load(name string) (*File, error) {
+	if l.BareNames && strings.Contains(name, "/") {
+		return nil, fmt.Errorf("VCL filename '%s' is unsafe.", name) //nolint:staticcheck,revive // Varnish's sentence.
+	}
+	candidates := []string{name}
+	if !path.IsAbs(name) && len(l.Path) > 0 {
+		candidates = nil
+		for _, dir := range l.Path {
+			candidates = append(candidates, strings.TrimSuffix(dir, "/")+"/"+name)
+		}
+	}
+	for _, candidate := range candidates {
+		text, err := l.read(candidate)
+		if err == nil {
+			return &File{Name: candidate, Text: text}, nil
+		}
+		if !errors.Is(err, fs.ErrNotExist) {
+			return nil, unreadable(candidate, err)
+		}
+	}
+	return nil, unreadable(name, errors.New("no such file or directory"))
+}
+
+func unreadable(name string, err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	reason := err.Error()
+	return fmt.Errorf("Cannot read file '%s' (%s%s)", name, strings.ToUpper(reason[:1]), reason[1:]) //nolint:staticcheck // Varnish's sentence.
+}
+
+// locate returns the file system and the name's place in it.
+func (l Loader) locate(name string) (fs.FS, string) {
+	fsys := l.FS
+	if fsys == nil {
+		fsys = os.DirFS("/")
+		if absolute, err := filepath.Abs(name); err == nil {
+			name = absolute
+		}
+	}
+	return fsys, path.Join(".", path.Join("/", name))
+}
+
+func (l Loader) read(name string) (string, error) {
+	fsys, name := l.locate(name)
+	info, err := fs.Stat(fsys, name)
+	switch {
+	case err != nil:
+		return "", err
+	case info.IsDir():
+		return "", errors.New("is a directory")
+	case info.Mode()&(fs.ModeNamedPipe|fs.ModeSocket) != 0:
+		// Opening a pipe could block the admin command for good.
+		return "", errors.New("not a regular file")
+	}
+	f, err := fsys.Open(name)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	var text strings.Builder
+	if _, err := io.Copy(&text, io.LimitReader(f, MaxSourceBytes+1)); err != nil {
+		return "", err
+	}
+	if text.Len() > MaxSourceBytes {
+		return "", fmt.Errorf("larger than the limit of %d bytes", MaxSourceBytes)
+	}
+	return text.String(), nil
+}
+
+// glob returns the absolute names that match, in order. As in a shell, a
+// wildcard does not match a leading dot.
+func (l Loader) glob(pattern string) ([]string, error) {
+	fsys, pattern := l.locate(strings.ReplaceAll(pattern, "[!", "[^"))
+	matches, err := fs.Glob(fsys, pattern)
+	var names []string
+	for _, match := range matches {
+		if !strings.HasPrefix(path.Base(match), ".") || strings.HasPrefix(path.Base(pattern), ".") {
+			names = append(names, "/"+match)
+		}
+	}
+	return names, err
+}
+
+// stream yields the tokens of a file with its includes expanded. It panics
+// with an *Error at the first fault.
+type stream struct {
+	loader Loader
+	files  []*File
+	bytes  int
+	open   []openFile // the file being read is last
+}
+
+type openFile struct {
+	scanner
+	// pending holds the files that the include statement at directive has yet
+	// to bring in.
+	pending   []string
+	directive Token
+}
+
+func (s *stream) push(file *File, at Span) {
+	for _, outer := range s.open {
+		if outer.file.Name == file.Name {
+			panic(Errorf(at, "Recursive use of file \"%s\"", file.Name))
+		}
+	}
+	s.bytes += len(file.Text)
+	switch {
+	case s.bytes > MaxSourceBytes:
+		panic(Errorf(at, "VCL source is larger than the limit of %d bytes.", MaxSourceBytes))
+	case len(s.files) > MaxFiles:
+		panic(Errorf(at, "More than %d files are included.", MaxFiles))
+	case len(s.open) > MaxIncludeDepth:
+		panic(Errorf(at, "Includes are nested more than %d deep.", MaxIncludeDepth))
+	}
+	s.files = append(s.files, file)
+	s.open = append(s.open, openFile{scanner: scanner{file: file}})
+}
+
+func (s *stream) next() Token {
+	for {
+		top := &s.open[len(s.open)-1]
+		if len(top.pending) > 0 {
+			file, err := s.loader.Load(top.pending[0])
+			if err != nil {
+				panic(Errorf(top.directive, "%v", err))
+			}
+			top.pending = top.pending[1:]
+			s.push(file, top.directive.Span)
+			continue
+		}
+		switch token := top.mustNext(); {
+		case token.Is("include"):
+			s.include(top)
+		case token.Kind == EOF && len(s.open) > 1:
+			s.open = s.open[:len(s.open)-1]
+		default:
+			return token
+		}
+	}
+}
+
+func (s *scanner) mustNext() Token {
+	token, err := s.next()
+	if err != nil {
+		panic(err)
+	}
+	return token
+}
+
+// include reads the rest of an include statement and queues the files it names.
+func (s *stream) include(from *openFile) {
+	glob := false
+	token := from.mustNext()
+	for ; token.Kind == Plus || token.Kind == Minus; token = from.mustNext() {
+		flag := newFlag(token, from.mustNext())
+		if !flag.Name.Is("glob") {
+			panic(Errorf(flag.Name, "Unknown include flag:"))
+		}
+		glob = flag.On
+	}
+	if token.Kind != String {
+		panic(Errorf(token, "include not followed by string constant."))
+	}
+	if from.mustNext().Kind != Semicolon {
+		panic(Errorf(token, "include <string> not followed by semicolon."))
+	}
+	name := token.Text
+	if strings.HasPrefix(name, "./") {
+		if !path.IsAbs(from.file.Name) {
+			panic(Errorf(token, `include "./xxxxx"; needs absolute filename of including file.`))
+		}
+		name = path.Join(path.Dir(from.file.Name), name)
+	}
+	from.directive, from.pending = token, []string{name}
+	if glob {
+		var err error
+		if from.pending, err = s.loader.glob(name); err != nil {
+			panic(Errorf(token, "glob pattern is not valid: %v", err))
+		}
+		if len(from.pending) == 0 {
+			panic(Errorf(token, "glob pattern matched no files."))
+		}
+	}
+}
+
+func newFlag(sign, name Token) Flag {
+	if name.Start != sign.End || name.Kind != Ident {
+		panic(Errorf(sign, "Expected a flag at:"))
+	}
+	return Flag{Name: name, On: sign.Kind == Plus}
+}

@@ -1,0 +1,187 @@
+package syntax
+
+import (
+	"encoding/base64"
+	"strings"
+)
+
+// Numbers have the range of HTTP's structured fields (RFC 8941).
+const (
+	maxIntegerDigits  = 15
+	maxWholeDigits    = 12
+	maxFractionDigits = 3
+)
+
+// delimited lists the tokens that run up to a closing mark, longest opener first.
+var delimited = [...]struct {
+	open, close, name string
+	kind              Kind
+	multiline         bool
+}{
+	{`"""`, `"""`, "long-string", String, true},
+	{`{"`, `"}`, "long-string", String, true},
+	{`"`, `"`, "string", String, false},
+	{"C{", "}C", "inline C source", CSource, true},
+}
+
+// scanner splits one file into tokens.
+type scanner struct {
+	file   *File
+	offset int
+}
+
+func (s *scanner) rest() string { return s.file.Text[s.offset:] }
+
+// ahead returns the span of the next n bytes.
+func (s *scanner) ahead(n int) Span {
+	return Span{s.file, s.offset, min(s.offset+n, len(s.file.Text))}
+}
+
+// take makes a token of the next n bytes.
+func (s *scanner) take(kind Kind, n int) Token {
+	token := Token{Span: s.ahead(n), Kind: kind, Text: s.rest()[:n]}
+	s.offset += n
+	return token
+}
+
+func (s *scanner) next() (Token, *Error) {
+	if err := s.skipBlanks(); err != nil {
+		return Token{}, err
+	}
+	rest := s.rest()
+	if rest == "" {
+		return s.take(EOF, 0), nil
+	}
+	c := rest[0]
+	if c == '"' || c == '{' || c == 'C' {
+		if token, err := s.delimited(); err != nil || token.Kind != EOF {
+			return token, err
+		}
+	}
+	switch {
+	case isLetter(c):
+		return s.take(Ident, prefixLen(rest, isNameByte)), nil
+	case isDigit(c):
+		return s.number()
+	case c == ':':
+		return s.blob()
+	}
+	for kind := And; kind < kindCount; kind++ {
+		if op := spellings[kind]; op[0] == c && strings.HasPrefix(rest, op) {
+			return s.take(kind, len(op)), nil
+		}
+	}
+	return Token{}, Errorf(s.ahead(1), "Syntax error at")
+}
+
+func (s *scanner) skipBlanks() *Error {
+	if s.offset == 0 && strings.HasPrefix(s.file.Text, byteOrderMark) {
+		s.offset = len(byteOrderMark)
+	}
+	for {
+		s.offset += prefixLen(s.rest(), isSpace)
+		switch rest := s.rest(); {
+		case strings.HasPrefix(rest, "#"), strings.HasPrefix(rest, "//"):
+			line, _, _ := strings.Cut(rest, "\n")
+			s.offset += len(line)
+		case strings.HasPrefix(rest, "/*"):
+			if err := s.skipComment(); err != nil {
+				return err
+			}
+		default:
+			return nil
+		}
+	}
+}
+
+func (s *scanner) skipComment() *Error {
+	text := s.file.Text
+	for i := s.offset + 2; i+1 < len(text); i++ {
+		switch text[i : i+2] {
+		case "*/":
+			s.offset = i + 2
+			return nil
+		case "/*":
+			return Errorf(s.ahead(2), "/* ... */ comment contains /*").Notef(Span{s.file, i, i + 2}, "")
+		}
+	}
+	return Errorf(s.ahead(2), "Unterminated /* ... */ comment, starting at")
+}
+
+// delimited scans a string or inline C. It returns the zero Token if neither
+// starts here.
+func (s *scanner) delimited() (Token, *Error) {
+	for _, d := range delimited {
+		body, ok := strings.CutPrefix(s.rest(), d.open)
+		if !ok {
+			continue
+		}
+		body, _, closed := strings.Cut(body, d.close)
+		if !closed || !d.multiline && strings.ContainsAny(body, "\r\n") {
+			return Token{}, Errorf(s.ahead(len(d.open)), "Unterminated %s, starting at", d.name)
+		}
+		token := s.take(d.kind, len(d.open)+len(body)+len(d.close))
+		if strings.Contains(body, "\x00") {
+			return Token{}, Errorf(token, "NUL byte in %s, starting at", d.name)
+		}
+		token.Text = body
+		return token, nil
+	}
+	return Token{}, nil
+}
+
+func (s *scanner) number() (Token, *Error) {
+	rest := s.rest()
+	whole := prefixLen(rest, isDigit)
+	if !strings.HasPrefix(rest[whole:], ".") {
+		if whole > maxIntegerDigits {
+			return Token{}, Errorf(s.ahead(whole), "Too many digits for integer.")
+		}
+		return s.take(Int, whole), nil
+	}
+	fraction := prefixLen(rest[whole+1:], isDigit)
+	token := s.take(Real, whole+1+fraction)
+	if whole > maxWholeDigits || fraction > maxFractionDigits {
+		return Token{}, Errorf(token, "Too many digits for real.")
+	}
+	return token, nil
+}
+
+func (s *scanner) blob() (Token, *Error) {
+	body := s.rest()[1:]
+	digits := prefixLen(body, isBase64)
+	padding := prefixLen(body[digits:], func(c byte) bool { return c == '=' })
+	n := digits + padding
+	at := s.ahead(n + 2)
+	switch {
+	case n == len(body):
+		return Token{}, Errorf(at, "Missing colon at end of BLOB:")
+	case padding > 2, padding > 0 && (digits%4 < 2 || digits%4+padding > 4 || isBase64(body[n])):
+		return Token{}, Errorf(at, "Wrong padding ('=') in BLOB:")
+	case body[n] != ':':
+		return Token{}, Errorf(at, "Illegal BLOB character:")
+	case n%4 != 0:
+		return Token{}, Errorf(at, "BLOB must have n*4 base64 characters")
+	}
+	value, err := base64.StdEncoding.Strict().DecodeString(body[:n])
+	if err != nil {
+		return Token{}, Errorf(at, "Illegal BLOB character:").Hintf("The last character has bits that belong to no byte.")
+	}
+	token := s.take(Blob, n+2)
+	token.Text = string(value)
+	return token, nil
+}
+
+func prefixLen(s string, in func(byte) bool) int {
+	n := 0
+	for n < len(s) && in(s[n]) {
+		n++
+	}
+	return n
+}
+
+func isSpace(c byte) bool    { return c == ' ' || '\t' <= c && c <= '\r' }
+func isDigit(c byte) bool    { return '0' <= c && c <= '9' }
+func isLetter(c byte) bool   { return 'a' <= c|0x20 && c|0x20 <= 'z' }
+func isNameByte(c byte) bool { return isLetter(c) || isDigit(c) || c == '_' || c == '-' }
+func isBase64(c byte) bool   { return isLetter(c) || isDigit(c) || c == '+' || c == '/' }
