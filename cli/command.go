@@ -1,0 +1,181 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"cached/proto"
+)
+
+// Unlimited is the MaxArgs of a command that takes any number of arguments.
+const Unlimited = -1
+
+// minReplyLimit leaves room for an empty JSON envelope.
+const minReplyLimit = 128
+
+// Command is one row of the command table.
+type Command struct {
+	// Name is the request's first word.
+	Name string
+	// Syntax is the usage line, name included: "ping [-j] [<timestamp>]".
+	Syntax string
+	// Summary says in one line what the command does.
+	Summary string
+	// Doc is optional further text, which "help <name>" prints after Summary.
+	Doc string
+	// MinArgs and MaxArgs bound the number of arguments, not counting "-j".
+	MinArgs, MaxArgs int
+	// JSONVersion is the number that opens the JSON envelope, usually 2.
+	// Zero means that the command refuses "-j".
+	JSONVersion int
+	// Hidden leaves the command out of the list that help prints without -a or -d.
+	Hidden bool
+	// NeedsChild makes the command unknown while [Config.Running] is false.
+	NeedsChild bool
+	// Run carries out the command and writes its output to call.
+	//
+	// If it returns an error, the error's text replaces the output. The status
+	// is then that of the [Error] it wraps, or else [proto.StatusBadArgument].
+	//
+	// The context ends when the server stops or the connection breaks. It does
+	// not end when the peer has merely finished sending.
+	Run func(ctx context.Context, call *Call) error
+
+	beforeLogin bool
+}
+
+// Error is a command's failure, with the status and body of its reply.
+type Error struct {
+	Status proto.Status
+	Text   string
+}
+
+func (e *Error) Error() string { return e.Text }
+
+// Errorf returns an [Error] with a formatted text.
+func Errorf(status proto.Status, format string, args ...any) error {
+	return &Error{status, fmt.Sprintf(format, args...)}
+}
+
+// Call is one run of a command: its arguments, and the reply it is building.
+// A text reply is built with Write and Printf, a JSON reply with Item.
+type Call struct {
+	// Args holds the words after the name and "-j". The command may keep them.
+	Args []string
+	// JSON is set if the first argument was "-j".
+	JSON bool
+	// Peer is the remote address, or "console" or "script".
+	Peer string
+	// Echo is the request as the JSON envelope repeats it: every word, unless
+	// the command shortens it.
+	Echo []string
+
+	session  *session
+	limit    int
+	version  int
+	text     strings.Builder
+	items    []string
+	itemSize int
+	itemErr  error
+}
+
+// Write adds to a text reply. It never fails: output past the reply limit is
+// dropped, and the reply's status says so.
+func (c *Call) Write(p []byte) (int, error) {
+	room := c.limit + 1 - c.text.Len() // one byte more shows that the limit was passed
+	c.text.Write(p[:min(len(p), room)])
+	return len(p), nil
+}
+
+// Printf adds formatted text to a text reply.
+func (c *Call) Printf(format string, args ...any) { fmt.Fprintf(c, format, args...) }
+
+// Item adds a value, encoded by [encoding/json], to a JSON reply.
+func (c *Call) Item(value any) {
+	if c.Full() {
+		return
+	}
+	item, err := encodeJSON(value, "  ")
+	if err != nil {
+		c.itemErr = err
+		return
+	}
+	item = ",\n  " + item
+	c.items = append(c.items, item)
+	c.itemSize += len(item)
+}
+
+// Full reports whether further output would be dropped, so that a long listing
+// can stop early.
+func (c *Call) Full() bool { return max(c.text.Len(), c.itemSize) > c.limit }
+
+// reply finishes the call, given what the command returned.
+func (c *Call) reply(err error) proto.Reply {
+	if err == nil && c.itemErr != nil {
+		err = Errorf(proto.StatusCannot, "Cannot encode the reply as JSON: %v", c.itemErr)
+	}
+	var reply proto.Reply
+	switch {
+	case err != nil:
+		reply = proto.Reply{Status: proto.StatusBadArgument, Body: err.Error()}
+		if failure, ok := errors.AsType[*Error](err); ok {
+			reply.Status = failure.Status
+		}
+	case c.JSON:
+		return c.envelope()
+	default:
+		reply = proto.Reply{Status: proto.StatusOK, Body: c.text.String()}
+	}
+	if len(reply.Body) > c.limit {
+		reply.Body = reply.Body[:c.limit-1]
+		if reply.Status == proto.StatusOK {
+			reply.Status = proto.StatusTruncated
+		}
+	}
+	return reply
+}
+
+// envelope wraps the items as [version, [request...], time, item...]. Over the
+// limit it drops whole parts, so that even a truncated reply is valid JSON.
+func (c *Call) envelope() proto.Reply {
+	const closing = "\n]\n"
+	status := proto.StatusOK
+	body := c.openEnvelope(c.Echo)
+	if len(body)+len(closing) > c.limit {
+		status, body = proto.StatusTruncated, c.openEnvelope(nil)
+	}
+	for _, item := range c.items {
+		if len(body)+len(item)+len(closing) > c.limit {
+			status = proto.StatusTruncated
+			break
+		}
+		body = append(body, item...)
+	}
+	return proto.Reply{Status: status, Body: string(body) + closing}
+}
+
+func (c *Call) openEnvelope(echo []string) []byte {
+	words := make([]string, len(echo))
+	for i, word := range echo {
+		words[i], _ = encodeJSON(word, "") // every string can be encoded
+	}
+	now := float64(time.Now().UnixMilli()) / 1000
+	return fmt.Appendf(nil, "[ %d, [%s], %.3f", c.version, strings.Join(words, ", "), now)
+}
+
+func encodeJSON(value any, prefix string) (string, error) {
+	var out bytes.Buffer
+	encoder := json.NewEncoder(&out)
+	encoder.SetEscapeHTML(false) // bans are full of "&&"
+	encoder.SetIndent(prefix, "  ")
+	if err := encoder.Encode(value); err != nil {
+		return "", err
+	}
+	// The encoder mends the strings it writes, but not a Marshaler's output.
+	return strings.ToValidUTF8(strings.TrimSuffix(out.String(), "\n"), "\ufffd"), nil
+}

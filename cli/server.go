@@ -1,0 +1,220 @@
+// Package cli is the admin server: it speaks the protocol of package proto over
+// listeners, streams, outgoing connections and script files, checks logins, and
+// runs the commands of a table.
+//
+// The server itself provides auth, banner, help, ping and quit. Until a peer
+// has logged in, none of the table's commands exists for it.
+//
+// Each connection runs its commands one at a time, in order. Connections run
+// concurrently, so commands and the callbacks in [Config] do their own locking;
+// the server holds no lock while it calls them. The table never changes after
+// [NewServer]. Every way of serving takes a context, and returns once that has
+// ended and the commands under way have returned.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/proto"
+)
+
+// Limits on network peers. Package proto states those on a request's size.
+const (
+	// MaxConnections is the most connections that all listeners hold at once.
+	MaxConnections = 4096
+	// LoginTimeout is how long an accepted connection may stay anonymous.
+	LoginTimeout = 30 * time.Second
+	// WriteTimeout is how long a peer may take to read one reply.
+	WriteTimeout = time.Minute
+	// DefaultReplyLimit is the longest reply body, unless Config says otherwise.
+	DefaultReplyLimit = 16 << 20
+)
+
+// The pause after a failure to accept or to dial doubles within these bounds.
+const (
+	minRetry = 100 * time.Millisecond
+	maxRetry = 10 * time.Second
+)
+
+// Config describes a server. Every field is optional.
+type Config struct {
+	// Commands is the table, apart from the built-in commands.
+	Commands []Command
+	// Secret returns the shared secret. It is called at every login, so that
+	// the secret can be rotated. If it is nil, nobody needs to log in.
+	Secret func() ([]byte, error)
+	// Banner returns the text that welcomes a peer.
+	Banner func() string
+	// Running reports whether the cache, Varnish's "child", is started.
+	// See [Command.NeedsChild].
+	Running func() bool
+	// ReplyLimit returns the longest reply body in bytes: Varnish's cli_limit.
+	ReplyLimit func() int
+	// Trace receives "Rd <line>" before each command of a logged-in peer, and
+	// "Wr <status> <length> <body>" after it. Logins are left out.
+	Trace func(peer, record string)
+	// OnPanic receives the report of a command that panicked.
+	OnPanic func(report string)
+	// Logger receives failed logins and other trouble with connections.
+	Logger *slog.Logger
+}
+
+// Server runs admin commands for any number of peers.
+type Server struct {
+	config      Config
+	commands    []Command // sorted by name
+	logins      loginLimiter
+	connections atomic.Int64
+}
+
+// NewServer returns a server for config. It panics if two commands have the
+// same name.
+func NewServer(config Config) *Server {
+	if config.Banner == nil {
+		config.Banner = func() string { return "" }
+	}
+	if config.Running == nil {
+		config.Running = func() bool { return true }
+	}
+	if config.ReplyLimit == nil {
+		config.ReplyLimit = func() int { return DefaultReplyLimit }
+	}
+	if config.Logger == nil {
+		config.Logger = slog.New(slog.DiscardHandler)
+	}
+	s := &Server{config: config, commands: slices.Concat(builtins(), config.Commands)}
+	slices.SortFunc(s.commands, func(a, b Command) int { return strings.Compare(a.Name, b.Name) })
+	for i, command := range s.commands[1:] {
+		if command.Name == s.commands[i].Name {
+			panic("cli: two commands are named " + command.Name)
+		}
+	}
+	return s
+}
+
+// Commands returns the whole table, built-in commands included, sorted by name.
+func (s *Server) Commands() []Command { return slices.Clone(s.commands) }
+
+// Serve accepts connections until the context ends or the listener is closed.
+// It then closes both the listener and the connections.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) {
+	var connections sync.WaitGroup
+	defer connections.Wait()
+	defer listener.Close()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { listener.Close() })
+
+	for pause := minRetry; ctx.Err() == nil; {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			// Most likely out of file descriptors, which passes.
+			s.config.Logger.Warn("cannot accept an admin connection", "error", err)
+			sleep(ctx, pause)
+			pause = min(2*pause, maxRetry)
+			continue
+		}
+		pause = minRetry
+		if s.connections.Add(1) > MaxConnections {
+			s.connections.Add(-1)
+			turnAway(conn)
+			continue
+		}
+		connections.Go(func() {
+			defer s.connections.Add(-1)
+			s.serveConn(ctx, conn, LoginTimeout)
+		})
+	}
+}
+
+func turnAway(conn net.Conn) {
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(farewellTimeout))
+	_ = proto.WriteReply(conn, proto.Reply{
+		Status: proto.StatusClose,
+		Body:   fmt.Sprintf("Too many admin connections: the limit is %d.\n", MaxConnections),
+	})
+}
+
+// DialOut connects to a TCP address and serves whoever answers, as varnishd -M
+// does. It dials again whenever that fails or ends, until the context ends.
+func (s *Server) DialOut(ctx context.Context, address string) {
+	dialer := net.Dialer{Timeout: maxRetry}
+	for pause := minRetry; ctx.Err() == nil; pause = min(2*pause, maxRetry) {
+		conn, err := dialer.DialContext(ctx, "tcp", address)
+		if err == nil {
+			// No login deadline: the operator chose this peer, which may be
+			// slow to take the connection off its backlog.
+			s.serveConn(ctx, conn, 0)
+			pause = minRetry
+		} else if ctx.Err() == nil {
+			s.config.Logger.Warn("cannot reach the admin master", "address", address, "error", err)
+		}
+		sleep(ctx, pause)
+	}
+}
+
+// ServeStream serves a peer that needs no login, as varnishd -d does on its
+// standard input and output. It returns nil after quit, at the end of the input
+// or when the context ends. It may leave one Read of in pending.
+func (s *Server) ServeStream(ctx context.Context, in io.Reader, out io.Writer) error {
+	session := s.newSession("console", true)
+	err := session.converse(ctx, in, func(reply proto.Reply) error { return proto.WriteReply(out, reply) })
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+// RunScript runs a file of commands with no login, as varnishd -I does, and
+// writes a transcript to echo. The first command that fails ends the script
+// with an error, unless its line starts with "-".
+func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer) error {
+	// The transcript is a courtesy: failing to write it does not stop the script.
+	session := s.newSession("script", true)
+	fmt.Fprintln(echo, "BEGIN of -I file processing")
+	_ = proto.WriteReply(echo, session.greeting())
+	for requests := proto.NewScriptReader(script); !session.closing; {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		request, err := requests.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return fmt.Errorf("-I file: %w", err)
+		}
+		if request.Sensitive() {
+			request.Line = "auth (hidden)"
+		}
+		fmt.Fprintf(echo, "> %s\n", request.Line)
+		reply := session.answer(ctx, request)
+		if !reply.Status.Succeeded() && !request.Optional {
+			return fmt.Errorf("-I file CLI command failed (%d)\n%s", reply.Status, reply.Body)
+		}
+		_ = proto.WriteReply(echo, reply)
+	}
+	fmt.Fprintln(echo, "END of -I file processing")
+	return nil
+}
+
+// sleep pauses for d, or until the context ends.
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}

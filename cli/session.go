@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	"cached/proto"
+)
+
+// Clients match on these texts, so they are Varnish's.
+const (
+	unknownRequest  = "Unknown request.\nType 'help' for more info.\n"
+	childNotRunning = "Unknown request in manager process (child not running).\nType 'help' for more info."
+)
+
+// A session is the state of one peer. Only that peer's goroutine touches it.
+type session struct {
+	server        *Server
+	peer          string
+	challenge     string
+	loginDeadline *time.Timer // nil if there is none
+	remote        bool        // the peer is on the network, not the daemon's own console or script
+	loggedIn      bool
+	closing       bool // the reply in hand is the last
+}
+
+func (s *Server) newSession(peer string, loggedIn bool) *session {
+	return &session{server: s, peer: peer, challenge: newChallenge(), loggedIn: loggedIn}
+}
+
+func (s *session) greeting() proto.Reply {
+	if s.loggedIn {
+		return proto.Reply{Status: proto.StatusOK, Body: s.server.config.Banner()}
+	}
+	return proto.Reply{Status: proto.StatusAuth, Body: s.challenge + "\n\nAuthentication required.\n"}
+}
+
+// sees reports whether a command exists for this peer at this moment.
+func (s *session) sees(c *Command) bool {
+	return (s.loggedIn || c.beforeLogin) && (!c.NeedsChild || s.server.config.Running())
+}
+
+// find returns the named command, or nil if the peer sees none.
+func (s *session) find(name string) *Command {
+	commands := s.server.commands
+	i, found := slices.BinarySearchFunc(commands, name, func(c Command, name string) int {
+		return strings.Compare(c.Name, name)
+	})
+	if !found || !s.sees(&commands[i]) {
+		return nil
+	}
+	return &commands[i]
+}
+
+// answer runs one request, and decides whether the session goes on.
+func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply {
+	// A peer that has not logged in could be typing its secret, or flooding the log.
+	trace := s.server.config.Trace
+	traced := trace != nil && s.loggedIn && !request.Sensitive()
+	if traced {
+		trace(s.peer, "Rd "+request.Line)
+	}
+	call := &Call{Peer: s.peer, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
+	reply := call.reply(s.dispatch(ctx, request, call))
+	if traced {
+		trace(s.peer, fmt.Sprintf("Wr %03d %d %s", reply.Status, len(reply.Body), reply.Body))
+	}
+	if reply.Status == proto.StatusClose || !s.loggedIn && !reply.Status.Succeeded() {
+		s.closing = true
+	}
+	return reply
+}
+
+// dispatch checks a request in Varnish's order (syntax, name, JSON support,
+// arity), and runs it.
+func (s *session) dispatch(ctx context.Context, request proto.Request, call *Call) error {
+	switch {
+	case request.Err != nil:
+		return Errorf(proto.StatusSyntax, "%sSyntax Error: %v\n", unknownRequest, request.Err)
+	case len(request.Words) == 0:
+		return Errorf(proto.StatusSyntax, "%sEmpty CLI command.\n", unknownRequest)
+	}
+	command := s.find(request.Name())
+	if command == nil {
+		return &Error{proto.StatusUnknown, s.explainUnknown(request.Name())}
+	}
+
+	call.Args, call.Echo = request.Words[1:], request.Words
+	if len(call.Args) > 0 && call.Args[0] == "-j" {
+		call.Args, call.JSON, call.version = call.Args[1:], true, command.JSONVersion
+	}
+	switch {
+	case call.JSON && command.JSONVersion == 0:
+		return &Error{proto.StatusUnimplemented, "JSON unimplemented\n"}
+	case len(call.Args) < command.MinArgs:
+		return &Error{proto.StatusTooFew, "Too few parameters\n"}
+	case command.MaxArgs != Unlimited && len(call.Args) > command.MaxArgs:
+		return &Error{proto.StatusTooMany, "Too many parameters\n"}
+	}
+	return s.run(ctx, command, call)
+}
+
+func (s *session) explainUnknown(name string) string {
+	switch {
+	case name == "":
+		return unknownRequest
+	case 'A' <= name[0] && name[0] <= 'Z':
+		return unknownRequest + "all commands are in lower-case.\n"
+	case 'a' <= name[0] && name[0] <= 'z' && s.loggedIn && !s.server.config.Running():
+		return childNotRunning
+	}
+	return unknownRequest
+}
+
+// run calls a command's handler. A panic costs a network peer its connection.
+// The console carries on, because its end would stop the daemon.
+func (s *session) run(ctx context.Context, command *Command, call *Call) (err error) {
+	defer func() {
+		cause := recover()
+		if cause == nil {
+			return
+		}
+		config := &s.server.config
+		config.Logger.Error("admin command panicked", "command", command.Name, "peer", s.peer, "panic", cause)
+		if config.OnPanic != nil {
+			config.OnPanic(fmt.Sprintf("panic in admin command %s: %v\n\n%s", command.Name, cause, debug.Stack()))
+		}
+		s.closing = s.remote
+		err = Errorf(proto.StatusComms, "CLI communication error\n%s failed with an internal error.\n", command.Name)
+	}()
+	return command.Run(ctx, call)
+}

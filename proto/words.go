@@ -1,0 +1,140 @@
+package proto
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// MaxWords is the most words that one request may have.
+const MaxWords = 250_000
+
+// SyntaxError says why a line is not a list of words. Clients match on these
+// texts, so they are Varnish's.
+type SyntaxError string
+
+// The errors that [Split] returns.
+const (
+	ErrBackslash    SyntaxError = "Invalid backslash sequence"
+	ErrOpenQuote    SyntaxError = `Missing '"'`
+	ErrStrayQuote   SyntaxError = `Invalid '"'`
+	ErrNoSeparator  SyntaxError = "Missing separator between arguments"
+	ErrTooManyWords SyntaxError = "Too many words"
+)
+
+func (e SyntaxError) Error() string { return string(e) }
+
+// Split breaks a line into words.
+//
+// White space separates words, except between double quotes. The escapes \n,
+// \r, \t, \", \\, \xHH and one to three octal digits work inside and outside
+// quotes; any other is an error. A NUL cuts its word short.
+func Split(line string) ([]string, error) {
+	var words []string
+	for {
+		line = strings.TrimLeft(line, whiteSpace)
+		if line == "" {
+			return words, nil
+		}
+		if len(words) == MaxWords {
+			return nil, ErrTooManyWords
+		}
+		word, rest, err := cutWord(line)
+		if err != nil {
+			return nil, err
+		}
+		word, _, _ = strings.Cut(word, "\x00")
+		words, line = append(words, word), rest
+	}
+}
+
+const whiteSpace = " \t\n\v\f\r"
+
+func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' }
+
+// cutWord decodes the word that s starts with.
+func cutWord(s string) (word, rest string, err error) {
+	s, quoted := strings.CutPrefix(s, `"`)
+	var decoded strings.Builder
+	for s != "" {
+		c, width := s[0], 1
+		switch {
+		case c == '\\':
+			if c, width = unescape(s); width == 0 {
+				return "", "", ErrBackslash
+			}
+		case c == '"' && !quoted:
+			return "", "", ErrStrayQuote
+		case strings.HasPrefix(s, `""`):
+			return "", "", ErrNoSeparator
+		case c == '"', isSpace(c) && !quoted:
+			return decoded.String(), s[1:], nil
+		}
+		decoded.WriteByte(c)
+		s = s[width:]
+	}
+	if quoted {
+		return "", "", ErrOpenQuote
+	}
+	return decoded.String(), "", nil
+}
+
+// The bytes that have a one-letter escape, and those letters.
+const (
+	escapedBytes  = "\n\r\t\"\\"
+	escapeLetters = `nrt"\`
+)
+
+// unescape decodes the escape that s starts with. The width of an invalid
+// escape is 0.
+func unescape(s string) (c byte, width int) {
+	if len(s) < 2 {
+		return 0, 0
+	}
+	if i := strings.IndexByte(escapeLetters, s[1]); i >= 0 {
+		return escapedBytes[i], 2
+	}
+	if s[1] == 'x' && len(s) >= 4 {
+		n, err := strconv.ParseUint(s[2:4], 16, 8)
+		if err != nil {
+			return 0, 0
+		}
+		return byte(n), 4
+	}
+	for i := 1; i < min(len(s), 4) && '0' <= s[i] && s[i] <= '7'; i++ {
+		c, width = c<<3|(s[i]-'0'), i+1
+	}
+	return c, width
+}
+
+// Quote returns text that [Split] reads back as word. No word can hold a NUL.
+//
+// It escapes spaces instead of adding quotes around them, because Varnish 7.0
+// to 7.4 refuse two quoted words in a row.
+func Quote(word string) string {
+	if word == "" {
+		return `""`
+	}
+	var quoted strings.Builder
+	for _, c := range []byte(word) {
+		switch i := strings.IndexByte(escapedBytes, c); {
+		case i >= 0:
+			quoted.WriteByte('\\')
+			quoted.WriteByte(escapeLetters[i])
+		case c <= ' ' || c == 0x7f:
+			fmt.Fprintf(&quoted, `\x%02x`, c)
+		default:
+			quoted.WriteByte(c)
+		}
+	}
+	return quoted.String()
+}
+
+// Join quotes words and joins them into a line, without a line ending.
+func Join(words ...string) string {
+	quoted := make([]string, len(words))
+	for i, word := range words {
+		quoted[i] = Quote(word)
+	}
+	return strings.Join(quoted, " ")
+}
