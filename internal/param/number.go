@@ -1,0 +1,121 @@
+package param
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// maxDuration caps every duration, so that sums of a few of them and a date
+// cannot overflow. Longer values are accepted and mean "for ever".
+const maxDuration = 80 * 365 * 24 * time.Hour
+
+// unlimited is the count that the word "unlimited" stands for.
+const unlimited = math.MaxUint32
+
+// refusal is the reason for refusing a value. It is a type of its own because
+// the texts are Varnish's, whose capitals and full stops scripts match on.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+func refusef(format string, args ...any) error {
+	return refusal(fmt.Sprintf(format, args...))
+}
+
+const errInvalidNumber = refusal("Invalid number")
+
+// cutDecimal splits text into a leading decimal number and the unit after it.
+func cutDecimal(text string) (number float64, unit string, err error) {
+	text = strings.TrimSpace(text)
+	end := strings.IndexFunc(text, func(r rune) bool { return !strings.ContainsRune("-.0123456789", r) })
+	if end < 0 {
+		end = len(text)
+	}
+	number, err = strconv.ParseFloat(text[:end], 64)
+	if err != nil {
+		return 0, "", errInvalidNumber
+	}
+	return number, strings.TrimSpace(text[end:]), nil
+}
+
+// ParseBytes reads a size such as "512", "64k" or "1.5GB". Units are powers of
+// 1024 and may be in either case.
+func ParseBytes(text string) (int64, error) {
+	number, unit, err := cutDecimal(text)
+	if err != nil || number < 0 {
+		return 0, errInvalidNumber
+	}
+	switch unit = strings.TrimSuffix(strings.ToLower(unit), "b"); {
+	case unit == "" && number != math.Trunc(number):
+		return 0, refusal("Fractional BYTES not allowed")
+	case unit == "":
+	case len(unit) == 1 && strings.Contains("kmgtp", unit):
+		number = math.Ldexp(number, 10*(1+strings.Index("kmgtp", unit)))
+	default:
+		return 0, refusal("Unknown BYTES unit of measurement ([KMGTP][B])")
+	}
+	if number >= math.MaxInt64 {
+		return 0, refusal("Too many digits")
+	}
+	return int64(number), nil
+}
+
+// FormatBytes writes a size exactly, in the largest unit of which it is a whole
+// number of quarters.
+func FormatBytes(n int64) string {
+	if n == 0 || n%256 != 0 {
+		return strconv.FormatInt(n, 10) + "b"
+	}
+	for _, unit := range "kMGTP" {
+		if n%1024 != 0 {
+			return fmt.Sprintf("%.2f%c", float64(n)/1024, unit)
+		}
+		if n /= 1024; n%256 != 0 {
+			return fmt.Sprintf("%d%c", n, unit)
+		}
+	}
+	return strconv.FormatInt(n, 10) + "P"
+}
+
+// parseSeconds reads a duration in VCL's units. A bare number is in seconds.
+func parseSeconds(text string) (float64, error) {
+	number, unit, err := cutDecimal(text)
+	if err != nil {
+		return 0, refusef("%v (%s)", err, text)
+	}
+	const day = 24 * 60 * 60
+	scale, ok := map[string]float64{
+		"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 60 * 60, "d": day, "w": 7 * day, "y": 365 * day,
+	}[unit]
+	if !ok {
+		return 0, refusef("Unknown duration unit (%s): use ms, s, m, h, d, w or y", text)
+	}
+	return number * scale, nil
+}
+
+func secondsToDuration(seconds float64) time.Duration {
+	if seconds >= maxDuration.Seconds() {
+		return maxDuration
+	}
+	return time.Duration(math.Round(seconds * float64(time.Second)))
+}
+
+// parseCount reads an integer as C does: decimal, 0x hexadecimal or 0 octal,
+// with -1 wrapping around to unlimited.
+func parseCount(text string) (int64, error) {
+	if strings.EqualFold(text, "unlimited") || text == "-1" {
+		return unlimited, nil
+	}
+	n, err := strconv.ParseUint(strings.TrimPrefix(strings.TrimLeft(text, " \t"), "+"), 0, 32)
+	if errors.Is(err, strconv.ErrRange) {
+		return 0, refusef("Must be no more than %d", int64(unlimited))
+	}
+	if err != nil || strings.ContainsAny(text, "_oO") {
+		return 0, refusef("Not a number (%s)", text)
+	}
+	return int64(n), nil
+}
