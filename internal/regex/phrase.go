@@ -1,0 +1,152 @@
+package regex
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+	"strings"
+)
+
+// conditions are the assertions that must hold at one position of a subject.
+type conditions uint8
+
+const (
+	atStart conditions = 1 << iota
+	atEnd
+	atBoundary
+	offBoundary
+)
+
+func (c conditions) holdAt(s string, i int) bool {
+	if c&atStart != 0 && i != 0 || c&atEnd != 0 && i != len(s) {
+		return false
+	}
+	if c&(atBoundary|offBoundary) == 0 {
+		return true
+	}
+	if (i > 0 && wordBytes.has(s[i-1])) != (i < len(s) && wordBytes.has(s[i])) {
+		return c&offBoundary == 0
+	}
+	return c&atBoundary == 0
+}
+
+// phrase is a text with conditions on where it starts and ends.
+type phrase struct {
+	text          string
+	before, after conditions
+}
+
+// phraseSet searches a subject for any of its phrases. It is a sorted list
+// and not a trie, because it is built for each ban and must be small.
+type phraseSet struct {
+	phrases []phrase // sorted by text, which is in lower case if fold is set
+	fold    bool
+
+	// These describe the phrases that may start past the subject's first byte.
+	floating bool    // there are some
+	lead     string  // they all start with this
+	first    byteSet // and with one of these
+	tail     int     // they start within this many bytes of the end, or unbounded
+}
+
+func newPhraseSet(phrases []phrase, fold bool) *phraseSet {
+	if fold {
+		for i := range phrases {
+			phrases[i].text = lowerString(phrases[i].text)
+		}
+	}
+	slices.SortFunc(phrases, func(a, b phrase) int {
+		return cmp.Or(strings.Compare(a.text, b.text), cmp.Compare(a.before, b.before), cmp.Compare(a.after, b.after))
+	})
+	set := &phraseSet{phrases: slices.Clone(slices.Compact(phrases)), fold: fold}
+	for _, p := range set.phrases {
+		if p.before&atStart == 0 {
+			set.addFloating(p)
+		}
+	}
+	if fold {
+		set.lead, set.first = "", set.first.bothCases()
+	}
+	return set
+}
+
+func (set *phraseSet) addFloating(p phrase) {
+	if !set.floating {
+		set.floating, set.lead = true, p.text
+	}
+	set.lead = set.lead[:set.commonPrefix(set.lead, p.text)]
+	if p.text == "" {
+		set.first = anyByte
+	} else {
+		set.first.add(p.text[0])
+	}
+	if p.after&atEnd == 0 {
+		set.tail = unbounded
+	} else if set.tail != unbounded {
+		set.tail = max(set.tail, len(p.text))
+	}
+}
+
+func (set *phraseSet) foundIn(s string) bool {
+	if set.foundAt(s, 0) {
+		return true
+	}
+	if !set.floating {
+		return false
+	}
+	i := 1
+	if set.tail != unbounded {
+		i = max(i, len(s)-set.tail)
+	}
+	for ; i < len(s); i++ {
+		if set.lead != "" {
+			skip := strings.Index(s[i:], set.lead)
+			if skip < 0 {
+				return false
+			}
+			i += skip
+		} else if !set.first.has(s[i]) {
+			continue
+		}
+		if set.foundAt(s, i) {
+			return true
+		}
+	}
+	return set.phrases[0].text == "" && set.foundAt(s, len(s))
+}
+
+// foundAt visits the phrases that s[at:] starts with, longest first. Any such
+// phrase is a prefix of the greatest one that does not sort after s[at:].
+func (set *phraseSet) foundAt(s string, at int) bool {
+	candidates, rest := set.phrases, s[at:]
+	for {
+		n := sort.Search(len(candidates), func(i int) bool { return set.sortsAfter(candidates[i].text, rest) })
+		if n == 0 {
+			return false
+		}
+		p := &candidates[n-1]
+		common := set.commonPrefix(p.text, rest)
+		if common == len(p.text) && p.before.holdAt(s, at) && p.after.holdAt(s, at+common) {
+			return true
+		}
+		candidates, rest = candidates[:n-1], rest[:common]
+	}
+}
+
+func (set *phraseSet) sortsAfter(text, s string) bool {
+	if !set.fold {
+		return text > s
+	}
+	i := set.commonPrefix(text, s)
+	return i < len(text) && (i == len(s) || text[i] > lower(s[i]))
+}
+
+func (set *phraseSet) commonPrefix(text, s string) int {
+	n := min(len(text), len(s))
+	for i := range n {
+		if text[i] != s[i] && (!set.fold || text[i] != lower(s[i])) {
+			return i
+		}
+	}
+	return n
+}

@@ -1,0 +1,141 @@
+// Package regex matches PCRE patterns against bytes, and says which literals a
+// match must contain so that bans can be indexed.
+//
+// The package parses patterns itself, as PCRE2 10.42 does without UTF: a
+// character is a byte, and only ASCII letters have a case. A construct is
+// either translated exactly or refused by Compile. Each match then runs on the
+// cheapest engine that is exact for the pattern and the subject:
+//
+//   - a sorted list of strings, when the pattern stands for a finite set of
+//     them (phrase.go);
+//   - Go's regexp, which takes linear time (linear.go);
+//   - regexp2, under a time limit, for what needs backtracking (backtrack.go).
+//
+// A search for the required literals (literals.go) runs ahead of the last two.
+//
+// A Regexp holds only its text until the first match, because most bans are
+// never tested against any object. It is safe for concurrent use, takes no
+// lock once its engine is built, and keeps no reference to a subject.
+package regex
+
+import (
+	"errors"
+	"strings"
+	"sync"
+	"sync/atomic"
+)
+
+// ErrLimit reports a match or a replacement that needed too much time or memory.
+var ErrLimit = errors.New("match limit exceeded")
+
+// Regexp is a compiled pattern.
+type Regexp struct {
+	pattern    string
+	everything bool
+	built      atomic.Pointer[matcher]
+}
+
+// Compile checks a pattern and keeps a copy of it. Syntax errors are worded as
+// PCRE2 words them.
+func Compile(pattern string) (*Regexp, error) {
+	t, err := parse(pattern)
+	if err != nil {
+		return nil, err
+	}
+	return &Regexp{
+		pattern:    strings.Clone(pattern),
+		everything: t.root.alwaysMatchesAt(left) || t.root.alwaysMatchesAt(right),
+	}, nil
+}
+
+// String returns the pattern.
+func (re *Regexp) String() string { return re.pattern }
+
+// MatchesEverything reports whether the pattern is known to match every
+// subject, as `.*` and `zzz|` do.
+func (re *Regexp) MatchesEverything() bool { return re.everything }
+
+// Match reports whether the pattern matches anywhere in s. The only error is
+// ErrLimit.
+func (re *Regexp) Match(s string) (bool, error) {
+	if re.everything {
+		return true, nil
+	}
+	m := re.matcher()
+	if possible, certain := m.screen(s); certain {
+		return possible, nil
+	}
+	if linear := m.linearFor(s); linear != nil {
+		return linear.match(s), nil
+	}
+	return m.backtracker().match(s)
+}
+
+// tree parses the pattern again, which is cheaper than a million kept trees.
+func (re *Regexp) tree() *tree {
+	t, err := parse(re.pattern)
+	if err != nil {
+		panic("regex: a compiled pattern no longer parses: " + err.Error())
+	}
+	return t
+}
+
+func (re *Regexp) matcher() *matcher {
+	if m := re.built.Load(); m != nil {
+		return m
+	}
+	re.built.CompareAndSwap(nil, newMatcher(re))
+	return re.built.Load()
+}
+
+// matcher holds the engines of a pattern that has been used.
+type matcher struct {
+	exact     *phraseSet // decides subjects of one line; may be nil
+	prefilter *phraseSet // rules out subjects; may be nil
+	plain     string     // the whole pattern, if it is one case-sensitive string
+
+	lineSensitive bool // the pattern asserts something about newlines
+
+	linear      func() *linear // yields nil if the pattern is beyond Go's regexp
+	backtracker func() *backtracker
+}
+
+func newMatcher(re *Regexp) *matcher {
+	t := re.tree()
+	m := &matcher{
+		exact:         exactPhrases(t),
+		lineSensitive: t.lineSensitive,
+		linear:        sync.OnceValue(func() *linear { return newLinear(re.tree()) }),
+		backtracker:   sync.OnceValue(func() *backtracker { return newBacktracker(re.tree()) }),
+	}
+	if m.exact == nil {
+		m.prefilter = requiredPhrases(t)
+	}
+	if t.root.op == opLiteral && !t.root.fold {
+		m.plain = t.root.text
+	}
+	return m
+}
+
+// screen tells what string comparisons alone can: whether s may match, and
+// whether that answer is final.
+func (m *matcher) screen(s string) (possible, certain bool) {
+	switch {
+	case m.exact != nil && !hasNewline(s):
+		return m.exact.foundIn(s), true
+	case m.prefilter != nil && !m.prefilter.foundIn(s):
+		return false, true
+	}
+	return true, false
+}
+
+// linearFor returns Go's engine if it is exact for s. It cannot express PCRE's
+// treatment of a final newline, which header values and URLs do not have.
+func (m *matcher) linearFor(s string) *linear {
+	if m.lineSensitive && hasNewline(s) {
+		return nil
+	}
+	return m.linear()
+}
+
+func hasNewline(s string) bool { return strings.IndexByte(s, '\n') >= 0 }

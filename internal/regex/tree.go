@@ -1,0 +1,187 @@
+package regex
+
+import "slices"
+
+// tree is a parsed pattern. Options such as (?i) have been applied to its nodes.
+type tree struct {
+	root   *node
+	size   int // of the pattern, in bytes
+	groups int // the highest capture group number
+
+	folds         bool // some literal ignores case
+	backtracks    bool // something is beyond a finite automaton, or beyond Go's
+	keeps         bool // has \K
+	lineSensitive bool // has $, \Z or a multi-line ^
+}
+
+type op uint8
+
+const (
+	opLiteral   op = iota // text, which is not empty
+	opClass               // one byte of set
+	opConcat              // subs in turn; with none, the empty string
+	opAlternate           // the first of subs that leads to a match
+	opRepeat              // subs[0], from min to max times
+	opCapture             // subs[0], remembered as group
+	opAtomic              // subs[0], never matched a second way
+	opBackref             // the text of group
+	opIfGroup             // subs[0] if group is set, else subs[1]
+	opIfLook              // subs[0] if the lookaround subs[2] holds, else subs[1]
+
+	// The rest consume nothing.
+
+	opLookahead       // subs[0]
+	opLookbehind      // one of subs, each of a fixed width
+	opKeep            // \K
+	opBeginText       // \A
+	opEndText         // \z
+	opFinalLineEnd    // \Z: at the end, or before a newline that ends the subject
+	opBeginLine       // multi-line ^
+	opEndLine         // multi-line $
+	opWordBoundary    // \b
+	opNotWordBoundary // \B
+)
+
+// unbounded is the max of a repeat that has none, and the width of a node that
+// can match texts of different lengths.
+const unbounded = -1
+
+type node struct {
+	op       op
+	fold     bool // opLiteral, opBackref: ignore case
+	lazy     bool // opRepeat
+	negated  bool // opLookahead, opLookbehind
+	group    int32
+	min, max int32
+	text     string
+	set      *byteSet
+	subs     []*node
+}
+
+// side is an end of a text.
+type side uint8
+
+const (
+	left side = iota
+	right
+)
+
+func wrap(o op, sub *node) *node { return &node{op: o, subs: []*node{sub}} }
+
+// join makes a concatenation or an alternation, unless there is just one node.
+func join(o op, subs []*node) *node {
+	if len(subs) == 1 {
+		return subs[0]
+	}
+	return &node{op: o, subs: subs}
+}
+
+func (n *node) zeroWidth() bool { return n.op >= opLookahead }
+
+// anchors reports whether n holds at the given end of every subject. In a
+// subject of one line it holds nowhere else.
+func (n *node) anchors(end side) bool {
+	if end == left {
+		return n.op == opBeginText || n.op == opBeginLine
+	}
+	return n.op == opEndText || n.op == opFinalLineEnd || n.op == opEndLine
+}
+
+func all(nodes []*node, holds func(*node) bool) bool {
+	return !slices.ContainsFunc(nodes, func(n *node) bool { return !holds(n) })
+}
+
+// contains reports whether n or a node below it passes the test.
+func (n *node) contains(test func(*node) bool) bool {
+	return test(n) || slices.ContainsFunc(n.subs, func(sub *node) bool { return sub.contains(test) })
+}
+
+// mayBeEmpty is false only if every match of n consumes a byte.
+func (n *node) mayBeEmpty() bool {
+	switch n.op {
+	case opLiteral, opClass:
+		return false
+	case opConcat, opCapture, opAtomic:
+		return all(n.subs, (*node).mayBeEmpty)
+	case opAlternate:
+		return slices.ContainsFunc(n.subs, (*node).mayBeEmpty)
+	case opRepeat:
+		return n.min == 0 || n.subs[0].mayBeEmpty()
+	}
+	return true
+}
+
+// alwaysMatchesAt is true only if n can match the empty string at the given end
+// of any subject.
+func (n *node) alwaysMatchesAt(end side) bool {
+	matches := func(sub *node) bool { return sub.alwaysMatchesAt(end) }
+	switch n.op {
+	case opConcat, opCapture:
+		return all(n.subs, matches)
+	case opAlternate:
+		return slices.ContainsFunc(n.subs, matches)
+	case opRepeat:
+		return n.min == 0 || matches(n.subs[0])
+	}
+	return n.anchors(end)
+}
+
+// width returns the length of every match of n, or unbounded if lengths vary
+// or pass maxRepeat.
+func (n *node) width() int {
+	total := 0
+	switch n.op {
+	case opLiteral:
+		total = len(n.text)
+	case opClass:
+		total = 1
+	case opBackref:
+		return unbounded
+	case opConcat, opCapture, opAtomic:
+		for _, sub := range n.subs {
+			w := sub.width()
+			if w == unbounded {
+				return unbounded
+			}
+			total += w
+		}
+	case opAlternate:
+		return commonWidth(n.subs)
+	case opIfGroup, opIfLook:
+		return commonWidth(n.subs[:2])
+	case opRepeat:
+		if n.subs[0].op == opLookahead {
+			return 0
+		}
+		w := n.subs[0].width()
+		if w == unbounded || n.min != n.max {
+			return unbounded
+		}
+		total = w * int(n.min)
+	}
+	if total > maxRepeat {
+		return unbounded
+	}
+	return total
+}
+
+func commonWidth(nodes []*node) int {
+	w := nodes[0].width()
+	if !all(nodes[1:], func(n *node) bool { return n.width() == w }) {
+		return unbounded
+	}
+	return w
+}
+
+// unrolledSize estimates how many instructions n takes once counted repeats are
+// written out. It stops counting just past maxUnrolled.
+func (n *node) unrolledSize() int {
+	size := 1 + len(n.text)
+	for _, sub := range n.subs {
+		size += sub.unrolledSize()
+	}
+	if n.op == opRepeat {
+		size = 1 + (size-1)*int(max(n.min, n.max, 1))
+	}
+	return min(size, maxUnrolled+1)
+}
