@@ -1,0 +1,61 @@
+package ban
+
+import (
+	"math"
+	"sync/atomic"
+	"time"
+)
+
+// Ban is an entry of a [List].
+type Ban struct {
+	seq     uint64
+	added   int64 // Unix nanoseconds
+	exempt  uint64
+	refs    atomic.Int64
+	removed atomic.Int64
+	reads   Parts
+	soft    bool
+	// These outlive the expression, for the gauges.
+	testsRequest, testsObject bool
+
+	// The list's lock guards the rest.
+	expr         *Expr // nil once completed
+	fingerprint  uint64
+	older, newer *Ban
+	filing
+}
+
+// unlisted is the reference count of a ban that has left the list. It is far
+// enough below zero to stay there while late holders try to add to it.
+const unlisted = math.MinInt64 / 2
+
+// Seq returns the ban's number. Newer bans have higher numbers.
+func (b *Ban) Seq() uint64 { return b.seq }
+
+// Added returns when the ban was added.
+func (b *Ban) Added() time.Time { return time.Unix(0, b.added) }
+
+// Soft reports whether matches are to become stale rather than be removed.
+func (b *Ban) Soft() bool { return b.soft }
+
+// CountRemoval credits the ban with one more object.
+func (b *Ban) CountRemoval() { b.removed.Add(1) }
+
+// Removed returns how many objects the ban has been credited with.
+func (b *Ban) Removed() int64 { return b.removed.Load() }
+
+// Hold takes a reference to b, for use as a mark; [List.Release] gives it back.
+// It fails if b has left the list.
+func (b *Ban) Hold() bool { return b.refs.Add(1) > 0 }
+
+// needs returns the parts of a request without which b cannot be decided.
+func (b *Ban) needs(compat bool) Parts {
+	if compat && b.testsRequest {
+		return WholeRequest
+	}
+	return b.reads
+}
+
+func (b *Ban) appliesTo(s *Subject) bool {
+	return b.needs(s.Compat)&^s.Known == 0 && (b.exempt == 0 || b.exempt != s.ID)
+}

@@ -1,0 +1,233 @@
+package ban
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"cached/internal/regex"
+)
+
+// Request is what a ban can read of the request that looks an object up.
+type Request interface {
+	URL() string
+	// Header returns the nth line with that name, counting from zero.
+	Header(name string, n int) (string, bool)
+}
+
+// Object is what a ban can read of a stored response.
+type Object interface {
+	Status() int
+	// Header returns the nth line with that name, counting from zero.
+	Header(name string, n int) (string, bool)
+	Times() Times
+}
+
+// Times are the values behind the duration fields.
+type Times struct {
+	Origin, LastHit  time.Time
+	TTL, Grace, Keep time.Duration
+}
+
+// Parts is a set of parts of a request.
+type Parts uint8
+
+// The parts of a request. The URL and the host stand apart because a cache can
+// know them without a request at hand.
+const (
+	URL Parts = 1 << iota
+	Host
+	OtherHeaders
+
+	WholeRequest = URL | Host | OtherHeaders
+)
+
+type field uint8
+
+const (
+	reqURL field = iota
+	reqHeader
+	objStatus
+	objHeader
+	objTTL
+	objAge
+	objGrace
+	objKeep
+	objLastHit
+)
+
+var fieldNames = [...]string{
+	reqURL: "req.url", reqHeader: "req.http.", objStatus: "obj.status", objHeader: "obj.http.",
+	objTTL: "obj.ttl", objAge: "obj.age", objGrace: "obj.grace", objKeep: "obj.keep", objLastHit: "obj.last_hit",
+}
+
+func (f field) isHeader() bool   { return f == reqHeader || f == objHeader }
+func (f field) isRequest() bool  { return f <= reqHeader }
+func (f field) isDuration() bool { return f >= objTTL }
+
+// movesWithTime reports whether the field is measured from the moment of the ban.
+func (f field) movesWithTime() bool { return f == objTTL || f == objAge || f == objLastHit }
+
+type operator uint8
+
+const (
+	equal operator = iota
+	notEqual
+	matches
+	notMatches
+	greater
+	greaterOrEqual
+	less
+	lessOrEqual
+)
+
+var operatorNames = [...]string{
+	equal: "==", notEqual: "!=", matches: "~", notMatches: "!~",
+	greater: ">", greaterOrEqual: ">=", less: "<", lessOrEqual: "<=",
+}
+
+// operand is the left side of a condition.
+type operand struct {
+	field  field
+	header string
+}
+
+func (o operand) String() string { return fieldNames[o.field] + o.header }
+
+func (o operand) reads() Parts {
+	switch {
+	case o.field == reqURL:
+		return URL
+	case o.field != reqHeader:
+		return 0
+	case strings.EqualFold(o.header, "host"):
+		return Host
+	}
+	return OtherHeaders
+}
+
+type condition struct {
+	operand
+	operator operator
+	always   bool   // true of every object and request
+	argument string // a duration is in its canonical form
+	duration time.Duration
+	pattern  *regex.Regexp
+}
+
+func (c *condition) String() string {
+	return c.operand.String() + " " + operatorNames[c.operator] + " " + c.argument
+}
+
+// Expr is a ban expression: conditions that must all hold.
+type Expr struct {
+	conditions []condition
+}
+
+// String returns the expression as ban.list shows it, with arguments unquoted.
+func (e *Expr) String() string {
+	texts := make([]string, len(e.conditions))
+	for i := range e.conditions {
+		texts[i] = e.conditions[i].String()
+	}
+	return strings.Join(texts, " && ")
+}
+
+// Reads returns the parts of a request that the outcome depends on.
+func (e *Expr) Reads() Parts {
+	var parts Parts
+	for i := range e.conditions {
+		if c := &e.conditions[i]; !c.always {
+			parts |= c.reads()
+		}
+	}
+	return parts
+}
+
+// TestsRequest reports whether the expression names a req field.
+func (e *Expr) TestsRequest() bool {
+	return e.any(func(c condition) bool { return c.field.isRequest() })
+}
+
+// TestsObject reports whether the expression names an obj field.
+func (e *Expr) TestsObject() bool {
+	return e.any(func(c condition) bool { return !c.field.isRequest() })
+}
+
+// MatchesEverything reports whether the expression is true of every object,
+// like obj.status != 0. A pattern on a header never is: it spares the objects
+// that lack the header.
+func (e *Expr) MatchesEverything() bool {
+	return !e.any(func(c condition) bool { return !c.always })
+}
+
+// Indexed reports whether objects that do not match are spared the cost of
+// evaluating the expression.
+func (e *Expr) Indexed() bool {
+	return e.MatchesEverything() || e.any(func(c condition) bool { return len(c.keySets()) > 0 })
+}
+
+// ObjectHeaders returns the names that follow obj.http. in the expression.
+func (e *Expr) ObjectHeaders() []string {
+	var names []string
+	for _, c := range e.conditions {
+		if c.field == objHeader && !slices.Contains(names, c.header) {
+			names = append(names, c.header)
+		}
+	}
+	return names
+}
+
+// VacuousPatterns returns the ~ conditions whose pattern accepts any text. They
+// are often a mistake, such as a list of tags that ends in a bar.
+func (e *Expr) VacuousPatterns() []string {
+	var texts []string
+	for _, c := range e.conditions {
+		if c.operator == matches && c.pattern.MatchesEverything() {
+			texts = append(texts, c.String())
+		}
+	}
+	return texts
+}
+
+// Tags returns tags of which every matching object has at least one in one of
+// the given headers, split on spaces, tabs and commas. It returns nil if the
+// expression promises no such thing.
+func (e *Expr) Tags(headers []string) []string {
+	for _, c := range e.conditions {
+		if c.field != objHeader || !slices.ContainsFunc(headers, func(h string) bool { return strings.EqualFold(h, c.header) }) {
+			continue
+		}
+		switch c.operator {
+		case equal:
+			if tags := strings.FieldsFunc(c.argument, func(r rune) bool { return r == ' ' || r == '\t' || r == ',' }); len(tags) > 0 {
+				return tags[:1]
+			}
+		case matches:
+			if tags, ok := c.pattern.Tokens(); ok && len(tags) > 0 && !slices.Contains(tags, "") {
+				return tags
+			}
+		default:
+		}
+	}
+	return nil
+}
+
+func (e *Expr) any(holds func(condition) bool) bool {
+	return slices.ContainsFunc(e.conditions, holds)
+}
+
+func (e *Expr) equal(other *Expr) bool {
+	return slices.EqualFunc(e.conditions, other.conditions, func(a, b condition) bool {
+		return a.operand == b.operand && a.operator == b.operator && a.argument == b.argument
+	})
+}
+
+// size is the length of the expression's text.
+func (e *Expr) size() int {
+	n := 0
+	for _, c := range e.conditions {
+		n += len(fieldNames[c.field]) + len(c.header) + len(operatorNames[c.operator]) + len(c.argument)
+	}
+	return n
+}

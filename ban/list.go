@@ -1,0 +1,190 @@
+package ban
+
+import (
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// List is the bans in force. It is never empty: it starts with a completed ban,
+// and its head always stays.
+type List struct {
+	head, tail atomic.Pointer[Ban]
+	nudges     chan struct{}
+	searches   sync.Pool
+	lock       stripedLock
+	pins       pins
+
+	index     index
+	latest    map[uint64]*Ban       // pending bans by fingerprint, to find duplicates
+	byRequest [WholeRequest + 1]run // pending bans with a req field, by the parts they read
+	stats     Stats
+	// completedFloor is how many completed bans the last walk of the list had to keep.
+	completedFloor int64
+}
+
+// Stats describes a list.
+type Stats struct {
+	// Gauges. Listed bans are pending or completed; a ban counts under Object
+	// and Request for the fields it names, even once completed.
+	Listed, Completed, Object, Request int64
+	// Unindexed is the pending bans that are evaluated against every object.
+	Unindexed int64
+	// Bytes is the length of the pending expressions.
+	Bytes int64
+	// Totals. Added counts the initial ban.
+	Added, Deleted, Duplicates int64
+}
+
+// NewList returns a list whose initial ban dates from now.
+func NewList(now time.Time) *List {
+	l := &List{
+		nudges:   make(chan struct{}, 1),
+		searches: sync.Pool{New: func() any { return new(search) }},
+		index:    index{seed: maphash.MakeSeed(), byOperand: make(map[operand]*fieldIndex)},
+		latest:   make(map[uint64]*Ban),
+		stats:    Stats{Listed: 1, Completed: 1, Added: 1},
+	}
+	initial := &Ban{seq: 1, added: now.UnixNano()}
+	l.head.Store(initial)
+	l.tail.Store(initial)
+	return l
+}
+
+// Options qualify a new ban.
+type Options struct {
+	Soft bool
+	// Exempt is the [Subject].ID of an object that the ban spares, or zero.
+	Exempt uint64
+	// Supersede completes the previous ban with the same expression.
+	Supersede bool
+}
+
+// Add puts a ban in force. Its cost does not depend on the length of the list.
+func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
+	b := &Ban{
+		added: now.UnixNano(), exempt: o.Exempt, soft: o.Soft, expr: e,
+		reads: e.Reads(), testsRequest: e.TestsRequest(), testsObject: e.TestsObject(),
+	}
+	// A later ban cannot stand in for one whose meaning depends on its time.
+	repeatable := !o.Soft && !e.any(func(c condition) bool { return c.field.movesWithTime() })
+	if repeatable {
+		b.fingerprint = maphash.String(l.index.seed, e.String())
+	}
+	choices := e.choices()
+
+	l.lock.lock()
+	defer l.lock.unlock()
+	head := l.Head()
+	b.seq, b.older, head.newer = head.seq+1, head, b
+	if repeatable {
+		// A fetch under way must meet the twin itself: it may be exempt from b,
+		// or have waiters that arrived between the two.
+		twin := l.latest[b.fingerprint]
+		if o.Supersede && twin != nil && twin.expr.equal(e) && twin.seq <= l.Unpinned() {
+			l.complete(twin)
+			l.stats.Duplicates++
+		}
+		l.latest[b.fingerprint] = b
+	}
+	l.index.add(b, choices)
+	if b.testsRequest {
+		l.byRequest[b.reads].add(b)
+	}
+	l.stats.Added++
+	l.stats.Bytes += int64(e.size())
+	l.count(b, 1)
+	l.head.Store(b)
+	return b
+}
+
+func (l *List) count(b *Ban, n int64) {
+	l.stats.Listed += n
+	if b.testsObject {
+		l.stats.Object += n
+	}
+	if b.testsRequest {
+		l.stats.Request += n
+	}
+}
+
+func (l *List) complete(b *Ban) {
+	e := b.expr
+	if e == nil {
+		return
+	}
+	b.expr = nil
+	l.index.remove(b, e)
+	if b.testsRequest {
+		l.byRequest[b.reads].dropOne()
+	}
+	if l.latest[b.fingerprint] == b {
+		delete(l.latest, b.fingerprint)
+	}
+	l.stats.Completed++
+	l.stats.Bytes -= int64(e.size())
+}
+
+// Head returns the newest ban.
+func (l *List) Head() *Ban { return l.head.Load() }
+
+// HoldHead returns the newest ban with a reference taken.
+func (l *List) HoldHead() *Ban {
+	for {
+		if b := l.Head(); b.Hold() {
+			return b
+		}
+	}
+}
+
+// Release gives back a reference.
+func (l *List) Release(b *Ban) {
+	if b.refs.Add(-1) == 0 && b == l.tail.Load() && b != l.Head() {
+		l.Nudge()
+	}
+}
+
+// Nudges signals that there may be bans to complete or trim.
+func (l *List) Nudges() <-chan struct{} { return l.nudges }
+
+// Nudge sends on [List.Nudges] unless a signal is already waiting.
+func (l *List) Nudge() {
+	select {
+	case l.nudges <- struct{}{}:
+	default:
+	}
+}
+
+// Stats returns the current figures.
+func (l *List) Stats() Stats {
+	defer l.lock.readLock(0).RUnlock()
+	stats := l.stats
+	stats.Unindexed = int64(l.index.unindexed.len())
+	return stats
+}
+
+// stripedLock is a readers-writer lock whose readers spread over several cache
+// lines. A writer takes them all.
+type stripedLock [8]struct {
+	_ [104]byte
+	sync.RWMutex
+}
+
+func (s *stripedLock) readLock(hint uint64) *sync.RWMutex {
+	stripe := &s[hint%uint64(len(s))].RWMutex
+	stripe.RLock()
+	return stripe
+}
+
+func (s *stripedLock) lock() {
+	for i := range s {
+		s[i].Lock()
+	}
+}
+
+func (s *stripedLock) unlock() {
+	for i := range s {
+		s[i].Unlock()
+	}
+}

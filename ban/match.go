@@ -1,0 +1,134 @@
+package ban
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Subject is what a ban is tested against.
+type Subject struct {
+	Object  Object
+	Request Request
+	// Known says which parts of Request can be trusted. A ban that reads any
+	// other part cannot be decided.
+	Known Parts
+	// ID exempts the object from the bans that name it in [Options].Exempt.
+	ID uint64
+	// Compat selects Varnish's rules: only the first line of a repeated header
+	// counts, and any req field needs the whole request.
+	Compat bool
+}
+
+// Match reports whether a ban of e, added at the given time, matches s. It does
+// not consult s.Known. A pattern that exceeds its limits counts as a match,
+// because a needless fetch is better than a stale page; err then says so.
+func (e *Expr) Match(s *Subject, added time.Time) (matched bool, err error) {
+	matched, _, err = e.evaluate(s, added)
+	return matched, err
+}
+
+// evaluate is Match, and also counts the conditions it tested.
+func (e *Expr) evaluate(s *Subject, added time.Time) (matched bool, tests int, err error) {
+	for i := range e.conditions {
+		c := &e.conditions[i]
+		holds, limit := c.holds(s, added)
+		if limit != nil {
+			holds, err = true, fmt.Errorf("%.200s: %w", c, limit)
+		}
+		if !holds {
+			return false, i + 1, err
+		}
+	}
+	return true, len(e.conditions), err
+}
+
+func (c *condition) holds(s *Subject, added time.Time) (bool, error) {
+	switch {
+	case c.always:
+		return true, nil
+	case c.field.isDuration():
+		return c.compare(s.Object.Times(), added), nil
+	case c.operator == notEqual:
+		value, present := c.line(s, 0)
+		return !present || value != c.argument, nil
+	case c.operator == notMatches:
+		value, present := c.line(s, 0)
+		if !present {
+			return false, nil
+		}
+		matched, err := c.pattern.Match(value)
+		return !matched, err
+	}
+	for n := 0; ; n++ {
+		value, present := c.line(s, n)
+		if !present {
+			return false, nil
+		}
+		if c.operator == equal {
+			if value == c.argument {
+				return true, nil
+			}
+		} else if matched, err := c.pattern.Match(value); matched || err != nil {
+			return matched, err
+		}
+	}
+}
+
+// line returns the nth value of a text field.
+func (o operand) line(s *Subject, n int) (string, bool) {
+	if n > 0 && (s.Compat || !o.field.isHeader()) {
+		return "", false
+	}
+	switch o.field {
+	case reqURL:
+		return s.Request.URL(), true
+	case reqHeader:
+		return s.Request.Header(o.header, n)
+	case objHeader:
+		return s.Object.Header(o.header, n)
+	default:
+		i := uint(s.Object.Status()) % 1000 * 3
+		return statusDigits[i : i+3], true
+	}
+}
+
+// statusDigits is "000001...999", which gives a status as text without allocating.
+var statusDigits = func() string {
+	var digits strings.Builder
+	for status := range 1000 {
+		fmt.Fprintf(&digits, "%03d", status)
+	}
+	return digits.String()
+}()
+
+func (c *condition) compare(t Times, added time.Time) bool {
+	var value time.Duration
+	switch c.field {
+	case objTTL:
+		value = t.Origin.Add(t.TTL).Sub(added)
+	case objAge:
+		value = added.Sub(t.Origin)
+	case objLastHit:
+		value = added.Sub(t.LastHit)
+	case objGrace:
+		value = t.Grace
+	default:
+		value = t.Keep
+	}
+	switch order := cmp.Compare(value, c.duration); c.operator {
+	case equal:
+		return order == 0
+	case notEqual:
+		return order != 0
+	case greater:
+		return order > 0
+	case greaterOrEqual:
+		return order >= 0
+	case less:
+		return order < 0
+	default:
+		return order <= 0
+	}
+}
