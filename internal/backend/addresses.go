@@ -1,0 +1,177 @@
+package backend
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/internal/endpoint"
+)
+
+// A host name is looked up again after refreshInterval, or as soon as
+// minRefreshInterval allows when a connection has failed. Go's resolver does
+// not tell the records' lifetimes.
+const (
+	refreshInterval    = 5 * time.Second
+	minRefreshInterval = time.Second
+	lookupTimeout      = 10 * time.Second
+)
+
+// addressBook knows the current addresses of one host. For a host name, a
+// goroutine keeps them up to date until close, so that no fetch but the first
+// waits for a lookup.
+type addressBook struct {
+	current  atomic.Pointer[lookupResult]
+	ready    chan struct{} // closed once current is set
+	rotation atomic.Uint32
+
+	suspicion chan struct{}
+	cancel    context.CancelFunc
+	watcher   sync.WaitGroup
+}
+
+// lookupResult has addresses, sorted with IPv4 first, or else an error.
+type lookupResult struct {
+	addrs []netip.AddrPort
+	err   error
+}
+
+// changeFunc is told of new addresses, and of the first failed lookup in a row
+// together with the addresses that stay in use.
+type changeFunc func(now []netip.AddrPort, err error)
+
+// newAddressBook takes the outcome of parsing the host. If that failed, so
+// does every connection.
+func newAddressBook(host endpoint.Endpoint, parseErr error, resolver endpoint.Resolver, changed changeFunc) *addressBook {
+	ctx, cancel := context.WithCancel(context.Background())
+	book := &addressBook{ready: make(chan struct{}), suspicion: make(chan struct{}, 1), cancel: cancel}
+	first := &lookupResult{err: parseErr}
+	if parseErr == nil {
+		if host.IsName() {
+			book.watcher.Go(func() { book.watch(ctx, host, resolver, changed) })
+			return book
+		}
+		first = lookUp(ctx, host, resolver)
+	}
+	book.current.Store(first)
+	close(book.ready)
+	return book
+}
+
+func lookUp(ctx context.Context, host endpoint.Endpoint, resolver endpoint.Resolver) *lookupResult {
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	addrs, err := host.Resolve(ctx, resolver)
+	for i, addr := range addrs {
+		// An unspecified address, as in ":8080", means this machine.
+		switch addr.Addr() {
+		case netip.IPv4Unspecified():
+			addrs[i] = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
+		case netip.IPv6Unspecified():
+			addrs[i] = netip.AddrPortFrom(netip.IPv6Loopback(), addr.Port())
+		}
+	}
+	return &lookupResult{addrs, err}
+}
+
+func (book *addressBook) watch(ctx context.Context, host endpoint.Endpoint, resolver endpoint.Resolver, changed changeFunc) {
+	latest := lookUp(ctx, host, resolver)
+	book.current.Store(latest)
+	close(book.ready)
+	for book.waitForRefresh(ctx) {
+		wasFailing := latest.err != nil
+		latest = lookUp(ctx, host, resolver)
+		known := book.current.Load().addrs
+		switch {
+		case ctx.Err() != nil:
+			return
+		case latest.err != nil && !wasFailing:
+			changed(known, latest.err)
+		case latest.err == nil && !slices.Equal(latest.addrs, known):
+			book.current.Store(latest)
+			changed(latest.addrs, nil)
+		}
+	}
+}
+
+// waitForRefresh returns true when a lookup is due, and false after close.
+func (book *addressBook) waitForRefresh(ctx context.Context) bool {
+	select {
+	case <-time.After(minRefreshInterval):
+	case <-ctx.Done():
+		return false
+	}
+	select {
+	case <-time.After(refreshInterval - minRefreshInterval):
+	case <-book.suspicion:
+	case <-ctx.Done():
+		return false
+	}
+	return true
+}
+
+// suspect asks for an early lookup.
+func (book *addressBook) suspect() {
+	select {
+	case book.suspicion <- struct{}{}:
+	default:
+	}
+}
+
+func (book *addressBook) has(addr netip.AddrPort) bool {
+	current := book.current.Load()
+	return current != nil && slices.Contains(current.addrs, addr)
+}
+
+// candidates returns the addresses to try for one connection, in order.
+// Successive calls start at successive addresses of the preferred family, and
+// the other family always gets a turn.
+func (book *addressBook) candidates(ctx context.Context, timeout time.Duration, preferIPv6 bool) ([]netip.AddrPort, error) {
+	if book.current.Load() == nil {
+		if timeout > 0 {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, timeout)
+			defer cancel()
+		}
+		select {
+		case <-book.ready:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	current := book.current.Load()
+	if current.err != nil {
+		book.suspect()
+		return nil, current.err
+	}
+	if len(current.addrs) == 1 {
+		return current.addrs, nil
+	}
+
+	split := slices.IndexFunc(current.addrs, func(a netip.AddrPort) bool { return a.Addr().Is6() })
+	if split < 0 {
+		split = len(current.addrs)
+	}
+	preferred, other := current.addrs[:split], current.addrs[split:]
+	if preferIPv6 {
+		preferred, other = other, preferred
+	}
+	turn := book.rotation.Add(1) - 1
+	addrs := appendRotated(nil, preferred, turn, maxDialAttempts-min(len(other), 1))
+	return appendRotated(addrs, other, turn, maxDialAttempts-len(addrs)), nil
+}
+
+func appendRotated(dst, src []netip.AddrPort, turn uint32, limit int) []netip.AddrPort {
+	for i := range uint32(min(len(src), limit)) {
+		dst = append(dst, src[(turn+i)%uint32(len(src))])
+	}
+	return dst
+}
+
+func (book *addressBook) close() {
+	book.cancel()
+	book.watcher.Wait()
+}

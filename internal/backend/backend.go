@@ -1,0 +1,273 @@
+// Package backend connects to origin servers and keeps track of their health.
+//
+// A Backend is one declaration in one VCL. Idle connections and looked-up
+// addresses belong to a pool, which all backends with the same destination
+// share, so that loading a VCL costs no connections. A connection is either
+// idle in its pool or held by exactly one caller, who ends its use with
+// Recycle or Close.
+//
+// A backend's life is New, then Warm and Cool in turn, then Close. The probe's
+// goroutine runs and the VBE counters exist only while it is warm.
+//
+// Backend.lifecycle is taken before any other lock. No other two locks are
+// held together, and none is held while waiting for the network.
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"cached/internal/endpoint"
+	"cached/internal/param"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+)
+
+// Reasons for which Connect does not try at all.
+var (
+	ErrUnhealthy = errors.New("unhealthy")
+	ErrBusy      = errors.New("busy")
+)
+
+// Env is what backends need from their daemon.
+type Env struct {
+	VCL    string // name of the VCL that declares the backend
+	Params *param.Table
+	Stats  *stats.Registry
+	Log    *txlog.Log // nil discards
+	Pools  *Pools     // one for all the VCLs of a daemon
+}
+
+// Backend is an origin server. It is safe for concurrent use.
+type Backend struct {
+	Admin
+
+	config   Config
+	env      Env
+	shard    *stats.Shard
+	pool     *pool
+	prober   *prober // nil without a probe
+	inUse    atomic.Int64
+	counters atomic.Pointer[stats.Group] // never nil; not published while cold
+
+	lifecycle    sync.Mutex
+	warm, closed bool
+}
+
+// New returns a cold backend. The config should have passed Check.
+func New(config Config, env Env) *Backend {
+	b := &Backend{config: config.withDefaults(), env: env, shard: env.Stats.Shard()}
+	b.Touch()
+	b.counters.Store(new(stats.Group))
+	b.pool = env.Pools.acquire(b.config, env)
+	b.shard.Inc(stats.NBackend)
+	if b.config.Probe != nil {
+		b.prober = newProber(b)
+	}
+	return b
+}
+
+// Config returns the declaration with its defaults filled in. The caller must
+// not change it.
+func (b *Backend) Config() *Config { return &b.config }
+
+// Warm publishes the backend's counters and starts its probe.
+func (b *Backend) Warm() {
+	b.lifecycle.Lock()
+	defer b.lifecycle.Unlock()
+	if b.warm || b.closed {
+		return
+	}
+	b.warm = true
+	b.counters.Store(b.env.Stats.AddGroup(stats.VBE, b.env.VCL+"."+b.config.Name))
+	if b.prober != nil {
+		b.prober.start()
+	}
+}
+
+// Cool undoes Warm, and returns once the probe has stopped.
+func (b *Backend) Cool() {
+	b.lifecycle.Lock()
+	defer b.lifecycle.Unlock()
+	b.cool()
+}
+
+func (b *Backend) cool() {
+	if !b.warm {
+		return
+	}
+	b.warm = false
+	if b.prober != nil {
+		b.prober.stop()
+	}
+	b.counters.Load().Remove()
+}
+
+// Close cools the backend for good. Its idle connections are closed unless
+// another backend shares them.
+func (b *Backend) Close() {
+	b.lifecycle.Lock()
+	defer b.lifecycle.Unlock()
+	if b.closed {
+		return
+	}
+	b.closed = true
+	b.cool()
+	b.env.Pools.release(b.pool)
+	b.shard.Add(stats.NBackend, -1)
+}
+
+// Healthy reports the operator's verdict if there is one, else the probe's.
+// A backend without a probe is healthy.
+func (b *Backend) Healthy() bool {
+	if healthy, forced := b.Forced(); forced {
+		return healthy
+	}
+	return b.prober == nil || !b.prober.sick.Load()
+}
+
+// Changed returns when the verdict of Healthy was reached. It is the zero time
+// for a probed backend that has been healthy from the start.
+func (b *Backend) Changed() time.Time {
+	if _, forced := b.Forced(); forced || b.prober == nil {
+		return b.Touched()
+	}
+	return b.prober.snapshot().changed
+}
+
+// Dial is what varies between calls of Connect.
+type Dial struct {
+	Timeout        time.Duration  // when not positive, the backend's or else the parameter
+	Fresh          bool           // do not take an idle connection
+	Client, Server netip.AddrPort // for a PROXY header
+}
+
+// Connect returns an idle connection or opens a new one. The text of an error
+// is that of the FetchError record.
+func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
+	counters := b.counters.Load()
+	if !b.Healthy() {
+		counters.Inc(stats.VBEUnhealthy)
+		b.shard.Inc(stats.BackendUnhealthy)
+		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrUnhealthy)
+	}
+	if !b.reserve() {
+		counters.Inc(stats.VBEBusy)
+		b.shard.Inc(stats.BackendBusy)
+		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrBusy)
+	}
+	conn, err := b.connect(ctx, d)
+	if err != nil {
+		b.inUse.Add(-1)
+		b.shard.Inc(stats.BackendFail)
+		b.countFailure(err)
+		return nil, &connectError{b.config.Name, err}
+	}
+	counters.Inc(stats.VBEConn)
+	counters.Inc(stats.VBEReq)
+	conn.counters = counters
+	conn.holder.Store(b)
+	return conn, nil
+}
+
+// reserve counts a connection before it is opened, so that a burst of fetches
+// cannot overshoot the limit.
+func (b *Backend) reserve() bool {
+	for limit := int64(b.config.MaxConnections); ; {
+		n := b.inUse.Load()
+		if limit > 0 && n >= limit {
+			return false
+		}
+		if b.inUse.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+}
+
+func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
+	// A PROXY header speaks for one client, and must come first.
+	if !d.Fresh && b.config.ProxyHeader == 0 {
+		if conn := b.pool.take(); conn != nil {
+			b.shard.Inc(stats.BackendReuse)
+			return conn, nil
+		}
+	}
+	timeout := d.Timeout
+	if timeout <= 0 {
+		timeout = b.config.ConnectTimeout
+	}
+	if timeout <= 0 {
+		timeout = b.env.Params.Values().ConnectTimeout
+	}
+	conn, err := b.pool.open(ctx, timeout, func(*Conn) []byte {
+		return proxyHeader(b.config.ProxyHeader, d.Client, d.Server)
+	})
+	if err == nil {
+		b.shard.Inc(stats.BackendConn)
+	}
+	return conn, err
+}
+
+func (b *Backend) countFailure(err error) {
+	counters := b.counters.Load()
+	if _, held := errors.AsType[heldDownError](err); held {
+		counters.Inc(stats.VBEHelddown)
+		return
+	}
+	cause := stats.VBEFailOther
+	switch endpoint.Errno(err) {
+	case syscall.EACCES, syscall.EPERM:
+		cause = stats.VBEFailEacces
+	case syscall.EADDRNOTAVAIL:
+		cause = stats.VBEFailEaddrnotavail
+	case syscall.ECONNREFUSED:
+		cause = stats.VBEFailEconnrefused
+	case syscall.ENETUNREACH:
+		cause = stats.VBEFailEnetunreach
+	case syscall.ETIMEDOUT:
+		cause = stats.VBEFailEtimedout
+	}
+	counters.Inc(stats.VBEFail)
+	counters.Inc(cause)
+}
+
+// connectError is a failure to open a connection.
+type connectError struct {
+	backend string
+	cause   error
+}
+
+func (e *connectError) Error() string {
+	return fmt.Sprintf("backend %s: fail errno %s", e.backend, describe(e.cause))
+}
+
+func (e *connectError) Unwrap() error { return e.cause }
+
+// describe words a failure as "111 (Connection refused)".
+func describe(err error) string {
+	return fmt.Sprintf("%d (%s)", int(endpoint.Errno(err)), endpoint.Reason(err))
+}
+
+// Traffic is the bytes that one fetch or pipe exchanged with a backend.
+type Traffic struct {
+	ReqHeader, ReqBody, RespHeader, RespBody int64
+	PipeHeader, PipeOut, PipeIn              int64
+}
+
+// Account adds to the backend's byte counters.
+func (b *Backend) Account(t Traffic) {
+	counters := b.counters.Load()
+	counters.Add(stats.VBEBereqHdrbytes, t.ReqHeader)
+	counters.Add(stats.VBEBereqBodybytes, t.ReqBody)
+	counters.Add(stats.VBEBerespHdrbytes, t.RespHeader)
+	counters.Add(stats.VBEBerespBodybytes, t.RespBody)
+	counters.Add(stats.VBEPipeHdrbytes, t.PipeHeader)
+	counters.Add(stats.VBEPipeOut, t.PipeOut)
+	counters.Add(stats.VBEPipeIn, t.PipeIn)
+}

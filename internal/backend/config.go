@@ -1,0 +1,159 @@
+package backend
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+
+	"cached/internal/endpoint"
+)
+
+const (
+	httpPort  = 80
+	httpsPort = 443
+)
+
+// Config is a backend as VCL declares it.
+type Config struct {
+	Name string
+
+	// Either Host or Path is set. Host may carry a port; Port overrides it.
+	Host, Port string
+	Path       string
+	// HostHeader goes into requests that have no Host. It defaults to Host.
+	HostHeader string
+
+	// A timeout that is not positive leaves the choice to the parameter.
+	ConnectTimeout, FirstByteTimeout, BetweenBytesTimeout time.Duration
+
+	MaxConnections int    // in use at one time; zero is no limit
+	ProxyHeader    int    // version of the PROXY header to send, or zero
+	Preamble       []byte // sent first on every new connection
+	Probe          *Probe // nil when health is not probed
+	TLS            *TLS   // nil for plain HTTP
+
+	Resolver endpoint.Resolver // nil is the system's
+}
+
+// TLS says how to check an origin that speaks TLS. The zero value checks
+// everything. The name that is sent and verified is that in HostHeader.
+type TLS struct {
+	NoSNI          bool
+	SkipVerifyPeer bool           // accept any certificate
+	SkipVerifyHost bool           // accept a trusted certificate for any name
+	Roots          *x509.CertPool // nil is the system's
+}
+
+// Warning is an error from Check that should not stop a VCL from loading,
+// because it may go away without a change to the VCL.
+type Warning struct{ Text string }
+
+func (w *Warning) Error() string { return w.Text }
+
+// Check reports what is wrong with the backend's address. It looks up the
+// host name, or looks at the socket's file, but connects to nothing.
+//
+//nolint:staticcheck // The error texts are Varnish's, capitals included.
+func Check(c Config) error {
+	if c.Path != "" {
+		return checkPath(c.Path)
+	}
+	address, err := c.address()
+	if err == nil {
+		ctx, cancel := context.WithTimeout(context.Background(), lookupTimeout)
+		defer cancel()
+		_, err = address.Resolve(ctx, c.Resolver)
+	}
+	if err != nil {
+		return fmt.Errorf("Backend host '%q' could not be resolved to an IP address:\n\t%w", c.Host, err)
+	}
+	return nil
+}
+
+//nolint:staticcheck // The error texts are Varnish's, capitals included.
+func checkPath(path string) error {
+	switch {
+	case !strings.HasPrefix(path, "/"):
+		return errors.New("Backend path: Must be an absolute path:")
+	case len(path) > endpoint.MaxPathLength:
+		return errors.New("Backend path: Path too long for a Unix domain socket:")
+	}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission):
+		return &Warning{"Backend path: Cannot stat: " + endpoint.Reason(err)}
+	case err != nil:
+		return errors.New("Backend path: Cannot stat: " + endpoint.Reason(err))
+	case info.Mode().Type() != fs.ModeSocket:
+		return errors.New("Backend path: Not a socket:")
+	}
+	return nil
+}
+
+func (c Config) address() (endpoint.Endpoint, error) {
+	port := uint16(httpPort)
+	if c.TLS != nil {
+		port = httpsPort
+	}
+	address, err := endpoint.Parse(c.Host, port)
+	if err != nil || c.Port == "" {
+		return address, err
+	}
+	override, err := endpoint.Parse(" "+c.Port, address.Port)
+	address.Port = override.Port
+	return address, err
+}
+
+// withDefaults fills in what the declaration left out.
+func (c Config) withDefaults() Config {
+	c.HostHeader = cmp.Or(c.HostHeader, c.Host, "0.0.0.0")
+	if c.Probe != nil {
+		c.Probe = c.Probe.withDefaults(c.HostHeader)
+	}
+	return c
+}
+
+// serverName is the name that a TLS origin has to prove.
+func (c Config) serverName() string {
+	if named, err := endpoint.Parse(c.HostHeader, 0); err == nil && named.Host != "" {
+		return named.Host
+	}
+	return "localhost"
+}
+
+func (t TLS) clientConfig(serverName string) *tls.Config {
+	config := &tls.Config{
+		MinVersion:         tls.VersionTLS12,
+		NextProtos:         []string{"http/1.1"},
+		ServerName:         serverName,
+		RootCAs:            t.Roots,
+		ClientSessionCache: tls.NewLRUClientSessionCache(1),
+		// Package tls ties its checks to each other and to SNI, so any
+		// exception means switching them off and doing the rest below.
+		InsecureSkipVerify: t.NoSNI || t.SkipVerifyPeer || t.SkipVerifyHost,
+	}
+	if t.NoSNI {
+		config.ServerName = ""
+	}
+	if t.SkipVerifyHost {
+		serverName = ""
+	}
+	if config.InsecureSkipVerify && !t.SkipVerifyPeer {
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			options := x509.VerifyOptions{DNSName: serverName, Roots: t.Roots, Intermediates: x509.NewCertPool()}
+			for _, cert := range state.PeerCertificates[1:] {
+				options.Intermediates.AddCert(cert)
+			}
+			_, err := state.PeerCertificates[0].Verify(options)
+			return err
+		}
+	}
+	return config
+}

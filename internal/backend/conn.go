@@ -1,0 +1,150 @@
+package backend
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"cached/internal/endpoint"
+	"cached/internal/http1"
+	"cached/internal/stats"
+)
+
+// Conn is a connection to an origin. Its holder calls Recycle or Close, and
+// must not touch it after Recycle: by then it may be someone else's.
+type Conn struct {
+	net.Conn              // a *net.TCPConn, a *net.UnixConn or a *tls.Conn
+	Reader   http1.Reader // reads from Conn
+
+	socket        net.Conn // beneath TLS
+	fd            int
+	remote, local netip.AddrPort
+	proxyBytes    int
+	reused        bool
+	idleSince     time.Time
+
+	holder   atomic.Pointer[Backend] // nil while idle and once closed
+	counters *stats.Group            // where the holder counted this connection
+}
+
+func newConn(socket net.Conn) *Conn {
+	return &Conn{
+		Conn:   socket,
+		socket: socket,
+		fd:     endpoint.FD(socket),
+		remote: endpoint.AddrPort(socket.RemoteAddr()),
+		local:  endpoint.AddrPort(socket.LocalAddr()),
+	}
+}
+
+// Reused reports whether the connection has served a request before. If so,
+// the origin may close it just as the next one is sent.
+func (c *Conn) Reused() bool { return c.reused }
+
+// FD returns the number of the socket's descriptor, for log records.
+func (c *Conn) FD() int { return c.fd }
+
+// Addresses returns the socket's two ends, both 0.0.0.0:0 for a Unix socket.
+func (c *Conn) Addresses() (remote, local netip.AddrPort) { return c.remote, c.local }
+
+// ProxyHeaderBytes returns the size of the PROXY header that was sent. If it
+// is not zero, the connection cannot be recycled.
+func (c *Conn) ProxyHeaderBytes() int { return c.proxyBytes }
+
+// CloseWrite tells the origin that nothing more will be sent.
+func (c *Conn) CloseWrite() error {
+	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return errors.ErrUnsupported
+}
+
+// Close closes the connection. It may be called more than once, and while
+// another goroutine reads or writes.
+func (c *Conn) Close() error {
+	if c.release() == nil {
+		return nil
+	}
+	return c.socket.Close()
+}
+
+// Recycle offers the connection, whose last response was read to its end, for
+// another request. One that is not fit for that is closed.
+func (c *Conn) Recycle() {
+	b := c.release()
+	if b == nil {
+		return
+	}
+	if c.proxyBytes > 0 || c.hasSurplus() || c.SetDeadline(time.Time{}) != nil {
+		c.discard()
+		return
+	}
+	b.shard.Inc(stats.BackendRecycle)
+	b.pool.put(c)
+}
+
+func (c *Conn) release() *Backend {
+	b := c.holder.Swap(nil)
+	if b != nil {
+		b.inUse.Add(-1)
+		c.counters.Add(stats.VBEConn, -1)
+	}
+	return b
+}
+
+// discard closes a connection that has no holder. It sends no TLS alert,
+// which could block.
+func (c *Conn) discard() {
+	_ = c.socket.Close() // Nothing is left to deliver.
+}
+
+// hasSurplus reports whether bytes beyond the last response have been read
+// from the socket. They would pass for the answer to the next request.
+func (c *Conn) hasSurplus() bool {
+	if len(c.Reader.Buffered()) > 0 {
+		return true
+	}
+	secure, ok := c.Conn.(*tls.Conn)
+	if !ok {
+		return false
+	}
+	// With the deadline past, a read can return only what TLS has buffered.
+	if secure.SetReadDeadline(time.Unix(1, 0)) != nil {
+		return true
+	}
+	_, err := secure.Read(make([]byte, 1))
+	return !errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+// isQuiet reports, with one system call, that the origin has neither closed an
+// idle connection nor sent anything on it.
+func (c *Conn) isQuiet() bool {
+	quiet := false
+	endpoint.Control(c.socket, func(fd int) {
+		var next [1]byte
+		_, _, err := syscall.Recvfrom(fd, next[:], syscall.MSG_PEEK|syscall.MSG_DONTWAIT)
+		quiet = errors.Is(err, syscall.EAGAIN)
+	})
+	return quiet
+}
+
+// proxyHeader returns a PROXY header of version 1 or 2, and nothing for
+// version 0. Without addresses it says that no client is behind the connection.
+func proxyHeader(version int, client, server netip.AddrPort) []byte {
+	if version == 0 {
+		return nil
+	}
+	var source, destination net.Addr
+	if client.IsValid() && server.IsValid() {
+		source, destination = net.TCPAddrFromAddrPort(client), net.TCPAddrFromAddrPort(server)
+	}
+	header, _ := proxyproto.HeaderProxyFromAddrs(byte(version), source, destination).Format() // It fails only on invalid addresses.
+	return header
+}

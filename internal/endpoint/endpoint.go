@@ -1,0 +1,116 @@
+// Package endpoint reads socket addresses as operators write them, for
+// listeners and backends alike, and describes sockets as the transaction log
+// shows them. It holds no state.
+package endpoint
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// MaxPathLength is the longest path of a Unix socket that every supported
+// system accepts.
+const MaxPathLength = 103
+
+// Resolver looks up host names. *net.Resolver is one.
+type Resolver interface {
+	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)
+}
+
+// Endpoint is a host and a TCP port.
+type Endpoint struct {
+	Host string // a name, an address without brackets, or empty
+	Port uint16
+}
+
+// Parse reads "host", "host:port", "host port" or ":port". An IPv6 address
+// needs brackets only before ":port". The port may be the name of a service.
+func Parse(text string, defaultPort uint16) (Endpoint, error) {
+	host, service, err := split(text)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	if service == "" {
+		return Endpoint{host, defaultPort}, nil
+	}
+	port, err := parsePort(service)
+	return Endpoint{host, port}, err
+}
+
+func split(text string) (host, service string, err error) {
+	if inner, bracketed := strings.CutPrefix(text, "["); bracketed {
+		host, rest, closed := strings.Cut(inner, "]")
+		switch {
+		case !closed:
+			return "", "", errors.New("IPv6 address lacks ']'")
+		case rest == "":
+			return host, "", nil
+		case rest[0] != ':' && rest[0] != ' ':
+			return "", "", errors.New("IPv6 address has wrong port separator")
+		}
+		return host, rest[1:], nil
+	}
+	if host, service, found := strings.Cut(text, " "); found {
+		return host, service, nil
+	}
+	if strings.Count(text, ":") > 1 {
+		return text, "", nil
+	}
+	host, service, _ = strings.Cut(text, ":")
+	return host, service, nil
+}
+
+func parsePort(service string) (uint16, error) {
+	port, err := strconv.ParseUint(service, 10, 16)
+	if err == nil {
+		return uint16(port), nil
+	}
+	if named, err := net.LookupPort("tcp", service); err == nil {
+		return uint16(named), nil
+	}
+	return 0, fmt.Errorf("port %q is neither a number up to 65535 nor a known service", service)
+}
+
+// IsName reports whether the host has to be looked up.
+func (e Endpoint) IsName() bool {
+	_, err := netip.ParseAddr(e.Host)
+	return e.Host != "" && err != nil
+}
+
+// Resolve returns the endpoint's addresses, sorted with IPv4 first and without
+// duplicates. An empty host stands for the unspecified address of each family.
+// A nil resolver is the system's.
+func (e Endpoint) Resolve(ctx context.Context, resolver Resolver) ([]netip.AddrPort, error) {
+	ips, err := e.lookup(ctx, resolver)
+	if err != nil {
+		return nil, err
+	}
+	if len(ips) == 0 {
+		return nil, fmt.Errorf("%s has neither IPv4 nor IPv6 addresses", e.Host)
+	}
+	addrs := make([]netip.AddrPort, len(ips))
+	for i, ip := range ips {
+		addrs[i] = netip.AddrPortFrom(ip.Unmap(), e.Port)
+	}
+	slices.SortFunc(addrs, netip.AddrPort.Compare)
+	return slices.Compact(addrs), nil
+}
+
+func (e Endpoint) lookup(ctx context.Context, resolver Resolver) ([]netip.Addr, error) {
+	if e.Host == "" {
+		return []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()}, nil
+	}
+	if ip, err := netip.ParseAddr(e.Host); err == nil {
+		return []netip.Addr{ip}, nil
+	}
+	if resolver == nil {
+		resolver = net.DefaultResolver
+	}
+	return resolver.LookupNetIP(ctx, "ip", e.Host)
+}

@@ -1,0 +1,129 @@
+package listen
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/crypto/acme"
+	"golang.org/x/crypto/acme/autocert"
+	"golang.org/x/net/idna"
+)
+
+const (
+	// A client that waited longer than slowIssue for its certificate gets
+	// issueGrace to finish the handshake, whatever its deadline was.
+	slowIssue  = 100 * time.Millisecond
+	issueGrace = 5 * time.Second
+)
+
+// ACME configures certificates that are obtained and renewed automatically,
+// by the TLS-ALPN-01 challenge. Using it accepts the authority's terms of
+// service.
+type ACME struct {
+	Hosts        []string     // the only names for which certificates are requested
+	CacheDir     string       // keeps the account key and the certificates
+	DirectoryURL string       // empty is Let's Encrypt
+	Email        string       // optional contact for the authority
+	Client       *http.Client // nil is the default client
+}
+
+// issuer obtains certificates for an allow-list of names.
+type issuer struct {
+	hosts   map[string]bool
+	manager *autocert.Manager
+	logger  *slog.Logger
+}
+
+func newIssuer(config ACME, logger *slog.Logger) (*issuer, error) {
+	hosts := make(map[string]bool)
+	for _, host := range config.Hosts {
+		name, err := acmeName(host)
+		if err != nil {
+			return nil, fmt.Errorf("ACME host %q: %w", host, err)
+		}
+		hosts[name] = true
+	}
+	if config.DirectoryURL != "" {
+		if u, err := url.Parse(config.DirectoryURL); err != nil || u.Scheme != "https" || u.Host == "" {
+			return nil, fmt.Errorf("ACME directory %q is not an https URL", config.DirectoryURL)
+		}
+	}
+	if err := prepareCache(config.CacheDir); err != nil {
+		return nil, fmt.Errorf("ACME cache directory: %w", err)
+	}
+	return &issuer{hosts: hosts, logger: logger, manager: &autocert.Manager{
+		Prompt:     autocert.AcceptTOS,
+		Cache:      autocert.DirCache(config.CacheDir),
+		HostPolicy: autocert.HostWhitelist(slices.Collect(maps.Keys(hosts))...),
+		Email:      config.Email,
+		Client:     &acme.Client{DirectoryURL: config.DirectoryURL, HTTPClient: config.Client, UserAgent: "cached"},
+	}}, nil
+}
+
+// acmeName returns host as clients send it in SNI.
+func acmeName(host string) (string, error) {
+	if strings.Contains(host, "*") {
+		return "", errors.New("wildcards need a DNS challenge, which is not supported")
+	}
+	if _, err := netip.ParseAddr(host); err == nil {
+		return "", errors.New("a host name is needed, not an address")
+	}
+	name, err := idna.Lookup.ToASCII(strings.TrimSuffix(host, "."))
+	if err != nil {
+		return "", err
+	}
+	if !strings.Contains(strings.Trim(name, "."), ".") {
+		return "", errors.New("a fully qualified name is needed")
+	}
+	return name, nil
+}
+
+// prepareCache proves now that the directory can be written. Autocert ignores
+// such errors, and would run into the authority's rate limits by asking for
+// new certificates at every start.
+func prepareCache(dir string) error {
+	if dir == "" {
+		return errors.New("none is set")
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	trial, err := os.CreateTemp(dir, "trial")
+	if err != nil {
+		return err
+	}
+	return errors.Join(trial.Close(), os.Remove(trial.Name()))
+}
+
+// covers reports whether name is on the allow-list. A nil issuer covers none.
+func (i *issuer) covers(name string) bool { return i != nil && i.hosts[name] }
+
+func isChallenge(hello *tls.ClientHelloInfo) bool {
+	return slices.Equal(hello.SupportedProtos, []string{acme.ALPNProto})
+}
+
+// certificate waits for the authority when there is no certificate yet.
+func (i *issuer) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	start := time.Now()
+	cert, err := i.manager.GetCertificate(hello)
+	if time.Since(start) < slowIssue {
+		// Nothing was asked of the authority. Such failures are not logged
+		// here, because any client can cause them at will.
+		return cert, err
+	}
+	if err != nil {
+		i.logger.Error("cannot obtain a certificate", "host", hello.ServerName, "error", err)
+		return nil, err
+	}
+	return cert, hello.Conn.SetDeadline(time.Now().Add(issueGrace))
+}
