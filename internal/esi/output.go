@@ -1,0 +1,187 @@
+package esi
+
+import (
+	"hash/crc32"
+	"io"
+
+	"github.com/klauspost/compress/flate"
+)
+
+// Output assembles the body of one response from a page and its fragments, at
+// every level of nesting. Any of them may be stored as gzip or plain.
+//
+// It does no buffering, and some of its writes are a few bytes long. When a
+// body fails to read, what was sent stays a valid prefix and the response can
+// go on, unless Err says otherwise.
+type Output struct {
+	w        io.Writer
+	gzip     bool
+	started  bool // the gzip header is out
+	crc      uint32
+	size     int64 // of the plain text in a gzip response
+	includes int
+	err      error
+	scratch  [len(gzipHeader)]byte
+}
+
+// NewOutput returns an output that writes one gzip stream to w, or plain text.
+func NewOutput(w io.Writer, gzip bool) *Output {
+	return &Output{w: w, gzip: gzip}
+}
+
+// Err returns the error that ended the response, if any: a failed write, too
+// many includes, or a gzip stream that was left broken.
+func (o *Output) Err() error { return o.err }
+
+// Run delivers a stored body as its program says, or whole if that is nil.
+// include delivers another object to the same Output; its error ends the run
+// and is returned.
+func (o *Output) Run(p Program, body io.Reader, gzipped bool, include func(Include) error) error {
+	if len(p) == 0 {
+		return o.Fragment(body, gzipped)
+	}
+	src := openSource(body)
+	defer src.close()
+
+	d := decoder{rest: p}
+	hasStored := d.number()&flagGzip != 0
+	stitch := o.gzip && gzipped && hasStored
+	if gzipped && !stitch {
+		if err := src.inflate(); err != nil {
+			return err
+		}
+	}
+	for len(d.rest) > 0 && o.err == nil {
+		var err error
+		switch d.number() {
+		case opText:
+			s := d.text(hasStored)
+			if stitch {
+				err = o.stitch(src, s)
+			} else {
+				err = src.copyExtent(s.plain, o.sendText)
+			}
+		case opInclude:
+			if i := d.include(); !d.corrupt && o.admitInclude() {
+				err = include(i)
+			}
+		default:
+			return errBadProgram
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if d.corrupt {
+		return errBadProgram
+	}
+	return o.err
+}
+
+func (o *Output) admitInclude() bool {
+	if o.includes++; o.includes > maxIncludes {
+		o.err = errTooManyIncludes
+	}
+	return o.err == nil
+}
+
+// Fragment delivers a body that has no program, and may still be arriving.
+func (o *Output) Fragment(body io.Reader, gzipped bool) error {
+	src := openSource(body)
+	defer src.close()
+	if gzipped {
+		if err := src.inflate(); err != nil {
+			return err
+		}
+		if o.gzip {
+			return o.recompress(src)
+		}
+	}
+	return src.copyAll(o.sendText)
+}
+
+// Close ends the response. It does not close the underlying writer.
+func (o *Output) Close() error {
+	if o.gzip {
+		o.start()
+		return o.send(appendTrailer(o.scratch[:0], o.crc, o.size))
+	}
+	return o.err
+}
+
+// stitch copies a stretch as it is stored.
+func (o *Output) stitch(src *source, s stretch) error {
+	o.start()
+	if err := src.copyExtent(s.stored, o.send); err != nil {
+		o.err = err // the stream may have stopped inside a block
+		return err
+	}
+	o.crc = s.sum.after(o.crc)
+	o.size += s.plain.size
+	return nil
+}
+
+// recompress sends the text of a backend's own gzip stream, which cannot be
+// copied: its last block is marked as such, and ends at an unknown bit. The
+// fastest level is used, and a flush after each piece keeps the response valid
+// wherever the fragment breaks off.
+func (o *Output) recompress(src *source) error {
+	var compressor *flate.Writer
+	err := src.copyAll(func(text []byte) error {
+		if compressor == nil {
+			if len(text) < minCompressed {
+				return o.sendText(text)
+			}
+			compressor = borrowCompressor((*compressedOutput)(o), flate.BestSpeed)
+		}
+		o.account(text)
+		if _, err := compressor.Write(text); err != nil {
+			return err
+		}
+		return compressor.Flush()
+	})
+	if compressor != nil {
+		compressors[flate.BestSpeed].Put(compressor)
+	}
+	return err
+}
+
+// compressedOutput is an Output as the target of a compressor.
+type compressedOutput Output
+
+func (c *compressedOutput) Write(p []byte) (int, error) {
+	if err := (*Output)(c).send(p); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// sendText sends plain text, as an uncompressed block if the response is gzip.
+func (o *Output) sendText(text []byte) error {
+	if o.gzip {
+		o.account(text)
+		_ = o.send(appendLiteralHeader(o.scratch[:0], len(text))) // the next send fails too
+	}
+	return o.send(text)
+}
+
+// account enters text that is about to be sent into the gzip stream's sums.
+func (o *Output) account(text []byte) {
+	o.start()
+	o.crc = crc32.Update(o.crc, crc32.IEEETable, text)
+	o.size += int64(len(text))
+}
+
+func (o *Output) start() {
+	if !o.started {
+		o.started = true
+		_ = o.send(append(o.scratch[:0], gzipHeader...)) // the next send fails too
+	}
+}
+
+func (o *Output) send(p []byte) error {
+	if o.err == nil {
+		_, o.err = o.w.Write(p)
+	}
+	return o.err
+}
