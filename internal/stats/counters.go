@@ -1,7 +1,7 @@
 package stats
 
 // A Counter is one of the MAIN counters. To add one, give it a constant here
-// and a row in mainTable, then run "go test ./internal/stats -update".
+// and a row in mainTable, then run "go test ./internal/metrics -update".
 type Counter uint16
 
 // The MAIN counters, each named after its row in mainTable.
@@ -315,7 +315,7 @@ var mainTable = [numCounters]Def{
 
 	BansPending:      {Name: "bans_pending", Help: "Bans that some object has yet to be checked against", Type: Gauge},
 	BansUnindexed:    {Name: "bans_unindexed", Help: "Pending bans that the index cannot narrow down", Type: Gauge},
-	BansLurkerLag:    {Name: "bans_lurker_lag", Help: "Milliseconds that the oldest pending ban has waited", Type: Gauge},
+	BansLurkerLag:    {Name: "bans_lurker_lag", Help: "Milliseconds that the oldest pending ban has waited", Type: Gauge, Format: Milliseconds},
 	BansRejected:     {Name: "bans_rejected", Help: "Invalidations refused as invalid"},
 	BansRegexLimit:   {Name: "bans_regex_limit", Help: "Ban regexes that hit their limit and counted as a match"},
 	NTagPurges:       {Name: "n_tag_purges", Help: "Purges by tag carried out"},

@@ -76,9 +76,13 @@ const (
 	Bytes
 	Duration // in seconds
 	Bits
+	Milliseconds // a plain integer to Varnish's tools, which have no such unit
 )
 
-func (f Format) String() string { return [...]string{"integer", "bytes", "duration", "bitmap"}[f] }
+// String returns the format's name among Varnish's tools.
+func (f Format) String() string {
+	return [...]string{"integer", "bytes", "duration", "bitmap", "integer"}[f]
+}
 
 // A Level says how much detail a reader must ask for to see a counter.
 type Level uint8
