@@ -12,7 +12,7 @@ const (
 	maxNesting      = 250
 	maxRepeat       = 65535
 	maxNameBytes    = 32
-	maxUnrolled     = 4 << 20 // instructions, with counted repeats written out
+	maxUnrolled     = 1 << 20 // instructions, with counted repeats written out
 )
 
 var (

@@ -77,7 +77,8 @@ func (w *translator) node(n *node) {
 		w.group("(?>", n.subs...)
 	case opBackref:
 		if n.fold {
-			fmt.Fprintf(w, `(?i:\k<%d>)`, n.group)
+			// regexp2 refuses options directly inside a conditional.
+			fmt.Fprintf(w, `(?:(?i:\k<%d>))`, n.group)
 		} else {
 			fmt.Fprintf(w, `\k<%d>`, n.group)
 		}
@@ -117,15 +118,40 @@ func (w *translator) group(opening string, branches ...*node) {
 }
 
 func (w *translator) repeat(n *node) {
-	w.group("(?:", n.subs...)
-	if n.max == unbounded {
-		fmt.Fprintf(w, "{%d,}", n.min)
-	} else {
-		fmt.Fprintf(w, "{%d,%d}", n.min, n.max)
-	}
+	sub, lazy := n.subs[0], ""
 	if n.lazy {
-		w.WriteByte('?')
+		lazy = "?"
 	}
+	opening := "(?:"
+	if w.dialect == regexp2Dialect {
+		if n.max > 1 && n.isEmptyLoop() {
+			w.unroll(n, lazy)
+			return
+		}
+		// regexp2 merges a loop into the one around it, and wrongly if it is
+		// atomic. A group that nothing reads keeps them apart.
+		if sub.op == opAtomic || sub.op == opRepeat {
+			opening = fmt.Sprintf("(?<%d>", w.keepGroup+1)
+		}
+	}
+	w.group(opening, sub)
+	if n.max == unbounded {
+		fmt.Fprintf(w, "{%d,}%s", n.min, lazy)
+	} else {
+		fmt.Fprintf(w, "{%d,%d}%s", n.min, n.max, lazy)
+	}
+}
+
+// unroll writes x{1,3} as x(x(x)?)?. PCRE goes on counting after a turn that
+// matched nothing, where regexp2 would leave the loop.
+func (w *translator) unroll(n *node, lazy string) {
+	for turn := range n.max {
+		if turn >= n.min {
+			w.WriteString("(?:")
+		}
+		w.node(n.subs[0])
+	}
+	w.WriteString(strings.Repeat(")?"+lazy, int(n.max-n.min)))
 }
 
 // lookbehind steps back and then looks ahead, as PCRE does. Left to itself,
