@@ -1,0 +1,38 @@
+GO ?= go
+# The race detector needs a C compiler; without one the tests run all the same.
+RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
+FUZZTIME ?= 1m
+
+.PHONY: build test compat lint fuzz bench demo clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./cmd/...
+
+test:
+	$(GO) test $(RACE) $(TESTFLAGS) ./...
+
+# Needs the programs that .ci/run installs, Varnish 7.1 above all.
+compat:
+	$(GO) test $(RACE) $(TESTFLAGS) -tags compat -run '^TestCompat' ./...
+
+lint:
+	$(GO) vet -tags compat ./...
+	golangci-lint run ./...
+
+fuzz:
+	@$(GO) test -list '^Fuzz' ./... | \
+	awk '/^Fuzz/ { names = names " " $$1 } /^ok/ { n = split(names, t); for (i = 1; i <= n; i++) print $$2, t[i]; names = "" }' | \
+	while read -r package target; do \
+		echo "$$package $$target"; \
+		$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) "$$package" || exit 1; \
+	done
+
+bench: build
+	$(GO) run ./tools/bench $(BENCHFLAGS)
+
+demo: build
+	$(GO) build -o bin/demo ./tools/demo
+	bin/demo
+
+clean:
+	rm -rf bin
