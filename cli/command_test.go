@@ -107,7 +107,8 @@ func TestReplyLimit(t *testing.T) {
 	p.expect("fail y"+x, 106, "y"+x[:126])
 
 	line := "echo -j" + strings.Repeat(" word", 30)
-	whole := len(func() string { f.limit.Store(1 << 20); return p.ask(line).Body }())
+	f.limit.Store(cli.DefaultReplyLimit)
+	whole := len(p.ask(line).Body)
 	for limit := 128; limit <= whole; limit++ {
 		f.limit.Store(int64(limit))
 		reply := p.ask(line)

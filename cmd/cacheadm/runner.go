@@ -1,0 +1,184 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"cached/proto"
+)
+
+const errInterrupted complaint = "Interrupted. The command may have run."
+
+const backslashHint = `Hint: the admin protocol decodes backslashes. Double them (\\.png$), or give the command as arguments after --literal.`
+
+// Progress appears only once a wait is long enough to be noticed.
+const (
+	progressDelay = 500 * time.Millisecond
+	progressTick  = 100 * time.Millisecond
+)
+
+// runner sends requests and prints their replies.
+type runner struct {
+	server           *server
+	pass             bool // print replies framed
+	stdoutIsTerminal bool
+	stderrIsTerminal bool
+}
+
+// runArguments runs the text made of the command line's arguments. That is
+// usually one line, but may hold a here-document or further commands.
+func (r *runner) runArguments(text string) int {
+	if strings.TrimSpace(text) == "" {
+		fmt.Fprintln(os.Stderr, "The command is empty.")
+		return exitFailed
+	}
+	return r.runAll(strings.NewReader(text), false)
+}
+
+// runScript runs every command of a script, even after one has failed.
+func (r *runner) runScript(script io.Reader) int { return r.runAll(script, true) }
+
+func (r *runner) runAll(input io.Reader, quitSucceeds bool) int {
+	code := exitOK
+	for requests := proto.NewScriptReader(input); ; {
+		request, err := requests.Next()
+		if errors.Is(err, io.EOF) {
+			return code
+		} else if err != nil {
+			fmt.Fprintf(os.Stderr, "Command not sent: %v\n", err)
+			return exitFailed
+		}
+
+		reply, err := r.await(request)
+		if err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			if errors.Is(err, errInterrupted) {
+				return exitInterrupted
+			}
+			return exitUnreachable
+		}
+		if err := r.print(reply); err != nil {
+			fmt.Fprintf(os.Stderr, "Cannot print the reply: %v\n", err)
+			return exitFailed
+		}
+
+		closed := reply.Status == proto.StatusClose
+		if closed && quitSucceeds && request.Name() == "quit" {
+			return code
+		}
+		if !reply.Status.Succeeded() {
+			code = exitFailed
+			if !r.pass {
+				fmt.Fprintf(os.Stderr, "Command failed with error code %d\n", reply.Status)
+				hint(request)
+			}
+		}
+		if closed {
+			return code
+		}
+	}
+}
+
+// hint helps with the mistake that everybody makes in a ban's regex.
+func hint(request proto.Request) {
+	if errors.Is(request.Err, proto.ErrBackslash) {
+		fmt.Fprintln(os.Stderr, backslashHint)
+	}
+}
+
+// await sends a request and waits for its reply, or for Ctrl-C.
+func (r *runner) await(request proto.Request) (proto.Reply, error) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	defer stop()
+
+	timeout := r.server.timeout
+	if r.stderrIsTerminal {
+		defer showProgress(request.Name())()
+		if takesLong(request.Name()) {
+			timeout = forever // someone is watching, and has Ctrl-C
+		}
+	}
+	reply, err := r.server.send(ctx, request.String(), timeout)
+	if err != nil && ctx.Err() != nil {
+		err = errInterrupted
+	}
+	return reply, err
+}
+
+// takesLong reports whether a command's work grows with the cache or the VCL.
+func takesLong(command string) bool {
+	switch command {
+	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "vcl.load", "vcl.inline", "start", "stop":
+		return true
+	}
+	return false
+}
+
+// showProgress keeps a spinner and a clock on the terminal's last line until
+// the returned function is called, which erases them.
+func showProgress(command string) (stop func()) {
+	const spinner, eraseLine = `|/-\`, "\r\x1b[K"
+	done, erased := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(erased)
+		start := time.Now()
+		for frame, pause := 0, progressDelay; ; frame, pause = frame+1, progressTick {
+			select {
+			case <-time.After(pause):
+				fmt.Fprintf(os.Stderr, "%s%c %.20s: waiting %.1fs (Ctrl-C gives up)",
+					eraseLine, spinner[frame%len(spinner)], printable(command), time.Since(start).Seconds())
+			case <-done:
+				if frame > 0 {
+					fmt.Fprint(os.Stderr, eraseLine)
+				}
+				return
+			}
+		}
+	}()
+	return func() {
+		close(done)
+		<-erased
+	}
+}
+
+func (r *runner) print(reply proto.Reply) error {
+	text := reply.Body + "\n"
+	switch {
+	case r.pass:
+		text = reply.Header() + reply.Body
+	case reply.Status == proto.StatusTruncated:
+		text += "[response was truncated]\n"
+	}
+	if r.stdoutIsTerminal {
+		text = printable(text)
+	}
+	_, err := io.WriteString(os.Stdout, text)
+	return err
+}
+
+// printable escapes the bytes that a terminal would obey instead of showing.
+// Replies quote URLs and headers, which strangers choose.
+func printable(text string) string {
+	var safe strings.Builder
+	for text != "" {
+		r, size := utf8.DecodeRuneInString(text)
+		layout := r == '\n' || r == '\t' || strings.HasPrefix(text, "\r\n")
+		if unicode.IsControl(r) && !layout || r == utf8.RuneError && size == 1 {
+			for _, c := range []byte(text[:size]) {
+				fmt.Fprintf(&safe, `\x%02x`, c)
+			}
+		} else {
+			safe.WriteString(text[:size])
+		}
+		text = text[size:]
+	}
+	return safe.String()
+}

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"cached/internal/endpoint"
+	"cached/proto"
+)
+
+// minLoginTimeout applies even under a shorter -t, as in varnishadm.
+const minLoginTimeout = 5 * time.Second
+
+// server is the connection to the daemon. Once that breaks, the next request
+// makes a new one; the request that it broke under is never sent again.
+type server struct {
+	// locate is asked for each connection, since a daemon that restarts picks
+	// another port. It may wait for a daemon to appear.
+	locate  func(wait time.Duration) (location, error)
+	timeout time.Duration // for an ordinary reply
+	client  *proto.Client // nil while disconnected
+	address string
+}
+
+// A complaint is an error worded for the user, often exactly as varnishadm
+// words it because scripts match on that.
+type complaint string
+
+func (c complaint) Error() string { return string(c) }
+
+func complainf(format string, args ...any) error { return complaint(fmt.Sprintf(format, args...)) }
+
+// connect logs in at the first of the daemon's addresses that works, waiting up
+// to wait for a local daemon to start.
+func (s *server) connect(ctx context.Context, wait time.Duration) error {
+	where, err := s.locate(wait)
+	if err != nil {
+		return err
+	}
+	var failures []error
+	for _, address := range where.addresses {
+		if s.client, err = s.login(ctx, address, where.secretFile); err == nil {
+			s.address = address
+			return nil
+		}
+		failures = append(failures, err)
+	}
+	return errors.Join(failures...)
+}
+
+func (s *server) login(ctx context.Context, address, secretFile string) (*proto.Client, error) {
+	target, err := endpoint.Parse(address, 0)
+	if err == nil && target.Port == 0 {
+		err = errors.New("the address has no port")
+	}
+	if err != nil {
+		return nil, complainf("Connection failed (%s): %v", address, err)
+	}
+	readSecret := func() ([]byte, error) {
+		if secretFile == "" {
+			return nil, complaint("Authentication required")
+		}
+		secret, err := os.ReadFile(secretFile)
+		if err != nil {
+			return nil, complainf("Cannot open %q: %s", secretFile, endpoint.Reason(err))
+		}
+		return secret, nil
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, max(s.timeout, minLoginTimeout))
+	defer cancel()
+	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
+	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {
+		return nil, complainf("Rejected %d\n%s", rejected.Status, printable(rejected.Body))
+	} else if errors.As(err, new(complaint)) {
+		return nil, err
+	} else if err != nil {
+		return nil, complainf("Connection failed (%s): %s", address, endpoint.Reason(err))
+	}
+
+	pong, err := client.Do(ctx, "ping")
+	if err != nil || pong.Status != proto.StatusOK || !strings.Contains(pong.Body, "PONG") {
+		client.Close()
+		return nil, complaint("No pong received from server")
+	}
+	return client, nil
+}
+
+func (s *server) disconnect() {
+	if s.client != nil {
+		s.client.Close()
+		s.client = nil
+	}
+}
+
+// send sends one request and waits up to timeout for its reply.
+func (s *server) send(ctx context.Context, request string, timeout time.Duration) (proto.Reply, error) {
+	if s.client == nil {
+		if err := s.connect(ctx, 0); err != nil {
+			return proto.Reply{}, err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	reply, err := s.client.Send(ctx, request)
+	if err != nil || reply.Status == proto.StatusClose {
+		s.disconnect()
+	}
+	switch {
+	case err == nil:
+		return reply, nil
+	case errors.Is(ctx.Err(), context.DeadlineExceeded):
+		return reply, complainf("CLI communication error: no reply within %v. The command may still run; -t sets a longer wait.", timeout)
+	}
+	return reply, complainf("CLI communication error: the connection was lost (%s). The command may have run.", endpoint.Reason(err))
+}
+
+// query runs a command with a JSON reply, and returns the envelope's items.
+func query[Item any](ctx context.Context, s *server, command string) ([]Item, error) {
+	const prelude = 3 // version, request and time
+
+	reply, err := s.send(ctx, command, s.timeout)
+	if err != nil {
+		return nil, err
+	}
+	if !reply.Status.Succeeded() {
+		reason, _, _ := strings.Cut(reply.Body, "\n")
+		return nil, fmt.Errorf("%q failed with error code %d: %s", command, reply.Status, printable(reason))
+	}
+	var envelope []json.RawMessage
+	if err := json.Unmarshal([]byte(reply.Body), &envelope); err != nil || len(envelope) < prelude {
+		return nil, fmt.Errorf("the reply to %q is not a JSON envelope", command)
+	}
+	items := make([]Item, len(envelope)-prelude)
+	for i := range items {
+		if err := json.Unmarshal(envelope[prelude+i], &items[i]); err != nil {
+			return nil, fmt.Errorf("the reply to %q: %w", command, err)
+		}
+	}
+	return items, nil
+}

@@ -1,0 +1,141 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/peterh/liner"
+
+	"cached/proto"
+)
+
+const documentPrompt = "... "
+
+// shell is the interactive mode.
+type shell struct {
+	*runner
+	editor  *liner.State
+	history history
+	prompt  string
+	// typed is what remains unread of the last line. Reading past it prompts
+	// for another, so the protocol's own parser decides where a request ends.
+	typed      strings.Reader
+	inDocument bool // the request being typed already has its first line
+}
+
+func runShell(r *runner, prompt string) int {
+	s := &shell{runner: r, editor: liner.NewLiner(), history: findHistory(), prompt: prompt}
+	defer s.editor.Close()
+	defer s.restoreOnSignal()()
+
+	s.editor.SetCtrlCAborts(true)
+	s.editor.SetMultiLineMode(true) // bans are often wider than the screen
+	s.editor.SetTabCompletionStyle(liner.TabPrints)
+	s.editor.SetWordCompleter(s.complete)
+	for _, line := range s.history.load() {
+		s.editor.AppendHistory(line)
+	}
+
+	s.show(proto.Reply{Status: proto.StatusOK, Body: r.server.client.Banner()})
+	for {
+		s.inDocument = false
+		s.typed.Reset("")
+		request, err := proto.NewReader(s).Next()
+		switch {
+		case errors.Is(err, liner.ErrPromptAborted):
+		case errors.Is(err, io.EOF):
+			fmt.Println()
+			return exitOK
+		case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, proto.ErrLineTooLong), errors.Is(err, proto.ErrDocumentTooLong):
+			fmt.Fprintf(os.Stderr, "\nCommand not sent: %v\n", err)
+		case err != nil:
+			fmt.Fprintf(os.Stderr, "Cannot read the terminal: %v\n", err)
+			return exitFailed
+		default:
+			if quit := s.execute(request); quit {
+				return exitOK
+			}
+		}
+	}
+}
+
+// Read delivers what the user types, a line at a time.
+func (s *shell) Read(p []byte) (int, error) {
+	if s.typed.Len() == 0 {
+		prompt := s.prompt
+		if s.inDocument {
+			prompt = documentPrompt
+		}
+		line, err := s.editor.Prompt(prompt)
+		if err != nil {
+			return 0, err
+		}
+		s.inDocument = s.inDocument || strings.TrimSpace(line) != ""
+		s.typed.Reset(line + "\n")
+	}
+	return s.typed.Read(p)
+}
+
+// execute runs one request, and reports whether the user is done.
+func (s *shell) execute(request proto.Request) (quit bool) {
+	quit = len(request.Words) == 1 && request.Name() == "quit"
+	if !request.Sensitive() && !quit {
+		s.editor.AppendHistory(request.Line)
+		s.history.add(request.Line)
+	}
+	if quit && s.server.client == nil {
+		return true
+	}
+	reply, err := s.await(request)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return quit
+	}
+	s.show(reply)
+	hint(request)
+	return quit
+}
+
+func (s *shell) show(reply proto.Reply) {
+	fmt.Println(reply.Status)
+	_ = s.print(reply) // a terminal that is gone ends the shell at the next prompt
+}
+
+func (s *shell) complete(line string, cursor int) (head string, candidates []string, tail string) {
+	runes := []rune(line)
+	before, tail := string(runes[:cursor]), string(runes[cursor:])
+	if s.inDocument {
+		return before, []string{"\t"}, tail // pasted VCL keeps its indentation
+	}
+	head, candidates = complete(s.server, before)
+	return head, candidates, tail
+}
+
+// restoreOnSignal makes sure that a shell killed at its prompt does not leave
+// the terminal without echo.
+func (s *shell) restoreOnSignal() (stop func()) {
+	const killedBySignal = 128
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGTERM, syscall.SIGHUP)
+	go func() {
+		if number, ok := (<-signals).(syscall.Signal); ok {
+			s.editor.Close()
+			os.Exit(killedBySignal + int(number))
+		}
+	}()
+	// Ctrl-C between a reply and the next prompt must not end the shell.
+	interrupts := make(chan os.Signal, 1)
+	if liner.TerminalSupported() {
+		signal.Notify(interrupts, os.Interrupt)
+	}
+	return func() {
+		signal.Stop(interrupts)
+		signal.Stop(signals)
+		close(signals)
+	}
+}
