@@ -48,14 +48,11 @@ func (b *Ban) Removed() int64 { return b.removed.Load() }
 // It fails if b has left the list.
 func (b *Ban) Hold() bool { return b.refs.Add(1) > 0 }
 
-// needs returns the parts of a request without which b cannot be decided.
-func (b *Ban) needs(compat bool) Parts {
-	if compat && b.testsRequest {
-		return WholeRequest
-	}
-	return b.reads
+// missing returns the parts of the request that b needs and s lacks.
+func (b *Ban) missing(s *Subject) Parts {
+	return needs(b.reads, b.testsRequest, s.Compat) &^ s.Known
 }
 
 func (b *Ban) appliesTo(s *Subject) bool {
-	return b.needs(s.Compat)&^s.Known == 0 && (b.exempt == 0 || b.exempt != s.ID)
+	return b.missing(s) == 0 && (b.exempt == 0 || b.exempt != s.ID)
 }

@@ -17,7 +17,7 @@ type Verdict struct {
 }
 
 // Check tests s against the pending bans newer than mark, up to and including
-// through, or the head if through is nil. Somebody must hold both.
+// through, or the head if through is nil.
 //
 // Bans are applied oldest first, and soften is called for each soft one that
 // matches, so that later conditions on obj.ttl see its effect.
@@ -63,7 +63,7 @@ func (l *List) nominate(s *Subject, q *search, mark, through *Ban) Verdict {
 			if b == nil {
 				continue
 			}
-			missed := b.needs(s.Compat) &^ s.Known
+			missed := b.missing(s)
 			if missed == 0 {
 				v.Relied |= b.reads
 				continue

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"cached/internal/header"
 	"cached/internal/regex"
 )
 
@@ -100,7 +101,7 @@ func (o operand) reads() Parts {
 		return URL
 	case o.field != reqHeader:
 		return 0
-	case strings.EqualFold(o.header, "host"):
+	case header.EqualFold(o.header, "host"):
 		return Host
 	}
 	return OtherHeaders
@@ -191,16 +192,16 @@ func (e *Expr) VacuousPatterns() []string {
 }
 
 // Tags returns tags of which every matching object has at least one in one of
-// the given headers, split on spaces, tabs and commas. It returns nil if the
+// the given headers, split on commas and white space. It returns nil if the
 // expression promises no such thing.
 func (e *Expr) Tags(headers []string) []string {
 	for _, c := range e.conditions {
-		if c.field != objHeader || !slices.ContainsFunc(headers, func(h string) bool { return strings.EqualFold(h, c.header) }) {
+		if c.field != objHeader || !slices.ContainsFunc(headers, func(h string) bool { return header.EqualFold(h, c.header) }) {
 			continue
 		}
 		switch c.operator {
 		case equal:
-			if tags := strings.FieldsFunc(c.argument, func(r rune) bool { return r == ' ' || r == '\t' || r == ',' }); len(tags) > 0 {
+			if tags := strings.FieldsFunc(c.argument, func(r rune) bool { return r == ',' || isSpace(r) }); len(tags) > 0 {
 				return tags[:1]
 			}
 		case matches:

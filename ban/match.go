@@ -21,15 +21,29 @@ type Subject struct {
 	Compat bool
 }
 
-// Match reports whether a ban of e, added at the given time, matches s. It does
-// not consult s.Known. A pattern that exceeds its limits counts as a match,
-// because a needless fetch is better than a stale page; err then says so.
-func (e *Expr) Match(s *Subject, added time.Time) (matched bool, err error) {
-	matched, _, err = e.evaluate(s, added)
-	return matched, err
+// Decidable reports whether enough of the request is known to test s against e.
+func (e *Expr) Decidable(s *Subject) bool {
+	return needs(e.Reads(), e.TestsRequest(), s.Compat)&^s.Known == 0
 }
 
-// evaluate is Match, and also counts the conditions it tested.
+// needs returns the parts of a request without which a ban cannot be decided.
+func needs(reads Parts, testsRequest, compat bool) Parts {
+	if compat && testsRequest {
+		return WholeRequest
+	}
+	return reads
+}
+
+// Match reports whether a ban of e, added at the given time, matches s.
+// Conditions on unknown parts of the request are taken to hold. So is a pattern
+// that exceeds its limits, because a needless fetch is better than a stale page.
+func (e *Expr) Match(s *Subject, added time.Time) bool {
+	matched, _, _ := e.evaluate(s, added)
+	return matched
+}
+
+// evaluate is Match, but also counts the conditions it tested and names a
+// pattern that exceeded its limits.
 func (e *Expr) evaluate(s *Subject, added time.Time) (matched bool, tests int, err error) {
 	for i := range e.conditions {
 		c := &e.conditions[i]
@@ -46,7 +60,7 @@ func (e *Expr) evaluate(s *Subject, added time.Time) (matched bool, tests int, e
 
 func (c *condition) holds(s *Subject, added time.Time) (bool, error) {
 	switch {
-	case c.always:
+	case c.always, s.Known != WholeRequest && c.reads()&^s.Known != 0:
 		return true, nil
 	case c.field.isDuration():
 		return c.compare(s.Object.Times(), added), nil

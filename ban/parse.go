@@ -43,7 +43,7 @@ func Parse(words []string) (*Expr, error) {
 // ParseString reads an expression as VCL passes it to ban(). Words are split
 // on white space alone: quotes and backslashes stand for themselves.
 func ParseString(s string) (*Expr, error) {
-	words := detachOperators(strings.FieldsFunc(s, func(r rune) bool { return r == ' ' || '\t' <= r && r <= '\r' }))
+	words := detachOperators(strings.FieldsFunc(s, isSpace))
 	for e := new(Expr); ; words = words[4:] {
 		switch len(words) {
 		case 0:
@@ -201,3 +201,5 @@ func formatDuration(d time.Duration) string {
 func isDigits(s string) bool {
 	return s != "" && strings.Trim(s, "0123456789") == ""
 }
+
+func isSpace(r rune) bool { return r == ' ' || '\t' <= r && r <= '\r' }

@@ -27,20 +27,22 @@ func (l *List) Newest() iter.Seq[Entry] {
 	}
 }
 
-// Since yields the bans newer than mark, which the caller holds, oldest first.
-// A nil mark yields them all. No lock is held while it yields.
+// Since yields the bans newer than mark, oldest first. The mark may have left
+// the list. No lock is held while it yields.
 func (l *List) Since(mark *Ban) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		stripe := l.lock.readLock(0)
 		first := l.tail.Load()
-		if mark != nil {
+		if mark.refs.Load() >= 0 {
 			first = mark.newer
 		}
 		if first != nil {
 			first.Hold()
 		}
 		stripe.RUnlock()
-		l.walk(first, func(b *Ban) *Ban { return b.newer }, yield)
+		l.walk(first, func(b *Ban) *Ban { return b.newer }, func(e Entry) bool {
+			return e.seq <= mark.seq || yield(e)
+		})
 	}
 }
 

@@ -1,0 +1,223 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"cached/ban"
+	"cached/internal/header"
+)
+
+const (
+	// maxSamples is how many URLs a preview shows.
+	maxSamples = 10
+	// progressStep is how many objects a long operation visits between reports.
+	progressStep = 4096
+)
+
+// Ban puts e in force against every object stored or being fetched.
+func (c *Cache) Ban(e *ban.Expr, by Source) { c.addBan("ban", e, false, by) }
+
+// SoftBan is like Ban, but matches become stale: they are served within their
+// grace, counted from now, while one fetch refreshes them.
+func (c *Cache) SoftBan(e *ban.Expr, by Source) { c.addBan("ban.soft", e, true, by) }
+
+func (c *Cache) addBan(kind string, e *ban.Expr, soft bool, by Source) *ban.Ban {
+	config := c.config.Load()
+	b := c.bans.Add(e, time.Now(), ban.Options{Soft: soft, Exempt: by.exempt(), Supersede: config.BanDups})
+	c.history.add(record{Invalidation{Kind: kind, Who: by.Who, Text: e.String()}, b})
+	if soft && config.Refresh {
+		c.lurker.hurry(b)
+	}
+	// As in Varnish, req bans on an empty cache stay listed for a while.
+	if !e.TestsRequest() || c.hasObjects() {
+		c.bans.Nudge()
+	}
+	return b
+}
+
+func (c *Cache) hasObjects() bool {
+	for i := range c.shards {
+		if c.shards[i].objects.Load() > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// Bans yields the ban list, newest first, and then wakes the lurker. It holds no
+// lock while it yields.
+func (c *Cache) Bans() iter.Seq[ban.Entry] {
+	return func(yield func(ban.Entry) bool) {
+		defer c.bans.Nudge()
+		c.bans.Newest()(yield)
+	}
+}
+
+// Progress hears how many objects a long operation has visited, and of about how many.
+type Progress func(done, total int64)
+
+// Count is the outcome of a ban that was applied, or tried, at once.
+type Count struct {
+	// Objects is the number of matches. Those that an earlier ban had already
+	// doomed are left out.
+	Objects int64
+	// Undecided is the number of objects that only a request can decide.
+	Undecided int64
+}
+
+// Note explains Undecided, and is empty if that is zero.
+func (n Count) Note() string {
+	if n.Undecided == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%d more could not be counted: the ban depends on a part of the request that is not stored with them, "+
+		"so it is tested when they are next requested", n.Undecided)
+}
+
+// BanNow adds a ban, soft or not, and returns once it has been applied to every
+// stored object. Hits go on meanwhile. If ctx ends first the ban stays in
+// force, and the count so far comes with the error. progress may be nil.
+func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source, progress Progress) (Count, error) {
+	kind := "ban.now"
+	if soft {
+		kind = "ban.soft"
+	}
+	b, config := c.addBan(kind, e, soft, by), c.config.Load()
+	var count Count
+	before := c.objectCount()
+	err := c.visitCandidates(ctx, e, progress, func(o *Object) {
+		c.countLurked(o, c.settle(o, nil, config))
+		if mark := o.mark.Load(); mark != nil && mark.Seq() < b.Seq() {
+			if decided, possible := o.try(e, b.Added(), config); !decided && possible {
+				count.Undecided++
+			}
+		}
+	})
+	c.noteEmptied(before)
+	c.lurker.hurry(b)
+	c.bans.Nudge()
+	count.Objects = b.Removed()
+	return count, err
+}
+
+// try tests o against e without a request. If that does not decide the matter,
+// matches says whether the conditions that could be tested hold.
+func (o *Object) try(e *ban.Expr, now time.Time, config *Config) (decided, matches bool) {
+	subject := o.storedSubject(config)
+	return e.Decidable(&subject), e.Match(&subject, now)
+}
+
+// visitCandidates visits, once each, at least the live objects that e can match.
+func (c *Cache) visitCandidates(ctx context.Context, e *ban.Expr, progress Progress, visit func(*Object)) error {
+	objects, total := iter.Seq[*Object](c.each), c.objectCount()
+	if tagged, ok := c.tags.candidates(e); ok {
+		slices.SortFunc(tagged, func(a, b *Object) int { return int(a.slot) - int(b.slot) })
+		tagged = slices.Compact(tagged)
+		objects, total = slices.Values(tagged), int64(len(tagged))
+	}
+	var done int64
+	for o := range objects {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-c.life.Done():
+			return ErrClosed
+		default:
+		}
+		if !o.is(dead) {
+			visit(o)
+		}
+		if done++; done%progressStep == 0 && progress != nil {
+			progress(done, max(done, total))
+		}
+	}
+	return nil
+}
+
+// Preview is what a ban would do.
+type Preview struct {
+	Count
+	// Bytes is the size of the matches' heads and bodies.
+	Bytes int64
+	// Samples holds the host and URL of a few matches.
+	Samples []string
+	// Indexed is false if every object would have to be tested against the ban.
+	Indexed bool
+	// Warnings point out likely mistakes.
+	Warnings []string
+}
+
+// TestBan works out what a ban of e would remove now, and changes nothing.
+// progress may be nil.
+func (c *Cache) TestBan(ctx context.Context, e *ban.Expr, progress Progress) (Preview, error) {
+	p := Preview{Indexed: e.Indexed()}
+	now, config := time.Now(), c.config.Load()
+	err := c.visitCandidates(ctx, e, progress, func(o *Object) {
+		switch decided, matches := o.try(e, now, config); {
+		case !matches || c.doomed(o, config):
+		case !decided:
+			p.Undecided++
+		default:
+			length, _ := o.Len()
+			p.Objects++
+			p.Bytes += int64(len(o.head)) + length
+			if len(p.Samples) < maxSamples {
+				if sample := o.Host() + o.URL(); !slices.Contains(p.Samples, sample) {
+					p.Samples = append(p.Samples, sample)
+				}
+			}
+		}
+	})
+	slices.Sort(p.Samples)
+	p.Warnings = c.warnings(e)
+	return p, err
+}
+
+func (c *Cache) warnings(e *ban.Expr) (warnings []string) {
+	if e.MatchesEverything() {
+		warnings = append(warnings, "the ban matches every object")
+	}
+	for _, condition := range e.VacuousPatterns() {
+		warnings = append(warnings, "the pattern matches everything: "+condition)
+	}
+	unseen := e.ObjectHeaders()
+	c.each(func(o *Object) bool {
+		unseen = slices.DeleteFunc(unseen, func(name string) bool {
+			_, ok := o.Header(name, 0)
+			return ok
+		})
+		return len(unseen) > 0
+	})
+	for _, name := range unseen {
+		warnings = append(warnings, "no stored object has the header "+name)
+	}
+	return warnings
+}
+
+// Find returns the objects that were fetched for a host and URL, newest first,
+// without those that a ban has doomed. It visits every object, because keys are
+// made by the caller.
+func (c *Cache) Find(host, url string) []*Object {
+	var found []*Object
+	config := c.config.Load()
+	for o := range c.each {
+		if o.URL() == url && header.EqualFold(o.Host(), host) {
+			// A soft ban must show in the lifetime, so pending bans are applied.
+			if c.countLurked(o, c.settle(o, nil, config)); !o.is(dead) {
+				found = append(found, o)
+			}
+		}
+	}
+	slices.SortFunc(found, func(a, b *Object) int { return cmp.Compare(b.id, a.id) })
+	return found
+}
+
+// Tags returns the tags of o, under the current [Config].TagHeaders.
+func (c *Cache) Tags(o *Object) []string {
+	return slices.Collect(o.tags(c.config.Load().TagHeaders))
+}

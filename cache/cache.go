@@ -1,0 +1,162 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"hash/maphash"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/ban"
+)
+
+// Errors of the cache itself.
+var (
+	// ErrClosed ends whatever was waiting when the cache was closed.
+	ErrClosed = errors.New("the cache is closed")
+	// ErrNoSpace means that a buffered body does not fit in its store.
+	ErrNoSpace = errors.New("the body does not fit in its store")
+	// ErrNoReaders means that a body is neither stored nor read, so its fetch can stop.
+	ErrNoReaders = errors.New("nobody is reading the body")
+	// ErrTooSlow ends a reader that fell too far behind the others on a body that is not stored.
+	ErrTooSlow = errors.New("the reader fell too far behind")
+	// ErrAbandoned ends the readers of a fill that was closed before it finished.
+	ErrAbandoned = errors.New("the fetch was abandoned")
+)
+
+// Key identifies a resource. Its variants share it.
+type Key [32]byte
+
+// Cache is a set of objects and the means to invalidate them. It is safe for
+// concurrent use.
+type Cache struct {
+	config atomic.Pointer[Config]
+	seed   maphash.Seed
+	bans   *ban.List
+	shards [shardCount]shard
+
+	tags    tagIndex
+	purges  purgeTrail
+	expiry  expiryQueue
+	refresh refreshQueue
+	history history
+	lurker  lurker
+	counts  counters
+
+	lastID      atomic.Uint64
+	scratch     sync.Pool // of *[]byte
+	configuring sync.Mutex
+
+	life    context.Context // ends at Close
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// New starts a cache. It needs at least one store, and must be closed.
+func New(config Config) *Cache {
+	c := &Cache{seed: maphash.MakeSeed(), bans: ban.NewList(time.Now())}
+	c.life, c.stop = context.WithCancel(context.Background())
+	c.scratch.New = func() any { return new([]byte) }
+	c.tags.seed = c.seed
+	c.purges.last.Store(new(tagPurge))
+	c.expiry.wake = make(chan struct{}, 1)
+	c.lurker.cache, c.lurker.examined, c.lurker.credit = c, c.bans.Head(), maxCredit
+	c.lurker.resetStuck()
+	for i := range c.shards {
+		c.shards[i].init(c.seed)
+	}
+	c.apply(config)
+	c.workers.Go(c.reap)
+	c.workers.Go(c.lurker.run)
+	return c
+}
+
+// Configure replaces the settings at once. A change of TagHeaders indexes every
+// object again; hits go on meanwhile, and new objects wait.
+func (c *Cache) Configure(config Config) {
+	c.apply(config)
+	c.bans.Nudge()
+}
+
+func (c *Cache) apply(config Config) {
+	c.configuring.Lock()
+	defer c.configuring.Unlock()
+	config.TagHeaders = slices.Clone(config.TagHeaders)
+	config.LurkerBatch = max(config.LurkerBatch, 1)
+	if config.MaxVariants <= 0 {
+		config.MaxVariants = DefaultMaxVariants
+	}
+	c.config.Store(&config)
+	c.tags.setHeaders(config.TagHeaders)
+	if !config.Refresh {
+		c.refresh.clear()
+	}
+}
+
+// Close stops the background work, and ends every wait with [ErrClosed].
+func (c *Cache) Close() {
+	c.stop()
+	c.workers.Wait()
+}
+
+func (c *Cache) report(e Event) {
+	if events := c.config.Load().Events; events != nil {
+		events(e)
+	}
+}
+
+// activate completes the entry of an object that has a mark and a place in the
+// tag index. Another goroutine may kill it before then; whichever of the two
+// comes second reclaims it.
+func (c *Cache) activate(o *Object) {
+	if !o.is(dead) {
+		c.schedule(o)
+	}
+	if o.set(active)&dead != 0 {
+		c.reclaim(o)
+	}
+}
+
+// kill removes o and reports whether this call was the one that did.
+func (c *Cache) kill(o *Object) bool {
+	killed, mustReclaim := o.hide()
+	if mustReclaim {
+		c.reclaim(o)
+	}
+	return killed
+}
+
+func (c *Cache) reclaim(o *Object) {
+	s, hash := c.shardOf(&o.key)
+	s.mu.Lock()
+	s.unlink(o, hash)
+	s.mu.Unlock()
+	o.store.disown(o)
+	c.expiry.remove(o)
+	if c.tags.remove(o) {
+		c.expiry.nudge()
+	}
+	c.bans.Release(o.mark.Swap(nil))
+}
+
+// each calls visit for every live object, with no lock held, until it returns false.
+func (c *Cache) each(visit func(*Object) bool) {
+	var objects []*Object
+	for i := range c.shards {
+		objects = c.shards[i].appendAll(objects[:0])
+		for _, o := range objects {
+			if !o.is(dead) && !visit(o) {
+				return
+			}
+		}
+	}
+}
+
+func (c *Cache) objectCount() (n int64) {
+	for i := range c.shards {
+		n += c.shards[i].objects.Load()
+	}
+	return n
+}

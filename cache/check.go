@@ -1,0 +1,139 @@
+package cache
+
+import (
+	"time"
+
+	"cached/ban"
+)
+
+// banView shows an object to the ban package.
+type banView Object
+
+func (v *banView) Status() int { return int(v.status) }
+
+func (v *banView) Header(name string, n int) (string, bool) { return (*Object)(v).Header(name, n) }
+
+func (v *banView) Times() ban.Times {
+	l := (*Object)(v).Lifetime()
+	return ban.Times{Origin: l.Origin, LastHit: time.Unix(0, v.lastHit.Load()), TTL: l.TTL, Grace: l.Grace, Keep: l.Keep}
+}
+
+// storedRequest is what an object remembers of its request: the URL and the host.
+type storedRequest Object
+
+func (r *storedRequest) URL() string { return (*Object)(r).URL() }
+
+// Header is asked for nothing but Host, since nothing else is declared known.
+func (r *storedRequest) Header(_ string, n int) (string, bool) {
+	o := (*Object)(r)
+	return o.Host(), n == 0 && o.is(hasHost)
+}
+
+func (o *Object) subject(r ban.Request, known ban.Parts, config *Config) ban.Subject {
+	return ban.Subject{Object: (*banView)(o), Request: r, Known: known, ID: o.id, Compat: config.BanCompat}
+}
+
+// storedSubject stands in for a request with the parts that went into the key.
+func (o *Object) storedSubject(config *Config) ban.Subject {
+	return o.subject((*storedRequest)(o), o.hashed, config)
+}
+
+// admit reports whether o has survived every ban, as far as q is concerned.
+func (c *Cache) admit(s *shard, o *Object, q *Query, config *Config) bool {
+	if mark := o.mark.Load(); mark != c.bans.Head() && mark != nil {
+		subject := o.subject(q.Request, ban.WholeRequest, config)
+		v := c.check(o, &subject, mark, nil)
+		s.checks.tested.Add(1)
+		if v.Conditions > 0 {
+			s.checks.tests.Add(int64(v.Conditions))
+		}
+		if v.killed {
+			s.checks.killed.Add(1)
+			if q.Log != nil {
+				q.Log.Banned(o.xid)
+			}
+		}
+	}
+	// The state is read after the check. The lurker changes it and then completes
+	// the ban, so a check that no longer finds the ban finds its effect here.
+	if !o.is(dead | reliedOnURL | reliedOnHost) {
+		return true
+	}
+	host, present := q.Request.Header("Host", 0)
+	if o.is(reliedOnURL) && q.Request.URL() != o.URL() || o.is(reliedOnHost) && (host != o.Host() || present != o.is(hasHost)) {
+		c.kill(o)
+	}
+	return !o.is(dead)
+}
+
+type verdict struct {
+	ban.Verdict
+	killed bool // by this check
+}
+
+// settle applies to o the bans up to through, or all if that is nil, that can be
+// decided without a request.
+func (c *Cache) settle(o *Object, through *ban.Ban, config *Config) verdict {
+	mark := o.mark.Load()
+	if mark == nil || mark == c.bans.Head() || through != nil && mark.Seq() >= through.Seq() {
+		return verdict{}
+	}
+	subject := o.storedSubject(config)
+	v := c.check(o, &subject, mark, through)
+	if v.Match == nil && v.Missed != 0 {
+		c.lurker.noteStuck(v.Mark, v.Missed, config)
+	}
+	return v
+}
+
+// check applies the bans after mark to o, and moves the mark if o survives.
+func (c *Cache) check(o *Object, subject *ban.Subject, mark, through *ban.Ban) verdict {
+	v := verdict{Verdict: c.bans.Check(subject, mark, through, func(b *ban.Ban) {
+		if c.soften(o, staleFrom(b.Added())) {
+			b.CountRemoval()
+		}
+	})}
+	if v.Err != nil {
+		c.report(Event{Kind: PatternLimit, XID: o.xid, Err: v.Err})
+	}
+	if v.Match != nil {
+		if v.killed = c.kill(o); v.killed {
+			v.Match.CountRemoval()
+		}
+		return v
+	}
+	if v.Relied&ban.URL != 0 {
+		o.set(reliedOnURL)
+	}
+	if v.Relied&ban.Host != 0 {
+		o.set(reliedOnHost)
+	}
+	if v.Mark.Seq() > mark.Seq() && v.Mark.Hold() {
+		c.bans.Release(o.advance(v.Mark))
+	}
+	return v
+}
+
+// advance moves the mark forward to b, and returns the ban that it no longer
+// refers to: b itself if the mark was there already, or o is gone.
+func (o *Object) advance(b *ban.Ban) *ban.Ban {
+	for {
+		mark := o.mark.Load()
+		if mark == nil || mark.Seq() >= b.Seq() {
+			return b
+		}
+		if o.mark.CompareAndSwap(mark, b) {
+			return mark
+		}
+	}
+}
+
+// doomed reports, without changing anything, whether a pending ban is known to match o.
+func (c *Cache) doomed(o *Object, config *Config) bool {
+	mark := o.mark.Load()
+	if mark == nil || mark == c.bans.Head() {
+		return o.is(dead)
+	}
+	subject := o.storedSubject(config)
+	return c.bans.Check(&subject, mark, nil, func(*ban.Ban) {}).Match != nil
+}

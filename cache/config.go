@@ -1,0 +1,102 @@
+package cache
+
+import (
+	"fmt"
+	"time"
+)
+
+// Config holds the settings that can change while a cache runs.
+type Config struct {
+	// LurkerAge is how old a ban must be before the lurker applies it.
+	LurkerAge time.Duration
+	// LurkerSleep is the longest pause after each LurkerBatch objects; a quick
+	// batch earns a shorter one. Zero stops the lurker.
+	LurkerSleep time.Duration
+	LurkerBatch int
+	// LurkerHoldoff is the least time between two rounds of the lurker.
+	LurkerHoldoff time.Duration
+	// BanCutoff, if positive, evicts objects that are more than that many bans behind.
+	BanCutoff int
+	// BanDups lets a ban complete an older one with the same expression.
+	BanDups bool
+	// BanCompat selects Varnish's rules: invalidations miss fetches under way,
+	// bans see only the first line of a header, and the lurker leaves req bans alone.
+	BanCompat bool
+
+	// TagHeaders names the response headers that hold tags.
+	TagHeaders []string
+	// IgnoreAcceptEncoding leaves Accept-Encoding out of Vary, for a proxy that
+	// converts between encodings itself.
+	IgnoreAcceptEncoding bool
+	// MaxVariants is how many objects one key may have; the oldest makes room.
+	// Zero selects [DefaultMaxVariants].
+	MaxVariants int
+	// Refresh queues softly invalidated objects for [Cache.NextRefresh].
+	Refresh bool
+
+	// Events, if not nil, hears of what happens outside any lookup. It may be
+	// called from several goroutines at once and must not call the cache.
+	Events func(Event)
+}
+
+// DefaultMaxVariants bounds the cost of a lookup when Vary names a header with
+// endless values.
+const DefaultMaxVariants = 1024
+
+// DefaultConfig returns the settings that cached starts with.
+func DefaultConfig() Config {
+	return Config{
+		LurkerAge: time.Minute, LurkerSleep: 10 * time.Millisecond, LurkerBatch: 1000, LurkerHoldoff: 10 * time.Millisecond,
+		BanDups:    true,
+		TagHeaders: []string{"xkey", "Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "X-Magento-Tags"},
+	}
+}
+
+// EventKind says what an [Event] reports.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	Scheduled      EventKind = iota // an object entered the expiry queue
+	NextExpiry                      // the object that will expire first
+	Expired                         // an object reached the end of its life, or was purged
+	Evicted                         // an object made room for another
+	BannedByLurker                  // a ban removed an object in the background
+	CutOff                          // an object fell more than BanCutoff bans behind
+	PatternLimit                    // a ban's pattern exceeded its limits and counted as a match
+	Emptied                         // a sweep freed most of the objects; memory can go back to the system
+)
+
+// Event is something that happened in the background.
+type Event struct {
+	Kind EventKind
+	// XID identifies the object.
+	XID uint32
+	// Left is the time until the object's end or, for Expired, the end of its TTL.
+	Left time.Duration
+	// Err describes a PatternLimit.
+	Err error
+}
+
+// String returns the text of the log record: Varnish's ExpKill for the kinds up
+// to Evicted, and its ExpBan for BannedByLurker and CutOff.
+func (e Event) String() string {
+	switch e.Kind {
+	case Scheduled:
+		return fmt.Sprintf("EXP_When x=%d e=%.6f", e.XID, e.Left.Seconds())
+	case NextExpiry:
+		return fmt.Sprintf("EXP_expire x=%d e=%.6f", e.XID, e.Left.Seconds())
+	case Expired:
+		return fmt.Sprintf("EXP_Expired x=%d t=%.0f", e.XID, e.Left.Seconds())
+	case Evicted:
+		return fmt.Sprintf("LRU x=%d", e.XID)
+	case BannedByLurker:
+		return fmt.Sprintf("%d banned by lurker", e.XID)
+	case CutOff:
+		return fmt.Sprintf("%d killed for lurker cutoff", e.XID)
+	case PatternLimit:
+		return fmt.Sprintf("%d counted as matching the ban %v", e.XID, e.Err)
+	default:
+		return "most objects were removed"
+	}
+}

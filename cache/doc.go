@@ -1,0 +1,30 @@
+// Package cache stores HTTP responses in memory: lookup with variants and grace,
+// coalescing of misses, streaming, eviction, expiry, and invalidation by ban,
+// key and tag.
+//
+// [Cache.Lookup] returns either an object or a [Fill], the duty to fetch one.
+// The caller drives the Fill through Begin, Write and Finish, and always closes it.
+//
+// # Invariants
+//
+//   - Once an invalidation returns, no lookup that starts later gets an object
+//     that it matches, even one whose fetch was already under way. Lookups that
+//     were already waiting for that fetch still get its response.
+//   - A store never holds more than its limit, bookkeeping included.
+//   - A hit allocates nothing and takes no lock, unless its object has bans to
+//     be checked against or its part of the table is being resized.
+//   - An object's life ends in two steps: kill hides it from lookups, and reclaim
+//     takes it out of every structure, exactly once.
+//
+// # Memory
+//
+// The cache copies whatever it keeps. The strings and slices it hands out are
+// immutable and stay valid for as long as they are referenced, so an object
+// needs no release. Only a [Reader] and a Fill must be closed.
+//
+// # Lock order
+//
+// A shard's lock comes first, then any one of the ban list's, a stream's, the
+// expiry queue's and the refresh queue's. A budget's lock and those of the tag
+// index are never taken under a shard's.
+package cache

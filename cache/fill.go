@@ -1,0 +1,341 @@
+package cache
+
+import (
+	"bytes"
+	"errors"
+	"iter"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"cached/ban"
+)
+
+const (
+	// maxInline is the largest body that shares one block with its head.
+	maxInline = 16 << 10
+	// oversizeTTL caps the marker of an object that did not fit, since the store
+	// may have room later.
+	oversizeTTL = 2 * time.Minute
+)
+
+var (
+	errBegun    = errors.New("the fill already has a response")
+	errNotBegun = errors.New("the fill has no response under way")
+	errNoStore  = errors.New("the response names no store")
+)
+
+// Response is the head of a fetched response. The cache keeps nothing of it.
+type Response struct {
+	XID    uint32
+	Proto  string
+	Status int
+	Reason string
+	Header iter.Seq2[string, string]
+	// Vary holds comma-separated header names, whose values come from Request.
+	Vary    string
+	Request ban.Request
+
+	Lifetime Lifetime
+	// Store may be nil for a private fill, which is then charged to none.
+	Store *Store
+	Kind  Kind
+	// Length is that of the body, or -1 if unknown. It is only a hint.
+	Length int64
+	// Flags mean nothing to the cache.
+	Flags uint8
+	// Buffered keeps the object from lookups until the body is complete. The
+	// whole body must fit in Store, whether or not it is cacheable.
+	Buffered bool
+	// Replaces is removed once this response is complete.
+	Replaces *Object
+}
+
+// Fill is one fetch: the right and the duty to supply a response. Only one
+// goroutine at a time may call its methods, and Close must be the last.
+type Fill struct {
+	cache *Cache
+	shard *shard // nil for a private fill
+	id    uint64
+
+	// What the lookup knew.
+	key       Key
+	url, host string
+	birth     state
+	hashed    ban.Parts
+	stale     *Object
+	marker    *Object // the hit-for-miss marker that led here
+
+	// Where the fill stands among invalidations.
+	pin    ban.Pin
+	trail  *tagPurge
+	landed atomic.Bool // it has left its flight
+
+	// The shard's lock guards these until the fill has landed.
+	position  int
+	predicted selector
+	purgedAt  uint64 // number of the first purge that covers the fill, or zero
+	purged    bool
+	softening *softening
+
+	// The response under way, if object is not nil.
+	object   *Object
+	replaces *Object
+	buffered bool
+	stored   bool // the body is being kept for the cache
+	writer   writer
+}
+
+// newFill needs s.mu.
+func (c *Cache) newFill(s *shard, q *Query, config *Config, sibling selector) *Fill {
+	f := &Fill{cache: c, shard: s, id: c.lastID.Add(1), key: q.Key, predicted: sibling.predict(q.Request)}
+	f.url = strings.Clone(q.Request.URL())
+	if host, ok := q.Request.Header("Host", 0); ok {
+		f.host, f.birth = strings.Clone(host), hasHost
+	}
+	if hasCredentials(q.Request) {
+		f.birth |= personal
+	}
+	if q.HashedURL {
+		f.hashed |= ban.URL
+	}
+	if q.HashedHost {
+		f.hashed |= ban.Host
+	}
+	if !config.BanCompat {
+		f.takePosition()
+	}
+	s.join(f)
+	return f
+}
+
+func hasCredentials(r ban.Request) bool {
+	_, cookie := r.Header("Cookie", 0)
+	_, authorization := r.Header("Authorization", 0)
+	return cookie || authorization
+}
+
+// Private returns a fill whose response is never stored or shared.
+func (c *Cache) Private() *Fill {
+	f := &Fill{cache: c}
+	f.landed.Store(true)
+	return f
+}
+
+// HasWaiters reports whether any lookup is waiting on the fill's key.
+func (f *Fill) HasWaiters() bool {
+	if f.landed.Load() {
+		return false
+	}
+	f.shard.mu.Lock()
+	defer f.shard.mu.Unlock()
+	return len(f.shard.flights[f.key].waiters) > 0
+}
+
+// Begin supplies the head of the response. Unless r is Buffered, the object
+// becomes visible and the waiters wake. The error is [ErrNoSpace] for a
+// buffered response that is known not to fit.
+func (f *Fill) Begin(r *Response) (*Object, error) {
+	switch {
+	case f.object != nil || f.shard != nil && f.landed.Load():
+		return nil, errBegun
+	case f.shard != nil && r.Store == nil:
+		return nil, errNoStore
+	}
+	o, inline, blockSize := f.newObject(r)
+	f.object, f.replaces, f.buffered = o, r.Replaces, r.Buffered
+	f.stored = f.shard != nil && r.Kind == Cacheable
+	overhead := objectOverhead + int64(blockSize)
+	if f.stored {
+		overhead += f.cache.tags.overhead(o)
+	}
+	f.writer = newWriter(f.cache, r.Store, overhead, inline, r.Length)
+	o.stream.Store(f.writer.stream)
+
+	if !f.writer.start(f.stored || f.buffered) {
+		if f.buffered {
+			f.Fail(ErrNoSpace)
+			return nil, ErrNoSpace
+		}
+		o.kind, f.stored = Uncacheable, false
+		f.publish(o.marker(oversize(r.Lifetime)))
+	} else if !f.buffered {
+		f.publishResponse()
+	}
+	return o, nil
+}
+
+func oversize(l Lifetime) Lifetime {
+	return Lifetime{Origin: l.Origin, TTL: min(l.TTL, time.Since(l.Origin)+oversizeTTL)}
+}
+
+// newObject packs the head into a block, which has room for the body too if
+// that is known to be small.
+func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) {
+	o = &Object{
+		key: f.key, status: uint16(r.Status), kind: r.Kind, flags: r.Flags, xid: r.XID,
+		id: f.id, store: r.Store, hashed: f.hashed,
+	}
+	o.set(f.birth)
+	o.setLifetime(r.Lifetime)
+	o.lastHit.Store(time.Now().UnixNano())
+	var vary selector
+	if f.shard != nil && r.Request != nil {
+		vary = newSelector(r.Vary, r.Request)
+		if hasCredentials(r.Request) {
+			o.set(personal)
+		}
+	}
+
+	head := f.cache.scratch.Get().(*[]byte)
+	defer f.cache.scratch.Put(head)
+	*head = (*head)[:0]
+	for _, item := range [...]string{varyItem: string(vary), protoItem: r.Proto, reasonItem: r.Reason, urlItem: f.url, hostItem: f.host} {
+		*head = appendItem(*head, item)
+	}
+	o.fieldsAt = uint32(len(*head))
+	if r.Header != nil {
+		for name, value := range r.Header {
+			*head = appendItem(appendItem(*head, name), value)
+		}
+	}
+
+	room := 0
+	if 0 < r.Length && r.Length <= maxInline {
+		room = int(r.Length)
+	}
+	block := append(allocate(len(*head)+room), *head...)
+	// The body is only ever written past the end of the head.
+	o.head = packed(unsafe.String(&block[0], len(block)))
+	return o, block[len(block) : len(block) : len(block)+room], cap(block)
+}
+
+// allocate returns an empty slice whose capacity is what n bytes really take.
+func allocate(n int) []byte { return slices.Grow([]byte(nil), n) }
+
+// Reader returns a reader for the client that caused the fetch. Call it after
+// Begin and, unless the response is Buffered, before the first Write.
+func (f *Fill) Reader() Reader {
+	if f.object == nil {
+		return Reader{}
+	}
+	return f.object.Body()
+}
+
+// Write appends to the body. A body that is not being stored passes through a
+// bounded window: Write then waits for the readers, and fails with
+// [ErrNoReaders] once there are none. A Buffered body fails with [ErrNoSpace].
+func (f *Fill) Write(p []byte) (int, error) {
+	w := &f.writer
+	if w.stream == nil {
+		return 0, errNotBegun
+	}
+	n := 0
+	if f.buffered || f.stored && !f.object.is(dead) {
+		if n = w.keep(p); n == len(p) {
+			return n, nil
+		}
+		if f.buffered {
+			return n, ErrNoSpace
+		}
+		f.overflow()
+	}
+	relayed, err := w.relay(p[n:])
+	return n + relayed, err
+}
+
+// overflow replaces an object that outgrew its store by a marker, so that later
+// requests for it do not queue behind one another.
+func (f *Fill) overflow() {
+	f.stored = false
+	if f.cache.kill(f.object) {
+		f.cache.insertMarker(f.object.marker(oversize(f.object.Lifetime())))
+	}
+}
+
+// Finish completes the body. The object keeps a copy of extra, which means
+// nothing to the cache. After [ErrNoSpace], the fill is as after Fail.
+func (f *Fill) Finish(extra []byte) error {
+	w, o := &f.writer, f.object
+	if w.stream == nil {
+		return errNotBegun
+	}
+	extra = bytes.Clone(extra)
+	chunks, whole := w.trimmed()
+	if size := w.overhead + w.retained + int64(cap(extra)); (f.stored || f.buffered) && !w.charge(size) {
+		if f.buffered {
+			f.Fail(ErrNoSpace)
+			return ErrNoSpace
+		}
+		f.overflow()
+	}
+
+	if len(chunks) > 1 || len(extra) > 0 {
+		b := &bulk{length: w.written, extra: extra}
+		if whole && len(chunks) > 1 {
+			b.chunks = chunks[1:]
+		}
+		o.bulk.Store(b)
+	}
+	if whole {
+		if len(chunks) > 0 {
+			o.body = chunks[0]
+		}
+		o.stream.Store(nil)
+	}
+	if f.buffered {
+		f.publishResponse()
+	}
+	if f.stored {
+		o.store.adopt(o, w.charged)
+		w.charged = 0
+	}
+	// A client that has the whole body must not find the predecessor next time.
+	f.dropPredecessors()
+	w.end(nil)
+	return nil
+}
+
+func (f *Fill) dropPredecessors() {
+	for _, o := range [...]*Object{f.replaces, f.marker} {
+		if o != nil {
+			f.cache.kill(o)
+		}
+	}
+}
+
+// Fail ends the response under way, if any: its readers get err and it leaves
+// the cache. If it had not become visible, Begin may be called again.
+func (f *Fill) Fail(err error) {
+	if f.writer.stream == nil {
+		return
+	}
+	if err == nil {
+		err = ErrAbandoned
+	}
+	f.cache.kill(f.object)
+	f.writer.end(err)
+	f.writer.charge(0)
+	if f.shard == nil || !f.landed.Load() {
+		f.object = nil
+	}
+}
+
+// Close abandons an unfinished response and wakes the waiters, one of which
+// fetches in turn. It may be called more than once.
+func (f *Fill) Close() {
+	f.Fail(ErrAbandoned)
+	f.writer.charge(0)
+	if f.landed.Load() {
+		return
+	}
+	f.shard.mu.Lock()
+	waiters := f.shard.leave(f)
+	f.shard.mu.Unlock()
+	f.leavePosition()
+	for _, w := range waiters {
+		f.cache.wake(w)
+	}
+}

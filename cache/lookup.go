@@ -1,0 +1,213 @@
+package cache
+
+import (
+	"context"
+	"time"
+
+	"cached/ban"
+)
+
+// Query describes a lookup. The cache keeps nothing of it.
+type Query struct {
+	Key     Key
+	Request ban.Request
+	// Now is when the request arrived.
+	Now time.Time
+	// MaxTTL, if positive, and MaxGrace, unless negative, cap those of the object.
+	MaxTTL, MaxGrace time.Duration
+
+	AlwaysMiss, IgnoreBusy, IgnoreVary bool
+	// HashedURL and HashedHost say that the request's URL and Host header went
+	// into the key as they are, which lets bans on them drain in the background.
+	HashedURL, HashedHost bool
+
+	// Log may be nil.
+	Log Logger
+}
+
+// Logger hears of what a lookup does on the side.
+type Logger interface {
+	// Banned reports an object that the lookup found banned and removed.
+	Banned(xid uint32)
+}
+
+// Outcome is how a lookup ended.
+type Outcome uint8
+
+// The outcomes of a lookup.
+const (
+	Miss       Outcome = iota
+	Hit                // a fresh object
+	Grace              // a stale object within its grace
+	HitForMiss         // an Uncacheable marker
+	HitForPass         // a Pass marker
+)
+
+// Result is what a lookup found. The caller must close Body and Fill.
+type Result struct {
+	Outcome Outcome
+	// Object is the object to serve, or the marker.
+	Object *Object
+	// Hits counts the object's hits, this one included.
+	Hits int64
+	// Body is open on Hit and Grace.
+	Body Reader
+	// Fill is set on Miss and HitForMiss, and on Grace when the caller is the one
+	// to fetch in the background.
+	Fill *Fill
+	// Stale is the expired object that Fill may revalidate.
+	Stale *Object
+	// Waited reports that the lookup waited for another request's fetch.
+	Waited bool
+	// Variants counts the objects passed over because Vary did not match.
+	Variants int
+}
+
+// sighting is what one pass over a key's objects saw.
+type sighting struct {
+	fresh, stale *Object
+	selector     selector // of the newest variant that did not match
+	mismatches   int
+}
+
+// Lookup finds the newest object that suits q. If there is none to serve and a
+// suitable fetch is under way, it waits for that. It fails only when ctx ends
+// or the cache is closed during such a wait.
+func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
+	s, hash := c.shardOf(&q.Key)
+	var r Result
+	for {
+		config := c.config.Load()
+		version, t := s.version.Load(), s.stableTable()
+		var seen sighting
+		if !q.AlwaysMiss {
+			seen = c.scan(s, t.bucket(hash).Load(), q, config)
+		}
+		r.Variants = seen.mismatches
+		if o := seen.fresh; o != nil && o.kind != Uncacheable {
+			if s.table.Load() != t {
+				continue // a resize may have hidden a newer variant
+			}
+			if o.kind == Pass {
+				r.Outcome, r.Object = HitForPass, o
+			} else if !r.serve(Hit, o, q) {
+				c.kill(o)
+				continue
+			}
+			return r, nil
+		}
+
+		s.mu.Lock()
+		if s.version.Load() != version && !q.AlwaysMiss {
+			s.mu.Unlock()
+			continue
+		}
+		w := c.arrange(s, q, config, &seen, &r)
+		s.mu.Unlock()
+
+		if w == nil {
+			if c.conclude(s, q, config, seen.stale, &r) {
+				return r, nil
+			}
+			continue
+		}
+		r.Waited = true
+		if served, err := c.await(ctx, s, w, &r); served || err != nil {
+			return r, err
+		}
+	}
+}
+
+func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config) (seen sighting) {
+	now := q.Now.UnixNano()
+	for o, next := first, first; o != nil; o = next {
+		next = o.next.Load()
+		if o.key != q.Key || o.is(dead|unusable) || !c.admit(s, o, q, config) {
+			continue
+		}
+		if selector := o.selector(); !selector.accepts(q, config) {
+			if seen.mismatches++; seen.selector == "" {
+				seen.selector = selector
+			}
+			continue
+		}
+		if q.expiry(o) > now && !o.is(softened) {
+			seen.fresh = o
+			break
+		}
+		// An object that is too old only for q.MaxTTL is not a stale candidate.
+		if !o.freshAt(now) && o.kind != Pass && (seen.stale == nil || o.origin > seen.stale.origin) {
+			seen.stale = o
+		}
+	}
+	return seen
+}
+
+func (q *Query) expiry(o *Object) int64 {
+	ttl := o.ttl.Load()
+	if q.MaxTTL > 0 {
+		ttl = min(ttl, int64(q.MaxTTL))
+	}
+	return later(o.origin, ttl)
+}
+
+func (q *Query) withinGrace(o *Object) bool {
+	grace := o.grace.Load()
+	if q.MaxGrace >= 0 {
+		grace = min(grace, int64(q.MaxGrace))
+	}
+	return grace > 0 && later(q.expiry(o), grace) >= q.Now.UnixNano()
+}
+
+// arrange settles who fetches when there is no fresh object: the caller, which
+// gets a fill, or somebody else, for whom it may have to wait. It needs s.mu.
+func (c *Cache) arrange(s *shard, q *Query, config *Config, seen *sighting, r *Result) *waiter {
+	marker := seen.fresh
+	if marker == nil && seen.stale != nil && seen.stale.kind == Uncacheable {
+		marker = seen.stale
+	}
+	switch {
+	case marker != nil:
+		seen.stale = nil
+		r.Outcome, r.Object = HitForMiss, marker
+		r.Fill = c.newFill(s, q, config, seen.selector)
+		r.Fill.marker = marker
+	case q.AlwaysMiss || q.IgnoreBusy || !s.flights[q.Key].fetchesFor(q, config):
+		r.Fill = c.newFill(s, q, config, seen.selector)
+	case seen.stale == nil || !q.withinGrace(seen.stale):
+		return c.newWaiter(s, q)
+	}
+	return nil
+}
+
+// conclude adds the stale object to a result, and reports false if that leaves
+// it with nothing to serve and nothing to fetch.
+func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *Result) bool {
+	// The fill answers for bans from its pin on. One that came between the scan
+	// and the pin would be missed by both, and a 304 would revive the object.
+	if stale != nil && c.admit(s, stale, q, config) {
+		if q.withinGrace(stale) && !r.serve(Grace, stale, q) {
+			c.kill(stale)
+			return r.Fill != nil
+		}
+		if r.Stale = stale; r.Fill != nil {
+			r.Fill.stale = stale
+		}
+	}
+	return r.Fill != nil || r.Object != nil
+}
+
+// serve fails if the start of the body is gone, which happens only to an object
+// that is being removed.
+func (r *Result) serve(outcome Outcome, o *Object, q *Query) bool {
+	body, ok := o.open()
+	if !ok {
+		return false
+	}
+	if !o.is(visited) {
+		o.set(visited)
+	}
+	o.lastHit.Store(q.Now.UnixNano())
+	r.Outcome, r.Object, r.Hits, r.Body = outcome, o, o.hits.Add(1), body
+	return true
+}

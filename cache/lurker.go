@@ -1,0 +1,311 @@
+package cache
+
+import (
+	"math"
+	"sync/atomic"
+	"time"
+
+	"cached/ban"
+)
+
+const (
+	// idleRound is how long the lurker waits when nothing wakes it.
+	idleRound = 50 * time.Second
+	// fullBatch is the work that earns the whole of Config.LurkerSleep.
+	fullBatch = 40 * time.Millisecond
+
+	// Under a steady flow of bans, sweeps would run back to back. They spend a
+	// credit that grows by one part in creditRatio of the time that passes, up to
+	// maxCredit, so a burst is drained at once and a flow takes a tenth of a core.
+	creditRatio = 10
+	maxCredit   = 5 * time.Second
+
+	// smallCache is the number of objects up to which a sweep is always worth it.
+	smallCache = 4096
+	// manyObjects is how many must go at once for an Emptied event.
+	manyObjects = 1000
+)
+
+// lurker applies bans to the objects that nobody asks for, so that the bans can
+// be completed and the memory of their matches freed.
+type lurker struct {
+	cache *Cache
+
+	urgent   atomic.Uint64 // bans up to this number need not come of age
+	dueSince atomic.Int64  // when the oldest unexamined ban came of age, or zero
+	// The oldest marks of objects that lack the URL or the host that some ban
+	// needs. Newer bans on that part cannot be completed. Each sweep works them
+	// out afresh, and objects that arrive later add to them.
+	stuckOnURL, stuckOnHost atomic.Uint64
+
+	// The rest belongs to the lurker's goroutine.
+	examined   *ban.Ban  // the newest ban that it has dealt with
+	applied    []applied // bans that only fetches under way have yet to face
+	unswept    int64     // bans applied since the last sweep, which left the marks behind
+	credit     time.Duration
+	creditedAt time.Time
+	batch      int
+	batchStart time.Time
+}
+
+type applied struct {
+	ban   *ban.Ban
+	reads ban.Parts
+}
+
+func (l *lurker) run() {
+	c := l.cache
+	l.creditedAt = time.Now()
+	timer := time.NewTimer(idleRound)
+	defer timer.Stop()
+	for wait := idleRound; ; {
+		idle := false
+		select {
+		case <-c.bans.Nudges():
+		case <-timer.C:
+			idle = wait == idleRound
+		case <-c.life.Done():
+			return
+		}
+		config := c.config.Load()
+		wait = l.round(config, idle)
+		timer.Reset(wait)
+		l.sleep(config.LurkerHoldoff)
+	}
+}
+
+// sleep reports false if the cache was closed.
+func (l *lurker) sleep(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-l.cache.life.Done():
+		return false
+	}
+}
+
+// round does the work that is due, and returns the time until there is more.
+func (l *lurker) round(config *Config, idle bool) time.Duration {
+	c := l.cache
+	c.bans.Trim()
+	now := time.Now()
+	l.credit = min(maxCredit, l.credit+now.Sub(l.creditedAt)/creditRatio)
+	l.creditedAt, l.batch, l.batchStart = now, 0, now
+	l.noteLag(config)
+	if config.LurkerSleep == 0 {
+		return idleRound
+	}
+	if l.credit < 0 {
+		l.complete()
+		return -l.credit*creditRatio + time.Millisecond
+	}
+
+	due, horizon, wait := l.gather(config, now)
+	objects := c.objectCount()
+	floor := l.cutoffFloor(config, horizon)
+	l.unswept += int64(len(due))
+	// Draining by tag moves only the marks of matches. A sweep moves them all,
+	// which lets completed bans go and keeps objects clear of the cutoff.
+	sweep := floor > 0 || l.unswept > 0 &&
+		(idle || objects <= smallCache || config.BanCutoff > 0 || l.unswept > max(smallCache, objects/8))
+	if sweep || !l.drainByTag(due, horizon, config) {
+		l.sweep(horizon, floor, config)
+	}
+	if c.life.Err() != nil {
+		return wait // the work was cut short, so nothing may be completed
+	}
+	c.noteEmptied(objects)
+
+	l.examined = horizon
+	for _, e := range due {
+		l.applied = append(l.applied, applied{e.Ban, e.Expr.Reads()})
+	}
+	l.complete()
+	c.bans.Trim()
+	l.noteLag(config)
+	return max(0, wait-time.Since(now))
+}
+
+// gather returns the new bans that are of age and need no request, the newest
+// ban of age, and the time until the next one is.
+func (l *lurker) gather(config *Config, now time.Time) (due []ban.Entry, horizon *ban.Ban, wait time.Duration) {
+	horizon = l.examined
+	last := l.cache.bans.Head()
+	for e := range l.cache.bans.Since(l.examined) {
+		if left := config.LurkerAge - now.Sub(e.Added()); left > 0 && e.Seq() > l.urgent.Load() {
+			return due, horizon, min(left, idleRound)
+		}
+		if e.Expr != nil && e.Expr.Reads()&ban.OtherHeaders == 0 && (!config.BanCompat || !e.TestsRequest) {
+			due = append(due, e)
+		}
+		if horizon = e.Ban; horizon.Seq() > last.Seq() {
+			return due, horizon, 0 // bans are arriving as fast as they are read
+		}
+	}
+	return due, horizon, idleRound
+}
+
+// cutoffFloor returns the number of the ban below which marks are too far
+// behind, or zero if there are no such marks.
+func (l *lurker) cutoffFloor(config *Config, horizon *ban.Ban) uint64 {
+	bans := l.cache.bans
+	if config.BanCutoff <= 0 || bans.Stats().Listed <= int64(config.BanCutoff)+1 {
+		return 0
+	}
+	// Only an object with a pending ban of age ahead of it is cut off. A fetch
+	// would keep the tail in the list anyway, so nothing above its pin is.
+	var floor uint64
+	position, pending, unpinned := 0, false, bans.Unpinned()
+	for e := range bans.Newest() {
+		if floor != 0 {
+			return floor
+		}
+		pending = pending || e.Expr != nil && e.Seq() <= horizon.Seq()
+		if position++; pending && position > config.BanCutoff && e.Seq() <= unpinned {
+			floor = e.Seq()
+		}
+	}
+	return 0
+}
+
+// drainByTag applies bans through the tag index. It gives up at the first that
+// is not made of whole tags.
+func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) bool {
+	c := l.cache
+	for _, e := range due {
+		objects, ok := c.tags.candidates(e.Expr)
+		if !ok {
+			return false
+		}
+		for _, o := range objects {
+			if o.is(dead) {
+				continue
+			}
+			if c.countLurked(o, c.settle(o, horizon, config)); !l.pace(config) {
+				return true
+			}
+		}
+	}
+	return true
+}
+
+// sweep applies the bans up to horizon to every object.
+func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
+	c := l.cache
+	start := time.Now()
+	l.resetStuck()
+	for o := range c.each {
+		mark := o.mark.Load()
+		switch {
+		case mark == nil || mark.Seq() >= horizon.Seq():
+			continue
+		case mark.Seq() >= floor:
+			c.countLurked(o, c.settle(o, horizon, config))
+		case c.kill(o):
+			c.counts.cutOff.Add(1)
+			c.report(Event{Kind: CutOff, XID: o.xid})
+		}
+		if !l.pace(config) {
+			return
+		}
+	}
+	l.unswept = 0
+	l.credit -= min(time.Since(start), maxCredit)
+}
+
+// pace counts an object and pauses after a batch. It reports false if the cache was closed.
+func (l *lurker) pace(config *Config) bool {
+	if l.batch++; l.batch < config.LurkerBatch {
+		return true
+	}
+	share := min(1, float64(time.Since(l.batchStart))/float64(fullBatch))
+	pause := time.Duration(share * float64(config.LurkerSleep))
+	if pause < time.Millisecond {
+		l.batch = 0 // too short to time; the work counts towards the next pause
+		return l.cache.life.Err() == nil
+	}
+	open := l.sleep(pause)
+	l.batch, l.batchStart = 0, time.Now()
+	return open
+}
+
+func (c *Cache) countLurked(o *Object, v verdict) {
+	if v.Mark == nil {
+		return
+	}
+	// Ruling every ban out through the index counts as one test.
+	c.counts.lurker.tested.Add(int64(max(v.Bans, 1)))
+	c.counts.lurker.tests.Add(int64(max(v.Conditions, 1)))
+	if v.killed {
+		c.counts.lurker.killed.Add(1)
+		c.report(Event{Kind: BannedByLurker, XID: o.xid})
+	}
+}
+
+func (c *Cache) noteEmptied(before int64) {
+	if before >= manyObjects && c.objectCount() < before/2 {
+		c.report(Event{Kind: Emptied})
+	}
+}
+
+// complete completes the applied bans that no fetch has yet to face. One that
+// some object could not decide stays until it is trimmed from the tail.
+func (l *lurker) complete() {
+	// The pins are read first: a fetch notes that it is stuck before it unpins.
+	unpinned := l.cache.bans.Unpinned()
+	url, host := l.stuckOnURL.Load(), l.stuckOnHost.Load()
+	var done []*ban.Ban
+	for len(l.applied) > 0 && l.applied[0].ban.Seq() <= unpinned {
+		a := l.applied[0]
+		l.applied[0], l.applied = applied{}, l.applied[1:]
+		if seq := a.ban.Seq(); (a.reads&ban.URL == 0 || seq <= url) && (a.reads&ban.Host == 0 || seq <= host) {
+			done = append(done, a.ban)
+		}
+	}
+	l.cache.bans.Complete(done)
+}
+
+func (l *lurker) resetStuck() {
+	l.stuckOnURL.Store(math.MaxUint64)
+	l.stuckOnHost.Store(math.MaxUint64)
+}
+
+// noteStuck records an object that could not get past mark for want of some parts.
+func (l *lurker) noteStuck(mark *ban.Ban, missed ban.Parts, config *Config) {
+	if missed&ban.URL != 0 || config.BanCompat {
+		update(&l.stuckOnURL, func(seq uint64) uint64 { return min(seq, mark.Seq()) })
+	}
+	if missed&ban.Host != 0 || config.BanCompat {
+		update(&l.stuckOnHost, func(seq uint64) uint64 { return min(seq, mark.Seq()) })
+	}
+}
+
+// hurry waives Config.LurkerAge for b and the bans before it.
+func (l *lurker) hurry(b *ban.Ban) {
+	update(&l.urgent, func(seq uint64) uint64 { return max(seq, b.Seq()) })
+}
+
+func update(v *atomic.Uint64, change func(uint64) uint64) {
+	for {
+		old := v.Load()
+		if changed := change(old); changed == old || v.CompareAndSwap(old, changed) {
+			return
+		}
+	}
+}
+
+func (l *lurker) noteLag(config *Config) {
+	var since int64
+	for e := range l.cache.bans.Since(l.examined) {
+		since = later(e.Added().UnixNano(), int64(config.LurkerAge))
+		break
+	}
+	l.dueSince.Store(since)
+}
+
+func (l *lurker) lag() time.Duration {
+	if since := l.dueSince.Load(); since != 0 {
+		return max(0, time.Since(time.Unix(0, since)))
+	}
+	return 0
+}

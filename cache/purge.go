@@ -1,0 +1,234 @@
+package cache
+
+import (
+	"cmp"
+	"encoding/hex"
+	"iter"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// inlineReclaim is the most objects that a purge reclaims before it returns.
+const inlineReclaim = 64
+
+// Source says where an invalidation comes from.
+type Source struct {
+	// Who is an admin client's address or a VCL's name.
+	Who string
+	// Issuer is the fetch that issued the invalidation, or nil. It is exempt,
+	// unless its response is already visible.
+	Issuer *Fill
+	// Target, if set, describes the key of a purge for [Cache.History].
+	Target string
+}
+
+// exempt returns the id of the exempt fetch, or zero.
+func (s Source) exempt() uint64 {
+	if s.Issuer == nil || s.Issuer.landed.Load() {
+		return 0
+	}
+	return s.Issuer.id
+}
+
+// softening is a change of lifetime. It never makes an object fresh for longer.
+type softening struct {
+	expiry      int64
+	stale       bool          // from now on, whatever a request's clock says
+	grace, keep time.Duration // negative to leave as they are
+}
+
+func staleFrom(t time.Time) softening {
+	return softening{expiry: t.UnixNano(), stale: true, grace: -1, keep: -1}
+}
+
+// soften reports whether it took o's freshness away, or some of it.
+func (c *Cache) soften(o *Object, change softening) bool {
+	shortened := false
+	for ttl := change.expiry - o.origin; !shortened; {
+		old := o.ttl.Load()
+		if old <= ttl {
+			break
+		}
+		shortened = o.ttl.CompareAndSwap(old, ttl)
+	}
+	if change.grace >= 0 {
+		o.grace.Store(int64(change.grace))
+	}
+	if change.keep >= 0 {
+		o.keep.Store(int64(change.keep))
+	}
+	if change.stale && o.set(softened)&softened == 0 && c.config.Load().Refresh {
+		c.refresh.add(o)
+	}
+	c.expiry.reschedule(o)
+	return shortened
+}
+
+// Purge removes every variant of a key, and returns how many there were.
+func (c *Cache) Purge(key Key, by Source) int {
+	objects := c.purgeFetches(&key, by, func(f *Fill) { f.purged = true })
+	n := c.removePurged(slices.Clone(objects))
+	c.notePurge("purge", &key, objects, n, by)
+	return n
+}
+
+// SoftPurge ends the freshness of every variant of a key after at most ttl, and
+// returns how many there were. It sets their grace and keep, unless negative.
+func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) int {
+	now := time.Now().UnixNano()
+	change := softening{expiry: later(now, int64(ttl)), stale: ttl <= 0, grace: grace, keep: keep}
+	objects := c.purgeFetches(&key, by, func(f *Fill) { f.softening = change.after(f.softening) })
+	config := c.config.Load()
+	for _, o := range objects {
+		c.settle(o, nil, config) // earlier bans are about the earlier lifetime
+		c.soften(o, change)
+	}
+	c.notePurge("purge.soft", &key, objects, len(objects), by)
+	return len(objects)
+}
+
+// after returns the effect of an earlier softening, which may be nil, followed by s.
+func (s softening) after(earlier *softening) *softening {
+	if earlier != nil {
+		s.expiry, s.stale = min(s.expiry, earlier.expiry), s.stale || earlier.stale
+		if s.grace < 0 {
+			s.grace = earlier.grace
+		}
+		if s.keep < 0 {
+			s.keep = earlier.keep
+		}
+	}
+	return &s
+}
+
+// purgeFetches applies a purge to the key's fetches, and returns its objects.
+func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*Object {
+	s, hash := c.shardOf(key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if fl := s.flights[*key]; fl != nil && !c.config.Load().BanCompat {
+		number := c.purges.clock.Add(1)
+		for _, f := range fl.fills {
+			if f != by.Issuer {
+				f.purgedAt = cmp.Or(f.purgedAt, number)
+				apply(f)
+			}
+		}
+	}
+	return s.variants(key, hash)
+}
+
+// removePurged returns how many of the objects it removed. It takes over the slice.
+func (c *Cache) removePurged(objects []*Object) (n int) {
+	hidden := objects[:0]
+	for _, o := range objects {
+		killed, mustReclaim := o.hide()
+		if killed {
+			n++
+		}
+		if mustReclaim {
+			hidden = append(hidden, o)
+		}
+	}
+	if len(hidden) > inlineReclaim {
+		c.expiry.reclaimLater(hidden)
+	} else {
+		c.reclaimPurged(hidden)
+	}
+	return n
+}
+
+func (c *Cache) notePurge(kind string, key *Key, objects []*Object, n int, by Source) {
+	target := by.Target
+	switch {
+	case target != "":
+	case len(objects) > 0:
+		target = objects[0].Host() + objects[0].URL()
+	default:
+		target = hex.EncodeToString(key[:])
+	}
+	c.countPurge(kind, target, n, by)
+}
+
+func (c *Cache) countPurge(kind, text string, n int, by Source) {
+	c.counts.purges.Add(1)
+	c.counts.purged.Add(int64(n))
+	c.history.add(record{Invalidation: Invalidation{Kind: kind, Who: by.Who, Text: text, Removed: int64(n)}})
+}
+
+// PurgeTags removes the objects that have any of the tags, or makes them stale
+// if soft. Each string may hold several tags, between commas or white space. It
+// returns the number of distinct objects; a soft purge counts only fresh ones.
+func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
+	text := strings.Join(tags, " ")
+	tags = slices.Compact(slices.Sorted(splitTags(text)))
+	purge := &tagPurge{time: time.Now(), soft: soft, exempt: by.exempt(), tags: make([]tagID, len(tags))}
+	for i, tag := range tags {
+		purge.tags[i] = c.tags.id(tag)
+	}
+	c.purges.add(purge)
+
+	objects := c.tags.find(tags)
+	if !soft {
+		n := c.removePurged(objects)
+		c.countPurge("tag.purge", text, n, by)
+		return n
+	}
+	n, config := 0, c.config.Load()
+	for _, o := range objects {
+		if c.settle(o, nil, config); !o.is(dead) && c.soften(o, staleFrom(purge.time)) {
+			n++
+		}
+	}
+	c.countPurge("tag.purge -s", text, n, by)
+	return n
+}
+
+// purgeTrail lets a fetch learn of the tag purges issued while it ran. The links
+// point forward in time and only fills hold on to them, so the collector frees
+// each purge once the fetches that it overtook are over.
+type purgeTrail struct {
+	clock atomic.Uint64 // numbers the purges, by key or by tag, that fetches may have to face
+	mu    sync.Mutex
+	last  atomic.Pointer[tagPurge]
+}
+
+type tagPurge struct {
+	number uint64
+	time   time.Time
+	tags   []tagID
+	soft   bool
+	exempt uint64
+	next   atomic.Pointer[tagPurge]
+}
+
+func (t *purgeTrail) add(p *tagPurge) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p.number = t.clock.Add(1)
+	t.last.Load().next.Store(p)
+	t.last.Store(p)
+}
+
+// purgesSince yields, in order, the purges after start that cover o, but for
+// those that the fetch with that id issued.
+func (c *Cache) purgesSince(start *tagPurge, o *Object, id uint64) iter.Seq[*tagPurge] {
+	return func(yield func(*tagPurge) bool) {
+		p := start.next.Load()
+		if p == nil {
+			return
+		}
+		has := make(map[tagID]bool)
+		for tag := range o.tags(c.config.Load().TagHeaders) {
+			has[c.tags.id(tag)] = true
+		}
+		for ; p != nil && len(has) > 0; p = p.next.Load() {
+			if p.exempt != id && slices.ContainsFunc(p.tags, func(tag tagID) bool { return has[tag] }) && !yield(p) {
+				return
+			}
+		}
+	}
+}

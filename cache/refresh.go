@@ -1,0 +1,107 @@
+package cache
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+
+	"cached/internal/header"
+)
+
+// MaxRefresh is how many objects can await [Cache.NextRefresh]. Past that, the
+// less popular half is left for visitors to refresh.
+const MaxRefresh = 1 << 17
+
+// refreshQueue names objects rather than pointing at them, so that it keeps no
+// removed body alive.
+type refreshQueue struct {
+	mu      sync.Mutex
+	entries []refreshEntry
+	sorted  int // so many at the start are in order, least popular first
+}
+
+type refreshEntry struct {
+	key  Key
+	id   uint64
+	hits int64
+}
+
+func byHits(a, b refreshEntry) int { return cmp.Compare(a.hits, b.hits) }
+
+func (q *refreshQueue) add(o *Object) {
+	if o.kind != Cacheable || o.is(personal|unusable) {
+		return
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.entries) == MaxRefresh {
+		q.sort()
+		q.entries = slices.Delete(q.entries, 0, MaxRefresh/2)
+		q.sorted = len(q.entries)
+	}
+	q.entries = append(q.entries, refreshEntry{o.key, o.id, o.hits.Load()})
+}
+
+// sort merges the new entries into the sorted ones, from the popular end.
+func (q *refreshQueue) sort() {
+	added := slices.SortedFunc(slices.Values(q.entries[q.sorted:]), byHits)
+	for to, old := len(q.entries)-1, q.sorted-1; len(added) > 0; to-- {
+		if last := len(added) - 1; old < 0 || added[last].hits > q.entries[old].hits {
+			q.entries[to], added = added[last], added[:last]
+		} else {
+			q.entries[to] = q.entries[old]
+			old--
+		}
+	}
+	q.sorted = len(q.entries)
+}
+
+func (q *refreshQueue) pop() (e refreshEntry, ok bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.entries) == 0 {
+		q.entries = nil
+		return e, false
+	}
+	q.sort()
+	q.sorted--
+	e, q.entries = q.entries[q.sorted], q.entries[:q.sorted]
+	return e, true
+}
+
+func (q *refreshQueue) clear() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.entries, q.sorted = nil, 0
+}
+
+// NextRefresh takes the most popular of the softly invalidated objects that are
+// still stale, and returns a request for it: the URL, and the names and values
+// of Host and of the headers that it varies on. Objects fetched with Cookie or
+// Authorization are never returned. It needs [Config].Refresh.
+func (c *Cache) NextRefresh() (url string, fields [][2]string, ok bool) {
+	for {
+		e, ok := c.refresh.pop()
+		if !ok {
+			return "", nil, false
+		}
+		s, hash := c.shardOf(&e.key)
+		s.mu.Lock()
+		variants := s.variants(&e.key, hash)
+		s.mu.Unlock()
+		i := slices.IndexFunc(variants, func(o *Object) bool { return o.id == e.id && o.kind == Cacheable })
+		if i < 0 {
+			continue
+		}
+		o := variants[i]
+		if o.is(hasHost) {
+			fields = append(fields, [2]string{"Host", o.Host()})
+		}
+		for name, value := range o.Varies() {
+			if !header.EqualFold(name, "Host") {
+				fields = append(fields, [2]string{name, value})
+			}
+		}
+		return o.URL(), fields, true
+	}
+}

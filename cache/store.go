@@ -1,0 +1,205 @@
+package cache
+
+import (
+	"math"
+	"sync"
+	"unsafe"
+)
+
+const (
+	// objectOverhead is what an object takes beyond its head, body and tags: the
+	// struct, and its share of the hash table, the expiry queue and the tag slots.
+	objectOverhead = int64(unsafe.Sizeof(Object{})) + 48
+	// smallStore is the size up to which a body of unknown length may fill a store.
+	smallStore = 16 << 20
+)
+
+// Store is a named account that objects are charged to.
+type Store struct {
+	name   string
+	budget *budget
+	stats  StoreStats // under the budget's lock
+}
+
+// StoreStats holds a store's figures. The comments give Varnish's names.
+type StoreStats struct {
+	Requests    int64 // c_req
+	Failures    int64 // c_fail
+	Allocated   int64 // c_bytes
+	Freed       int64 // c_freed
+	Allocations int64 // g_alloc
+	Used        int64 // g_bytes
+	Free        int64 // g_space; zero if there is no limit
+}
+
+// budget is a limit, and the complete objects that can be evicted to keep it.
+//
+// Eviction is SIEVE: objects queue in order of arrival, and a hand moves from
+// old to new, sparing once each object that was hit since it last passed. A hit
+// only sets a bit, and a scan of cold URLs evicts its own objects first.
+type budget struct {
+	cache *Cache
+	limit int64
+
+	mu                   sync.Mutex
+	used, evictable      int64
+	oldest, newest, hand *Object
+}
+
+// AddStore returns a store that holds at most limit bytes, bookkeeping and
+// bodies in transit included. A limit of zero or less is none.
+func (c *Cache) AddStore(name string, limit int64) *Store {
+	if limit <= 0 {
+		limit = math.MaxInt64
+	}
+	return &Store{name: name, budget: &budget{cache: c, limit: limit}}
+}
+
+// Share returns a store with its own name and figures that draws on s's limit.
+func (s *Store) Share(name string) *Store { return &Store{name: name, budget: s.budget} }
+
+// Name returns the store's name.
+func (s *Store) Name() string { return s.name }
+
+// Used returns the bytes charged to the store.
+func (s *Store) Used() int64 { return s.Stats().Used }
+
+// Free returns the bytes left before eviction starts, or zero if there is no limit.
+func (s *Store) Free() int64 { return s.Stats().Free }
+
+// Stats returns the current figures.
+func (s *Store) Stats() StoreStats {
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
+	stats := s.stats
+	stats.Used = stats.Allocated - stats.Freed
+	if s.limited() {
+		stats.Free = s.budget.limit - s.budget.used
+	}
+	return stats
+}
+
+func (s *Store) limited() bool { return s.budget.limit != math.MaxInt64 }
+
+// largest is the most that one object may take. An endless body shows itself
+// only by evicting others, so it is stopped halfway.
+func (s *Store) largest(lengthKnown bool) int64 {
+	limit := s.budget.limit
+	if lengthKnown {
+		return limit
+	}
+	return max(limit/2, min(limit, smallStore))
+}
+
+// reserve charges n bytes, evicting as needed; first marks a new allocation
+// rather than the growth of one. It evicts nothing if that would not be enough.
+func (s *Store) reserve(n int64, first bool) bool {
+	b := s.budget
+	var victims []*Object
+	b.mu.Lock()
+	s.stats.Requests++
+	if n > b.limit-(b.used-b.evictable) {
+		s.stats.Failures++
+		b.mu.Unlock()
+		b.cache.counts.evictionFails.Add(1)
+		return false
+	}
+	for n > b.limit-b.used {
+		victim := b.victim()
+		b.remove(victim)
+		victims = append(victims, victim)
+	}
+	b.used += n
+	s.stats.Allocated += n
+	if first {
+		s.stats.Allocations++
+	}
+	b.mu.Unlock()
+	for _, victim := range victims {
+		b.cache.evict(victim)
+	}
+	return true
+}
+
+func (c *Cache) evict(o *Object) {
+	if c.kill(o) {
+		c.counts.evicted.Add(1)
+		c.report(Event{Kind: Evicted, XID: o.xid})
+	}
+}
+
+// release undoes reserve; last marks the end of the allocation.
+func (s *Store) release(n int64, last bool) {
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
+	s.refund(n, last)
+}
+
+func (s *Store) refund(n int64, last bool) {
+	s.budget.used -= n
+	s.stats.Freed += n
+	if last {
+		s.stats.Allocations--
+	}
+}
+
+// adopt hands a reservation over to a complete object, which can then be evicted.
+func (s *Store) adopt(o *Object, size int64) {
+	b := s.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if o.is(dead) {
+		s.refund(size, true) // disown may have come and gone
+		return
+	}
+	o.size, o.older = size, b.newest
+	if b.newest != nil {
+		b.newest.newer = o
+	} else {
+		b.oldest = o
+	}
+	b.newest = o
+	b.evictable += size
+}
+
+// disown frees what o was charged, unless eviction has done so.
+func (s *Store) disown(o *Object) {
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
+	if o.size != 0 {
+		s.budget.remove(o)
+	}
+}
+
+func (b *budget) victim() *Object {
+	// Hits can set bits as fast as the hand clears them, so it wraps only twice.
+	for wraps := 0; ; b.hand = b.hand.newer {
+		if b.hand == nil {
+			b.hand = b.oldest
+			wraps++
+		}
+		if !b.hand.is(visited) || b.hand.is(dead) || wraps > 1 {
+			return b.hand
+		}
+		b.hand.state.And(^uint32(visited))
+	}
+}
+
+func (b *budget) remove(o *Object) {
+	if b.hand == o {
+		b.hand = o.newer
+	}
+	if o.older != nil {
+		o.older.newer = o.newer
+	} else {
+		b.oldest = o.newer
+	}
+	if o.newer != nil {
+		o.newer.older = o.older
+	} else {
+		b.newest = o.older
+	}
+	b.evictable -= o.size
+	o.store.refund(o.size, true)
+	o.older, o.newer, o.size = nil, nil, 0
+}

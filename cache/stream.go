@@ -1,0 +1,172 @@
+package cache
+
+import (
+	"io"
+	"sync"
+)
+
+// Reader reads a body, which may still be arriving. The zero value is an empty
+// body. It may be copied before its first use, after which only the copy is
+// used. An unclosed reader can hold up a fetch.
+type Reader struct {
+	data   []byte
+	chunks [][]byte
+	cursor *cursor // nil for a complete body
+}
+
+// Next returns the next piece of the body, which is never empty and must not be
+// changed. It waits for the fetch if need be. The error is [io.EOF] at the end,
+// or else why the body will never be complete.
+func (r *Reader) Next() ([]byte, error) {
+	piece := r.data
+	switch {
+	case len(piece) > 0:
+		r.data = nil
+	case len(r.chunks) > 0:
+		piece, r.chunks = r.chunks[0], r.chunks[1:]
+	case r.cursor != nil:
+		return r.cursor.next()
+	default:
+		return nil, io.EOF
+	}
+	return piece, nil
+}
+
+// Ready reports whether Next would return without waiting.
+func (r *Reader) Ready() bool {
+	return len(r.data) > 0 || r.cursor == nil || r.cursor.ready()
+}
+
+// Read implements [io.Reader].
+func (r *Reader) Read(p []byte) (int, error) {
+	piece, err := r.Next()
+	n := copy(p, piece)
+	r.data = piece[n:]
+	return n, err
+}
+
+// Close releases the reader. It may be called more than once.
+func (r *Reader) Close() {
+	if r.cursor != nil {
+		r.cursor.close()
+	}
+	*r = Reader{}
+}
+
+// stream is a body that is still being written, shared by one writer and any
+// number of cursors. Only the writer changes the chunks, so it reads them
+// without the lock.
+type stream struct {
+	closed <-chan struct{} // the cache's
+
+	mu      sync.Mutex
+	chunks  [][]byte // only the last has room to grow
+	dropped int      // chunks before chunks[0]
+	written int64
+	err     error // io.EOF once complete
+	cursors []*cursor
+
+	// Each is made by whoever waits, and closed on the event.
+	grown, drained chan struct{}
+}
+
+// cursor is a reader's position in a stream, under the stream's lock.
+type cursor struct {
+	stream        *stream
+	chunk, within int
+	offset        int64
+	position      int   // in stream.cursors
+	err           error // once it has been taken out of them
+}
+
+// open fails if the start of the body has been dropped.
+func (s *stream) open() (*cursor, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.dropped > 0 {
+		return &cursor{stream: s, err: ErrTooSlow}, false
+	}
+	c := &cursor{stream: s, position: len(s.cursors)}
+	s.cursors = append(s.cursors, c)
+	return c, true
+}
+
+func (s *stream) length() (int64, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.written, s.err == io.EOF //nolint:errorlint // a fetch's error may wrap io.EOF
+}
+
+// wait releases the lock until the event is signalled or the cache is closed.
+func (s *stream) wait(event *chan struct{}) error {
+	if *event == nil {
+		*event = make(chan struct{})
+	}
+	signalled := *event
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	select {
+	case <-signalled:
+		return nil
+	case <-s.closed:
+		return ErrClosed
+	}
+}
+
+func signal(event *chan struct{}) {
+	if *event != nil {
+		close(*event)
+		*event = nil
+	}
+}
+
+// detach needs the lock.
+func (s *stream) detach(c *cursor, err error) {
+	last := len(s.cursors) - 1
+	s.cursors[last].position = c.position
+	s.cursors[c.position], s.cursors[last] = s.cursors[last], nil
+	s.cursors = s.cursors[:last]
+	c.err = err
+}
+
+func (c *cursor) next() ([]byte, error) {
+	s := c.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c.err == nil && c.offset == s.written {
+		if s.err != nil {
+			return nil, s.err
+		}
+		if err := s.wait(&s.grown); err != nil {
+			return nil, err
+		}
+	}
+	if c.err != nil {
+		return nil, c.err
+	}
+	chunk := s.chunks[c.chunk-s.dropped]
+	piece := chunk[c.within:len(chunk):len(chunk)]
+	c.offset += int64(len(piece))
+	if c.within = len(chunk); len(chunk) == cap(chunk) {
+		c.chunk, c.within = c.chunk+1, 0
+	}
+	signal(&s.drained)
+	return piece, nil
+}
+
+func (c *cursor) ready() bool {
+	s := c.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return c.err != nil || s.err != nil || c.offset < s.written
+}
+
+func (c *cursor) close() {
+	s := c.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if c.err == nil {
+		s.detach(c, io.ErrClosedPipe)
+		signal(&s.drained)
+	}
+}

@@ -1,0 +1,266 @@
+package cache
+
+import (
+	"hash/maphash"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+
+	"cached/ban"
+	"cached/internal/header"
+)
+
+const (
+	tagShardCount = 256
+	// tagOverhead is charged for each tag of an object. A tag that objects share
+	// takes about 5 bytes for each, and one that is unique about 21.
+	tagOverhead = 12
+	// minRetired keeps a small index from being compacted all the time.
+	minRetired = 1024
+)
+
+// tagID is a tag's hash under a secret seed. A collision, which would purge an
+// object needlessly, takes billions of distinct tags. As two halves it packs
+// into 12 bytes with a slot.
+type tagID [2]uint32
+
+// tagIndex finds the objects that have a tag.
+//
+// Every object gets a numbered slot, and a tag's postings are slot numbers: four
+// bytes each, and no pointers for the collector to follow. Removing an object
+// only retires its slot. Once many are retired, compact drops them from all the
+// postings, and only then are they used again.
+//
+// Lock order: gate, a shard's mu, slots.mu.
+type tagIndex struct {
+	seed maphash.Seed
+
+	gate    sync.RWMutex // written only to change headers
+	headers []string
+	shards  [tagShardCount]tagShard
+
+	slots struct {
+		mu            sync.Mutex
+		objects       []*Object
+		retired, free []uint32
+	}
+}
+
+type tagShard struct {
+	mu     sync.Mutex
+	single map[tagID]uint32 // tags of just one object, often the majority
+	shared map[tagID][]uint32
+}
+
+func (x *tagIndex) id(tag string) tagID {
+	hash := maphash.String(x.seed, tag)
+	return tagID{uint32(hash), uint32(hash >> 32)}
+}
+
+func (x *tagIndex) shard(id tagID) *tagShard { return &x.shards[id[0]%tagShardCount] }
+
+// splitTags yields the parts of s between commas and white space.
+func splitTags(s string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		start := 0
+		for i := 0; i <= len(s); i++ {
+			if i < len(s) && !endsTag(s[i]) {
+				continue
+			}
+			if i > start && !yield(s[start:i]) {
+				return
+			}
+			start = i + 1
+		}
+	}
+}
+
+func endsTag(c byte) bool { return c == ',' || c == ' ' || '\t' <= c && c <= '\r' }
+
+func (o *Object) tags(headers []string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for name, value := range o.Fields() {
+			if !slices.ContainsFunc(headers, func(h string) bool { return header.EqualFold(h, name) }) {
+				continue
+			}
+			for tag := range splitTags(value) {
+				if !yield(tag) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (x *tagIndex) overhead(o *Object) (n int64) {
+	x.gate.RLock()
+	defer x.gate.RUnlock()
+	for range o.tags(x.headers) {
+		n += tagOverhead
+	}
+	return n
+}
+
+func (x *tagIndex) add(o *Object) {
+	x.gate.RLock()
+	defer x.gate.RUnlock()
+	slots := &x.slots
+	slots.mu.Lock()
+	if n := len(slots.free); n > 0 {
+		o.slot, slots.free = slots.free[n-1], slots.free[:n-1]
+		slots.objects[o.slot] = o
+	} else {
+		o.slot = uint32(len(slots.objects))
+		slots.objects = append(slots.objects, o)
+	}
+	slots.mu.Unlock()
+	x.post(o)
+}
+
+func (x *tagIndex) post(o *Object) {
+	for tag := range o.tags(x.headers) {
+		id := x.id(tag)
+		x.shard(id).post(id, o.slot)
+	}
+}
+
+func (s *tagShard) post(id tagID, slot uint32) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.single == nil {
+		s.single, s.shared = make(map[tagID]uint32), make(map[tagID][]uint32)
+	}
+	if postings, ok := s.shared[id]; ok {
+		s.shared[id] = append(postings, slot)
+	} else if other, ok := s.single[id]; ok {
+		delete(s.single, id)
+		s.shared[id] = []uint32{other, slot}
+	} else {
+		s.single[id] = slot
+	}
+}
+
+// remove reports whether it is time to compact.
+func (x *tagIndex) remove(o *Object) bool {
+	slots := &x.slots
+	slots.mu.Lock()
+	defer slots.mu.Unlock()
+	slots.objects[o.slot] = nil
+	slots.retired = append(slots.retired, o.slot)
+	return x.wasteful()
+}
+
+// wasteful needs slots.mu.
+func (x *tagIndex) wasteful() bool {
+	return len(x.slots.retired) >= max(minRetired, (len(x.slots.objects)-len(x.slots.free))/4)
+}
+
+// find returns the objects with any of the tags. Some may be dead or repeated.
+func (x *tagIndex) find(tags []string) []*Object {
+	x.gate.RLock()
+	defer x.gate.RUnlock()
+	return x.collect(tags)
+}
+
+// candidates returns a superset of the objects that e matches, if e is made of
+// whole tags.
+func (x *tagIndex) candidates(e *ban.Expr) (objects []*Object, ok bool) {
+	x.gate.RLock()
+	defer x.gate.RUnlock()
+	tags := e.Tags(x.headers)
+	return x.collect(tags), tags != nil
+}
+
+func (x *tagIndex) collect(tags []string) (objects []*Object) {
+	for _, tag := range tags {
+		id := x.id(tag)
+		s := x.shard(id)
+		// The shard stays locked, or compaction could free these slots for reuse.
+		s.mu.Lock()
+		postings := s.shared[id]
+		if slot, ok := s.single[id]; ok {
+			postings = []uint32{slot}
+		}
+		objects = slices.Grow(objects, len(postings))
+		x.slots.mu.Lock()
+		for _, slot := range postings {
+			if o := x.slots.objects[slot]; o != nil {
+				objects = append(objects, o)
+			}
+		}
+		x.slots.mu.Unlock()
+		s.mu.Unlock()
+	}
+	return objects
+}
+
+// compact does nothing until enough slots are retired to pay for it.
+func (x *tagIndex) compact() {
+	x.gate.RLock()
+	defer x.gate.RUnlock()
+	slots := &x.slots
+	slots.mu.Lock()
+	if !x.wasteful() {
+		slots.mu.Unlock()
+		return
+	}
+	retired, total := slots.retired, len(slots.objects)
+	slots.retired = nil
+	slots.mu.Unlock()
+
+	set := make([]uint64, total/64+1)
+	for _, slot := range retired {
+		set[slot/64] |= 1 << (slot % 64)
+	}
+	for i := range x.shards {
+		x.shards[i].drop(func(slot uint32) bool { return int(slot) < total && set[slot/64]&(1<<(slot%64)) != 0 })
+	}
+
+	slots.mu.Lock()
+	defer slots.mu.Unlock()
+	if slots.free = append(slots.free, retired...); len(slots.free) == len(slots.objects) {
+		slots.objects, slots.free = nil, nil
+	}
+}
+
+func (s *tagShard) drop(retired func(slot uint32) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before := len(s.single) + len(s.shared)
+	maps.DeleteFunc(s.single, func(_ tagID, slot uint32) bool { return retired(slot) })
+	for id, postings := range s.shared {
+		switch left := slices.DeleteFunc(postings, retired); {
+		case len(left) == 0:
+			delete(s.shared, id)
+		case len(left) < cap(left)/2:
+			s.shared[id] = slices.Clone(left)
+		case len(left) < len(postings):
+			s.shared[id] = left
+		}
+	}
+	// A map never shrinks, and neither does its clone.
+	if len(s.single)+len(s.shared) < before*3/4 {
+		s.single, s.shared = maps.Collect(maps.All(s.single)), maps.Collect(maps.All(s.shared))
+	}
+}
+
+// setHeaders indexes every object again if the headers have changed. Calls do
+// not overlap.
+func (x *tagIndex) setHeaders(headers []string) {
+	if slices.Equal(headers, x.headers) {
+		return
+	}
+	x.gate.Lock()
+	defer x.gate.Unlock()
+	x.headers = headers
+	clear(x.shards[:])
+	x.slots.mu.Lock()
+	objects := slices.Clone(x.slots.objects)
+	x.slots.mu.Unlock()
+	for _, o := range objects {
+		if o != nil {
+			x.post(o)
+		}
+	}
+}

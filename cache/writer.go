@@ -1,0 +1,232 @@
+package cache
+
+import (
+	"io"
+	"math"
+	"slices"
+)
+
+const (
+	// window is how far the fetch of an unstored body may run ahead of its fastest reader.
+	window = 128 << 10
+
+	minChunk     = 2 << 10
+	relayedChunk = 32 << 10
+	keptChunk    = 256 << 10
+
+	// maxLag bounds what is held for slow readers when no store sets a limit.
+	maxLag = 64 << 20
+)
+
+// writer is the writing end of a stream. It charges the memory that the stream
+// holds to a store.
+type writer struct {
+	stream   *stream // nil before the start and after the end
+	store    *Store
+	expected int64 // negative if unknown
+	written  int64
+	inline   bool // the first chunk is part of overhead
+
+	overhead int64
+	retained int64 // capacity of the chunks held
+	charged  int64
+}
+
+func newWriter(c *Cache, store *Store, overhead int64, inline []byte, expected int64) writer {
+	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: expected, overhead: overhead, inline: cap(inline) > 0}
+	if w.inline {
+		w.stream.chunks = [][]byte{inline}
+	}
+	return w
+}
+
+// start charges the head. It reports false if the body is to be kept whole and
+// is known not to fit.
+func (w *writer) start(whole bool) bool {
+	if !whole {
+		w.charge(w.overhead)
+		return true
+	}
+	fits := w.inline || w.expected <= w.ceiling()-w.overhead
+	return fits && w.charge(w.overhead)
+}
+
+// ceiling is the most that this body may take of its store.
+func (w *writer) ceiling() int64 {
+	if w.store == nil {
+		return math.MaxInt64
+	}
+	return w.store.largest(w.expected >= 0)
+}
+
+// charge sets what the writer owes its store, and fails if there is no room.
+func (w *writer) charge(total int64) bool {
+	switch more := total - w.charged; {
+	case w.store == nil || more == 0:
+	case more < 0:
+		w.store.release(-more, total == 0)
+	case total > w.ceiling() || !w.store.reserve(more, w.charged == 0):
+		return false
+	}
+	w.charged = total
+	return true
+}
+
+// fit appends what fits in the last chunk.
+func (w *writer) fit(p []byte) int {
+	s := w.stream
+	if len(s.chunks) == 0 {
+		return 0
+	}
+	last := &s.chunks[len(s.chunks)-1]
+	n := min(len(p), cap(*last)-len(*last))
+	if n > 0 {
+		grown := append(*last, p[:n]...)
+		w.written += int64(n)
+		s.mu.Lock()
+		*last, s.written = grown, w.written
+		signal(&s.grown)
+		s.mu.Unlock()
+	}
+	return n
+}
+
+// nextChunk takes the rest of a body of known length, and otherwise doubles.
+func (w *writer) nextChunk(pending int, limit int64) []byte {
+	size := w.expected - w.written
+	if size < int64(pending) {
+		size = max(int64(pending), w.written, minChunk)
+	}
+	return allocate(int(min(size, limit)))
+}
+
+func (w *writer) push(chunk []byte) {
+	w.retained += int64(cap(chunk))
+	w.stream.mu.Lock()
+	defer w.stream.mu.Unlock()
+	w.stream.chunks = append(w.stream.chunks, chunk)
+}
+
+// keep appends p to a body that is held whole, as far as the store has room.
+func (w *writer) keep(p []byte) int {
+	n := w.fit(p)
+	for n < len(p) {
+		limit := min(keptChunk, max(w.ceiling()/16, minChunk))
+		chunk := w.nextChunk(len(p)-n, limit)
+		if !w.charge(w.overhead + w.retained + int64(cap(chunk))) {
+			break
+		}
+		w.push(chunk)
+		n += w.fit(p[n:])
+	}
+	return n
+}
+
+// relay appends p to a body that is held only until it has been read.
+//
+// The fastest reader sets the pace. What slower ones have yet to read is
+// charged to the store; when it has no more room, the slowest are cut off.
+func (w *writer) relay(p []byte) (n int, err error) {
+	for n < len(p) {
+		if err := w.awaitDemand(); err != nil {
+			return n, err
+		}
+		if n += w.fit(p[n:]); n == len(p) {
+			break
+		}
+		chunk := w.nextChunk(len(p)-n, relayedChunk)
+		for {
+			w.dropRead()
+			bounded := w.store != nil && w.store.limited() || w.retained < maxLag
+			// The window itself goes uncharged rather than stop the response.
+			if bounded && w.charge(w.overhead+w.retained+int64(cap(chunk))) || !w.cutSlowest() {
+				break
+			}
+		}
+		w.push(chunk)
+		n += w.fit(p[n:])
+	}
+	return n, nil
+}
+
+func (w *writer) awaitDemand() error {
+	s := w.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for len(s.cursors) > 0 {
+		if slices.ContainsFunc(s.cursors, func(c *cursor) bool { return s.written-c.offset < window }) {
+			return nil
+		}
+		if err := s.wait(&s.drained); err != nil {
+			return err
+		}
+	}
+	return ErrNoReaders
+}
+
+// dropRead lets go of the chunks that every reader has passed.
+func (w *writer) dropRead() {
+	s := w.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	needed := s.dropped + len(s.chunks)
+	for _, c := range s.cursors {
+		needed = min(needed, c.chunk)
+	}
+	for ; s.dropped < needed; s.dropped++ {
+		if s.dropped > 0 || !w.inline {
+			w.retained -= int64(cap(s.chunks[0]))
+		}
+		s.chunks[0] = nil
+		s.chunks = s.chunks[1:]
+	}
+}
+
+// cutSlowest ends the reader that is furthest behind, if that is well over a
+// window and it is not the only one.
+func (w *writer) cutSlowest() bool {
+	s := w.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.cursors) < 2 {
+		return false
+	}
+	slowest := slices.MinFunc(s.cursors, func(a, b *cursor) int { return a.chunk - b.chunk })
+	if s.written-slowest.offset <= window+2*keptChunk {
+		return false
+	}
+	s.detach(slowest, ErrTooSlow)
+	return true
+}
+
+// trimmed returns the chunks held, without much slack at the end, and whether
+// they are the whole body.
+func (w *writer) trimmed() (chunks [][]byte, whole bool) {
+	s := w.stream
+	n := len(s.chunks)
+	if s.dropped > 0 || n == 0 || n == 1 && w.inline {
+		return s.chunks, s.dropped == 0
+	}
+	chunks = slices.Clone(s.chunks)
+	if last := chunks[n-1]; cap(last)-len(last) > len(last)/4 {
+		chunks[n-1] = append(allocate(len(last)), last...)
+		w.retained -= int64(cap(last) - cap(chunks[n-1]))
+	}
+	return chunks, true
+}
+
+// end gives the readers err once they have read everything, or io.EOF if it is nil.
+func (w *writer) end(err error) {
+	switch err { //nolint:errorlint // only the bare value would pass for a clean end
+	case nil:
+		err = io.EOF
+	case io.EOF:
+		err = io.ErrUnexpectedEOF
+	}
+	s := w.stream
+	w.stream = nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.err = err
+	signal(&s.grown)
+}
