@@ -14,10 +14,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"net/netip"
+	"os"
 	"strconv"
 	"sync"
 	"syscall"
@@ -41,6 +41,10 @@ type Options struct {
 	Resolver     endpoint.Resolver // nil is the system's
 	Stats        *stats.Registry   // counts failed accepts
 	Log          *txlog.Log        // records failed accepts
+
+	// KeepSocket is for a daemon that drops its privileges and so could not
+	// bind again. Clients of a paused listener then wait instead of being refused.
+	KeepSocket bool
 }
 
 // Listener is one listening socket. Its exported fields do not change.
@@ -57,7 +61,7 @@ type Listener struct {
 	mu          sync.Mutex
 	socket      net.Listener  // nil while paused or closed
 	stopped     chan struct{} // closed together with socket
-	reservation io.Closer     // holds the TCP port while paused
+	reservation *os.File      // holds the address while paused
 	file        fs.FileInfo   // the Unix socket that this listener created
 }
 
@@ -211,6 +215,14 @@ func (l *Listener) Pause() error {
 	if l.socket == nil {
 		return nil
 	}
+	if l.options.KeepSocket {
+		kept, err := l.socket.(interface{ File() (*os.File, error) }).File()
+		if err != nil {
+			return err
+		}
+		l.reservation = kept
+		return l.stop()
+	}
 	err := l.stop()
 	if tcp, ok := l.addr.(*net.TCPAddr); ok && err == nil {
 		l.reservation, err = reserve(tcp)
@@ -219,24 +231,31 @@ func (l *Listener) Pause() error {
 }
 
 // Resume listens again on the same address, after Pause or Close.
-func (l *Listener) Resume() (err error) {
+func (l *Listener) Resume() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.socket != nil {
 		return nil
 	}
-	l.dropReservation()
-	var socket net.Listener
-	if tcp, ok := l.addr.(*net.TCPAddr); ok {
-		socket, err = listenTCP(tcp)
-	} else {
-		socket, l.file, err = listenUnix(l.spec)
-	}
+	socket, err := l.listen()
 	if err != nil {
 		return &socketError{l.Endpoint, err}
 	}
+	l.dropReservation()
 	l.socket, l.stopped = socket, make(chan struct{})
 	return nil
+}
+
+func (l *Listener) listen() (socket net.Listener, err error) {
+	if l.options.KeepSocket && l.reservation != nil {
+		return net.FileListener(l.reservation)
+	}
+	l.dropReservation()
+	if tcp, ok := l.addr.(*net.TCPAddr); ok {
+		return listenTCP(tcp)
+	}
+	socket, l.file, err = listenUnix(l.spec)
+	return socket, err
 }
 
 // Close ends Accept and gives up the address.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"os"
@@ -36,7 +35,7 @@ func listenTCP(addr *net.TCPAddr) (net.Listener, error) {
 
 // reserve binds addr without listening: connections are refused, and the
 // system does not hand the port to a program that asks for any free one.
-func reserve(addr *net.TCPAddr) (io.Closer, error) {
+func reserve(addr *net.TCPAddr) (*os.File, error) {
 	family, sockaddr := syscall.AF_INET6, syscall.Sockaddr(nil)
 	if ip := addr.IP.To4(); ip != nil {
 		family, sockaddr = syscall.AF_INET, &syscall.SockaddrInet4{Port: addr.Port, Addr: [4]byte(ip)}

@@ -1,0 +1,128 @@
+package listen
+
+import (
+	"bytes"
+	"crypto/tls"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"cached/internal/listen/certtest"
+)
+
+func writePair(t *testing.T, c certtest.Certificate) Pair {
+	t.Helper()
+	dir := t.TempDir()
+	pair := Pair{filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")}
+	check(t, os.WriteFile(pair.Cert, c.CertPEM, 0o600))
+	check(t, os.WriteFile(pair.Key, c.KeyPEM, 0o600))
+	return pair
+}
+
+// prefixed sends a prefix in one piece with the first write.
+type prefixed struct {
+	net.Conn
+	prefix string
+}
+
+func (p *prefixed) Write(data []byte) (int, error) {
+	_, err := io.WriteString(p.Conn, p.prefix+string(data))
+	p.prefix = ""
+	return len(data), err
+}
+
+// shakeHands returns the server's view of a TLS connection, and the first name
+// in the certificate that the client got.
+func shakeHands(t *testing.T, l *Listener, prefix, serverName string, protocols ...string) (*Peer, string) {
+	t.Helper()
+	client, server := connect(t, l)
+	secure := tls.Client(&prefixed{client, prefix}, &tls.Config{ServerName: serverName, NextProtos: protocols, InsecureSkipVerify: true})
+	done := make(chan error, 1)
+	go func() { done <- secure.Handshake() }()
+	peer := must(l.Handshake(server, later()))
+	check(t, <-done)
+	return peer, secure.ConnectionState().PeerCertificates[0].DNSNames[0]
+}
+
+func openTLS(t *testing.T, arg string, config TLSConfig) (*Listener, *Certificates) {
+	t.Helper()
+	certificates := must(NewCertificates(config))
+	return open(t, Options{Certificates: certificates}, arg), certificates
+}
+
+func TestCertificateBySNI(t *testing.T) {
+	l, _ := openTLS(t, "127.0.0.1:0,https", TLSConfig{Pairs: []Pair{
+		writePair(t, certtest.New(t, "first.test")),
+		writePair(t, certtest.New(t, "*.shop.test")),
+		writePair(t, certtest.New(t, "www.shop.test", "shop.test")),
+	}})
+	for name, want := range map[string]string{
+		"": "first.test", "other.test": "first.test", "a.b.shop.test": "first.test",
+		"img.shop.test": "*.shop.test", "WWW.shop.test": "www.shop.test", "shop.test": "www.shop.test",
+	} {
+		if _, got := shakeHands(t, l, "", name); got != want {
+			t.Errorf("%q got the certificate for %s, want %s", name, got, want)
+		}
+	}
+}
+
+func TestALPNAfterProxyHeader(t *testing.T) {
+	l, _ := openTLS(t, "127.0.0.1:0,PROXY,https", TLSConfig{Pairs: []Pair{writePair(t, certtest.New(t, "shop.test"))}})
+	for want, offered := range map[string][]string{"h2": {"http/1.1", "h2"}, "http/1.1": {"http/1.1"}, "": nil} {
+		peer, _ := shakeHands(t, l, "PROXY TCP4 1.2.3.4 5.6.7.8 9 10\r\n", "shop.test", offered...)
+		if peer.ALPN != want || peer.TLS.ServerName != "shop.test" || peer.Client.String() != "1.2.3.4:9" || len(peer.Early) > 0 {
+			t.Errorf("offering %v: %+v", offered, peer)
+		}
+	}
+}
+
+func TestReload(t *testing.T) {
+	pair := writePair(t, certtest.New(t, "old.test"))
+	l, certificates := openTLS(t, "127.0.0.1:0,https", TLSConfig{Pairs: []Pair{pair}})
+	renewed := certtest.New(t, "new.test")
+
+	check(t, os.WriteFile(pair.Cert, renewed.CertPEM, 0o600))
+	wantError(t, certificates.Reload(), "private key does not match")
+	if _, got := shakeHands(t, l, "", ""); got != "old.test" {
+		t.Errorf("after a failed reload: %s", got)
+	}
+	check(t, os.WriteFile(pair.Key, renewed.KeyPEM, 0o600))
+	check(t, certificates.Reload())
+	if _, got := shakeHands(t, l, "", ""); got != "new.test" {
+		t.Errorf("after a reload: %s", got)
+	}
+}
+
+func TestPEMFiles(t *testing.T) {
+	c := certtest.New(t, "shop.test")
+	load := func(content []byte) error {
+		path := filepath.Join(t.TempDir(), "both.pem")
+		check(t, os.WriteFile(path, content, 0o600))
+		_, err := NewCertificates(TLSConfig{Pairs: []Pair{{Cert: path}}})
+		return err
+	}
+	fromWindows := func(text []byte) []byte {
+		return append([]byte("\ufeff"), bytes.ReplaceAll(bytes.TrimSpace(text), []byte("\n"), []byte("\r\n"))...)
+	}
+	check(t, load(slices.Concat(fromWindows(c.KeyPEM), fromWindows(c.CertPEM))))
+	wantError(t, load(nil), "both.pem")
+	wantError(t, load(c.CertPEM), "private key")
+	wantError(t, load(bytes.ReplaceAll(c.KeyPEM, []byte("PRIVATE"), []byte("ENCRYPTED PRIVATE"))), "passphrase")
+	wantError(t, load(make([]byte, maxPEMSize+1)), "larger than")
+}
+
+func TestPlainHTTPOnTLSPort(t *testing.T) {
+	l, _ := openTLS(t, "127.0.0.1:0,https", TLSConfig{Pairs: []Pair{writePair(t, certtest.New(t, "shop.test"))}})
+	client, server := connect(t, l)
+	must(io.WriteString(client, "GET / HTTP/1.0\r\n\r\n"))
+	_, err := l.Handshake(server, later())
+	wantError(t, err, "plain HTTP")
+	check(t, server.Close())
+	if reply := string(must(io.ReadAll(client))); !strings.HasPrefix(reply, "HTTP/1.0 400") {
+		t.Errorf("reply = %q", reply)
+	}
+}
