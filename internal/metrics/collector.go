@@ -58,7 +58,7 @@ func newSeries(kind stats.Kind, def stats.Def) series {
 	case isTotal(def):
 		s.valueType = prometheus.CounterValue
 	}
-	s.desc = prometheus.NewDesc(Name(kind, def), help, labelNames(kind), nil)
+	s.desc = prometheus.NewDesc(metricName(kind, def), help, labelNames(kind), nil)
 	return s
 }
 
@@ -68,10 +68,10 @@ func isTotal(def stats.Def) bool {
 	return def.Type == stats.Cumulative && def.Format != stats.Duration
 }
 
-// Name returns the metric for a row of the counter table. It is the counter's
+// metricName returns the metric for a row of the counter table. It is the counter's
 // own name, so that what an operator knows from varnishstat carries over, with
 // the prefix and the suffixes that Prometheus's conventions ask for.
-func Name(kind stats.Kind, def stats.Def) string {
+func metricName(kind stats.Kind, def stats.Def) string {
 	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_"}[kind]
 	name := "cached_" + prefix + def.Name
 	switch {

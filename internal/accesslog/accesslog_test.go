@@ -1,0 +1,232 @@
+package accesslog
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"io"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+	"unicode/utf8"
+
+	"pgregory.net/rapid"
+
+	"cached/internal/stats"
+)
+
+func TestMain(m *testing.M) {
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		panic(err)
+	}
+	os.Exit(m.Run())
+}
+
+func sample() *Entry {
+	return &Entry{
+		Client: netip.MustParseAddr("192.0.2.7"), User: "ann",
+		Time:   time.Date(2026, 3, 4, 5, 6, 7, 8000, time.FixedZone("", 3600)),
+		Method: "GET", Host: "example.com", URL: "/a?b=1", Protocol: "HTTP/1.1",
+		Status: 200, Bytes: 512, UserAgent: "curl/8.0 (x)",
+		Duration: 1500 * time.Microsecond, Handling: stats.HandlingMiss, XID: 1001,
+	}
+}
+
+func open(t *testing.T, path string) *Log {
+	t.Helper()
+	l, err := Open(path, NCSA)
+	must(t, err)
+	t.Cleanup(func() { _ = l.Close() })
+	return l
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func countLines(t *testing.T, path string) int {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	must(t, err)
+	return bytes.Count(text, []byte("\n"))
+}
+
+func TestFormats(t *testing.T) {
+	awkward := sample()
+	awkward.User, awkward.Host, awkward.URL, awkward.UserAgent = "a b", "", "/\"\\\r\n", "\x1b[0m é \xe9"
+	for _, tt := range []struct {
+		format Format
+		entry  *Entry
+		want   string
+	}{
+		{NCSA, sample(), `192.0.2.7 - ann [04/Mar/2026:05:06:07 +0100] "GET http://example.com/a?b=1 HTTP/1.1" 200 512 "-" "curl/8.0 (x)"`},
+		{NCSA, awkward, `192.0.2.7 - a\x20b [04/Mar/2026:05:06:07 +0100] "GET /\"\\\x0d\x0a HTTP/1.1" 200 512 "-" "\x1b[0m \xc3\xa9 \xe9"`},
+		{NCSA, &Entry{Status: 400}, `- - - [01/Jan/0001:00:00:00 +0000] "- - -" 400 0 "-" "-"`},
+		{JSON, awkward, `{"time":"2026-03-04T04:06:07.000008Z","client":"192.0.2.7","user":"a b","method":"GET","host":"",` +
+			`"url":"/\"\\\u000d\u000a","protocol":"HTTP/1.1","status":200,"bytes":512,"referer":"",` +
+			`"user_agent":"\u001b[0m é é","duration_us":1500,"handling":"miss","xid":1001}`},
+	} {
+		if got := string(tt.format.appendLine(nil, tt.entry)); got != tt.want+"\n" {
+			t.Errorf("got  %swant %s", got, tt.want)
+		}
+	}
+}
+
+func TestNoTextBreaksALine(t *testing.T) {
+	const word, phrase = `(?:[!#-\[\]-~]|\\["\\x])+`, `"(?:[ !#-\[\]-~]|\\["\\x])+"`
+	combined := regexp.MustCompile(`^\S+ - ` + word + ` \[[^]]+\] "` + word + ` ` + word + ` ` + word + `" 200 512 ` + phrase + ` ` + phrase + `\n$`)
+	text := rapid.OneOf(rapid.String(), rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) }))
+	rapid.Check(t, func(t *rapid.T) {
+		e := sample()
+		for _, field := range []*string{&e.User, &e.Method, &e.Host, &e.URL, &e.Protocol, &e.Referer, &e.UserAgent} {
+			*field = text.Draw(t, "field")
+		}
+		if line := appendNCSA(nil, e); !combined.Match(line) {
+			t.Fatalf("not in the combined format: %q", line)
+		}
+		line := appendJSON(nil, e)
+		var decoded struct{ URL string }
+		if err := json.Unmarshal(line, &decoded); err != nil || !utf8.Valid(line) || bytes.Count(line, []byte("\n")) != 1 {
+			t.Fatalf("not one line of JSON: %q: %v", line, err)
+		}
+		if utf8.ValidString(e.URL) && decoded.URL != e.URL {
+			t.Fatalf("URL %q came back as %q", e.URL, decoded.URL)
+		}
+	})
+}
+
+func TestBasicUser(t *testing.T) {
+	for value, want := range map[string]string{
+		"Basic YW5uOnB3": "ann", "basic  YW5uOnB3": "ann", "Bearer YW5uOnB3": "",
+		"Basic c2VjcmV0": "", "Basic YW5uOnB3!": "", "": "",
+	} {
+		if got := BasicUser(value); got != want {
+			t.Errorf("%q names %q, want %q", value, got, want)
+		}
+	}
+}
+
+func TestBadConfiguration(t *testing.T) {
+	if format, err := ParseFormat("JSON"); format != JSON || err != nil {
+		t.Errorf("got %v, %v", format, err)
+	}
+	if _, err := ParseFormat("xml"); err == nil {
+		t.Error("xml is accepted")
+	}
+	unread := filepath.Join(t.TempDir(), "pipe")
+	must(t, syscall.Mkfifo(unread, 0o600))
+	for _, path := range []string{filepath.Join(t.TempDir(), "missing", "log"), unread} {
+		if _, err := Open(path, NCSA); err == nil || !strings.Contains(err.Error(), path) {
+			t.Errorf("opening %s gives %v", path, err)
+		}
+	}
+}
+
+func TestLinesReachTheFileUnasked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		path := filepath.Join(t.TempDir(), "log")
+		must(t, os.WriteFile(path, []byte("earlier\n"), 0o600))
+		open(t, path).Write(sample())
+		time.Sleep(flushInterval)
+		synctest.Wait()
+		if n := countLines(t, path); n != 2 {
+			t.Errorf("%d lines, want 2", n)
+		}
+	})
+}
+
+func TestRotationLosesNothing(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "log")
+	l := open(t, path)
+	var writers sync.WaitGroup
+	for range 4 {
+		writers.Go(func() {
+			for range 500 {
+				l.Write(sample())
+			}
+		})
+	}
+	must(t, os.Rename(path, path+".1"))
+	must(t, l.Reopen())
+	writers.Wait()
+	l.Write(sample())
+	must(t, l.Close())
+	if old, current := countLines(t, path+".1"), countLines(t, path); current == 0 || old+current != 2001 {
+		t.Errorf("%d lines in the old file and %d in the new, want 2001 in all", old, current)
+	}
+	if l.Write(sample()); l.Dropped() != 1 || l.Reopen() == nil {
+		t.Error("a closed log still works")
+	}
+}
+
+func TestFailedReopenKeepsTheOldFile(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "log")
+	l := open(t, path)
+	must(t, os.Rename(path, path+".1"))
+	must(t, os.Mkdir(path, 0o700))
+	if l.Reopen() == nil {
+		t.Error("reopened a directory")
+	}
+	l.Write(sample())
+	must(t, l.Close())
+	if n := countLines(t, path+".1"); n != 1 {
+		t.Errorf("%d lines, want 1", n)
+	}
+}
+
+// openPipe returns a log on a named pipe, and the pipe's other end.
+func openPipe(t *testing.T) (*Log, *os.File) {
+	path := filepath.Join(t.TempDir(), "pipe")
+	must(t, syscall.Mkfifo(path, 0o600))
+	reader, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	must(t, err)
+	t.Cleanup(func() { _ = reader.Close() })
+	return open(t, path), reader
+}
+
+func TestStalledFileDropsWholeLines(t *testing.T) {
+	l, reader := openPipe(t)
+	e := sample()
+	e.URL = strings.Repeat("x", 64<<10)
+	written := uint64(0)
+	for ; l.Dropped() == 0; written++ {
+		l.Write(e)
+	}
+	closed := make(chan error)
+	go func() { closed <- l.Close() }()
+	text, err := io.ReadAll(reader)
+	must(t, err)
+	must(t, <-closed)
+	if want := bytes.Repeat(appendNCSA(nil, e), int(written-l.Dropped())); !bytes.Equal(text, want) {
+		t.Errorf("read %d bytes, want %d", len(text), len(want))
+	}
+}
+
+func TestFailedWritesAreCountedAndReported(t *testing.T) {
+	l, reader := openPipe(t)
+	must(t, reader.Close())
+	l.Write(sample())
+	l.Write(sample())
+	if err := l.Close(); err == nil || l.Dropped() != 2 {
+		t.Errorf("%d lines dropped, and Close gives %v", l.Dropped(), err)
+	}
+}
+
+func TestWriteDoesNotAllocate(t *testing.T) {
+	for _, format := range []Format{NCSA, JSON} {
+		l, e := &Log{format: format, backlog: make([]byte, 0, flushSize)}, sample()
+		if n := testing.AllocsPerRun(10, func() { l.Write(e) }); n != 0 {
+			t.Errorf("%v allocations in format %d", n, format)
+		}
+	}
+}
