@@ -88,3 +88,14 @@ func (l *List) Set(name, value string) {
 	l.Del(name)
 	l.Add(name, value)
 }
+
+// All yields the name and value of every line.
+func (l List) All() iter.Seq2[string, string] {
+	return func(yield func(string, string) bool) {
+		for _, f := range l {
+			if !yield(f.Name, f.Value) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,65 @@
+package proxy
+
+import (
+	"net/http"
+	"strings"
+	"time"
+
+	"cached/internal/http1"
+	"cached/internal/txn"
+)
+
+// notModified reports whether the client's own copy is the one in resp.
+func (r *request) notModified() bool {
+	if r.Resp.Status != http.StatusOK {
+		return false
+	}
+	if r.Header.Has("If-None-Match") {
+		return r.matchesETag()
+	}
+	text, ok := r.Header.Get("If-Modified-Since")
+	if !ok {
+		return false
+	}
+	since, ok := http1.ParseDate(text)
+	if !ok || since.After(r.Time) {
+		return false
+	}
+	text, ok = r.Resp.Header.Get("Last-Modified")
+	if !ok {
+		text, ok = r.Object.Header("Last-Modified", 0)
+	}
+	if !ok {
+		return !r.Object.Lifetime().Origin.Truncate(time.Second).After(since)
+	}
+	modified, ok := http1.ParseDate(text)
+	return ok && !modified.After(since)
+}
+
+func (r *request) matchesETag() bool {
+	etag, ok := r.Resp.Header.Get("ETag")
+	if !ok {
+		return false
+	}
+	// Part of a body can only be joined to a copy that is the same byte for byte.
+	strong := r.Header.Has("Range")
+	for candidate := range r.Header.Elements("If-None-Match") {
+		if candidate == "*" || etagsMatch(candidate, etag, strong) {
+			return true
+		}
+	}
+	return false
+}
+
+func etagsMatch(a, b string, strong bool) bool {
+	a, aWeak := strings.CutPrefix(a, "W/")
+	b, bWeak := strings.CutPrefix(b, "W/")
+	return a == b && (!strong || !aWeak && !bWeak)
+}
+
+// weakenETag records that the body is no longer the origin's byte for byte.
+func (t *task) weakenETag(m *txn.Message) {
+	if etag, ok := m.Header.Get("ETag"); ok && !strings.HasPrefix(etag, "W/") {
+		m.SetHeader("ETag", t.arena.Concat("W/", etag))
+	}
+}

@@ -1,0 +1,151 @@
+package proxy
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// via is the text that integrations look for to detect the cache.
+const via = "1.1 varnish (Varnish/7.1)"
+
+func stateDeliver(r *request) requestState {
+	r.startResponse()
+	if r.ctx.Params.HTTPRangeSupport && r.Resp.Status == http.StatusOK && !r.private {
+		r.Resp.ForceHeader("Accept-Ranges", "bytes")
+	}
+	r.RespTime = r.ctx.Now
+	action := r.call(txn.SubDeliver)
+	r.stamp("Process", time.Now())
+	if action != txn.ActionDeliver {
+		return r.divert(action)
+	}
+	if r.parent == nil && r.notModified() {
+		r.Resp.SetProto("HTTP/1.1")
+		r.Resp.SetStatus(http.StatusNotModified)
+	}
+	return stateTransmit
+}
+
+// startResponse makes resp from the object.
+func (r *request) startResponse() {
+	resp, object := &r.Resp, r.Object
+	resp.Start(&r.log, txlog.FamilyResp)
+	resp.Proto, resp.Status, resp.Reason = "HTTP/1.1", object.Status(), object.Reason()
+	for name, value := range object.Fields() {
+		resp.Header.Add(name, value)
+	}
+	resp.LogAll()
+
+	ids := strconv.AppendUint(r.arena.Begin(), uint64(r.XID), 10)
+	if r.isHit {
+		ids = strconv.AppendUint(append(ids, ' '), uint64(object.XID()), 10)
+	}
+	resp.AddHeader("X-Varnish", r.arena.End(ids))
+	age := max(r.ctx.Now.Sub(object.Lifetime().Origin), 0)
+	resp.AddHeader("Age", r.arena.Int(int64(age/time.Second)))
+	resp.AddHeader("Via", via)
+	if r.mustGunzip() {
+		r.weakenETag(resp)
+	}
+}
+
+func stateSynth(r *request) requestState {
+	r.stats.Inc(stats.SSynth)
+	r.handling = stats.HandlingSynth
+	r.startGeneratedResponse()
+	r.Request.Filters, r.ctx.Body = txn.Filters{}, nil
+	r.RespTime, r.Streaming = r.ctx.Now, false
+	action := r.call(txn.SubSynth)
+	r.stamp("Process", time.Now())
+
+	switch {
+	case action == txn.ActionFail:
+		r.discardBody()
+		r.closing = closeVCLFailure
+		r.refuse(http.StatusInternalServerError)
+		r.stamp("Resp", time.Now())
+		return nil
+	case action == txn.ActionRestart && r.Restarts <= r.ctx.Params.MaxRestarts:
+		return stateRestart
+	}
+	r.Resp.SetHeader("Content-Length", r.arena.Int(int64(len(r.ctx.Body))))
+	if r.Resp.Header.HasToken("Connection", "close") {
+		r.closing.set(closeResponse)
+	}
+	r.discardBody()
+	return stateTransmit
+}
+
+// startGeneratedResponse makes resp for vcl_synth.
+func (r *request) startGeneratedResponse() {
+	r.startGenerated(&r.Resp, txlog.FamilyResp, r.status, r.ctx.Now)
+	r.Resp.AddHeader("X-Varnish", r.arena.Int(int64(r.XID)))
+	if r.body.wantsContinue {
+		// Closing spares us the body. VCL can unset this to keep the connection.
+		r.Resp.AddHeader("Connection", "close")
+	}
+}
+
+func stateTransmit(r *request) requestState {
+	plan, err := r.planDelivery()
+	if err != nil {
+		r.log.Text(txlog.Error, err.Error())
+		r.log.Text(txlog.Error, "Failure to push processors")
+		r.closing = closeOverload
+		r.refuse(http.StatusInternalServerError)
+		return nil
+	}
+	sink := r.transport.sendHead(r, r.settleLength(plan.length))
+	if r.hasBody(plan.length) {
+		err = r.sendBody(&plan, sink)
+	}
+	r.undelivered = sink.finish(err == nil) != nil || err != nil
+	r.stamp("Resp", time.Now())
+	return nil
+}
+
+// hasBody reports whether a body of that length, -1 if unknown, follows the head.
+func (r *request) hasBody(length int64) bool {
+	return length != 0 && r.original.Method != http.MethodHead && statusAllowsBody(r.Resp.Status%1000)
+}
+
+func statusAllowsBody(status int) bool {
+	return status >= http.StatusOK && status != http.StatusNoContent && status != http.StatusNotModified
+}
+
+// settleLength makes Content-Length true, and reports whether there is a body.
+func (r *request) settleLength(length int64) bool {
+	resp := &r.Resp
+	switch {
+	case !statusAllowsBody(resp.Status % 1000):
+		resp.UnsetHeader("Content-Length")
+	case r.original.Method == http.MethodHead && r.Object != nil && r.Uncacheable:
+		// The backend saw the HEAD, or may have: its figure is the only one there is.
+	case length < 0:
+		resp.UnsetHeader("Content-Length")
+	default:
+		resp.ForceHeader("Content-Length", r.arena.Int(length))
+	}
+	return r.hasBody(length)
+}
+
+// contentLength returns the value of Content-Length, or -1.
+func contentLength(m *txn.Message) int64 {
+	return parseLength(m.Header.Value("Content-Length"))
+}
+
+func parseLength(text string) int64 {
+	if text == "" {
+		return -1
+	}
+	n, err := strconv.ParseUint(text, 10, 63)
+	if err != nil {
+		return -1
+	}
+	return int64(n)
+}

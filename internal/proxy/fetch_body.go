@@ -1,0 +1,219 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"cached/cache"
+	"cached/internal/header"
+	"cached/internal/http1"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// stateOpenBody sets up the filters and starts the object.
+func stateOpenBody(f *fetch) fetchState {
+	if f.upstream.conn == nil {
+		f.log.Text(txlog.FetchError, "No backend connection (rollback?)")
+		return stateFetchFailed
+	}
+	framing := f.upstream.framing
+	f.source, f.flags, f.trailer = &f.upstream, 0, trailer{plainLength: -1}
+	if f.upstream.bodiless() {
+		f.Beresp.UnsetHeader("Content-Encoding")
+		f.log.Text(txlog.Filters, "")
+		f.DoStream = false
+		return f.startBody(0)
+	}
+	if err := f.openFilters(); err != nil {
+		f.log.Text(txlog.FetchError, err.Error())
+		f.disconnect(closeBadBody)
+		return stateFetchFailed
+	}
+	if f.DoESI || f.flags&flagParsed != 0 {
+		f.DoStream = false
+	}
+
+	length := int64(-1)
+	if framing.Kind == http1.Sized && f.flags&flagRecoded == 0 {
+		length = framing.Length
+	}
+	if contentLength(&f.Beresp) != length {
+		// Clients that stream the object will rely on this field.
+		f.Beresp.UnsetHeader("Content-Length")
+	}
+	streaming := "-"
+	if f.DoStream {
+		streaming = "stream"
+	}
+	f.log.Record(txlog.FetchBody).Word(framingNames[framing.Kind]).Word(streaming).End()
+	return f.startBody(length)
+}
+
+var framingNames = map[http1.FramingKind]string{
+	http1.NoBody: "0 none", http1.Chunked: "2 chunked", http1.Sized: "3 length", http1.UntilClose: "4 eof",
+}
+
+// startBody begins an object whose body has that length, -1 if unknown.
+func (f *fetch) startBody(length int64) fetchState {
+	if err := f.beginObject(length); err != nil {
+		f.log.Text(txlog.FetchError, "Could not get storage: "+err.Error())
+		f.disconnect(closeBadBody)
+		return stateFetchFailed
+	}
+	// A body that has arrived whole takes less time to store than to hand over.
+	if f.DoStream && (length < 0 || length > int64(len(f.upstream.conn.Reader.Buffered()))) {
+		f.reveal()
+	}
+	return stateBody
+}
+
+// beginObject hands beresp to the cache.
+func (f *fetch) beginObject(length int64) error {
+	vary, err := f.vary()
+	if err != nil {
+		f.log.Text(txlog.Error, err.Error())
+		f.log.Text(txlog.Error, "Illegal 'Vary' header from backend, making this a pass.")
+		f.Uncacheable = true
+	}
+	kind, drop := cache.Cacheable, dropFromObject
+	if f.Uncacheable {
+		kind, drop = cache.Uncacheable, dropFromPassed
+	}
+	if f.hitForPass {
+		kind = cache.Pass
+	}
+	store := f.chooseStore()
+	if store == nil {
+		return errors.New("beresp.storage is not set")
+	}
+	f.log.Record(txlog.Storage).Word("malloc").Word(store.Name()).End()
+
+	beresp := &f.Beresp
+	f.log.Text(txlog.ObjProtocol, beresp.Proto)
+	f.log.Int(txlog.ObjStatus, int64(beresp.Status%1000))
+	f.log.Text(txlog.ObjReason, beresp.Reason)
+	kept := beresp.Header[:0]
+	for _, field := range beresp.Header {
+		if !f.connection.drops(field, drop) {
+			kept = append(kept, field)
+			f.log.Header(txlog.ObjHeader, field.Name, field.Value)
+		}
+	}
+	beresp.Header = kept
+
+	f.response = cache.Response{
+		XID: f.XID, Proto: beresp.Proto, Status: beresp.Status, Reason: beresp.Reason, Header: kept.All(),
+		Request: headView{&f.Bereq.Head}, Vary: vary,
+		Lifetime: cache.Lifetime{
+			Origin: f.Born, TTL: txn.Duration(f.TTL), Grace: txn.Duration(f.Grace), Keep: txn.Duration(f.Keep),
+		},
+		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream, Replaces: f.stale,
+	}
+	if f.object, err = f.fill.Begin(&f.response); err != nil {
+		return err
+	}
+	if !f.Background {
+		f.content = f.fill.Reader()
+	}
+	return nil
+}
+
+func (f *fetch) chooseStore() *cache.Store {
+	switch {
+	case f.Uncacheable:
+		f.stats.Inc(stats.BerespUncacheable)
+	case f.TTL+f.Grace+f.Keep < f.ctx.Params.Shortlived.Seconds():
+		f.stats.Inc(stats.BerespShortlived)
+	default:
+		return f.Store
+	}
+	return f.proxy.config.Transient
+}
+
+// maxVaryName is the longest field name that Vary may hold.
+const maxVaryName = 127
+
+// vary returns the fields that select this variant. "*" matches no later
+// request, so it makes the response uncacheable.
+//
+//nolint:staticcheck // log readers match these texts
+func (f *fetch) vary() (string, error) {
+	if f.Pass {
+		return "", nil
+	}
+	f.Beresp.Collect(&f.arena, "Vary", ", ")
+	value := f.Beresp.Header.Value("Vary")
+	for name := range f.Beresp.Header.Elements("Vary") {
+		switch {
+		case name == "*":
+			f.Uncacheable = true
+			return "", nil
+		case len(name) > maxVaryName:
+			return "", errors.New("Vary header name length exceeded")
+		case strings.ContainsAny(name, " \t") || !header.IsToken(strings.Trim(name, ":")):
+			return "", errors.New("Malformed Vary header")
+		}
+	}
+	return value, nil
+}
+
+// stateBody moves the body into the object.
+func stateBody(f *fetch) fetchState {
+	length, err := f.storeBody()
+	if err == nil {
+		// The connection goes back first, for the client's next request to find.
+		f.disconnect(keepOpen)
+		err = f.fill.Finish(f.trailer.encode())
+	}
+	switch {
+	case err == nil:
+		f.reveal()
+		f.stamp("BerespBody", time.Now())
+		f.log.Int(txlog.Length, length)
+		return nil
+	case errors.Is(err, cache.ErrNoReaders):
+		f.log.Text(txlog.Debug, "Fetch: Pass delivery abandoned")
+		return nil
+	}
+
+	f.log.Text(txlog.FetchError, err.Error())
+	f.disconnect(closeBadBody)
+	if f.DoStream {
+		f.stats.Inc(stats.FetchFailed)
+		f.fill.Fail(err)
+		f.reveal()
+		return nil
+	}
+	f.content.Close()
+	f.content = cache.Reader{}
+	f.fill.Fail(err)
+	return stateFetchFailed
+}
+
+func (f *fetch) storeBody() (length int64, err error) {
+	if f.response.Length == 0 {
+		return 0, nil
+	}
+	buf := f.proxy.codecs.buffer()
+	defer f.proxy.codecs.buffers.Put(buf)
+	for {
+		n, readErr := f.source.Read(buf[:])
+		if errors.Is(readErr, io.EOF) {
+			// Before the last bytes reach a client, whose next request may come at once.
+			f.disconnect(keepOpen)
+		} else if readErr != nil {
+			return length, readErr
+		}
+		if _, err := f.fill.Write(buf[:n]); err != nil {
+			return length, fmt.Errorf("could not store the body: %w", err)
+		}
+		if length += int64(n); readErr != nil {
+			return length, nil
+		}
+	}
+}

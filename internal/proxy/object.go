@@ -1,0 +1,50 @@
+package proxy
+
+import (
+	"encoding/binary"
+
+	"cached/cache"
+	"cached/internal/esi"
+)
+
+// objectFlags is what the proxy remembers of a stored body.
+type objectFlags uint8
+
+const (
+	// flagGzip marks a body known to be valid gzip.
+	flagGzip objectFlags = 1 << iota
+	// flagRecoded marks a body whose encoding is not the one the origin sent.
+	flagRecoded
+	// flagParsed marks a body that went through the ESI parser, and so may
+	// have a program.
+	flagParsed
+)
+
+// trailer is what is known of a body only at its end. It is stored as the
+// object's extra data.
+type trailer struct {
+	plainLength int64 // of a gzip body once unpacked; -1 if unknown
+	program     esi.Program
+}
+
+func (t trailer) encode() []byte {
+	if t.plainLength < 0 && t.program == nil {
+		return nil
+	}
+	return append(binary.AppendVarint(nil, t.plainLength), t.program...)
+}
+
+func trailerOf(object *cache.Object) trailer {
+	if _, complete := object.Len(); !complete {
+		return trailer{plainLength: -1}
+	}
+	extra := object.Extra()
+	length, n := binary.Varint(extra)
+	switch {
+	case n <= 0:
+		return trailer{plainLength: -1}
+	case n == len(extra):
+		return trailer{plainLength: length}
+	}
+	return trailer{length, extra[n:]}
+}

@@ -1,0 +1,144 @@
+package proxy
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/internal/http1"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// statePipe hands the connection to a backend, and relays bytes both ways
+// until it ends.
+func statePipe(r *request) requestState {
+	r.stats.Inc(stats.SPipe)
+	f := r.newFetch(fetchForPipe)
+	defer f.release()
+	f.copyRequest(r, 0)
+	f.Bereq.AddHeader("X-Varnish", f.arena.Int(int64(r.XID)))
+	f.Bereq.ForceHeader("Connection", "close")
+	if r.body.wantsContinue {
+		f.Bereq.AddHeader("Expect", "100-continue")
+		r.body.wantsContinue = false
+	}
+
+	r.ctx.Fetch = &f.Fetch
+	action := r.call(txn.SubPipe)
+	r.ctx.Fetch = nil
+	if action != txn.ActionPipe {
+		return r.divert(action)
+	}
+	now := time.Now()
+	r.stamp("Process", now)
+	f.stamp("Process", now)
+
+	defer r.proxy.pipes.Add(-1)
+	if open, limit := r.proxy.pipes.Add(1), int64(r.ctx.Params.PipeSessMax); limit > 0 && open > limit {
+		r.stats.Inc(stats.PipeLimited)
+		return stateFailed
+	}
+	r.stats.Inc(stats.NPipe)
+	defer r.stats.Add(stats.NPipe, -1)
+
+	if !f.resolve() || !f.connect(false) {
+		r.closing = closeSendFailed
+		r.refuse(http.StatusServiceUnavailable)
+		return nil
+	}
+	r.handling, r.closing = stats.HandlingPipe, closePiped
+	r.pipe(f)
+	f.disconnect(closePiped)
+	return nil
+}
+
+func (r *request) pipe(f *fetch) {
+	u := &f.upstream
+	head := http1.AppendRequest(nil, &f.Bereq.Head)
+	err := u.write(append(head, f.cachedBody...))
+	now := time.Now()
+	f.stamp("Bereq", now)
+	r.stamp("Pipe", now)
+
+	var in, out int64
+	if err == nil {
+		client := r.http1.conn
+		client.inBody, r.body.state = false, bodyTaken
+		in, out = relay(r.proxy.alive, r.ctx.Params.PipeTimeout,
+			pipeEnd{client.Conn, &client.reader}, pipeEnd{u.conn.Conn, &u.conn.Reader})
+	} else {
+		f.log.Text(txlog.FetchError, err.Error())
+	}
+	r.stamp("PipeSess", time.Now())
+
+	r.sent.body = out
+	r.log.Record(txlog.PipeAcct).Int(r.received.header).Int(int64(len(head))).Int(in).Int(out).End()
+	r.stats.Add(stats.SPipeHdrbytes, r.received.header)
+	r.stats.Add(stats.SPipeIn, in)
+	r.stats.Add(stats.SPipeOut, out)
+	u.traffic.PipeHeader, u.traffic.PipeOut, u.traffic.PipeIn = int64(len(head)), in, out
+}
+
+// pipeEnd is a connection, and the reader that has its unread bytes.
+type pipeEnd struct {
+	conn   net.Conn
+	reader io.Reader
+}
+
+// relay copies both ways until both have ended, one fails, ctx ends, or nothing
+// moves for the idle time (zero is no limit). It returns the bytes that each end sent.
+func relay(ctx context.Context, idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
+	setDeadlines := func(t time.Time) {
+		_ = a.conn.SetDeadline(t)
+		_ = b.conn.SetDeadline(t)
+	}
+	var cut atomic.Bool
+	cutBoth := func() {
+		cut.Store(true)
+		setDeadlines(time.Unix(1, 0))
+	}
+	// Traffic either way keeps both directions alive.
+	extend := func() {
+		var deadline time.Time
+		if idle > 0 {
+			deadline = time.Now().Add(idle)
+		}
+		if setDeadlines(deadline); cut.Load() {
+			cutBoth()
+		}
+	}
+	forward := func(to, from pipeEnd) (total int64) {
+		buf := make([]byte, 16<<10)
+		for {
+			n, err := from.reader.Read(buf)
+			if n > 0 {
+				extend()
+				if _, err := to.conn.Write(buf[:n]); err != nil {
+					cutBoth()
+					return total
+				}
+				total += int64(n)
+			}
+			if err != nil {
+				if err != io.EOF || !closeWrite(to.conn) {
+					cutBoth()
+				}
+				return total
+			}
+		}
+	}
+
+	extend()
+	defer context.AfterFunc(ctx, cutBoth)()
+	var other sync.WaitGroup
+	other.Go(func() { fromA = forward(b, a) })
+	fromB = forward(a, b)
+	other.Wait()
+	return fromA, fromB
+}

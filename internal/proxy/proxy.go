@@ -1,0 +1,181 @@
+// Package proxy serves HTTP from the cache. It holds the two state machines of
+// a Varnish-compatible proxy, one for requests and one for fetches, and asks a
+// policy (a loaded VCL) what to do at each step.
+//
+// Each client connection has a goroutine, which runs its requests and their ESI
+// includes. A fetch starts on that goroutine too, and moves to one of its own
+// only when the client must go on without it: to stream a body, or to refresh
+// an object in the background.
+//
+// Requests and fetches are pooled, each with its own arena. A fetch copies what
+// it needs from its request, because it may outlive it.
+//
+// The only lock, Proxy.mu, guards the set of open connections. No request takes it.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+
+	"cached/cache"
+	"cached/internal/accesslog"
+	"cached/internal/listen"
+	"cached/internal/param"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// Config is what a Proxy works with. Only AccessLog and OnPanic may be nil.
+type Config struct {
+	Cache     *cache.Cache
+	Stores    []*cache.Store // new objects go to each in turn, unless VCL chooses
+	Transient *cache.Store
+	Policies  txn.Policies
+	Params    *param.Table
+	Stats     *stats.Registry
+	Log       *txlog.Log
+	AccessLog *accesslog.Log
+	Logger    *slog.Logger
+	Server    *txn.Server
+	XIDs      *XIDs
+	// OnPanic is told of a panic, after the transaction that caused it was dropped.
+	OnPanic func(report string)
+}
+
+// Proxy serves any number of listeners.
+type Proxy struct {
+	config Config
+
+	// alive ends when Shutdown stops waiting, and cuts what is still running.
+	alive context.Context
+	cut   context.CancelFunc
+
+	// accepting ends, and draining is set, when Shutdown begins.
+	accepting     context.Context
+	stopAccepting context.CancelFunc
+	draining      atomic.Bool
+
+	running   sync.WaitGroup // sessions and detached fetches
+	pipes     atomic.Int64
+	storeTurn atomic.Uint32
+
+	requests, fetches sync.Pool
+	codecs            codecs
+	tlsOnPlain        throttle
+
+	mu       sync.Mutex
+	sessions map[*session]struct{}
+}
+
+// New returns a proxy that serves nothing until Serve is called.
+func New(config Config) *Proxy {
+	p := &Proxy{config: config, sessions: make(map[*session]struct{})}
+	p.alive, p.cut = context.WithCancel(context.Background())
+	p.requests.New = func() any { return new(request) }
+	p.fetches.New = func() any { return new(fetch) }
+	p.accepting, p.stopAccepting = context.WithCancel(context.Background())
+	return p
+}
+
+// Serve handles the listener's connections. It returns nil once the listener
+// is closed.
+func (p *Proxy) Serve(l *listen.Listener) error {
+	for {
+		conn, err := l.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("accepting on %s: %w", l.Name, err)
+		}
+		s := &session{proxy: p, raw: conn}
+		if !p.admit(s) {
+			conn.Close()
+			return nil
+		}
+		go s.serve(l)
+	}
+}
+
+func (p *Proxy) admit(s *session) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.draining.Load() {
+		return false
+	}
+	p.sessions[s] = struct{}{}
+	p.running.Add(1)
+	return true
+}
+
+func (p *Proxy) dismiss(s *session) {
+	p.mu.Lock()
+	delete(p.sessions, s)
+	p.mu.Unlock()
+	p.running.Done()
+}
+
+func (p *Proxy) eachSession(do func(*session)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for s := range p.sessions {
+		do(s)
+	}
+}
+
+// Shutdown closes idle connections and waits for requests and fetches under
+// way. When ctx ends it cuts them, and returns ctx's error once they are gone.
+// The caller closes the listeners.
+func (p *Proxy) Shutdown(ctx context.Context) error {
+	p.mu.Lock()
+	p.draining.Store(true)
+	p.mu.Unlock()
+	p.stopAccepting()
+	p.eachSession((*session).wakeIfIdle)
+
+	stop := context.AfterFunc(ctx, func() {
+		p.cut()
+		p.eachSession(func(s *session) {
+			if s.raw != nil {
+				s.raw.Close()
+			}
+		})
+	})
+	p.running.Wait()
+	p.cut()
+	if !stop() {
+		return ctx.Err()
+	}
+	return nil
+}
+
+// nextStore returns the store for an object whose VCL names none.
+func (p *Proxy) nextStore() *cache.Store {
+	stores := p.config.Stores
+	if len(stores) == 1 {
+		return stores[0]
+	}
+	return stores[p.storeTurn.Add(1)%uint32(len(stores))]
+}
+
+// contain is deferred at the top of each goroutine, so that a panic costs one
+// connection or one fetch.
+func (p *Proxy) contain() {
+	cause := recover()
+	if cause == nil {
+		return
+	}
+	report := fmt.Sprintf("panic: %v\n\n%s", cause, debug.Stack())
+	if p.config.OnPanic != nil {
+		p.config.OnPanic(report)
+	} else {
+		p.config.Logger.Error("a transaction was dropped", "report", report)
+	}
+}

@@ -1,0 +1,51 @@
+package proxy
+
+import (
+	"context"
+	"net/http"
+	"net/netip"
+	"time"
+
+	"cached/internal/header"
+	"cached/internal/listen"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// Refresh sends a request through VCL as a client on loopback would, and drops
+// the response. A stale object that it meets is fetched again before it returns.
+func (p *Proxy) Refresh(ctx context.Context, url string, fields header.List) {
+	s := &session{proxy: p}
+	if ctx.Err() != nil || !p.admit(s) {
+		return
+	}
+	defer p.dismiss(s)
+	defer p.contain()
+
+	s.open()
+	loopback := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 0)
+	s.setPeer(&listen.Peer{
+		Remote: loopback, Local: loopback, Client: loopback, Server: loopback,
+		FD: -1, Listener: &listen.Listener{Name: "refresh"},
+	})
+	p.config.Log.Write(s.id(), txlog.Begin, "sess 0 refresh")
+	defer s.close(closeRequested)
+
+	r := p.newRequest(s, time.Now())
+	defer r.release()
+	r.transport, r.Transport, r.Timeouts = discard{}, "HTTP/1", new(txn.SessionTimeouts)
+	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
+	r.Method, r.URL, r.Proto = http.MethodHead, url, "HTTP/1.1"
+	r.Header = append(r.Header, fields...)
+	r.announce(r.start)
+	r.run()
+}
+
+// discard is the transport of a request that nobody waits for.
+type discard struct{}
+
+func (discard) sendStatus(*request, int)           {}
+func (d discard) sendHead(*request, bool) bodySink { return d }
+func (discard) Write(p []byte) (int, error)        { return len(p), nil }
+func (discard) flush() error                       { return nil }
+func (discard) finish(bool) error                  { return nil }

@@ -1,0 +1,137 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"time"
+
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+type bodyState uint8
+
+const (
+	bodyAbsent  bodyState = iota
+	bodyWaiting           // still on the connection
+	bodyStarted           // partly read
+	bodyTaken             // read, and not kept
+	bodyCached
+	bodyFailed
+)
+
+// requestBody is a body that can be read once, unless VCL has it cached.
+type requestBody struct {
+	state  bodyState
+	source io.Reader
+	length int64 // -1 if it is not known yet
+	cached []byte
+	// wantsContinue says that the client waits for "100 Continue".
+	wantsContinue bool
+	// malformed says that the failure was bad framing, not a lost client.
+	malformed bool
+	tooLarge  bool
+}
+
+func (b *requestBody) expect(source io.Reader, length int64) {
+	b.state, b.source, b.length = bodyWaiting, source, length
+}
+
+// unread reports whether some of the body may still be on the connection.
+func (b *requestBody) unread() bool {
+	return b.state == bodyWaiting || b.state == bodyStarted || b.state == bodyFailed
+}
+
+// inviteBody sends the "100 Continue" that the client asked for.
+func (r *request) inviteBody() {
+	if r.body.wantsContinue {
+		r.body.wantsContinue = false
+		r.sendStatus(http.StatusContinue)
+	}
+}
+
+// bodyReader reads a request's body from its connection, and keeps its state.
+type bodyReader struct {
+	*request
+}
+
+func (r bodyReader) Read(p []byte) (int, error) {
+	r.inviteBody()
+	r.body.state = bodyStarted
+	n, err := r.body.source.Read(p)
+	r.received.body += int64(n)
+	if err == nil {
+		return n, nil
+	}
+	r.body.state = bodyTaken
+	if !errors.Is(err, io.EOF) {
+		r.failBody(err.Error())
+		r.body.malformed = errors.Unwrap(err) == nil
+	}
+	r.stamp("ReqBody", time.Now())
+	return n, err
+}
+
+func (r *request) failBody(why string) {
+	r.log.Text(txlog.FetchError, why)
+	r.body.state, r.closing = bodyFailed, closeBadBody
+}
+
+// discardBody clears the connection for the next request.
+func (r *request) discardBody() {
+	if r.closing == keepOpen && (r.body.state == bodyWaiting || r.body.state == bodyStarted) {
+		_, _ = io.Copy(io.Discard, bodyReader{r}) // a failure is recorded in r.body
+	}
+}
+
+// refuseBody ends a request whose body could not be read.
+func (r *request) refuseBody() requestState {
+	if r.body.tooLarge {
+		r.refuse(http.StatusRequestEntityTooLarge)
+	} else {
+		r.refuse(http.StatusBadRequest)
+	}
+	return nil
+}
+
+// CacheRequestBody implements txn.Host.
+func (r *request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
+	body := &r.body
+	switch {
+	case ctx.Sub != txn.SubRecv:
+		return r.host.CacheRequestBody(ctx, limit)
+	case body.state == bodyCached:
+		return body.length
+	case r.Restarts > 0:
+		r.log.Text(txlog.VCLError, "req.body must be cached before restarts")
+		return -1
+	case body.state == bodyAbsent:
+		return 0
+	case body.state != bodyWaiting:
+		return -1
+	}
+
+	// The buffer grows with what arrives, not with what the client announces.
+	var content bytes.Buffer
+	if body.length <= limit {
+		if _, err := content.ReadFrom(io.LimitReader(bodyReader{r}, max(limit+1, limit))); err != nil {
+			return -1
+		}
+	}
+	if max(body.length, int64(content.Len())) > limit {
+		r.failBody("Request body too big to cache")
+		body.tooLarge = true
+		return -1
+	}
+	if body.length < 0 {
+		length := r.arena.Int(int64(content.Len()))
+		r.UnsetHeader("Transfer-Encoding")
+		r.SetHeader("Content-Length", length)
+		r.original.Header.Del("Transfer-Encoding")
+		r.original.Header.Set("Content-Length", length)
+	}
+	body.state, body.cached, body.length = bodyCached, content.Bytes(), int64(content.Len())
+	return body.length
+}

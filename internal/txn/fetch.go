@@ -1,0 +1,46 @@
+package txn
+
+import (
+	"net/netip"
+	"time"
+
+	"cached/cache"
+)
+
+// Fetch is the backend side of a transaction: bereq.* and beresp.*.
+type Fetch struct {
+	Bereq   Message
+	XID     uint32
+	Time    time.Time
+	Hash    cache.Key
+	Retries int
+	// Identity is client.identity as the client side left it.
+	Identity string
+
+	Backend Director // bereq.backend
+	// Origin is where the response came from, beresp.backend. It is nil until then.
+	Origin *Origin
+	// OriginAddress is the far end of the connection to it, beresp.backend.ip.
+	OriginAddress netip.AddrPort
+
+	ConnectTimeout, FirstByteTimeout, BetweenBytesTimeout Timeout
+
+	// DropBody is set by "unset bereq.body".
+	DropBody bool
+	// Pass is bereq.uncacheable.
+	Pass                             bool
+	Background, IsHitMiss, IsHitPass bool
+
+	Beresp     Message
+	BerespTime time.Time
+	// Born is when the origin made the response: its arrival less its Age.
+	// TTL counts from there, so beresp.ttl reads as Born + TTL - now.
+	Born             time.Time
+	TTL, Grace, Keep float64
+	// Uncacheable is beresp.uncacheable, which never goes back to false.
+	Uncacheable bool
+	Store       *cache.Store
+	Filters     Filters
+
+	DoESI, DoGzip, DoGunzip, DoStream, Was304 bool
+}

@@ -1,0 +1,134 @@
+package txn
+
+import "cached/cache"
+
+// Sub is a built-in subroutine: a step at which the proxy asks the policy.
+type Sub uint8
+
+// The built-in subroutines.
+const (
+	SubRecv Sub = iota
+	SubPipe
+	SubPass
+	SubHash
+	SubPurge
+	SubMiss
+	SubHit
+	SubDeliver
+	SubSynth
+	SubBackendFetch
+	SubBackendResponse
+	SubBackendError
+	SubInit
+	SubFini
+	NumSubs = iota
+)
+
+var subNames = [NumSubs]struct{ vcl, log string }{
+	SubRecv:            {"vcl_recv", "RECV"},
+	SubPipe:            {"vcl_pipe", "PIPE"},
+	SubPass:            {"vcl_pass", "PASS"},
+	SubHash:            {"vcl_hash", "HASH"},
+	SubPurge:           {"vcl_purge", "PURGE"},
+	SubMiss:            {"vcl_miss", "MISS"},
+	SubHit:             {"vcl_hit", "HIT"},
+	SubDeliver:         {"vcl_deliver", "DELIVER"},
+	SubSynth:           {"vcl_synth", "SYNTH"},
+	SubBackendFetch:    {"vcl_backend_fetch", "BACKEND_FETCH"},
+	SubBackendResponse: {"vcl_backend_response", "BACKEND_RESPONSE"},
+	SubBackendError:    {"vcl_backend_error", "BACKEND_ERROR"},
+	SubInit:            {"vcl_init", "INIT"},
+	SubFini:            {"vcl_fini", "FINI"},
+}
+
+// String returns the subroutine's name in VCL.
+func (s Sub) String() string { return subNames[s].vcl }
+
+// LogName returns the text of the subroutine's VCL_call record.
+func (s Sub) LogName() string { return subNames[s].log }
+
+// Action is what a subroutine returns.
+type Action uint8
+
+// The actions. Continue is not one of VCL's: it means that no action was taken yet.
+const (
+	Continue Action = iota
+	ActionAbandon
+	ActionDeliver
+	ActionError
+	ActionFail
+	ActionFetch
+	ActionHash
+	ActionLookup
+	ActionOK
+	ActionPass
+	ActionPipe
+	ActionPurge
+	ActionRestart
+	ActionRetry
+	ActionSynth
+	ActionVCL
+	NumActions = iota
+)
+
+var actionNames = [NumActions]string{
+	ActionAbandon: "abandon",
+	ActionDeliver: "deliver",
+	ActionError:   "error",
+	ActionFail:    "fail",
+	ActionFetch:   "fetch",
+	ActionHash:    "hash",
+	ActionLookup:  "lookup",
+	ActionOK:      "ok",
+	ActionPass:    "pass",
+	ActionPipe:    "pipe",
+	ActionPurge:   "purge",
+	ActionRestart: "restart",
+	ActionRetry:   "retry",
+	ActionSynth:   "synth",
+	ActionVCL:     "vcl",
+}
+
+// String returns the action's name in VCL.
+func (a Action) String() string { return actionNames[a] }
+
+// Policy is a loaded VCL, held by a transaction so that it stays usable.
+type Policy interface {
+	Name() string
+	// Call runs a subroutine. It returns ActionFail if ctx.Fail was called.
+	Call(sub Sub, ctx *Context) Action
+	DefaultBackend() Director
+	// Retain returns another hold, for a fetch that may outlive its request.
+	Retain() Policy
+	Release()
+}
+
+// Policies hands out holds on loaded VCLs. Each must be released once.
+type Policies interface {
+	// Active returns the VCL in use, or nil if there is none. Callers that
+	// pass different shard numbers do not contend.
+	Active(shard uint32) Policy
+	// Labelled returns the VCL that a label points to, or nil.
+	Labelled(label string, shard uint32) Policy
+}
+
+// Host is what a policy may ask of the proxy that runs it.
+type Host interface {
+	// Cache returns the cache, for invalidations.
+	Cache() *cache.Cache
+	// Source names the transaction in the invalidation log, and exempts its
+	// own fetch from what it invalidates.
+	Source(ctx *Context) cache.Source
+	// FindStore returns the store with that name, or nil.
+	FindStore(name string) *cache.Store
+	// CacheRequestBody reads the whole request body into memory, so that it
+	// can be sent more than once. It returns the length, or -1 on failure.
+	CacheRequestBody(ctx *Context, limit int64) int64
+	// Rollback restores req, or bereq on the backend side, to how it arrived.
+	Rollback(ctx *Context)
+	// Timestamp logs a Timestamp record.
+	Timestamp(ctx *Context, label string)
+	// Filters returns the filters that the body would go through as things
+	// stand: resp.filters, or beresp.filters on the backend side.
+	Filters(ctx *Context) string
+}

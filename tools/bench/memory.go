@@ -1,0 +1,210 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+var daemons = []product{cached, varnish}
+
+// compare prints a row with one result from a fresh server of each daemon.
+func (b *bench) compare(name string, how setup, measure func(*server) (string, error)) error {
+	cells := []string{name}
+	for _, p := range daemons {
+		err := b.withOne(p, how, func(s *server) error {
+			result, err := measure(s)
+			cells = append(cells, result)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	row(cells...)
+	return nil
+}
+
+// settled returns the resident memory once it has stopped falling.
+func (s *server) settled() float64 {
+	for level := s.resident(); ; {
+		time.Sleep(3 * time.Second)
+		now := s.resident()
+		if now > 0.99*level {
+			return now
+		}
+		level = now
+	}
+}
+
+// costPerObject fills the server and returns the memory that each object took.
+// A first tenth is left out, to keep one-time costs out of the figure.
+func (s *server) costPerObject(kind string, objects int) (float64, error) {
+	first := objects / 10
+	if err := s.fill(kind, 0, first); err != nil {
+		return 0, err
+	}
+	before := s.settled()
+	if err := s.fill(kind, first, objects-first); err != nil {
+		return 0, err
+	}
+	return (s.settled() - before) / float64(objects-first), nil
+}
+
+func mebibytes(bytes float64) string { return figure(bytes/mib) + " MiB" }
+
+func (b *bench) memory() error {
+	table("Anonymous resident memory", "Work", "cached", "Varnish")
+	err := b.compare("Bytes per object beyond its head and body", setup{}, func(s *server) (string, error) {
+		cost, err := s.costPerObject("plain", 300_000)
+		const date = len("Date: Thu, 01 Jan 2026 00:00:00 GMT\r\n")
+		return figure(cost - float64(len(appendResponse(nil, objectURL("plain", 1024, 0)))+date)), err
+	})
+	if err != nil {
+		return err
+	}
+
+	const limit = 256 * mib
+	for _, work := range []struct {
+		name  string
+		sizes []int
+	}{
+		{"1 KiB", []int{1 << 10}},
+		{"100 KiB", []int{100 << 10}},
+		{"mixed", slices.Concat(slices.Repeat([]int{300, 2500, 9000, 20_000, 70_000}, 10), []int{900_000})},
+	} {
+		err := b.compare("Peak, 256 MiB overfilled four times, "+work.name, setup{size: "256m"}, func(s *server) (string, error) {
+			return s.overfill(4*limit, work.sizes)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	err = b.compare("30 s after a ban of all of 256 MiB", setup{size: "256m", params: []string{"ban_lurker_age=0"}}, (*server).afterFlush)
+	if err != nil {
+		return err
+	}
+	return b.compare("KiB per idle connection, of 10,000", setup{}, (*server).idleConnections)
+}
+
+// overfill sends that many bytes through the cache, and returns its peak memory.
+func (s *server) overfill(bytes int, sizes []int) (string, error) {
+	cycle := 0
+	for _, size := range sizes {
+		cycle += size
+	}
+	const steps = 100
+	perStep, peak := bytes/cycle*len(sizes)/steps, 0.0
+	for step := range steps {
+		err := s.get(perStep, 16, func(i int) string {
+			n := step*perStep + i
+			return objectURL("plain", sizes[n%len(sizes)], n)
+		})
+		if err != nil {
+			return "", err
+		}
+		peak = max(peak, s.resident())
+	}
+	return mebibytes(peak), nil
+}
+
+func (s *server) afterFlush() (string, error) {
+	if err := s.get(30_000, 16, func(i int) string { return objectURL("plain", 10<<10, i) }); err != nil {
+		return "", err
+	}
+	if _, err := s.command("ban", "obj.status != 0"); err != nil {
+		return "", err
+	}
+	time.Sleep(30 * time.Second)
+	return mebibytes(s.resident()), nil
+}
+
+func (s *server) idleConnections() (string, error) {
+	const idle = 10_000
+	before := s.settled()
+	for range idle {
+		c, err := s.dial()
+		if err != nil {
+			return "", err
+		}
+		defer c.conn.Close()
+		if err := c.do("GET", objectURL("plain", 1, 0)); err != nil {
+			return "", err
+		}
+	}
+	return figure((s.settled() - before) / idle / 1024), nil
+}
+
+// hitRatio plays a Zipf load with scans. Varnish goes first, and cached then
+// gets a size that keeps it within the memory that Varnish really took.
+func (b *bench) hitRatio() error {
+	table("Hit ratio on a Zipf load with scans, 4 KiB objects", "Server", "-s", "Resident", "Hit ratio")
+	const requests = 600_000
+	random := rand.New(rand.NewPCG(1, 2))
+	popular := rand.NewZipf(random, 1.01, 1, 1_000_000)
+	numbers := make([]int, requests)
+	for i := range numbers {
+		// A crawler takes a fifth of each 50,000 requests, and never comes back.
+		if numbers[i] = int(popular.Uint64()); i%50_000 < 10_000 {
+			numbers[i] = 1_000_000 + i
+		}
+	}
+
+	size := 64
+	for _, p := range []product{varnish, cached} {
+		err := b.withOne(p, setup{size: fmt.Sprint(size, "m")}, func(s *server) error {
+			before := b.origin.fetches.Load()
+			if err := s.get(requests, 16, func(i int) string { return objectURL("plain", 4096, numbers[i]) }); err != nil {
+				return err
+			}
+			misses := float64(b.origin.fetches.Load() - before)
+			row(string(p), fmt.Sprint(size, " MiB"), mebibytes(s.resident()), figure(100-100*misses/requests)+"%")
+			size = int((s.resident()/mib - 24) / 1.15)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// latency sends a fixed rate to a full cache. Each request's time counts from
+// when it was due, so that a stall shows in every request that it delays.
+func (b *bench) latency() error {
+	const (
+		objects  = 1_000_000
+		rate     = 10_000
+		requests = 40 * rate
+	)
+	table("Latency at 10,000 requests a second, 1,000,000 objects, 10% misses", "Server", "p50", "p99", "p99.9")
+	for _, p := range daemons {
+		// About what the objects take, so that misses evict and memory is reclaimed.
+		err := b.withOne(p, setup{size: "1500m"}, func(s *server) error {
+			if err := s.fill("plain", 0, objects); err != nil {
+				return err
+			}
+			took := make([]time.Duration, requests)
+			start := time.Now()
+			err := s.each(requests, connections, func(c *client, i int) error {
+				number := objects/2 + i*7919%(objects/2)
+				if i%10 == 0 {
+					number = objects + i
+				}
+				due := start.Add(time.Duration(i) * time.Second / rate)
+				time.Sleep(time.Until(due))
+				err := c.do("GET", objectURL("plain", 1024, number))
+				took[i] = time.Since(due)
+				return err
+			})
+			slices.Sort(took)
+			row(string(p), span(took[requests/2]), span(took[requests*99/100]), span(took[requests*999/1000]))
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

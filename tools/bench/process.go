@@ -1,0 +1,70 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	serverCore = "0"
+	loadCore   = "1"
+)
+
+// pinSelf confines this process, and so its children, to one core.
+func pinSelf(core string) error {
+	out, err := exec.Command("taskset", "-a", "-p", "-c", core, strconv.Itoa(os.Getpid())).CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("pinning to core %s: %w: %s", core, err, out)
+	}
+	return nil
+}
+
+// family returns a process and its children, where Varnish and nginx do their work.
+func family(pid int) []int {
+	pids := []int{pid}
+	lists, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))
+	for _, list := range lists {
+		text, _ := os.ReadFile(list) // a thread may have ended
+		for word := range strings.FieldsSeq(string(text)) {
+			if child, err := strconv.Atoi(word); err == nil {
+				pids = append(pids, child)
+			}
+		}
+	}
+	return pids
+}
+
+// cpu returns the user and system time that the server has used.
+func (s *server) cpu() time.Duration {
+	var total time.Duration
+	for _, pid := range family(s.process.Process.Pid) {
+		// This is how Linux names the clock of clock_getcpuclockid(3).
+		clock := int32(^pid<<3 | 2)
+		var used unix.Timespec
+		if unix.ClockGettime(clock, &used) == nil {
+			total += time.Duration(used.Nano())
+		}
+	}
+	return total
+}
+
+// resident returns the server's anonymous resident memory in bytes, which
+// leaves out program text and the shared-memory log.
+func (s *server) resident() float64 {
+	var total float64
+	for _, pid := range family(s.process.Process.Pid) {
+		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // a child may have ended
+		if _, rest, ok := strings.Cut(string(status), "RssAnon:"); ok {
+			kib, _ := strconv.ParseFloat(strings.Fields(rest)[0], 64)
+			total += kib * 1024
+		}
+	}
+	return total
+}
