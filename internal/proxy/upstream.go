@@ -99,6 +99,7 @@ func (f *fetch) connect(fresh bool) bool {
 		how = "reuse"
 	}
 	remote, local := conn.Addresses()
+	f.OriginAddress = remote
 	f.log.Record(txlog.BackendOpen).Int(int64(conn.FD())).Word(f.Origin.Name()).
 		Word(f.arena.End(remote.Addr().AppendTo(f.arena.Begin()))).Int(int64(remote.Port())).
 		Word(f.arena.End(local.Addr().AppendTo(f.arena.Begin()))).Int(int64(local.Port())).Word(how).End()
