@@ -46,6 +46,14 @@ func (b *Buffer) ID() ID {
 	return b.id
 }
 
+// Log returns the log that b was started on, for records that belong to no transaction.
+func (b *Buffer) Log() *Log {
+	if b == nil {
+		return nil
+	}
+	return b.log
+}
+
 // Enabled reports whether records with this tag are kept. Every method checks
 // for itself; ask only to avoid preparing costly text.
 func (b *Buffer) Enabled(tag Tag) bool { return b != nil && b.shown.has(tag) }
@@ -93,8 +101,8 @@ func (b *Buffer) Timestamp(label string, now, start, previous time.Time) {
 	if r.b == nil {
 		return
 	}
-	data := append(b.data, b.clip(label)...)
-	data = append(data, ':', ' ')
+	data := b.data
+	data = append(append(data, b.clip(label)...), ':', ' ')
 	data = append(appendMicroseconds(data, now.UnixMicro()), ' ')
 	data = append(appendMicroseconds(data, now.Sub(start).Microseconds()), ' ')
 	b.data = append(appendMicroseconds(data, now.Sub(previous).Microseconds()), ' ')

@@ -217,6 +217,7 @@ func TestDiscarding(t *testing.T) {
 	withoutSinks.Start(txlog.New(), 1)
 	for i, b := range []*txlog.Buffer{nil, {}, withoutLog, withoutSinks} {
 		writeRequest(b, time.Now())
+		b.Log().Write(0, txlog.CLI, "x")
 		if b.Enabled(txlog.Begin) {
 			t.Errorf("buffer %d keeps records", i)
 		}
