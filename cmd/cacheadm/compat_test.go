@@ -30,11 +30,12 @@ func stockVarnishadm(t *testing.T) string {
 	return ""
 }
 
-// startVarnish runs a real varnishd, and returns its work directory.
+// startVarnish runs a real varnishd, and returns its work directory. Its backend
+// is there to be listed, and gets no request.
 func startVarnish(t *testing.T) string {
 	workDir := t.TempDir()
 	cmd := exec.CommandContext(t.Context(), "varnishd", "-F", "-j", "none", "-n", workDir,
-		"-a", "127.0.0.1:0", "-T", "127.0.0.1:0", "-b", "none", "-p", "thread_pool_min=10")
+		"-a", "127.0.0.1:0", "-T", "127.0.0.1:0", "-b", startDaemon(t).address, "-p", "thread_pool_min=10")
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
