@@ -105,7 +105,8 @@ func (r *Reader) Next() (Request, error) {
 		if request.tail, err = r.readThrough(tag); err != nil {
 			return Request{}, err
 		}
-		request.Words = append(words[:n-2], strings.TrimSuffix(request.tail, tag))
+		words[n-2] = strings.TrimSuffix(request.tail, tag)
+		request.Words = words[:n-1]
 	}
 	return request, nil
 }
