@@ -192,3 +192,11 @@ func (p *parser) posixClass(name string) (member, error) {
 	}
 	return member{set: &set}, nil
 }
+
+// InPOSIXClass reports whether c is in a class such as "alpha", and whether
+// there is a class of that name.
+func InPOSIXClass(name string, c byte) (member, known bool) {
+	bounds, known := posixRanges[name]
+	set := setOfRanges(bounds)
+	return set.has(c), known
+}

@@ -1,6 +1,10 @@
 package vmod
 
-import "cached/internal/txn"
+import (
+	"slices"
+
+	"cached/internal/txn"
+)
 
 // Spec describes a parameter to the checker.
 type Spec struct {
@@ -23,6 +27,9 @@ type Site struct {
 	// Args holds an entry for each of the function's Params, nil if left out.
 	// An ENUM is an Expr[int64] of the word's index.
 	Args []Value
+	// FirstTerms may hold, at the index of an argument written a + b + ..., the
+	// STRING a alone. Some error messages quote only that much.
+	FirstTerms map[int]Value
 
 	specs []*Spec
 }
@@ -95,6 +102,17 @@ func (p Param[T]) At(s *Site) Expr[T] {
 		return p.bind(s, arg)
 	}
 	return Const(p.fallback)
+}
+
+// Given reports whether the call s has an argument for p.
+func (p Param[T]) Given(s *Site) bool { return s.arg(p.declared) != nil }
+
+// FirstTerm is At for the first term of a concatenation, or else the whole argument.
+func (p Param[T]) FirstTerm(s *Site) Expr[T] {
+	if term := s.FirstTerms[slices.Index(s.specs, p.declared)]; term != nil {
+		return p.bind(s, term)
+	}
+	return p.At(s)
 }
 
 func (s *Site) arg(spec *Spec) Value {
