@@ -134,11 +134,27 @@ func (p *parser) primary() Expr {
 		}
 		// As in Varnish, this minus applies to all that follows: -a + b is -(a + b).
 		return &Unary{Op: t, X: p.expr(), Span: p.from(t)}
-	case Semicolon, RightParen, Comma:
-		// Left to the checker, which can say what type of value is missing.
-		return &Missing{t}
 	default:
-		panic(Errorf(t, "Unknown token %v when looking for an expression", t))
+		p.skipOperand()
+		return &Missing{t}
+	}
+}
+
+// skipOperand moves past what should have been an operand. The fault is left to
+// the checker, which can say what type of value belongs there.
+func (p *parser) skipOperand() {
+	for open := 0; ; p.advance() {
+		switch p.token.Kind {
+		case LeftParen:
+			open++
+		case RightParen:
+			if open--; open < 0 {
+				return
+			}
+		case Semicolon, LeftBrace, RightBrace, EOF:
+			return
+		default:
+		}
 	}
 }
 

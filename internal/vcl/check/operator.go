@@ -1,0 +1,174 @@
+package check
+
+import (
+	"cached/internal/vcl/syntax"
+	"cached/internal/vmod"
+)
+
+var boolean = typed{vmod.KindBool}
+
+func isInteger(k vmod.Kind) bool { return k == vmod.KindInt || k == vmod.KindBytes }
+
+func isNumber(k vmod.Kind) bool {
+	return isInteger(k) || k == vmod.KindReal || k == vmod.KindDuration || k == vmod.KindTime
+}
+
+func (c *checker) unary(x *syntax.Unary, want vmod.Kind) Expr {
+	if x.Op.Kind == syntax.Not {
+		return &Negate{boolean, c.condition(x.X, want, x.Op, "followed")}
+	}
+	if !allowsMinus(want) {
+		panic(unknownToken(x.Op, want))
+	}
+	e := c.expr(x.X, want)
+	if !isNumber(e.Kind()) {
+		panic(syntax.Errorf(x.Op, "Operator - not possible on type %s.", typeName(e)))
+	}
+	return &Negate{typed{e.Kind()}, e}
+}
+
+// condition checks an operand of op, which must have a truth value.
+func (c *checker) condition(x syntax.Expr, want vmod.Kind, op syntax.Token, side string) Expr {
+	e := toBool(c.expr(x, want))
+	if e.Kind() != vmod.KindBool {
+		panic(syntax.RangeErrorf(x, "%v must be %s by BOOL, found %s.", op.Kind, side, typeName(e)))
+	}
+	return e
+}
+
+func (c *checker) binary(x *syntax.Binary, want vmod.Kind) Expr {
+	if want == vmod.KindRegex && startsWithLiteral(x) {
+		return c.pattern(x)
+	}
+	switch op := x.Op.Kind; op {
+	case syntax.And, syntax.Or:
+		left := c.condition(x.X, want, x.Op, "preceeded") //nolint:misspell // Varnish's spelling, which its tests match.
+		chain, ok := left.(*Logical)
+		if !ok || chain.Op != op {
+			chain = &Logical{boolean, op, []Expr{left}}
+		}
+		chain.Operands = append(chain.Operands, c.condition(x.Y, want, x.Op, "followed"))
+		return chain
+	case syntax.Plus, syntax.Minus:
+		return c.sum(x, want)
+	case syntax.Times, syntax.Divide, syntax.Modulo:
+		return c.product(x, want)
+	case syntax.Juxtapose:
+		panic(syntax.Errorf(x.Y, "Since VCL 3 strings are joined with '+'."))
+	default:
+		return c.comparison(x, want)
+	}
+}
+
+// sumKind returns the type of a+b or a-b, or VOID if there is none.
+func sumKind(op syntax.Kind, a, b vmod.Kind) vmod.Kind {
+	switch {
+	case a == vmod.KindTime && b == vmod.KindDuration:
+		return vmod.KindTime
+	case a == vmod.KindTime && b == vmod.KindTime && op == syntax.Minus:
+		return vmod.KindDuration
+	case a == b && isNumber(a) && a != vmod.KindTime:
+		return a
+	case a == vmod.KindInt && b == vmod.KindReal, a == vmod.KindReal && b == vmod.KindInt:
+		return vmod.KindReal
+	}
+	return vmod.KindVoid
+}
+
+func (c *checker) sum(x *syntax.Binary, want vmod.Kind) Expr {
+	left := c.expr(x.X, want)
+	rightWant := left.Kind()
+	if want == vmod.KindString && !isNumber(left.Kind()) {
+		rightWant = want
+	}
+	right := c.expr(x.Y, rightWant)
+	if kind := sumKind(x.Op.Kind, left.Kind(), right.Kind()); kind != vmod.KindVoid {
+		return arithmetic(kind, x.Op.Kind, left, right)
+	}
+	if x.Op.Kind == syntax.Plus && (left.Kind() == vmod.KindString || want == vmod.KindString) {
+		return concat(toString(left, x.X), toString(right, x.Y))
+	}
+	panic(impossible(x.Op, left, right))
+}
+
+func impossible(op syntax.Token, left, right Expr) *syntax.Error {
+	return syntax.Errorf(op, "%s %s %s not possible.", typeName(left), op.Text, typeName(right))
+}
+
+// arithmetic makes both operands floating if either is.
+func arithmetic(kind vmod.Kind, op syntax.Kind, x, y Expr) Expr {
+	switch {
+	case isInteger(x.Kind()) && !isInteger(y.Kind()):
+		x = &Convert{typed{vmod.KindReal}, x}
+	case isInteger(y.Kind()) && !isInteger(x.Kind()):
+		y = &Convert{typed{vmod.KindReal}, y}
+	}
+	return &Arithmetic{typed{kind}, op, x, y}
+}
+
+// concat joins two strings into a flat list of parts.
+func concat(x, y Expr) Expr {
+	joined, ok := x.(*Concat)
+	if !ok {
+		joined = &Concat{typed{vmod.KindString}, []Expr{x}}
+	}
+	if more, ok := y.(*Concat); ok {
+		joined.Parts = append(joined.Parts, more.Parts...)
+	} else {
+		joined.Parts = append(joined.Parts, y)
+	}
+	return joined
+}
+
+func (c *checker) product(x *syntax.Binary, want vmod.Kind) Expr {
+	left := c.expr(x.X, want)
+	factor := vmod.KindReal
+	switch kind := left.Kind(); {
+	case kind == vmod.KindInt:
+		factor = vmod.KindInt
+	case x.Op.Kind == syntax.Modulo:
+		panic(syntax.Errorf(x.Op, "Operator %% only possible on INT."))
+	case !isNumber(kind) || kind == vmod.KindTime:
+		panic(syntax.Errorf(x.Op, "Operator %s not possible on type %s.", x.Op.Text, typeName(left)))
+	}
+	right := c.expr(x.Y, factor)
+	if right.Kind() != vmod.KindInt && right.Kind() != factor {
+		panic(impossible(x.Op, left, right))
+	}
+	return arithmetic(left.Kind(), x.Op.Kind, left, right)
+}
+
+func (c *checker) comparison(x *syntax.Binary, want vmod.Kind) Expr {
+	left := c.expr(x.X, want)
+	op, kind := x.Op.Kind, left.Kind()
+	isMatch := op == syntax.Match || op == syntax.NoMatch
+	switch {
+	case isMatch && kind == vmod.KindString:
+		return match(op, left, c.exprAs(x.Y, vmod.KindRegex))
+	case isMatch && kind == vmod.KindIP:
+		return match(op, left, c.exprAs(x.Y, vmod.KindACL))
+	case isMatch, !canCompare(op, kind):
+		panic(syntax.Errorf(x.Op, "Operator %s not possible on %s", x.Op.Text, typeName(left)))
+	}
+	right := c.expr(x.Y, kind)
+	if right.Kind() != kind {
+		panic(syntax.Errorf(x.Op, "Comparison of different types: %s '%s' %s", typeName(left), x.Op.Text, typeName(right)))
+	}
+	return &Compare{boolean, op, left, right}
+}
+
+func match(op syntax.Kind, x, pattern Expr) Expr {
+	if op == syntax.NoMatch {
+		return &Negate{boolean, match(syntax.Match, x, pattern)}
+	}
+	return &Match{boolean, x, pattern}
+}
+
+func canCompare(op syntax.Kind, kind vmod.Kind) bool {
+	switch kind {
+	case vmod.KindACL, vmod.KindBackend, vmod.KindBool, vmod.KindIP, vmod.KindProbe, vmod.KindStevedore:
+		return op == syntax.Equal || op == syntax.NotEqual
+	default:
+		return kind == vmod.KindString || isNumber(kind)
+	}
+}

@@ -1,0 +1,179 @@
+// Package vcl compiles VCL to typed closures and runs it.
+//
+// Compile parses (package syntax), lowers VCL written for Varnish 2 or 3 (package
+// legacy) and checks (package check). Init then makes the backends and turns the
+// checked tree into closures. By then every name, header and regular expression
+// is settled, so running a subroutine looks nothing up and boxes no value.
+//
+// Call may run on any number of goroutines. The other methods of a Program must
+// not run at the same time as each other, nor Init and Fini at the same time as
+// Call. Strings made at run time live in the transaction's arena. A failure at
+// run time is a call of txn.Context.Fail, never a panic.
+package vcl
+
+import (
+	_ "embed"
+	"errors"
+	"strings"
+
+	"cached/internal/backend"
+	"cached/internal/endpoint"
+	"cached/internal/txn"
+	"cached/internal/vcl/check"
+	"cached/internal/vcl/legacy"
+	"cached/internal/vcl/syntax"
+	"cached/internal/vmod"
+)
+
+//go:embed builtin.vcl
+var builtinText string
+
+// Source is a VCL text and the name under which errors mention it.
+type Source = syntax.File
+
+// Builtin returns the VCL that is appended to every program.
+func Builtin() *Source { return &Source{Name: "<builtin>", Text: builtinText} }
+
+// Options is what a VCL is compiled against.
+type Options struct {
+	// Loader reads included files.
+	Loader syntax.Loader
+	// Stores and Labels are the names for storage.NAME and return (vcl(NAME)).
+	Stores, Labels []string
+	// AllowUnused makes a declaration that nothing refers to a mere warning.
+	AllowUnused bool
+	// Resolver looks up host names. Nil means the system's.
+	Resolver endpoint.Resolver
+}
+
+// Program is a compiled VCL.
+type Program struct {
+	sources []*Source
+	checked *check.Program
+
+	// The rest is made by Init.
+	shared         *vmod.Program
+	backends       []*backend.Backend
+	defaultBackend txn.Director
+	entries        [txn.NumSubs]statement
+}
+
+// Compile checks a VCL and all it includes. It reads files and looks up host
+// names, and has no other effect.
+func Compile(source Source, o Options) (*Program, error) {
+	tree, err := syntax.Parse(&source, o.Loader)
+	if err != nil {
+		return nil, err
+	}
+	if !tree.Versioned() {
+		// If nothing is lowered there is still no version line, and Check says so.
+		if _, err := legacy.Lower(tree); err != nil {
+			return nil, err
+		}
+	}
+	builtin, err := syntax.Parse(Builtin(), syntax.Loader{})
+	if err != nil {
+		return nil, err
+	}
+	checked, err := check.Check(tree, builtin, check.Env{
+		Variables:   variableRules(),
+		Properties:  properties(),
+		Modules:     modules(),
+		Stores:      o.Stores,
+		Labels:      o.Labels,
+		AllowUnused: o.AllowUnused,
+		Resolver:    o.Resolver,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, shared: new(vmod.Program)}, nil
+}
+
+// Warnings returns what the compiler had to say, in whole lines.
+func (p *Program) Warnings() string {
+	if len(p.checked.Warnings) == 0 {
+		return ""
+	}
+	return strings.Join(p.checked.Warnings, "\n") + "\n"
+}
+
+// Sources returns the main file, the included ones and the built-in VCL.
+func (p *Program) Sources() []*Source { return p.sources }
+
+// Labels returns the labels that the program can switch to.
+func (p *Program) Labels() []string { return p.checked.Labels }
+
+// Init makes the backends, cold, and runs vcl_init. If that fails, it runs Fini
+// and returns the cause. After Fini, Init may be called again.
+func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
+	p.shared = &vmod.Program{Version: p.checked.Version}
+	c := newCompiler(p.checked, p.shared, ctx.Host)
+	for _, declared := range p.checked.Backends {
+		if declared.Config != nil {
+			origin := &txn.Origin{Backend: backend.New(*declared.Config, env)}
+			c.backends[declared] = origin
+			p.backends = append(p.backends, origin.Backend)
+			p.shared.AddDirector(origin)
+		}
+	}
+	p.defaultBackend = c.backends[p.checked.Default]
+	for step, sub := range p.checked.Entries {
+		p.entries[step] = c.sub(sub)
+	}
+
+	p.Call(txn.SubInit, ctx)
+	ctx.ClearSlots()
+	for _, object := range p.checked.Objects {
+		if !c.cells[object].Filled() {
+			ctx.Fail("Object %s not initialized", object.Name)
+		}
+	}
+	if failure := ctx.TakeFailure(); failure != "" {
+		p.Fini(ctx)
+		return errors.New(failure)
+	}
+	return nil
+}
+
+// Fini runs vcl_fini and closes the backends.
+func (p *Program) Fini(ctx *txn.Context) {
+	p.Call(txn.SubFini, ctx)
+	ctx.ClearSlots()
+	ctx.TakeFailure()
+	for _, b := range p.backends {
+		b.Close()
+	}
+	p.shared, p.backends, p.defaultBackend = new(vmod.Program), nil, nil
+}
+
+// Warm starts the probes and publishes the backends' counters.
+func (p *Program) Warm() {
+	for _, b := range p.backends {
+		b.Warm()
+	}
+}
+
+// Cool undoes Warm.
+func (p *Program) Cool() {
+	for _, b := range p.backends {
+		b.Cool()
+	}
+}
+
+// Directors returns the backends, then the directors that vcl_init made.
+func (p *Program) Directors() []txn.Director { return p.shared.Directors() }
+
+// DefaultBackend returns the backend that a request starts with, nil for "none".
+func (p *Program) DefaultBackend() txn.Director { return p.defaultBackend }
+
+// Call runs a built-in subroutine and returns its action, which is ActionFail
+// if ctx.Fail was called.
+func (p *Program) Call(sub txn.Sub, ctx *txn.Context) txn.Action {
+	ctx.Sub = sub
+	action := p.entries[sub](ctx)
+	if ctx.Failed() {
+		return txn.ActionFail
+	}
+	return action
+}

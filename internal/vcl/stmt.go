@@ -1,0 +1,301 @@
+package vcl
+
+import (
+	"fmt"
+	"strings"
+
+	"cached/internal/txlog"
+	"cached/internal/txn"
+	"cached/internal/vcl/check"
+	"cached/internal/vmod"
+)
+
+// maxBodyBytes bounds a synthetic body.
+const maxBodyBytes = 64 << 20
+
+// statement runs and returns txn.Continue, or the action that ends the subroutine.
+type statement func(*txn.Context) txn.Action
+
+// leaveSub is the action of a bare "return". It goes no further than the call.
+const leaveSub = txn.Action(txn.NumActions)
+
+// compiler turns a checked tree into closures.
+type compiler struct {
+	checked   *check.Program
+	shared    *vmod.Program
+	host      txn.Host
+	variables []variable
+
+	backends map[*check.Backend]txn.Director // without the ones that are "none"
+	cells    map[*check.Object]vmod.Cell
+	acls     map[*check.ACL]*acl
+	subs     map[*check.Sub]statement
+}
+
+func newCompiler(checked *check.Program, shared *vmod.Program, host txn.Host) *compiler {
+	c := &compiler{
+		checked: checked, shared: shared, host: host, variables: variables(),
+		backends: map[*check.Backend]txn.Director{},
+		cells:    map[*check.Object]vmod.Cell{},
+		acls:     map[*check.ACL]*acl{},
+		subs:     map[*check.Sub]statement{},
+	}
+	for _, object := range checked.Objects {
+		c.cells[object] = object.Class.NewCell()
+	}
+	return c
+}
+
+func (c *compiler) sub(sub *check.Sub) statement {
+	if c.subs[sub] == nil {
+		body := c.block(sub.Body)
+		c.subs[sub] = func(ctx *txn.Context) txn.Action {
+			if action := body.run(ctx); action != leaveSub {
+				return action
+			}
+			return txn.Continue
+		}
+	}
+	return c.subs[sub]
+}
+
+type block []statement
+
+func (c *compiler) block(stmts []check.Stmt) block {
+	b := make(block, 0, len(stmts))
+	for _, s := range stmts {
+		if call, ok := s.(*check.CallSub); !ok || len(call.Sub.Body) > 0 {
+			b = append(b, c.stmt(s))
+		}
+	}
+	return b
+}
+
+func (b block) run(ctx *txn.Context) txn.Action {
+	for _, s := range b {
+		if action := s(ctx); action != txn.Continue {
+			return action
+		}
+		if ctx.Failed() {
+			return txn.ActionFail
+		}
+	}
+	return txn.Continue
+}
+
+// effect makes a statement of something that never ends the subroutine.
+func effect(run func(*txn.Context)) statement {
+	return func(ctx *txn.Context) txn.Action {
+		run(ctx)
+		return txn.Continue
+	}
+}
+
+func (c *compiler) stmt(s check.Stmt) statement {
+	switch s := s.(type) {
+	case *check.If:
+		return c.ifStmt(s)
+	case *check.Set:
+		return c.variables[s.Variable].assign(c.expr(s.Value))
+	case *check.Unset:
+		return effect(c.variables[s.Variable].unset)
+	case *check.SetHeader:
+		return setHeader(s.Header, c.text(s.Value))
+	case *check.UnsetHeader:
+		return effect(func(ctx *txn.Context) { s.Header.Message(ctx).UnsetHeader(s.Header.Name) })
+	case *check.SetBody:
+		return c.setBody(s)
+	case *check.Synthetic:
+		return writeBody(c.parts(s.Value), true, "(null)")
+	case *check.HashData:
+		return hashData(c.parts(s.Value))
+	case *check.Ban:
+		text := compileAs[vmod.Str](c, s.Value)
+		return effect(func(ctx *txn.Context) {
+			// A ban made from a string that failed half way could match too much.
+			if text := text(ctx); !ctx.Failed() {
+				_ = vmod.Ban(ctx, text) // It has logged the error, and ban() has no result.
+			}
+		})
+	case *check.CallSub:
+		return c.sub(s.Sub)
+	case *check.Return:
+		return c.returnStmt(s)
+	case *check.New:
+		return effect(c.cells[s.Constructor.Object].Fill(c.bind(s.Constructor)))
+	case *check.Do:
+		return effect(c.expr(s.X).Effect())
+	}
+	panic(fmt.Sprintf("vcl: no code for statement %T", s))
+}
+
+func (c *compiler) ifStmt(s *check.If) statement {
+	type branch struct {
+		cond vmod.Expr[bool]
+		body block
+	}
+	branches := make([]branch, len(s.Branches))
+	for i, b := range s.Branches {
+		branches[i] = branch{compileAs[bool](c, b.Cond), c.block(b.Body)}
+	}
+	otherwise := c.block(s.Else)
+	return func(ctx *txn.Context) txn.Action {
+		for i := range branches {
+			holds := branches[i].cond(ctx)
+			if ctx.Failed() {
+				return txn.ActionFail
+			}
+			if holds {
+				return branches[i].body.run(ctx)
+			}
+		}
+		return otherwise.run(ctx)
+	}
+}
+
+func setHeader(ref vmod.HeaderRef, value vmod.Expr[string]) statement {
+	return func(ctx *txn.Context) txn.Action {
+		text := value(ctx)
+		// Blanks after the colon are no part of a value.
+		for text != "" && (text[0] == ' ' || text[0] == '\t') {
+			text = text[1:]
+		}
+		if ctx.Params.Feature.ValidateHeaders && strings.ContainsFunc(text, isControl) {
+			ctx.Fail("Bad header %s: %s", ref.Name, text)
+		}
+		if !ctx.Failed() {
+			ref.Message(ctx).SetHeader(ref.Name, text)
+		}
+		return txn.Continue
+	}
+}
+
+func isControl(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }
+
+func (c *compiler) setBody(s *check.SetBody) statement {
+	if s.Value.Kind() == vmod.KindString {
+		return writeBody(c.parts(s.Value), s.Append, "")
+	}
+	blob := compileAs[[]byte](c, s.Value)
+	return effect(func(ctx *txn.Context) {
+		if !s.Append {
+			ctx.Body = ctx.Body[:0]
+		}
+		appendBody(ctx, blob(ctx))
+	})
+}
+
+// writeBody copies the parts straight to the body, each unset one as ifUnset.
+func writeBody(parts []vmod.Expr[vmod.Str], keep bool, ifUnset string) statement {
+	return effect(func(ctx *txn.Context) {
+		if !keep {
+			ctx.Body = ctx.Body[:0]
+		}
+		for _, part := range parts {
+			if s := part(ctx); s.IsSet {
+				appendBody(ctx, s.Text)
+			} else {
+				appendBody(ctx, ifUnset)
+			}
+		}
+	})
+}
+
+func appendBody[T string | []byte](ctx *txn.Context, data T) {
+	if len(ctx.Body)+len(data) > maxBodyBytes {
+		ctx.Fail("Workspace overflow: the synthetic body is longer than %d bytes", maxBodyBytes)
+		return
+	}
+	ctx.Body = append(ctx.Body, data...)
+}
+
+func hashData(parts []vmod.Expr[vmod.Str]) statement {
+	hashed := make([]vmod.Expr[string], len(parts))
+	for i, part := range parts {
+		hashed[i] = func(ctx *txn.Context) string {
+			s := part(ctx)
+			if !s.IsSet {
+				return "\x00" // so that unset and empty make different keys
+			}
+			ctx.Log.Text(txlog.Hash, s.Text)
+			return s.Text
+		}
+	}
+	value := join(hashed)
+	return func(ctx *txn.Context) txn.Action {
+		ctx.Req.HashData(value(ctx))
+		return txn.Continue
+	}
+}
+
+func (c *compiler) returnStmt(r *check.Return) statement {
+	action, prepare := r.Action, c.returnArguments(r)
+	if action == txn.Continue {
+		action = leaveSub
+	}
+	if prepare == nil {
+		return func(*txn.Context) txn.Action { return action }
+	}
+	return func(ctx *txn.Context) txn.Action {
+		prepare(ctx)
+		return action
+	}
+}
+
+// returnArguments returns what hands an action's arguments to the proxy, if it has any.
+func (c *compiler) returnArguments(r *check.Return) func(*txn.Context) {
+	switch {
+	case r.Status != nil:
+		status, reason := compileAs[int64](c, r.Status), vmod.Const(vmod.Str{})
+		if r.Text != nil {
+			reason = compileAs[vmod.Str](c, r.Text)
+		}
+		what := fmt.Sprintf("return(%v()) status code", r.Action)
+		return func(ctx *txn.Context) {
+			if status, reason := status(ctx), reason(ctx); checkStatus(ctx, what, status) {
+				ctx.Return = txn.Return{Status: int(status), Reason: reason.Text, HasReason: reason.IsSet}
+			}
+		}
+	case r.Action == txn.ActionFail:
+		cause := vmod.Const("")
+		if r.Text != nil {
+			cause = c.text(r.Text)
+		}
+		return func(ctx *txn.Context) {
+			if cause := cause(ctx); cause != "" {
+				ctx.Fail("%s", cause)
+			}
+			ctx.Fail("Failed from VCL")
+		}
+	case r.TTL != nil:
+		ttl := compileAs[float64](c, r.TTL)
+		return func(ctx *txn.Context) {
+			if ctx.Return.PassFor = ttl(ctx); ctx.Sub != txn.SubBackendResponse {
+				ctx.Log.Text(txlog.Error, "Note: Ignoring DURATION argument to return(pass);")
+			}
+		}
+	case r.Action == txn.ActionPass:
+		return func(ctx *txn.Context) {
+			if ctx.Sub == txn.SubBackendResponse {
+				ctx.Return.PassFor = ctx.Fetch.TTL
+			}
+		}
+	case r.Action == txn.ActionVCL:
+		return func(ctx *txn.Context) { ctx.Return.Label = r.Label }
+	}
+	return nil
+}
+
+// checkStatus fails unless status is one that can be sent once its thousands,
+// which are for VCL's own use, are dropped.
+func checkStatus(ctx *txn.Context, what string, status int64) bool {
+	switch {
+	case status < 0:
+		ctx.Fail("%s (%d) is negative", what, status)
+	case status > 65535:
+		ctx.Fail("%s (%d) > 65535", what, status)
+	case status%1000 < 100:
+		ctx.Fail("illegal %s (%d) (..0##)", what, status)
+	}
+	return !ctx.Failed()
+}
