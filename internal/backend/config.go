@@ -59,8 +59,6 @@ func (w *Warning) Error() string { return w.Text }
 
 // Check reports what is wrong with the backend's address. It looks up the
 // host name, or looks at the socket's file, but connects to nothing.
-//
-//nolint:staticcheck // The error texts are Varnish's, capitals included.
 func Check(c Config) error {
 	if c.Path != "" {
 		return checkPath(c.Path)
@@ -77,7 +75,7 @@ func Check(c Config) error {
 	return nil
 }
 
-//nolint:staticcheck // The error texts are Varnish's, capitals included.
+//nolint:staticcheck,revive // The error texts are Varnish's, punctuation included.
 func checkPath(path string) error {
 	switch {
 	case !strings.HasPrefix(path, "/"):

@@ -90,7 +90,7 @@ func (s Spec) checkEndpoint() error {
 	case s.Unix():
 		return nil
 	case strings.Contains(s.Endpoint, "/"):
-		return fmt.Errorf("Unix domain socket addresses must be absolute paths in -a (%s)", s.Endpoint) //nolint:staticcheck // A proper noun.
+		return fmt.Errorf("Unix domain socket addresses must be absolute paths in -a (%s)", s.Endpoint)
 	}
 	if _, err := s.address(); err != nil {
 		return fmt.Errorf("-a %s: %w", s.Endpoint, err)
