@@ -14,14 +14,13 @@ import (
 // body fails to read, what was sent stays a valid prefix and the response can
 // go on, unless Err says otherwise.
 type Output struct {
-	w        io.Writer
-	gzip     bool
-	started  bool // the gzip header is out
-	crc      uint32
-	size     int64 // of the plain text in a gzip response
-	includes int
-	err      error
-	scratch  [len(gzipHeader)]byte
+	w       io.Writer
+	gzip    bool
+	started bool // the gzip header is out
+	crc     uint32
+	size    int64 // of the plain text in a gzip response
+	err     error
+	scratch [len(gzipHeader)]byte
 }
 
 // NewOutput returns an output that writes one gzip stream to w, or plain text.
@@ -29,8 +28,8 @@ func NewOutput(w io.Writer, gzip bool) *Output {
 	return &Output{w: w, gzip: gzip}
 }
 
-// Err returns the error that ended the response, if any: a failed write, too
-// many includes, or a gzip stream that was left broken.
+// Err returns the error that ended the response, if any: a failed write, or a
+// gzip stream that was left broken.
 func (o *Output) Err() error { return o.err }
 
 // Run delivers a stored body as its program says, or whole if that is nil.
@@ -62,7 +61,7 @@ func (o *Output) Run(p Program, body io.Reader, gzipped bool, include func(Inclu
 				err = src.copyExtent(s.plain, o.sendText)
 			}
 		case opInclude:
-			if i := d.include(); !d.corrupt && o.admitInclude() {
+			if i := d.include(); !d.corrupt {
 				err = include(i)
 			}
 		default:
@@ -76,13 +75,6 @@ func (o *Output) Run(p Program, body io.Reader, gzipped bool, include func(Inclu
 		return errBadProgram
 	}
 	return o.err
-}
-
-func (o *Output) admitInclude() bool {
-	if o.includes++; o.includes > maxIncludes {
-		o.err = errTooManyIncludes
-	}
-	return o.err == nil
 }
 
 // Fragment delivers a body that has no program, and may still be arriving.

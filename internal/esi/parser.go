@@ -25,15 +25,15 @@ const (
 	// maxTagBytes bounds one ESI tag with its attributes. A longer one is
 	// reported and dropped, like any other broken tag.
 	maxTagBytes = 64 << 10
-	// maxIncludes bounds the includes of a page, and those of one response at all
-	// levels together, as nesting multiplies them.
-	maxIncludes = 50_000
+	// maxIncludes bounds the includes of one page. Nesting multiplies them, which
+	// whoever runs the includes has to bound.
+	maxIncludes = 10_000
 	// maxProgramBytes bounds the memory that dense markup can claim.
 	maxProgramBytes = 16 << 20
 )
 
 var (
-	errTooManyIncludes = fmt.Errorf("ESI: more than %d includes", maxIncludes)
+	errTooManyIncludes = fmt.Errorf("ESI: more than %d includes in one page", maxIncludes)
 	errTooMuchMarkup   = fmt.Errorf("ESI: the markup of one page takes more than %d bytes", maxProgramBytes)
 )
 
@@ -52,8 +52,7 @@ type Options struct {
 	Gzip      bool // store the body as gzip
 	GzipLevel int  // 0 (no compression) to 9
 
-	// BaseURL is the URL that the page was fetched from. If it is set, relative
-	// includes are resolved now, as in Varnish, and not at each delivery.
+	// BaseURL is the URL that the page was fetched from, for relative includes.
 	BaseURL string
 
 	Report func(Problem) // may be nil

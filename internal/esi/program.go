@@ -3,7 +3,6 @@ package esi
 import (
 	"encoding/binary"
 	"errors"
-	"strings"
 	"unsafe"
 )
 
@@ -37,19 +36,9 @@ func (p Program) HasMarkup() bool { return len(p) > 0 && p[0]&flagMarkup != 0 }
 
 // Include is one esi:include. Its strings point into the Program.
 type Include struct {
-	URL             string // see Resolve
+	URL             string // starts with a slash
 	Host            string // only if src was absolute
 	ContinueOnError bool   // onerror="continue"
-}
-
-// Resolve returns the URL to request, given that of the page. A relative one
-// replaces the last part of the page's path; dot segments stay as they are.
-func (i Include) Resolve(baseURL string) string {
-	if strings.HasPrefix(i.URL, "/") {
-		return i.URL
-	}
-	path, _, _ := strings.Cut(baseURL, "?")
-	return path[:max(strings.LastIndexByte(path, '/'), 0)] + "/" + i.URL
 }
 
 // extent places a stretch by the number of bytes since the previous one.

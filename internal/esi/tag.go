@@ -175,11 +175,18 @@ func (p *Parser) handleInclude(e element) {
 		p.reportError("ESI 1.0 <esi:include> invalid src= URL")
 		return
 	}
-	include.URL = entities.Replace(include.URL)
-	if p.options.BaseURL != "" {
-		include.URL = include.Resolve(p.options.BaseURL)
-	}
+	include.URL = resolve(p.options.BaseURL, entities.Replace(include.URL))
 	p.out.include(include)
+}
+
+// resolve lets a relative URL replace the last part of the page's path. As in
+// Varnish, dot segments stay as they are.
+func resolve(base, url string) string {
+	if strings.HasPrefix(url, "/") {
+		return url
+	}
+	path, _, _ := strings.Cut(base, "?")
+	return path[:max(strings.LastIndexByte(path, '/'), 0)] + "/" + url
 }
 
 func isNameStart(c byte) bool {

@@ -83,9 +83,9 @@ func cutBound(s string) (n int64, rest string, fits bool) {
 	return n, rest, fits
 }
 
-// ParseContentRange reads the value of a Content-Range field. A number that is
+// parseContentRange reads the value of a Content-Range field. A number that is
 // given as "*" is -1, and so are all three if the unit is not bytes.
-func ParseContentRange(value string) (first, last, length int64, err error) {
+func parseContentRange(value string) (first, last, length int64, err error) {
 	unit, rest, hasUnit := strings.Cut(header.Trim(value), " ")
 	first, last, length = -1, -1, -1
 	if hasUnit && !header.EqualFold(unit, "bytes") {
@@ -129,7 +129,7 @@ func CheckContentRange(request header.List, response *Head) error {
 	if !ok {
 		return nil
 	}
-	first, last, length, err := ParseContentRange(given)
+	first, last, length, err := parseContentRange(given)
 	switch {
 	case err != nil || first < 0 && length < 0:
 		return err

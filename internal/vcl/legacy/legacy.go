@@ -133,9 +133,9 @@ func (l *lowering) program() []syntax.Decl {
 			subs = append(subs, l.builtInSub(sub))
 		}
 	}
-	for i := 0; i < len(l.queue); i++ { // it grows on the way
-		next := l.queue[i]
-		l.state = next.state
+	for len(l.queue) > 0 {
+		next := l.queue[0]
+		l.queue, l.state = l.queue[1:], next.state
 		for _, sub := range l.subs[next.sub] {
 			subs = append(subs, renamed(sub, l.instances[next], l.block(sub.Body)))
 		}
@@ -212,7 +212,7 @@ func (l *lowering) instanceOf(sub string) string {
 // no state to give them meaning, their bodies are dropped.
 func (l *lowering) unusedSubs() []syntax.Decl {
 	seen := map[string]bool{}
-	for _, called := range l.queue {
+	for called := range l.instances {
 		seen[called.sub] = true
 	}
 	var unused []syntax.Decl

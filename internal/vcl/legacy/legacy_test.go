@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/tools/txtar"
 
+	"cached/internal/vcl"
 	"cached/internal/vcl/legacy"
 	"cached/internal/vcl/syntax"
 )
@@ -85,6 +86,14 @@ func TestRecipes(t *testing.T) {
 			}
 			r.expect(t, r.section("new.vcl"), format(tree))
 		})
+	}
+}
+
+func TestRecipesCompile(t *testing.T) {
+	for _, r := range recipes(t) {
+		if _, err := vcl.Compile(vcl.Source{Name: r.path, Text: string(r.section("old.vcl").Data)}, vcl.Options{}); err != nil {
+			t.Error(err)
+		}
 	}
 }
 
