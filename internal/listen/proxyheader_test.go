@@ -122,8 +122,9 @@ func FuzzProxyHeader(f *testing.F) {
 		if (wholeErr == nil) != (piecesErr == nil) || whole.ProxyRecord != pieces.ProxyRecord {
 			t.Errorf("whole: %q, %v; in pieces: %q, %v", whole.ProxyRecord, wholeErr, pieces.ProxyRecord, piecesErr)
 		}
-		if !strings.HasSuffix(input, string(whole.Early)) {
-			t.Errorf("Early = %q", whole.Early)
+		rest := func(p *Peer) string { return string(p.Early) + string(must(io.ReadAll(p.Conn))) }
+		if a, b := rest(whole), rest(pieces); wholeErr == nil && (a != b || !strings.HasSuffix(input, a)) {
+			t.Errorf("after the header, whole: %q; in pieces: %q", a, b)
 		}
 	})
 }
