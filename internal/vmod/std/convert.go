@@ -36,7 +36,12 @@ func from[A, R any](t vmod.Type[A], name string, convert func(*txn.Context, A) (
 // conversion declares a function of (s, fallback, others...), of which a call
 // gives exactly one besides the fallback.
 func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context, string) (R, error), others ...source[R]) vmod.Function {
-	text := from(vmod.Text, "s", parse)
+	text := from(vmod.String, "s", func(ctx *txn.Context, s vmod.Str) (zero R, err error) {
+		if !s.IsSet {
+			return zero, errUnfit
+		}
+		return parse(ctx, s.Text)
+	})
 	fallback := vmod.Optional(result.Param("fallback"))
 	params := []vmod.Parameter{text.param, fallback}
 	for _, other := range others {

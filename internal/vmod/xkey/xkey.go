@@ -5,8 +5,6 @@
 package xkey
 
 import (
-	"strings"
-
 	"cached/internal/txn"
 	"cached/internal/vmod"
 )
@@ -23,10 +21,8 @@ func Module() *vmod.Module {
 // Purge invalidates the objects that have any of the tags, which are separated
 // by commas or white space, and returns their number.
 func Purge(ctx *txn.Context, tags string, soft bool) int64 {
-	// The invalidation log outlives the arena.
-	list := strings.FieldsFunc(strings.Clone(tags), func(r rune) bool { return strings.ContainsRune(", \t\n\v\f\r", r) })
-	if len(list) == 0 {
+	if tags == "" {
 		return 0
 	}
-	return int64(ctx.Host.Cache().PurgeTags(list, soft, ctx.Host.Source(ctx)))
+	return int64(ctx.Host.Cache().PurgeTags([]string{tags}, soft, ctx.Host.Source(ctx)))
 }
