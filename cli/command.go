@@ -67,7 +67,8 @@ func Errorf(status proto.Status, format string, args ...any) error {
 type Call struct {
 	// Args holds the words after the name and "-j". The command may keep them.
 	Args []string
-	// JSON is set if the first argument was "-j".
+	// JSON is set if the first argument was "-j". A command that takes the flag
+	// in other places too may set it.
 	JSON bool
 	// Peer is the remote address, or "console" or "script".
 	Peer string

@@ -89,9 +89,9 @@ func (s *session) dispatch(ctx context.Context, request proto.Request, call *Cal
 		return &Error{proto.StatusUnknown, s.explainUnknown(request.Name())}
 	}
 
-	call.Args, call.Echo = request.Words[1:], request.Words
+	call.Args, call.Echo, call.version = request.Words[1:], request.Words, command.JSONVersion
 	if len(call.Args) > 0 && call.Args[0] == "-j" {
-		call.Args, call.JSON, call.version = call.Args[1:], true, command.JSONVersion
+		call.Args, call.JSON = call.Args[1:], true
 	}
 	switch {
 	case call.JSON && command.JSONVersion == 0:

@@ -1,6 +1,7 @@
 package txlog
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -218,6 +219,9 @@ func (t Tag) String() string {
 	}
 	return tagNames[t]
 }
+
+// TagNames returns the name of every tag, in the order of their numbers.
+func TagNames() []string { return slices.Clone(tagNames[Debug:]) }
 
 // tagNamed finds a tag by its name, in any case.
 func tagNamed(name string) (Tag, bool) {
