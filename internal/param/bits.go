@@ -31,22 +31,22 @@ func featureBits(f *Feature) []bit {
 		{"esi_include_onerror", &f.ESIIncludeOnError, `End the page at a failed include, unless it has onerror="continue".`},
 		ignoredBit("wait_silo"),
 		{"validate_headers", &f.ValidateHeaders, "Fail a request whose VCL sets a header to illegal bytes."},
-		{"busy_stats_rate", &f.BusyStatsRate, ""},
+		ignoredBit("busy_stats_rate"),
 	}
 }
 
 func debugBits(d *Debug) []bit {
 	return []bit{
-		{"req_state", &d.ReqState, ""},
+		ignoredBit("req_state"),
 		ignoredBit("workspace"),
-		{"waitinglist", &d.WaitingList, ""},
+		ignoredBit("waitinglist"),
 		{"syncvsl", &d.SyncVSL, "Write each log record at once instead of in a batch per transaction."},
 		ignoredBit("hashedge"),
 		ignoredBit("vclrel"),
 		{"lurker", &d.Lurker, "Show in ban.list whether each ban tests requests or objects."},
 		ignoredBit("esi_chop"),
-		{"flush_head", &d.FlushHead, ""},
-		{"vtc_mode", &d.VTCMode, "Set by varnishtest: publish counters without delay."},
+		{"flush_head", &d.FlushHead, "Send the head of a response before its body is ready."},
+		{"vtc_mode", &d.VTCMode, "Set by varnishtest: publish the counters after each admin command, and keep shared memory after stop."},
 		ignoredBit("witness"),
 		ignoredBit("vsm_keep"),
 		ignoredBit("slow_acceptor"),

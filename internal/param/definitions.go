@@ -113,7 +113,7 @@ func clients(v *Values) []definition {
 		{"timeout_idle", duration{&v.TimeoutIdle}, seconds, "5.000", anyDuration, 0,
 			"How long a client has to send the complete headers of its next request."},
 		{"timeout_linger", duration{&v.TimeoutLinger}, seconds, "0.050", anyDuration, 0,
-			"How long a connection waits for its next request before it counts as idle."},
+			"The value that VCL reads from sess.timeout_linger. It has no other effect, because a waiting connection holds no thread."},
 		{"send_timeout", duration{&v.SendTimeout}, seconds, "600.000", anyDuration, 0,
 			"How long a slow client may take to read a whole HTTP/1 response."},
 		{"idle_send_timeout", duration{&v.IdleSendTimeout}, seconds, "60.000", anyDuration, 0,

@@ -101,15 +101,12 @@ type Feature struct {
 	ESIRemoveBOM           bool
 	ESIIncludeOnError      bool
 	ValidateHeaders        bool
-	BusyStatsRate          bool
 }
 
 // Debug holds the bits of the parameter "debug" that have an effect.
 type Debug struct {
-	ReqState    bool
-	WaitingList bool
-	SyncVSL     bool
-	Lurker      bool
-	FlushHead   bool
-	VTCMode     bool
+	SyncVSL   bool
+	Lurker    bool
+	FlushHead bool
+	VTCMode   bool
 }
