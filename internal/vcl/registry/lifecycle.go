@@ -1,0 +1,176 @@
+package registry
+
+import (
+	"slices"
+	"time"
+
+	"cached/internal/stats"
+	"cached/internal/vcl"
+)
+
+// A Runtime runs a VCL's first and last steps in a started cache.
+type Runtime interface {
+	// Init creates the program's backends and runs vcl_init.
+	Init(name string, program *vcl.Program) error
+	// Fini runs vcl_fini and releases what Init created.
+	Fini(program *vcl.Program)
+}
+
+// recheckInterval is how often settle looks at a VCL that it is waiting for.
+// Polling keeps the end of a transaction down to one atomic decrement.
+const recheckInterval = 100 * time.Millisecond
+
+// Startable returns the reason why Start would find nothing to run, if any.
+func (r *Registry) Startable() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch {
+	case len(r.entries) == 0:
+		return cannot("No VCL loaded")
+	case r.active == nil:
+		return cannot("No active VCL")
+	}
+	return nil
+}
+
+// Start initialises every VCL, and lets transactions have them. If one fails,
+// the registry stays stopped. Startable must have succeeded.
+func (r *Registry) Start(runtime Runtime) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, e := range r.entries {
+		if err := initialise(runtime, e); err != nil {
+			for _, done := range slices.Backward(r.entries[:i]) {
+				finish(runtime, done)
+			}
+			return err
+		}
+	}
+	r.runtime = runtime
+	r.settle()
+	return nil
+}
+
+// Stop finishes every VCL, which stays loaded for the next Start. The caller
+// has seen to it that no transaction is running.
+func (r *Registry) Stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	runtime := r.runtime
+	r.runtime = nil
+	r.publish()
+	for _, e := range slices.Backward(r.entries) {
+		finish(runtime, e)
+	}
+	r.settle()
+}
+
+func initialise(runtime Runtime, e *entry) error {
+	if e.isLabel() {
+		return nil
+	}
+	if err := runtime.Init(e.name, e.program); err != nil {
+		return cannot("VCL \"%s\" Failed initialization\nMessage:\n\t%v\n", e.name, err)
+	}
+	return nil
+}
+
+func finish(runtime Runtime, e *entry) {
+	if !e.isLabel() {
+		e.setWarm(false)
+		runtime.Fini(e.program)
+	}
+}
+
+func (e *entry) setWarm(warm bool) {
+	switch {
+	case warm && !e.isWarm:
+		e.program.Warm()
+	case !warm && e.isWarm:
+		e.program.Cool()
+	}
+	e.isWarm = warm
+}
+
+// settle brings every VCL as near to its wanted condition as running
+// transactions allow, and arranges to be called again for the rest. Every
+// change to the registry ends with it.
+func (r *Registry) settle() {
+	waiting := r.advanceCooldowns()
+
+	// Warm up before publishing, and cool down after: the routes never name a
+	// cold VCL.
+	for _, e := range r.entries {
+		if r.runtime != nil && !e.isLabel() && e.wantWarm {
+			e.setWarm(true)
+		}
+	}
+	r.publish()
+	r.entries = slices.DeleteFunc(r.entries, func(e *entry) bool {
+		switch {
+		case r.runtime == nil || e.wantWarm:
+			return e.discarded
+		case e.isWarm && e.busy() > 0:
+			waiting = true
+			return false
+		case e.discarded:
+			finish(r.runtime, e)
+			return true
+		default:
+			e.setWarm(false)
+			return false
+		}
+	})
+	r.count()
+
+	if r.timer != nil {
+		r.timer.Stop()
+	}
+	if waiting && r.runtime != nil {
+		r.timer = time.AfterFunc(recheckInterval, func() {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.settle()
+		})
+	}
+}
+
+// advanceCooldowns starts, cancels and ends the cooldowns of VCLs in the state
+// auto. It reports whether any is still running.
+func (r *Registry) advanceCooldowns() (running bool) {
+	now, cooldown := time.Now(), r.config.Params.Values().VCLCooldown
+	needed := map[*entry]bool{r.active: true}
+	for _, e := range r.entries {
+		for _, used := range e.uses {
+			needed[e], needed[used] = true, true
+		}
+	}
+	for _, e := range r.entries {
+		switch {
+		case e.state != stateAuto || !e.wantWarm || needed[e]:
+			e.idleSince = time.Time{}
+		case e.idleSince.IsZero():
+			e.idleSince, running = now, true
+		case now.Sub(e.idleSince) < cooldown:
+			running = true
+		default:
+			e.idleSince, e.wantWarm = time.Time{}, false
+		}
+	}
+	return running
+}
+
+func (r *Registry) count() {
+	var available, discarded uint64
+	for _, e := range r.entries {
+		switch {
+		case e.discarded:
+			discarded++
+		case !e.isLabel():
+			available++
+		}
+	}
+	r.config.Stats.Set(stats.NVCL, available+discarded)
+	r.config.Stats.Set(stats.NVCLAvail, available)
+	r.config.Stats.Set(stats.NVCLDiscard, discarded)
+}

@@ -1,0 +1,159 @@
+// Package registry keeps a daemon's loaded VCLs: their names and labels, which
+// one is active, and when each is initialised, warmed, cooled and finished.
+//
+// A VCL is compiled when it is loaded, and initialised only while the cache is
+// started. It is warm (its backends probed and counted) or cold. The active
+// VCL, and any that a label points to or that uses a label, is always warm.
+// A VCL that is to go cold or away waits for its last transaction to end.
+//
+// Transactions never take a lock. They read an immutable routing table, and
+// count themselves in one of several counters per VCL (see hold.go). Everything
+// else happens under Registry.mu, vcl_init and vcl_fini included.
+//
+// Errors are worded, and carry a status, for the admin protocol.
+package registry
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/cli"
+	"cached/internal/param"
+	"cached/internal/stats"
+	"cached/internal/vcl"
+	"cached/proto"
+)
+
+// Config is what a registry needs of its daemon.
+type Config struct {
+	Params *param.Table
+	Stats  *stats.Registry
+	Stores []string // the names that VCL may use after "storage."
+}
+
+// Registry is the set of loaded VCLs and labels. It is safe for concurrent use.
+type Registry struct {
+	config Config
+	routes atomic.Pointer[routes]
+
+	mu      sync.Mutex
+	entries []*entry // in the order of loading
+	active  *entry
+	runtime Runtime     // nil while the cache is stopped
+	timer   *time.Timer // calls settle when it next has something to do
+}
+
+// A state is what the operator asked of a VCL's temperature.
+type state string
+
+const (
+	stateAuto  state = "auto" // warm until it has been unused for vcl_cooldown
+	stateCold  state = "cold"
+	stateWarm  state = "warm"
+	stateLabel state = "label"
+)
+
+// An entry is a VCL or a label.
+type entry struct {
+	name  string
+	state state
+	// uses is the VCL that a label points to, or the labels that a VCL returns to.
+	uses []*entry
+
+	program   *vcl.Program // nil for a label
+	holds     []hold
+	wantWarm  bool
+	isWarm    bool      // the program has been told to warm up
+	idleSince time.Time // when the cooldown began; zero if it is not running
+	discarded bool      // waits for its transactions to end
+}
+
+func (e *entry) isLabel() bool { return e.state == stateLabel }
+
+// target returns the VCL that runs when e is used.
+func (e *entry) target() *entry {
+	if e.isLabel() {
+		return e.uses[0]
+	}
+	return e
+}
+
+// New returns an empty registry for a stopped cache.
+func New(config Config) *Registry {
+	r := &Registry{config: config}
+	r.routes.Store(new(routes))
+	return r
+}
+
+func badArgument(format string, args ...any) error {
+	return cli.Errorf(proto.StatusBadArgument, format, args...)
+}
+
+func cannot(format string, args ...any) error {
+	return cli.Errorf(proto.StatusCannot, format, args...)
+}
+
+// maxNameLength bounds names, which end up in log records and counter names.
+const maxNameLength = 1024
+
+func checkName(name string) error {
+	if len(name) > maxNameLength {
+		return badArgument("VCL name longer than %d bytes", maxNameLength)
+	}
+	if name == "" {
+		return badArgument("Illegal character in VCL name (0x00)")
+	}
+	for i, c := range []byte(name) {
+		switch {
+		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z':
+		case i > 0 && ('0' <= c && c <= '9' || c == '_' || c == '-'):
+		case ' ' < c && c < 0x7f:
+			return badArgument("Illegal character in VCL name ('%c')", c)
+		default:
+			return badArgument("Illegal character in VCL name (0x%02x)", c)
+		}
+	}
+	return nil
+}
+
+func parseState(text string) (state, error) {
+	switch s := state(text); s {
+	case stateAuto, stateCold, stateWarm:
+		return s, nil
+	default:
+		return "", badArgument("State must be one of auto, cold or warm.")
+	}
+}
+
+// named returns the entry with that name, or nil.
+func (r *Registry) named(name string) *entry {
+	i := slices.IndexFunc(r.entries, func(e *entry) bool { return e.name == name && !e.discarded })
+	if i < 0 {
+		return nil
+	}
+	return r.entries[i]
+}
+
+// find is named for a name that an operator typed.
+func (r *Registry) find(name string) (*entry, error) {
+	if err := checkName(name); err != nil {
+		return nil, err
+	}
+	if e := r.named(name); e != nil {
+		return e, nil
+	}
+	return nil, badArgument("No VCL named %s known\n", name)
+}
+
+// users returns the entries that depend on e.
+func (r *Registry) users(e *entry) []*entry {
+	var users []*entry
+	for _, other := range r.entries {
+		if slices.Contains(other.uses, e) {
+			users = append(users, other)
+		}
+	}
+	return users
+}
