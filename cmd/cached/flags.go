@@ -1,0 +1,272 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"cached/internal/accesslog"
+	"cached/internal/daemon"
+	"cached/internal/listen"
+	"cached/internal/param"
+)
+
+// options is the command line, checked for its form but not yet for its values.
+type options struct {
+	help, version, checkOnly bool
+	foreground, console      bool
+	document                 string
+
+	listen, vclFiles, stores []string
+	admin, masters, scripts  []string
+	pidFiles                 []string
+	backend, jail            string
+	secret, workDir          string
+	identity                 string
+	hash, waiter             string
+	settings                 []setting
+
+	metrics, logLevel          string
+	accessLog, accessLogFormat string
+	certs, keys                []string
+	acme                       listen.ACME
+}
+
+// A setting is one of the flags about parameters, whose order matters.
+type setting struct {
+	flag  byte
+	value string
+}
+
+func (o *options) flagSet() *pflag.FlagSet {
+	f := pflag.NewFlagSet("cached", pflag.ContinueOnError)
+	f.SortFlags = false
+	f.SetOutput(io.Discard)
+	settingFlag := func(name, short, usage string) {
+		f.FuncP(name, short, usage, func(value string) error {
+			o.settings = append(o.settings, setting{short[0], value})
+			return nil
+		})
+	}
+
+	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on `[name=]address[,PROXY][,https]`; repeatable (default :80)")
+	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `host[:port]`, socket path, or none")
+	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
+	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in `[name=]malloc,size`; repeatable (default a quarter of memory, up to 1G)")
+	settingFlag("ttl", "t", "set default_ttl to a `duration`")
+	settingFlag("param", "p", "set a parameter, as `name=value`; repeatable")
+	settingFlag("read-only", "r", "refuse later changes to these `parameters`; repeatable")
+	settingFlag("log-size", "l", "set vsl_space to a `size`")
+
+	f.StringArrayVarP(&o.admin, "admin", "T", nil, "take admin commands on an `address`, or none; repeatable (default localhost:0)")
+	f.StringVarP(&o.secret, "secret", "S", "", "the admin secret's `file`, or none (default a new one in the work directory)")
+	f.StringArrayVarP(&o.masters, "master", "M", nil, "connect to an `address` and take admin commands from it; repeatable")
+	f.StringArrayVarP(&o.scripts, "init", "I", nil, "run the admin commands in a `file` before starting")
+
+	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon")
+	f.StringVarP(&o.identity, "identity", "i", "", "the `name` in server.identity (default the host name)")
+	f.StringArrayVarP(&o.pidFiles, "pid-file", "P", nil, "write the process id to a `file`")
+	f.StringVarP(&o.jail, "jail", "j", "none", "give up root once the sockets are open, with `unix,user=NAME`")
+	f.BoolVarP(&o.foreground, "foreground", "F", false, "stay in the foreground, even under the name varnishd")
+	f.BoolVarP(&o.console, "debug", "d", false, "take admin commands on standard input, and wait for start")
+
+	f.StringArrayVar(&o.certs, "tls-cert", nil, "a PEM `file` with a certificate chain; repeatable, chosen by SNI")
+	f.StringArrayVar(&o.keys, "tls-key", nil, "the PEM `file` with the key of each --tls-cert, unless that holds it")
+	f.StringSliceVar(&o.acme.Hosts, "acme", nil, "obtain certificates for these `hosts`, accepting the authority's terms; repeatable")
+	f.StringVar(&o.acme.DirectoryURL, "acme-directory", "", "the ACME authority's `URL` (default Let's Encrypt)")
+	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default acme in the work directory)")
+	f.StringVar(&o.acme.Email, "acme-email", "", "a contact `address` for the ACME authority")
+
+	f.StringVar(&o.metrics, "metrics", "", "serve Prometheus metrics and health checks on an `address`")
+	f.StringVar(&o.accessLog, "access-log", "", "append a line per request to a `file`, or - for standard output")
+	f.StringVar(&o.accessLogFormat, "access-log-format", "ncsa", "the access log's `format`: ncsa or json")
+	f.StringVar(&o.logLevel, "log-level", "info", "the least `level` that the daemon logs: debug, info, warn or error")
+
+	f.StringVarP(&o.hash, "hash", "h", "", "accepted and ignored: Varnish's `kind` of hash")
+	f.StringVarP(&o.waiter, "waiter", "W", "", "accepted and ignored: Varnish's `kind` of waiter")
+
+	f.BoolVarP(&o.checkOnly, "check", "C", false, "compile the VCL, report errors and exit")
+	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl or optstring")
+	f.BoolVarP(&o.version, "version", "V", false, "print the version and exit")
+	f.BoolVarP(&o.help, "help", "?", false, "print this text and exit")
+	return f
+}
+
+func usage(name string) string {
+	return "Usage: " + name + " [options]\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" +
+		new(options).flagSet().FlagUsagesWrapped(120)
+}
+
+// optString lists the short flags as getopt would, for wrapper scripts.
+func optString() string {
+	var list strings.Builder
+	new(options).flagSet().VisitAll(func(f *pflag.Flag) {
+		list.WriteString(f.Shorthand)
+		if f.Shorthand != "" && f.NoOptDefVal == "" {
+			list.WriteByte(':')
+		}
+	})
+	return list.String()
+}
+
+// usageError is a mistake in the command line. Most of the texts are Varnish's.
+type usageError string
+
+func (e usageError) Error() string { return string(e) + "\n(-? gives usage)" }
+
+func usagef(format string, args ...any) error { return usageError(fmt.Sprintf(format, args...)) }
+
+func parseOptions(args []string) (*options, error) {
+	o := new(options)
+	flags := o.flagSet()
+	if err := flags.Parse(args); err != nil {
+		return nil, usageError(err.Error())
+	}
+	hasBackend, hasFile := flags.Changed("backend"), len(o.vclFiles) > 0
+	hashKind, _, _ := strings.Cut(o.hash, ",")
+	switch {
+	case o.help:
+	case o.version && len(args) > 1:
+		return nil, usageError("Too many arguments for -V")
+	case flags.Changed("document") && (flags.NFlag() > 1 || flags.NArg() > 0):
+		return nil, usageError("Too many arguments for -x")
+	case o.version || o.document != "":
+	case flags.NArg() > 0:
+		return nil, usagef("Too many arguments (%s...)", flags.Arg(0))
+	case hasBackend && hasFile:
+		return nil, usageError("Only one of -b or -f can be specified")
+	case hasBackend && o.backend == "":
+		return nil, usageError("-b needs an address, a path or none")
+	case o.console && o.foreground:
+		return nil, usageError("Only one of -d or -F can be specified")
+	case o.checkOnly && !hasBackend && !hasFile:
+		return nil, usageError("-C needs either -b <backend> or -f <vcl_file>")
+	case o.checkOnly && o.console:
+		return nil, usageError("-d makes no sense with -C")
+	case o.checkOnly && o.foreground:
+		return nil, usageError("-F makes no sense with -C")
+	case !o.console && !hasBackend && !hasFile:
+		return nil, usageError("Neither -b nor -f given. (use -f '' to override)")
+	case len(o.scripts) > 1:
+		return nil, usageError("Only one -I allowed")
+	case o.console && o.accessLog == "-":
+		return nil, usageError("-d needs standard output for itself: give --access-log a file")
+	case len(o.keys) > 0 && len(o.keys) != len(o.certs):
+		return nil, usageError("Give one --tls-key for each --tls-cert, or none")
+	case !slices.Contains([]string{"", "critbit", "classic", "simple", "simple_list"}, hashKind):
+		return nil, usagef("Unknown hash method %q", hashKind)
+	case !slices.Contains([]string{"", "epoll", "kqueue", "poll", "ports"}, o.waiter):
+		return nil, usagef("Unknown waiter method %q", o.waiter)
+	}
+	return o, nil
+}
+
+// config checks the options' values, and returns what they ask of a daemon.
+func (o *options) config(program program) (config daemon.Config, err error) {
+	config = daemon.Config{
+		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
+		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
+		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme},
+	}
+	var level slog.Level
+	if level.UnmarshalText([]byte(o.logLevel)) != nil {
+		return config, usagef("Unknown log level %q: use debug, info, warn or error", o.logLevel)
+	}
+	config.Logger = slog.New(slog.NewTextHandler(program.stderr, &slog.HandlerOptions{Level: level}))
+	if config.Params, err = o.params(); err != nil {
+		return config, err
+	}
+	for _, name := range o.vclFiles {
+		if name != "" {
+			config.VCLFiles = append(config.VCLFiles, program.locateVCL(name))
+		}
+	}
+	for i, cert := range o.certs {
+		config.TLS.Pairs = append(config.TLS.Pairs, listen.Pair{Cert: cert})
+		if len(o.keys) > 0 {
+			config.TLS.Pairs[i].Key = o.keys[i]
+		}
+	}
+	if len(o.admin) == 0 {
+		config.Admin = []string{"localhost:0"}
+	}
+	config.Admin = slices.DeleteFunc(config.Admin, func(address string) bool { return address == "none" })
+	if len(o.scripts) > 0 {
+		config.Script, config.Transcript = o.scripts[0], program.stderr
+	}
+
+	var problems [4]error
+	config.Listen, problems[0] = o.listenSpecs()
+	config.Stores, problems[1] = daemon.ParseStores(o.stores, defaultStoreSize(program.memory))
+	config.Jail, problems[2] = daemon.ParseJail(o.jail)
+	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
+	if err := errors.Join(problems[:]...); err != nil {
+		return config, usageError(err.Error())
+	}
+	fitFileStores(config.Stores, program.memory, config.Logger)
+	return config, nil
+}
+
+func (o *options) params() (*param.Table, error) {
+	table := param.NewTable()
+	for _, s := range o.settings {
+		var err error
+		switch name, value, hasValue := strings.Cut(s.value, "="); {
+		case s.flag == 't':
+			err = table.Set("default_ttl", s.value)
+		case s.flag == 'l':
+			err = table.Set("vsl_space", s.value)
+		case s.flag == 'r':
+			for name := range strings.FieldsFuncSeq(s.value, func(r rune) bool { return r == ',' || r == ' ' }) {
+				err = errors.Join(err, table.Protect(name))
+			}
+		case !hasValue:
+			err = usagef("-p lacks '=' (%s)", s.value)
+		default:
+			err = table.Set(name, value)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return table, nil
+}
+
+func (o *options) listenSpecs() ([]listen.Spec, error) {
+	args := o.listen
+	if len(args) == 0 {
+		args = []string{":80"}
+	}
+	specs := make([]listen.Spec, len(args))
+	for i, arg := range args {
+		var err error
+		if specs[i], err = listen.ParseSpec(arg); err != nil {
+			return nil, err
+		}
+	}
+	return specs, nil
+}
+
+// locateVCL lets -f name a file in the current directory, as the arguments of
+// other programs do. Varnish looks only in vcl_path, and under its name so do
+// we, unless the argument is plainly a path.
+func (p program) locateVCL(name string) string {
+	if p.isVarnishd() && !strings.Contains(name, "/") {
+		return name
+	}
+	absolute, err := filepath.Abs(name)
+	if err != nil {
+		return name
+	}
+	if _, err := os.Stat(absolute); err != nil {
+		return name
+	}
+	return absolute
+}

@@ -1,0 +1,164 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"cached/cli"
+	"cached/internal/endpoint"
+	"cached/internal/shm"
+	"cached/internal/txlog"
+)
+
+func (d *Daemon) openAdmin(ctx context.Context) error {
+	if err := d.openSecret(); err != nil {
+		return err
+	}
+	for _, address := range d.config.Admin {
+		if err := d.listenForAdmins(ctx, address); err != nil {
+			return fmt.Errorf("-T %s: %w", address, err)
+		}
+	}
+	for _, address := range d.config.Masters {
+		master, err := endpoint.Parse(address, 0)
+		if err == nil && master.Port == 0 {
+			err = errors.New("a port is needed")
+		}
+		if err != nil {
+			return fmt.Errorf("-M %s: %w", address, err)
+		}
+		d.masters = append(d.masters, net.JoinHostPort(master.Host, strconv.Itoa(int(master.Port))))
+	}
+	config := cli.Config{
+		Commands: d.commands(), Banner: d.banner, Running: d.running,
+		ReplyLimit: func() int { return d.params.Values().CLILimit },
+		Trace:      d.trace, OnPanic: d.recordPanic, Logger: d.logger,
+	}
+	if d.secret != nil {
+		config.Secret = d.secret.read
+	}
+	d.admin = cli.NewServer(config)
+	return nil
+}
+
+func (d *Daemon) openSecret() (err error) {
+	switch d.config.Secret {
+	case NoSecret:
+		return nil
+	case "":
+		d.secret, err = generateSecret(filepath.Join(d.WorkDir(), "_.secret"))
+	default:
+		d.secret, err = openSecret(d.config.Secret)
+	}
+	if err == nil {
+		d.own(d.secret)
+	}
+	return err
+}
+
+// listenForAdmins listens on every address that the argument stands for and
+// that this machine has.
+func (d *Daemon) listenForAdmins(ctx context.Context, argument string) error {
+	parsed, err := endpoint.Parse(argument, 0)
+	if err != nil {
+		return err
+	}
+	addresses, err := parsed.Resolve(ctx, nil)
+	if err != nil {
+		return err
+	}
+	unavailable := errors.New("no address to listen on")
+	listening := false
+	for _, address := range addresses {
+		network := "tcp6"
+		if address.Addr().Is4() {
+			network = "tcp4"
+		}
+		listener, err := new(net.ListenConfig).Listen(ctx, network, address.String())
+		if errors.Is(err, syscall.EADDRNOTAVAIL) || errors.Is(err, syscall.EAFNOSUPPORT) {
+			unavailable = err // "localhost" names ::1 on machines without IPv6 too
+			continue
+		} else if err != nil {
+			return err
+		}
+		d.own(listener)
+		d.adminListeners, listening = append(d.adminListeners, listener), true
+		if d.secret == nil && !address.Addr().IsLoopback() {
+			d.logger.Warn("THE ADMIN PORT IS OPEN TO THE NETWORK WITH NO AUTHENTICATION (-S none): whoever reaches it controls this cache",
+				"address", listener.Addr().String())
+		}
+	}
+	if !listening {
+		return unavailable
+	}
+	return nil
+}
+
+// publicArgs returns what local tools need to reach the admin port.
+func (d *Daemon) publicArgs() shm.Args {
+	args := shm.Args{Identity: d.server.Identity}
+	for _, listener := range d.adminListeners {
+		args.Admin = append(args.Admin, endpoint.AddrPort(listener.Addr()))
+	}
+	if d.secret != nil {
+		args.Secret = d.secret.path
+	}
+	return args
+}
+
+func (d *Daemon) serveAdmin(ctx context.Context) {
+	for _, listener := range d.adminListeners {
+		d.logger.Info("taking admin commands", "address", listener.Addr().String(), "workdir", d.WorkDir())
+		d.services.Go(func() { d.admin.Serve(ctx, listener) })
+	}
+	for _, address := range d.masters {
+		d.services.Go(func() { d.admin.DialOut(ctx, address) })
+	}
+	if console := d.config.Console; console != nil {
+		d.services.Go(func() {
+			defer close(d.consoleClosed)
+			if err := d.admin.ServeStream(ctx, console.In, console.Out); err != nil {
+				d.logger.Warn("the console failed", "error", err)
+			}
+		})
+	}
+}
+
+// trace hears of each admin command, and then of its reply.
+func (d *Daemon) trace(peer, record string) {
+	d.log.Write(0, txlog.CLI, record)
+	values := d.params.Values()
+	if values.SyslogCLITraffic {
+		d.logger.Debug("admin", "peer", peer, "record", record[:min(len(record), values.VSLReclen)])
+	}
+	if values.Debug.VTCMode && strings.HasPrefix(record, "Wr") {
+		d.workDir.Publish()
+	}
+}
+
+// publishing makes the commands show their effect on the counters before they
+// reply, so that a script can go straight on to varnishstat.
+func (d *Daemon) publishing(commands []cli.Command) []cli.Command {
+	for i, command := range commands {
+		commands[i].Run = func(ctx context.Context, call *cli.Call) error {
+			defer d.workDir.Publish()
+			return command.Run(ctx, call)
+		}
+	}
+	return commands
+}
+
+// spacedAddress writes an address as "host port", or a socket's as "path -".
+func spacedAddress(address net.Addr) string {
+	if _, isUnix := address.(*net.UnixAddr); isUnix {
+		return address.String() + " -"
+	}
+	both := endpoint.AddrPort(address)
+	return fmt.Sprintf("%s %d", both.Addr(), both.Port())
+}

@@ -1,0 +1,78 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"cached/internal/vcl"
+)
+
+// Check compiles the VCL that config names, and returns the compiler's
+// warnings. It opens no socket and needs no work directory.
+func Check(config Config) (warnings string, err error) {
+	return newDaemon(config).loadBootVCL()
+}
+
+func (d *Daemon) openVCL(context.Context) error {
+	warnings, err := d.loadBootVCL()
+	for line := range strings.Lines(warnings) {
+		if line = strings.TrimRight(line, "\n"); line != "" {
+			d.logger.Warn(line)
+		}
+	}
+	return err
+}
+
+// loadBootVCL loads the VCLs of the command line as "boot", or as "boot0",
+// "boot1" and so on if there are several, and makes the last one active.
+func (d *Daemon) loadBootVCL() (warnings string, err error) {
+	sources, err := d.bootSources()
+	if err != nil {
+		return "", err
+	}
+	for i, source := range sources {
+		name := "boot"
+		if len(sources) > 1 {
+			name += strconv.Itoa(i)
+		}
+		more, err := d.vcls.Load(name, "auto", func() (*vcl.Source, error) { return source, nil })
+		if err == nil {
+			_, err = d.vcls.Use(name)
+		}
+		if warnings += more; err != nil {
+			return warnings, err
+		}
+	}
+	return warnings, nil
+}
+
+func (d *Daemon) bootSources() ([]*vcl.Source, error) {
+	if d.config.Backend != "" {
+		return []*vcl.Source{backendVCL(d.config.Backend)}, nil
+	}
+	loader := d.vcls.Loader()
+	loader.BareNames = false // vcc_unsafe_path restrains admin clients, not the command line
+	var sources []*vcl.Source
+	for _, name := range d.config.VCLFiles {
+		source, err := loader.Load(name)
+		if err != nil {
+			return nil, fmt.Errorf("Cannot read -f file '%s': %w", name, err) //nolint:staticcheck // Varnish's wording
+		}
+		sources = append(sources, source)
+	}
+	return sources, nil
+}
+
+// backendVCL returns the VCL that -b stands for.
+func backendVCL(address string) *vcl.Source {
+	declaration := "{\n    .host = \"" + address + "\";\n}"
+	switch {
+	case strings.EqualFold(address, "none"):
+		declaration = "none;"
+	case strings.HasPrefix(address, "/"):
+		declaration = "{\n    .path = \"" + address + "\";\n}"
+	}
+	return &vcl.Source{Name: "<-b argument>", Text: "vcl 4.1;\nbackend default " + declaration + "\n"}
+}

@@ -1,0 +1,91 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"cached/cli"
+	"cached/internal/param"
+	"cached/proto"
+)
+
+func (d *Daemon) paramCommands() []cli.Command {
+	return []cli.Command{{
+		Name: "param.show", Syntax: "param.show [-l|-j] [<param>|changed]", MaxArgs: 2, JSONVersion: 2,
+		Summary: "Show parameters and their values.",
+		Doc:     "A name, or -l, adds bounds and descriptions. The word changed leaves out those that have their default.",
+		Run:     d.paramShow,
+	}, {
+		Name: "param.set", Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2,
+		Summary: "Change a parameter.",
+		Run: func(_ context.Context, call *cli.Call) error {
+			call.Echo = call.Echo[:len(call.Echo)-1] // as in Varnish
+			return d.reportChange(call, d.params.Set(call.Args[0], call.Args[1]))
+		},
+	}, {
+		Name: "param.reset", Syntax: "param.reset [-j] <param>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
+		Summary: "Give a parameter its default value.",
+		Run: func(_ context.Context, call *cli.Call) error {
+			return d.reportChange(call, d.params.Reset(call.Args[0]))
+		},
+	}}
+}
+
+func (d *Daemon) paramShow(_ context.Context, call *cli.Call) error {
+	var long, changedOnly bool
+	var names []string
+	for _, arg := range call.Args {
+		switch arg {
+		case "-l":
+			long = true
+		case "changed":
+			changedOnly = true
+		default:
+			names = append(names, arg)
+		}
+	}
+	var list []param.Info
+	switch {
+	case long && call.JSON:
+		return badArgument("-l not permitted with param.show -j")
+	case len(names) > 1:
+		return cli.Errorf(proto.StatusTooMany, "Too many parameters")
+	case len(names) == 1:
+		info, err := d.params.Describe(names[0])
+		if err != nil {
+			return err
+		}
+		list, long = []param.Info{info}, true
+	default:
+		list = d.params.All()
+	}
+	for _, info := range slices.DeleteFunc(list, func(info param.Info) bool { return changedOnly && !info.Changed() }) {
+		switch {
+		case call.JSON:
+			call.Item(info)
+		case long:
+			call.Printf("%s", info.Long())
+		default:
+			call.Printf("%s", info.Short())
+		}
+	}
+	return nil
+}
+
+// reportChange answers param.set or param.reset, whose outcome is err.
+func (d *Daemon) reportChange(call *cli.Call, err error) error {
+	if _, protected := errors.AsType[*param.ProtectedError](err); protected {
+		return cli.Errorf(proto.StatusAuth, "%v", err)
+	}
+	if err != nil {
+		return err
+	}
+	info, err := d.params.Describe(call.Args[0])
+	if call.JSON {
+		call.Item(info)
+	} else {
+		call.Printf("%s", info.Delay(d.running()))
+	}
+	return err
+}
