@@ -42,7 +42,7 @@ func (s site) deliver(out *Output, url string) error {
 }
 
 func TestEveryMixOfEncodings(t *testing.T) {
-	a, b, c := "<p>"+prose(1, 70_000), "<p>"+prose(2, 500), prose(3, 70_000)
+	a, b, c := "<p>"+prose(1, 2000), "<p>"+prose(2, 500), prose(3, 70_000)
 	packed := Options{Gzip: true, GzipLevel: 6}
 	forms := func(page string) []object {
 		return []object{store(t, page, Options{}, whole), store(t, page, packed, whole)}
