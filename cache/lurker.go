@@ -46,6 +46,7 @@ type lurker struct {
 	creditedAt time.Time
 	batch      int
 	batchStart time.Time
+	paused     time.Duration // during this sweep
 }
 
 type applied struct {
@@ -123,6 +124,9 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	l.complete()
 	c.bans.Trim()
 	l.noteLag(config)
+	if wait == idleRound {
+		return wait
+	}
 	return max(0, wait-time.Since(now))
 }
 
@@ -193,6 +197,7 @@ func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) b
 func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 	c := l.cache
 	start := time.Now()
+	l.paused = 0
 	l.resetStuck()
 	for o := range c.each {
 		mark := o.mark.Load()
@@ -210,7 +215,7 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 		}
 	}
 	l.unswept = 0
-	l.credit -= min(time.Since(start), maxCredit)
+	l.credit -= time.Since(start) - l.paused
 }
 
 // pace counts an object and pauses after a batch. It reports false if the cache was closed.
@@ -225,7 +230,7 @@ func (l *lurker) pace(config *Config) bool {
 		return l.cache.life.Err() == nil
 	}
 	open := l.sleep(pause)
-	l.batch, l.batchStart = 0, time.Now()
+	l.batch, l.batchStart, l.paused = 0, time.Now(), l.paused+pause
 	return open
 }
 

@@ -167,7 +167,8 @@ func (o *Object) Header(name string, n int) (string, bool) {
 
 // Fields yields the header lines in order.
 func (o *Object) Fields() iter.Seq2[string, string] {
-	return o.head[o.fieldsAt:].pairs
+	// Unlike a method value, a literal is inlined, and the caller's loop stays off the heap.
+	return func(yield func(string, string) bool) { o.head[o.fieldsAt:].pairs(yield) }
 }
 
 // Lifetime returns the object's lifetime, as soft invalidations have left it.

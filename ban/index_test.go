@@ -1,0 +1,217 @@
+package ban
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// matching returns every ban after mark that matches, provided that all are soft.
+func matching(l *List, s *Subject, mark *Ban) (seqs []uint64) {
+	l.Check(s, mark, nil, func(b *Ban) { seqs = append(seqs, b.Seq()) })
+	return seqs
+}
+
+// matchingLinearly is the plain twin of the index.
+func matchingLinearly(l *List, s *Subject, mark *Ban) (seqs []uint64) {
+	for e := range l.Since(mark) {
+		if e.Expr != nil && e.Expr.Match(s, e.Added()) {
+			seqs = append(seqs, e.Seq())
+		}
+	}
+	return seqs
+}
+
+type generator struct{ *rand.Rand }
+
+func (g generator) pick(choices ...string) string { return choices[g.IntN(len(choices))] }
+
+func (g generator) word() string {
+	return g.pick("a", "b", "ab", "A", "cat_p_1", "cat_p_12", "node:1", "node:12", "/p/1", "é", "x-y", strings.Repeat("long", 20))
+}
+
+func (g generator) value() string {
+	var s string
+	for range g.IntN(4) {
+		s += g.word() + g.pick(",", ",", " ", ", ", "", "/")
+	}
+	return s + g.pick("", g.word())
+}
+
+func (g generator) pattern() string {
+	body := g.word()
+	if g.IntN(2) == 0 {
+		body = "(" + body + "|" + g.word() + g.pick("", "", "", "?", ".", "|") + ")"
+	}
+	return g.pick("", "", "(?i)") + g.pick("", "", "^", "(^|,)", `\b`, `(^|\s)`, `\B`, g.word()+".*") +
+		body + g.pick("", "", "$", "(,|$)", `\b`, `($|\s)`, `\d`, "|"+g.word())
+}
+
+func (g generator) words() (words []string) {
+	for range 1 + g.IntN(2) {
+		field := g.pick("req.url", "req.http.host", "obj.http.tags", "obj.http.Tags", "obj.http.other")
+		switch op := g.pick("~", "~", "~", "==", "!=", "!~"); op {
+		case "==", "!=":
+			words = append(words, field, op, g.pick(g.word(), g.value()), "&&")
+		default:
+			words = append(words, field, op, g.pattern(), "&&")
+		}
+	}
+	return words[:len(words)-1]
+}
+
+func TestIndexEqualsLinearWalk(t *testing.T) {
+	matches := 0
+	for seed := range uint64(12) {
+		g := generator{rand.New(rand.NewPCG(seed, 1))}
+		l := NewList(epoch)
+		marks := []*Ban{l.HoldHead()}
+		var added []*Ban
+		for range 300 {
+			e, err := Parse(g.words())
+			if err != nil {
+				t.Fatal(err)
+			}
+			added = append(added, l.Add(e, epoch, Options{Soft: true}))
+			switch g.IntN(8) {
+			case 0:
+				marks = append(marks, l.HoldHead())
+			case 1:
+				if len(marks) > 1 {
+					l.Release(marks[0])
+					marks = marks[1:]
+					l.Trim()
+				}
+			case 2, 3:
+				l.Complete([]*Ban{added[g.IntN(len(added))]})
+			}
+			s := subjectOf(g.value(), "Host", g.word(), "Tags", g.value(), g.pick("tags", "Other"), g.value())
+			s.Compat = seed%4 == 0
+			mark := marks[g.IntN(len(marks))]
+			got, want := matching(l, s, mark), matchingLinearly(l, s, mark)
+			if !slices.Equal(got, want) {
+				t.Fatalf("seed %d: %+v matches %v by the index and %v by a walk", seed, s.Object, got, want)
+			}
+			matches += len(want)
+		}
+	}
+	if matches < 5000 {
+		t.Errorf("only %d matches: the generator has lost its bite", matches)
+	}
+}
+
+func FuzzIndex(f *testing.F) {
+	f.Add("(^|,)cat_p_1(,|$)", "node:1", "a,cat_p_1,node:12")
+	f.Add(`(?i)^/A\b`, `(a|b)($|\,)`, "/a b,")
+	f.Fuzz(func(t *testing.T, first, second, value string) {
+		l := NewList(epoch)
+		mark, s := l.HoldHead(), subjectOf("/", "Tags", value)
+		for _, words := range [][]string{{"obj.http.tags", "~", first}, {"obj.http.tags", "~", second}, {"obj.http.tags", "==", second}} {
+			e, err := Parse(words)
+			if err != nil {
+				continue
+			}
+			matched, _, err := e.evaluate(s, epoch)
+			if err != nil {
+				t.Skip("the index may rule out a pattern that would exceed its limit")
+			}
+			has := strings.FieldsFunc(value, func(r rune) bool { return r == ',' || isSpace(r) })
+			if tags := e.Tags([]string{"tags"}); matched && tags != nil && !slices.ContainsFunc(tags, func(tag string) bool { return slices.Contains(has, tag) }) {
+				t.Fatalf("%s matches %q, which has none of %q", e, value, tags)
+			}
+			l.Add(e, epoch, Options{Soft: true})
+		}
+		if got, want := matching(l, s, mark), matchingLinearly(l, s, mark); !slices.Equal(got, want) {
+			t.Fatalf("the index finds %v and a walk %v", got, want)
+		}
+	})
+}
+
+// shapes are the bans that real integrations send. None matches shopPage for
+// numbers from 20,000 up, and each does for 7.
+var shapes = map[string]string{
+	"Magento":      `obj.http.X-Magento-Tags ~ ((^|,)cat_p_%[1]d(,|$))|((^|,)cat_c_%[1]d(,|$))`,
+	"FOSHttpCache": `obj.http.X-Host ~ .* && obj.http.X-Url ~ .* && obj.http.X-Magento-Tags ~ (^|,)(cat_p_%[1]d|a\-%[1]d)(,|$)`,
+	"APIPlatform":  `obj.http.Cache-Tags ~ (/books/%[1]d|/authors/%[1]d)($|\,)`,
+	"Drupal":       `obj.http.Cache-Tags ~ node:%d`,
+	"Turpentine":   `obj.http.X-Session == s%d && obj.http.X-Events ~ cart_save`,
+	"WordPress":    `obj.http.X-Url ~ ^/post/%d/ && obj.http.X-Host == shop.example`,
+	"Laravel":      `req.http.host ~ (^shop.example$)|(^www.shop.example$) && req.url ~ ^/post/%d/`,
+	"SharedFirst":  `obj.http.X-Events == cart_save && obj.http.X-Url ~ ^/post/%d/`,
+}
+
+func shopPage() *Subject {
+	var magento, drupal []string
+	for i := range 20 {
+		magento = append(magento, fmt.Sprint("cat_p_", 7+i*50))
+		drupal = append(drupal, fmt.Sprint("node:", 7+i*50))
+	}
+	return subjectOf("/post/7/", "Host", "shop.example", "X-Host", "shop.example", "X-Url", "/post/7/", "X-Session", "s7", "X-Events", "cart_save",
+		"X-Magento-Tags", strings.Join(magento, ","), "Cache-Tags", "/books/7,"+strings.Join(drupal, " "))
+}
+
+func listOfShape(t testing.TB, shape string, n int) (l *List, mark *Ban) {
+	l = NewList(epoch)
+	mark = l.HoldHead()
+	for i := range n {
+		l.Add(mustParse(t, fmt.Sprintf(shape, 20000+i)), epoch, Options{Supersede: true})
+	}
+	return l, mark
+}
+
+func TestRealShapesNominateAlmostNothing(t *testing.T) {
+	for name, shape := range shapes {
+		l, mark := listOfShape(t, shape, 1000)
+		if v := l.Check(shopPage(), mark, nil, nil); v.Match != nil || v.Bans > 2 || l.Stats().Unindexed > 0 {
+			t.Errorf("%s: evaluated %d bans, %d are unindexed, match %v", name, v.Bans, l.Stats().Unindexed, v.Match)
+		}
+		b := l.Add(mustParse(t, fmt.Sprintf(shape, 7)), epoch, Options{})
+		if v := l.Check(shopPage(), mark, nil, nil); v.Match != b {
+			t.Errorf("%s: missed the ban that matches", name)
+		}
+
+		l.Release(mark)
+		l.Complete([]*Ban{b})
+		l.Trim()
+		if x := &l.index; len(x.fields)+len(x.byOperand)+len(l.latest) > 0 || l.Stats().Bytes != 0 {
+			t.Errorf("%s: the index kept something of the bans that left", name)
+		}
+	}
+}
+
+func TestIndexLevelsOffUnderAFlow(t *testing.T) {
+	l := NewList(epoch)
+	var marks []*Ban
+	for i := range 5000 {
+		l.Add(mustParse(t, fmt.Sprintf(shapes["Drupal"], 20000+i)), epoch, Options{})
+		if marks = append(marks, l.HoldHead()); len(marks) > 100 {
+			l.Release(marks[0])
+			marks = marks[1:]
+			l.Trim()
+		}
+	}
+	if f := l.index.fields[0]; len(f.pieces) != 100 || len(f.literals.tails) != 100 || len(f.literals.filter) > 256 {
+		t.Errorf("100 bans take %d buckets, %d tails and %d words of filter", len(f.pieces), len(f.literals.tails), len(f.literals.filter))
+	}
+}
+
+func BenchmarkCheck(b *testing.B) {
+	for name, shape := range shapes {
+		b.Run(name, func(b *testing.B) {
+			l, mark := listOfShape(b, shape, 10000)
+			s := shopPage()
+			for b.Loop() {
+				l.Check(s, mark, nil, nil)
+			}
+		})
+	}
+}
+
+func BenchmarkAdd(b *testing.B) {
+	l := NewList(epoch)
+	for i := 0; b.Loop(); i++ {
+		l.Add(mustParse(b, fmt.Sprintf(shapes["Magento"], i)), epoch, Options{Supersede: true})
+	}
+}
