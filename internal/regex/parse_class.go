@@ -149,7 +149,7 @@ func (p *parser) classEscape() (member, error) {
 
 // posixName returns the name in ":name:]", ".name.]" or "=name=]", if s starts so.
 func posixName(s string) (string, bool) {
-	if s == "" || !strings.Contains(":.=", s[:1]) {
+	if s == "" || !strings.ContainsAny(s[:1], ":.=") {
 		return "", false
 	}
 	mark := s[0]

@@ -47,7 +47,7 @@ func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context
 	for _, other := range others {
 		params = append(params, other.param)
 	}
-	sources := append(others, text)
+	sources := append([]source[R]{text}, others...)
 
 	return vmod.FuncN(name, result, params, func(s *vmod.Site) vmod.Expr[R] {
 		var given []func(*txn.Context) (R, error)
@@ -166,7 +166,7 @@ func unfitUnless[R any](value R, ok bool) (R, error) {
 
 func toReal[N int64 | float64](_ *txn.Context, n N) (float64, error) { return float64(n), nil }
 
-func oneIfTrue[N int64 | float64](_ *txn.Context, b bool) (N, error) {
+func oneIfTrue[N int64 | float64](_ *txn.Context, b bool) (N, error) { //nolint:unparam // The form that from takes.
 	if b {
 		return 1, nil
 	}

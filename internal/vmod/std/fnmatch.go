@@ -10,7 +10,7 @@ import (
 
 // maxGlobSteps bounds the bytes of pattern that one match reads. Its cost is
 // the product of two lengths, and both texts may come from a request.
-const maxGlobSteps = 16 << 20
+const maxGlobSteps = 4 << 20
 
 func declareFnmatch() vmod.Function {
 	var (
