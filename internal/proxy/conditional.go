@@ -5,7 +5,6 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/http1"
 	"cached/internal/txn"
 )
 
@@ -21,7 +20,7 @@ func (r *request) notModified() bool {
 	if !ok {
 		return false
 	}
-	since, ok := http1.ParseDate(text)
+	since, ok := parseDate(text, r.ctx.Params)
 	if !ok || since.After(r.Time) {
 		return false
 	}
@@ -32,7 +31,7 @@ func (r *request) notModified() bool {
 	if !ok {
 		return !r.Object.Lifetime().Origin.Truncate(time.Second).After(since)
 	}
-	modified, ok := http1.ParseDate(text)
+	modified, ok := parseDate(text, r.ctx.Params)
 	return ok && !modified.After(since)
 }
 

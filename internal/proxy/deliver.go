@@ -78,6 +78,7 @@ func stateSynth(r *request) requestState {
 		r.closing.set(closeResponse)
 	}
 	r.discardBody()
+	r.log.Record(txlog.Storage).Word("malloc").Word(r.proxy.config.Transient.Name()).End()
 	return stateTransmit
 }
 

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"cached/cache"
+	"cached/internal/header"
+	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 )
@@ -59,7 +61,7 @@ func (r *request) planDelivery() (delivery, error) {
 		case "esi":
 			plan.esi = r.Object != nil && r.CanESI
 		case "gunzip":
-			plan.gunzip = r.storedGzipped()
+			plan.gunzip = r.storedGzipped() || r.Object != nil && header.EqualFold(r.Resp.Header.Value("Content-Encoding"), "gzip")
 		case "range":
 			wantsRange = true
 		default:
@@ -67,6 +69,7 @@ func (r *request) planDelivery() (delivery, error) {
 		}
 	}
 	if plan.gunzip {
+		r.stats.Inc(stats.NGunzip)
 		r.Resp.UnsetHeader("Content-Encoding")
 		plan.length = trailerOf(r.Object).plainLength
 	}
@@ -145,7 +148,7 @@ func copyChunks(out io.Writer, sink bodySink, content *cache.Reader) error {
 }
 
 func (r *request) sendGunzipped(out io.Writer, sink bodySink) error {
-	plain := r.newGunzipper(r.contentReader(sink), "U D -")
+	plain := &gunzipper{task: &r.task, label: "U D -", source: countingReader{source: r.contentReader(sink)}}
 	defer plain.close()
 	buf := r.proxy.codecs.buffer()
 	defer r.proxy.codecs.buffers.Put(buf)

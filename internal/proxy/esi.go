@@ -92,7 +92,8 @@ func (p *page) newInclude(parent *request, include esi.Include) *request {
 	r.stamp("Start", r.start)
 
 	r.Restore(&parent.original)
-	r.Method, r.URL, r.Proto = http.MethodGet, include.URL, "HTTP/1.1"
+	r.Method, r.Proto = http.MethodGet, "HTTP/1.1"
+	r.SetURL(include.URL)
 	if include.Host != "" {
 		r.Header.Set("Host", include.Host)
 	}

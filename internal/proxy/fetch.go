@@ -47,7 +47,7 @@ type fetchProgress struct {
 	forInclude bool
 
 	// cachedBody is the request body, if VCL had it cached.
-	cachedBody []byte
+	cachedBody *cache.Object
 	// bodySpent says that an uncached request body was sent, which rules out a retry.
 	bodySpent bool
 
@@ -97,9 +97,7 @@ func (r *request) newFetch(mode fetchMode) *fetch {
 	f.begin(p, r.stats, r.ctx.Session, time.Now())
 	f.ctx.Host, f.ctx.Fetch, f.ctx.Policy = f, &f.Fetch, r.ctx.Policy.Retain()
 	f.client, f.forInclude = r, r.parent != nil
-	if r.body.state == bodyCached {
-		f.cachedBody = r.body.cached
-	}
+	f.cachedBody = r.body.cached
 
 	f.XID, f.Time, f.Hash, f.Backend = f.nextXID(), f.start, r.Hash, r.Backend
 	f.Identity = r.session.ClientIP

@@ -34,7 +34,7 @@ func stateOpenBody(f *fetch) fetchState {
 		f.disconnect(closeBadBody)
 		return stateFetchFailed
 	}
-	if f.DoESI || f.flags&flagParsed != 0 {
+	if f.DoESI {
 		f.DoStream = false
 	}
 
@@ -46,15 +46,10 @@ func stateOpenBody(f *fetch) fetchState {
 		// Clients that stream the object will rely on this field.
 		f.Beresp.UnsetHeader("Content-Length")
 	}
-	streaming := "-"
-	if f.DoStream {
-		streaming = "stream"
-	}
-	f.log.Record(txlog.FetchBody).Word(framingNames[framing.Kind]).Word(streaming).End()
 	return f.startBody(length)
 }
 
-var framingNames = map[http1.FramingKind]string{
+var framingNames = [...]string{
 	http1.NoBody: "0 none", http1.Chunked: "2 chunked", http1.Sized: "3 length", http1.UntilClose: "4 eof",
 }
 
@@ -64,6 +59,13 @@ func (f *fetch) startBody(length int64) fetchState {
 		f.log.Text(txlog.FetchError, "Could not get storage: "+err.Error())
 		f.disconnect(closeBadBody)
 		return stateFetchFailed
+	}
+	if !f.Was304 {
+		streaming := "-"
+		if f.DoStream {
+			streaming = "stream"
+		}
+		f.log.Record(txlog.FetchBody).Word(framingNames[f.upstream.framing.Kind]).Word(streaming).End()
 	}
 	// A body that has arrived whole takes less time to store than to hand over.
 	if f.DoStream && (length < 0 || length > int64(len(f.upstream.conn.Reader.Buffered()))) {

@@ -61,7 +61,7 @@ func (f *fetch) openFilters() error {
 		names = f.Filters(&f.ctx)
 	}
 	f.log.Text(txlog.Filters, names)
-	partial := f.Beresp.Status%1000 == http.StatusPartialContent
+	partial := f.Beresp.Status == http.StatusPartialContent // VCL can say 1206 to insist
 	if f.forInclude && !f.Uncacheable && !partial && f.pushStitchable(names) {
 		return nil
 	}
@@ -74,7 +74,7 @@ func (f *fetch) openFilters() error {
 		switch name {
 		case "gunzip":
 			if gzipped && !partial {
-				f.push(f.newGunzipper(f.source, "U F -"))
+				f.pushGunzip()
 				f.recode(false)
 			}
 		case "testgunzip":
@@ -94,6 +94,7 @@ func (f *fetch) openFilters() error {
 				return errors.New("Fetch pipeline failed to open")
 			}
 			f.pushESI(esi.Options{Gzip: name == "esi_gzip"})
+			f.DoStream = false // nothing can be sent before the program is known
 		default:
 			return fmt.Errorf("Filter '...%s' not found", name)
 		}
@@ -103,6 +104,11 @@ func (f *fetch) openFilters() error {
 
 func (f *fetch) push(filter fetchFilter) {
 	f.source, f.filters = filter, append(f.filters, filter)
+}
+
+func (f *fetch) pushGunzip() {
+	f.stats.Inc(stats.NGunzip)
+	f.push(&gunzipper{task: &f.task, label: "U F -", source: countingReader{source: f.source}})
 }
 
 func (f *fetch) closeFilters() {
@@ -146,7 +152,7 @@ func (f *fetch) pushStitchable(names string) bool {
 	case f.Fetch.Filters.IsSet:
 		return false
 	case names == " testgunzip":
-		f.push(f.newGunzipper(f.source, "U F -"))
+		f.pushGunzip()
 	case names != " gzip":
 		return false
 	}
@@ -163,7 +169,6 @@ func (f *fetch) pushESI(options esi.Options) {
 		f.stats.Inc(stats.NGzip)
 		f.recode(true)
 	}
-	f.flags |= flagParsed
 	filter := f.newPump()
 	parser := esi.NewParser(&filter.output, options)
 	filter.input = parser

@@ -26,7 +26,7 @@ func judgeFreshness(resp *http1.Head, now time.Time, params *param.Values) fresh
 	f := freshness{
 		ttl: params.DefaultTTL.Seconds(), grace: params.DefaultGrace.Seconds(), keep: params.DefaultKeep.Seconds(),
 		age:  deltaSeconds(fields.Value("Age")),
-		date: dateSeconds(fields, "Date"), expires: dateSeconds(fields, "Expires"),
+		date: dateSeconds(fields, "Date", params), expires: dateSeconds(fields, "Expires", params),
 	}
 	switch resp.Status % 1000 {
 	case http.StatusOK, http.StatusNonAuthoritativeInfo, http.StatusNoContent, http.StatusMultipleChoices,
@@ -77,13 +77,20 @@ func deltaSeconds(text string) float64 {
 	return seconds
 }
 
-func dateSeconds(fields header.List, name string) float64 {
+func dateSeconds(fields header.List, name string, params *param.Values) float64 {
 	if text, ok := fields.Get(name); ok {
-		if t, ok := http1.ParseDate(text); ok {
+		if t, ok := parseDate(text, params); ok {
 			return float64(t.Unix())
 		}
 	}
 	return 0
+}
+
+func parseDate(text string, params *param.Values) (time.Time, bool) {
+	if params.Feature.HTTPDatePostel {
+		return http1.ParseDatePostel(text)
+	}
+	return http1.ParseDate(text)
 }
 
 // setLifetime gives beresp the lifetime that VCL starts from.

@@ -52,16 +52,10 @@ type inflater struct {
 // gunzipper unpacks exactly one gzip stream.
 type gunzipper struct {
 	task     *task
-	label    string
+	label    string // starts its Gzip log record
 	source   countingReader
 	inflater *inflater
 	produced int64
-}
-
-// newGunzipper takes the label of its Gzip log record.
-func (t *task) newGunzipper(source io.Reader, label string) *gunzipper {
-	t.stats.Inc(stats.NGunzip)
-	return &gunzipper{task: t, label: label, source: countingReader{source: source}}
 }
 
 func (g *gunzipper) Read(p []byte) (int, error) {
@@ -81,6 +75,7 @@ func (g *gunzipper) Read(p []byte) (int, error) {
 		return 0, g.explain(err)
 	}
 	if _, err = g.inflater.packed.ReadByte(); err == nil {
+		g.task.log.Text(txlog.Gzip, "G(un)zip error: 1 (junk after VGZ_END)")
 		return 0, errGzipJunk
 	}
 	return n, err

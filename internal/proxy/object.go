@@ -15,9 +15,6 @@ const (
 	flagGzip objectFlags = 1 << iota
 	// flagRecoded marks a body whose encoding is not the one the origin sent.
 	flagRecoded
-	// flagParsed marks a body that went through the ESI parser, and so may
-	// have a program.
-	flagParsed
 )
 
 // trailer is what is known of a body only at its end. It is stored as the

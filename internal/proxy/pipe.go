@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"net"
-	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,8 +29,8 @@ func statePipe(r *request) requestState {
 	}
 
 	r.ctx.Fetch = &f.Fetch
+	defer func() { r.ctx.Fetch = nil }()
 	action := r.call(txn.SubPipe)
-	r.ctx.Fetch = nil
 	if action != txn.ActionPipe {
 		return r.divert(action)
 	}
@@ -47,9 +46,8 @@ func statePipe(r *request) requestState {
 	r.stats.Inc(stats.NPipe)
 	defer r.stats.Add(stats.NPipe, -1)
 
-	if !f.resolve() || !f.connect(false) {
+	if !f.resolve(&r.ctx) || !f.connect(false) {
 		r.closing = closeSendFailed
-		r.refuse(http.StatusServiceUnavailable)
 		return nil
 	}
 	r.handling, r.closing = stats.HandlingPipe, closePiped
@@ -61,7 +59,11 @@ func statePipe(r *request) requestState {
 func (r *request) pipe(f *fetch) {
 	u := &f.upstream
 	head := http1.AppendRequest(nil, &f.Bereq.Head)
-	err := u.write(append(head, f.cachedBody...))
+	err := u.write(head)
+	if err == nil && f.cachedBody != nil {
+		body := f.cachedBody.Body()
+		err = f.sendRequestBody(&body, false)
+	}
 	now := time.Now()
 	f.stamp("Bereq", now)
 	r.stamp("Pipe", now)

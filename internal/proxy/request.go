@@ -124,6 +124,9 @@ func (r *request) dropObject() {
 // release accounts for the request and returns it to the pool.
 func (r *request) release() {
 	r.dropObject()
+	if r.body.fill != nil {
+		r.body.fill.Close()
+	}
 	if r.XID != 0 {
 		r.account()
 	}

@@ -1,12 +1,13 @@
 package proxy
 
 import (
-	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
 	"time"
 
+	"cached/cache"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 )
@@ -27,12 +28,13 @@ type requestBody struct {
 	state  bodyState
 	source io.Reader
 	length int64 // -1 if it is not known yet
-	cached []byte
+	// cached is the body once VCL has had it stored, through fill.
+	cached *cache.Object
+	fill   *cache.Fill
 	// wantsContinue says that the client waits for "100 Continue".
 	wantsContinue bool
 	// malformed says that the failure was bad framing, not a lost client.
 	malformed bool
-	tooLarge  bool
 }
 
 func (b *requestBody) expect(source io.Reader, length int64) {
@@ -88,9 +90,7 @@ func (r *request) discardBody() {
 
 // refuseBody ends a request whose body could not be read.
 func (r *request) refuseBody() requestState {
-	if r.body.tooLarge {
-		r.refuse(http.StatusRequestEntityTooLarge)
-	} else {
+	if r.body.malformed {
 		r.refuse(http.StatusBadRequest)
 	}
 	return nil
@@ -113,25 +113,48 @@ func (r *request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
 		return -1
 	}
 
-	// The buffer grows with what arrives, not with what the client announces.
-	var content bytes.Buffer
-	if body.length <= limit {
-		if _, err := content.ReadFrom(io.LimitReader(bodyReader{r}, max(limit+1, limit))); err != nil {
-			return -1
+	length, err := r.storeBody(limit)
+	if err != nil {
+		if body.state != bodyFailed {
+			r.failBody(err.Error())
 		}
-	}
-	if max(body.length, int64(content.Len())) > limit {
-		r.failBody("Request body too big to cache")
-		body.tooLarge = true
 		return -1
 	}
 	if body.length < 0 {
-		length := r.arena.Int(int64(content.Len()))
+		text := r.arena.Int(length)
 		r.UnsetHeader("Transfer-Encoding")
-		r.SetHeader("Content-Length", length)
+		r.SetHeader("Content-Length", text)
 		r.original.Header.Del("Transfer-Encoding")
-		r.original.Header.Set("Content-Length", length)
+		r.original.Header.Set("Content-Length", text)
 	}
-	body.state, body.cached, body.length = bodyCached, content.Bytes(), int64(content.Len())
-	return body.length
+	body.state, body.length = bodyCached, length
+	return length
+}
+
+var errBodyTooBig = errors.New("Request body too big to cache") //nolint:staticcheck // log readers match this text
+
+// storeBody reads the body into req.storage, which is charged for it until the
+// request ends.
+func (r *request) storeBody(limit int64) (length int64, err error) {
+	if r.body.length > limit {
+		return 0, errBodyTooBig
+	}
+	r.body.fill = r.Cache().Private()
+	// No length is given: room is taken for what arrives, not for what is announced.
+	object, err := r.body.fill.Begin(&cache.Response{
+		Store: cmp.Or(r.Store, r.proxy.config.Transient), Length: -1, Buffered: true,
+	})
+	if err != nil {
+		return 0, err
+	}
+	if length, err = io.Copy(r.body.fill, io.LimitReader(bodyReader{r}, max(limit+1, limit))); err != nil {
+		return 0, err
+	}
+	if length > limit {
+		return 0, errBodyTooBig
+	}
+	if err = r.body.fill.Finish(nil); err == nil {
+		r.body.cached = object
+	}
+	return length, err
 }

@@ -54,20 +54,21 @@ func (u *upstream) limit(set func(time.Time) error, timeout time.Duration) {
 
 // timeout picks what VCL set, else what the backend declares, else the parameter.
 func timeout(set txn.Timeout, declared, parameter time.Duration) time.Duration {
-	if declared >= 0 {
+	if declared > 0 {
 		parameter = declared
 	}
 	return set.Or(parameter)
 }
 
-// resolve asks the directors for a backend.
-func (f *fetch) resolve() bool {
+// resolve asks the directors for a backend. They may have left state in ctx,
+// which is that of the subroutine that chose them.
+func (f *fetch) resolve(ctx *txn.Context) bool {
 	if f.Backend == nil {
 		f.log.Text(txlog.FetchError, "No backend")
 		return false
 	}
-	f.Origin = txn.ResolveOrigin(&f.ctx, f.Backend)
-	if f.ctx.TakeFailure(); f.Origin == nil {
+	f.Origin = txn.ResolveOrigin(ctx, f.Backend)
+	if ctx.TakeFailure(); f.Origin == nil {
 		f.log.Printf(txlog.FetchError, "Director %s returned no backend", f.Backend.Name())
 	}
 	return f.Origin != nil
@@ -146,7 +147,7 @@ func (f *fetch) dropResponse() {
 // have been closed by the backend just as we took it; the request then goes out
 // once more, on a new one.
 func (f *fetch) exchange() bool {
-	if !f.resolve() {
+	if !f.resolve(&f.ctx) {
 		return false
 	}
 	if !f.Bereq.Header.Has("Host") {
@@ -281,17 +282,18 @@ var errBackendWrite = errors.New("backend write error")
 // sendRequest writes bereq and its body.
 func (f *fetch) sendRequest() error {
 	var (
-		streamed io.Reader
-		cached   []byte
-		length   int64
+		body   io.Reader
+		length int64
 	)
 	switch {
 	case f.DropBody:
 	case f.cachedBody != nil:
-		cached, length = f.cachedBody, int64(len(f.cachedBody))
+		content := f.cachedBody.Body()
+		body = &content
+		length, _ = f.cachedBody.Len()
 	case f.client == nil || f.client.body.state == bodyAbsent || f.client.body.state == bodyCached:
 	case f.client.body.state == bodyWaiting:
-		streamed, length = bodyReader{f.client}, f.client.body.length
+		body, length, f.bodySpent = bodyReader{f.client}, f.client.body.length, true
 	default:
 		f.log.Text(txlog.VCLError, "Uncached req.body can only be consumed once.")
 		f.bodySpent = true
@@ -316,15 +318,13 @@ func (f *fetch) sendRequest() error {
 		return err
 	}
 	u.traffic.ReqHeader += int64(len(f.wire))
-	if streamed != nil {
-		f.bodySpent = true
-		return f.streamRequestBody(streamed, length < 0)
+	if body == nil {
+		return nil
 	}
-	u.traffic.ReqBody += int64(len(cached))
-	return u.write(cached)
+	return f.sendRequestBody(body, length < 0)
 }
 
-func (f *fetch) streamRequestBody(body io.Reader, chunked bool) error {
+func (f *fetch) sendRequestBody(body io.Reader, chunked bool) error {
 	u := &f.upstream
 	buf := f.proxy.codecs.buffer()
 	defer f.proxy.codecs.buffers.Put(buf)

@@ -85,8 +85,9 @@ func (r *Request) CanGzip() bool {
 		if !header.EqualFold(header.Trim(name), "q") {
 			return true
 		}
-		q, err := strconv.ParseFloat(header.Trim(value), 64)
-		return err == nil && q > 0
+		if q, err := strconv.ParseFloat(header.Trim(value), 64); err == nil && q > 0 {
+			return true
+		}
 	}
 	return false
 }
