@@ -1,4 +1,4 @@
-//nolint:staticcheck // ST1005: clients match on the capitalised error texts.
+//nolint:staticcheck,revive // Clients match on the capitalised error texts.
 package ban
 
 import (

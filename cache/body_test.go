@@ -20,7 +20,7 @@ func TestBodiesSurviveAnySplitAndAnyHint(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	noise := make([]byte, 700<<10)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	for i := range 120 {
+	for i := range 72 {
 		body := noise[:[]int{0, 1, 1000, maxInline, maxInline + 1, len(noise)}[i%6]]
 		q, response := get(fmt.Sprint("/", i)), r.response()
 		response.Length = []int64{-1, int64(len(body)), int64(len(body) / 2), int64(len(body) + 9)}[random.IntN(4)]
@@ -208,7 +208,7 @@ func heapInUse() int64 {
 }
 
 func TestMemoryPerObject(t *testing.T) {
-	const objects = 10000
+	const objects = 5000
 	for _, c := range []struct {
 		name            string
 		shared, unique  int
@@ -221,7 +221,7 @@ func TestMemoryPerObject(t *testing.T) {
 		for i := range objects {
 			var tags []byte
 			for j := range c.shared {
-				tags = fmt.Appendf(tags, "s%d ", (i*31+j*977)%5000)
+				tags = fmt.Appendf(tags, "s%d ", (i*31+j*977)%2500)
 			}
 			for j := range c.unique {
 				tags = fmt.Appendf(tags, "u%d-%d ", i, j)

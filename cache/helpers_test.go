@@ -77,7 +77,10 @@ func (r *rig) response(fields ...string) *Response {
 		Proto: "HTTP/1.1", Status: 200, Reason: "OK", Store: r.store, Length: -1,
 		Lifetime: Lifetime{time.Now(), time.Hour, time.Hour, time.Hour},
 		Header: func(yield func(string, string) bool) {
-			for i := 0; i < len(fields) && yield(fields[i], fields[i+1]); i += 2 {
+			for _, field := range list(fields...) {
+				if !yield(field.Name, field.Value) {
+					return
+				}
 			}
 		},
 	}

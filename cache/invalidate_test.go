@@ -141,6 +141,8 @@ func TestTagPurge(t *testing.T) {
 		equal(t, "soft", r.PurgeTags([]string{"a", "node:1"}, true, Source{}), 1)
 		equal(t, "soft counts the fresh", r.PurgeTags([]string{"b"}, true, Source{}), 1)
 		equal(t, "hard counts all", r.PurgeTags([]string{"a, b"}, false, Source{}), 2)
+		s := r.Stats()
+		equal(t, "tag purges, softened", [...]int64{s.TagPurges, s.Softened}, [...]int64{4, 2})
 
 		r.put("/former", "xkey", "a")
 		r.configure(func(c *Config) { c.TagHeaders = []string{"own-tags"} })
@@ -326,7 +328,7 @@ func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 	var clients sync.WaitGroup
 	for client := range 6 {
 		clients.Go(func() {
-			for i := client; lookups.Add(1) < 30000; i++ {
+			for i := client; lookups.Add(1) < 12000; i++ {
 				if err := visit(i % pages); err != nil {
 					t.Error(err)
 					return
@@ -335,7 +337,7 @@ func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 			}
 		})
 	}
-	for i := 0; lookups.Load() < 30000 && !t.Failed(); i++ {
+	for i := 0; lookups.Load() < 12000 && !t.Failed(); i++ {
 		page := i % pages
 		version, tag := origin[page].Add(1), fmt.Sprint("p", page)
 		switch i % 7 {

@@ -120,8 +120,9 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 
 func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config) (seen sighting) {
 	now := q.Now.UnixNano()
-	for o, next := first, first; o != nil; o = next {
-		next = o.next.Load()
+	var next *Object
+	for o := first; o != nil; o = next {
+		next = o.next.Load() // before admit, which may unlink o
 		if o.key != q.Key || o.is(dead|unusable) || !c.admit(s, o, q, config) {
 			continue
 		}

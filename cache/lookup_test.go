@@ -225,6 +225,25 @@ func TestHitForMissMarkersDoNotPileUp(t *testing.T) {
 		response.Kind = Uncacheable
 		r.complete(r.lookup(get("/"), outcome).Fill, response, "x")
 	}
+	var concurrent []*Fill
+	for range 3 {
+		concurrent = append(concurrent, r.lookup(get("/"), HitForMiss).Fill)
+	}
+	for _, f := range concurrent {
+		response := r.response()
+		response.Kind = Uncacheable
+		r.complete(f, response, "x")
+	}
+	equal(t, "objects", r.Stats().Objects, 1)
+}
+
+func TestAnObjectWithoutTTLIsNeverServed(t *testing.T) {
+	r := newRig(t)
+	for range 3 {
+		response := r.response()
+		response.Lifetime.TTL = 0
+		r.complete(r.lookup(get("/"), Miss).Fill, response, "x")
+	}
 	equal(t, "objects", r.Stats().Objects, 1)
 }
 

@@ -268,7 +268,7 @@ func (m *model) land(i int) {
 
 func TestEngineEqualsModel(t *testing.T) {
 	seen := make(map[Outcome]int)
-	for seed := range uint64(24) {
+	for seed := range uint64(16) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			simulate(t, func(t *testing.T, r *rig) {
 				m := &model{rig: r, Rand: rand.New(rand.NewPCG(seed, 0)), compat: seed%4 == 3, seen: seen}

@@ -55,22 +55,22 @@ func (f *Fill) publish(o *Object) {
 		s.checks.killed.Add(1)
 	}
 	f.applyPurges(o)
-	var surplus *Object
+	var siblings []*Object
 	if !o.is(dead) {
-		surplus = s.link(o, hash, config.MaxVariants)
+		siblings = s.link(o, hash)
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
 
 	for _, w := range waiters {
-		if o.kind == Cacheable && f.owes(o, w, config) {
+		if f.owes(o, w, config) {
 			w.result.serve(Hit, o, w.query)
 		}
 		c.wake(w)
 	}
 	c.activate(o)
 	f.leavePosition()
-	c.evictSurplus(surplus)
+	c.prune(o, siblings)
 	if o.kind != Cacheable {
 		f.dropPredecessors() // a marker is complete already
 	}
@@ -101,7 +101,7 @@ func (f *Fill) applyPurges(o *Object) {
 // waiter arrived.
 func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 	q := w.query
-	if o.is(unusable) || !o.selector().accepts(q, config) || f.purgedAt != 0 && f.purgedAt <= w.purge {
+	if !o.servable() || !o.selector().accepts(q, config) || f.purgedAt != 0 && f.purgedAt <= w.purge {
 		return false
 	}
 	// A softened object has lost its TTL, and was fresh when it arrived.
@@ -154,14 +154,27 @@ func (c *Cache) insertMarker(m *Object) {
 	c.tags.add(m)
 	s, hash := c.shardOf(&m.key)
 	s.mu.Lock()
-	surplus := s.link(m, hash, c.config.Load().MaxVariants)
+	siblings := s.link(m, hash)
 	s.mu.Unlock()
 	c.activate(m)
-	c.evictSurplus(surplus)
+	c.prune(m, siblings)
 }
 
-func (c *Cache) evictSurplus(o *Object) {
-	if o != nil {
-		c.evict(o)
+// prune keeps a key's chain short once o has joined it. Requests do not coalesce
+// on markers or on objects without a TTL, so each would leave one more behind.
+func (c *Cache) prune(o *Object, siblings []*Object) {
+	room := c.config.Load().MaxVariants - 1
+	for _, other := range siblings {
+		switch {
+		case other.is(dead):
+		case !o.servable() && !other.servable() && o.is(unusable) == other.is(unusable) && o.selector() == other.selector():
+			c.kill(other)
+		case room == 0:
+			c.evict(other)
+		default:
+			room--
+		}
 	}
 }
+
+func (o *Object) servable() bool { return o.kind == Cacheable && !o.is(unusable) }

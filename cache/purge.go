@@ -63,6 +63,9 @@ func (c *Cache) soften(o *Object, change softening) bool {
 	if change.stale && o.set(softened)&softened == 0 && c.config.Load().Refresh {
 		c.refresh.add(o)
 	}
+	if shortened {
+		c.counts.softened.Add(1)
+	}
 	c.expiry.reschedule(o)
 	return shortened
 }
@@ -170,6 +173,7 @@ func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
 		purge.tags[i] = c.tags.id(tag)
 	}
 	c.purges.add(purge)
+	c.counts.tagPurges.Add(1)
 
 	objects := c.tags.find(tags)
 	if !soft {

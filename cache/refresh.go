@@ -29,7 +29,7 @@ type refreshEntry struct {
 func byHits(a, b refreshEntry) int { return cmp.Compare(a.hits, b.hits) }
 
 func (q *refreshQueue) add(o *Object) {
-	if o.kind != Cacheable || o.is(personal|unusable) {
+	if !o.servable() || o.is(personal) {
 		return
 	}
 	q.mu.Lock()

@@ -71,24 +71,17 @@ func (s *shard) variants(key *Key, hash uint64) []*Object {
 	return objects
 }
 
-// link inserts o. If its key now has too many variants, it returns the oldest,
-// which the caller kills once it has released mu.
-func (s *shard) link(o *Object, hash uint64, maxVariants int) (surplus *Object) {
+// link inserts o, and returns the other objects of its key, newest first. The
+// caller holds mu.
+func (s *shard) link(o *Object, hash uint64) (siblings []*Object) {
 	t := s.table.Load()
 	bucket := t.bucket(hash)
-	siblings, live := 0, 0
 	for other := bucket.Load(); other != nil; other = other.next.Load() {
-		if other.key != o.key {
-			continue
-		}
-		siblings++
-		if !other.is(dead) {
-			if live++; live >= maxVariants {
-				surplus = other
-			}
+		if other.key == o.key {
+			siblings = append(siblings, other)
 		}
 	}
-	if siblings == 0 {
+	if len(siblings) == 0 {
 		s.keys.Add(1)
 	}
 	o.next.Store(bucket.Load())
@@ -97,7 +90,7 @@ func (s *shard) link(o *Object, hash uint64, maxVariants int) (surplus *Object) 
 		s.resize(2 * len(*t))
 	}
 	s.version.Add(1)
-	return surplus
+	return siblings
 }
 
 // unlink removes o if it is there. The caller holds mu.

@@ -18,6 +18,8 @@ type Stats struct {
 	EvictionFails int64 // n_lru_limited
 	Purges        int64 // n_purges
 	Purged        int64 // n_obj_purged
+	TagPurges     int64 // n_tag_purges; these count in Purges too
+	Softened      int64 // n_obj_softened
 	BusySleeps    int64 // busy_sleep
 	BusyWakeups   int64 // busy_wakeup
 
@@ -43,6 +45,7 @@ type Stats struct {
 type counters struct {
 	expired, evicted, evictionFails atomic.Int64
 	purges, purged, rejected        atomic.Int64
+	tagPurges, softened             atomic.Int64
 	busySleeps, busyWakeups         atomic.Int64
 	lurker                          checkCounters
 	cutOff                          atomic.Int64
@@ -58,7 +61,7 @@ func (c *Cache) Stats() Stats {
 	n := &c.counts
 	stats := Stats{
 		Expired: n.expired.Load(), Evicted: n.evicted.Load(), EvictionFails: n.evictionFails.Load(),
-		Purges: n.purges.Load(), Purged: n.purged.Load(),
+		Purges: n.purges.Load(), Purged: n.purged.Load(), TagPurges: n.tagPurges.Load(), Softened: n.softened.Load(),
 		BusySleeps: n.busySleeps.Load(), BusyWakeups: n.busyWakeups.Load(),
 		Bans: c.bans.Stats(), BansRejected: n.rejected.Load(),
 		LurkerTested: n.lurker.tested.Load(), LurkerTests: n.lurker.tests.Load(),

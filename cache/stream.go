@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"io"
 	"sync"
 )
@@ -94,7 +95,7 @@ func (s *stream) open() (*cursor, bool) {
 func (s *stream) length() (int64, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.written, s.err == io.EOF //nolint:errorlint // a fetch's error may wrap io.EOF
+	return s.written, errors.Is(s.err, io.EOF)
 }
 
 // wait releases the lock until the event is signalled or the cache is closed.

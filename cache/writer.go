@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"io"
 	"math"
 	"slices"
@@ -217,11 +218,10 @@ func (w *writer) trimmed() (chunks [][]byte, whole bool) {
 
 // end gives the readers err once they have read everything, or io.EOF if it is nil.
 func (w *writer) end(err error) {
-	switch err { //nolint:errorlint // only the bare value would pass for a clean end
-	case nil:
+	if err == nil {
 		err = io.EOF
-	case io.EOF:
-		err = io.ErrUnexpectedEOF
+	} else if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF // a failure must never pass for a clean end
 	}
 	s := w.stream
 	w.stream = nil
