@@ -10,6 +10,7 @@ import (
 // A countedStore is a store and the group that publishes its figures.
 type countedStore struct {
 	*cache.Store
+	ownLimit bool // otherwise its free space is another store's, or endless
 	counters *stats.Group
 }
 
@@ -36,7 +37,9 @@ func (c *child) collect() {
 		set(stats.SMACFreed, s.Freed)
 		set(stats.SMAGAlloc, s.Allocations)
 		set(stats.SMAGBytes, s.Used)
-		set(stats.SMAGSpace, s.Free)
+		if store.ownLimit {
+			set(stats.SMAGSpace, s.Free)
+		}
 	}
 }
 
@@ -50,6 +53,8 @@ func (d *Daemon) setCacheCounters(s cache.Stats) {
 	set(stats.NLRULimited, s.EvictionFails)
 	set(stats.NPurges, s.Purges)
 	set(stats.NObjPurged, s.Purged)
+	set(stats.NTagPurges, s.TagPurges)
+	set(stats.NObjSoftened, s.Softened)
 	set(stats.BusySleep, s.BusySleeps)
 	set(stats.BusyWakeup, s.BusyWakeups)
 
@@ -71,5 +76,5 @@ func (d *Daemon) setCacheCounters(s cache.Stats) {
 	set(stats.BansLurkerTestsTested, s.LurkerTests)
 	set(stats.BansLurkerObjKilled, s.LurkerKilled)
 	set(stats.BansLurkerObjKilledCutoff, s.LurkerKilledCutoff)
-	set(stats.BansLurkerLag, int64(s.LurkerLag/time.Second))
+	set(stats.BansLurkerLag, s.LurkerLag.Milliseconds())
 }
