@@ -39,7 +39,10 @@ func TestCompatDiagnostics(t *testing.T) {
 func compareValues(t *testing.T, exprs []string) {
 	text := valueProgram(exprs)
 	var script strings.Builder
-	fmt.Fprintf(&script, "varnishtest values\nvarnish v1 -jail \"-jnone\" -arg \"-p cc_command='exec cc -O0 -w -fpic -shared -o %%%%o %%%%s' -f %s\" -start\n", writeTemp(t, "values.vcl", text))
+	// Without -w the C compiler refuses expressions that are constant or overflow.
+	script.WriteString(`varnishtest values
+		varnish v1 -jail "-jnone" -arg "-p cc_command='exec cc -w -fwrapv -fpic -shared -o %o %s'"`)
+	fmt.Fprintf(&script, " -arg \"-f %s\" -start\n", writeTemp(t, "values.vcl", text))
 	for i := range exprs {
 		fmt.Fprintf(&script, "client c1 {\ntxreq -url /%d\nrxresp\nexpect resp.status > 0\nexpect resp.http.value != <never>\n} -run\n", i)
 	}

@@ -61,21 +61,11 @@ type Program struct {
 // Compile checks a VCL and all it includes. It reads files and looks up host
 // names, and has no other effect.
 func Compile(source Source, o Options) (*Program, error) {
-	tree, err := syntax.Parse(&source, o.Loader)
-	if err != nil {
-		return nil, err
-	}
-	if !tree.Versioned() {
-		// If nothing is lowered there is still no version line, and Check says so.
-		if _, err := legacy.Lower(tree); err != nil {
-			return nil, err
-		}
-	}
 	builtin, err := syntax.Parse(Builtin(), syntax.Loader{})
 	if err != nil {
 		return nil, err
 	}
-	checked, err := check.Check(tree, builtin, check.Env{
+	env := check.Env{
 		Variables:   variableRules(),
 		Properties:  properties(),
 		Modules:     modules(),
@@ -83,7 +73,19 @@ func Compile(source Source, o Options) (*Program, error) {
 		Labels:      o.Labels,
 		AllowUnused: o.AllowUnused,
 		Resolver:    o.Resolver,
-	})
+	}
+	tree, err := syntax.Parse(&source, o.Loader)
+	switch {
+	case err != nil && tree != nil:
+		err = check.FirstFault(tree, builtin, env, err)
+	case err == nil && !tree.Versioned():
+		// If nothing is lowered there is still no version line, and Check says so.
+		_, err = legacy.Lower(tree)
+	}
+	if err != nil {
+		return nil, err
+	}
+	checked, err := check.Check(tree, builtin, env)
 	if err != nil {
 		return nil, err
 	}

@@ -63,7 +63,8 @@ func (r *rig) value(n int) string {
 func TestValues(t *testing.T) {
 	for _, c := range valueCases(t) {
 		got := load(t, valueProgram([]string{c.expr})).value(0)
-		if got != c.want && !(strings.HasPrefix(c.want, "!") && strings.HasPrefix(got, c.want)) {
+		failsAlike := strings.HasPrefix(c.want, "!") && strings.HasPrefix(got, c.want)
+		if got != c.want && !failsAlike {
 			t.Errorf("%s is %q, want %q", c.expr, got, c.want)
 		}
 	}
@@ -264,10 +265,10 @@ func TestInit(t *testing.T) {
 	}
 
 	for code, want := range map[string]string{
-		`return (fail("no " + 1));`:                                        "no 1",
-		`if (false) { new d = directors.random(); }`:                       "Object d not initialized",
-		`if (false) { new d = directors.random(); } d.backend();`:          "Object d not initialized",
-		`new d = directors.random(); if (!d.backend()) { return (fail); }`: "Failed from VCL",
+		`return (fail("no " + 1));`:                                                  "no 1",
+		`if (false) { new d = directors.random(); }`:                                 "Object d not initialized",
+		`if (false) { new d = directors.random(); } d.backend();`:                    "Object d not initialized",
+		`new d = directors.random(); if (!d.backend().resolve()) { return (fail); }`: "Failed from VCL",
 	} {
 		r := newRig(t, preamble+`import directors; import std; sub vcl_init {`+code+`} sub vcl_fini { std.log("bye"); }`)
 		expectError(t, r.init(), want)
@@ -318,8 +319,8 @@ func TestACLAgreesWithLinearSearch(t *testing.T) {
 }
 
 // hit returns a function that takes one request through the subroutines of a hit.
-func (r *rig) hit(lines ...string) func() {
-	req := r.request("GET", "/catalog/shoes.html?size=9&utm_source=mail", lines...)
+func (r *rig) hit(url string, lines ...string) func() {
+	req := r.request("GET", url, lines...)
 	var request http1.Head
 	req.Save(&request)
 	response := http1.Head{Status: 200, Header: fields([]string{"Server: s", "X-Tags: a,b", "Cache-Control: max-age=60"})}
@@ -336,7 +337,7 @@ func (r *rig) hit(lines ...string) func() {
 }
 
 func BenchmarkHit(b *testing.B) {
-	hit := load(b, readFile(b, "testdata/shop.vcl")).hit("Host: shop.example", "Cookie: a=b; segment=7")
+	hit := load(b, readFile(b, "testdata/shop.vcl")).hit("/shoes.html?size=9&utm_source=mail", "Host: shop.example", "Cookie: a=b; segment=7")
 	for b.Loop() {
 		hit()
 	}

@@ -40,7 +40,7 @@ func (c *compiler) texts(exprs []check.Expr) []vmod.Expr[string] {
 
 // literal returns the value of a string made of nothing but literals.
 func literal(e check.Expr) (string, bool) {
-	if text, ok := e.(*check.Text); ok {
+	if text, ok := e.(*check.Const[string]); ok {
 		return text.Value, true
 	}
 	joined, ok := e.(*check.Concat)
@@ -49,7 +49,7 @@ func literal(e check.Expr) (string, bool) {
 	}
 	var all strings.Builder
 	for _, part := range joined.Parts {
-		text, ok := part.(*check.Text)
+		text, ok := part.(*check.Const[string])
 		if !ok {
 			return "", false
 		}

@@ -258,14 +258,10 @@ func durationField(f syntax.Field) time.Duration {
 
 // requestField joins the lines of a probe's request and ends it.
 func requestField(f syntax.Field) string {
-	if f.Value[0].Kind != syntax.String {
-		panic(syntax.Unexpected(f.Value[0], syntax.String))
-	}
+	lines := slices.IndexFunc(f.Value, func(t syntax.Token) bool { return t.Kind != syntax.String })
+	expectTokens(f, slices.Repeat([]syntax.Kind{syntax.String}, max(lines, 1))...)
 	var request strings.Builder
-	for _, line := range f.Value[:len(f.Value)-1] {
-		if line.Kind != syntax.String {
-			panic(syntax.Unexpected(line, syntax.Semicolon))
-		}
+	for _, line := range f.Value[:lines] {
 		request.WriteString(line.Text + "\r\n")
 	}
 	return request.String() + "\r\n"

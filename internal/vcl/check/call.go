@@ -74,7 +74,11 @@ func (c *checker) member(of Expr, name syntax.Token) member {
 			names = append(names, p.Name)
 		}
 	}
-	panic(suggest(syntax.Errorf(name, "Unknown property %v for type %s", name, typeName(of)), name.Text, names))
+	kind := typeName(of)
+	if of.Kind() == vmod.KindString {
+		kind = "STRINGS" // as Varnish has it in this one message
+	}
+	panic(suggest(syntax.Errorf(name, "Unknown property %v for type %s", name, kind), name.Text, names))
 }
 
 func (m member) applied() Expr {

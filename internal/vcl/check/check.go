@@ -13,6 +13,7 @@ package check
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -90,14 +91,7 @@ func Check(tree, builtin *syntax.Tree, env Env) (_ *Program, err error) {
 	if !tree.Versioned() {
 		return nil, syntax.MissingVersion(tree.Files[0])
 	}
-	c := &checker{
-		env:         env,
-		program:     Program{Version: tree.Decls[0].(*syntax.Version).Number},
-		modules:     map[string]*vmod.Module{},
-		patterns:    map[string]*regex.Regexp{},
-		headerNames: map[vmod.HeaderRef]string{},
-	}
-	c.predeclare(builtin)
+	c := newChecker(tree, builtin, env)
 	for _, d := range slices.Concat(tree.Decls, builtin.Decls) {
 		c.decl(d)
 	}
@@ -111,12 +105,42 @@ func Check(tree, builtin *syntax.Tree, env Env) (_ *Program, err error) {
 	return &c.program, nil
 }
 
+// FirstFault is for a tree that ends at a syntax error. It returns a fault of
+// the declarations that does not lie beyond that error, or else the error.
+func FirstFault(partial, builtin *syntax.Tree, env Env, syntaxErr error) (err error) {
+	defer func() {
+		first, found := errors.AsType[*syntax.Error](err)
+		limit, _ := errors.AsType[*syntax.Error](syntaxErr)
+		if !found || first.At.File == limit.At.File && first.At.Start > limit.At.Start {
+			err = syntaxErr
+		}
+	}()
+	defer syntax.Catch(&err)
+	c := newChecker(partial, builtin, env)
+	for _, d := range partial.Decls {
+		c.decl(d)
+	}
+	return nil
+}
+
+func newChecker(tree, builtin *syntax.Tree, env Env) *checker {
+	c := &checker{
+		env:         env,
+		program:     Program{Version: tree.Decls[0].(*syntax.Version).Number},
+		modules:     map[string]*vmod.Module{},
+		patterns:    map[string]*regex.Regexp{},
+		headerNames: map[vmod.HeaderRef]string{},
+	}
+	c.predeclare(builtin)
+	return c
+}
+
 func (c *checker) warnf(at syntax.Node, format string, args ...any) {
-	switch warnings := c.program.Warnings; {
-	case len(warnings) < maxWarnings:
-		c.program.Warnings = append(warnings, syntax.Errorf(at, format, args...).Hintf("(That was just a warning)").Error())
-	case len(warnings) == maxWarnings:
-		c.program.Warnings = append(warnings, "Further warnings are not shown.")
+	switch n := len(c.program.Warnings); {
+	case n < maxWarnings:
+		c.program.Warnings = append(c.program.Warnings, syntax.Errorf(at, format, args...).Hintf("(That was just a warning)").Error())
+	case n == maxWarnings:
+		c.program.Warnings = append(c.program.Warnings, "Further warnings are not shown.")
 	}
 }
 

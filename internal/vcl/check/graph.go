@@ -71,8 +71,13 @@ type returnUse struct {
 }
 
 type callUse struct {
-	at     syntax.Span
-	callee *Sub
+	at             syntax.Span
+	caller, callee *Sub
+}
+
+// trace adds the call to an error about what it leads to.
+func (call callUse) trace(err *syntax.Error) *syntax.Error {
+	return err.Notef(call.at, "\n...called from %q", call.caller.name.Text)
 }
 
 func (c *checker) note(u use) {
@@ -93,6 +98,7 @@ type graph map[*Sub]*summary
 // checkCallGraph visits each subroutine once. Only to explain a fault does it
 // walk down from a built-in one.
 func (c *checker) checkCallGraph() {
+	slices.SortFunc(c.subs, func(a, b *Sub) int { return compareNames(a.name.Text, b.name.Text) })
 	g := graph{}
 	for _, sub := range c.subs {
 		g.summarize(sub, nil)
@@ -103,7 +109,7 @@ func (c *checker) checkCallGraph() {
 			for _, action := range legalReturns[step] {
 				fmt.Fprintf(&legal, " %q", action)
 			}
-			panic(g.explainReturn(sub, step).Hintf("...which is the %q subroutine\nLegal returns are:%s", step, &legal))
+			panic(g.explainReturn(sub, step).Hintf("\n...which is the %q subroutine\nLegal returns are:%s", step, &legal))
 		}
 	}
 	for step := range txn.Sub(txn.NumSubs) {
@@ -125,9 +131,9 @@ func (g graph) summarize(sub *Sub, path []callUse) *summary {
 		if !s.done {
 			err := syntax.Errorf(sub.name, "Subroutine recurses on")
 			for _, call := range slices.Backward(path) {
-				err = err.Notef(call.at, "...called from here")
+				err = call.trace(err)
 			}
-			panic(err)
+			panic(err.Hintf("A subroutine may not call itself, directly or through others."))
 		}
 		return s
 	}
@@ -168,7 +174,7 @@ func tooDeep(call callUse) *syntax.Error {
 func (g graph) explainReturn(sub *Sub, step txn.Sub) *syntax.Error {
 	for _, r := range sub.returns {
 		if !slices.Contains(legalReturns[step], r.action) {
-			err := syntax.Errorf(r.at, "Invalid return %q", r.action).Notef(sub.name, "...in subroutine %q", sub.name.Text)
+			err := syntax.Errorf(r.at, "Invalid return %q", r.action).Notef(sub.name, "\n...in subroutine %q", sub.name.Text)
 			if step == txn.SubRecv && r.action == txn.ActionLookup {
 				err = err.Hintf("Since VCL 4.0 this is written: return (hash);")
 			}
@@ -176,7 +182,7 @@ func (g graph) explainReturn(sub *Sub, step txn.Sub) *syntax.Error {
 		}
 	}
 	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !g[c.callee].returnsFit.Has(step) })]
-	return g.explainReturn(call.callee, step).Notef(call.at, "...called from %q", sub.name.Text)
+	return call.trace(g.explainReturn(call.callee, step))
 }
 
 func (g graph) explainUse(sub *Sub, step txn.Sub, isEntry bool) *syntax.Error {
@@ -184,15 +190,15 @@ func (g graph) explainUse(sub *Sub, step txn.Sub, isEntry bool) *syntax.Error {
 		if !u.allowed.Has(step) {
 			err := u.refusal(step, isEntry)
 			if !isEntry {
-				err = err.Notef(sub.name, "...in subroutine %q", sub.name.Text)
+				err = err.Notef(sub.name, "\n...in subroutine %q", sub.name.Text)
 			}
 			return err
 		}
 	}
 	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !g[c.callee].usesFit.Has(step) })]
-	err := g.explainUse(call.callee, step, false).Notef(call.at, "...called from %q", sub.name.Text)
+	err := call.trace(g.explainUse(call.callee, step, false))
 	if isEntry {
-		err = err.Hintf("...which is the %q subroutine", step)
+		err = err.Hintf("\n...which is the %q subroutine", step)
 	}
 	return err
 }

@@ -80,7 +80,7 @@ func (c *checker) target(name *syntax.Name, next syntax.Kind) target {
 	case len(rest) > 0:
 		panic(c.notFound(name))
 	case sym.kind != kindVar && !isHeader:
-		panic(wrongKind(name, name.String(), sym, kindVar))
+		panic(c.misused(name, sym, kindVar))
 	case sym.value != nil:
 		return target{Variable: Variable{Kind: sym.value.Kind(), Read: vmod.AllSubs}}
 	}
@@ -148,7 +148,7 @@ func (c *checker) callSub(s *syntax.CallSub) Stmt {
 		sym = c.addSub(name)
 	}
 	sym.markUsed(name)
-	c.current.calls = append(c.current.calls, callUse{name.Span, sym.sub})
+	c.current.calls = append(c.current.calls, callUse{name.Span, c.current, sym.sub})
 	return &CallSub{sym.sub}
 }
 
@@ -211,7 +211,7 @@ func (c *checker) label(x syntax.Expr) string {
 		i = slices.IndexFunc(c.env.Labels, func(label string) bool { return strings.EqualFold(label, text) })
 	}
 	if i < 0 {
-		if sym := c.lookup(text); sym != nil {
+		if sym := c.lookup(text); sym != nil && c.program.Version >= 41 {
 			panic(wrongKind(name, text, sym, "vcl"))
 		}
 		panic(suggest(syntax.RangeErrorf(name, "Symbol not found: '%s'\nAt: ", text), text, c.env.Labels).
@@ -231,14 +231,14 @@ func (c *checker) newStmt(s *syntax.New) Stmt {
 	sym, rest := c.longestSymbol(name)
 	switch {
 	case sym != nil && len(rest) == 0:
-		panic(wrongKind(name, name.String(), sym, "object"))
+		panic(c.misused(name, sym, "object"))
 	case sym == nil || sym.kind != kindModule || len(rest) > 1:
 		panic(c.notFound(name))
 	}
 	class := findClass(sym.module, rest[0].Text)
 	if class == nil {
 		if findFunction(sym.module.Functions, rest[0].Text) != nil {
-			panic(wrongKind(name, name.String(), &symbol{kind: kindFunc}, "object"))
+			panic(c.misused(name, &symbol{kind: kindFunc}, "object"))
 		}
 		panic(c.notFound(name))
 	}
@@ -290,7 +290,7 @@ func (c *checker) refuseCommand(name *syntax.Name) *syntax.Error {
 	sym, rest := c.longestSymbol(name)
 	switch {
 	case sym == nil:
-		return c.notFound(name).Hintf("Symbol not found.")
+		return c.notFound(name).Hintf("Symbol not found. No statement starts with it.")
 	case sym.kind == kindInstance && len(rest) == 0:
 		return syntax.Unexpected(name.Following(), syntax.Dot)
 	case sym.kind == kindAction:

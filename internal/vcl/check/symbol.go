@@ -134,6 +134,15 @@ func wrongKind(at syntax.Node, name string, sym *symbol, want symbolKind) *synta
 	return err.Hintf("Symbol was builtin")
 }
 
+// misused is the error for a name that stands for something else than it must.
+// To VCL 4.0, in which kinds can share a name, the right one is merely missing.
+func (c *checker) misused(name *syntax.Name, sym *symbol, want symbolKind) *syntax.Error {
+	if c.program.Version < 41 {
+		return c.notFound(name)
+	}
+	return wrongKind(name, name.String(), sym, want)
+}
+
 func hasReservedPrefix(name string) bool {
 	return len(name) >= 4 && strings.EqualFold(name[:4], "vcl_")
 }
@@ -247,11 +256,12 @@ func (c *checker) notFound(name *syntax.Name) *syntax.Error {
 	return c.suggestSymbol(err, name)
 }
 
+// compareNames gives the order in which Varnish looks for faults.
+func compareNames(a, b string) int { return strings.Compare(strings.ToLower(a), strings.ToLower(b)) }
+
 // checkReferences reports what is used but not defined, and the reverse.
 func (c *checker) checkReferences() {
-	slices.SortStableFunc(c.declared, func(a, b *symbol) int {
-		return strings.Compare(strings.ToLower(a.name), strings.ToLower(b.name))
-	})
+	slices.SortStableFunc(c.declared, func(a, b *symbol) int { return compareNames(a.name, b.name) })
 	var unused []*symbol
 	for _, sym := range c.declared {
 		switch {

@@ -4,7 +4,6 @@ import (
 	"net/netip"
 
 	"cached/internal/backend"
-	"cached/internal/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
@@ -246,14 +245,6 @@ type (
 		typed
 		object *Object
 	}
-)
-
-// The constants that need a name of their own.
-type (
-	// Text is a string constant.
-	Text = Const[string]
-	// Pattern is a compiled regular expression.
-	Pattern = Const[*regex.Regexp]
 )
 
 func constant[T any](t vmod.Type[T], value T) *Const[T] {

@@ -123,6 +123,8 @@ type stream struct {
 	files  []*File
 	bytes  int
 	open   []openFile // the file being read is last
+	// reading stays set when next panics.
+	reading bool
 }
 
 type openFile struct {
@@ -152,7 +154,17 @@ func (s *stream) push(file *File, at Span) {
 	s.open = append(s.open, openFile{scanner: scanner{file: file}})
 }
 
+// drain reads to the end and returns the first fault, unless there was one already.
+func (s *stream) drain() (err error) {
+	defer Catch(&err)
+	for more := len(s.open) > 0 && !s.reading; more; {
+		more = s.next().Kind != EOF
+	}
+	return nil
+}
+
 func (s *stream) next() Token {
+	s.reading = true
 	for {
 		top := &s.open[len(s.open)-1]
 		if len(top.pending) > 0 {
@@ -170,6 +182,7 @@ func (s *stream) next() Token {
 		case token.Kind == EOF && len(s.open) > 1:
 			s.open = s.open[:len(s.open)-1]
 		default:
+			s.reading = false
 			return token
 		}
 	}

@@ -1,5 +1,7 @@
 package syntax
 
+import "strings"
+
 // Limits on the shape of a program. They bound the recursion of every pass.
 const (
 	// MaxNesting bounds blocks, parentheses and calls within each other.
@@ -9,19 +11,35 @@ const (
 )
 
 // Parse reads file and the files it includes. An error is an *Error.
-func Parse(file *File, loader Loader) (tree *Tree, err error) {
+//
+// If all that is wrong is a missing punctuation mark in a subroutine, Parse also
+// returns the tree up to there. The true cause is often a little earlier, and
+// one that only a checker can name.
+func Parse(file *File, loader Loader) (*Tree, error) {
 	p := parser{stream: stream{loader: loader}}
-	defer func() {
-		if fault, ok := err.(*Error); ok && p.unversioned { //nolint:errorlint // Catch stores it bare.
-			err = MissingVersion(file).Hintf("Read as VCL for Varnish 2 or 3, it has this fault:\n%v", fault)
-		}
-	}()
-	defer Catch(&err)
+	tree, err := p.parse(file)
+	if err == nil && p.fault == nil {
+		return tree, nil
+	}
+	if p.fault != nil {
+		err = p.fault
+	}
+	// As in Varnish, a bad token or include anywhere comes before bad grammar.
+	if lexical := p.drain(); lexical != nil {
+		tree, err = nil, lexical
+	}
+	if p.unversioned {
+		return nil, MissingVersion(file).Hintf("Read as VCL for Varnish 2 or 3, it has this fault:\n%v", err)
+	}
+	return tree, err
+}
 
+func (p *parser) parse(file *File) (_ *Tree, err error) {
+	defer Catch(&err)
 	p.push(file, Span{})
-	p.ahead = p.stream.next()
+	p.ahead = p.next()
+	p.unversioned = !p.ahead.Is("vcl")
 	p.advance()
-	p.unversioned = !p.token.Is("vcl")
 	var decls []Decl
 	for p.token.Kind != EOF {
 		decls = append(decls, p.decl())
@@ -39,7 +57,12 @@ type parser struct {
 	stream
 	previous, token, ahead Token
 
+	// fault is the first missing mark. From there on the input seems to be over,
+	// and every mark that would close an open construct seems to be present.
+	fault *Error
+
 	unversioned bool
+	inSub       bool
 	inCommand   bool
 	nesting     int
 	operators   int
@@ -47,7 +70,10 @@ type parser struct {
 
 // advance moves on and returns the token it leaves.
 func (p *parser) advance() Token {
-	p.previous, p.token, p.ahead = p.token, p.ahead, p.stream.next()
+	p.previous, p.token = p.token, p.ahead
+	if p.fault == nil {
+		p.ahead = p.next()
+	}
 	return p.previous
 }
 
@@ -63,12 +89,21 @@ func (p *parser) expect(kind Kind) Token {
 	if p.token.Kind == kind {
 		return p.advance()
 	}
+	if p.fault != nil {
+		return p.advance()
+	}
 	err := Unexpected(p.token, kind)
 	if p.previous.Kind == String && (p.token.Kind == String || p.token.Kind == Ident) ||
 		p.previous.Kind == Ident && p.token.Kind == String {
 		err = err.Hintf("If these are parts of one string, join them with '+'.")
 	}
-	panic(err)
+	if !p.inSub || kind < LeftBrace {
+		panic(err)
+	}
+	end := len(p.token.File.Text)
+	p.fault, p.token = err, Token{Span: Span{p.token.File, end, end}}
+	p.ahead = p.token
+	return p.advance()
 }
 
 // from returns the span from first to the last token consumed.
@@ -99,6 +134,8 @@ func (p *parser) decl() Decl {
 		return &Probe{Span: t.Span, Name: p.newName("backend probe"), Fields: p.fields()}
 	case t.Is("sub"):
 		p.advance()
+		p.inSub = true
+		defer func() { p.inSub = false }()
 		return &Sub{Span: t.Span, Name: p.newName("subroutine"), Body: p.block()}
 	case t.Is("director") && p.ahead.Kind == Ident:
 		return p.director()
@@ -157,6 +194,9 @@ func (p *parser) importDecl() *Import {
 		}
 		p.advance()
 		d.From = new(p.expect(String))
+		if p.loader.BareNames && strings.Contains(d.From.Text, "/") {
+			panic(Errorf(d.From, "'import ... from path ...' is unsafe.\nAt: "))
+		}
 	}
 	p.expect(Semicolon)
 	d.Span = p.from(keyword)
@@ -237,7 +277,14 @@ func (p *parser) field() Field {
 	}
 	for {
 		switch p.token.Kind {
-		case Semicolon, Dot, LeftBrace, RightBrace, EOF:
+		case Dot, RightBrace:
+			if !p.unversioned {
+				// The checker refuses this, unless it finds a fault before it.
+				f.Value = append(f.Value, p.token)
+				return f
+			}
+			fallthrough
+		case Semicolon, LeftBrace, EOF:
 			f.Value = append(f.Value, p.expect(Semicolon))
 			return f
 		default:

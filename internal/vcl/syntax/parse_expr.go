@@ -92,7 +92,10 @@ func (p *parser) postfix(x Expr) Expr {
 func (p *parser) call(fun Expr) *Call {
 	c := &Call{Fun: fun}
 	p.expect(LeftParen)
-	for p.token.Kind != RightParen {
+	// After an argument, Varnish expects a comma for a module's function only.
+	name, ok := fun.(*Name)
+	isOwn := ok && len(name.Parts) == 1
+	for p.token.Kind != RightParen && p.fault == nil {
 		var arg Arg
 		if p.token.Kind == Ident && p.ahead.Kind == Assign {
 			arg.Name = new(p.advance())
@@ -100,10 +103,10 @@ func (p *parser) call(fun Expr) *Call {
 		}
 		arg.Value = p.expr()
 		c.Args = append(c.Args, arg)
-		if p.token.Kind != Comma {
+		if p.token.Kind == RightParen || isOwn && p.token.Kind != Comma {
 			break
 		}
-		p.advance()
+		p.expect(Comma)
 	}
 	p.expect(RightParen)
 	c.Span = p.from(fun)

@@ -6,7 +6,7 @@ func (p *parser) block() *Block {
 	p.enter()
 	defer p.leave()
 	b := &Block{Span: p.expect(LeftBrace).Span}
-	for !p.accept(RightBrace) {
+	for p.fault == nil && !p.accept(RightBrace) {
 		if p.token.Kind == EOF {
 			panic(Errorf(b, "End of input while in compound statement"))
 		}

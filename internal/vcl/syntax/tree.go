@@ -126,7 +126,7 @@ type ACLEntry struct {
 // depends on the name, so it is left as tokens.
 type Field struct {
 	Name   Token
-	Value  []Token // ends with the semicolon; only the opening brace if Nested
+	Value  []Token // ends with the semicolon, or what stands in its place; only "{" if Nested
 	Nested bool
 	Fields []Field
 }

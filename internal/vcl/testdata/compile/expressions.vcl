@@ -66,7 +66,6 @@ sub vcl_recv { set req.url = regsub(req.url, "a"); } # error: Expected ',' got '
 ---
 sub vcl_recv { set req.url = req.url.lowre(); } # error: Unknown property 'lowre' for type STRING
 # hint: Did you mean 'lower'?
-# differs: Varnish calls the type STRINGS
 ---
 sub vcl_recv { set req.url = req.url.lower; } # error: Expected '(' got ';'
 ---
@@ -150,3 +149,15 @@ import directors;
 import std;
 sub vcl_init { new d = directors.random(); d.add_backend(default, 1,); d.backend().resolve(); }
 sub vcl_recv { set req.url = std.random(hi = 2, lo = 1) + d.backend().resolve(); }
+---
+// A fault of meaning comes before a later fault of grammar.
+sub vcl_recv { if (storage.Transient.free_space > 4 "KB") {} } # error: Expected BYTES unit (B, KB, MB...) got '"KB"'
+---
+sub vcl_recv { set req.uri = "/"; } # error: Symbol not found: 'req.uri'
+sub vcl_hash { return (lookup) }
+---
+import std;
+sub vcl_recv { std.random(1 2); } # error: Expected ',' got '2'
+---
+sub vcl_recv { return (pass) }
+sub vcl_hash { ? } # error: Syntax error at

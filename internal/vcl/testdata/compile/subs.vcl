@@ -65,7 +65,7 @@ sub vcl_recv { return (vcl(nowhere)); } # error: Symbol not found: 'nowhere'
 ---
 sub vcl_backend_fetch { return (error); }
 sub vcl_backend_response { if (bereq.retries) { return (error(500, "x")); } return (pass(1m)); }
-sub vcl_deliver { return (fail("because " + 1)); }
+sub vcl_deliver { return (fail("because")); }
 ---
 sub vcl_recv { set req.url = beresp.reason; } # error: Not available in subroutine 'vcl_recv'.
 # hint: It is allowed in: vcl_backend_response, vcl_backend_error.
