@@ -63,7 +63,7 @@ func startDetached(ctx context.Context, d *daemon.Daemon) error {
 	if err != nil {
 		return err
 	}
-	defer log.Close() //nolint:errcheck // nothing is written through this descriptor
+	defer log.Close()
 	if err := d.Start(ctx); err != nil {
 		return err
 	}

@@ -56,10 +56,10 @@ func (o *options) flagSet() *pflag.FlagSet {
 		})
 	}
 
-	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on `[name=]address[,PROXY][,https]`; repeatable (default :80)")
-	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `host[:port]`, socket path, or none")
+	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on an `address`: [name=]host:port[,PROXY][,https] or a path; repeatable (default :80)")
+	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `address`: host[:port], a path, or none")
 	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
-	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in `[name=]malloc,size`; repeatable (default a quarter of memory, up to 1G)")
+	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size; repeatable (default a quarter of memory, up to 1G)")
 	settingFlag("ttl", "t", "set default_ttl to a `duration`")
 	settingFlag("param", "p", "set a parameter, as `name=value`; repeatable")
 	settingFlag("read-only", "r", "refuse later changes to these `parameters`; repeatable")
@@ -73,7 +73,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon")
 	f.StringVarP(&o.identity, "identity", "i", "", "the `name` in server.identity (default the host name)")
 	f.StringArrayVarP(&o.pidFiles, "pid-file", "P", nil, "write the process id to a `file`")
-	f.StringVarP(&o.jail, "jail", "j", "none", "give up root once the sockets are open, with `unix,user=NAME`")
+	f.StringVarP(&o.jail, "jail", "j", "none", "a `jail` of unix,user=NAME gives up root once the sockets are open")
 	f.BoolVarP(&o.foreground, "foreground", "F", false, "stay in the foreground, even under the name varnishd")
 	f.BoolVarP(&o.console, "debug", "d", false, "take admin commands on standard input, and wait for start")
 
@@ -100,8 +100,9 @@ func (o *options) flagSet() *pflag.FlagSet {
 }
 
 func usage(name string) string {
-	return "Usage: " + name + " [options]\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" +
-		new(options).flagSet().FlagUsagesWrapped(120)
+	const switchValue = "[=true|false]" // pflag's note on every switch is only noise
+	flags := strings.ReplaceAll(new(options).flagSet().FlagUsagesWrapped(120), switchValue, strings.Repeat(" ", len(switchValue)))
+	return "Usage: " + name + " [options]\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" + flags
 }
 
 // optString lists the short flags as getopt would, for wrapper scripts.

@@ -51,7 +51,7 @@ func (p program) main() int {
 	}
 	// As in varnishd, a report of several paragraphs starts on a line of its own.
 	separator := " "
-	if _, isUsage := err.(usageError); !isUsage && strings.Contains(err.Error(), "\n") { //nolint:errorlint // never wrapped
+	if strings.Contains(err.Error(), "\n\n") {
 		separator = "\n"
 	}
 	_, _ = fmt.Fprintf(p.stderr, "Error:%s%v\n", separator, err) // There is nowhere else to report to.
@@ -131,6 +131,7 @@ func (p program) serve(config daemon.Config, background bool) error {
 	context.AfterFunc(ctx, stop)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
 	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
 
 	go limitMemory(ctx, storeTotal(config.Stores, p.memory))

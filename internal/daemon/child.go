@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -117,7 +118,7 @@ func (d *Daemon) newChild() *child {
 			store = c.cache.AddStore(s.Name, s.Size)
 		}
 		stores = append(stores, store)
-		c.stores = append(c.stores, countedStore{store, d.stats.AddGroup(stats.SMA, s.Name)})
+		c.stores = append(c.stores, countedStore{store, s.Size > 0, d.stats.AddGroup(stats.SMA, s.Name)})
 	}
 	last := len(stores) - 1
 	c.proxy = proxy.New(proxy.Config{
@@ -150,6 +151,7 @@ func (c *child) start() error {
 	ctx, c.cancel = context.WithCancel(context.Background())
 	c.tasks.Go(func() { c.refresh(ctx) })
 	c.tasks.Go(func() { c.releaseMemory(ctx) })
+	c.tasks.Go(func() { d.heartbeat(ctx) })
 	return nil
 }
 
@@ -193,16 +195,21 @@ func (c *child) cacheConfig() cache.Config {
 // report logs what the cache did in the background.
 func (c *child) report(event cache.Event) {
 	d := c.daemon
+	var tag txlog.Tag
 	switch event.Kind {
 	case cache.Scheduled, cache.NextExpiry, cache.Expired, cache.Evicted:
-		d.log.Printf(0, txlog.ExpKill, "%v", event)
+		tag = txlog.ExpKill
 	case cache.BannedByLurker, cache.CutOff:
-		d.log.Printf(0, txlog.ExpBan, "%v", event)
+		tag = txlog.ExpBan
 	case cache.PatternLimit:
 		d.stats.Shard().Inc(stats.BansRegexLimit)
-		d.log.Printf(0, txlog.Error, "%v", event)
+		tag = txlog.Error
 	case cache.Emptied:
 		nudge(c.emptied)
+		return
+	}
+	if d.log.Enabled(tag) {
+		d.log.Write(0, tag, event.String())
 	}
 }
 
@@ -233,9 +240,17 @@ func sleep(ctx context.Context, duration time.Duration) {
 // Init implements registry.Runtime.
 func (c *child) Init(name string, program *vcl.Program) error {
 	d := c.daemon
+	// Readers of Varnish's log know whose vcl_init they see by the command that
+	// its manager sends to its child, at start as well.
+	file := program.Sources()[0].Name
+	d.log.Printf(0, txlog.CLI, "%s\"%s\" %s", loadRecord, name, file)
 	ctx := c.housekeepingContext()
-	defer ctx.Log.Flush()
-	return program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
+	err := program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
+	ctx.Log.Flush()
+	if err == nil {
+		d.logReply(fmt.Sprintf("Loaded \"%s\" as \"%s\"", file, name))
+	}
+	return err
 }
 
 // Fini implements registry.Runtime.

@@ -70,7 +70,7 @@ func (s *secretFile) read() ([]byte, error) {
 	case err != nil:
 		return nil, err
 	default:
-		defer file.Close() //nolint:errcheck // only read
+		defer file.Close()
 	}
 	content, err := io.ReadAll(io.NewSectionReader(file, 0, maxSecretSize+1))
 	if len(content) > maxSecretSize {

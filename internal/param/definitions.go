@@ -195,6 +195,8 @@ func operations(v *Values) []definition {
 			"A record in the transaction log is cut to this length."},
 		{"vsl_space", size{&v.VSLSpace}, bytes, "80M", bounds{min: "1M", max: "4G"}, mustRestart,
 			"The size of the ring in shared memory that holds the transaction log."},
+		{"ping_interval", wholeSeconds{duration{&v.PingInterval}}, seconds, "3", anyCount, mustRestart,
+			"How often a ping is written to the transaction log, to show its readers that the cache is alive. 0 writes none."},
 		bitsDefinition("feature", "+validate_headers", "Optional behaviour.", featureBits(&v.Feature)),
 		bitsDefinition("debug", "none", "Aids to testing.", debugBits(&v.Debug)),
 	}
@@ -261,7 +263,6 @@ func compatibility() []definition {
 		countRow("pcre2_depth_limit", "", "20", "1", "", noPCRE),
 		onOffRow("pcre2_jit_compilation", "on", noPCRE),
 		countRow("pcre2_match_limit", "", "10000", "1", "", noPCRE),
-		countRow("ping_interval", seconds, "3", "0", "", noManager),
 		poolRow("pool_req"),
 		poolRow("pool_sess"),
 		poolRow("pool_vbo"),

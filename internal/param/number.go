@@ -42,6 +42,8 @@ func cutDecimal(text string) (number float64, unit string, err error) {
 	return number, strings.TrimSpace(text[end:]), nil
 }
 
+const sizeUnits = "kmgtp"
+
 // ParseBytes reads a size such as "512", "64k" or "1.5GB". Units are powers of
 // 1024 and may be in either case.
 func ParseBytes(text string) (int64, error) {
@@ -53,8 +55,8 @@ func ParseBytes(text string) (int64, error) {
 	case unit == "" && number != math.Trunc(number):
 		return 0, refusal("Fractional BYTES not allowed")
 	case unit == "":
-	case len(unit) == 1 && strings.Contains("kmgtp", unit):
-		number = math.Ldexp(number, 10*(1+strings.Index("kmgtp", unit)))
+	case len(unit) == 1 && strings.Contains(sizeUnits, unit):
+		number = math.Ldexp(number, 10*(1+strings.Index(sizeUnits, unit)))
 	default:
 		return 0, refusal("Unknown BYTES unit of measurement ([KMGTP][B])")
 	}

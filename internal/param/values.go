@@ -82,9 +82,10 @@ type Values struct {
 	CLIBannerVersion string
 	SyslogCLITraffic bool
 
-	VSLMask   txlog.Mask
-	VSLReclen int
-	VSLSpace  int
+	VSLMask      txlog.Mask
+	VSLReclen    int
+	VSLSpace     int
+	PingInterval time.Duration
 
 	Feature Feature
 	Debug   Debug

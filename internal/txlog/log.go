@@ -118,6 +118,10 @@ func New(sinks ...Sink) *Log {
 	return l
 }
 
+// Enabled reports whether records with that tag are logged, so that a caller can
+// skip making their text.
+func (l *Log) Enabled(tag Tag) bool { return l != nil && l.settings.Load().shown.has(tag) }
+
 // Configure applies vsl_mask and vsl_reclen. With sync set, every record is
 // sent as soon as it is written. A buffer in use follows from its next flush.
 func (l *Log) Configure(mask Mask, reclen int, sync bool) {
@@ -152,7 +156,7 @@ func (l *Log) Printf(id ID, tag Tag, format string, args ...any) {
 
 // borrow returns a buffer for one record, or nil if the record is not wanted.
 func (l *Log) borrow(id ID, tag Tag) *Buffer {
-	if l == nil || !l.settings.Load().shown.has(tag) {
+	if !l.Enabled(tag) {
 		return nil
 	}
 	b := l.buffers.Get().(*Buffer)

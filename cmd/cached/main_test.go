@@ -1,0 +1,218 @@
+package main
+
+import (
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"cached/internal/daemon"
+)
+
+// TestMain lets the test binary be the program, when it is run as varnishd.
+func TestMain(m *testing.M) {
+	if filepath.Base(os.Args[0]) == "varnishd" {
+		main()
+	}
+	os.Exit(m.Run())
+}
+
+const testMemory = 1024 * mebibyte
+
+func execute(stdin string, args ...string) (status int, stdout, stderr string) {
+	var out, errs strings.Builder
+	status = program{append([]string{"cached"}, args...), strings.NewReader(stdin), &out, &errs, testMemory}.main()
+	return status, out.String(), errs.String()
+}
+
+func writeFile(t *testing.T, content string) string {
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, []byte(content), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+// local returns the flags that keep a daemon to loopback and its own directory.
+func local(t *testing.T, more ...string) []string {
+	return append([]string{"-n", t.TempDir(), "-a", "127.0.0.1:0", "-T", "127.0.0.1:0", "-l", "1m"}, more...)
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for line, want := range map[string]string{
+		"":                                     "Neither -b nor -f given",
+		"-b none -f x":                         "Only one of -b or -f",
+		"-b none extra":                        "Too many arguments (extra...)",
+		"-d -F":                                "Only one of -d or -F",
+		"-C":                                   "-C needs either",
+		"-C -b none -d":                        "-d makes no sense with -C",
+		"-V -b none":                           "Too many arguments for -V",
+		"-x cli -b none":                       "Too many arguments for -x",
+		"-Q":                                   "unknown shorthand flag",
+		"-b none -I a -I b":                    "Only one -I allowed",
+		"-b none -h bogus":                     "Unknown hash method",
+		"-b none -W bogus":                     "Unknown waiter method",
+		"-b none -j bogus":                     "Unknown jail method",
+		"-b none -s bogus":                     "Unknown storage method",
+		"-b none -p default_ttl":               "-p lacks '='",
+		"-b none -p bogus=1":                   `Unknown parameter "bogus".`,
+		"-b none -t x":                         "Error:\nInvalid number (x)",
+		"-b none -r default_ttl -t 1":          "is protected",
+		"-b none -r bogus":                     "Unknown parameter bogus",
+		"-b none -S /nonexistent/secret":       "Cannot open -S file",
+		"-b none -I /nonexistent/script":       "Can't open /nonexistent/script",
+		"-b none --log-level loud":             "Unknown log level",
+		"-b none --access-log-format xml":      "xml",
+		"-b none --tls-key a":                  "one --tls-key for each",
+		"-b none --tls-cert /nonexistent/cert": "need a listener",
+		"-d --access-log -":                    "-d needs standard output",
+		"-f /nonexistent/vcl":                  "Cannot read -f file '/nonexistent/vcl'",
+	} {
+		status, _, stderr := execute("", local(t, strings.Fields(line)...)...)
+		if status != exitFailure || !strings.HasPrefix(stderr, "Error:") || !strings.Contains(stderr, want) {
+			t.Errorf("%q: status %d, %q; want %q", line, status, stderr, want)
+		}
+	}
+}
+
+func TestCommandLineBecomesAConfig(t *testing.T) {
+	o, err := parseOptions(strings.Fields("-F -a:6081 -a proxy=:8443,PROXY -Tnone -b none -sdefault,2M -s big=file,/x,9T " +
+		"-pdefault_grace=1m -t 5 -r default_ttl,debug --tls-cert a --tls-key b --acme x,y --acme z -h classic,7 -W epoll"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	config, err := o.config(program{args: []string{"cached"}, stderr: io.Discard, memory: testMemory})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if values := config.Params.Values(); values.DefaultGrace != time.Minute || values.DefaultTTL != 5*time.Second || config.Params.Reset("debug") == nil {
+		t.Errorf("parameters: %+v", values)
+	}
+	if len(config.Admin) != 0 || len(config.Listen) != 2 || !config.Listen[1].Proxy || config.TLS.Pairs[0].Key != "b" || len(config.TLS.ACME.Hosts) != 3 {
+		t.Errorf("sockets: %+v", config)
+	}
+	want := []daemon.Store{{Name: "s0", Kind: "malloc", Size: 2 * mebibyte}, {Name: "big", Kind: "file", Size: testMemory / 2}, {Name: "Transient", Kind: "malloc"}}
+	if !slices.Equal(config.Stores, want) {
+		t.Errorf("stores: %v", config.Stores)
+	}
+}
+
+func TestDocuments(t *testing.T) {
+	for line, want := range map[string]string{
+		"--help": "--access-log file", "-V": "compatible with Varnish", "-x parameter": "## ban_dups", "-x cli": "## ban.now",
+		"-x builtin": "sub vcl_recv", "-x vsl": "\nVCL_call\n", "-x optstring": "a:b:f:",
+	} {
+		if status, stdout, _ := execute("", strings.Fields(line)...); status != 0 || !strings.Contains(stdout, want) {
+			t.Errorf("%s: status %d, and no %q in the output", line, status, want)
+		}
+	}
+}
+
+func TestManualNamesEveryFlag(t *testing.T) {
+	page, err := os.ReadFile("../../docs/running.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, flag := range regexp.MustCompile(`--[a-z-]+`).FindAllString(usage("cached"), -1) {
+		if !strings.Contains(string(page), flag) {
+			t.Errorf("docs/running.md does not mention %s", flag)
+		}
+	}
+}
+
+func TestCheck(t *testing.T) {
+	if status, _, stderr := execute("", "-C", "-f", writeFile(t, "vcl 4.1; backend b none;")); status != 0 {
+		t.Errorf("a good VCL: status %d, %s", status, stderr)
+	}
+	if status, _, stderr := execute("", "-C", "-f", writeFile(t, "vcl 4.1; bogus")); status != exitFailure || !strings.Contains(stderr, "VCL compilation failed") {
+		t.Errorf("a bad VCL: status %d, %s", status, stderr)
+	}
+}
+
+func TestScriptThenConsole(t *testing.T) {
+	script := writeFile(t, "vcl.inline v \"vcl 4.1; backend b none;\"\n-nonsense\nvcl.use v\n")
+	status, stdout, stderr := execute("status\nstart\nvcl.list\n", local(t, "-d", "-I", script, "--log-level", "error")...)
+	if status != 0 || !regexp.MustCompile(`(?s)state stopped.*active +auto +warm +0 +v\n`).MatchString(stdout) {
+		t.Errorf("status %d\n%s\n%s", status, stdout, stderr)
+	}
+	status, _, stderr = execute("", local(t, "-f", "", "-I", writeFile(t, "nonsense\n"))...)
+	if status != exitFailure || !strings.Contains(stderr, "Error: -I file CLI command failed (101)") {
+		t.Errorf("a failing script: status %d, %s", status, stderr)
+	}
+}
+
+func TestVarnishdGoesToTheBackground(t *testing.T) {
+	self, err := os.Executable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pidFile := filepath.Join(t.TempDir(), "pid")
+	args := append([]string{"varnishd"}, local(t, "-b", "none", "-P", pidFile)...)
+	if output, err := (&exec.Cmd{Path: self, Args: args}).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	text, _ := os.ReadFile(pidFile)
+	pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
+	if err != nil || pid <= 1 {
+		t.Fatalf("the pid file holds %q", text)
+	}
+
+	second := &exec.Cmd{Path: self, Args: args}
+	if output, _ := second.CombinedOutput(); second.ProcessState.ExitCode() != exitFailure || !strings.Contains(string(output), "already running") {
+		t.Errorf("a second daemon: %v, %s", second.ProcessState, output)
+	}
+
+	if err := syscall.Kill(pid, syscall.SIGTERM); err != nil {
+		t.Fatal(err)
+	}
+	for _, file := range []string{pidFile, filepath.Join(args[2], "_.pid")} {
+		for _, err := os.Stat(file); err == nil; _, err = os.Stat(file) {
+			time.Sleep(5 * time.Millisecond)
+		}
+	}
+}
+
+func TestContainerLimitsApply(t *testing.T) {
+	for want, files := range map[int64]map[string]string{
+		1000: {},
+		300:  {"/proc/self/cgroup": "0::/a/b\n", "/sys/fs/cgroup/a/b/memory.max": "max\n", "/sys/fs/cgroup/a/memory.max": "300\n"},
+		200:  {"/proc/self/cgroup": "3:cpu:/x\n2:memory:/docker/x\n", "/sys/fs/cgroup/memory/memory.limit_in_bytes": "200\n"},
+	} {
+		got := tightestLimit(1000, func(name string) ([]byte, error) {
+			if content, ok := files[name]; ok {
+				return []byte(content), nil
+			}
+			return nil, fs.ErrNotExist
+		})
+		if got != want {
+			t.Errorf("%v: got %d, want %d", files, got, want)
+		}
+	}
+}
+
+func TestMemorySizes(t *testing.T) {
+	const m = mebibyte
+	for _, c := range []struct {
+		what      string
+		got, want int64
+	}{
+		{"the default store in a container", defaultStoreSize(512 * m), 128 * m},
+		{"the default store on a server", defaultStoreSize(1 << 40), maxDefaultStore},
+		{"sized stores", storeTotal([]daemon.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
+		{"an unlimited store", storeTotal([]daemon.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
+		{"the limit for a full cache", memoryLimit(800*m, 810*m), 920 * m},
+		{"the limit when much lives outside the stores", memoryLimit(10*m, 210*m), 310 * m},
+	} {
+		if c.got != c.want {
+			t.Errorf("%s: got %d MiB, want %d", c.what, c.got/m, c.want/m)
+		}
+	}
+}

@@ -1,0 +1,112 @@
+package daemon
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+var update = flag.Bool("update", false, "rewrite docs/commands.md")
+
+func TestCommandReferenceIsCurrent(t *testing.T) {
+	const path = "../../docs/commands.md"
+	if *update {
+		if err := os.WriteFile(path, []byte(CommandReference()), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if page, err := os.ReadFile(path); err != nil || string(page) != CommandReference() {
+		t.Fatalf("%s is stale (%v): run go test ./internal/daemon -update", path, err)
+	}
+}
+
+func TestParseStores(t *testing.T) {
+	for args, want := range map[string]string{
+		"":                                    "[{s0 malloc 7} {Transient malloc 0}]",
+		"Transient=malloc,1m":                 "[{s0 malloc 7} {Transient malloc 1048576}]",
+		"Transient=default my-1=default,2M":   "[{my-1 malloc 2097152} {Transient malloc 0}]",
+		"malloc x=malloc, file,/f,1G,8k":      "[{s0 malloc 0} {x malloc 0} {s1 file 1073741824} {Transient malloc 0}]",
+		"file,/a=b,50%":                       "[{s0 file 7} {Transient malloc 0}]",
+		"malloc,256":                          "too small, did you forget",
+		"malloc,1x":                           "Unknown BYTES unit",
+		"malloc,1m,2":                         "too many arguments",
+		"file":                                "path is mandatory",
+		"persistent,/f,1m":                    "Unknown storage method",
+		"1a=malloc":                           "invalid name",
+		"malloc s0=malloc":                    "'s0' is already defined",
+		"Transient=malloc Transient=default,": "'Transient' is already defined",
+	} {
+		stores, err := ParseStores(strings.Fields(args), 7)
+		if got := fmt.Sprint(stores, err); !strings.Contains(got, want) {
+			t.Errorf("%q: got %s, want %s", args, got, want)
+		}
+	}
+}
+
+func TestParseJail(t *testing.T) {
+	if jail, err := ParseJail("none"); jail != nil || err != nil {
+		t.Errorf("got %v, %v", jail, err)
+	}
+	for _, arg := range []string{"", "solaris", "none,user=x", "unix,bogus=1", "unix,user=no such user"} {
+		if _, err := ParseJail(arg); err == nil {
+			t.Errorf("%q was accepted", arg)
+		}
+	}
+	self, err := user.Current()
+	if err != nil {
+		t.Skip("this user has no name")
+	}
+	jail, err := ParseJail("unix,user=no such user,ccgroup=x,workuser=" + self.Username)
+	if err != nil || jail.UID != os.Geteuid() || jail.changesUser() {
+		t.Errorf("got %+v, %v", jail, err)
+	}
+}
+
+func TestSecretFile(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "secret")
+	write := func(content string) {
+		if err := os.WriteFile(path, []byte(content), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, content := range []string{"", strings.Repeat("x", maxSecretSize+1)} {
+		write(content)
+		if _, err := openSecret(path); err == nil {
+			t.Errorf("a secret of %d bytes was accepted", len(content))
+		}
+	}
+	secret, err := generateSecret(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o600 || info.Size() != generatedSecretSize {
+		t.Errorf("generated %v, %v", info, err)
+	}
+	write("rotated\n")
+	if content, err := secret.read(); string(content) != "rotated\n" {
+		t.Errorf("read %q, %v", content, err)
+	}
+	if err := secret.Close(); err != nil || os.Remove(path) == nil {
+		t.Errorf("the generated secret was left behind (%v)", err)
+	}
+}
+
+func TestColumnsMatchVarnish(t *testing.T) {
+	var got strings.Builder
+	writeColumns(&got, [][]string{{"active", "auto", "warm", "     0", "boot"}})
+	if want := "active   auto    warm         0    boot\n"; got.String() != want {
+		t.Errorf("got %q, want %q", got.String(), want)
+	}
+}
+
+func TestPrintable(t *testing.T) {
+	for text, want := range map[string]string{`/å\.png`: `/å\.png`, "a\nb": `"a\nb"`, "\x1b[2J": `"\x1b[2J"`, "\xff": `"\xff"`} {
+		if got := printable(text); got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
