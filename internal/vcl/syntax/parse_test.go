@@ -138,7 +138,7 @@ func TestRefusals(t *testing.T) {
 		`include +glob "/[";`:           "glob pattern is not valid",
 		"sub s { set a = \"\x00\"; }":   "NUL byte in string",
 		"/* a /* b */":                  "comment contains /*",
-		"sub s { set a = :QQ":           "Missing colon at end of BLOB",
+		"sub s { set a = :QQ\n":         "Missing colon at end of BLOB",
 
 		"sub s " + strings.Repeat("{", 1e5):                   "nested more than 200 deep",
 		"sub s { set a = " + strings.Repeat("(", 1e5):         "nested more than 200 deep",

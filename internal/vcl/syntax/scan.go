@@ -154,7 +154,7 @@ func (s *scanner) blob() (Token, *Error) {
 	n := digits + padding
 	at := s.ahead(n + 2)
 	switch {
-	case n == len(body):
+	case n+prefixLen(body[n:], isSpace) == len(body):
 		return Token{}, Errorf(at, "Missing colon at end of BLOB:")
 	case padding > 2, padding > 0 && (digits%4 < 2 || digits%4+padding > 4 || isBase64(body[n])):
 		return Token{}, Errorf(at, "Wrong padding ('=') in BLOB:")
