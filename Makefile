@@ -10,6 +10,8 @@ build:
 
 test:
 	$(GO) test $(RACE) $(TESTFLAGS) ./...
+	@# The race detector allocates, so these are built only without it.
+	$(GO) test $(TESTFLAGS) -run 'DoesNotAllocate' ./internal/daemon ./internal/vcl
 
 # Needs the programs that .ci/run installs, Varnish 7.1 above all.
 compat:

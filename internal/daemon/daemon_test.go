@@ -32,7 +32,7 @@ type site struct {
 	release chan struct{}
 }
 
-func testConfig(t *testing.T) Config {
+func testConfig(t testing.TB) Config {
 	params := param.NewTable()
 	stores, err := ParseStores(nil, 8<<20)
 	if err != nil || params.Set("vsl_space", "1m") != nil {

@@ -15,7 +15,7 @@
 // it, and whatever changes afterwards is stored atomically.
 //
 // Mappings belong to their area, and are touched only under a lock.
-// Lock order: Dir.mu, then the registry's reading lock, then ring.mu.
+// Lock order: Dir.mu, then the registry's reading lock or a lane's, then ring.mu.
 package shm
 
 import (
@@ -58,13 +58,14 @@ type Config struct {
 // Announce, Start, Stop, Publish and Close wait for the registry's collectors,
 // and so must not be called under a lock that a collector takes.
 type Dir struct {
-	path   string
-	root   *os.Root
-	pid    *PIDFile
-	owner  *Owner
-	stats  *stats.Registry
-	logger *slog.Logger
-	ring   ring
+	path    string
+	root    *os.Root
+	pid     *PIDFile
+	owner   *Owner
+	stats   *stats.Registry
+	logger  *slog.Logger
+	ring    ring
+	backlog backlog
 
 	stopCollecting func()
 	quit           chan struct{}
@@ -98,6 +99,7 @@ func Open(c Config) (*Dir, error) {
 	if err := d.prepare(); err != nil {
 		return nil, errors.Join(d.describe(err), d.pid.Close())
 	}
+	d.backlog.ring = &d.ring
 	d.stopCollecting = c.Stats.OnCollect(func() { d.ring.report(c.Stats) })
 	return d, nil
 }
@@ -203,6 +205,7 @@ func (d *Dir) stop(keepFiles bool) {
 	if d.child == nil {
 		return
 	}
+	d.backlog.flush()
 	d.ring.detach()
 	d.publish()
 	d.child.release()
@@ -213,7 +216,7 @@ func (d *Dir) stop(keepFiles bool) {
 }
 
 // Append implements [txlog.Sink].
-func (d *Dir) Append(b txlog.Batch) { d.ring.append(b) }
+func (d *Dir) Append(b txlog.Batch) { d.backlog.append(b) }
 
 // Publish brings the counters up to date now, without waiting for the next round.
 func (d *Dir) Publish() {
@@ -223,6 +226,7 @@ func (d *Dir) Publish() {
 }
 
 func (d *Dir) publish() {
+	d.backlog.flush()
 	err := publish(d.stats, d.mgt, d.child)
 	if err != nil && !d.failing {
 		d.logger.Error("cannot publish counters; will keep trying", "error", d.describe(err))

@@ -95,7 +95,27 @@ func (r *ring) detach() {
 	r.head, r.words = nil, nil
 }
 
-func (r *ring) append(b txlog.Batch) {
+// tryAppend writes a batch, unless the ring is busy.
+func (r *ring) tryAppend(b txlog.Batch) bool {
+	if !r.mu.TryLock() {
+		return false
+	}
+	defer r.mu.Unlock()
+	r.write(b)
+	return true
+}
+
+// appendLate writes batches that had to be set aside.
+func (r *ring) appendLate(batches []txlog.Batch) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.counts.contended++
+	for _, b := range batches {
+		r.write(b)
+	}
+}
+
+func (r *ring) write(b txlog.Batch) {
 	// A lone record needs no batch around it.
 	first, rest := binary.NativeEndian.Uint32(b.Data), b.Data[wordSize:]
 	restAt := wordSize
@@ -103,11 +123,6 @@ func (r *ring) append(b txlog.Batch) {
 		first, rest, restAt = batchMark, b.Data, 2*wordSize
 	}
 
-	if !r.mu.TryLock() {
-		r.mu.Lock()
-		r.counts.contended++
-	}
-	defer r.mu.Unlock()
 	if r.head == nil {
 		return
 	}
