@@ -10,7 +10,8 @@ import (
 
 // notModified reports whether the client's own copy is the one in resp.
 func (r *request) notModified() bool {
-	if r.Resp.Status != http.StatusOK {
+	// The conditions of a write were for the origin, which has acted on them.
+	if method := r.original.Method; r.Resp.Status != http.StatusOK || method != http.MethodGet && method != http.MethodHead {
 		return false
 	}
 	if r.Header.Has("If-None-Match") {

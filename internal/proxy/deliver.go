@@ -101,7 +101,7 @@ func stateTransmit(r *request) requestState {
 		r.refuse(http.StatusInternalServerError)
 		return nil
 	}
-	sink := r.transport.sendHead(r, r.settleLength(plan.length))
+	sink := r.transport.sendHead(r, r.settleLength(&plan))
 	if r.hasBody(plan.length) {
 		err = r.sendBody(&plan, sink)
 	}
@@ -120,19 +120,25 @@ func statusAllowsBody(status int) bool {
 }
 
 // settleLength makes Content-Length true, and reports whether there is a body.
-func (r *request) settleLength(length int64) bool {
-	resp := &r.Resp
+func (r *request) settleLength(plan *delivery) bool {
+	resp, length := &r.Resp, plan.length
 	switch {
 	case !statusAllowsBody(resp.Status % 1000):
 		resp.UnsetHeader("Content-Length")
-	case r.original.Method == http.MethodHead && r.Object != nil && r.Uncacheable:
-		// The backend saw the HEAD, or may have: its figure is the only one there is.
+	case r.bodyUnseen() && !plan.esi && !plan.gunzip:
+		// The backend's figure is the only one there is.
 	case length < 0:
 		resp.UnsetHeader("Content-Length")
 	default:
 		resp.ForceHeader("Content-Length", r.arena.Int(length))
 	}
 	return r.hasBody(length)
+}
+
+// bodyUnseen reports whether the backend saw a HEAD, or may have, so that the
+// object's body says nothing of the real one.
+func (r *request) bodyUnseen() bool {
+	return r.original.Method == http.MethodHead && r.Object != nil && r.Uncacheable
 }
 
 // contentLength returns the value of Content-Length, or -1.

@@ -77,7 +77,7 @@ func (r *request) planDelivery() (delivery, error) {
 		r.weakenETag(&r.Resp)
 		plan.length = -1
 	}
-	if wantsRange {
+	if wantsRange && !r.bodyUnseen() {
 		r.planRange(&plan)
 	}
 	return plan, nil

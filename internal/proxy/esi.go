@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"sync"
 	"time"
 
 	"cached/internal/esi"
@@ -11,8 +12,9 @@ import (
 	"cached/internal/txlog"
 )
 
-// maxIncludes bounds the includes of one response over all levels. Without it a
-// few pages that each include the next many times would never end.
+// maxIncludes bounds the includes of one response over all levels, those that
+// are too deep to run among them. Without it a few pages that each include the
+// next many times would never end.
 const maxIncludes = 10_000
 
 var errIncludeFailed = errors.New("an ESI include failed")
@@ -54,18 +56,18 @@ func (p *page) expand(r *request) error {
 // include runs a request for a fragment, whose body goes into the page.
 func (p *page) include(parent *request, include esi.Include) error {
 	params := parent.ctx.Params
-	if parent.ESILevel >= params.MaxESIDepth {
-		parent.log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
-		return nil
-	}
 	if p.includes++; p.includes > maxIncludes {
 		parent.log.Printf(txlog.VCLError, "ESI include limit reached (%d in one response)", maxIncludes)
 		return errIncludeFailed
 	}
+	if parent.ESILevel >= params.MaxESIDepth {
+		parent.log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
+		return nil
+	}
 	r := p.newInclude(parent, include)
 	defer r.release()
 	r.run()
-	if r.undelivered && params.Feature.ESIIncludeOnError && !include.ContinueOnError {
+	if p.includes > maxIncludes || r.undelivered && params.Feature.ESIIncludeOnError && !include.ContinueOnError {
 		return errIncludeFailed
 	}
 	return p.output.Err()
@@ -132,5 +134,17 @@ func (e *esiInclude) splice(r *request, plan *delivery) error {
 func (e *esiInclude) Write(p []byte) (int, error) { return e.page.Write(p) }
 
 func (e *esiInclude) flush() error { return e.page.sink.flush() }
+
+// flushMeanwhile sends the page so far during the fetch of a fragment. To send it
+// first would let one slow client hold up all who wait for that fetch. Nothing
+// may be added to the page until wait has returned.
+func (e *esiInclude) flushMeanwhile() (wait func()) {
+	var flushing sync.WaitGroup
+	flushing.Go(func() {
+		defer e.page.top.proxy.contain()
+		_ = e.flush() // a failure shows at the next write
+	})
+	return flushing.Wait
+}
 
 func (*esiInclude) finish(bool) error { return nil }

@@ -81,7 +81,8 @@ type fetchState func(*fetch) fetchState
 func (r *request) startFetch(mode fetchMode) {
 	r.stats.Inc(stats.SFetch)
 	if include, ok := r.transport.(*esiInclude); ok && mode != fetchInBackground {
-		_ = include.flush() // a failure shows at the next write
+		wait := include.flushMeanwhile()
+		defer wait()
 	}
 	f := r.newFetch(mode)
 	f.fill, f.stale = r.fill, r.stale

@@ -53,6 +53,11 @@ var framingNames = [...]string{
 	http1.NoBody: "0 none", http1.Chunked: "2 chunked", http1.Sized: "3 length", http1.UntilClose: "4 eof",
 }
 
+// A body of up to smallBody bytes that has arrived whole takes less time to store
+// than to hand over. Its client reads nothing meanwhile, so it must fit in what
+// the cache holds unread of a body that it does not keep.
+const smallBody = 32 << 10
+
 // startBody begins an object whose body has that length, -1 if unknown.
 func (f *fetch) startBody(length int64) fetchState {
 	if err := f.beginObject(length); err != nil {
@@ -67,8 +72,7 @@ func (f *fetch) startBody(length int64) fetchState {
 		}
 		f.log.Record(txlog.FetchBody).Word(framingNames[f.upstream.framing.Kind]).Word(streaming).End()
 	}
-	// A body that has arrived whole takes less time to store than to hand over.
-	if f.DoStream && (length < 0 || length > int64(len(f.upstream.conn.Reader.Buffered()))) {
+	if f.DoStream && (length < 0 || length > int64(min(len(f.upstream.conn.Reader.Buffered()), smallBody))) {
 		f.reveal()
 	}
 	return stateBody

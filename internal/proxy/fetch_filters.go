@@ -65,9 +65,14 @@ func (f *fetch) openFilters() error {
 	if f.forInclude && !f.Uncacheable && !partial && f.pushStitchable(names) {
 		return nil
 	}
+	parsed := false
 	for name := range strings.FieldsSeq(names) {
 		if len(f.filters) >= maxFilters {
 			return fmt.Errorf("More than %d filters", maxFilters)
+		}
+		if parsed && (name == "gzip" || name == "gunzip") {
+			// An ESI program describes the bytes as its own filter left them.
+			return fmt.Errorf("Filter '%s' cannot follow ESI: put it first, or use esi_gzip", name)
 		}
 		encoding, encoded := f.Beresp.Header.Get("Content-Encoding")
 		gzipped := header.EqualFold(encoding, "gzip")
@@ -94,7 +99,7 @@ func (f *fetch) openFilters() error {
 				return errors.New("Fetch pipeline failed to open")
 			}
 			f.pushESI(esi.Options{Gzip: name == "esi_gzip"})
-			f.DoStream = false // nothing can be sent before the program is known
+			parsed, f.DoStream = true, false // nothing can be sent before the program is known
 		default:
 			return fmt.Errorf("Filter '...%s' not found", name)
 		}
@@ -123,8 +128,7 @@ func (f *fetch) recode(gzip bool) {
 	f.Beresp.UnsetHeader("Content-Encoding")
 	f.Beresp.UnsetHeader("Content-Length")
 	f.weakenETag(&f.Beresp)
-	// An ESI program describes the bytes as its own filter left them.
-	f.flags, f.trailer = flagRecoded, trailer{plainLength: -1}
+	f.flags = flagRecoded
 	if gzip {
 		f.flags |= flagGzip
 		f.Beresp.AddHeader("Content-Encoding", "gzip")

@@ -92,6 +92,9 @@ func (f *fetch) mergeStale() {
 			beresp.AddHeader(name, value)
 		}
 	}
+	if objectFlags(f.stale.Flags())&flagGzip != 0 {
+		f.varyOnEncoding()
+	}
 	f.Was304 = true
 }
 

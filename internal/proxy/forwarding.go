@@ -37,6 +37,7 @@ var fieldRules = func() (byLength [20][]fieldRule) {
 		}
 	}
 	add(connectionField, "Connection", "HTTP2-Settings", "Keep-Alive", "TE", "Trailer", "Transfer-Encoding", "Upgrade")
+	add(hopByHop, "Proxy-Connection")
 	add(dropFromPass|dropFromFetch|dropFromObject, "Accept-Ranges")
 	add(endToEnd|dropFromObject|dropFromPassed, "Age")
 	add(endToEnd|dropFromFetch|dropFromObject, "Content-Range", "Range", "Proxy-Authenticate", "Proxy-Authorization")

@@ -19,7 +19,8 @@ type http1Writer struct {
 	conn    *http1Conn
 	request *request
 	buf     []byte
-	chunked bool
+	// A body without a length is either chunked or ends with the connection.
+	chunked, untilClose bool
 	// The slice that net.Buffers consumes lives here so as not to be allocated.
 	vector  [2][]byte
 	pending net.Buffers
@@ -38,22 +39,28 @@ func (w *http1Writer) attach(c *http1Conn) {
 	*w = http1Writer{conn: c, buf: buf}
 }
 
+// start gives a response its time to get out.
+func (w *http1Writer) start(r *request, now time.Time) {
+	w.request, w.waited, w.giveUp = r, false, time.Time{}
+	if timeout := r.Timeouts.Send.Or(r.ctx.Params.SendTimeout); timeout > 0 {
+		w.giveUp = now.Add(timeout)
+	}
+}
+
 func (w *http1Writer) sendStatus(r *request, code int) {
-	w.request, w.waited = r, true
+	w.start(r, time.Now())
+	w.waited = true
 	w.buf = http1.AppendResponse(w.buf, &http1.Head{Proto: "HTTP/1.1", Status: code, Reason: http1.StatusText(code)})
 	r.sent.header += int64(len(w.buf))
 	_ = w.flush() // the failure is recorded in r.closing
 }
 
 func (w *http1Writer) sendHead(r *request, hasBody bool) bodySink {
-	w.request, w.waited = r, false
-	if timeout := r.Timeouts.Send.Or(r.ctx.Params.SendTimeout); timeout > 0 {
-		w.giveUp = r.ctx.Now.Add(timeout)
-	}
+	w.start(r, r.ctx.Now)
 	resp := &r.Resp
 	unsized := hasBody && !resp.Header.Has("Content-Length")
 	w.chunked = unsized && r.original.Proto == "HTTP/1.1" && r.Proto == "HTTP/1.1"
-	if unsized && !w.chunked {
+	if w.untilClose = unsized && !w.chunked; w.untilClose {
 		r.closing.set(closeEndOfBody)
 	}
 	if r.proxy.draining.Load() {
@@ -113,6 +120,9 @@ func (w *http1Writer) finish(whole bool) error {
 	err := w.flush()
 	if !whole && err == nil {
 		w.request.closing = closeSendFailed
+	}
+	if w.untilClose && (!whole || err != nil) {
+		w.conn.resetOnClose()
 	}
 	return err
 }

@@ -101,13 +101,16 @@ func (r *request) refuse(code int) {
 	default:
 		r.stats.Inc(stats.ClientReq400)
 	}
+	r.Resp.Status = code // for the access log
 	r.sendStatus(code)
 }
 
+// sendStatus leaves resp alone, which may be ready when "100 Continue" goes out.
 func (r *request) sendStatus(code int) {
-	r.Resp.Start(&r.log, txlog.FamilyResp)
-	r.Resp.SetProto("HTTP/1.1")
-	r.Resp.SetStatus(code)
+	var bare txn.Message
+	bare.Start(&r.log, txlog.FamilyResp)
+	bare.SetProto("HTTP/1.1")
+	bare.SetStatus(code)
 	r.transport.sendStatus(r, code)
 }
 

@@ -91,7 +91,7 @@ func stateRecv(r *request) requestState {
 			r.UnsetHeader("Accept-Encoding")
 		}
 	}
-	r.HashInput, r.HashedURL, r.HashedHost = r.HashInput[:0], false, false
+	r.HashInput = r.HashInput[:0]
 	if r.call(txn.SubHash) == txn.ActionFail {
 		return stateFailed
 	}
@@ -122,6 +122,7 @@ func stateRecv(r *request) requestState {
 // prepareRecv sets what vcl_recv starts from.
 func (r *request) prepareRecv() {
 	r.isHit, r.IsHitMiss, r.IsHitPass = false, false, false
+	r.Request.Filters = txn.Filters{} // they were meant for another object
 	if r.Restarts > 0 {
 		return
 	}
@@ -166,11 +167,12 @@ func (r *request) pipeOrPass() requestState {
 }
 
 func stateLookup(r *request) requestState {
+	hashedURL, hashedHost := r.HashedParts()
 	r.query = cache.Query{
 		Key: r.Hash, Request: headView{&r.Head}, Now: r.Time,
 		MaxTTL: txn.Duration(r.TTL), MaxGrace: txn.Duration(r.Grace),
 		AlwaysMiss: r.HashAlwaysMiss, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
-		HashedURL: r.HashedURL, HashedHost: r.HashedHost, Log: r,
+		HashedURL: hashedURL, HashedHost: hashedHost, Log: r,
 	}
 	found, err := r.Cache().Lookup(r.proxy.alive, &r.query)
 	if err != nil {

@@ -106,16 +106,22 @@ func (s *session) close(reason closeReason) {
 	log := s.proxy.config.Log
 	log.Printf(s.id(), txlog.SessClose, "%s %.3f", reason, time.Since(s.opened).Seconds())
 	log.Write(s.id(), txlog.End, "")
-	if s.Peer == nil || s.raw == nil {
+	// Over TLS, closing s.Conn announces the end, which must not dress up a cut body as whole.
+	if s.Peer == nil || s.raw == nil || reason == closeSendFailed {
 		return
 	}
 	if s.unread && closeWrite(s.Conn) {
 		_ = s.raw.SetReadDeadline(time.Now().Add(lingerTime))
 		_, _ = io.CopyN(io.Discard, s.raw, lingerBytes)
 	}
-	if reason != closeSendFailed {
-		// Over TLS this announces the end, which must not dress up a cut body as whole.
-		s.Conn.Close()
+	s.Conn.Close()
+}
+
+// resetOnClose makes the connection end in an error, which is the only way to
+// tell a client that a body without framing was cut. Unix sockets have none.
+func (s *session) resetOnClose() {
+	if tcp, ok := s.raw.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0) // it fails only if the connection is gone already
 	}
 }
 

@@ -4,19 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
 	"time"
 
 	"cached/internal/backend"
 	"cached/internal/http1"
-	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 )
-
-// maxInterim bounds the 1xx responses that may come before the real one.
-const maxInterim = 16
 
 // upstream is a fetch's connection to its backend, and the reader of its body.
 type upstream struct {
@@ -41,6 +35,19 @@ func (u *upstream) Read(p []byte) (int, error) {
 	n, err := u.body.Read(p)
 	u.traffic.RespBody += int64(n)
 	return n, err
+}
+
+var errBackendWrite = errors.New("backend write error")
+
+func (u *upstream) write(p []byte) error {
+	if len(p) == 0 {
+		return nil
+	}
+	u.limit(u.conn.SetWriteDeadline, max(u.firstByte, u.betweenBytes))
+	if _, err := u.conn.Write(p); err != nil {
+		return fmt.Errorf("%w: %w", errBackendWrite, err)
+	}
+	return nil
 }
 
 // limit sets a deadline from now. A timeout of zero is none.
@@ -141,224 +148,4 @@ func (f *fetch) dropResponse() {
 	} else {
 		f.disconnect(closeResponse)
 	}
-}
-
-// exchange sends bereq and reads the head of beresp. A pooled connection may
-// have been closed by the backend just as we took it; the request then goes out
-// once more, on a new one.
-func (f *fetch) exchange() bool {
-	if !f.resolve(&f.ctx) {
-		return false
-	}
-	if !f.Bereq.Header.Has("Host") {
-		f.Bereq.AddHeader("Host", f.Origin.Backend.Config().HostHeader)
-	}
-	for fresh := false; f.connect(fresh); fresh = true {
-		reused := f.upstream.conn.Reused()
-		sendErr := f.sendRequest()
-		f.stamp("Bereq", time.Now())
-		if sendErr != nil {
-			f.log.Text(txlog.FetchError, sendErr.Error())
-			f.upstream.closing = closeSendFailed
-		}
-		silent := true
-		// A backend may answer before it has read all of a body, and then close.
-		if sendErr == nil || errors.Is(sendErr, errBackendWrite) && f.bodySpent && !isTimeout(sendErr) {
-			var ok bool
-			if ok, silent = f.readResponse(); ok {
-				return true
-			}
-		}
-		f.disconnect(closeJunk)
-		if !reused || !silent || f.bodySpent || !f.repeatable() {
-			break
-		}
-		f.stats.Inc(stats.BackendRetry)
-	}
-	return false
-}
-
-// repeatable reports whether sending the request twice is harmless, or VCL has
-// asked for that by caching its body.
-func (f *fetch) repeatable() bool {
-	return f.Bereq.Method != http.MethodPost && f.Bereq.Method != http.MethodPatch || f.cachedBody != nil
-}
-
-// readResponse reads the head of the response. silent says that the backend
-// closed without sending anything.
-func (f *fetch) readResponse() (ok, silent bool) {
-	u, params := &f.upstream, f.ctx.Params
-	f.stats.Inc(stats.BackendReq)
-	u.limit(u.conn.SetReadDeadline, u.firstByte)
-	limits := http1.Limits{HeadBytes: params.HTTPRespSize, LineBytes: params.HTTPRespHdrLen, Fields: params.HTTPMaxHdr}
-	for interim := range maxInterim {
-		if err := u.conn.Reader.Await(); isTimeout(err) {
-			f.log.Text(txlog.FetchError, "first byte timeout")
-			u.closing = closeTimeout
-			return false, false
-		} else if err != nil {
-			f.log.Text(txlog.FetchError, "HTC eof (-1)")
-			u.closing = closeRemote
-			return false, interim == 0
-		}
-		u.limit(u.conn.SetReadDeadline, u.betweenBytes)
-		n, err := u.conn.Reader.ReadResponse(&f.Beresp.Head, &f.arena, limits)
-		u.traffic.RespHeader += int64(n)
-		if err != nil {
-			f.logBadResponse(err)
-			return false, false
-		}
-		switch f.Beresp.Status {
-		case http.StatusContinue, http.StatusProcessing, http.StatusEarlyHints:
-			u.limit(u.conn.SetReadDeadline, u.firstByte)
-		default:
-			return true, false
-		}
-	}
-	f.log.Text(txlog.FetchError, "too many interim responses")
-	return false, false
-}
-
-func (f *fetch) logBadResponse(err error) {
-	bad, isProtocol := errors.AsType[*http1.Error](err)
-	switch {
-	case isTimeout(err):
-		f.log.Text(txlog.FetchError, "timeout")
-		f.upstream.closing = closeTimeout
-	case !isProtocol:
-		f.log.Text(txlog.FetchError, "HTC eof (-1)")
-	case bad.Kind == http1.HeadTooLarge:
-		f.log.Text(txlog.FetchError, "overflow")
-		f.upstream.closing = closeOverflow
-	default:
-		f.logGarbage(bad)
-		f.log.Text(txlog.FetchError, "http format error")
-	}
-}
-
-// frameResponse finds out where the body ends, and whether the connection
-// outlives it.
-func (f *fetch) frameResponse() error {
-	u, beresp := &f.upstream, &f.Beresp
-	f.connection.parse(&beresp.Head, closeResponse)
-	u.closing.set(f.connection.close)
-	if f.Bereq.Header.HasToken("Connection", "close") {
-		u.closing.set(closeRequested)
-	}
-	if beresp.Status < http.StatusOK {
-		f.stats.Inc(stats.Fetch1xx)
-		return fmt.Errorf("unexpected status %d", beresp.Status)
-	}
-	framing, err := http1.ResponseFraming(f.Bereq.Method, &beresp.Head)
-	if err != nil {
-		f.stats.Inc(stats.FetchBad)
-		return err
-	}
-	u.framing = framing
-	u.body.Reset(&u.conn.Reader, framing)
-
-	counter := stats.FetchLength
-	switch {
-	case f.Bereq.Method == http.MethodHead:
-		counter = stats.FetchHead
-	case beresp.Status == http.StatusNoContent:
-		counter = stats.Fetch204
-	case beresp.Status == http.StatusNotModified:
-		counter = stats.Fetch304
-	case u.bodiless():
-		counter = stats.FetchNone
-	case framing.Kind == http1.Chunked:
-		counter = stats.FetchChunked
-	case framing.Kind == http1.UntilClose:
-		counter = stats.FetchEOF
-		u.closing.set(closeEndOfBody)
-	}
-	f.stats.Inc(counter)
-	return nil
-}
-
-var errBackendWrite = errors.New("backend write error")
-
-// sendRequest writes bereq and its body.
-func (f *fetch) sendRequest() error {
-	var (
-		body   io.Reader
-		length int64
-	)
-	switch {
-	case f.DropBody:
-	case f.cachedBody != nil:
-		content := f.cachedBody.Body()
-		body = &content
-		length, _ = f.cachedBody.Len()
-	case f.client == nil || f.client.body.state == bodyAbsent || f.client.body.state == bodyCached:
-	case f.client.body.state == bodyWaiting:
-		body, length, f.bodySpent = bodyReader{f.client}, f.client.body.length, true
-	default:
-		f.log.Text(txlog.VCLError, "Uncached req.body can only be consumed once.")
-		f.bodySpent = true
-		return errors.New("req.body was already read")
-	}
-
-	// The framing fields must describe what is sent, whatever VCL did to them.
-	bereq := &f.Bereq
-	bereq.UnsetHeader("Transfer-Encoding")
-	if length < 0 {
-		bereq.UnsetHeader("Content-Length")
-		bereq.AddHeader("Transfer-Encoding", "chunked")
-	} else if length > 0 {
-		bereq.ForceHeader("Content-Length", f.arena.Int(length))
-	} else if contentLength(bereq) != 0 {
-		bereq.UnsetHeader("Content-Length")
-	}
-
-	u := &f.upstream
-	f.wire = http1.AppendRequest(f.wire[:0], &bereq.Head)
-	if err := u.write(f.wire); err != nil {
-		return err
-	}
-	u.traffic.ReqHeader += int64(len(f.wire))
-	if body == nil {
-		return nil
-	}
-	return f.sendRequestBody(body, length < 0)
-}
-
-func (f *fetch) sendRequestBody(body io.Reader, chunked bool) error {
-	u := &f.upstream
-	buf := f.proxy.codecs.buffer()
-	defer f.proxy.codecs.buffers.Put(buf)
-	for {
-		n, err := body.Read(buf[:])
-		atEnd := errors.Is(err, io.EOF)
-		if err != nil && !atEnd {
-			return fmt.Errorf("req.body read error: %w", err)
-		}
-		piece := buf[:n]
-		if chunked {
-			piece = f.wire[:0]
-			if n > 0 {
-				piece = append(append(http1.AppendChunkSize(piece, n), buf[:n]...), http1.ChunkEnd...)
-			}
-			if atEnd {
-				piece = append(piece, http1.LastChunk...)
-			}
-			f.wire = piece
-		}
-		u.traffic.ReqBody += int64(len(piece))
-		if err := u.write(piece); err != nil || atEnd {
-			return err
-		}
-	}
-}
-
-func (u *upstream) write(p []byte) error {
-	if len(p) == 0 {
-		return nil
-	}
-	u.limit(u.conn.SetWriteDeadline, max(u.firstByte, u.betweenBytes))
-	if _, err := u.conn.Write(p); err != nil {
-		return fmt.Errorf("%w: %w", errBackendWrite, err)
-	}
-	return nil
 }

@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"bytes"
 	"strconv"
 	"strings"
 	"time"
@@ -28,8 +29,6 @@ type Request struct {
 	Hash cache.Key
 	// HashInput collects what hash_data() was given.
 	HashInput []byte
-	// HashedURL and HashedHost say that those values went into the key unchanged.
-	HashedURL, HashedHost bool
 
 	IsHitMiss, IsHitPass bool
 
@@ -44,8 +43,8 @@ type Request struct {
 	Filters  Filters
 }
 
-// Settings are the variables of a request that survive a restart, and that a
-// rollback or a switch of VCL resets.
+// Settings are the variables of a request that survive a restart and a rollback.
+// A switch of VCL resets them.
 type Settings struct {
 	Backend Director
 	Store   *cache.Store
@@ -70,8 +69,21 @@ type Filters struct {
 // that req.hash and the shard director's choices are the same in both.
 func (r *Request) HashData(value string) {
 	r.HashInput = append(append(r.HashInput, value...), 0)
-	r.HashedURL = r.HashedURL || value == r.URL
-	r.HashedHost = r.HashedHost || value == r.Header.Value("Host")
+}
+
+// HashedParts reports whether the URL and the host went into the key as they are
+// now, which vcl_hash may have changed since it hashed them. A missing Host
+// counts as hashed, or one such request would keep every ban on hosts from draining.
+func (r *Request) HashedParts() (url, host bool) {
+	hostValue, hasHost := r.Header.Get("Host")
+	host = !hasHost
+	for rest := r.HashInput; len(rest) > 0; {
+		var value []byte
+		value, rest, _ = bytes.Cut(rest, []byte{0})
+		url = url || string(value) == r.URL
+		host = host || string(value) == hostValue
+	}
+	return url, host
 }
 
 // CanGzip reports whether the client accepts a gzip body.

@@ -1,0 +1,135 @@
+package proxy
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"cached/internal/header"
+	"cached/internal/txn"
+)
+
+// http2Stream is the transport of one HTTP/2 request.
+type http2Stream struct {
+	writer   http.ResponseWriter
+	control  *http.ResponseController
+	incoming *http.Request
+	request  *request
+	timeouts txn.SessionTimeouts
+	whole    bool
+}
+
+func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
+	stream := &http2Stream{writer: w, control: http.NewResponseController(w), incoming: incoming}
+	stream.serve(s)
+	if !stream.whole {
+		panic(http.ErrAbortHandler) // net/http's way to reset a stream
+	}
+}
+
+func (s *http2Stream) serve(session *session) {
+	defer session.proxy.contain()
+	r := session.proxy.newRequest(session, time.Now())
+	defer r.release()
+	s.request = r
+	r.transport, r.Transport, r.Timeouts = s, "HTTP/2", &s.timeouts
+
+	in := s.incoming
+	r.Method, r.URL, r.Proto = in.Method, in.RequestURI, "HTTP/2.0"
+	if in.Host != "" {
+		r.Header.Add("host", in.Host)
+	}
+	for _, name := range slices.Sorted(maps.Keys(in.Header)) {
+		if name == "Host" {
+			continue
+		}
+		for _, value := range in.Header[name] {
+			r.Header.Add(strings.ToLower(name), header.Trim(value))
+		}
+	}
+	r.received.header = int64(len(r.Method)+len(r.URL)) + headerSize(r.Header)
+	isHead := r.Method == http.MethodHead
+	if in.ContentLength != 0 && !isHead {
+		r.body.expect(s, in.ContentLength)
+	}
+	r.announce(r.start)
+	switch {
+	case len(r.Header) > r.ctx.Params.HTTPMaxHdr || longestLine(r.Header) > r.ctx.Params.HTTPReqHdrLen:
+		r.refuse(http.StatusRequestHeaderFieldsTooLarge)
+	case strings.ContainsAny(r.URL, " \t") || !header.IsToken(r.Method) || isHead && in.ContentLength > 0:
+		// A backend might read these differently once they are HTTP/1.
+		r.refuse(http.StatusBadRequest)
+	default:
+		r.run()
+	}
+}
+
+// Read reads the request body. A stream's deadline ends the body even while
+// nothing reads it, so it must not run while we wait for a slow backend.
+func (s *http2Stream) Read(p []byte) (int, error) {
+	_ = s.control.SetReadDeadline(time.Now().Add(s.timeouts.Idle.Or(s.request.ctx.Params.TimeoutIdle)))
+	n, err := s.incoming.Body.Read(p)
+	_ = s.control.SetReadDeadline(time.Time{})
+	return n, err
+}
+
+func (s *http2Stream) sendStatus(_ *request, code int) {
+	// net/http sends "100 Continue" itself when the body is first read.
+	if code != http.StatusContinue {
+		s.writer.WriteHeader(code)
+		s.whole = true
+	}
+}
+
+func (s *http2Stream) sendHead(r *request, _ bool) bodySink {
+	if timeout := s.timeouts.Send.Or(r.ctx.Params.SendTimeout); timeout > 0 {
+		_ = s.control.SetWriteDeadline(r.ctx.Now.Add(timeout))
+	}
+	// A nil entry keeps net/http from inventing the field.
+	fields := s.writer.Header()
+	fields["Content-Type"], fields["Date"] = nil, nil
+	for _, f := range r.Resp.Header {
+		if dropRulesFor(f.Name)&hopByHop == 0 {
+			// net/http encodes the fields after this request's arena is gone.
+			fields.Add(strings.Clone(f.Name), strings.Clone(header.Trim(f.Value)))
+		}
+	}
+	status := r.Resp.Status % 1000
+	r.sent.header += int64(len(strconv.Itoa(status))) + headerSize(r.Resp.Header)
+	s.writer.WriteHeader(status)
+	return s
+}
+
+func (s *http2Stream) Write(p []byte) (int, error) {
+	n, err := s.writer.Write(p)
+	s.request.sent.body += int64(n)
+	return n, err
+}
+
+func (s *http2Stream) flush() error { return s.control.Flush() }
+
+func (s *http2Stream) finish(whole bool) error {
+	// net/http would follow an informational status with a 200 of its own.
+	s.whole = whole && s.request.Resp.Status%1000 >= http.StatusOK
+	return nil
+}
+
+// headerSize is the size of the fields before compression.
+func headerSize(fields header.List) int64 {
+	n := 0
+	for _, f := range fields {
+		n += len(f.Name) + len(f.Value)
+	}
+	return int64(n)
+}
+
+func longestLine(fields header.List) int {
+	longest := 0
+	for _, f := range fields {
+		longest = max(longest, len(f.Name)+len(": ")+len(f.Value))
+	}
+	return longest
+}
