@@ -44,9 +44,9 @@ func startSite(t *testing.T) string {
 		w.Header().Set("Content-Type", "text/html")
 		w.Header().Set("X-Private", "yes")
 		if r.URL.Path == "/esi" {
-			io.WriteString(w, `<p>before <esi:include src="/fragment"/> after</p>`)
+			fmt.Fprint(w, `<p>before <esi:include src="/fragment"/> after</p>`)
 		} else {
-			io.WriteString(w, "content of "+r.URL.Path)
+			fmt.Fprint(w, "content of "+r.URL.Path)
 		}
 	}) + siteVCL
 }

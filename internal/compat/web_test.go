@@ -52,11 +52,11 @@ func TestCompatHTTP2(t *testing.T) {
 	vcl := startOrigin(t, func(w http.ResponseWriter, r *http.Request) {
 		switch body, _ := io.ReadAll(r.Body); r.URL.Path {
 		case "/echo":
-			w.Write(body)
+			fmt.Fprintf(w, "%s", body)
 		case "/large":
-			io.WriteString(w, large)
+			fmt.Fprint(w, large)
 		default:
-			io.WriteString(w, "small page")
+			fmt.Fprint(w, "small page")
 		}
 	})
 	certificate := writeCertificate(t)
