@@ -100,13 +100,34 @@ func TestHTTP2UploadOutlastsSlowBackend(t *testing.T) {
 		time.Sleep(3 * time.Second)
 		n, _ := io.Copy(io.Discard, r.Body)
 		fmt.Fprint(w, n)
-	}), "sub vcl_recv { set sess.timeout_idle = 2s; }", "-p", "feature=+http2")
+	}), "", "-p", "feature=+http2", "-p", "timeout_idle=2")
 	response, err := http2Client(t).Post("http://"+s.Listeners["http"], "text/plain", bytes.NewReader(make([]byte, size)))
 	check(t, err)
 	defer response.Body.Close()
 	if body, err := io.ReadAll(response.Body); string(body) != strconv.Itoa(size) {
 		t.Errorf("got %s, %q, %v", response.Status, body, err)
 	}
+}
+
+func TestHTTP2StreamIsDrained(t *testing.T) {
+	t.Parallel()
+	d := newDownload(mebibyte, true)
+	d.rest = make(chan struct{})
+	s := startSite(t, testedBuild, d, "", "-p", "feature=+http2")
+	response, err := http2Client(t).Get("http://" + s.Listeners["http"])
+	check(t, err)
+	defer response.Body.Close()
+
+	// An HTTP/1 connection that waits for its next request shows when the drain has begun.
+	idle := dial(t, "tcp", s.Listeners["http"], "HEAD / HTTP/1.1\r\nHost: "+s.Listeners["http"]+"\r\n\r\n")
+	_, err = idle.Read(make([]byte, 1))
+	check(t, err)
+	check(t, s.Process.Signal(syscall.SIGTERM))
+	_, err = io.Copy(io.Discard, idle)
+	check(t, err)
+	close(d.rest)
+	check(t, d.verify(response.Body))
+	check(t, s.Wait())
 }
 
 const mixedRules = `

@@ -173,12 +173,13 @@ func (f *fetch) sendRequest() error {
 	// The framing fields must describe what is sent, whatever VCL did to them.
 	bereq := &f.Bereq
 	bereq.UnsetHeader("Transfer-Encoding")
-	if length < 0 {
+	switch {
+	case length < 0:
 		bereq.UnsetHeader("Content-Length")
 		bereq.AddHeader("Transfer-Encoding", "chunked")
-	} else if length > 0 {
+	case length > 0:
 		bereq.ForceHeader("Content-Length", f.arena.Int(length))
-	} else if contentLength(bereq) != 0 {
+	case contentLength(bereq) != 0:
 		bereq.UnsetHeader("Content-Length")
 	}
 

@@ -81,12 +81,11 @@ func (c *http1Conn) awaitRequest() closeReason {
 		return closeIdle
 	}
 	err := c.reader.Await()
-	c.idle.Store(false)
-	switch {
+	switch woken := !c.idle.Swap(false); {
+	case woken || isTimeout(err):
+		return closeIdle
 	case err == nil:
 		return keepOpen
-	case isTimeout(err):
-		return closeIdle
 	default:
 		return closeRemote
 	}

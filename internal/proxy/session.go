@@ -27,7 +27,8 @@ type session struct {
 	raw    net.Conn // below TLS; nil for the proxy's own requests
 	stats  *stats.Shard
 	opened time.Time
-	// idle is set while the session waits for a request to start.
+	// idle is set while the session waits for a request to start. Whoever clears
+	// it, the session or Shutdown, decides whether that request is served.
 	idle atomic.Bool
 	// unread is set when the client may have sent more than we read.
 	unread bool
@@ -130,7 +131,7 @@ func (s *session) id() txlog.ID { return txlog.ClientID(s.XID) }
 // wakeIfIdle ends the wait for a next request. The session sets idle before it
 // looks at Proxy.draining, and Shutdown does the reverse, so one sees the other.
 func (s *session) wakeIfIdle() {
-	if s.idle.Load() {
+	if s.idle.Swap(false) {
 		_ = s.raw.SetReadDeadline(time.Unix(1, 0))
 	}
 }

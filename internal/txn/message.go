@@ -24,17 +24,17 @@ func (m *Message) Start(log *txlog.Buffer, family txlog.Family) {
 }
 
 // Restore makes the message equal to head, without logging.
-func (m *Message) Restore(head *http1.Head) {
-	fields := append(m.Header[:0], head.Header...)
-	m.Head = *head
-	m.Header = fields
-}
+func (m *Message) Restore(head *http1.Head) { copyHead(&m.Head, head) }
 
 // Save copies the message into head, for a later Restore.
-func (m *Message) Save(head *http1.Head) {
-	fields := append(head.Header[:0], m.Header...)
-	*head = m.Head
-	head.Header = fields
+func (m *Message) Save(head *http1.Head) { copyHead(head, &m.Head) }
+
+// copyHead reuses the room of dst's header list.
+func copyHead(dst, src *http1.Head) {
+	room := dst.Header[:0]
+	*dst = *src
+	dst.Header = room
+	dst.Header = append(dst.Header, src.Header...)
 }
 
 // LogAll logs the whole message as it stands.
