@@ -21,6 +21,7 @@ type Ban struct {
 	// The list's lock guards the rest.
 	expr         *Expr // nil once completed
 	fingerprint  uint64
+	footprint    int64 // what completing it frees
 	older, newer *Ban
 	filing
 }

@@ -50,6 +50,10 @@ func (l *List) Check(s *Subject, mark, through *Ban, soften func(*Ban)) Verdict 
 
 func (l *List) nominate(s *Subject, q *search, mark, through *Ban) Verdict {
 	defer l.lock.readLock(s.ID).RUnlock()
+	// The bans that the subject had yet to face are gone, wherever through lies.
+	if l.collapsed != nil && mark.seq < l.collapsed.seq {
+		return Verdict{Match: l.collapsed, Mark: mark}
+	}
 	// The head is read under the lock. Otherwise a duplicate could arrive above
 	// it and complete a ban below it, and the check would see neither.
 	if through == nil {

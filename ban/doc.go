@@ -17,6 +17,8 @@
 //
 // # Memory and locks
 //
+// The owner of a list watches [Stats].Memory, and bounds it with [List.Collapse].
+//
 // An [Expr] copies its input and never changes. The package keeps no reference
 // to an [Object] or a [Request]. A [List] is safe for concurrent use. Its lock
 // is striped, so that checks on different cores share no cache line, and is

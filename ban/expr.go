@@ -150,8 +150,7 @@ func (e *Expr) TestsRequest() bool {
 	return e.any(func(c condition) bool { return c.field.isRequest() })
 }
 
-// TestsObject reports whether the expression names an obj field.
-func (e *Expr) TestsObject() bool {
+func (e *Expr) testsObject() bool {
 	return e.any(func(c condition) bool { return !c.field.isRequest() })
 }
 

@@ -17,7 +17,10 @@ func matching(l *List, s *Subject, mark *Ban) (seqs []uint64) {
 // matchingLinearly is the plain twin of the index.
 func matchingLinearly(l *List, s *Subject, mark *Ban) (seqs []uint64) {
 	for e := range l.Since(mark) {
-		if e.Expr != nil && e.Expr.Match(s, e.Added()) {
+		if e.Expr == nil {
+			continue
+		}
+		if matched, _ := e.Expr.Match(s, e.Added()); matched {
 			seqs = append(seqs, e.Seq())
 		}
 	}

@@ -13,9 +13,11 @@ type List struct {
 	head, tail atomic.Pointer[Ban]
 	nudges     chan struct{}
 	searches   sync.Pool
+	seed       maphash.Seed // of the fingerprints
 	lock       stripedLock
 	pins       pins
 
+	collapsed *Ban // the latest ban made by Collapse, or nil
 	index     index
 	latest    map[uint64]*Ban       // pending bans by fingerprint, to find duplicates
 	byRequest [WholeRequest + 1]run // pending bans with a req field, by the parts they read
@@ -33,8 +35,10 @@ type Stats struct {
 	Unindexed int64
 	// Bytes is the length of the pending expressions.
 	Bytes int64
+	// Memory estimates the bytes that the list and its index take, beyond those of a new list.
+	Memory int64
 	// Totals. Added counts the initial ban.
-	Added, Deleted, Duplicates int64
+	Added, Deleted, Duplicates, Collapses int64
 }
 
 // NewList returns a list whose initial ban dates from now.
@@ -42,6 +46,7 @@ func NewList(now time.Time) *List {
 	l := &List{
 		nudges:   make(chan struct{}, 1),
 		searches: sync.Pool{New: func() any { return new(search) }},
+		seed:     maphash.MakeSeed(),
 		index:    index{seed: maphash.MakeSeed(), byOperand: make(map[operand]*fieldIndex)},
 		latest:   make(map[uint64]*Ban),
 		stats:    Stats{Listed: 1, Completed: 1, Added: 1},
@@ -65,12 +70,12 @@ type Options struct {
 func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
 	b := &Ban{
 		added: now.UnixNano(), exempt: o.Exempt, soft: o.Soft, expr: e,
-		reads: e.Reads(), testsRequest: e.TestsRequest(), testsObject: e.TestsObject(),
+		reads: e.Reads(), testsRequest: e.TestsRequest(), testsObject: e.testsObject(),
 	}
 	// A later ban cannot stand in for one whose meaning depends on its time.
 	repeatable := !o.Soft && !e.any(func(c condition) bool { return c.field.movesWithTime() })
 	if repeatable {
-		b.fingerprint = maphash.String(l.index.seed, e.String())
+		b.fingerprint = maphash.String(l.seed, e.String())
 	}
 	choices := e.choices()
 
@@ -92,6 +97,8 @@ func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
 	if b.testsRequest {
 		l.byRequest[b.reads].add(b)
 	}
+	b.footprint = e.footprint() + int64(len(b.slots))*keyFootprint
+	l.stats.Memory += b.footprint
 	l.stats.Added++
 	l.stats.Bytes += int64(e.size())
 	l.count(b, 1)
@@ -124,6 +131,7 @@ func (l *List) complete(b *Ban) {
 	}
 	l.stats.Completed++
 	l.stats.Bytes -= int64(e.size())
+	l.stats.Memory -= b.footprint
 }
 
 // Head returns the newest ban.
@@ -161,6 +169,7 @@ func (l *List) Stats() Stats {
 	defer l.lock.readLock(0).RUnlock()
 	stats := l.stats
 	stats.Unindexed = int64(l.index.unindexed.len())
+	stats.Memory += (stats.Listed-1)*entryFootprint + int64(len(l.index.fields))*fieldFootprint
 	return stats
 }
 

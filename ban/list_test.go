@@ -30,7 +30,7 @@ func TestDuplicates(t *testing.T) {
 	l.Add(mustParse(t, "req.url ~ a"), epoch, Options{Supersede: true, Soft: true})
 	expectList(t, l, "0:req.url ~ a", "0:obj.keep > 1w", "0:obj.ttl > 1d", "0:req.url ~ a", "0:C", "0:obj.ttl > 1d", "0:C", "0:C")
 	got := l.Stats()
-	got.Bytes = 0
+	got.Bytes, got.Memory = 0, 0
 	if want := (Stats{Listed: 8, Completed: 3, Object: 4, Request: 3, Unindexed: 3, Added: 8, Duplicates: 2}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}

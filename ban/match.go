@@ -36,10 +36,11 @@ func needs(reads Parts, testsRequest, compat bool) Parts {
 
 // Match reports whether a ban of e, added at the given time, matches s.
 // Conditions on unknown parts of the request are taken to hold. So is a pattern
-// that exceeds its limits, because a needless fetch is better than a stale page.
-func (e *Expr) Match(s *Subject, added time.Time) bool {
-	matched, _, _ := e.evaluate(s, added)
-	return matched
+// that exceeds its limits, because a needless fetch is better than a stale page;
+// overLimit says that this happened.
+func (e *Expr) Match(s *Subject, added time.Time) (matched, overLimit bool) {
+	matched, _, err := e.evaluate(s, added)
+	return matched, err != nil
 }
 
 // evaluate is Match, but also counts the conditions it tested and names a

@@ -47,12 +47,12 @@ func TestMatch(t *testing.T) {
 		"obj.last_hit > 4s": true, "obj.last_hit > 6s": false,
 		"obj.status == 200 && req.url ~ jpg": false,
 	} {
-		if got := mustParse(t, expr).Match(s, epoch); got != want {
+		if got, _ := mustParse(t, expr).Match(s, epoch); got != want {
 			t.Errorf("%s: got %v", expr, got)
 		}
 	}
 	s.Compat = true
-	if mustParse(t, "obj.http.x == two").Match(s, epoch) {
+	if matched, _ := mustParse(t, "obj.http.x == two").Match(s, epoch); matched {
 		t.Error("Compat looked past the first line")
 	}
 }

@@ -13,8 +13,8 @@ import (
 	"cached/internal/regex"
 )
 
-// MaxConditions is the most conditions that one expression may have.
-const MaxConditions = 1024
+// maxConditions is the most conditions that one expression may have.
+const maxConditions = 1024
 
 // Parse reads an expression from the words of an admin command:
 //
@@ -93,8 +93,8 @@ func operatorPrefix(word string) (longest string) {
 }
 
 func (e *Expr) add(fieldWord, operatorWord, argument string) error {
-	if len(e.conditions) == MaxConditions {
-		return fmt.Errorf("Too many conditions (the limit is %d)", MaxConditions)
+	if len(e.conditions) == maxConditions {
+		return fmt.Errorf("Too many conditions (the limit is %d)", maxConditions)
 	}
 	left, err := parseOperand(fieldWord)
 	if err != nil {

@@ -49,7 +49,7 @@ func TestParse(t *testing.T) {
 		`obj.ttl > 1e3s`:             `expected duration <n.nn>[ms|s|m|h|d|w|y] got "1e3s"`,
 		`obj.ttl > 1S`:               `expected duration <n.nn>[ms|s|m|h|d|w|y] got "1S"`,
 		`obj.ttl > +.5m`:             `expected duration <n.nn>[ms|s|m|h|d|w|y] got "+.5m"`,
-		strings.Repeat("req.url == a && ", MaxConditions) + "req.url == a": `Too many conditions (the limit is 1024)`,
+		strings.Repeat("req.url == a && ", maxConditions) + "req.url == a": `Too many conditions (the limit is 1024)`,
 	} {
 		if got := describe(Parse(strings.Fields(input))); got != want {
 			t.Errorf("Parse(%.60s) = %s, want %s", input, got, want)

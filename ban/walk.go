@@ -59,7 +59,7 @@ func (l *List) walk(next *Ban, step func(*Ban) *Ban, yield func(Entry) bool) {
 		stripe := l.lock.readLock(0)
 		next.refs.Add(-1)
 		for entries = entries[:0]; next != nil && len(entries) < size; next = step(next) {
-			entries = append(entries, Entry{next, next.expr, next.refs.Load(), next.testsRequest, next.testsObject})
+			entries = append(entries, Entry{next, next.expr, max(0, next.refs.Load()), next.testsRequest, next.testsObject})
 		}
 		if next != nil {
 			next.Hold()

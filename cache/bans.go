@@ -6,25 +6,18 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strings"
 	"time"
 
 	"cached/ban"
 	"cached/internal/header"
 )
 
-const (
-	// maxSamples is how many URLs a preview shows.
-	maxSamples = 10
-	// progressStep is how many objects a long operation visits between reports.
-	progressStep = 4096
-)
+// maxSamples is how many URLs a preview shows.
+const maxSamples = 10
 
 // Ban puts e in force against every object stored or being fetched.
 func (c *Cache) Ban(e *ban.Expr, by Source) { c.addBan("ban", e, false, by) }
-
-// SoftBan is like Ban, but matches become stale: they are served within their
-// grace, counted from now, while one fetch refreshes them.
-func (c *Cache) SoftBan(e *ban.Expr, by Source) { c.addBan("ban.soft", e, true, by) }
 
 func (c *Cache) addBan(kind string, e *ban.Expr, soft bool, by Source) *ban.Ban {
 	config := c.config.Load()
@@ -33,6 +26,7 @@ func (c *Cache) addBan(kind string, e *ban.Expr, soft bool, by Source) *ban.Ban 
 	if soft && config.Refresh {
 		c.lurker.hurry(b)
 	}
+	c.chargeBans()
 	// As in Varnish, req bans on an empty cache stay listed for a while.
 	if !e.TestsRequest() || c.hasObjects() {
 		c.bans.Nudge()
@@ -58,9 +52,6 @@ func (c *Cache) Bans() iter.Seq[ban.Entry] {
 	}
 }
 
-// Progress hears how many objects a long operation has visited, and of about how many.
-type Progress func(done, total int64)
-
 // Count is the outcome of a ban that was applied, or tried, at once.
 type Count struct {
 	// Objects is the number of matches. Those that an earlier ban had already
@@ -68,21 +59,30 @@ type Count struct {
 	Objects int64
 	// Undecided is the number of objects that only a request can decide.
 	Undecided int64
+	// OverLimit is how many of the matches are so only because a pattern exceeded its limits.
+	OverLimit int64
 }
 
-// Note explains Undecided, and is empty if that is zero.
+// Note explains Undecided and OverLimit, and is empty if both are zero.
 func (n Count) Note() string {
-	if n.Undecided == 0 {
-		return ""
+	var notes []string
+	if n.OverLimit > 0 {
+		notes = append(notes, fmt.Sprintf("%d counted as matching only because a pattern exceeded its limits", n.OverLimit))
 	}
-	return fmt.Sprintf("%d more could not be counted: the ban depends on a part of the request that is not stored with them, "+
-		"so it is tested when they are next requested", n.Undecided)
+	if n.Undecided > 0 {
+		notes = append(notes, fmt.Sprintf("%d more could not be counted: the ban depends on a part of the request that is not stored with them, "+
+			"so it is tested when they are next requested", n.Undecided))
+	}
+	return strings.Join(notes, "; ")
 }
 
 // BanNow adds a ban, soft or not, and returns once it has been applied to every
 // stored object. Hits go on meanwhile. If ctx ends first the ban stays in
-// force, and the count so far comes with the error. progress may be nil.
-func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source, progress Progress) (Count, error) {
+// force, and the count so far comes with the error.
+//
+// The matches of a soft ban become stale instead of being removed: they are
+// served within their grace, counted from now, while one fetch refreshes them.
+func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source) (Count, error) {
 	kind := "ban.now"
 	if soft {
 		kind = "ban.soft"
@@ -90,10 +90,15 @@ func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source, p
 	b, config := c.addBan(kind, e, soft, by), c.config.Load()
 	var count Count
 	before := c.objectCount()
-	err := c.visitCandidates(ctx, e, progress, func(o *Object) {
-		c.countLurked(o, c.settle(o, nil, config))
-		if mark := o.mark.Load(); mark != nil && mark.Seq() < b.Seq() {
-			if decided, possible := o.try(e, b.Added(), config); !decided && possible {
+	err := c.visitCandidates(ctx, e, func(o *Object) {
+		v := c.settle(o, nil, config)
+		c.countLurked(o, v)
+		if v.Err != nil && (v.killed && v.Match == b || soft && o.is(softened)) {
+			count.OverLimit++
+		}
+		subject := o.storedSubject(config)
+		if mark := o.mark.Load(); mark != nil && mark.Seq() < b.Seq() && !e.Decidable(&subject) {
+			if possible, _ := e.Match(&subject, b.Added()); possible {
 				count.Undecided++
 			}
 		}
@@ -105,22 +110,13 @@ func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source, p
 	return count, err
 }
 
-// try tests o against e without a request. If that does not decide the matter,
-// matches says whether the conditions that could be tested hold.
-func (o *Object) try(e *ban.Expr, now time.Time, config *Config) (decided, matches bool) {
-	subject := o.storedSubject(config)
-	return e.Decidable(&subject), e.Match(&subject, now)
-}
-
 // visitCandidates visits, once each, at least the live objects that e can match.
-func (c *Cache) visitCandidates(ctx context.Context, e *ban.Expr, progress Progress, visit func(*Object)) error {
-	objects, total := iter.Seq[*Object](c.each), c.objectCount()
+func (c *Cache) visitCandidates(ctx context.Context, e *ban.Expr, visit func(*Object)) error {
+	objects := iter.Seq[*Object](c.each)
 	if tagged, ok := c.tags.candidates(e); ok {
 		slices.SortFunc(tagged, func(a, b *Object) int { return int(a.slot) - int(b.slot) })
-		tagged = slices.Compact(tagged)
-		objects, total = slices.Values(tagged), int64(len(tagged))
+		objects = slices.Values(slices.Compact(tagged))
 	}
-	var done int64
 	for o := range objects {
 		select {
 		case <-ctx.Done():
@@ -131,9 +127,6 @@ func (c *Cache) visitCandidates(ctx context.Context, e *ban.Expr, progress Progr
 		}
 		if !o.is(dead) {
 			visit(o)
-		}
-		if done++; done%progressStep == 0 && progress != nil {
-			progress(done, max(done, total))
 		}
 	}
 	return nil
@@ -153,18 +146,20 @@ type Preview struct {
 }
 
 // TestBan works out what a ban of e would remove now, and changes nothing.
-// progress may be nil.
-func (c *Cache) TestBan(ctx context.Context, e *ban.Expr, progress Progress) (Preview, error) {
+func (c *Cache) TestBan(ctx context.Context, e *ban.Expr) (Preview, error) {
 	p := Preview{Indexed: e.Indexed()}
 	now, config := time.Now(), c.config.Load()
-	err := c.visitCandidates(ctx, e, progress, func(o *Object) {
-		switch decided, matches := o.try(e, now, config); {
+	err := c.visitCandidates(ctx, e, func(o *Object) {
+		subject := o.storedSubject(config)
+		switch matches, overLimit := e.Match(&subject, now); {
 		case !matches || c.doomed(o, config):
-		case !decided:
+		case !e.Decidable(&subject):
 			p.Undecided++
 		default:
 			length, _ := o.Len()
-			p.Objects++
+			if p.Objects++; overLimit {
+				p.OverLimit++
+			}
 			p.Bytes += int64(len(o.head)) + length
 			if len(p.Samples) < maxSamples {
 				if sample := o.Host() + o.URL(); !slices.Contains(p.Samples, sample) {

@@ -44,6 +44,7 @@ type Cache struct {
 	history history
 	lurker  lurker
 	counts  counters
+	banBill banBill
 
 	lastID      atomic.Uint64
 	scratch     sync.Pool // of *[]byte
@@ -74,7 +75,8 @@ func New(config Config) *Cache {
 }
 
 // Configure replaces the settings at once. A change of TagHeaders indexes every
-// object again; hits go on meanwhile, and new objects wait.
+// object again; hits go on meanwhile, and new objects wait. After that change, or
+// the end of BanCompat, the fetches under way are delivered but not stored.
 func (c *Cache) Configure(config Config) {
 	c.apply(config)
 	c.bans.Nudge()
@@ -85,10 +87,12 @@ func (c *Cache) apply(config Config) {
 	defer c.configuring.Unlock()
 	config.TagHeaders = slices.Clone(config.TagHeaders)
 	config.LurkerBatch = max(config.LurkerBatch, 1)
-	if config.MaxVariants <= 0 {
-		config.MaxVariants = DefaultMaxVariants
+	old := c.config.Swap(&config)
+	if old != nil && (old.BanCompat && !config.BanCompat || !slices.Equal(old.TagHeaders, config.TagHeaders)) {
+		// These fetches either keep no record of invalidations, or would look for
+		// the tags of earlier purges in the wrong headers.
+		c.purgeAllFetches()
 	}
-	c.config.Store(&config)
 	c.tags.setHeaders(config.TagHeaders)
 	if !config.Refresh {
 		c.refresh.clear()

@@ -28,9 +28,6 @@ type Config struct {
 	// IgnoreAcceptEncoding leaves Accept-Encoding out of Vary, for a proxy that
 	// converts between encodings itself.
 	IgnoreAcceptEncoding bool
-	// MaxVariants is how many objects one key may have; the oldest makes room.
-	// Zero selects [DefaultMaxVariants].
-	MaxVariants int
 	// Refresh queues softly invalidated objects for [Cache.NextRefresh].
 	Refresh bool
 
@@ -38,10 +35,6 @@ type Config struct {
 	// called from several goroutines at once and must not call the cache.
 	Events func(Event)
 }
-
-// DefaultMaxVariants bounds the cost of a lookup when Vary names a header with
-// endless values.
-const DefaultMaxVariants = 1024
 
 // DefaultConfig returns the settings that cached starts with.
 func DefaultConfig() Config {
@@ -64,6 +57,7 @@ const (
 	BannedByLurker                  // a ban removed an object in the background
 	CutOff                          // an object fell more than BanCutoff bans behind
 	PatternLimit                    // a ban's pattern exceeded its limits and counted as a match
+	BansCollapsed                   // the ban list outgrew its share of the store, and became a ban of everything
 	Emptied                         // a sweep freed most of the objects; memory can go back to the system
 )
 
@@ -96,6 +90,8 @@ func (e Event) String() string {
 		return fmt.Sprintf("%d killed for lurker cutoff", e.XID)
 	case PatternLimit:
 		return fmt.Sprintf("%d counted as matching the ban %v", e.XID, e.Err)
+	case BansCollapsed:
+		return "the bans outgrew half of the first store, and were replaced by a ban of everything"
 	default:
 		return "most objects were removed"
 	}

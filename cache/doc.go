@@ -10,7 +10,8 @@
 //   - Once an invalidation returns, no lookup that starts later gets an object
 //     that it matches, even one whose fetch was already under way. Lookups that
 //     were already waiting for that fetch still get its response.
-//   - A store never holds more than its limit, bookkeeping included.
+//   - A store never holds more than its limit, bookkeeping included. Bans are
+//     charged to the first store, and are never refused or lost for want of room.
 //   - A hit allocates nothing and takes no lock, unless its object has bans to
 //     be checked against or its part of the table is being resized.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim
@@ -26,5 +27,5 @@
 //
 // A shard's lock comes first, then any one of the ban list's, a stream's, the
 // expiry queue's and the refresh queue's. A budget's lock and those of the tag
-// index are never taken under a shard's.
+// index are never taken under a shard's, and the ban bill's comes before them all.
 package cache

@@ -89,7 +89,7 @@ type Fill struct {
 }
 
 // newFill needs s.mu.
-func (c *Cache) newFill(s *shard, q *Query, config *Config, sibling selector) *Fill {
+func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
 	f := &Fill{cache: c, shard: s, id: c.lastID.Add(1), key: q.Key, predicted: sibling.predict(q.Request)}
 	f.url = strings.Clone(q.Request.URL())
 	if host, ok := q.Request.Header("Host", 0); ok {
@@ -104,7 +104,8 @@ func (c *Cache) newFill(s *shard, q *Query, config *Config, sibling selector) *F
 	if q.HashedHost {
 		f.hashed |= ban.Host
 	}
-	if !config.BanCompat {
+	// Read under the lock, so that a change of setting either is seen here or finds f.
+	if !c.config.Load().BanCompat {
 		f.takePosition()
 	}
 	s.join(f)

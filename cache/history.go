@@ -18,8 +18,8 @@ const (
 // Invalidation is an entry of [Cache.History].
 type Invalidation struct {
 	Time time.Time
-	// Kind is ban, ban.now, ban.soft, purge, purge.soft, tag.purge or "tag.purge -s",
-	// or what was passed to [Cache.Reject].
+	// Kind is ban, ban.now, ban.soft, purge, purge.soft, tag.purge or "tag.purge -s";
+	// ban.collapse for a ban that replaced an overgrown list; or what was passed to [Cache.Reject].
 	Kind string
 	// Who is [Source].Who.
 	Who string

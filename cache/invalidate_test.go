@@ -23,7 +23,7 @@ var invalidations = map[string]struct {
 	"ban of all":     {false, func(r *rig, by Source) { r.Ban(r.expr("obj.status != 0"), by) }},
 	"purge":          {false, func(r *rig, by Source) { r.Purge(keyOf("/"), by) }},
 	"tag purge":      {false, func(r *rig, by Source) { r.PurgeTags([]string{"t"}, false, by) }},
-	"soft ban":       {true, func(r *rig, by Source) { r.SoftBan(r.expr("obj.http.xkey == t"), by) }},
+	"soft ban":       {true, func(r *rig, by Source) { r.softBan(r.expr("obj.http.xkey == t"), by) }},
 	"soft purge":     {true, func(r *rig, by Source) { r.SoftPurge(keyOf("/"), 0, -1, -1, by) }},
 	"soft tag purge": {true, func(r *rig, by Source) { r.PurgeTags([]string{"t"}, true, by) }},
 }
@@ -126,7 +126,7 @@ func TestSoftInvalidationStartsTheGrace(t *testing.T) {
 func TestALaterBanSeesTheSoftenedTTL(t *testing.T) {
 	simulate(t, func(_ *testing.T, r *rig) {
 		r.put("/")
-		r.SoftBan(r.expr("req.url == /"), Source{})
+		r.softBan(r.expr("req.url == /"), Source{})
 		r.ban("obj.ttl > 0s")
 		r.expect(get("/"), Grace)
 	})
@@ -189,12 +189,12 @@ func TestPreviewThenBanNow(t *testing.T) {
 			{"obj.http.xkey ~ t1 && req.http.cookie ~ a", Count{Undecided: 7}},
 			{"obj.http.xkey ~ (^|,)(all|t2)(,|$)", Count{Objects: 13}},
 		} {
-			p, err := r.TestBan(t.Context(), r.expr(c.expr), nil)
+			p, err := r.TestBan(t.Context(), r.expr(c.expr))
 			r.must(err)
 			equal(t, "preview of "+c.expr, p.Count, c.want)
 			equal(t, "samples", len(p.Samples), min(int(c.want.Objects), maxSamples))
 			equal(t, "bytes, note, index", [...]bool{p.Bytes > 0, p.Note() == "", p.Indexed}, [...]bool{p.Objects > 0, p.Undecided == 0, true})
-			count, err := r.BanNow(t.Context(), r.expr(c.expr), false, Source{}, nil)
+			count, err := r.BanNow(t.Context(), r.expr(c.expr), false, Source{})
 			r.must(err)
 			equal(t, c.expr, count, c.want)
 		}
@@ -211,7 +211,7 @@ func TestPreviewWarns(t *testing.T) {
 		"obj.http.a ~ zzz|": "the pattern matches everything: obj.http.a ~ zzz|",
 		"obj.http.xkey ~ t": "no stored object has the header xkey",
 	} {
-		p, err := r.TestBan(t.Context(), r.expr(expr), nil)
+		p, err := r.TestBan(t.Context(), r.expr(expr))
 		r.must(err)
 		equal(t, expr, strings.Join(p.Warnings, "; "), want)
 	}
@@ -221,19 +221,12 @@ func TestPreviewWarns(t *testing.T) {
 func TestACancelledBanNowStaysInForce(t *testing.T) {
 	r := newRig(t)
 	r.configure(func(c *Config) { c.LurkerSleep = 0 })
-	for i := range progressStep + 10 {
-		r.put(fmt.Sprint("/", i))
-	}
+	r.put("/")
 	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	count, err := r.BanNow(ctx, r.expr("obj.status == 200"), false, Source{}, func(done, total int64) {
-		equal(t, "progress", [...]int64{done, total}, [...]int64{progressStep, progressStep + 10})
-		cancel()
-	})
-	equal(t, "cancelled", errors.Is(err, context.Canceled) && count.Objects == progressStep, true)
-	for i := range progressStep + 10 {
-		r.expect(get(fmt.Sprint("/", i)), Miss)
-	}
+	cancel()
+	count, err := r.BanNow(ctx, r.expr("obj.status == 200"), false, Source{})
+	equal(t, "cancelled", errors.Is(err, context.Canceled) && count.Objects == 0, true)
+	r.expect(get("/"), Miss)
 }
 
 func TestHistory(t *testing.T) {
@@ -282,7 +275,7 @@ func TestRefreshGoesByPopularityAndSkipsCredentials(t *testing.T) {
 				r.expect(q, Hit)
 			}
 		}
-		r.SoftBan(r.expr("obj.status == 200"), Source{})
+		r.softBan(r.expr("obj.status == 200"), Source{})
 		pass(time.Second)
 		r.Purge(keyOf("/gone"), Source{})
 		for _, want := range []string{"/hot [[Host example.com] [Accept-Language fr]] true\n", "/cold [[Host example.com]] true\n", " [] false\n"} {
@@ -350,7 +343,7 @@ func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 		case 3:
 			r.Purge(keyOf(fmt.Sprint("/", page)), Source{})
 		case 4:
-			r.SoftBan(r.expr("obj.http.xkey ~ "+tag), Source{})
+			r.softBan(r.expr("obj.http.xkey ~ "+tag), Source{})
 		default:
 			r.PurgeTags([]string{tag}, i%7 == 5, Source{})
 		}
@@ -358,4 +351,17 @@ func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 		runtime.Gosched()
 	}
 	clients.Wait()
+}
+
+func TestCountsOwnUpToAPatternOverItsLimit(t *testing.T) {
+	r := newRig(t)
+	r.put("/" + strings.Repeat("a", 64) + "-1")
+	e, want := r.expr(`req.url ~ (?=a)(a+)+\1[0-9]`), Count{Objects: 1, OverLimit: 1}
+	p, err := r.TestBan(t.Context(), e)
+	r.must(err)
+	equal(t, "preview", p.Count, want)
+	count, err := r.BanNow(t.Context(), e, false, Source{})
+	r.must(err)
+	equal(t, "count", count, want)
+	equal(t, "note", count.Note(), "1 counted as matching only because a pattern exceeded its limits")
 }

@@ -171,10 +171,10 @@ func (c *Cache) arrange(s *shard, q *Query, config *Config, seen *sighting, r *R
 	case marker != nil:
 		seen.stale = nil
 		r.Outcome, r.Object = HitForMiss, marker
-		r.Fill = c.newFill(s, q, config, seen.selector)
+		r.Fill = c.newFill(s, q, seen.selector)
 		r.Fill.marker = marker
 	case q.AlwaysMiss || q.IgnoreBusy || !s.flights[q.Key].fetchesFor(q, config):
-		r.Fill = c.newFill(s, q, config, seen.selector)
+		r.Fill = c.newFill(s, q, seen.selector)
 	case seen.stale == nil || !q.withinGrace(seen.stale):
 		return c.newWaiter(s, q)
 	}

@@ -116,11 +116,10 @@ func TestVary(t *testing.T) {
 
 func TestVariantsAreLimited(t *testing.T) {
 	r := newRig(t)
-	r.configure(func(c *Config) { c.MaxVariants = 3 })
-	for i := range 10 {
+	for i := range maxVariants + 7 {
 		r.putVariant(get("/", "A", fmt.Sprint(i)), "A", "x")
 	}
-	equal(t, "objects", r.Stats().Objects, 3)
+	equal(t, "objects", r.Stats().Objects, maxVariants)
 	r.expect(get("/", "A", "7"), Hit)
 	r.expect(get("/", "A", "6"), Miss)
 }

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"math"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -33,6 +34,8 @@ type lurker struct {
 
 	urgent   atomic.Uint64 // bans up to this number need not come of age
 	dueSince atomic.Int64  // when the oldest unexamined ban came of age, or zero
+	// collapsed is a ban that has replaced the list, and whose matches are yet to be freed.
+	collapsed atomic.Pointer[ban.Ban]
 	// The oldest marks of objects that lack the URL or the host that some ban
 	// needs. Newer bans on that part cannot be completed. Each sweep works them
 	// out afresh, and objects that arrive later add to them.
@@ -69,7 +72,9 @@ func (l *lurker) run() {
 			return
 		}
 		config := c.config.Load()
+		l.finishCollapse(config)
 		wait = l.round(config, idle)
+		c.chargeBans()
 		timer.Reset(wait)
 		l.sleep(config.LurkerHoldoff)
 	}
@@ -83,6 +88,22 @@ func (l *lurker) sleep(d time.Duration) bool {
 	case <-l.cache.life.Done():
 		return false
 	}
+}
+
+// finishCollapse frees what a collapse of the list has doomed. It runs even if
+// the lurker is stopped, because those objects hold bans that nothing is charged for.
+func (l *lurker) finishCollapse(config *Config) {
+	c, b := l.cache, l.collapsed.Swap(nil)
+	if b == nil {
+		return
+	}
+	l.applied = slices.DeleteFunc(l.applied, func(a applied) bool { return a.ban.Seq() < b.Seq() })
+	before := c.objectCount()
+	c.each(func(o *Object) bool {
+		c.countLurked(o, c.settle(o, b, config))
+		return c.life.Err() == nil
+	})
+	c.noteEmptied(before)
 }
 
 // round does the work that is due, and returns the time until there is more.
@@ -221,7 +242,7 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 // pace counts an object and pauses after a batch. It reports false if the cache was closed.
 func (l *lurker) pace(config *Config) bool {
 	if l.batch++; l.batch < config.LurkerBatch {
-		return true
+		return l.cache.life.Err() == nil // a slow pattern can make one batch last minutes
 	}
 	share := min(1, float64(time.Since(l.batchStart))/float64(fullBatch))
 	pause := time.Duration(share * float64(config.LurkerSleep))

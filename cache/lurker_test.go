@@ -206,3 +206,15 @@ func TestListLevelsOffUnderAFlowOfBans(t *testing.T) {
 		equal(t, "objects", r.Stats().Objects, 50)
 	})
 }
+
+func TestCloseInterruptsABatch(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		for i := range 50 {
+			r.put(fmt.Sprint("/", i))
+		}
+		r.configure(func(c *Config) { c.Events = func(Event) { r.stop() } })
+		r.ban("obj.status == 200")
+		pass(2 * time.Minute)
+		equal(t, "objects visited", r.Stats().LurkerKilled, 1)
+	})
+}

@@ -143,10 +143,10 @@ func (m *model) issueBan() {
 		by, covered := m.source()
 		switch {
 		case m.IntN(8) == 0:
-			_, err := m.BanNow(m.t.Context(), e, b.soft, by, nil)
+			_, err := m.BanNow(m.t.Context(), e, b.soft, by)
 			m.must(err)
 		case b.soft:
-			m.SoftBan(e, by)
+			m.softBan(e, by)
 		default:
 			m.Ban(e, by)
 		}

@@ -6,6 +6,10 @@ import (
 	"cached/ban"
 )
 
+// maxVariants is how many objects one key may have. It bounds the cost of a
+// lookup when Vary names a header with endless values.
+const maxVariants = 1024
+
 // takePosition makes the fill answerable for every invalidation from now on.
 func (f *Fill) takePosition() {
 	f.cache.bans.Pin(&f.pin)
@@ -163,7 +167,7 @@ func (c *Cache) insertMarker(m *Object) {
 // prune keeps a key's chain short once o has joined it. Requests do not coalesce
 // on markers or on objects without a TTL, so each would leave one more behind.
 func (c *Cache) prune(o *Object, siblings []*Object) {
-	room := c.config.Load().MaxVariants - 1
+	room := maxVariants - 1
 	for _, other := range siblings {
 		switch {
 		case other.is(dead):

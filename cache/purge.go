@@ -46,6 +46,9 @@ func staleFrom(t time.Time) softening {
 
 // soften reports whether it took o's freshness away, or some of it.
 func (c *Cache) soften(o *Object, change softening) bool {
+	if o.is(dead) {
+		return false // waiters may yet be checked against it, as it was when it was banned
+	}
 	shortened := false
 	for ttl := change.expiry - o.origin; !shortened; {
 		old := o.ttl.Load()
@@ -84,13 +87,16 @@ func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) in
 	now := time.Now().UnixNano()
 	change := softening{expiry: later(now, int64(ttl)), stale: ttl <= 0, grace: grace, keep: keep}
 	objects := c.purgeFetches(&key, by, func(f *Fill) { f.softening = change.after(f.softening) })
-	config := c.config.Load()
+	n, config := 0, c.config.Load()
 	for _, o := range objects {
-		c.settle(o, nil, config) // earlier bans are about the earlier lifetime
-		c.soften(o, change)
+		// Earlier bans are about the earlier lifetime.
+		if c.settle(o, nil, config); !o.is(dead) {
+			c.soften(o, change)
+			n++
+		}
 	}
-	c.notePurge("purge.soft", &key, objects, len(objects), by)
-	return len(objects)
+	c.notePurge("purge.soft", &key, objects, n, by)
+	return n
 }
 
 // after returns the effect of an earlier softening, which may be nil, followed by s.
@@ -122,6 +128,21 @@ func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*Object {
 		}
 	}
 	return s.variants(key, hash)
+}
+
+// purgeAllFetches keeps the responses of the fetches under way from being stored.
+func (c *Cache) purgeAllFetches() {
+	number := c.purges.clock.Add(1)
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		for _, fl := range s.flights {
+			for _, f := range fl.fills {
+				f.purged, f.purgedAt = true, cmp.Or(f.purgedAt, number)
+			}
+		}
+		s.mu.Unlock()
+	}
 }
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
@@ -183,7 +204,7 @@ func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
 	}
 	n, config := 0, c.config.Load()
 	for _, o := range objects {
-		if c.settle(o, nil, config); !o.is(dead) && c.soften(o, staleFrom(purge.time)) {
+		if c.settle(o, nil, config); c.soften(o, staleFrom(purge.time)) {
 			n++
 		}
 	}

@@ -8,9 +8,9 @@ import (
 	"cached/internal/header"
 )
 
-// MaxRefresh is how many objects can await [Cache.NextRefresh]. Past that, the
+// maxRefresh is how many objects can await [Cache.NextRefresh]. Past that, the
 // less popular half is left for visitors to refresh.
-const MaxRefresh = 1 << 17
+const maxRefresh = 1 << 17
 
 // refreshQueue names objects rather than pointing at them, so that it keeps no
 // removed body alive.
@@ -34,9 +34,9 @@ func (q *refreshQueue) add(o *Object) {
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(q.entries) == MaxRefresh {
+	if len(q.entries) == maxRefresh {
 		q.sort()
-		q.entries = slices.Delete(q.entries, 0, MaxRefresh/2)
+		q.entries = slices.Delete(q.entries, 0, maxRefresh/2)
 		q.sorted = len(q.entries)
 	}
 	q.entries = append(q.entries, refreshEntry{o.key, o.id, o.hits.Load()})

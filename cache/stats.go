@@ -24,7 +24,7 @@ type Stats struct {
 	BusyWakeups   int64 // busy_wakeup
 
 	// Bans covers bans, bans_completed, bans_obj, bans_req, bans_added,
-	// bans_deleted, bans_dups and bans_persisted_bytes.
+	// bans_deleted, bans_dups, bans_persisted_bytes, bans_memory and bans_collapsed.
 	Bans ban.Stats
 	// BansRejected counts the calls of [Cache.Reject].
 	BansRejected int64

@@ -43,16 +43,22 @@ type budget struct {
 
 	mu                   sync.Mutex
 	used, evictable      int64
+	bans                 int64 // the part of used that is the ban list
 	oldest, newest, hand *Object
 }
 
 // AddStore returns a store that holds at most limit bytes, bookkeeping and
 // bodies in transit included. A limit of zero or less is none.
+//
+// The first store also pays for the ban list. Bans that would take more than
+// half of it are replaced by one ban of everything.
 func (c *Cache) AddStore(name string, limit int64) *Store {
 	if limit <= 0 {
 		limit = math.MaxInt64
 	}
-	return &Store{name: name, budget: &budget{cache: c, limit: limit}}
+	b := &budget{cache: c, limit: limit}
+	c.banBill.payer.CompareAndSwap(nil, b)
+	return &Store{name: name, budget: b}
 }
 
 // Share returns a store with its own name and figures that draws on s's limit.
@@ -74,7 +80,7 @@ func (s *Store) Stats() StoreStats {
 	stats := s.stats
 	stats.Used = stats.Allocated - stats.Freed
 	if s.limited() {
-		stats.Free = s.budget.limit - s.budget.used
+		stats.Free = max(0, s.budget.limit-s.budget.used)
 	}
 	return stats
 }
@@ -95,7 +101,6 @@ func (s *Store) largest(lengthKnown bool) int64 {
 // rather than the growth of one. It evicts nothing if that would not be enough.
 func (s *Store) reserve(n int64, first bool) bool {
 	b := s.budget
-	var victims []*Object
 	b.mu.Lock()
 	s.stats.Requests++
 	if n > b.limit-(b.used-b.evictable) {
@@ -104,12 +109,8 @@ func (s *Store) reserve(n int64, first bool) bool {
 		b.cache.counts.evictionFails.Add(1)
 		return false
 	}
-	for n > b.limit-b.used {
-		victim := b.victim()
-		b.remove(victim)
-		victims = append(victims, victim)
-	}
 	b.used += n
+	victims := b.makeRoom()
 	s.stats.Allocated += n
 	if first {
 		s.stats.Allocations++
@@ -119,6 +120,30 @@ func (s *Store) reserve(n int64, first bool) bool {
 		b.cache.evict(victim)
 	}
 	return true
+}
+
+// setBans changes the charge for the ban list. A ban is never refused, so this
+// can exceed the limit while bodies in transit hold the rest of it.
+func (b *budget) setBans(n int64) {
+	b.mu.Lock()
+	b.used += n - b.bans
+	b.bans = n
+	victims := b.makeRoom()
+	b.mu.Unlock()
+	for _, victim := range victims {
+		b.cache.evict(victim)
+	}
+}
+
+// makeRoom takes objects off the budget until it is within its limit. The caller
+// holds mu, and evicts them once it has released it.
+func (b *budget) makeRoom() (victims []*Object) {
+	for b.used > b.limit && b.oldest != nil {
+		victim := b.victim()
+		b.remove(victim)
+		victims = append(victims, victim)
+	}
+	return victims
 }
 
 func (c *Cache) evict(o *Object) {

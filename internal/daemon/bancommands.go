@@ -196,7 +196,7 @@ func (c *child) banNow(ctx context.Context, call *cli.Call, soft bool) error {
 	if err != nil {
 		return err
 	}
-	count, err := c.cache.BanNow(ctx, expr, soft, by, nil)
+	count, err := c.cache.BanNow(ctx, expr, soft, by)
 	if err != nil {
 		return cannot("The ban was added, but counting ended after %s: %v", objects(count.Objects), err)
 	}
@@ -226,7 +226,7 @@ func (c *child) banTest(ctx context.Context, call *cli.Call) error {
 	if err != nil {
 		return err
 	}
-	preview, err := c.cache.TestBan(ctx, expr, nil)
+	preview, err := c.cache.TestBan(ctx, expr)
 	if err != nil {
 		return cannot("Counting ended early: %v", err)
 	}

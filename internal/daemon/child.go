@@ -82,6 +82,7 @@ func (d *Daemon) stop(timeout time.Duration) error {
 	if c == nil {
 		return cannot("Child in state stopped")
 	}
+	d.logger.Info("stopping", "deadline", timeout)
 	d.pauseListeners()
 	c.cancel()
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
@@ -166,6 +167,7 @@ func (c *child) release() {
 		store.counters.Remove()
 	}
 	d.setCacheCounters(cache.Stats{})
+	d.stats.Set(stats.Uptime, 0)
 }
 
 func (c *child) applyParams() {
@@ -204,6 +206,9 @@ func (c *child) report(event cache.Event) {
 	case cache.PatternLimit:
 		d.stats.Shard().Inc(stats.BansRegexLimit)
 		tag = txlog.Error
+	case cache.BansCollapsed:
+		d.logger.Warn(event.String(), "hint", "look in ban.log for bans that cannot drain, or raise the size given with -s")
+		tag = txlog.Error
 	case cache.Emptied:
 		nudge(c.emptied)
 		return
@@ -238,26 +243,42 @@ func sleep(ctx context.Context, duration time.Duration) {
 }
 
 // Init implements registry.Runtime.
-func (c *child) Init(name string, program *vcl.Program) error {
+func (c *child) Init(name string, program *vcl.Program) (err error) {
 	d := c.daemon
-	// Readers of Varnish's log know whose vcl_init they see by the command that
-	// its manager sends to its child, at start as well.
+	defer d.contain("vcl_init", &err)
+	// Readers of Varnish's log know whose vcl_init they see by a vcl.load just
+	// before it. Where no admin sent one, the record says what led to the load.
 	file := program.Sources()[0].Name
-	d.log.Printf(0, txlog.CLI, "%s\"%s\" %s", loadRecord, name, file)
+	switch {
+	case !d.running():
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by start)", name, file)
+	case file == inlineSource:
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, file)
+	}
 	ctx := c.housekeepingContext()
-	err := program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
+	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
 	ctx.Log.Flush()
 	if err == nil {
-		d.logReply(fmt.Sprintf("Loaded \"%s\" as \"%s\"", file, name))
+		d.log.Printf(0, txlog.CLI, "Loaded %q as %q", file, name)
 	}
 	return err
 }
 
 // Fini implements registry.Runtime.
 func (c *child) Fini(program *vcl.Program) {
+	defer c.daemon.contain("vcl_fini", new(error))
 	ctx := c.housekeepingContext()
 	defer ctx.Log.Flush()
 	program.Fini(ctx)
+}
+
+// contain turns a panic in vcl_init or vcl_fini into an error. They run midway
+// through a start or stop, or on a timer, where a panic would end the process.
+func (d *Daemon) contain(sub string, err *error) {
+	if cause := recover(); cause != nil {
+		d.recordPanic(fmt.Sprintf("panic in %s: %v\n\n%s", sub, cause, debug.Stack()))
+		*err = fmt.Errorf("internal error in %s: see panic.show", sub)
+	}
 }
 
 // housekeepingContext returns a context for vcl_init or vcl_fini. Its arena is

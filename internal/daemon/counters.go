@@ -68,6 +68,8 @@ func (d *Daemon) setCacheCounters(s cache.Stats) {
 	set(stats.BansDeleted, s.Bans.Deleted)
 	set(stats.BansDups, s.Bans.Duplicates)
 	set(stats.BansPersistedBytes, s.Bans.Bytes)
+	set(stats.BansMemory, s.Bans.Memory)
+	set(stats.BansCollapsed, s.Bans.Collapses)
 	set(stats.BansRejected, s.BansRejected)
 	set(stats.BansTested, s.LookupTested)
 	set(stats.BansTestsTested, s.LookupTests)

@@ -158,6 +158,8 @@ const (
 	BansLurkerLag
 	BansRejected
 	BansRegexLimit
+	BansMemory
+	BansCollapsed
 	NTagPurges
 	NObjSoftened
 	NRefreshes
@@ -318,6 +320,8 @@ var mainTable = [numCounters]Def{
 	BansLurkerLag:    {Name: "bans_lurker_lag", Help: "Milliseconds that the oldest pending ban has waited", Type: Gauge, Format: Milliseconds},
 	BansRejected:     {Name: "bans_rejected", Help: "Invalidations refused as invalid"},
 	BansRegexLimit:   {Name: "bans_regex_limit", Help: "Ban regexes that hit their limit and counted as a match"},
+	BansMemory:       {Name: "bans_memory", Help: "Estimated bytes of the ban list and its index", Type: Gauge, Format: Bytes},
+	BansCollapsed:    {Name: "bans_collapsed", Help: "Times the ban list outgrew half of the first store and became a ban of everything"},
 	NTagPurges:       {Name: "n_tag_purges", Help: "Purges by tag carried out"},
 	NObjSoftened:     {Name: "n_obj_softened", Help: "Objects expired, not removed, by a soft invalidation"},
 	NRefreshes:       {Name: "n_refreshes", Help: "Fetches started to renew softly invalidated objects"},

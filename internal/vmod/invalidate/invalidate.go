@@ -52,7 +52,7 @@ func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64
 			cache.Reject(command, strings.Clone(text), err, by)
 			return m.fail(ctx, command, err)
 		}
-		count, err := cache.BanNow(context.Background(), expr, soft, by, nil)
+		count, err := cache.BanNow(context.Background(), expr, soft, by)
 		if err != nil {
 			return m.fail(ctx, command, err)
 		}
@@ -67,7 +67,7 @@ func (m *module) test(ctx *txn.Context, text string) int64 {
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}
-	preview, err := ctx.Host.Cache().TestBan(context.Background(), expr, nil)
+	preview, err := ctx.Host.Cache().TestBan(context.Background(), expr)
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}

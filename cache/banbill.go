@@ -1,0 +1,52 @@
+package cache
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Past these fractions of the first store, bans no longer wait to come of age,
+// and then are replaced by a ban of everything.
+const (
+	hurryDivisor    = 8
+	collapseDivisor = 2
+)
+
+// banBill charges the ban list to the first store.
+type banBill struct {
+	payer atomic.Pointer[budget]
+	mu    sync.Mutex // keeps an older figure from overtaking a newer
+}
+
+// chargeBans brings the charge up to date with the list, and keeps it bounded.
+func (c *Cache) chargeBans() {
+	payer := c.banBill.payer.Load()
+	if payer == nil {
+		return
+	}
+	c.banBill.mu.Lock()
+	defer c.banBill.mu.Unlock()
+	stats := c.bans.Stats()
+	switch {
+	// The head stays listed, but can be completed: a collapse would gain nothing.
+	case stats.Memory > payer.limit/collapseDivisor && stats.Listed > 1:
+		c.collapseBans()
+		stats = c.bans.Stats()
+	case stats.Memory > payer.limit/hurryDivisor && stats.Listed > stats.Completed:
+		if head := c.bans.Head(); c.lurker.urgent.Load() < head.Seq() {
+			c.lurker.hurry(head)
+			c.bans.Nudge()
+		}
+	}
+	payer.setBans(stats.Memory)
+}
+
+func (c *Cache) collapseBans() {
+	b := c.bans.Collapse(time.Now())
+	c.history.add(record{Invalidation{Kind: "ban.collapse", Who: "cached", Text: "obj.status != 0"}, b})
+	c.report(Event{Kind: BansCollapsed})
+	c.lurker.collapsed.Store(b)
+	c.lurker.hurry(b)
+	c.bans.Nudge()
+}
