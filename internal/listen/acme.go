@@ -2,6 +2,7 @@ package listen
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,6 +13,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/crypto/acme"
@@ -24,6 +26,8 @@ const (
 	// issueGrace to finish the handshake, whatever its deadline was.
 	slowIssue  = 100 * time.Millisecond
 	issueGrace = 5 * time.Second
+
+	complaintInterval = time.Minute
 )
 
 // ACME configures certificates that are obtained and renewed automatically,
@@ -39,9 +43,14 @@ type ACME struct {
 
 // issuer obtains certificates for an allow-list of names.
 type issuer struct {
-	hosts   map[string]bool
-	manager *autocert.Manager
-	logger  *slog.Logger
+	hosts    map[string]bool
+	cacheDir string
+	manager  *autocert.Manager
+	logger   *slog.Logger
+
+	mu         sync.Mutex
+	complaints map[string]bool // those logged since forgotten
+	forgotten  time.Time
 }
 
 func newIssuer(config ACME, logger *slog.Logger) (*issuer, error) {
@@ -61,7 +70,7 @@ func newIssuer(config ACME, logger *slog.Logger) (*issuer, error) {
 	if err := prepareCache(config.CacheDir); err != nil {
 		return nil, fmt.Errorf("ACME cache directory: %w", err)
 	}
-	return &issuer{hosts: hosts, logger: logger, manager: &autocert.Manager{
+	return &issuer{hosts: hosts, cacheDir: config.CacheDir, logger: logger, manager: &autocert.Manager{
 		Prompt:     autocert.AcceptTOS,
 		Cache:      autocert.DirCache(config.CacheDir),
 		HostPolicy: autocert.HostWhitelist(slices.Collect(maps.Keys(hosts))...),
@@ -105,6 +114,18 @@ func prepareCache(dir string) error {
 	return errors.Join(trial.Close(), os.Remove(trial.Name()))
 }
 
+// CheckCache proves again that certificates obtained by ACME can be kept. Call
+// it after a change of user.
+func (c *Certificates) CheckCache() error {
+	if c.issuer == nil {
+		return nil
+	}
+	if err := prepareCache(c.issuer.cacheDir); err != nil {
+		return fmt.Errorf("ACME cache directory: user %d cannot write to it: %w", os.Geteuid(), err)
+	}
+	return nil
+}
+
 // covers reports whether name is on the allow-list. A nil issuer covers none.
 func (i *issuer) covers(name string) bool { return i != nil && i.hosts[name] }
 
@@ -114,16 +135,61 @@ func isChallenge(hello *tls.ClientHelloInfo) bool {
 
 // certificate waits for the authority when there is no certificate yet.
 func (i *issuer) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	start := time.Now()
+	if isChallenge(hello) {
+		return i.manager.GetCertificate(hello)
+	}
+	type outcome struct {
+		cert *tls.Certificate
+		err  error
+	}
+	// Autocert cannot be interrupted, so a handshake that is cut leaves it behind.
+	start, done := time.Now(), make(chan outcome, 1)
+	go func() {
+		cert, err := i.obtain(hello)
+		done <- outcome{cert, err}
+	}()
+	select {
+	case <-hello.Context().Done():
+		return nil, hello.Context().Err()
+	case got := <-done:
+		if got.err == nil && time.Since(start) > slowIssue {
+			got.err = hello.Conn.SetDeadline(time.Now().Add(issueGrace))
+		}
+		return got.cert, got.err
+	}
+}
+
+func (i *issuer) obtain(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	host := strings.ToLower(hello.ServerName)
 	cert, err := i.manager.GetCertificate(hello)
-	if time.Since(start) < slowIssue {
-		// Nothing was asked of the authority. Such failures are not logged
-		// here, because any client can cause them at will.
-		return cert, err
+	switch {
+	case err != nil:
+		i.complain("cannot obtain a certificate", host, err)
+	case overdue(cert.Leaf, time.Now()): // Autocert keeps the failures of renewals to itself.
+		i.complain("a certificate has not been renewed", host, fmt.Errorf("it expires at %v", cert.Leaf.NotAfter))
 	}
-	if err != nil {
-		i.logger.Error("cannot obtain a certificate", "host", hello.ServerName, "error", err)
-		return nil, err
+	return cert, err
+}
+
+// overdue reports whether a certificate is in the last part of its life that
+// working renewals never let it reach.
+func overdue(cert *x509.Certificate, now time.Time) bool {
+	const lastPart = 20
+	return cert.NotAfter.Sub(now) < cert.NotAfter.Sub(cert.NotBefore)/lastPart
+}
+
+// complain logs each distinct failure once per complaintInterval, because
+// clients can repeat them at will.
+func (i *issuer) complain(message, host string, err error) {
+	i.mu.Lock()
+	if time.Since(i.forgotten) > complaintInterval {
+		i.complaints, i.forgotten = make(map[string]bool), time.Now()
 	}
-	return cert, hello.Conn.SetDeadline(time.Now().Add(issueGrace))
+	key := host + " " + err.Error()
+	repeated := i.complaints[key]
+	i.complaints[key] = true
+	i.mu.Unlock()
+	if !repeated {
+		i.logger.Error(message, "host", host, "error", err)
+	}
 }

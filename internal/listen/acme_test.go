@@ -3,58 +3,19 @@ package listen
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"io"
-	"log"
+	"log/slog"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
+	"time"
 
-	"github.com/letsencrypt/pebble/v2/ca"
-	"github.com/letsencrypt/pebble/v2/db"
-	"github.com/letsencrypt/pebble/v2/va"
-	"github.com/letsencrypt/pebble/v2/wfe"
-	"github.com/miekg/dns"
+	"cached/internal/listen/acmetest"
 )
-
-// startDNS serves 127.0.0.1 for every name, and returns its own address.
-func startDNS(t *testing.T) string {
-	started := make(chan struct{})
-	server := &dns.Server{
-		Listener:          must(net.Listen("tcp", "127.0.0.1:0")),
-		NotifyStartedFunc: func() { close(started) },
-		Handler: dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
-			reply := new(dns.Msg).SetReply(query)
-			if q := query.Question[0]; q.Qtype == dns.TypeA {
-				reply.Answer = []dns.RR{must(dns.NewRR(q.Name + " A 127.0.0.1"))}
-			}
-			_ = w.WriteMsg(reply)
-		}),
-	}
-	go func() { _ = server.ActivateAndServe() }()
-	<-started
-	t.Cleanup(func() { check(t, server.Shutdown()) })
-	return server.Listener.Addr().String()
-}
-
-// startPebble runs Let's Encrypt's test authority, which validates challenges
-// by connecting to a port on loopback.
-func startPebble(t *testing.T, port int) (*httptest.Server, *x509.CertPool) {
-	t.Setenv("PEBBLE_VA_NOSLEEP", "1")
-	t.Setenv("PEBBLE_VA_ALWAYS_VALID", "0")
-	t.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
-	logger, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	authority := ca.New(logger, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {}})
-	validator := va.New(logger, port, port, false, startDNS(t), store)
-	frontEnd := wfe.New(logger, store, validator, authority, []string{"pebble.test"}, false, false, 0, 0)
-	server := httptest.NewTLSServer(frontEnd.Handler())
-	t.Cleanup(server.Close)
-	roots := x509.NewCertPool()
-	roots.AddCert(authority.GetRootCert(0).Cert)
-	return server, roots
-}
 
 // serveHandshakes runs until the listener is closed.
 func serveHandshakes(l *Listener) {
@@ -73,16 +34,15 @@ func serveHandshakes(l *Listener) {
 }
 
 func TestACMEWithPebble(t *testing.T) {
-	// The authority has to know the port before the listener can know the authority.
-	l := open(t, Options{Certificates: new(Certificates)}, "127.0.0.1:0,https")
-	pebble, roots := startPebble(t, l.Addr().(*net.TCPAddr).Port)
+	pebble := acmetest.New(t)
 	config := TLSConfig{ACME: ACME{
 		Hosts:        []string{"Shop.example."},
 		CacheDir:     filepath.Join(t.TempDir(), "acme"),
-		DirectoryURL: pebble.URL + wfe.DirectoryPath,
+		DirectoryURL: pebble.DirectoryURL,
 		Client:       pebble.Client(),
 	}}
-	l.options.Certificates = must(NewCertificates(config))
+	l, _ := openTLS(t, "127.0.0.1:0,https", config)
+	roots := pebble.ValidateAt(l.Addr().(*net.TCPAddr).Port)
 	go serveHandshakes(l)
 	visit := func(l *Listener, name string) (*x509.Certificate, error) {
 		conn, err := tls.Dial("tcp", l.Endpoint, &tls.Config{ServerName: name, RootCAs: roots})
@@ -104,6 +64,70 @@ func TestACMEWithPebble(t *testing.T) {
 	go serveHandshakes(restarted)
 	if cached, err := visit(restarted, "shop.example"); err != nil || !cached.Equal(issued) {
 		t.Errorf("the certificate did not come from the cache after a restart: %v", err)
+	}
+}
+
+// brokenAuthority returns a listener whose authority answers with handler.
+func brokenAuthority(t *testing.T, logger *slog.Logger, handler http.HandlerFunc) (*Listener, *Certificates) {
+	server := httptest.NewTLSServer(handler)
+	t.Cleanup(server.Close)
+	return openTLS(t, "127.0.0.1:0,https", TLSConfig{Logger: logger, ACME: ACME{
+		Hosts: []string{"shop.example"}, CacheDir: t.TempDir(), DirectoryURL: server.URL, Client: server.Client(),
+	}})
+}
+
+// greet starts a client's handshake, and returns the outcome of the listener's.
+func greet(t *testing.T, l *Listener) error {
+	client, server := connect(t, l)
+	go func() { _ = tls.Client(client, &tls.Config{ServerName: "shop.example"}).Handshake() }()
+	_, err := l.Handshake(server, later())
+	return err
+}
+
+func TestQuickACMEFailuresAreLoggedOnce(t *testing.T) {
+	var log strings.Builder
+	l, _ := brokenAuthority(t, slog.New(slog.NewTextHandler(&log, nil)), func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, "go away", http.StatusForbidden)
+	})
+	for range 10 {
+		wantError(t, greet(t, l), "TLS handshake")
+	}
+	// One line has the cause, and one that clients are turned away until the next try.
+	if text := log.String(); !strings.Contains(text, "go away") || strings.Count(text, "\n") > 2 {
+		t.Errorf("the log holds:\n%s", text)
+	}
+}
+
+func TestPauseDoesNotWaitForTheAuthority(t *testing.T) {
+	asked, release := make(chan struct{}), make(chan struct{})
+	defer close(release)
+	l, _ := brokenAuthority(t, nil, func(w http.ResponseWriter, _ *http.Request) {
+		close(asked)
+		<-release
+		w.WriteHeader(http.StatusForbidden)
+	})
+	go func() {
+		<-asked
+		_ = l.Pause() // If that fails, the handshake never ends.
+	}()
+	wantError(t, greet(t, l), "canceled")
+}
+
+func TestCacheIsCheckedAgain(t *testing.T) {
+	_, certificates := brokenAuthority(t, nil, http.NotFound)
+	check(t, certificates.CheckCache())
+	dir := certificates.issuer.cacheDir
+	check(t, os.Remove(dir))
+	check(t, os.WriteFile(dir, nil, 0o600))
+	wantError(t, certificates.CheckCache(), "cannot write")
+}
+
+func TestOverdueRenewal(t *testing.T) {
+	const day = 24 * time.Hour
+	issued := time.Now()
+	cert := &x509.Certificate{NotBefore: issued, NotAfter: issued.Add(90 * day)}
+	if overdue(cert, issued.Add(61*day)) || !overdue(cert, issued.Add(86*day)) {
+		t.Error("a certificate for 90 days is overdue in its last four, and not when renewal begins")
 	}
 }
 

@@ -7,7 +7,7 @@
 // goroutine under a deadline.
 //
 // The caller owns accepted connections and closes them, also after a failed
-// handshake. Listener.mu is the only lock, and is never held while waiting.
+// handshake. No lock is held while waiting, or together with another.
 package listen
 
 import (
@@ -59,10 +59,11 @@ type Listener struct {
 	addr    net.Addr
 
 	mu          sync.Mutex
-	socket      net.Listener  // nil while paused or closed
-	stopped     chan struct{} // closed together with socket
-	reservation *os.File      // holds the address while paused
-	file        fs.FileInfo   // the Unix socket that this listener created
+	socket      net.Listener    // nil while paused or closed
+	listening   context.Context // ends together with socket
+	cancel      context.CancelFunc
+	reservation *os.File    // holds the address while paused
+	file        fs.FileInfo // the Unix socket that this listener created
 }
 
 // OpenAll opens every spec, naming those without a name a0, a1 and so on.
@@ -164,7 +165,7 @@ func (l *Listener) Addr() net.Addr { return l.addr }
 // error is net.ErrClosed, once the listener is paused or closed.
 func (l *Listener) Accept() (net.Conn, error) {
 	l.mu.Lock()
-	socket, stopped := l.socket, l.stopped
+	socket, listening := l.socket, l.listening
 	l.mu.Unlock()
 	if socket == nil {
 		return nil, net.ErrClosed
@@ -177,7 +178,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 		l.reportAcceptFailure(err)
 		select {
 		case <-time.After(pause):
-		case <-stopped:
+		case <-listening.Done():
 			return nil, net.ErrClosed
 		}
 	}
@@ -208,7 +209,8 @@ func acceptFailureCounter(errno syscall.Errno) stats.Counter {
 }
 
 // Pause ends Accept and has the system refuse new connections, while the
-// address stays reserved for Resume. Established connections carry on.
+// address stays reserved for Resume. Established connections carry on, but
+// TLS handshakes are cut: one may be waiting minutes for a certificate authority.
 func (l *Listener) Pause() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -242,7 +244,8 @@ func (l *Listener) Resume() error {
 		return &socketError{l.Endpoint, err}
 	}
 	l.dropReservation()
-	l.socket, l.stopped = socket, make(chan struct{})
+	l.socket = socket
+	l.listening, l.cancel = context.WithCancel(context.Background())
 	return nil
 }
 
@@ -276,7 +279,7 @@ func (l *Listener) Close() error {
 func (l *Listener) stop() error {
 	socket := l.socket
 	l.socket = nil
-	close(l.stopped)
+	l.cancel()
 	return socket.Close()
 }
 

@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -69,20 +70,23 @@ func (l *Listener) Handshake(raw net.Conn, deadline time.Time) (*Peer, error) {
 		}
 	}
 	if l.TLS {
-		if err := p.startTLS(l.options.Certificates.config); err != nil {
+		l.mu.Lock()
+		listening := l.listening
+		l.mu.Unlock()
+		if err := p.startTLS(listening, l.options.Certificates.config); err != nil {
 			return p, err
 		}
 	}
 	return p, raw.SetDeadline(time.Time{})
 }
 
-func (p *Peer) startTLS(config *tls.Config) error {
+func (p *Peer) startTLS(ctx context.Context, config *tls.Config) error {
 	transport := p.Conn
 	if len(p.Early) > 0 {
 		transport, p.Early = &replayConn{p.Conn, p.Early}, nil
 	}
 	conn := tls.Server(transport, config)
-	if err := conn.Handshake(); err != nil {
+	if err := conn.HandshakeContext(ctx); err != nil {
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil && looksLikeHTTP(record.RecordHeader) {
 			_, _ = io.WriteString(record.Conn, plainHTTPRefusal) // A courtesy; the connection fails anyway.
 			return errors.New("TLS handshake: plain HTTP was sent to an https listener")
