@@ -36,32 +36,58 @@ func (r *Registry) Loader() syntax.Loader {
 // initialises it. It returns the warnings to show. A failure changes nothing.
 func (r *Registry) Load(name, initialState string, read func() (*vcl.Source, error)) (warnings string, err error) {
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	if err := checkName(name); err != nil {
+	err, labels := r.admit(name), r.namesOf(true)
+	r.mu.Unlock()
+	if err != nil {
 		return "", err
-	}
-	if r.named(name) != nil {
-		return "", badArgument("Already a VCL named %s", name)
-	}
-	params, loaded := r.config.Params.Values(), len(r.namesOf(false))
-	if loaded >= params.MaxVCL && params.MaxVCLHandling == refuseTooMany {
-		return "", cannot("Too many (%d) VCLs already loaded\n%s", loaded, seeMaxVCL)
 	}
 	e := &entry{name: name}
 	if e.state, err = parseState(initialState); err != nil {
 		return "", err
 	}
-	if e.program, err = r.compile(read); err != nil {
+	// Compiling waits for files and name servers, so it must not hold the lock
+	// that vcl.use, backend.list, stop and every scrape need.
+	if e.program, err = r.compile(read, labels); err != nil {
 		return "", badArgument("Message from VCC-compiler:\n%s\nVCL compilation failed", strings.TrimSuffix(err.Error(), "\n"))
+	}
+	return r.add(e)
+}
+
+// admit returns the reason why no VCL can be loaded under that name, if any.
+func (r *Registry) admit(name string) error {
+	if err := checkName(name); err != nil {
+		return err
+	}
+	if r.named(name) != nil {
+		return badArgument("Already a VCL named %s", name)
+	}
+	params, loaded := r.config.Params.Values(), len(r.namesOf(false))
+	if loaded >= params.MaxVCL && params.MaxVCLHandling == refuseTooMany {
+		return cannot("Too many (%d) VCLs already loaded\n%s", loaded, seeMaxVCL)
+	}
+	return nil
+}
+
+// add enters a compiled VCL, unless the registry has changed against it meanwhile.
+func (r *Registry) add(e *entry) (warnings string, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.admit(e.name); err != nil {
+		return "", err
+	}
+	for _, name := range e.program.Labels() {
+		label := r.named(name)
+		if label == nil || !label.isLabel() {
+			return "", cannot("Label %s was discarded while the VCL was being compiled", name)
+		}
+		e.uses = append(e.uses, label)
 	}
 	if r.runtime != nil {
 		if err := initialise(r.runtime, e); err != nil {
 			return "", err
 		}
 	}
-	for _, label := range e.program.Labels() {
-		e.uses = append(e.uses, r.named(label))
-	}
+	params, loaded := r.config.Params.Values(), len(r.namesOf(false))
 	e.holds, e.wantWarm = newHolds(e), e.state != stateCold
 	r.entries = append(r.entries, e)
 	r.settle()
@@ -75,7 +101,7 @@ func (r *Registry) Load(name, initialState string, read func() (*vcl.Source, err
 	return warnings, nil
 }
 
-func (r *Registry) compile(read func() (*vcl.Source, error)) (*vcl.Program, error) {
+func (r *Registry) compile(read func() (*vcl.Source, error), labels []string) (*vcl.Program, error) {
 	source, err := read()
 	if err != nil {
 		return nil, err
@@ -83,7 +109,7 @@ func (r *Registry) compile(read func() (*vcl.Source, error)) (*vcl.Program, erro
 	return vcl.Compile(*source, vcl.Options{
 		Loader:      r.Loader(),
 		Stores:      r.config.Stores,
-		Labels:      r.namesOf(true),
+		Labels:      labels,
 		AllowUnused: !r.config.Params.Values().VCCErrUnref,
 	})
 }

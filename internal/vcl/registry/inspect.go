@@ -85,13 +85,15 @@ func (r *Registry) Sources(name string) ([]*vcl.Source, error) {
 	return e.target().program.Sources(), nil
 }
 
-// Rosters returns the backends and directors of every initialised VCL.
+// Rosters returns the backends and directors of every initialised VCL, but for
+// a discarded one whose name has been taken again.
 func (r *Registry) Rosters() []txn.Roster {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var rosters []txn.Roster
 	for _, e := range r.entries {
-		if r.runtime != nil && !e.isLabel() {
+		superseded := e.discarded && r.named(e.name) != nil
+		if r.runtime != nil && !e.isLabel() && !superseded {
 			rosters = append(rosters, txn.Roster{VCL: e.name, Active: e == r.active.target(), Directors: e.program.Directors()})
 		}
 	}

@@ -8,7 +8,7 @@
 //
 // Transactions never take a lock. They read an immutable routing table, and
 // count themselves in one of several counters per VCL (see hold.go). Everything
-// else happens under Registry.mu, vcl_init and vcl_fini included.
+// else but compiling happens under Registry.mu, vcl_init and vcl_fini included.
 //
 // Errors are worded, and carry a status, for the admin protocol.
 package registry

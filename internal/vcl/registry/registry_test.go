@@ -271,3 +271,33 @@ func TestNoTransactionGetsAFinishedVCL(t *testing.T) {
 		previous = name
 	}
 }
+
+func TestOtherCommandsRunWhileAVCLCompiles(t *testing.T) {
+	f := started(t)
+	f.must(f.load("site", ""))
+	for want, meanwhile := range map[string]func() error{
+		"Already a VCL named new": func() error { return f.load("new", "") },
+		"Label l was discarded":   func() error { return f.discard("l") },
+	} {
+		f.must(f.Label("l", "site"))
+		_, err := f.Load("new", "auto", func() (*vcl.Source, error) {
+			f.must(meanwhile())
+			return source("sub vcl_recv { return (vcl(l)); }")()
+		})
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+		_ = f.discard("new") // Only one of the cases leaves it.
+	}
+}
+
+func TestRostersNameEachVCLOnce(t *testing.T) {
+	f := started(t)
+	request := f.Active(0)
+	defer request.Release()
+	f.must(f.load("next", ""), f.use("next"), f.discard("boot"), f.load("boot", ""))
+	f.expect("boot:discarded:busy next:active:warm boot:available:warm")
+	if rosters := f.Rosters(); len(rosters) != 2 {
+		t.Errorf("got %+v", rosters)
+	}
+}
