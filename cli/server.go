@@ -211,6 +211,11 @@ func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer
 	return nil
 }
 
+// Run answers one command of the program's own, which needs no login.
+func (s *Server) Run(ctx context.Context, peer string, words ...string) proto.Reply {
+	return s.newSession(peer, true).answer(ctx, proto.Request{Line: proto.Join(words...), Words: words})
+}
+
 // sleep pauses for d, or until the context ends.
 func sleep(ctx context.Context, d time.Duration) {
 	select {

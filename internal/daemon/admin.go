@@ -15,7 +15,6 @@ import (
 	"cached/internal/endpoint"
 	"cached/internal/shm"
 	"cached/internal/txlog"
-	"cached/proto"
 )
 
 func (d *Daemon) openAdmin(ctx context.Context) error {
@@ -132,21 +131,16 @@ func (d *Daemon) serveAdmin(ctx context.Context) {
 	}
 }
 
-// loadRecord starts the log record that precedes those of a vcl_init.
-const loadRecord = "Rd vcl.load "
+// heartbeatPeer is who the daemon's own pings come from.
+const heartbeatPeer = "heartbeat"
 
-func (d *Daemon) logReply(body string) {
-	d.log.Printf(0, txlog.CLI, "Wr %d %d %s", proto.StatusOK, len(body), body)
-}
-
-// heartbeat logs the exchange by which Varnish's manager checks on its child.
-// People and scripts take it as the sign that an idle log is alive.
+// heartbeat pings the admin server, as Varnish's manager pings its child. People
+// and scripts take that exchange as the sign that an idle log is alive.
 func (d *Daemon) heartbeat(ctx context.Context) {
 	for tick := time.Tick(d.params.Values().PingInterval); ; { // nil for an interval of zero
 		select {
-		case now := <-tick:
-			d.log.Write(0, txlog.CLI, "Rd ping")
-			d.logReply(fmt.Sprintf("PONG %d 1.0", now.Unix()))
+		case <-tick:
+			d.admin.Run(ctx, heartbeatPeer, "ping")
 		case <-ctx.Done():
 			return
 		}
@@ -155,11 +149,9 @@ func (d *Daemon) heartbeat(ctx context.Context) {
 
 // trace hears of each admin command, and then of its reply.
 func (d *Daemon) trace(peer, record string) {
-	if !strings.HasPrefix(record, loadRecord) { // child.Init logs that one
-		d.log.Write(0, txlog.CLI, record)
-	}
+	d.log.Write(0, txlog.CLI, record)
 	values := d.params.Values()
-	if values.SyslogCLITraffic {
+	if values.SyslogCLITraffic && peer != heartbeatPeer {
 		d.logger.Debug("admin", "peer", peer, "record", record[:min(len(record), values.VSLReclen)])
 	}
 	if values.Debug.VTCMode && strings.HasPrefix(record, "Wr") {

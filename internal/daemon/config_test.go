@@ -90,6 +90,10 @@ func TestSecretFile(t *testing.T) {
 	if content, err := secret.read(); string(content) != "rotated\n" {
 		t.Errorf("read %q, %v", content, err)
 	}
+	write("")
+	if _, err := secret.read(); err == nil {
+		t.Error("a secret that has been emptied is accepted")
+	}
 	if err := secret.Close(); err != nil || os.Remove(path) == nil {
 		t.Errorf("the generated secret was left behind (%v)", err)
 	}

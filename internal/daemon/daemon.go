@@ -229,6 +229,16 @@ func (d *Daemon) Start(ctx context.Context) error {
 	if os.Geteuid() == 0 && d.config.Console == nil {
 		d.logger.Warn("running as root: -j unix,user=NAME gives up root once the sockets are open")
 	}
+	if d.certificates != nil {
+		if err := d.certificates.CheckCache(); err != nil { // as the user that we are now
+			return err
+		}
+	}
+	for _, info := range d.params.All() {
+		if info.Changed() && info.Inert() {
+			d.logger.Info("a parameter was set that has no effect", "name", info.Name)
+		}
+	}
 	d.params.OnChange(d.applyParams)
 	d.stats.OnCollect(d.collect)
 	if err := d.workDir.Announce(d.publicArgs()); err != nil {

@@ -15,6 +15,8 @@ const (
 	maxSecretSize       = 1 << 20
 )
 
+var errEmptySecret = errors.New("the file is empty")
+
 // A secretFile holds what admin clients must prove that they can read.
 type secretFile struct {
 	path string // absolute, because clients find it through shared memory
@@ -35,11 +37,11 @@ func openSecret(path string) (*secretFile, error) {
 		return nil, fmt.Errorf("Cannot open -S file (%s): %w", path, errors.Unwrap(err))
 	}
 	secret := &secretFile{path: path, file: file}
-	switch content, err := secret.read(); {
+	switch _, err := secret.read(); {
+	case errors.Is(err, errEmptySecret):
+		return nil, errors.Join(fmt.Errorf("Empty secret-file \"%s\"", path), file.Close())
 	case err != nil:
 		return nil, errors.Join(fmt.Errorf("Cannot read -S file (%s): %w", path, err), file.Close())
-	case len(content) == 0:
-		return nil, errors.Join(fmt.Errorf("Empty secret-file \"%s\"", path), file.Close())
 	}
 	return secret, nil
 }
@@ -73,10 +75,15 @@ func (s *secretFile) read() ([]byte, error) {
 		defer file.Close()
 	}
 	content, err := io.ReadAll(io.NewSectionReader(file, 0, maxSecretSize+1))
-	if len(content) > maxSecretSize {
+	switch {
+	case err != nil:
+		return nil, err
+	case len(content) == 0: // as it is midway through a rotation; anybody could log in with that
+		return nil, errEmptySecret
+	case len(content) > maxSecretSize:
 		return nil, fmt.Errorf("longer than %d bytes", maxSecretSize)
 	}
-	return content, err
+	return content, nil
 }
 
 func (s *secretFile) Close() error {

@@ -11,6 +11,9 @@ import (
 	"cached/internal/vcl/registry"
 )
 
+// inlineSource stands in for the file name of VCL that came with vcl.inline.
+const inlineSource = "<vcl.inline>"
+
 func (d *Daemon) vclCommands() []cli.Command {
 	const loadDoc = "The state is auto unless given. A load that fails changes nothing, and one that succeeds is not used until vcl.use."
 	return []cli.Command{{
@@ -25,7 +28,7 @@ func (d *Daemon) vclCommands() []cli.Command {
 		Summary: "Compile VCL given as an argument and keep it under a name.",
 		Doc:     "Quote the text, or send it as a here-document. " + loadDoc,
 		Run: func(_ context.Context, call *cli.Call) error {
-			return d.loadVCL(call, func() (*vcl.Source, error) { return &vcl.Source{Name: "<vcl.inline>", Text: call.Args[1]}, nil })
+			return d.loadVCL(call, func() (*vcl.Source, error) { return &vcl.Source{Name: inlineSource, Text: call.Args[1]}, nil })
 		},
 	}, {
 		Name: "vcl.use", Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,

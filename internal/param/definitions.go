@@ -196,7 +196,7 @@ func operations(v *Values) []definition {
 		{"vsl_space", size{&v.VSLSpace}, bytes, "80M", bounds{min: "1M", max: "4G"}, mustRestart,
 			"The size of the ring in shared memory that holds the transaction log."},
 		{"ping_interval", wholeSeconds{duration{&v.PingInterval}}, seconds, "3", anyCount, mustRestart,
-			"How often a ping is written to the transaction log, to show its readers that the cache is alive. 0 writes none."},
+			"How often the daemon sends itself the admin command ping, which shows readers of the transaction log that it is alive. 0 sends none."},
 		bitsDefinition("feature", "+validate_headers", "Optional behaviour.", featureBits(&v.Feature)),
 		bitsDefinition("debug", "none", "Aids to testing.", debugBits(&v.Debug)),
 	}

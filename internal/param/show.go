@@ -63,6 +63,9 @@ func (t *Table) All() []Info {
 	return all
 }
 
+// Inert reports whether the parameter is accepted for compatibility only.
+func (i Info) Inert() bool { return i.flags&inert != 0 }
+
 func (d *definition) info() Info {
 	info := Info{
 		Name: d.name, Implemented: true, Value: d.variable.json(), Units: d.unit,

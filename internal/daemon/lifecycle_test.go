@@ -1,0 +1,115 @@
+package daemon
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"cached/internal/txlog"
+	"cached/internal/txlog/txlogtest"
+	"cached/proto"
+)
+
+// Under the race detector, this also checks what the commands share with requests.
+func TestCommandsAndRequestsOutliveStopsAndSwitches(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, testConfig(t))
+	done := make(chan struct{})
+	var others sync.WaitGroup
+	repeat := func(step func(n int)) {
+		others.Go(func() {
+			for n := 0; ; n++ {
+				select {
+				case <-done:
+					return
+				case <-s.fetched:
+				default:
+					step(n)
+				}
+			}
+		})
+	}
+	repeat(func(n int) { get(s.listeners[0].Addr().String(), fmt.Sprint("/", n%5)) })
+	repeat(func(int) { get(s.metricsListener.Addr().String(), "/metrics") })
+	commands := []string{
+		"ban.now req.url ~ 1", "ban.soft req.url ~ 2", "tag.purge all", "ban.list", "backend.list -p *.*", "vcl.list",
+		"stats", "cache.show example.com /3", "param.set soft_refresh_rate 100", "backend.set_health *.* auto",
+	}
+	repeat(func(n int) {
+		if reply := s.admin.Run(t.Context(), "test", strings.Fields(commands[n%len(commands)])...); reply.Status == proto.StatusComms {
+			t.Errorf("%s: %s", commands[n%len(commands)], reply.Body)
+		}
+	})
+	defer others.Wait()
+	defer close(done)
+
+	source := proto.Quote(backendVCL(s.config.Backend).Text)
+	for range 5 {
+		for _, line := range []string{"vcl.inline v " + source, "vcl.use v", "vcl.state boot cold", "stop", "start", "vcl.state boot auto", "vcl.use boot", "vcl.discard v"} {
+			s.ask(line, "200 ")
+		}
+	}
+	s.ask("panic.show", "300 ")
+}
+
+func TestLogShowsTheCommandsThatWereSent(t *testing.T) {
+	t.Parallel()
+	config := testConfig(t)
+	file := filepath.Join(t.TempDir(), "site.vcl")
+	if err := os.WriteFile(file, []byte("vcl 4.1; backend b none;"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if err := config.Params.Set("ping_interval", "0"); err != nil {
+		t.Fatal(err)
+	}
+	d, err := Open(t.Context(), config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer d.Close()
+	var recorder txlogtest.Recorder
+	d.log = txlog.New(&recorder)
+	if err := d.Start(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	d.admin.Run(t.Context(), "test", "vcl.load", "boot", file)
+	d.admin.Run(t.Context(), "test", "vcl.load", "site", file)
+	want := []string{
+		`Rd vcl.load "boot" <-b argument> (implied by start)`, `Loaded "<-b argument>" as "boot"`,
+		"Rd vcl.load boot " + file, "Wr 106 24 Already a VCL named boot",
+		"Rd vcl.load site " + file, fmt.Sprintf(`Loaded %q as "site"`, file), "Wr 200 0 ",
+	}
+	if got := recorder.Texts(txlog.CLI); !slices.Equal(got, want) {
+		t.Errorf("got  %q\nwant %q", got, want)
+	}
+}
+
+func TestPanicInInitOrFiniIsContained(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, testConfig(t))
+	if err := s.child.Load().Init("broken", nil); err == nil {
+		t.Error("vcl_init succeeded")
+	}
+	s.ask("panic.show", "200 .*panic in vcl_init")
+	s.child.Load().Fini(nil)
+	s.ask("panic.show", "200 .*panic in vcl_fini")
+}
+
+func TestParametersWithoutEffectAreNamed(t *testing.T) {
+	t.Parallel()
+	var log strings.Builder
+	config := testConfig(t)
+	config.Logger = slog.New(slog.NewTextHandler(&log, nil))
+	if err := config.Params.Set("thread_pools", "4"); err != nil {
+		t.Fatal(err)
+	}
+	newSite(t, config).Close()
+	if text := log.String(); strings.Count(text, "no effect") != 1 || !strings.Contains(text, "name=thread_pools") {
+		t.Errorf("the log holds:\n%s", text)
+	}
+}
