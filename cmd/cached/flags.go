@@ -145,6 +145,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("Only one of -b or -f can be specified")
 	case hasBackend && o.backend == "":
 		return nil, usageError("-b needs an address, a path or none")
+	case strings.Contains(o.backend, "://"):
+		return nil, usageError("-b takes host[:port], not a URL. For TLS to the backend, give -f a VCL that sets .ssl = 1")
+	case slices.Contains(o.admin, ""): // probably an unset variable, and would mean every interface
+		return nil, usageError("-T needs an address or none")
 	case o.console && o.foreground:
 		return nil, usageError("Only one of -d or -F can be specified")
 	case o.checkOnly && !hasBackend && !hasFile:
@@ -159,6 +163,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("Only one -I allowed")
 	case o.console && o.accessLog == "-":
 		return nil, usageError("-d needs standard output for itself: give --access-log a file")
+	case o.accessLog == "" && flags.Changed("access-log-format"):
+		return nil, usageError("--access-log-format needs --access-log")
+	case len(o.acme.Hosts) == 0 && o.acme.DirectoryURL+o.acme.CacheDir+o.acme.Email != "":
+		return nil, usageError("--acme-directory, --acme-cache and --acme-email need --acme")
 	case len(o.keys) > 0 && len(o.keys) != len(o.certs):
 		return nil, usageError("Give one --tls-key for each --tls-cert, or none")
 	case !slices.Contains([]string{"", "critbit", "classic", "simple", "simple_list"}, hashKind):
