@@ -102,7 +102,10 @@ func (d *dashboard) add(next sample) {
 
 // lines returns a heading, then a row per metric with its graph fitted to width.
 func (d *dashboard) lines(address string, width int) []string {
-	heading := fmt.Sprintf("%s   up %v", address, time.Duration(d.latest.counters["MAIN.uptime"])*time.Second)
+	heading := address + "   stopped"
+	if _, started := d.latest.counters["SMA.Transient.g_bytes"]; started { // Stores exist only in a started cache.
+		heading = fmt.Sprintf("%s   up %v", address, time.Duration(d.latest.counters["MAIN.uptime"])*time.Second)
+	}
 	if free := d.latest.stores("g_space"); free > 0 {
 		heading += fmt.Sprintf("   %s free", formatBytes(free))
 	}

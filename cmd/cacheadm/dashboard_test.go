@@ -47,3 +47,14 @@ func TestSparkline(t *testing.T) {
 		}
 	}
 }
+
+func TestHeadingSaysWhenTheCacheIsStopped(t *testing.T) {
+	for want, counters := range map[string]map[string]float64{
+		"address   up 7s":   {"MAIN.uptime": 7, "SMA.Transient.g_bytes": 0},
+		"address   stopped": {"MAIN.uptime": 0},
+	} {
+		if got := newDashboard(sample{counters: counters}).lines("address", 80)[0]; got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}

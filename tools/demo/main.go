@@ -67,9 +67,10 @@ func run() error {
 	fmt.Printf("$ cached -a %s -b %s\n", address, backend)
 	daemon := exec.Command(filepath.Join(d.bin, "cached"), "-a", address, "-b", backend, "-n", d.workDir, "--log-level", "warn")
 	daemon.Stderr = os.Stderr
-	// Ctrl-C is for the shell: the daemon is kept out of its way, and we outlive it.
+	// Ctrl-C is for the shell, so the daemon is kept out of its way. We outlive that,
+	// a closed terminal and a closed pipe, because only we can end the daemon.
 	daemon.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	signal.Notify(make(chan os.Signal, 1), os.Interrupt, syscall.SIGHUP)
+	signal.Notify(make(chan os.Signal, 1), os.Interrupt, syscall.SIGHUP, syscall.SIGPIPE)
 	if err := daemon.Start(); err != nil {
 		return err
 	}
@@ -93,7 +94,7 @@ func (d demo) show() error {
 	if err := d.get("/products/1", "miss"); err != nil {
 		return err
 	}
-	if !term.IsTerminal(int(os.Stdin.Fd())) {
+	if !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stdout.Fd())) {
 		return nil
 	}
 	fmt.Printf("\nThe site is at %s. Try:\n  ban.test req.url ~ ^/products\n  tag.purge products\n  ban.log\n\n", d.url)
