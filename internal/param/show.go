@@ -64,7 +64,7 @@ func (t *Table) All() []Info {
 }
 
 // Inert reports whether the parameter is accepted for compatibility only.
-func (i Info) Inert() bool { return i.flags&inert != 0 }
+func (p Info) Inert() bool { return p.flags&inert != 0 }
 
 func (d *definition) info() Info {
 	info := Info{
