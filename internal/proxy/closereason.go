@@ -26,26 +26,27 @@ const (
 )
 
 var closeReasons = [...]struct {
-	name    string
+	name    string // in SessClose records
+	phrase  string // in BackendClose records
 	counter stats.Counter
 	isError bool
 }{
-	closeRemote:       {"REM_CLOSE", stats.ScRemClose, false},
-	closeRequested:    {"REQ_CLOSE", stats.ScReqClose, false},
-	closeHTTP10:       {"REQ_HTTP10", stats.ScReqHTTP10, true},
-	closeBadRequest:   {"RX_BAD", stats.ScRxBad, true},
-	closeBadBody:      {"RX_BODY", stats.ScRxBody, true},
-	closeJunk:         {"RX_JUNK", stats.ScRxJunk, true},
-	closeOverflow:     {"RX_OVERFLOW", stats.ScRxOverflow, true},
-	closeTimeout:      {"RX_TIMEOUT", stats.ScRxTimeout, true},
-	closeIdle:         {"RX_CLOSE_IDLE", stats.ScRxCloseIdle, false},
-	closePiped:        {"TX_PIPE", stats.ScTxPipe, false},
-	closeSendFailed:   {"TX_ERROR", stats.ScTxError, true},
-	closeEndOfBody:    {"TX_EOF", stats.ScTxEOF, false},
-	closeResponse:     {"RESP_CLOSE", stats.ScRespClose, false},
-	closeOverload:     {"OVERLOAD", stats.ScOverload, true},
-	closeHTTP2Refused: {"REQ_HTTP20", stats.ScReqHTTP20, true},
-	closeVCLFailure:   {"VCL_FAILURE", stats.ScVCLFailure, true},
+	closeRemote:       {"REM_CLOSE", "Client Closed", stats.ScRemClose, false},
+	closeRequested:    {"REQ_CLOSE", "Client requested close", stats.ScReqClose, false},
+	closeHTTP10:       {"REQ_HTTP10", "Proto < HTTP/1.1", stats.ScReqHTTP10, true},
+	closeBadRequest:   {"RX_BAD", "Received bad req/resp", stats.ScRxBad, true},
+	closeBadBody:      {"RX_BODY", "Failure receiving req.body", stats.ScRxBody, true},
+	closeJunk:         {"RX_JUNK", "Received junk data", stats.ScRxJunk, true},
+	closeOverflow:     {"RX_OVERFLOW", "Received buffer overflow", stats.ScRxOverflow, true},
+	closeTimeout:      {"RX_TIMEOUT", "Receive timeout", stats.ScRxTimeout, true},
+	closeIdle:         {"RX_CLOSE_IDLE", "timeout_idle reached", stats.ScRxCloseIdle, false},
+	closePiped:        {"TX_PIPE", "Piped transaction", stats.ScTxPipe, false},
+	closeSendFailed:   {"TX_ERROR", "Error transaction", stats.ScTxError, true},
+	closeEndOfBody:    {"TX_EOF", "EOF transmission", stats.ScTxEOF, false},
+	closeResponse:     {"RESP_CLOSE", "Backend/VCL requested close", stats.ScRespClose, false},
+	closeOverload:     {"OVERLOAD", "Out of some resource", stats.ScOverload, true},
+	closeHTTP2Refused: {"REQ_HTTP20", "HTTP2 not accepted", stats.ScReqHTTP20, true},
+	closeVCLFailure:   {"VCL_FAILURE", "VCL failure", stats.ScVCLFailure, true},
 }
 
 func (c closeReason) String() string { return closeReasons[c].name }

@@ -25,10 +25,15 @@ func stateDeliver(r *request) requestState {
 		return r.divert(action)
 	}
 	if r.parent == nil && r.notModified() {
-		r.Resp.SetProto("HTTP/1.1")
-		r.Resp.SetStatus(http.StatusNotModified)
+		r.overrideStatus(http.StatusNotModified)
 	}
 	return stateTransmit
+}
+
+// overrideStatus replaces the whole status line that VCL left.
+func (r *request) overrideStatus(code int) {
+	r.Resp.SetProto("HTTP/1.1")
+	r.Resp.SetStatus(code)
 }
 
 // startResponse makes resp from the object.

@@ -17,7 +17,7 @@ const maxInterim = 16
 
 // exchange sends bereq and reads the head of beresp. A pooled connection may
 // have been closed by the backend just as we took it; the request then goes out
-// once more, on a new one.
+// once more, on a new one, unless it had a body that VCL did not cache.
 func (f *fetch) exchange() bool {
 	if !f.resolve(&f.ctx) {
 		return false
@@ -42,18 +42,12 @@ func (f *fetch) exchange() bool {
 			}
 		}
 		f.disconnect(closeJunk)
-		if !reused || !silent || f.bodySpent || !f.repeatable() {
+		if !reused || !silent || f.bodySpent {
 			break
 		}
 		f.stats.Inc(stats.BackendRetry)
 	}
 	return false
-}
-
-// repeatable reports whether sending the request twice is harmless, or VCL has
-// asked for that by caching its body.
-func (f *fetch) repeatable() bool {
-	return f.Bereq.Method != http.MethodPost && f.Bereq.Method != http.MethodPatch || f.cachedBody != nil
 }
 
 // readResponse reads the head of the response. silent says that the backend
@@ -70,7 +64,7 @@ func (f *fetch) readResponse() (ok, silent bool) {
 			return false, false
 		} else if err != nil {
 			f.log.Text(txlog.FetchError, "HTC eof (-1)")
-			u.closing = closeRemote
+			u.closing = closeBadRequest
 			return false, interim == 0
 		}
 		u.limit(u.conn.SetReadDeadline, u.betweenBytes)
@@ -99,6 +93,7 @@ func (f *fetch) logBadResponse(err error) {
 		f.upstream.closing = closeTimeout
 	case !isProtocol:
 		f.log.Text(txlog.FetchError, "HTC eof (-1)")
+		f.upstream.closing = closeBadRequest
 	case bad.Kind == http1.HeadTooLarge:
 		f.log.Text(txlog.FetchError, "overflow")
 		f.upstream.closing = closeOverflow

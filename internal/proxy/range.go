@@ -28,12 +28,12 @@ func (r *request) planRange(plan *delivery) {
 		if total >= 0 {
 			r.Resp.SetHeader("Content-Range", fmt.Sprintf("bytes */%d", total))
 		}
-		r.Resp.SetStatus(http.StatusRequestedRangeNotSatisfiable)
+		r.overrideStatus(http.StatusRequestedRangeNotSatisfiable)
 		plan.length = 0
 		return
 	}
 	r.Resp.SetHeader("Content-Range", fmt.Sprintf("bytes %d-%d/%d", first, last, total))
-	r.Resp.SetStatus(http.StatusPartialContent)
+	r.overrideStatus(http.StatusPartialContent)
 	plan.ranged, plan.offset, plan.length = true, first, last-first+1
 }
 

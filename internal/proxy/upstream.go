@@ -135,7 +135,7 @@ func (f *fetch) disconnect(reason closeReason) {
 		record.Word("recycle").End()
 		u.conn.Recycle()
 	} else {
-		record.Word("close").Word(u.closing.String()).End()
+		record.Word("close").Word(closeReasons[u.closing].phrase).End()
 		u.conn.Close()
 	}
 	*u = upstream{}
