@@ -41,6 +41,16 @@ func firstStmt(t *testing.T, text string) Stmt {
 	return tree.Decls[0].(*Sub).Body.Stmts[0]
 }
 
+func TestBareCarriageReturnsDoNotHideCode(t *testing.T) {
+	_, err := Parse(&File{Name: "a", Text: "vcl 4.1;\r# note\rsub s {}\r"}, Loader{})
+	if err == nil || !strings.Contains(err.Error(), "bare CR") {
+		t.Errorf("got %v", err)
+	}
+	if _, err := Parse(&File{Name: "a", Text: "vcl 4.1;\r\n# last line\r"}, Loader{}); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestPrecedence(t *testing.T) {
 	for text, want := range map[string]string{
 		`a || b && c || d`:     `((a || (b && c)) || d)`,

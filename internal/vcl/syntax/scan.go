@@ -82,7 +82,10 @@ func (s *scanner) skipBlanks() *Error {
 		s.offset += prefixLen(s.rest(), isSpace)
 		switch rest := s.rest(); {
 		case strings.HasPrefix(rest, "#"), strings.HasPrefix(rest, "//"):
-			line, _, _ := strings.Cut(rest, "\n")
+			line, _, ended := strings.Cut(rest, "\n")
+			if !ended && strings.Contains(strings.TrimSpace(line), "\r") {
+				return Errorf(s.ahead(1), "Lines end in a bare CR, so this comment would hide the rest of the file. Save it with LF or CRLF")
+			}
 			s.offset += len(line)
 		case strings.HasPrefix(rest, "/*"):
 			if err := s.skipComment(); err != nil {
