@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"errors"
+	"io"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 // http1Conn reads the requests of an HTTP/1 connection.
 type http1Conn struct {
 	*session
+	socket   io.ReadWriter
 	reader   http1.Reader
 	body     http1.Body
 	timeouts txn.SessionTimeouts
@@ -27,7 +29,7 @@ type http1Conn struct {
 }
 
 func newHTTP1Conn(s *session) *http1Conn {
-	c := &http1Conn{session: s, lastActive: s.opened}
+	c := &http1Conn{session: s, socket: direct(s.Conn), lastActive: s.opened}
 	c.reader.Reset(c)
 	return c
 }
@@ -42,7 +44,7 @@ func (c *http1Conn) Read(p []byte) (int, error) {
 	if c.inBody {
 		c.limitRead(time.Now(), c.idleTimeout())
 	}
-	return c.Conn.Read(p)
+	return c.socket.Read(p)
 }
 
 func (c *http1Conn) limitRead(now time.Time, timeout time.Duration) {

@@ -164,7 +164,7 @@ func (w *http1Writer) send(p []byte) error {
 
 func (w *http1Writer) writePending() error {
 	if len(w.pending) == 2 && len(w.pending[1]) == 0 {
-		n, err := w.conn.Conn.Write(w.pending[0])
+		n, err := w.conn.socket.Write(w.pending[0])
 		w.pending[0] = w.pending[0][n:]
 		return err
 	}
