@@ -9,7 +9,8 @@ const (
 	// maxLiteral is the most bytes of a literal that are indexed. Its last bytes
 	// are kept, since identifiers differ at the end.
 	maxLiteral = 64
-	// filterBitsPerTail keeps the filter's false positives between 1 and 3 in 100.
+	// filterBitsPerTail keeps the filter's false positives near 1 in 1,000. Each
+	// costs a cache miss, and a header has hundreds of positions.
 	filterBitsPerTail = 32
 )
 
@@ -49,9 +50,10 @@ func tailOf(literal string) tail {
 func (t tail) logWidth() int { return bits.Len(uint(bits.Len64(uint64(t))+7)/8) - 1 }
 
 // position returns where t lives in a filter of that many words, a power of two.
-func (t tail) position(words int) (word int, bit uint64) {
-	h := uint64(t) * 0x9e3779b97f4a7c15
-	return int(h>>36) & (words - 1), 1 << (h >> 30 & 63)
+func (t tail) position(words int) (word int, marks uint64) {
+	high, low := bits.Mul64(uint64(t), 0x9e3779b97f4a7c15)
+	h := high ^ low
+	return int(h>>32) & (words - 1), 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63)
 }
 
 func (s *literalSet) add(t tail, length int) {
@@ -68,8 +70,8 @@ func (s *literalSet) add(t tail, length int) {
 		s.rebuildFilter()
 		return
 	}
-	word, bit := t.position(len(s.filter))
-	s.filter[word] |= bit
+	word, marks := t.position(len(s.filter))
+	s.filter[word] |= marks
 }
 
 func (s *literalSet) remove(t tail) {
@@ -88,8 +90,8 @@ func (s *literalSet) rebuildFilter() {
 	s.filter = make([]uint64, max(64, 1<<bits.Len(uint(len(s.tails)*filterBitsPerTail*3/2/64))))
 	s.stale = 0
 	for t := range s.tails {
-		word, bit := t.position(len(s.filter))
-		s.filter[word] |= bit
+		word, marks := t.position(len(s.filter))
+		s.filter[word] |= marks
 	}
 }
 
@@ -104,7 +106,7 @@ func (s *literalSet) search(text []byte, seed maphash.Seed, found func(hash uint
 		var window tail
 		for i, c := range text {
 			window = (window<<8 | tail(c)) & mask
-			if word, bit := window.position(len(filter)); filter[word]&bit == 0 {
+			if word, marks := window.position(len(filter)); filter[word]&marks != marks {
 				continue
 			}
 			for lengths := s.tails[window].lengths; lengths != 0; lengths &= lengths - 1 {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"iter"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -204,7 +203,7 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	}
 
 	room := 0
-	if 0 < r.Length && r.Length <= maxInline {
+	if 0 < r.Length && r.Length <= maxInline && sharesWell(len(*head), int(r.Length)) {
 		room = int(r.Length)
 	}
 	block := append(allocate(len(*head)+room), *head...)
@@ -212,9 +211,6 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	o.head = packed(unsafe.String(&block[0], len(block)))
 	return o, block[len(block) : len(block) : len(block)+room], cap(block)
 }
-
-// allocate returns an empty slice whose capacity is what n bytes really take.
-func allocate(n int) []byte { return slices.Grow([]byte(nil), n) }
 
 // Reader returns a reader for the client that caused the fetch. Call it after
 // Begin and, unless the response is Buffered, before the first Write.

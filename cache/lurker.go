@@ -21,6 +21,9 @@ const (
 	creditRatio = 10
 	maxCredit   = 5 * time.Second
 
+	// Sweeps are also a fraction of Config.LurkerAge apart, which adds little to
+	// a wait that was asked for, and lets one sweep serve many bans.
+	sweepsPerAge = 6
 	// smallCache is the number of objects up to which a sweep is always worth it.
 	smallCache = 4096
 	// manyObjects is how many must go at once for an Emptied event.
@@ -47,6 +50,7 @@ type lurker struct {
 	unswept    int64     // bans applied since the last sweep, which left the marks behind
 	credit     time.Duration
 	creditedAt time.Time
+	sweptAt    time.Time
 	batch      int
 	batchStart time.Time
 	paused     time.Duration // during this sweep
@@ -122,6 +126,10 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 		return -l.credit*creditRatio + time.Millisecond
 	}
 
+	if rest := config.LurkerAge/sweepsPerAge - now.Sub(l.sweptAt); rest > 0 && !l.hurried() {
+		l.complete()
+		return min(rest, idleRound-1)
+	}
 	due, horizon, wait := l.gather(config, now)
 	objects := c.objectCount()
 	floor := l.cutoffFloor(config, horizon)
@@ -235,7 +243,7 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 			return
 		}
 	}
-	l.unswept = 0
+	l.unswept, l.sweptAt = 0, start
 	l.credit -= time.Since(start) - l.paused
 }
 
@@ -310,6 +318,8 @@ func (l *lurker) noteStuck(mark *ban.Ban, missed ban.Parts, config *Config) {
 func (l *lurker) hurry(b *ban.Ban) {
 	update(&l.urgent, func(seq uint64) uint64 { return max(seq, b.Seq()) })
 }
+
+func (l *lurker) hurried() bool { return l.urgent.Load() > l.examined.Seq() }
 
 func update(v *atomic.Uint64, change func(uint64) uint64) {
 	for {

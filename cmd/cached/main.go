@@ -135,6 +135,7 @@ func (p program) serve(config daemon.Config, background bool) error {
 	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
 
 	go limitMemory(ctx, storeTotal(config.Stores, p.memory))
+	go trimMemory(ctx)
 	d, err := daemon.Open(ctx, config)
 	if err != nil {
 		return err

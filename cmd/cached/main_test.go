@@ -202,6 +202,18 @@ func TestContainerLimitsApply(t *testing.T) {
 	}
 }
 
+func TestGarbageIsTrimmedOnceAfterABurst(t *testing.T) {
+	var trim trimmer
+	for i, step := range []struct {
+		allocated uint64 // MiB
+		want      bool
+	}{{2, false}, {2, false}, {100, false}, {200, false}, {200, true}, {200, false}, {210, false}, {210, false}} {
+		if got := trim.due(step.allocated*mebibyte, 160*mebibyte); got != step.want {
+			t.Errorf("reading %d: due is %v", i, got)
+		}
+	}
+}
+
 func TestMemorySizes(t *testing.T) {
 	const m = mebibyte
 	for _, c := range []struct {

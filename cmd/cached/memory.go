@@ -115,6 +115,41 @@ func limitMemory(ctx context.Context, stores int64) {
 	}
 }
 
+// trimmer decides when to hand garbage back to the system. Hits allocate
+// nothing, so what a burst of misses leaves behind would otherwise stay.
+type trimmer struct {
+	// The bytes ever allocated, as of the last reading and the last trim.
+	previous, trimmed uint64
+}
+
+// due is given a reading each second. It reports true when allocation has
+// stopped after enough of it to make a collection worth its cost.
+func (t *trimmer) due(allocated, heap uint64) bool {
+	quiet := allocated-t.previous < mebibyte/4
+	t.previous = allocated
+	if !quiet || allocated-t.trimmed < max(heap/8, 8*mebibyte) {
+		return false
+	}
+	t.trimmed = allocated
+	return true
+}
+
+func trimMemory(ctx context.Context) {
+	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/memory/classes/heap/objects:bytes"}}
+	var t trimmer
+	for tick := time.Tick(time.Second); ; {
+		select {
+		case <-tick:
+		case <-ctx.Done():
+			return
+		}
+		metrics.Read(samples)
+		if t.due(samples[0].Value.Uint64(), samples[1].Value.Uint64()) {
+			debug.FreeOSMemory()
+		}
+	}
+}
+
 // fitFileStores shrinks the file stores to share half the memory. Their sizes
 // were chosen for a disk, but we keep their objects in memory.
 func fitFileStores(stores []daemon.Store, memory int64, logger *slog.Logger) {

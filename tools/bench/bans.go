@@ -90,7 +90,10 @@ func (b *bench) bans() error {
 				return err
 			}
 			curves = append(curves, lines...)
-			return b.banShapes(probers[0])
+			if err := b.banShapes(probers[0]); err != nil {
+				return err
+			}
+			return b.tagDrain(probers[0])
 		})
 		if err != nil {
 			return err
@@ -113,7 +116,7 @@ func (b *bench) banCurve(ours, theirs *prober) ([]curve, error) {
 		return cpu, nil
 	}
 	for _, pending := range []int{0, 1, 10, 100, 1000, 10_000} {
-		cpu, err := measure(count(pending)+" tag bans", magento, pending)
+		cpu, err := measure("Tag bans: "+count(pending), magento, pending)
 		if err != nil {
 			return nil, err
 		}
@@ -156,6 +159,33 @@ func (b *bench) banShapes(p *prober) error {
 			p.issued = 0
 		}
 		row(sh.name, span(median(with)), span(median(without)), times(median(with), median(without)), span(median(drains)))
+	}
+	return nil
+}
+
+// tagDrain measures bans of whole tags that do match.
+func (b *bench) tagDrain(p *prober) error {
+	table("cached draining whole-tag bans, "+count(p.objects)+" objects", "Pending", "Objects removed", "Drain")
+	for _, work := range []struct {
+		prefix        string
+		bans, matches int
+	}{{"page_", 1, 1}, {"page_", 1000, 1000}, {"cat_c_", 20, 20_000}} {
+		matching := shape{ban: func(n int) string { return fmt.Sprintf("obj.http.X-Magento-Tags ~ (^|,)%s%d(,|$)", work.prefix, n) }}
+		var drains []time.Duration
+		for range b.rounds {
+			if err := p.addBans(matching, 0, work.bans); err != nil {
+				return err
+			}
+			took, err := p.drain()
+			if err != nil {
+				return err
+			}
+			drains = append(drains, took)
+			if err := b.refill(p.server, "shop", work.matches); err != nil {
+				return err
+			}
+		}
+		row(count(work.bans), count(work.matches), span(median(drains)))
 	}
 	return nil
 }

@@ -91,6 +91,18 @@ func (s *server) fill(kind string, first, count int) error {
 	return s.get(count, 16, func(i int) string { return objectURL(kind, 1024, first+i) })
 }
 
+// refill requests the first objects again, and fails unless all of them had gone.
+func (b *bench) refill(s *server, kind string, objects int) error {
+	before := b.origin.fetches.Load()
+	if err := s.fill(kind, 0, objects); err != nil {
+		return err
+	}
+	if fetched := int(b.origin.fetches.Load() - before); fetched != objects {
+		return fmt.Errorf("%s had invalidated %d objects, not %d", s.product, fetched, objects)
+	}
+	return nil
+}
+
 // workload is what wrk asks for: objects numbered from first, at random among
 // span of them, or each once if span is zero.
 type workload struct {

@@ -76,12 +76,8 @@ func (b *bench) timePurges(s *server, prefix string, objects int) (time.Duration
 		}
 		took = append(took, time.Since(start))
 
-		before := b.origin.fetches.Load()
-		if err := s.fill("xkey", 0, objects); err != nil {
+		if err := b.refill(s, "xkey", objects); err != nil {
 			return 0, err
-		}
-		if fetched := int(b.origin.fetches.Load() - before); fetched != objects {
-			return 0, fmt.Errorf("%s purged %d objects, not %d", s.product, fetched, objects)
 		}
 	}
 	return median(took), nil
