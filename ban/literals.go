@@ -26,7 +26,10 @@ type literalSet struct {
 	tails  map[tail]tailUse
 	widths [4]int // tails by the logarithm of their width
 	filter []uint64
-	stale  int // tails removed since the filter was built
+	// ends holds the bytes that tails end in. Unlike the filter it stays in the
+	// processor's nearest cache, and it dismisses about half of all positions.
+	ends  [256]bool
+	stale int // tails removed since the filter was built
 }
 
 // tail holds up to 8 bytes. Folded text has no zero byte, so tails of different
@@ -70,8 +73,13 @@ func (s *literalSet) add(t tail, length int) {
 		s.rebuildFilter()
 		return
 	}
+	s.mark(t)
+}
+
+func (s *literalSet) mark(t tail) {
 	word, marks := t.position(len(s.filter))
 	s.filter[word] |= marks
+	s.ends[byte(t)] = true
 }
 
 func (s *literalSet) remove(t tail) {
@@ -88,10 +96,9 @@ func (s *literalSet) remove(t tail) {
 // rebuildFilter leaves room for at least half as many tails again.
 func (s *literalSet) rebuildFilter() {
 	s.filter = make([]uint64, max(64, 1<<bits.Len(uint(len(s.tails)*filterBitsPerTail*3/2/64))))
-	s.stale = 0
+	s.stale, s.ends = 0, [256]bool{}
 	for t := range s.tails {
-		word, marks := t.position(len(s.filter))
-		s.filter[word] |= marks
+		s.mark(t)
 	}
 }
 
@@ -106,6 +113,9 @@ func (s *literalSet) search(text []byte, seed maphash.Seed, found func(hash uint
 		var window tail
 		for i, c := range text {
 			window = (window<<8 | tail(c)) & mask
+			if !s.ends[c] {
+				continue
+			}
 			if word, marks := window.position(len(filter)); filter[word]&marks != marks {
 				continue
 			}
