@@ -274,6 +274,9 @@ func (f *Fill) Finish(extra []byte) error {
 		if whole && len(chunks) > 1 {
 			b.chunks = chunks[1:]
 		}
+		if w.written > keptChunk {
+			b.lease = w.stream.lease
+		}
 		o.bulk.Store(b)
 	}
 	if whole {

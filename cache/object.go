@@ -90,6 +90,7 @@ type bulk struct {
 	chunks [][]byte // after Object.body
 	length int64
 	extra  []byte
+	lease  *lease
 }
 
 type headItem int
@@ -205,11 +206,14 @@ func (o *Object) Body() Reader {
 func (o *Object) open() (r Reader, ok bool) {
 	if s := o.stream.Load(); s != nil {
 		cursor, ok := s.open()
-		return Reader{cursor: cursor}, ok
+		if r.cursor = cursor; ok {
+			r.lease = s.lease.take()
+		}
+		return r, ok
 	}
 	r.data = o.body
 	if b := o.bulk.Load(); b != nil {
-		r.chunks = b.chunks
+		r.chunks, r.lease = b.chunks, b.lease.take()
 	}
 	return r, true
 }

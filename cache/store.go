@@ -98,28 +98,35 @@ func (s *Store) largest(lengthKnown bool) int64 {
 }
 
 // reserve charges n bytes, evicting as needed; first marks a new allocation
-// rather than the growth of one. It evicts nothing if that would not be enough.
+// rather than the growth of one. It evicts nothing if that could not be enough.
 func (s *Store) reserve(n int64, first bool) bool {
 	b := s.budget
+	var victims []*Object
 	b.mu.Lock()
 	s.stats.Requests++
-	if n > b.limit-(b.used-b.evictable) {
-		s.stats.Failures++
-		b.mu.Unlock()
-		b.cache.counts.evictionFails.Add(1)
-		return false
+	fits := n <= b.limit-(b.used-b.evictable)
+	if fits {
+		b.used += n
+		victims = b.makeRoom()
+		// A victim that is still being read frees nothing yet.
+		if fits = b.used <= b.limit; !fits {
+			b.used -= n
+		}
 	}
-	b.used += n
-	victims := b.makeRoom()
-	s.stats.Allocated += n
-	if first {
-		s.stats.Allocations++
+	if fits {
+		s.stats.Allocated += n
+		if first {
+			s.stats.Allocations++
+		}
+	} else {
+		s.stats.Failures++
+		b.cache.counts.evictionFails.Add(1)
 	}
 	b.mu.Unlock()
 	for _, victim := range victims {
 		b.cache.evict(victim)
 	}
-	return true
+	return fits
 }
 
 // setBans changes the charge for the ban list. A ban is never refused, so this
@@ -174,7 +181,7 @@ func (s *Store) adopt(o *Object, size int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if o.is(dead) {
-		s.refund(size, true) // disown may have come and gone
+		s.retire(o, size) // disown may have come and gone
 		return
 	}
 	o.size, o.older = size, b.newest
@@ -203,7 +210,7 @@ func (b *budget) victim() *Object {
 			b.hand = b.oldest
 			wraps++
 		}
-		if !b.hand.is(visited) || b.hand.is(dead) || wraps > 1 {
+		if !b.hand.is(visited) && !b.hand.inUse() || b.hand.is(dead) || wraps > 1 {
 			return b.hand
 		}
 		b.hand.state.And(^uint32(visited))
@@ -225,6 +232,6 @@ func (b *budget) remove(o *Object) {
 		b.newest = o.older
 	}
 	b.evictable -= o.size
-	o.store.refund(o.size, true)
+	o.store.retire(o, o.size)
 	o.older, o.newer, o.size = nil, nil, 0
 }

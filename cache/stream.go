@@ -8,11 +8,12 @@ import (
 
 // Reader reads a body, which may still be arriving. The zero value is an empty
 // body. It may be copied before its first use, after which only the copy is
-// used. An unclosed reader can hold up a fetch.
+// used. An unclosed reader can hold up a fetch, or keep room in a store.
 type Reader struct {
 	data   []byte
 	chunks [][]byte
 	cursor *cursor // nil for a complete body
+	lease  *lease
 }
 
 // Next returns the next piece of the body, which is never empty and must not be
@@ -51,6 +52,7 @@ func (r *Reader) Close() {
 	if r.cursor != nil {
 		r.cursor.close()
 	}
+	r.lease.drop()
 	*r = Reader{}
 }
 
@@ -59,6 +61,7 @@ func (r *Reader) Close() {
 // without the lock.
 type stream struct {
 	closed <-chan struct{} // the cache's
+	lease  *lease
 
 	mu      sync.Mutex
 	chunks  [][]byte // only the last has room to grow

@@ -35,6 +35,9 @@ type writer struct {
 
 func newWriter(c *Cache, store *Store, overhead int64, inline []byte, expected int64) writer {
 	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: expected, overhead: overhead, inline: cap(inline) > 0}
+	if store != nil && (expected < 0 || expected > keptChunk) {
+		w.stream.lease = &lease{store: store}
+	}
 	if w.inline {
 		w.stream.chunks = [][]byte{inline}
 	}

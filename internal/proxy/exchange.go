@@ -154,6 +154,7 @@ func (f *fetch) sendRequest() error {
 	case f.DropBody:
 	case f.cachedBody != nil:
 		content := f.cachedBody.Body()
+		defer content.Close()
 		body = &content
 		length, _ = f.cachedBody.Len()
 	case f.client == nil || f.client.body.state == bodyAbsent || f.client.body.state == bodyCached:

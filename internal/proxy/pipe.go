@@ -63,6 +63,7 @@ func (r *request) pipe(f *fetch) {
 	if err == nil && f.cachedBody != nil {
 		body := f.cachedBody.Body()
 		err = f.sendRequestBody(&body, false)
+		body.Close()
 	}
 	now := time.Now()
 	f.stamp("Bereq", now)
