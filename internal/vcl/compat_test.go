@@ -40,8 +40,9 @@ func compareValues(t *testing.T, exprs []string) {
 	text := valueProgram(exprs)
 	var script strings.Builder
 	// Without -w the C compiler refuses expressions that are constant or overflow.
+	// All of them make one C function, whose frame is larger than Varnish's default stack.
 	script.WriteString(`varnishtest values
-		varnish v1 -jail "-jnone" -arg "-p cc_command='exec cc -w -fwrapv -fpic -shared -o %o %s'"`)
+		varnish v1 -jail "-jnone" -arg "-p thread_pool_stack=8m" -arg "-p cc_command='exec cc -w -fwrapv -fpic -shared -o %o %s'"`)
 	fmt.Fprintf(&script, " -arg \"-f %s\" -start\n", writeTemp(t, "values.vcl", text))
 	for i := range exprs {
 		fmt.Fprintf(&script, "client c1 {\ntxreq -url /%d\nrxresp\nexpect resp.status > 0\nexpect resp.http.value != <never>\n} -run\n", i)
