@@ -129,7 +129,6 @@ func (b *bench) scale() error {
 				return err
 			}
 			stored = objects
-			s.settled() // the collection that follows a fill is not a cost of hits
 			r, err := b.hitRounds(s, workload{kind: "plain", size: 64, span: objects})
 			if err != nil {
 				return err
