@@ -32,7 +32,7 @@ func TestCompatExpressionTypes(t *testing.T) {
 func compareExpressions(t *testing.T, count int, leastAccepted float64, generate func() string) {
 	idle := expressionVCL()
 	// Unoptimised C compiles several times sooner.
-	ours, theirs := startCached(t, idle), startVarnish(t, idle, "-p", "cc_command=exec cc -w -fpic -shared -o %o %s")
+	ours, theirs := startCached(t, idle), startVarnish(t, idle, "-p", "thread_pool_stack=8m", "-p", "cc_command=exec cc -w -fpic -shared -o %o %s")
 	var accepted []string
 	for range count {
 		expression := generate()
