@@ -58,14 +58,6 @@ func (c *Conn) Addresses() (remote, local netip.AddrPort) { return c.remote, c.l
 // is not zero, the connection cannot be recycled.
 func (c *Conn) ProxyHeaderBytes() int { return c.proxyBytes }
 
-// CloseWrite tells the origin that nothing more will be sent.
-func (c *Conn) CloseWrite() error {
-	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return errors.ErrUnsupported
-}
-
 // Close closes the connection. It may be called more than once, and while
 // another goroutine reads or writes.
 func (c *Conn) Close() error {
