@@ -134,6 +134,19 @@ func (e *Expr) String() string {
 	return strings.Join(texts, " && ")
 }
 
+// Words returns words from which [Parse] makes the same expression, whatever
+// its arguments hold.
+func (e *Expr) Words() []string {
+	words := make([]string, 0, 4*len(e.conditions))
+	for i, c := range e.conditions {
+		if i > 0 {
+			words = append(words, "&&")
+		}
+		words = append(words, c.operand.String(), operatorNames[c.operator], c.argument)
+	}
+	return words
+}
+
 // Reads returns the parts of a request that the outcome depends on.
 func (e *Expr) Reads() Parts {
 	var parts Parts

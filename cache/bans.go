@@ -17,13 +17,17 @@ import (
 const maxSamples = 10
 
 // Ban puts e in force against every object stored or being fetched.
-func (c *Cache) Ban(e *ban.Expr, by Source) { c.addBan("ban", e, false, by) }
+func (c *Cache) Ban(e *ban.Expr, by Source) {
+	n := &Notice{Scope: ByBan, Expr: e, Time: time.Now(), Source: by}
+	c.addBan("ban", n)
+	c.notify(n)
+}
 
-func (c *Cache) addBan(kind string, e *ban.Expr, soft bool, by Source) *ban.Ban {
-	config := c.config.Load()
-	b := c.bans.Add(e, time.Now(), ban.Options{Soft: soft, Exempt: by.exempt(), Supersede: config.BanDups})
-	c.history.add(record{Invalidation{Kind: kind, Who: by.Who, Text: e.String()}, b})
-	if soft && config.Refresh {
+func (c *Cache) addBan(kind string, n *Notice) *ban.Ban {
+	e, config := n.Expr, c.config.Load()
+	b := c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
+	c.history.add(record{Invalidation{Kind: kind, Who: n.Source.Who, Text: e.String()}, b})
+	if n.Soft && config.Refresh {
 		c.lurker.hurry(b)
 	}
 	c.chargeBans()
@@ -87,7 +91,9 @@ func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source) (
 	if soft {
 		kind = "ban.soft"
 	}
-	b, config := c.addBan(kind, e, soft, by), c.config.Load()
+	n := &Notice{Scope: ByBan, Expr: e, Soft: soft, Time: time.Now(), Source: by}
+	b, config := c.addBan(kind, n), c.config.Load()
+	c.notify(n)
 	var count Count
 	before := c.objectCount()
 	err := c.visitCandidates(ctx, e, func(o *Object) {

@@ -34,6 +34,10 @@ type Config struct {
 	// Events, if not nil, hears of what happens outside any lookup. It may be
 	// called from several goroutines at once and must not call the cache.
 	Events func(Event)
+	// Notify, if not nil, hears of each invalidation once it is in force, unless it
+	// came through [Cache.Apply]. It may be called from several goroutines at once,
+	// and must copy what it keeps.
+	Notify func(*Notice)
 }
 
 // DefaultConfig returns the settings that cached starts with.

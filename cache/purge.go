@@ -75,28 +75,63 @@ func (c *Cache) soften(o *Object, change softening) bool {
 
 // Purge removes every variant of a key, and returns how many there were.
 func (c *Cache) Purge(key Key, by Source) int {
-	objects := c.purgeFetches(&key, by, func(f *Fill) { f.purged = true })
-	n := c.removePurged(slices.Clone(objects))
-	c.notePurge("purge", &key, objects, n, by)
-	return n
+	return c.issuePurge(&Notice{Scope: ByKey, Key: key, Source: by})
 }
 
 // SoftPurge ends the freshness of every variant of a key after at most ttl, and
 // returns how many there were. It sets their grace and keep, unless negative.
 func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) int {
-	now := time.Now().UnixNano()
-	change := softening{expiry: later(now, int64(ttl)), stale: ttl <= 0, grace: grace, keep: keep}
-	objects := c.purgeFetches(&key, by, func(f *Fill) { f.softening = change.after(f.softening) })
-	n, config := 0, c.config.Load()
+	return c.issuePurge(&Notice{Scope: ByKey, Key: key, Soft: true, TTL: ttl, Grace: grace, Keep: keep, Source: by})
+}
+
+// PurgeTags removes the objects that have any of the tags, or makes them stale
+// if soft. Each string may hold several tags, between commas or white space. It
+// returns the number of distinct objects; a soft purge counts only fresh ones.
+func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
+	return c.issuePurge(&Notice{Scope: ByTags, Tags: tags, Soft: soft, Source: by})
+}
+
+func (c *Cache) issuePurge(n *Notice) int {
+	n.Time = time.Now()
+	count := c.purge(n)
+	c.notify(n)
+	return count
+}
+
+func (c *Cache) purge(n *Notice) int {
+	switch {
+	case n.Scope == ByTags:
+		return c.purgeTags(n)
+	case n.Soft:
+		return c.softenKey(n)
+	}
+	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.purged = true })
+	count := c.removePurged(slices.Clone(objects))
+	c.notePurge("purge", n, objects, count)
+	return count
+}
+
+func (c *Cache) softenKey(n *Notice) int {
+	change := n.softening()
+	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.softening = change.after(f.softening) })
+	count, config := 0, c.config.Load()
 	for _, o := range objects {
 		// Earlier bans are about the earlier lifetime.
 		if c.settle(o, nil, config); !o.is(dead) {
 			c.soften(o, change)
-			n++
+			count++
 		}
 	}
-	c.notePurge("purge.soft", &key, objects, n, by)
-	return n
+	c.notePurge("purge.soft", n, objects, count)
+	return count
+}
+
+// softening returns the change that a soft notice asks for.
+func (n *Notice) softening() softening {
+	if n.Scope != ByKey {
+		return staleFrom(n.Time)
+	}
+	return softening{expiry: later(n.Time.UnixNano(), int64(n.TTL)), stale: n.TTL <= 0, grace: n.Grace, keep: n.Keep}
 }
 
 // after returns the effect of an earlier softening, which may be nil, followed by s.
@@ -165,16 +200,16 @@ func (c *Cache) removePurged(objects []*Object) (n int) {
 	return n
 }
 
-func (c *Cache) notePurge(kind string, key *Key, objects []*Object, n int, by Source) {
-	target := by.Target
+func (c *Cache) notePurge(kind string, n *Notice, objects []*Object, count int) {
+	target := n.Source.Target
 	switch {
 	case target != "":
 	case len(objects) > 0:
 		target = objects[0].Host() + objects[0].URL()
 	default:
-		target = hex.EncodeToString(key[:])
+		target = hex.EncodeToString(n.Key[:])
 	}
-	c.countPurge(kind, target, n, by)
+	c.countPurge(kind, target, count, n.Source)
 }
 
 func (c *Cache) countPurge(kind, text string, n int, by Source) {
@@ -183,13 +218,10 @@ func (c *Cache) countPurge(kind, text string, n int, by Source) {
 	c.history.add(record{Invalidation: Invalidation{Kind: kind, Who: by.Who, Text: text, Removed: int64(n)}})
 }
 
-// PurgeTags removes the objects that have any of the tags, or makes them stale
-// if soft. Each string may hold several tags, between commas or white space. It
-// returns the number of distinct objects; a soft purge counts only fresh ones.
-func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
-	text := strings.Join(tags, " ")
-	tags = slices.Compact(slices.Sorted(splitTags(text)))
-	purge := &tagPurge{time: time.Now(), soft: soft, exempt: by.exempt(), tags: make([]tagID, len(tags))}
+func (c *Cache) purgeTags(notice *Notice) int {
+	text, soft, by := strings.Join(notice.Tags, " "), notice.Soft, notice.Source
+	tags := slices.Compact(slices.Sorted(splitTags(text)))
+	purge := &tagPurge{time: notice.Time, soft: soft, exempt: by.exempt(), tags: make([]tagID, len(tags))}
 	for i, tag := range tags {
 		purge.tags[i] = c.tags.id(tag)
 	}
