@@ -3,7 +3,7 @@ GO ?= go
 RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
 FUZZTIME ?= 1m
 
-.PHONY: build test compat lint fuzz bench demo clean
+.PHONY: build test compat lint fuzz bench soak crash demo demo-cluster clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./cmd/...
@@ -32,9 +32,20 @@ fuzz:
 bench: build
 	$(GO) run ./tools/bench $(BENCHFLAGS)
 
+soak: build
+	$(GO) run ./tools/soak $(SOAKFLAGS)
+
+# The crash tests of `make test`, at full length.
+crash:
+	$(GO) test $(TESTFLAGS) -count=1 -timeout 2h ./internal/proof -long
+
 demo: build
 	$(GO) build -o bin/demo ./tools/demo
 	bin/demo
+
+demo-cluster: build
+	$(GO) build -o bin/ ./tools/demo github.com/nats-io/nats-server/v2
+	bin/demo cluster
 
 clean:
 	rm -rf bin
