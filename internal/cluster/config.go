@@ -1,0 +1,189 @@
+package cluster
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+	"net/url"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nkeys"
+
+	"cached/cache"
+)
+
+// What the zero values of a [Config] stand for.
+const (
+	DefaultName        = "default"
+	DefaultRetention   = 24 * time.Hour
+	DefaultHeartbeat   = time.Second
+	DefaultOutboxCount = 100_000
+	DefaultOutboxBytes = 32 << 20
+)
+
+const (
+	maxReplicas = 5 // JetStream's limit
+	maxNodeName = 255
+)
+
+// Ledger is durable room for the outbox and the stream position. Save and Remove
+// queue a change and return. After a crash a ledger holds a prefix of its own
+// changes and the cache's, in the order of the calls.
+type Ledger interface {
+	// Save must copy what it keeps.
+	Save(key string, value []byte)
+	Remove(key string)
+	// Saved yields what earlier runs left, in order of key.
+	Saved() iter.Seq2[string, []byte]
+}
+
+// Config describes a node. URLs, Node and Apply are required.
+type Config struct {
+	// URLs are the NATS servers: [nats://|tls://][USER:PASSWORD@|TOKEN@]HOST[:PORT].
+	URLs []string
+	// Name tells this cluster from others on the same NATS account.
+	Name string
+	// Node is this node's name. It need not be unique.
+	Node string
+	// CredsFile holds a user's JWT and seed. It and the TLS files are read again
+	// for each connection. Any TLS file makes TLS a requirement.
+	CredsFile, TLSCA, TLSCert, TLSKey string
+	// Replicas and Retention matter only to the node that creates the stream. Zero
+	// replicas are as many as the servers allow, up to three.
+	Replicas  int
+	Retention time.Duration
+	// OutboxCount and OutboxBytes bound the outbox.
+	OutboxCount, OutboxBytes int
+	// Heartbeat is how often the node checks the stream and reports its presence.
+	// Every timeout is a multiple of it.
+	Heartbeat time.Duration
+
+	// Apply puts an invalidation in force. One goroutine calls it at a time.
+	Apply func(*cache.Notice)
+	// Empty reports that the cache has no object, on disk either, and has begun no
+	// fetch. A node without a saved position asks at its first contact, and bans
+	// everything locally unless the answer is true. Nil stands for false.
+	Empty func() bool
+	// Ledger is nil without a disk tier.
+	Ledger Ledger
+	// LedgerLost says that the ledger's earlier contents were dropped. They may
+	// have held unsent invalidations, so every node is told to ban everything.
+	LedgerLost bool
+	Logger     *slog.Logger
+}
+
+var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
+
+// Check returns the error that [Start] would, without using Apply or Ledger. No
+// error quotes a secret.
+func (c Config) Check() error {
+	switch {
+	case len(c.URLs) == 0:
+		return errors.New("no NATS server is given")
+	case c.Name != "" && !validName.MatchString(c.Name):
+		return fmt.Errorf("the cluster's name %q must be 1 to 64 letters, digits, - or _", c.Name)
+	case c.Node == "" || len(c.Node) > maxNodeName:
+		return fmt.Errorf("the node's name must have 1 to %d bytes", maxNodeName)
+	case c.Replicas < 0 || c.Replicas > maxReplicas:
+		return fmt.Errorf("a stream has 1 to %d replicas, not %d", maxReplicas, c.Replicas)
+	case c.Retention != 0 && c.Retention < time.Second:
+		return fmt.Errorf("the retention must be at least 1s, not %v", c.Retention)
+	case c.OutboxCount < 0 || c.OutboxBytes < 0 || c.Heartbeat < 0:
+		return errors.New("the outbox's limits and the heartbeat cannot be negative")
+	case (c.TLSCert == "") != (c.TLSKey == ""):
+		return errors.New("a TLS certificate and its key go together")
+	}
+	for i, raw := range c.URLs {
+		if _, err := parseURL(raw); err != nil {
+			return fmt.Errorf("NATS URL %d of %d: %w", i+1, len(c.URLs), err)
+		}
+	}
+	if _, err := c.loadTLS(); err != nil {
+		return err
+	}
+	return c.checkCreds()
+}
+
+func (c Config) withDefaults() Config {
+	c.URLs = slices.Clone(c.URLs)
+	c.Name = cmp.Or(c.Name, DefaultName)
+	c.Retention = cmp.Or(c.Retention, DefaultRetention)
+	c.Heartbeat = cmp.Or(c.Heartbeat, DefaultHeartbeat)
+	c.OutboxCount = cmp.Or(c.OutboxCount, DefaultOutboxCount)
+	c.OutboxBytes = cmp.Or(c.OutboxBytes, DefaultOutboxBytes)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Ledger == nil {
+		c.Ledger = noLedger{}
+	}
+	return c
+}
+
+// noLedger forgets everything.
+type noLedger struct{}
+
+func (noLedger) Save(string, []byte)              {}
+func (noLedger) Remove(string)                    {}
+func (noLedger) Saved() iter.Seq2[string, []byte] { return func(func(string, []byte) bool) {} }
+
+// parseURL leaves the URL out of its errors, which those of package url quote.
+func parseURL(raw string) (*url.URL, error) {
+	if raw = strings.TrimSpace(raw); !strings.Contains(raw, "://") {
+		raw = "nats://" + raw
+	}
+	u, err := url.Parse(raw)
+	switch {
+	case err != nil || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" || strings.ContainsAny(raw, "?#,"):
+		return nil, errors.New("expected nats://[USER:PASSWORD@]HOST[:PORT], with any punctuation in the password percent-encoded")
+	case u.Scheme != "nats" && u.Scheme != "tls":
+		return nil, errors.New("the scheme must be nats or tls")
+	}
+	return u, nil
+}
+
+// loadTLS returns nil if no TLS file is given.
+func (c Config) loadTLS() (*tls.Config, error) {
+	if c.TLSCA == "" && c.TLSCert == "" {
+		return nil, nil
+	}
+	config := &tls.Config{MinVersion: tls.VersionTLS12}
+	if c.TLSCA != "" {
+		pem, err := os.ReadFile(c.TLSCA)
+		if err != nil {
+			return nil, fmt.Errorf("the TLS authority for NATS: %w", err)
+		}
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("the TLS authority for NATS: %s holds no PEM certificate", c.TLSCA)
+		}
+	}
+	if c.TLSCert != "" {
+		pair, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
+		if err != nil {
+			return nil, fmt.Errorf("the TLS certificate for NATS: %w", err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return config, nil
+}
+
+func (c Config) checkCreds() error {
+	if c.CredsFile == "" {
+		return nil
+	}
+	contents, err := os.ReadFile(c.CredsFile)
+	if err != nil {
+		return fmt.Errorf("the NATS credentials: %w", err)
+	}
+	// The client would send a file without a JWT to the server as it is, seed and all.
+	if _, err := nkeys.ParseDecoratedUserNKey(contents); err != nil || !strings.Contains(string(contents), "BEGIN NATS USER JWT") {
+		return fmt.Errorf("the NATS credentials: %s does not hold a user's JWT and seed", c.CredsFile)
+	}
+	return nil
+}
