@@ -1,0 +1,110 @@
+package rig
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"cached/proto"
+)
+
+// Daemon is a cached process.
+type Daemon struct {
+	Process
+	WorkDir string
+	// The addresses of -a, -T and --metrics.
+	Address, AdminAddress, MetricsAddress string
+}
+
+// NewDaemon prepares a daemon whose files are in dir. It adds flags for the work
+// directory and the addresses, and --metrics comes last.
+func NewDaemon(program, dir string, flags ...string) (*Daemon, error) {
+	d := &Daemon{WorkDir: filepath.Join(dir, "work")}
+	if err := FreeAddresses(&d.Address, &d.AdminAddress, &d.MetricsAddress); err != nil {
+		return nil, err
+	}
+	d.LogPath = filepath.Join(dir, "output.log")
+	d.Command = slices.Concat([]string{program}, flags,
+		[]string{"-n", d.WorkDir, "-a", d.Address, "-T", d.AdminAddress, "-S", "none", "--metrics", d.MetricsAddress})
+	return d, os.MkdirAll(dir, 0o700)
+}
+
+// Ready returns an error, with the reason, unless the readiness route says yes.
+func (d *Daemon) Ready() error {
+	_, err := fetch("http://" + d.MetricsAddress + "/readyz")
+	return err
+}
+
+// AwaitReady waits until the readiness route says yes.
+func (d *Daemon) AwaitReady(ctx context.Context) error { return d.Await(ctx, d.Ready) }
+
+func fetch(url string) ([]byte, error) {
+	client := http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	resp, err := client.Get(url)
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if err == nil && resp.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s: %s: %s", url, resp.Status, body)
+	}
+	return body, err
+}
+
+// Admin is a connection to an admin port.
+type Admin struct{ *proto.Client }
+
+// DialAdmin connects to the daemon's admin port.
+func (d *Daemon) DialAdmin(ctx context.Context) (Admin, error) {
+	client, err := proto.Dial(ctx, d.AdminAddress, nil)
+	return Admin{client}, err
+}
+
+// Run runs a command that must succeed, and returns its reply.
+func (a Admin) Run(ctx context.Context, words ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, Patience)
+	defer cancel()
+	reply, err := a.Do(ctx, words...)
+	if err == nil && reply.Status != proto.StatusOK {
+		err = fmt.Errorf("%s: status %d: %s", proto.Join(words...), reply.Status, reply.Body)
+	}
+	return reply.Body, err
+}
+
+// Run runs one command that must succeed, on a connection of its own.
+func (d *Daemon) Run(ctx context.Context, words ...string) (string, error) {
+	admin, err := d.DialAdmin(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer admin.Close()
+	return admin.Run(ctx, words...)
+}
+
+// Counter reads the counter with that full name.
+func (a Admin) Counter(ctx context.Context, name string) (float64, error) {
+	body, err := a.Run(ctx, "stats", "-j", name)
+	if err != nil {
+		return 0, err
+	}
+	// The envelope is a version, the command and a time, followed by the counters.
+	var envelope [4]json.RawMessage
+	var counters map[string]struct{ Value float64 }
+	if err := json.Unmarshal([]byte(body), &envelope); err != nil {
+		return 0, err
+	}
+	if err := json.Unmarshal(envelope[3], &counters); err != nil {
+		return 0, err
+	}
+	counter, ok := counters[name]
+	if !ok {
+		return 0, fmt.Errorf("there is no counter %s", name)
+	}
+	return counter.Value, nil
+}
