@@ -33,6 +33,7 @@ type Values struct {
 	BanLurkerBatch   int
 	BanLurkerHoldoff time.Duration
 	BanLurkerSleep   time.Duration
+	ClusterPassAfter time.Duration
 	SoftRefreshRate  float64
 	TagHeaders       []string
 
@@ -50,6 +51,7 @@ type Values struct {
 	IdleSendTimeout time.Duration
 	PipeTimeout     time.Duration
 	PipeSessMax     int
+	SessMax         int
 	ShutdownTimeout time.Duration
 
 	MaxRestarts int

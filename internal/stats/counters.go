@@ -220,7 +220,7 @@ var mainTable = [numCounters]Def{
 	BusyWakeup:                 {Name: "busy_wakeup", Help: "Requests that resumed after waiting for a fetch"},
 	BusyKilled:                 {Name: "busy_killed", Help: "Waiting requests that found no worker thread", Unused: true},
 	SessQueued:                 {Name: "sess_queued", Help: "Sessions that waited for a worker thread", Unused: true},
-	SessDropped:                {Name: "sess_dropped", Help: "Sessions dropped from a full thread queue", Unused: true},
+	SessDropped:                {Name: "sess_dropped", Help: "Connections refused because sess_max were open"},
 	ReqDropped:                 {Name: "req_dropped", Help: "HTTP/2 streams dropped from a full thread queue", Unused: true},
 	NObject:                    {Name: "n_object", Help: "Objects in the cache", Type: Gauge},
 	NVampireobject:             {Name: "n_vampireobject", Help: "Objects not yet loaded from a persistent silo", Type: Gauge, Level: Diag, Unused: true},
