@@ -3,7 +3,8 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
-	"time"
+
+	"cached/ban"
 )
 
 // Past these fractions of the first store, bans no longer wait to come of age,
@@ -43,8 +44,13 @@ func (c *Cache) chargeBans() {
 }
 
 func (c *Cache) collapseBans() {
-	b := c.bans.Collapse(time.Now())
-	c.history.add(record{Invalidation{Kind: "ban.collapse", Who: "cached", Text: "obj.status != 0"}, b})
+	n := BanEverything(Source{Who: "cached"})
+	b := c.tiering.Load().recordBan(n, func() *ban.Ban {
+		b := c.bans.Collapse(n.Time)
+		b.Hold() // No older mark keeps it listed, or in the journal, until its matches are gone.
+		return b
+	})
+	c.history.add(record{Invalidation{Kind: "ban.collapse", Who: n.Source.Who, Text: n.Expr.String()}, b})
 	c.report(Event{Kind: BansCollapsed})
 	c.lurker.collapsed.Store(b)
 	c.lurker.hurry(b)

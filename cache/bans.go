@@ -25,7 +25,9 @@ func (c *Cache) Ban(e *ban.Expr, by Source) {
 
 func (c *Cache) addBan(kind string, n *Notice) *ban.Ban {
 	e, config := n.Expr, c.config.Load()
-	b := c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
+	b := c.tiering.Load().recordBan(n, func() *ban.Ban {
+		return c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
+	})
 	c.history.add(record{Invalidation{Kind: kind, Who: n.Source.Who, Text: e.String()}, b})
 	if n.Soft && config.Refresh {
 		c.lurker.hurry(b)

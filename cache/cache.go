@@ -45,10 +45,12 @@ type Cache struct {
 	lurker  lurker
 	counts  counters
 	banBill banBill
+	tiering atomic.Pointer[tiering] // nil without a tier
 
 	lastID      atomic.Uint64
 	scratch     sync.Pool // of *[]byte
 	configuring sync.Mutex
+	stores      []*Store // under configuring
 
 	life    context.Context // ends at Close
 	stop    context.CancelFunc

@@ -3,7 +3,7 @@ package cache
 import "encoding/binary"
 
 // Notices and catalogue records are made of bytes, eight-byte little-endian
-// integers and packed items. docs/storage.md gives their layouts.
+// integers and packed items. docs/storage-format.md has their layouts.
 
 func appendInt(dst []byte, n int64) []byte {
 	return binary.LittleEndian.AppendUint64(dst, uint64(n))

@@ -1,6 +1,6 @@
 // Package cache stores HTTP responses in memory: lookup with variants and grace,
 // coalescing of misses, streaming, eviction, expiry, and invalidation by ban,
-// key and tag.
+// key and tag. A [Tier] behind it holds more, and outlasts the process.
 //
 // [Cache.Lookup] returns either an object or a [Fill], the duty to fetch one.
 // The caller drives the Fill through Begin, Write and Finish, and always closes it.
@@ -16,6 +16,8 @@
 //     be checked against or its part of the table is being resized.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim
 //     takes it out of every structure, exactly once.
+//   - With a [Tier], an invalidation that [Cache.Sync] has followed outlasts a
+//     crash, and so does the replacement of an object by one that was served.
 //
 // # Memory
 //
@@ -25,7 +27,8 @@
 //
 // # Lock order
 //
-// A shard's lock comes first, then any one of the ban list's, a stream's, the
-// expiry queue's and the refresh queue's. A budget's lock and those of the tag
-// index are never taken under a shard's, and the ban bill's comes before them all.
+// A shard's lock comes first, then the journal's, then any one of the ban list's,
+// a stream's, the expiry queue's and the refresh queue's. A budget's lock and
+// those of the tag index are never taken under any of these, and the ban bill's
+// comes before them all.
 package cache

@@ -45,9 +45,12 @@ func (h *byDeadline) Pop() any {
 	return o
 }
 
-func (q *expiryQueue) nudge() {
+func (q *expiryQueue) nudge() { nudge(q.wake) }
+
+// nudge signals on a channel with room for one, unless a signal is waiting.
+func nudge(wake chan<- struct{}) {
 	select {
-	case q.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }

@@ -151,6 +151,9 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 	if f.stored {
 		overhead += f.cache.tags.overhead(o)
 	}
+	if o.is(tiered) {
+		overhead += bulkOverhead
+	}
 	f.writer = newWriter(f.cache, r.Store, overhead, inline, r.Length)
 	o.stream.Store(f.writer.stream)
 
@@ -180,6 +183,9 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	}
 	o.set(f.birth)
 	o.setLifetime(r.Lifetime)
+	if f.shard != nil && o.servable() && f.cache.tiering.Load() != nil {
+		o.set(tiered)
+	}
 	o.lastHit.Store(time.Now().UnixNano())
 	var vary selector
 	if f.shard != nil && r.Request != nil {
@@ -203,7 +209,8 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	}
 
 	room := 0
-	if 0 < r.Length && r.Length <= maxInline && sharesWell(len(*head), int(r.Length)) {
+	// A body that is to leave memory without its head needs a block of its own.
+	if 0 < r.Length && r.Length <= maxInline && !o.is(tiered) && sharesWell(len(*head), int(r.Length)) {
 		room = int(r.Length)
 	}
 	block := append(allocate(len(*head)+room), *head...)
@@ -269,20 +276,20 @@ func (f *Fill) Finish(extra []byte) error {
 		f.overflow()
 	}
 
-	if len(chunks) > 1 || len(extra) > 0 {
+	switch {
+	case len(chunks) > 1 || len(extra) > 0 || o.is(tiered):
 		b := &bulk{length: w.written, extra: extra}
-		if whole && len(chunks) > 1 {
-			b.chunks = chunks[1:]
+		if whole {
+			b.setChunks(chunks)
 		}
 		if w.written > keptChunk {
 			b.lease = w.stream.lease
 		}
 		o.bulk.Store(b)
+	case whole && len(chunks) == 1:
+		o.body = chunks[0]
 	}
 	if whole {
-		if len(chunks) > 0 {
-			o.body = chunks[0]
-		}
 		o.stream.Store(nil)
 	}
 	if f.buffered {
@@ -328,6 +335,9 @@ func (f *Fill) Fail(err error) {
 func (f *Fill) Close() {
 	f.Fail(ErrAbandoned)
 	f.writer.charge(0)
+	if f.stale != nil {
+		f.stale.unset(wanted)
+	}
 	if f.landed.Load() {
 		return
 	}

@@ -171,7 +171,9 @@ func (r *rig) expr(s string) *ban.Expr {
 func (r *rig) ban(s string) { r.Ban(r.expr(s), Source{Who: "test"}) }
 
 // softBan adds a soft ban and leaves it to lookups and the lurker.
-func (r *rig) softBan(e *ban.Expr, by Source) { r.addBan("ban.soft", &Notice{Scope: ByBan, Expr: e, Soft: true, Time: time.Now(), Source: by}) }
+func (r *rig) softBan(e *ban.Expr, by Source) {
+	r.addBan("ban.soft", &Notice{Scope: ByBan, Expr: e, Soft: true, Time: time.Now(), Source: by})
+}
 
 func (r *rig) pending() int64 {
 	s := r.Stats().Bans

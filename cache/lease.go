@@ -39,13 +39,13 @@ func (o *Object) lease() *lease {
 
 func (o *Object) inUse() bool {
 	l := o.lease()
-	return l != nil && l.readers.Load() > 0
+	return l != nil && l.readers.Load() > 0 || o.is(wanted)
 }
 
-// retire refunds what a removed object was charged, now or when its last reader
+// retire ends an allocation, now or when the last reader of l, which may be nil,
 // is done. It needs the budget's lock.
-func (s *Store) retire(o *Object, size int64) {
-	if l := o.lease(); l != nil {
+func (s *Store) retire(l *lease, size int64) {
+	if l != nil {
 		if l.owed.Store(size); l.readers.Load() > 0 || l.owed.Swap(0) == 0 {
 			return
 		}

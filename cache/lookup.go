@@ -187,7 +187,7 @@ func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *R
 	// The fill answers for bans from its pin on. One that came between the scan
 	// and the pin would be missed by both, and a 304 would revive the object.
 	if stale != nil && c.admit(s, stale, q, config) {
-		if q.withinGrace(stale) && !r.serve(Grace, stale, q) {
+		if r.Fill != nil && !stale.reserveBody() || q.withinGrace(stale) && !r.serve(Grace, stale, q) {
 			c.kill(stale)
 			return r.Fill != nil
 		}
@@ -198,15 +198,16 @@ func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *R
 	return r.Fill != nil || r.Object != nil
 }
 
-// serve fails if the start of the body is gone, which happens only to an object
-// that is being removed.
+// serve fails if the start of the body is gone: the object is being removed, or
+// the tier has lost it.
 func (r *Result) serve(outcome Outcome, o *Object, q *Query) bool {
+	// A body that comes back from the tier clears the bit, and has to earn it again.
+	if !o.is(visited) {
+		o.set(visited)
+	}
 	body, ok := o.open()
 	if !ok {
 		return false
-	}
-	if !o.is(visited) {
-		o.set(visited)
 	}
 	o.lastHit.Store(q.Now.UnixNano())
 	r.Outcome, r.Object, r.Hits, r.Body = outcome, o, o.hits.Add(1), body

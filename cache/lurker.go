@@ -107,6 +107,9 @@ func (l *lurker) finishCollapse(config *Config) {
 		c.countLurked(o, c.settle(o, b, config))
 		return c.life.Err() == nil
 	})
+	if c.life.Err() == nil {
+		c.bans.Release(b)
+	}
 	c.noteEmptied(before)
 }
 

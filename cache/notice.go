@@ -38,11 +38,18 @@ type Notice struct {
 
 // BanEverything returns a notice that covers all that any other could.
 func BanEverything(by Source) *Notice {
-	e, err := ban.ParseString("obj.status != 0")
+	return &Notice{Scope: ByBan, Expr: mustParse(everything()), Time: time.Now(), Source: by}
+}
+
+// everything returns a condition that is always true.
+func everything() []string { return []string{"obj.status", "!=", "0"} }
+
+func mustParse(words []string) *ban.Expr {
+	e, err := ban.Parse(words)
 	if err != nil {
 		panic(err)
 	}
-	return &Notice{Scope: ByBan, Expr: e, Time: time.Now(), Source: by}
+	return e
 }
 
 // Apply puts in force an invalidation that was issued elsewhere. A ban is added

@@ -29,7 +29,8 @@ type Lifetime struct {
 	TTL, Grace, Keep time.Duration
 }
 
-// state is a set of facts about an object. Each only ever becomes true, except visited.
+// state is a set of facts about an object. Each only ever becomes true, except
+// visited and wanted.
 type state uint32
 
 const (
@@ -41,11 +42,14 @@ const (
 	// is good only for requests that have the same.
 	reliedOnURL
 	reliedOnHost
+	superseded // a newer response covers it, so it must stay out of the tier
+	wanted     // a fetch may revalidate it, and would then copy its body
 
 	// The rest are set at birth.
 	unusable // born with no TTL, and so never served
 	hasHost
 	personal // fetched with credentials
+	tiered   // may have a copy in the tier
 )
 
 // Object is a stored response. Its head never changes.
@@ -69,28 +73,53 @@ type Object struct {
 	fieldsAt uint32
 	xid      uint32
 
-	// body and bulk hold the body once stream is nil.
+	// Once stream is nil, the body is in bulk, or in body if there is none.
 	stream atomic.Pointer[stream]
 	body   []byte
 	bulk   atomic.Pointer[bulk]
 
 	id     uint64 // that of the fill that made it
 	store  *Store
-	hashed ban.Parts // what went into the key as it is
+	place  atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
+	hashed ban.Parts     // what went into the key as it is
 
-	older, newer *Object // in the budget's queue, under its lock
-	size         int64   // charged to the store, under the same lock
-	deadline     int64   // under the expiry queue's lock
-	queued       int32   // one more than the position in that queue, or zero
-	slot         uint32  // in the tag index
+	standing     standing // which of the budget's queues it is in, under the budget's lock
+	older, newer *Object  // in that queue
+	size         int64    // charged to the store, under the same lock
+	deadline     int64    // under the expiry queue's lock
+	queued       int32    // one more than the position in that queue, or zero
+	slot         uint32   // in the tag index
 }
 
-// bulk holds what most objects lack.
+// bulk holds what most objects lack. It never changes: a body leaves memory and
+// comes back by a change of bulk, which readers need no lock for.
 type bulk struct {
-	chunks [][]byte // after Object.body
+	first  []byte
+	rest   [][]byte
 	length int64
 	extra  []byte
 	lease  *lease
+}
+
+func (b *bulk) setChunks(chunks [][]byte) {
+	if len(chunks) > 0 {
+		b.first = chunks[0]
+	}
+	if len(chunks) > 1 {
+		b.rest = chunks[1:]
+	}
+}
+
+// absent reports whether the body of a complete object is only in the tier.
+func (b *bulk) absent() bool { return b.first == nil && b.length > 0 }
+
+// held returns the memory that the body takes.
+func (b *bulk) held() int64 {
+	n := cap(b.first)
+	for _, chunk := range b.rest {
+		n += cap(chunk)
+	}
+	return int64(n)
 }
 
 type headItem int
@@ -116,9 +145,19 @@ func (o *Object) is(s state) bool { return state(o.state.Load())&s != 0 }
 // set returns the previous state.
 func (o *Object) set(s state) state { return state(o.state.Or(uint32(s))) }
 
+func (o *Object) unset(s state) { o.state.And(^uint32(s)) }
+
+// tiering is for an object that is tiered.
+func (o *Object) tiering() *tiering { return o.store.budget.cache.tiering.Load() }
+
 // hide is the first step of removal. If mustReclaim, the second is the caller's.
 func (o *Object) hide() (killed, mustReclaim bool) {
-	old := o.set(dead)
+	var old state
+	if o.is(tiered) {
+		old = o.tiering().withdraw(o, dead)
+	} else {
+		old = o.set(dead)
+	}
 	return old&dead == 0, old&(dead|active) == active
 }
 
@@ -197,7 +236,8 @@ func (o *Object) Len() (n int64, complete bool) {
 }
 
 // Body returns a reader from the start of the body, which may still be
-// arriving. If the start is no longer held, the reader fails with [ErrTooSlow].
+// arriving, or have to be read from the tier first. If the start is no longer
+// held, the reader fails with [ErrTooSlow].
 func (o *Object) Body() Reader {
 	r, _ := o.open()
 	return r
@@ -211,11 +251,16 @@ func (o *Object) open() (r Reader, ok bool) {
 		}
 		return r, ok
 	}
-	r.data = o.body
-	if b := o.bulk.Load(); b != nil {
-		r.chunks, r.lease = b.chunks, b.lease.take()
+	b := o.bulk.Load()
+	if b == nil {
+		return Reader{data: o.body}, true
 	}
-	return r, true
+	if b.absent() {
+		if b = o.tiering().promote(o); b == nil {
+			return Reader{cursor: &cursor{stream: new(stream), err: ErrTooSlow}}, false
+		}
+	}
+	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}, true
 }
 
 func (o *Object) setLifetime(l Lifetime) {

@@ -49,8 +49,12 @@ type selector packed
 
 func newSelector(vary string, r ban.Request) selector {
 	var s []byte
+	// A repeated name would store the request's value once more each time.
+	seen := make(map[string]bool)
 	for name := range strings.SplitSeq(vary, ",") {
-		if name = header.Trim(name); name != "" {
+		name = header.Trim(name)
+		if folded := strings.ToLower(name); name != "" && !seen[folded] {
+			seen[folded] = true
 			s = appendSelection(s, name, r)
 		}
 	}
@@ -96,6 +100,21 @@ func (s selector) accepts(q *Query, config *Config) bool {
 			}
 			var line string
 			if line, rest = rest.cut(); line != header.Trim(value) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// overlaps reports whether some request is accepted by both selectors.
+func (s selector) overlaps(other selector, config *Config) bool {
+	for name, lines := range packed(s).pairs {
+		if config.IgnoreAcceptEncoding && header.EqualFold(name, "Accept-Encoding") {
+			continue
+		}
+		for otherName, otherLines := range packed(other).pairs {
+			if lines != otherLines && header.EqualFold(name, otherName) {
 				return false
 			}
 		}

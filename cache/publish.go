@@ -51,6 +51,10 @@ func (f *Fill) publish(o *Object) {
 	if o.kind != Cacheable {
 		c.chargeMarker(o)
 	}
+	t := c.tiering.Load()
+	if t != nil {
+		t.makeWay(o)
+	}
 	c.tags.add(o)
 
 	_, hash := c.shardOf(&o.key)
@@ -65,6 +69,9 @@ func (f *Fill) publish(o *Object) {
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
+	if t != nil {
+		t.supersede(o, siblings) // those of fetches that ended since makeWay
+	}
 
 	for _, w := range waiters {
 		if f.owes(o, w, config) {

@@ -66,6 +66,9 @@ func (c *Cache) soften(o *Object, change softening) bool {
 	if change.stale && o.set(softened)&softened == 0 && c.config.Load().Refresh {
 		c.refresh.add(o)
 	}
+	if o.is(tiered) {
+		o.tiering().amend(o)
+	}
 	if shortened {
 		c.counts.softened.Add(1)
 	}
@@ -99,6 +102,9 @@ func (c *Cache) issuePurge(n *Notice) int {
 }
 
 func (c *Cache) purge(n *Notice) int {
+	if t := c.tiering.Load(); t != nil {
+		t.recordPurge(n)
+	}
 	switch {
 	case n.Scope == ByTags:
 		return c.purgeTags(n)

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"math"
-	"sync"
 	"unsafe"
 )
 
@@ -10,6 +9,7 @@ const (
 	// objectOverhead is what an object takes beyond its head, body and tags: the
 	// struct, and its share of the hash table, the expiry queue and the tag slots.
 	objectOverhead = int64(unsafe.Sizeof(Object{})) + 48
+	bulkOverhead   = int64(unsafe.Sizeof(bulk{})) + 8
 	// smallStore is the size up to which a body of unknown length may fill a store.
 	smallStore = 16 << 20
 )
@@ -32,21 +32,6 @@ type StoreStats struct {
 	Free        int64 // g_space; zero if there is no limit
 }
 
-// budget is a limit, and the complete objects that can be evicted to keep it.
-//
-// Eviction is SIEVE: objects queue in order of arrival, and a hand moves from
-// old to new, sparing once each object that was hit since it last passed. A hit
-// only sets a bit, and a scan of cold URLs evicts its own objects first.
-type budget struct {
-	cache *Cache
-	limit int64
-
-	mu                   sync.Mutex
-	used, evictable      int64
-	bans                 int64 // the part of used that is the ban list
-	oldest, newest, hand *Object
-}
-
 // AddStore returns a store that holds at most limit bytes, bookkeeping and
 // bodies in transit included. A limit of zero or less is none.
 //
@@ -58,11 +43,19 @@ func (c *Cache) AddStore(name string, limit int64) *Store {
 	}
 	b := &budget{cache: c, limit: limit}
 	c.banBill.payer.CompareAndSwap(nil, b)
-	return &Store{name: name, budget: b}
+	return b.addStore(name)
+}
+
+func (b *budget) addStore(name string) *Store {
+	s := &Store{name: name, budget: b}
+	b.cache.configuring.Lock()
+	defer b.cache.configuring.Unlock()
+	b.cache.stores = append(b.cache.stores, s)
+	return s
 }
 
 // Share returns a store with its own name and figures that draws on s's limit.
-func (s *Store) Share(name string) *Store { return &Store{name: name, budget: s.budget} }
+func (s *Store) Share(name string) *Store { return s.budget.addStore(name) }
 
 // Name returns the store's name.
 func (s *Store) Name() string { return s.name }
@@ -88,9 +81,10 @@ func (s *Store) Stats() StoreStats {
 func (s *Store) limited() bool { return s.budget.limit != math.MaxInt64 }
 
 // largest is the most that one object may take. An endless body shows itself
-// only by evicting others, so it is stopped halfway.
+// only by evicting others, so it is stopped halfway. None may push out the cold
+// objects, which stand for far more than the room they take.
 func (s *Store) largest(lengthKnown bool) int64 {
-	limit := s.budget.limit
+	limit := s.budget.limit - s.budget.queues[cold].bytes.Load()
 	if lengthKnown {
 		return limit
 	}
@@ -104,7 +98,7 @@ func (s *Store) reserve(n int64, first bool) bool {
 	var victims []*Object
 	b.mu.Lock()
 	s.stats.Requests++
-	fits := n <= b.limit-(b.used-b.evictable)
+	fits := n <= b.limit-(b.used-b.evictable())
 	if fits {
 		b.used += n
 		victims = b.makeRoom()
@@ -129,37 +123,6 @@ func (s *Store) reserve(n int64, first bool) bool {
 	return fits
 }
 
-// setBans changes the charge for the ban list. A ban is never refused, so this
-// can exceed the limit while bodies in transit hold the rest of it.
-func (b *budget) setBans(n int64) {
-	b.mu.Lock()
-	b.used += n - b.bans
-	b.bans = n
-	victims := b.makeRoom()
-	b.mu.Unlock()
-	for _, victim := range victims {
-		b.cache.evict(victim)
-	}
-}
-
-// makeRoom takes objects off the budget until it is within its limit. The caller
-// holds mu, and evicts them once it has released it.
-func (b *budget) makeRoom() (victims []*Object) {
-	for b.used > b.limit && b.oldest != nil {
-		victim := b.victim()
-		b.remove(victim)
-		victims = append(victims, victim)
-	}
-	return victims
-}
-
-func (c *Cache) evict(o *Object) {
-	if c.kill(o) {
-		c.counts.evicted.Add(1)
-		c.report(Event{Kind: Evicted, XID: o.xid})
-	}
-}
-
 // release undoes reserve; last marks the end of the allocation.
 func (s *Store) release(n int64, last bool) {
 	s.budget.mu.Lock()
@@ -181,57 +144,25 @@ func (s *Store) adopt(o *Object, size int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if o.is(dead) {
-		s.retire(o, size) // disown may have come and gone
+		s.retire(o.lease(), size) // disown may have come and gone
 		return
 	}
-	o.size, o.older = size, b.newest
-	if b.newest != nil {
-		b.newest.newer = o
-	} else {
-		b.oldest = o
+	switch o.size = size; {
+	case !o.is(tiered):
+		b.enqueue(o, warm)
+	case o.place.Load() != 0:
+		b.enqueue(o, cold)
+	default:
+		b.enqueue(o, unwritten)
+		o.tiering().nudge()
 	}
-	b.newest = o
-	b.evictable += size
 }
 
 // disown frees what o was charged, unless eviction has done so.
 func (s *Store) disown(o *Object) {
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
-	if o.size != 0 {
+	if o.standing != unqueued {
 		s.budget.remove(o)
 	}
-}
-
-func (b *budget) victim() *Object {
-	// Hits can set bits as fast as the hand clears them, so it wraps only twice.
-	for wraps := 0; ; b.hand = b.hand.newer {
-		if b.hand == nil {
-			b.hand = b.oldest
-			wraps++
-		}
-		if !b.hand.is(visited) && !b.hand.inUse() || b.hand.is(dead) || wraps > 1 {
-			return b.hand
-		}
-		b.hand.state.And(^uint32(visited))
-	}
-}
-
-func (b *budget) remove(o *Object) {
-	if b.hand == o {
-		b.hand = o.newer
-	}
-	if o.older != nil {
-		o.older.newer = o.newer
-	} else {
-		b.oldest = o.newer
-	}
-	if o.newer != nil {
-		o.newer.older = o.older
-	} else {
-		b.newest = o.older
-	}
-	b.evictable -= o.size
-	o.store.retire(o, o.size)
-	o.older, o.newer, o.size = nil, nil, 0
 }

@@ -169,7 +169,7 @@ func (x *tagIndex) candidates(e *ban.Expr) (objects []*Object, ok bool) {
 	x.gate.RLock()
 	defer x.gate.RUnlock()
 	tags := e.Tags(x.headers)
-	return x.collect(tags), tags != nil
+	return x.collect(slices.Compact(slices.Sorted(slices.Values(tags)))), tags != nil
 }
 
 func (x *tagIndex) collect(tags []string) (objects []*Object) {

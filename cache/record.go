@@ -1,0 +1,95 @@
+package cache
+
+import (
+	"encoding/binary"
+	"strings"
+	"unsafe"
+
+	"cached/ban"
+)
+
+// A catalogue record is all of an object but its body. It starts with the
+// lifetime, the only part that changes. docs/storage-format.md has the layout.
+
+func appendLifetime(dst []byte, o *Object) []byte {
+	dst = appendInt(appendInt(appendInt(dst, o.ttl.Load()), o.grace.Load()), o.keep.Load())
+	return appendFlag(dst, o.is(softened))
+}
+
+// appendRecord describes o, which has faced the journal's entries up to through.
+func appendRecord(dst []byte, o *Object, through uint64) []byte {
+	b := o.bulk.Load()
+	dst = append(appendLifetime(dst, o), o.key[:]...)
+	for _, n := range [...]int64{int64(through), o.origin, o.lastHit.Load(), b.length} {
+		dst = appendInt(dst, n)
+	}
+	dst = binary.LittleEndian.AppendUint32(dst, o.xid)
+	dst = append(binary.LittleEndian.AppendUint16(dst, o.status), o.flags)
+	for _, fact := range [...]bool{o.hashed&ban.URL != 0, o.hashed&ban.Host != 0, o.is(hasHost), o.is(personal)} {
+		dst = appendFlag(dst, fact)
+	}
+	return append(appendItem(appendItem(dst, o.store.name), b.extra), o.head...)
+}
+
+// parseRecord returns an object without a body or a store, or nil if the record
+// makes no sense. The name of the store points into the record.
+func parseRecord(record []byte) (o *Object, through uint64, store string) {
+	d := decoder{rest: unsafe.String(unsafe.SliceData(record), len(record))}
+	o, b := new(Object), new(bulk)
+	o.ttl.Store(d.int())
+	o.grace.Store(d.int())
+	o.keep.Store(d.int())
+	facts := tiered | flagged(&d, softened)
+	copy(o.key[:], d.bytes(len(o.key)))
+	through, o.origin = d.uint(8), d.int()
+	o.lastHit.Store(d.int())
+	b.length = d.int()
+	o.xid, o.status, o.flags = uint32(d.uint(4)), uint16(d.uint(2)), d.byte()
+
+	// Which bans it survived on the strength of its URL or host is not recorded.
+	facts |= flagged(&d, reliedOnURL) | flagged(&d, reliedOnHost) | flagged(&d, hasHost) | flagged(&d, personal)
+	if o.set(facts); o.is(reliedOnURL) {
+		o.hashed |= ban.URL
+	}
+	if o.is(reliedOnHost) {
+		o.hashed |= ban.Host
+	}
+	store = d.item()
+	if extra := d.item(); extra != "" {
+		b.extra = []byte(extra)
+	}
+	o.bulk.Store(b)
+	if d.short || b.length < 0 || !o.setHead(d.rest) {
+		return nil, 0, ""
+	}
+	return o, through, store
+}
+
+// flagged reads a flag, and returns s if it is set.
+func flagged(d *decoder, s state) state {
+	if d.byte() == 0 {
+		return 0
+	}
+	return s
+}
+
+// setHead takes a copy of a packed head, unless reading it would overrun.
+func (o *Object) setHead(head string) bool {
+	d := decoder{rest: head}
+	vary := decoder{rest: d.item()}
+	for range hostItem {
+		d.item()
+	}
+	o.fieldsAt = uint32(len(head) - len(d.rest))
+	for d.rest != "" {
+		_, _ = d.item(), d.item()
+	}
+	for vary.rest != "" {
+		_, lines := vary.item(), decoder{rest: vary.item()}
+		if lines.items(); lines.short {
+			return false
+		}
+	}
+	o.head = packed(strings.Clone(head))
+	return !d.short && !vary.short
+}

@@ -1,0 +1,242 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"cached/ban"
+)
+
+const (
+	// The backlog may take this fraction of the first store, and at least
+	// minBacklog. Past that, a ban of everything takes its place.
+	backlogDivisor = 16
+	minBacklog     = 4 << 20
+	// postingSize is roughly what the backlog holds for one key or tag of a purge.
+	postingSize = 160
+)
+
+// backlog is what the records of earlier runs have yet to face: the journal that
+// those runs left, and all that has happened since. The journal's lock guards it.
+type backlog struct {
+	// To the ban list, the records are one long fetch that began before any ban.
+	pin       ban.Pin
+	marks     []inheritedBan // held; set once
+	inherited uint64         // the number of the last entry of earlier runs
+
+	numbers     []uint64 // of the purges' entries
+	byKey       map[Key][]*pendingPurge
+	byTag       map[string][]*pendingPurge
+	size, limit int64
+	// doomedBy is the number of an entry that covers every record, so that nothing
+	// else need be kept, or zero.
+	doomedBy uint64
+}
+
+type inheritedBan struct {
+	number uint64
+	*ban.Ban
+}
+
+type pendingPurge struct {
+	number uint64
+	change *softening // nil for a hard purge
+	after  *ban.Ban   // the newest ban at its time
+}
+
+// replay takes over the journal of earlier runs. It needs mu.
+func (t *tiering) replay() {
+	list := t.cache.bans
+	entries, last := t.tier.Journal()
+	l := &backlog{
+		inherited: last, limit: max(t.budgets[0].limit/backlogDivisor, minBacklog),
+		byKey: make(map[Key][]*pendingPurge), byTag: make(map[string][]*pendingPurge),
+	}
+	t.last, t.backlog = last, l
+	list.Pin(&l.pin)
+	l.marks = []inheritedBan{{0, list.HoldHead()}}
+	for number, entry := range entries {
+		n := new(Notice)
+		if n.UnmarshalBinary(entry) != nil {
+			n = BanEverything(Source{})
+		}
+		if n.Scope != ByBan {
+			l.addPurge(number, n, list.Head())
+			continue
+		}
+		b := list.Add(withoutRecentHits(n.Expr), n.Time, ban.Options{Soft: n.Soft})
+		b.Hold()
+		l.marks = append(l.marks, inheritedBan{number, b})
+		t.bans = append(t.bans, journalBan{number, b.Seq()})
+	}
+}
+
+// withoutRecentHits widens a ban that picks objects for having been hit lately,
+// since records do not follow hits.
+func withoutRecentHits(e *ban.Expr) *ban.Expr {
+	words, changed := e.Words(), false
+	for i := 0; i < len(words); i += 4 {
+		if words[i] == "obj.last_hit" && !strings.HasPrefix(words[i+1], ">") {
+			copy(words[i:], everything())
+			changed = true
+		}
+	}
+	if changed {
+		return mustParse(words)
+	}
+	return e
+}
+
+// needs reports whether a purge could change anything. The backlog may be nil.
+func (l *backlog) needs(n *Notice) bool {
+	if l == nil || l.doomedBy != 0 {
+		return false
+	}
+	return n.Scope != ByKey || !slices.ContainsFunc(l.byKey[n.Key], func(p *pendingPurge) bool {
+		return p.change == nil && p.number > l.inherited
+	})
+}
+
+func (l *backlog) addPurge(number uint64, n *Notice, after *ban.Ban) {
+	p := &pendingPurge{number: number, after: after}
+	if n.Soft {
+		p.change = new(n.softening())
+	}
+	l.numbers = append(l.numbers, number)
+	l.size += postingSize
+	if n.Scope == ByKey {
+		l.byKey[n.Key] = append(l.byKey[n.Key], p)
+	}
+	for _, text := range n.Tags {
+		for tag := range splitTags(text) {
+			l.byTag[strings.Clone(tag)] = append(l.byTag[tag], p)
+			l.size += postingSize + int64(len(tag))
+		}
+	}
+}
+
+// noteBan does nothing on a nil backlog.
+func (l *backlog) noteBan(number uint64, n *Notice) {
+	if l != nil && !n.Soft && n.Expr.MatchesEverything() {
+		l.doomedBy, l.byKey, l.byTag = number, nil, nil
+	}
+}
+
+// mark returns the newest ban among the entries up to through.
+func (l *backlog) mark(through uint64) *ban.Ban {
+	i, found := slices.BinarySearchFunc(l.marks, through, func(b inheritedBan, n uint64) int { return cmp.Compare(b.number, n) })
+	if !found {
+		i--
+	}
+	return l.marks[i].Ban
+}
+
+// purgesAfter returns the purges that cover o and are newer than through, in order.
+func (t *tiering) purgesAfter(through uint64, o *Object, config *Config) []*pendingPurge {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l := t.backlog
+	if l.doomedBy != 0 {
+		return []*pendingPurge{{}}
+	}
+	purges := slices.Clone(l.byKey[o.key])
+	if len(l.byTag) > 0 {
+		for tag := range o.tags(config.TagHeaders) {
+			purges = append(purges, l.byTag[tag]...)
+		}
+	}
+	purges = slices.DeleteFunc(purges, func(p *pendingPurge) bool { return p.number <= through })
+	slices.SortFunc(purges, func(a, b *pendingPurge) int { return cmp.Compare(a.number, b.number) })
+	return purges
+}
+
+func (t *tiering) restore(ctx context.Context) error {
+	t.mu.Lock()
+	l := t.backlog
+	t.mu.Unlock()
+	if l == nil {
+		return nil
+	}
+	horizon := t.tier.Horizon()
+	err := t.tier.Records(ctx, func(place uint64, record []byte) {
+		if t.restoreRecord(l, place, record, horizon) {
+			t.restored.Add(1)
+		} else {
+			t.discarded.Add(1)
+		}
+	})
+	if ctx.Err() != nil {
+		return ctx.Err() // The backlog stays, for the records that remain.
+	}
+
+	t.mu.Lock()
+	t.backlog = nil
+	for _, number := range l.numbers {
+		t.tier.Trim(number)
+	}
+	t.mu.Unlock()
+	list := t.cache.bans
+	for _, mark := range l.marks {
+		list.Release(mark.Ban)
+	}
+	list.Unpin(&l.pin)
+	return err
+}
+
+// restoreRecord enters an object as [Fill.publish] does, and is safe against
+// invalidations for the same reasons.
+func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon time.Time) bool {
+	c, config := t.cache, t.cache.config.Load()
+	o, through, store := parseRecord(record)
+	if o == nil || o.agedBy(horizon) {
+		t.tier.Delete(place)
+		return false
+	}
+	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
+	o.place.Store(place)
+	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + c.tags.overhead(o)
+	if !o.store.reserve(size, true) {
+		o.hide()
+		return false
+	}
+	o.store.adopt(o, size)
+	mark := l.mark(through)
+	mark.Hold()
+	o.mark.Store(mark)
+	c.tags.add(o)
+
+	s, hash := c.shardOf(&o.key)
+	s.mu.Lock()
+	for _, p := range t.purgesAfter(through, o, config) {
+		if p.change == nil {
+			o.hide()
+			break
+		}
+		c.settle(o, p.after, config) // Earlier bans are about the earlier lifetime.
+		c.soften(o, *p.change)
+	}
+	c.settle(o, nil, config)
+	alive := !o.is(dead)
+	if alive {
+		s.link(o, hash)
+	}
+	s.mu.Unlock()
+	c.activate(o)
+	return alive
+}
+
+// agedBy reports whether o's life is over, or an earlier run may have seen it
+// older than it looks now, as after a step back of the clock.
+func (o *Object) agedBy(horizon time.Time) bool {
+	now := time.Now()
+	expiry := later(o.origin, o.ttl.Load())
+	for _, change := range [...]int64{expiry, later(expiry, o.grace.Load()), o.end()} {
+		if at := time.Unix(0, change); at.After(now) && !at.After(horizon) {
+			return true
+		}
+	}
+	return o.end() <= now.UnixNano()
+}

@@ -1,0 +1,253 @@
+package cache
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+const (
+	// Each read from the tier can take a thread, so a disk that hangs must not
+	// collect them. A lookup that gets no turn within readPatience is a miss.
+	maxReads     = 64
+	readPatience = 5 * time.Second
+)
+
+// shelf moves bodies between memory and the tier.
+type shelf struct {
+	wake    chan struct{}
+	flushes chan chan<- struct{}
+	turns   chan struct{}
+
+	// credit keeps a tier that is smaller than memory from being rewritten without
+	// end: bodies are written again no faster than new ones arrive. It is the writer's.
+	credit int64
+
+	reading sync.Mutex
+	reads   map[*Object]func() *bulk
+}
+
+func newShelf() shelf {
+	return shelf{
+		wake: make(chan struct{}, 1), flushes: make(chan chan<- struct{}),
+		turns: make(chan struct{}, maxReads), reads: make(map[*Object]func() *bulk),
+	}
+}
+
+func (s *shelf) nudge() { nudge(s.wake) }
+
+// writeBehind copies complete objects to the tier, oldest first, until Close.
+func (t *tiering) writeBehind() {
+	for {
+		select {
+		case <-t.wake:
+			t.writeWaiting()
+		case done := <-t.flushes:
+			t.writeWaiting()
+			close(done)
+		case <-t.cache.life.Done():
+			return
+		}
+	}
+}
+
+func (t *tiering) flush(ctx context.Context) error {
+	done := make(chan struct{})
+	for flushes := t.flushes; ; flushes = nil {
+		select {
+		case flushes <- done:
+		case <-done:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-t.cache.life.Done():
+			return ErrClosed
+		}
+	}
+}
+
+// writeWaiting leaves the objects that arrive meanwhile to the next call.
+func (t *tiering) writeWaiting() {
+	var body [][]byte
+	for _, b := range t.budgets {
+		queue := &b.queues[unwritten]
+		for n := queue.length.Load(); n > 0 && t.cache.life.Err() == nil; n-- {
+			b.mu.Lock()
+			o := queue.oldest
+			b.mu.Unlock()
+			if o == nil {
+				break
+			}
+			if bulk := o.bulk.Load(); !o.is(dead | superseded) {
+				body = append(append(body[:0], bulk.first), bulk.rest...)
+				// The tier reports a failure, and the object then lives in memory alone.
+				if place, err := t.tier.Append(body, t.noteLost); err == nil {
+					t.file(o, place)
+					t.credit += o.weight()
+				}
+			}
+			b.mu.Lock()
+			if o.standing == unwritten {
+				b.move(o, warm, 0)
+			}
+			b.mu.Unlock()
+		}
+	}
+}
+
+// noteLost hears of a body that the tier gave up. One that is still in memory is
+// in demand, and is written again.
+func (t *tiering) noteLost(place uint64, record []byte) {
+	described, _, _ := parseRecord(record)
+	if described == nil {
+		return
+	}
+	s, hash := t.cache.shardOf(&described.key)
+	s.mu.Lock()
+	variants := s.variants(&described.key, hash)
+	s.mu.Unlock()
+	for _, o := range variants {
+		t.mu.Lock()
+		found := o.place.CompareAndSwap(place, 0)
+		if found {
+			t.noteRemoval(&o.key)
+		}
+		t.mu.Unlock()
+		if !found {
+			continue
+		}
+		switch to := t.nextStanding(o); {
+		case !t.keepInMemory(o, to):
+			t.lost.Add(1)
+		case to == unwritten:
+			t.credit -= 2 * o.weight() // The write earns half of it back.
+		}
+	}
+}
+
+func (t *tiering) nextStanding(o *Object) standing {
+	if t.credit < 2*o.weight() {
+		return warm
+	}
+	return unwritten
+}
+
+// weight is about what a tiered object takes in the tier.
+func (o *Object) weight() int64 { return int64(len(o.head)) + o.bulk.Load().length }
+
+// keepInMemory follows the loss of o's place. It moves o to a queue if its body
+// is in memory, and otherwise removes it and reports false.
+func (t *tiering) keepInMemory(o *Object, to standing) bool {
+	b := o.store.budget
+	b.mu.Lock()
+	from := o.standing
+	absent := from == cold && o.bulk.Load().absent()
+	if from != unqueued && from != to && !absent {
+		b.move(o, to, 0)
+		t.nudge()
+	}
+	b.mu.Unlock()
+	if absent {
+		t.cache.kill(o)
+	}
+	return !absent
+}
+
+func (b *bulk) withoutBody() *bulk { return &bulk{length: b.length, extra: b.extra} }
+
+// reserveBody has o's body in memory while a fetch may need it, and reports false
+// if the tier has lost it.
+func (o *Object) reserveBody() bool {
+	if !o.is(tiered) {
+		return true
+	}
+	o.set(wanted)
+	return o.stream.Load() != nil || !o.bulk.Load().absent() || o.tiering().promote(o) != nil
+}
+
+// promote brings o's body back to memory and returns it, or nil if it cannot.
+// Calls for one object share one read.
+func (t *tiering) promote(o *Object) *bulk {
+	t.reading.Lock()
+	read := t.reads[o]
+	if read == nil {
+		read = sync.OnceValue(func() *bulk {
+			defer func() {
+				t.reading.Lock()
+				defer t.reading.Unlock()
+				delete(t.reads, o)
+			}()
+			return t.readBack(o)
+		})
+		t.reads[o] = read
+	}
+	t.reading.Unlock()
+	return read()
+}
+
+func (t *tiering) readBack(o *Object) *bulk {
+	if b := o.bulk.Load(); !b.absent() {
+		return b
+	}
+	if !t.takeTurn() {
+		t.lost.Add(1)
+		return nil
+	}
+	defer func() { <-t.turns }()
+
+	place, b := o.place.Load(), o.bulk.Load().withoutBody()
+	chunks, charged, ok := o.store.allocateBody(b.length)
+	if !ok || place == 0 || t.tier.Read(place, chunks) != nil {
+		if charged > 0 {
+			o.store.release(charged, true)
+		}
+		if !o.is(dead) {
+			t.lost.Add(1)
+		}
+		return nil
+	}
+	if b.setChunks(chunks); b.length > keptChunk {
+		b.lease = &lease{store: o.store}
+	}
+	o.store.readmit(o, b)
+	t.promoted.Add(1)
+	return b
+}
+
+// allocateBody returns room for length bytes, or as much as fits, and its charge.
+func (s *Store) allocateBody(length int64) (chunks [][]byte, charged int64, ok bool) {
+	for ; length > 0; length -= keptChunk {
+		n := int(min(length, keptChunk))
+		chunk := allocate(n)[:n]
+		if !s.reserve(int64(cap(chunk)), charged == 0) {
+			return nil, charged, false
+		}
+		chunks, charged = append(chunks, chunk), charged+int64(cap(chunk))
+	}
+	return chunks, charged, true
+}
+
+func (t *tiering) takeTurn() bool {
+	select {
+	case t.turns <- struct{}{}:
+		return true
+	case <-time.After(readPatience):
+	case <-t.cache.life.Done():
+	}
+	return false
+}
+
+// readmit hands o its body, and the reservation for it.
+func (s *Store) readmit(o *Object, body *bulk) {
+	b := s.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	o.bulk.Store(body)
+	if o.standing != cold {
+		s.refund(body.held(), true) // o was removed during the read
+		return
+	}
+	s.stats.Allocations--
+	o.unset(visited)
+	b.move(o, warm, body.held())
+}

@@ -1,0 +1,149 @@
+package cache
+
+import (
+	"context"
+	"iter"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// Tier is durable storage behind a cache: a log of bodies, a catalogue with one
+// record for each body, and a journal of the invalidations that the catalogue
+// does not reflect yet. Records and entries mean nothing to it.
+//
+// Put, Patch, Delete, Record and Trim are changes. They are called under the
+// cache's locks, so they copy their arguments, queue them and return. After a
+// crash a tier holds a prefix of the changes, in the order of the calls, that
+// includes all those made before the last successful Sync. One that cannot
+// promise this must come back empty.
+type Tier interface {
+	// Append adds a body to the log, and returns its place: above zero, and above
+	// every earlier one, restarts included. To make room it may give up other
+	// bodies, and passes their records to lost, with no lock held. One goroutine
+	// calls it.
+	Append(body [][]byte, lost func(place uint64, record []byte)) (place uint64, err error)
+	// Read fills the slices of body, whose lengths add up to that of the body at
+	// place. It fails unless they are exactly what was appended there.
+	Read(place uint64, body [][]byte) error
+
+	// Put files the record of a body that was just appended.
+	Put(place uint64, record []byte)
+	// Patch overwrites the start of a record.
+	Patch(place uint64, prefix []byte)
+	// Delete gives up a body and its record, if it has one. It is called at most
+	// once for each place. Like Put and Patch, it ignores places that were lost.
+	Delete(place uint64)
+	// Record adds an entry to the journal. Numbers only grow.
+	Record(number uint64, entry []byte)
+	// Trim takes an entry out of the journal.
+	Trim(number uint64)
+	// Sync returns once the changes so far are durable, or else it is certain that
+	// the tier will come back empty. An error means that neither is. Calls overlap.
+	Sync() error
+
+	// Journal returns the entries that earlier runs left, oldest first, and the
+	// highest number that they ever recorded.
+	Journal() (entries iter.Seq2[uint64, []byte], last uint64)
+	// Records visits the records that earlier runs left, in order of place, while
+	// the other methods are in use. A record is valid only during its visit. Unless
+	// ctx ends, a record that is not visited never comes back.
+	Records(ctx context.Context, visit func(place uint64, record []byte)) error
+	// Horizon returns a time that no earlier run outlived, by its own clock.
+	Horizon() time.Time
+}
+
+// TierStats holds the figures of a cache's use of its tier.
+type TierStats struct {
+	// Gauges.
+	Cold      int64 // objects whose body is only in the tier
+	ColdBytes int64 // the memory that those take
+	Unwritten int64 // objects that wait to be written
+	Journal   int64 // entries
+	// Totals.
+	Restored  int64 // objects that came back from earlier runs
+	Discarded int64 // records of earlier runs that were expired, invalidated, unreadable or out of room
+	Demoted   int64 // bodies that left memory and stayed in the tier
+	Promoted  int64 // bodies that were read back
+	Lost      int64 // objects that went with their body in the tier
+}
+
+// tiering is a cache's use of its tier.
+//
+// An object keeps its head in memory wherever its body is, so lookups, bans,
+// tags and expiry work on it as on any other. What they do to it is passed on to
+// the catalogue, and the journal covers the time until they have done it.
+type tiering struct {
+	cache   *Cache
+	tier    Tier
+	stores  map[string]*Store
+	budgets []*budget
+
+	journal
+	shelf
+	restored, discarded, demoted, promoted, lost atomic.Int64
+}
+
+// Attach puts a tier behind the cache, and the bans of its journal in force. It
+// comes after the stores have been added, and before any other use. The tier
+// must stay open until Close has returned.
+func (c *Cache) Attach(tier Tier) {
+	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), shelf: newShelf()}
+	for _, s := range c.stores {
+		if t.stores[s.name] = s; !slices.Contains(t.budgets, s.budget) {
+			t.budgets = append(t.budgets, s.budget)
+		}
+	}
+	t.mu.Lock()
+	c.tiering.Store(t)
+	t.replay()
+	t.mu.Unlock()
+	c.chargeBans()
+	c.workers.Go(t.writeBehind)
+	c.workers.Go(t.tendJournal)
+}
+
+// Restore brings back the objects that the tier holds and no invalidation
+// covers, while the cache serves. It is called once, at any time after Attach.
+func (c *Cache) Restore(ctx context.Context) error {
+	if t := c.tiering.Load(); t != nil {
+		return t.restore(ctx)
+	}
+	return nil
+}
+
+// Sync returns once the invalidations so far would outlast a crash, which is at
+// once without a tier. After an error they are in force all the same, but their
+// objects could come back with a restart.
+func (c *Cache) Sync() error {
+	if t := c.tiering.Load(); t != nil {
+		return t.sync()
+	}
+	return nil
+}
+
+// Flush waits until the complete objects so far have been offered to the tier.
+func (c *Cache) Flush(ctx context.Context) error {
+	if t := c.tiering.Load(); t != nil {
+		return t.flush(ctx)
+	}
+	return nil
+}
+
+// TierStats returns the current figures, which are zero without a tier.
+func (c *Cache) TierStats() TierStats {
+	t := c.tiering.Load()
+	if t == nil {
+		return TierStats{}
+	}
+	stats := TierStats{
+		Journal: t.entries(), Restored: t.restored.Load(), Discarded: t.discarded.Load(),
+		Demoted: t.demoted.Load(), Promoted: t.promoted.Load(), Lost: t.lost.Load(),
+	}
+	for _, b := range t.budgets {
+		stats.Cold += b.queues[cold].length.Load()
+		stats.ColdBytes += b.queues[cold].bytes.Load()
+		stats.Unwritten += b.queues[unwritten].length.Load()
+	}
+	return stats
+}
