@@ -87,8 +87,7 @@ func (r *request) startFetch(mode fetchMode) {
 	f := r.newFetch(mode)
 	f.fill, f.stale = r.fill, r.stale
 	r.fill, r.stale = nil, nil
-	f.makeRequest(r)
-	f.run(stateBackendFetch)
+	f.run(stateMakeRequest)
 	r.stamp("Fetch", time.Now())
 }
 
@@ -131,9 +130,9 @@ func (f *fetch) copyRequest(r *request, drop dropRules) {
 	bereq.LogAll()
 }
 
-// makeRequest sets the bereq that vcl_backend_fetch starts from.
-func (f *fetch) makeRequest(r *request) {
-	bereq := &f.Bereq
+// stateMakeRequest sets the bereq that vcl_backend_fetch starts from.
+func stateMakeRequest(f *fetch) fetchState {
+	r, bereq := f.client, &f.Bereq
 	if f.Pass {
 		f.copyRequest(r, dropFromPass)
 	} else {
@@ -159,6 +158,7 @@ func (f *fetch) makeRequest(r *request) {
 		}
 	}
 	bereq.Save(&f.original)
+	return stateBackendFetch
 }
 
 // canRevalidate reports whether a 304 can renew the stale object.
@@ -180,8 +180,8 @@ func (f *fetch) run(state fetchState) {
 			f.release()
 		}
 	}()
-	for ; state != nil; state = state(f) {
-		if f.client != nil && !f.holdsClient() {
+	for state != nil {
+		if state = state(f); state != nil && f.client != nil && !f.holdsClient() {
 			f.client, detached = nil, true
 			p := f.proxy
 			p.running.Go(func() {
@@ -212,12 +212,7 @@ func (f *fetch) reveal() {
 
 // release ends the fetch and returns it to the pool.
 func (f *fetch) release() {
-	f.disconnect(closeSendFailed)
-	f.content.Close()
-	if f.fill != nil {
-		f.fill.Close()
-		f.stats.ObserveFetch(f.ctx.Now.Sub(f.start))
-	}
+	f.letGo()
 	f.logTraffic(txlog.BereqAcct, f.sent, f.received)
 	f.end()
 
@@ -229,9 +224,20 @@ func (f *fetch) release() {
 	f.proxy.fetches.Put(f)
 }
 
+// letGo closes the backend connection and then the fill. Those who wait for the
+// fill must be woken even if a filter, broken by one panic, raises another.
+func (f *fetch) letGo() {
+	if f.fill != nil {
+		defer f.fill.Close()
+		f.stats.ObserveFetch(f.ctx.Now.Sub(f.start))
+	}
+	f.content.Close()
+	f.disconnect(closeSendFailed)
+}
+
 // Source implements txn.Host.
 func (f *fetch) Source(ctx *txn.Context) cache.Source {
-	source := f.host.Source(ctx)
+	source := f.task.Source(ctx)
 	source.Issuer = f.fill
 	return source
 }

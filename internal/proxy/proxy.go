@@ -32,7 +32,8 @@ import (
 	"cached/internal/txn"
 )
 
-// Config is what a Proxy works with. Only AccessLog and OnPanic may be nil.
+// Config is what a Proxy works with. Only StoreAliases, AccessLog, Bypass and
+// OnPanic may be nil.
 type Config struct {
 	Cache     *cache.Cache
 	Stores    []*cache.Store // new objects go to each in turn, unless VCL chooses
@@ -45,6 +46,10 @@ type Config struct {
 	Logger    *slog.Logger
 	Server    *txn.Server
 	XIDs      *XIDs
+	// StoreAliases are further names by which VCL can choose a store.
+	StoreAliases map[string]*cache.Store
+	// Bypass is asked at each lookup, and turns it into a pass.
+	Bypass func() bool
 	// OnPanic is told of a panic, after the transaction that caused it was dropped.
 	OnPanic func(report string)
 }

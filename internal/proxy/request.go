@@ -44,6 +44,8 @@ type requestProgress struct {
 	// content is the body of Object.
 	content        cache.Reader
 	isHit, inGrace bool
+	// bypassing says that the lookup ignored the cache, and must end in a pass.
+	bypassing bool
 	// private says that Object was fetched for this request alone.
 	private bool
 	// undelivered says that the response did not get out whole.
@@ -181,7 +183,7 @@ func (r *request) account() {
 
 // Source implements txn.Host.
 func (r *request) Source(ctx *txn.Context) cache.Source {
-	source := r.host.Source(ctx)
+	source := r.task.Source(ctx)
 	source.Issuer, source.Target = r.fill, r.Header.Value("Host")+r.URL
 	return source
 }

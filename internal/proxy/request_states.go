@@ -168,10 +168,13 @@ func (r *request) pipeOrPass() requestState {
 
 func stateLookup(r *request) requestState {
 	hashedURL, hashedHost := r.HashedParts()
+	// A bypass still goes through vcl_miss, where VCL may purge.
+	bypass := r.proxy.config.Bypass
+	r.bypassing = bypass != nil && !r.HashAlwaysMiss && bypass()
 	r.query = cache.Query{
 		Key: r.Hash, Request: headView{&r.Head}, Now: r.Time,
 		MaxTTL: txn.Duration(r.TTL), MaxGrace: txn.Duration(r.Grace),
-		AlwaysMiss: r.HashAlwaysMiss, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
+		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Log: r,
 	}
 	found, err := r.Cache().Lookup(r.proxy.alive, &r.query)
@@ -251,7 +254,12 @@ func stateHit(r *request) requestState {
 }
 
 func stateMiss(r *request) requestState {
-	switch action := r.call(txn.SubMiss); action {
+	action := r.call(txn.SubMiss)
+	if action == txn.ActionFetch && r.bypassing {
+		r.log.Text(txlog.Notice, "cluster: cut off for too long, passing")
+		action = txn.ActionPass
+	}
+	switch action {
 	case txn.ActionFetch:
 		r.stats.Inc(stats.CacheMiss)
 		r.handling = stats.HandlingMiss
@@ -308,6 +316,9 @@ func stateRestart(r *request) requestState {
 func stateFailed(r *request) requestState {
 	r.rollback()
 	r.status = statusLine{http.StatusServiceUnavailable, "VCL failed"}
+	if r.unsynced {
+		r.status.reason = notDurable
+	}
 	r.closing = closeVCLFailure
 	return stateSynth
 }

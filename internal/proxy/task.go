@@ -11,6 +11,10 @@ import (
 	"cached/internal/txn"
 )
 
+// notDurable is the reason given when the disk tier can record neither an
+// invalidation nor its own failure.
+const notDurable = "Invalidated, but a restart may undo it"
+
 // task is what requests and fetches have in common: a context for the policy,
 // a log, and a chain of timestamps.
 type task struct {
@@ -21,11 +25,15 @@ type task struct {
 	stats *stats.Shard
 	xids  xidReserve
 	start time.Time
+
+	invalidated bool // by the subroutine under way
+	unsynced    bool // an invalidation could not be made durable
 }
 
 // begin readies a pooled task for a transaction that started at the given time.
 func (t *task) begin(p *Proxy, counters *stats.Shard, session *txn.Session, start time.Time) {
 	t.proxy, t.stats, t.start = p, counters, start
+	t.invalidated, t.unsynced = false, false
 	t.ctx.Now = start
 	t.ctx.Arena, t.ctx.Log = &t.arena, &t.log
 	t.ctx.Params = p.config.Params.Values()
@@ -55,11 +63,31 @@ func (t *task) call(sub txn.Sub) txn.Action {
 	t.log.Text(txlog.VCLCall, sub.LogName())
 	action := t.ctx.Policy.Call(sub, &t.ctx)
 	t.ctx.TakeFailure()
+	if t.invalidated && !t.syncInvalidations() {
+		action = txn.ActionFail
+	}
 	t.log.Text(txlog.VCLReturn, action.String())
 	if action == txn.ActionFail {
 		t.stats.Inc(stats.VCLFail)
 	}
 	return action
+}
+
+// Source implements txn.Host. Whatever invalidates asks for one first.
+func (t *task) Source(ctx *txn.Context) cache.Source {
+	t.invalidated = true
+	return t.host.Source(ctx)
+}
+
+// syncInvalidations makes a subroutine's invalidations durable, all at once,
+// before any response can acknowledge them.
+func (t *task) syncInvalidations() bool {
+	err := t.Cache().Sync()
+	if t.invalidated = false; err != nil {
+		t.unsynced = true
+		t.log.Printf(txlog.VCLError, "%s: %v", notDurable, err)
+	}
+	return err == nil
 }
 
 // returnedStatus is the status line that synth() or error() asked for.
@@ -173,7 +201,7 @@ func (h host) FindStore(name string) *cache.Store {
 	if transient := h.proxy.config.Transient; transient.Name() == name {
 		return transient
 	}
-	return nil
+	return h.proxy.config.StoreAliases[name]
 }
 
 func (host) CacheRequestBody(ctx *txn.Context, _ int64) int64 {

@@ -148,7 +148,10 @@ func (m *module) header(ctx *txn.Context) string {
 			buf = append(buf, ' ')
 		}
 		buf = append(append(buf, c.name...), '=')
-		buf = append(append(buf, c.value...), ';')
+		if buf = append(append(buf, c.value...), ';'); len(buf) > vmod.MaxStringBytes {
+			ctx.Fail("cookie.get_string(): the result would pass %d bytes", vmod.MaxStringBytes)
+			return ""
+		}
 	}
 	return ctx.Arena.End(buf)
 }
