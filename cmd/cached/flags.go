@@ -7,12 +7,14 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
 
 	"cached/internal/accesslog"
+	"cached/internal/cluster"
 	"cached/internal/daemon"
 	"cached/internal/listen"
 	"cached/internal/param"
@@ -37,6 +39,7 @@ type options struct {
 	accessLog, accessLogFormat string
 	certs, keys                []string
 	acme                       listen.ACME
+	cluster                    cluster.Config
 }
 
 // A setting is one of the flags about parameters, whose order matters.
@@ -59,7 +62,8 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on an `address`: [name=]host:port[,PROXY][,https] or a path; repeatable (default :80)")
 	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `address`: host[:port], a path, or none")
 	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
-	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size; repeatable (default a quarter of memory, up to 1G)")
+	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size, repeatable (default a quarter of memory, up to 1G); "+
+		"[name=]disk,directory,size adds a tier that outlasts restarts. Varnish's file and debug stores are kept in memory, debug with no limit")
 	settingFlag("ttl", "t", "set default_ttl to a `duration`")
 	settingFlag("param", "p", "set a parameter, as `name=value`; repeatable")
 	settingFlag("read-only", "r", "refuse later changes to these `parameters`; repeatable")
@@ -84,6 +88,23 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default acme in the work directory)")
 	f.StringVar(&o.acme.Email, "acme-email", "", "a contact `address` for the ACME authority")
 
+	f.Func("cluster", "share invalidations through the NATS servers at these `URLs`, separated by commas; repeatable", func(list string) error {
+		o.cluster.URLs = append(o.cluster.URLs, strings.Split(list, ",")...)
+		return nil
+	})
+	f.StringVar(&o.cluster.Name, "cluster-name", cluster.DefaultName, "the cluster's `name`, among those on one NATS account")
+	f.StringVar(&o.cluster.CredsFile, "cluster-creds", "", "a `file` with a NATS user's JWT and seed")
+	f.StringVar(&o.cluster.TLSCA, "cluster-tls-ca", "", "a PEM `file` with the authorities of the NATS servers' certificates")
+	f.StringVar(&o.cluster.TLSCert, "cluster-tls-cert", "", "a PEM `file` with the certificate to show to NATS")
+	f.StringVar(&o.cluster.TLSKey, "cluster-tls-key", "", "the PEM `file` with that certificate's key")
+	f.IntVar(&o.cluster.Replicas, "cluster-replicas", 0, "a new stream's `number` of copies (default as many as the servers allow, up to 3)")
+	f.Func("cluster-retention", "a new stream keeps invalidations for this `duration` (default 24h)", func(text string) (err error) {
+		if o.cluster.Retention, err = param.ParseDuration(text); err == nil && o.cluster.Retention == 0 {
+			err = errors.New("it must be above zero")
+		}
+		return err
+	})
+
 	f.StringVar(&o.metrics, "metrics", "", "serve Prometheus metrics and health checks on an `address`")
 	f.StringVar(&o.accessLog, "access-log", "", "append a line per request to a `file`, or - for standard output")
 	f.StringVar(&o.accessLogFormat, "access-log-format", "ncsa", "the access log's `format`: ncsa or json")
@@ -93,7 +114,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVarP(&o.waiter, "waiter", "W", "", "accepted and ignored: Varnish's `kind` of waiter")
 
 	f.BoolVarP(&o.checkOnly, "check", "C", false, "compile the VCL, report errors and exit")
-	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl or optstring")
+	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl, flags or optstring")
 	f.BoolVarP(&o.version, "version", "V", false, "print the version and exit")
 	f.BoolVarP(&o.help, "help", "?", false, "print this text and exit")
 	return f
@@ -124,11 +145,27 @@ func (e usageError) Error() string { return string(e) + "\n(-? gives usage)" }
 
 func usagef(format string, args ...any) error { return usageError(fmt.Sprintf(format, args...)) }
 
+// credentials matches what may be a URL's password or token.
+var credentials = regexp.MustCompile(`[^\s("]*@`)
+
+// hideCredentials is for messages that quote an argument which was not understood.
+func hideCredentials(text string) string { return credentials.ReplaceAllString(text, "...@") }
+
+// needsCluster returns the first flag given that means nothing without --cluster.
+func needsCluster(flags *pflag.FlagSet) (name string) {
+	flags.Visit(func(f *pflag.Flag) {
+		if name == "" && strings.HasPrefix(f.Name, "cluster-") {
+			name = f.Name
+		}
+	})
+	return name
+}
+
 func parseOptions(args []string) (*options, error) {
 	o := new(options)
 	flags := o.flagSet()
 	if err := flags.Parse(args); err != nil {
-		return nil, usageError(err.Error())
+		return nil, usageError(hideCredentials(err.Error()))
 	}
 	hasBackend, hasFile := flags.Changed("backend"), len(o.vclFiles) > 0
 	hashKind, _, _ := strings.Cut(o.hash, ",")
@@ -140,7 +177,7 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("Too many arguments for -x")
 	case o.version || o.document != "":
 	case flags.NArg() > 0:
-		return nil, usagef("Too many arguments (%s...)", flags.Arg(0))
+		return nil, usagef("Too many arguments (%s...)", hideCredentials(flags.Arg(0)))
 	case hasBackend && hasFile:
 		return nil, usageError("Only one of -b or -f can be specified")
 	case hasBackend && o.backend == "":
@@ -167,6 +204,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("--access-log-format needs --access-log")
 	case len(o.acme.Hosts) == 0 && o.acme.DirectoryURL+o.acme.CacheDir+o.acme.Email != "":
 		return nil, usageError("--acme-directory, --acme-cache and --acme-email need --acme")
+	case o.cluster.URLs == nil && needsCluster(flags) != "":
+		return nil, usagef("--%s needs --cluster", needsCluster(flags))
+	case o.cluster.Name == "": // probably an unset variable, and would mean the default cluster
+		return nil, usageError("--cluster-name needs a name")
 	case len(o.keys) > 0 && len(o.keys) != len(o.certs):
 		return nil, usageError("Give one --tls-key for each --tls-cert, or none")
 	case !slices.Contains([]string{"", "critbit", "classic", "simple", "simple_list"}, hashKind):
@@ -182,7 +223,7 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	config = daemon.Config{
 		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
 		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
-		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme},
+		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, Cluster: o.cluster,
 	}
 	var level slog.Level
 	if level.UnmarshalText([]byte(o.logLevel)) != nil {

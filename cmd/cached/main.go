@@ -18,9 +18,11 @@ import (
 	"syscall"
 
 	"cached/internal/daemon"
+	"cached/internal/manual"
 	"cached/internal/param"
 	"cached/internal/txlog"
 	"cached/internal/vcl"
+	"cached/internal/version"
 )
 
 // exitFailure is varnishd's status for anything that keeps it from starting.
@@ -96,10 +98,10 @@ func (p program) run() (status int, err error) {
 func (p program) printVersion() error {
 	release := daemon.VarnishVersion(param.NewTable().Values().CLIBannerVersion)
 	if p.isVarnishd() { // Scripts read varnishd's version from standard error.
-		_, err := fmt.Fprintf(p.stderr, "varnishd (%s)\nThis is cached %s, compatible with Varnish.\n", release, daemon.Version())
+		_, err := fmt.Fprintf(p.stderr, "varnishd (%s)\nThis is cached %s, compatible with Varnish.\n", release, version.String())
 		return err
 	}
-	_, err := fmt.Fprintf(p.stdout, "cached %s, compatible with Varnish (%s)\n", daemon.Version(), release)
+	_, err := fmt.Fprintf(p.stdout, "cached %s, compatible with Varnish (%s)\n", version.String(), release)
 	return err
 }
 
@@ -114,6 +116,8 @@ func (p program) printDocument(topic string) error {
 		text = vcl.Builtin().Text
 	case "vsl":
 		text = strings.Join(txlog.TagNames(), "\n") + "\n"
+	case "flags":
+		text = manual.FlagsJSON(new(options).flagSet())
 	case "optstring":
 		text = optString() + "\n"
 	default:
@@ -149,6 +153,7 @@ func (p program) serve(config daemon.Config, background bool) error {
 	if err != nil {
 		return err
 	}
+	defer notifyManager(config.Logger, d.Ready)()
 	for {
 		select {
 		case <-hangups:

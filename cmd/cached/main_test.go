@@ -223,6 +223,7 @@ func TestMemorySizes(t *testing.T) {
 		{"the default store in a container", defaultStoreSize(512 * m), 128 * m},
 		{"the default store on a server", defaultStoreSize(1 << 40), maxDefaultStore},
 		{"sized stores", storeTotal([]daemon.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
+		{"a disk store", storeTotal([]daemon.Store{{Size: 3 * m}, {Kind: "disk", Size: 500 * m}, {Name: "Transient"}}, testMemory), 3 * m},
 		{"an unlimited store", storeTotal([]daemon.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
 		{"the limit for a full cache", memoryLimit(800*m, 810*m), 920 * m},
 		{"the limit when much lives outside the stores", memoryLimit(10*m, 210*m), 310 * m},

@@ -65,7 +65,7 @@ func tightestLimit(limit int64, readFile func(string) ([]byte, error)) int64 {
 	return limit
 }
 
-// storeTotal returns how much the stores hold when they are full.
+// storeTotal returns how much memory the stores hold when they are full.
 func storeTotal(stores []daemon.Store, memory int64) int64 {
 	ceiling := memory / 4 * 3
 	var total int64
@@ -73,7 +73,9 @@ func storeTotal(stores []daemon.Store, memory int64) int64 {
 		if isTransient := i == len(stores)-1; store.Size == 0 && !isTransient {
 			return ceiling
 		}
-		total += min(store.Size, ceiling)
+		if !store.OnDisk() {
+			total += min(store.Size, ceiling)
+		}
 	}
 	return total
 }
@@ -161,6 +163,7 @@ func fitFileStores(stores []daemon.Store, memory int64, logger *slog.Logger) {
 	}
 	for _, store := range files {
 		store.Size = min(store.Size, memory/2/int64(len(files))/mebibyte*mebibyte)
-		logger.Warn("a file store is kept in memory, and its file is not used", "store", store.Name, "size", param.FormatBytes(store.Size))
+		logger.Warn("a file store is kept in memory, and its file is not used: -s disk,DIR,SIZE keeps objects on disk",
+			"store", store.Name, "size", param.FormatBytes(store.Size))
 	}
 }

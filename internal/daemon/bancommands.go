@@ -18,10 +18,11 @@ import (
 
 const expressionSyntax = "<field> <operator> <arg> [&& <field> <operator> <arg> ...]"
 
+// An expression has three words, or two if its operator is joined to its argument.
+const minWords = 2
+
 func (d *Daemon) invalidationCommands() []cli.Command {
-	// An expression has three words, or two if its operator is joined to its argument.
-	const minWords = 2
-	addBan, addURLBan, listBans := d.onChild((*child).ban), d.onChild((*child).banURL), d.onChild((*child).banList)
+	addBan, addURLBan := d.invalidating((*child).ban), d.invalidating((*child).banURL)
 	commands := []cli.Command{{
 		Name: "ban", Syntax: "ban " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited,
 		Summary: "Stop serving the objects that match an expression.",
@@ -30,6 +31,39 @@ func (d *Daemon) invalidationCommands() []cli.Command {
 			"and a duration. Write a backslash twice.",
 		Run: addBan,
 	}, {
+		Name: "ban.now", Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Summary: "Ban, and reply with the number of matches once they are gone.",
+		Run:     d.invalidating(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, false) }),
+	}, {
+		Name: "ban.soft", Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Summary: "Make the matches stale instead of removing them, and count them.",
+		Doc:     "Each is served within its grace while one background fetch refreshes it.",
+		Run:     d.invalidating(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, true) }),
+	}, {
+		Name: "tag.purge", Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Summary: "Remove the objects that have any of these exact tags, and count them.",
+		Doc:     "-s makes them stale instead. Tags come from the headers in the parameter tag_headers.",
+		Run:     d.invalidating((*child).tagPurge),
+	}, {
+		Name: "purge", Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, Hidden: true,
+		Summary: "Varnish 2's name for ban.", Run: addBan,
+	}}
+	for _, name := range []string{"ban.url", "purge.url", "url.purge"} {
+		commands = append(commands, cli.Command{
+			Name: name, Syntax: name + " <regex>", MinArgs: 1, MaxArgs: 1, Hidden: name != "ban.url",
+			Summary: "An older way to write ban req.url ~ regex.", Run: addURLBan,
+		})
+	}
+	for i := range commands {
+		commands[i].NeedsChild = d.disk == nil
+	}
+	return commands
+}
+
+// inspectionCommands show invalidations and what they would find.
+func (d *Daemon) inspectionCommands() []cli.Command {
+	listBans := d.onChild((*child).banList)
+	commands := []cli.Command{{
 		Name: "ban.list", Syntax: "ban.list [-j]", JSONVersion: 2,
 		Summary: "List the bans, newest first.",
 		Doc:     "The columns are the time, the number of objects checked up to that ban, C if it is completed, and the expression.",
@@ -39,20 +73,6 @@ func (d *Daemon) invalidationCommands() []cli.Command {
 		Summary: "Count the objects that a ban would remove, and change nothing.",
 		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
 		Run:     d.onChild((*child).banTest),
-	}, {
-		Name: "ban.now", Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
-		Summary: "Ban, and reply with the number of matches once they are gone.",
-		Run:     d.onChild(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, false) }),
-	}, {
-		Name: "ban.soft", Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
-		Summary: "Make the matches stale instead of removing them, and count them.",
-		Doc:     "Each is served within its grace while one background fetch refreshes it.",
-		Run:     d.onChild(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, true) }),
-	}, {
-		Name: "tag.purge", Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
-		Summary: "Remove the objects that have any of these exact tags, and count them.",
-		Doc:     "-s makes them stale instead. Tags come from the headers in the parameter tag_headers.",
-		Run:     d.onChild((*child).tagPurge),
 	}, {
 		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List recent invalidations of every kind, newest first.",
@@ -65,18 +85,9 @@ func (d *Daemon) invalidationCommands() []cli.Command {
 		Doc:     "Give the host and URL as they are after vcl_recv.",
 		Run:     d.onChild((*child).cacheShow),
 	}, {
-		Name: "purge", Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, Hidden: true,
-		Summary: "Varnish 2's name for ban.", Run: addBan,
-	}, {
 		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true,
 		Summary: "Varnish 2's name for ban.list.", Run: listBans,
 	}}
-	for _, name := range []string{"ban.url", "purge.url", "url.purge"} {
-		commands = append(commands, cli.Command{
-			Name: name, Syntax: name + " <regex>", MinArgs: 1, MaxArgs: 1, Hidden: name != "ban.url",
-			Summary: "An older way to write ban req.url ~ regex.", Run: addURLBan,
-		})
-	}
 	for i := range commands {
 		commands[i].NeedsChild = true
 	}
@@ -160,7 +171,11 @@ func choose(condition bool, yes, no string) string {
 	return no
 }
 
-func objects(n int64) string { return fmt.Sprintf("%d object%s", n, choose(n == 1, "", "s")) }
+func plural(n int64, noun string) string {
+	return fmt.Sprintf("%d %s%s", n, noun, choose(n == 1, "", "s"))
+}
+
+func objects(n int64) string { return plural(n, "object") }
 
 // printable keeps text that came from a client or a backend on its own line,
 // and from steering the operator's terminal.

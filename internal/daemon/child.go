@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -11,8 +10,10 @@ import (
 	"cached/cli"
 	"cached/internal/arena"
 	"cached/internal/backend"
+	"cached/internal/cluster"
 	"cached/internal/proxy"
 	"cached/internal/stats"
+	"cached/internal/store"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl"
@@ -23,6 +24,10 @@ import (
 // short because clients expect an answer within seconds.
 const stopTimeout = time.Second
 
+// minCloseTimeout is the least time that a stop allows for sending the cluster's
+// outbox, and for writing objects to disk.
+const minCloseTimeout = 3 * time.Second
+
 // A child is the cache and its proxy, from one start to the next stop.
 type child struct {
 	daemon  *Daemon
@@ -31,6 +36,17 @@ type child struct {
 	stores  []countedStore
 	proxy   *proxy.Proxy
 	xids    proxy.XIDs
+
+	tier         *store.Store // nil without a disk tier
+	tierCounters *stats.Group
+	restored     chan struct{} // closed when no more objects will come back from the tier
+
+	node         *cluster.Node // nil without a cluster
+	nodeCounters *stats.Group
+
+	// inUse is read-locked by each admin invalidation, and locked for good before
+	// the cache closes: one that came later would not reach the tier.
+	inUse sync.RWMutex
 
 	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
 	paramsChanged chan struct{} // wakes the refresher
@@ -51,20 +67,21 @@ func (d *Daemon) start() error {
 	switch {
 	case d.running():
 		return cannot("Child in state running")
-	case d.closed:
+	case d.closed.Load():
 		return cannot("Child in state stopping")
 	}
 	if err := d.vcls.Startable(); err != nil {
 		return err
 	}
-	d.stats.Reset()
-	if err := d.workDir.Start(d.params.Values().VSLSpace); err != nil {
+	if err := d.prepare(); err != nil {
 		return cannot("Child failed to start: %v", err)
 	}
-	c := d.newChild()
+	c := d.standby
+	d.standby = nil
+	d.stats.Reset()
 	if err := c.start(); err != nil {
 		d.pauseListeners()
-		c.release()
+		c.release(0)
 		return cannot("Child failed to start: %v", err)
 	}
 	d.child.Store(c)
@@ -74,7 +91,7 @@ func (d *Daemon) start() error {
 	return nil
 }
 
-// stop gives requests under way some time to finish, and then drops the cache.
+// stop gives requests under way some time to finish, and then closes the cache.
 func (d *Daemon) stop(timeout time.Duration) error {
 	d.lifecycle.Lock()
 	defer d.lifecycle.Unlock()
@@ -93,7 +110,7 @@ func (d *Daemon) stop(timeout time.Duration) error {
 	c.tasks.Wait()
 	d.vcls.Stop()
 	d.management.Inc(stats.MGTChildExit)
-	c.release()
+	c.release(timeout)
 	d.logger.Info("stopped")
 	return nil
 }
@@ -106,32 +123,84 @@ func (d *Daemon) pauseListeners() {
 	}
 }
 
-func (d *Daemon) newChild() *child {
-	c := &child{daemon: d, started: time.Now(), paramsChanged: make(chan struct{}, 1), emptied: make(chan struct{}, 1)}
-	c.cache = cache.New(c.cacheConfig())
-	var stores []*cache.Store
-	for _, s := range d.config.Stores {
-		var store *cache.Store
-		if s.Name == transientName && s.Size == 0 {
-			// Varnish leaves it unbounded, and its users get killed for memory.
-			store = stores[0].Share(s.Name)
-		} else {
-			store = c.cache.AddStore(s.Name, s.Size)
-		}
-		stores = append(stores, store)
-		c.stores = append(c.stores, countedStore{store, s.Size > 0, d.stats.AddGroup(stats.SMA, s.Name)})
+// prepare makes sure that there is a standby. The caller holds lifecycle.
+func (d *Daemon) prepare() (err error) {
+	if d.standby == nil {
+		d.standby, err = d.newChild()
 	}
+	return err
+}
+
+func (d *Daemon) dropStandby() {
+	d.lifecycle.Lock()
+	defer d.lifecycle.Unlock()
+	if d.standby != nil {
+		d.standby.release(0)
+		d.standby = nil
+	}
+}
+
+// newChild returns a child that takes invalidations, and serves nothing yet.
+func (d *Daemon) newChild() (*child, error) {
+	tier, err := d.disk.take()
+	if err != nil {
+		return nil, err
+	}
+	c := &child{
+		daemon: d, started: time.Now(), tier: tier, restored: make(chan struct{}),
+		paramsChanged: make(chan struct{}, 1), emptied: make(chan struct{}, 1),
+	}
+	c.cache = cache.New(c.cacheConfig())
+	stores := c.addStores()
 	last := len(stores) - 1
-	c.proxy = proxy.New(proxy.Config{
+	config := proxy.Config{
 		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Policies: d.vcls,
 		Params: d.params, Stats: d.stats, Log: d.log, AccessLog: d.accessLog, Logger: d.logger,
 		Server: &d.server, XIDs: &c.xids, OnPanic: d.recordPanic,
-	})
-	return c
+	}
+	if tier != nil {
+		c.cache.Attach(tier)
+		c.tierCounters = d.stats.AddGroup(stats.DISK, d.disk.Name)
+		// Objects reach the disk through memory, whichever store VCL names.
+		config.StoreAliases = map[string]*cache.Store{d.disk.Name: stores[0]}
+	}
+	if err := c.join(); err != nil {
+		c.release(0)
+		return nil, err
+	}
+	if c.node != nil {
+		config.Bypass = c.passing
+	}
+	c.proxy = proxy.New(config)
+	return c, nil
+}
+
+// addStores returns the memory stores, with Transient last.
+func (c *child) addStores() (stores []*cache.Store) {
+	for _, s := range c.daemon.config.Stores {
+		var added *cache.Store
+		switch {
+		case s.OnDisk():
+			continue
+		case s.Name == transientName && s.Size == 0:
+			// Varnish leaves it unbounded, and its users get killed for memory.
+			added = stores[0].Share(s.Name)
+		default:
+			added = c.cache.AddStore(s.Name, s.Size)
+		}
+		stores = append(stores, added)
+		c.stores = append(c.stores, countedStore{added, s.Size > 0, c.daemon.stats.AddGroup(stats.SMA, s.Name)})
+	}
+	return stores
 }
 
 func (c *child) start() error {
 	d := c.daemon
+	c.started = time.Now()
+	c.applyParams() // They may have changed while it stood by.
+	if err := d.workDir.Start(d.params.Values().VSLSpace); err != nil {
+		return err
+	}
 	for _, l := range d.listeners {
 		if err := l.Resume(); err != nil {
 			return err
@@ -140,31 +209,55 @@ func (c *child) start() error {
 	if err := d.vcls.Start(c); err != nil {
 		return err
 	}
+	var ctx context.Context
+	ctx, c.cancel = context.WithCancel(context.Background())
+	if c.tier == nil {
+		close(c.restored)
+	} else {
+		c.spawn("loading the catalogue", func() { c.restore(ctx) })
+		c.awaitWarmth()
+	}
 	for _, l := range d.listeners {
 		d.logger.Info("serving", "listener", l.Name, "address", l.Addr().String())
-		c.tasks.Go(func() {
+		c.spawn("a listener", func() {
 			if err := c.proxy.Serve(l); err != nil {
 				d.logger.Error("a listener failed", "listener", l.Name, "error", err)
 			}
 		})
 	}
-	var ctx context.Context
-	ctx, c.cancel = context.WithCancel(context.Background())
-	c.tasks.Go(func() { c.refresh(ctx) })
-	c.tasks.Go(func() { c.releaseMemory(ctx) })
-	c.tasks.Go(func() { d.heartbeat(ctx) })
+	c.spawn("the refresher", func() { c.refresh(ctx) })
+	c.spawn("releasing memory", func() { c.releaseMemory(ctx) })
+	c.spawn("the heartbeat", func() { d.heartbeat(ctx) })
 	return nil
 }
 
-// release undoes newChild, and shows the cache as stopped.
-func (c *child) release() {
+// spawn runs a task that stop waits for.
+func (c *child) spawn(what string, task func()) {
+	c.tasks.Go(func() {
+		defer c.daemon.contain(what, new(error))
+		task()
+	})
+}
+
+// release undoes newChild, and shows the cache as stopped. The timeout is for
+// sending the outbox, and again for writing objects to disk.
+func (c *child) release(timeout time.Duration) {
 	d := c.daemon
-	c.cache.Close()
+	c.inUse.Lock()
+	timeout = max(timeout, minCloseTimeout)
+	c.leave(timeout)
+	c.closeCache(timeout)
 	d.pools.CloseIdle()
 	c.collect()
 	d.workDir.Stop(d.params.Values().Debug.VTCMode)
-	for _, store := range c.stores {
-		store.counters.Remove()
+	for _, s := range c.stores {
+		s.counters.Remove()
+	}
+	if c.tier != nil {
+		c.tierCounters.Remove()
+	}
+	if c.node != nil {
+		c.nodeCounters.Remove()
 	}
 	d.setCacheCounters(cache.Stats{})
 	d.stats.Set(stats.Uptime, 0)
@@ -187,11 +280,15 @@ func nudge(signal chan<- struct{}) {
 
 func (c *child) cacheConfig() cache.Config {
 	v := c.daemon.params.Values()
-	return cache.Config{
+	config := cache.Config{
 		LurkerAge: v.BanLurkerAge, LurkerSleep: v.BanLurkerSleep, LurkerBatch: v.BanLurkerBatch, LurkerHoldoff: v.BanLurkerHoldoff,
 		BanCutoff: v.BanCutoff, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
 		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: c.report,
 	}
+	if c.node != nil {
+		config.Notify = c.node.Publish
+	}
+	return config
 }
 
 // report logs what the cache did in the background.
@@ -258,6 +355,7 @@ func (c *child) Init(name string, program *vcl.Program) (err error) {
 	ctx := c.housekeepingContext()
 	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
 	ctx.Log.Flush()
+	c.syncAfter("vcl_init")
 	if err == nil {
 		d.log.Printf(0, txlog.CLI, "Loaded %q as %q", file, name)
 	}
@@ -270,14 +368,14 @@ func (c *child) Fini(program *vcl.Program) {
 	ctx := c.housekeepingContext()
 	defer ctx.Log.Flush()
 	program.Fini(ctx)
+	c.syncAfter("vcl_fini")
 }
 
-// contain turns a panic in vcl_init or vcl_fini into an error. They run midway
-// through a start or stop, or on a timer, where a panic would end the process.
-func (d *Daemon) contain(sub string, err *error) {
-	if cause := recover(); cause != nil {
-		d.recordPanic(fmt.Sprintf("panic in %s: %v\n\n%s", sub, cause, debug.Stack()))
-		*err = fmt.Errorf("internal error in %s: see panic.show", sub)
+// syncAfter makes the invalidations of vcl_init or vcl_fini durable. Failing the
+// subroutine for that would let a broken disk keep the cache from starting.
+func (c *child) syncAfter(sub string) {
+	if err := c.cache.Sync(); err != nil {
+		c.daemon.logger.Error("invalidations so far apply, but may not outlast a restart", "after", sub, "error", err)
 	}
 }
 

@@ -3,21 +3,20 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"cached/cli"
-	"cached/internal/stats"
+	"cached/internal/cluster"
 	"cached/proto"
 )
 
 // commands returns the admin command table.
 func (d *Daemon) commands() []cli.Command {
-	return slices.Concat(d.processCommands(), d.paramCommands(), d.publishing(d.vclCommands()), d.invalidationCommands(), d.debugCommands())
+	return slices.Concat(d.processCommands(), d.paramCommands(), d.publishing(d.vclCommands()),
+		d.invalidationCommands(), d.inspectionCommands(), d.clusterCommands(), d.debugCommands())
 }
 
 func badArgument(format string, args ...any) error {
@@ -47,12 +46,13 @@ func (d *Daemon) processCommands() []cli.Command {
 		Run:     d.status,
 	}, {
 		Name: "start", Syntax: "start",
-		Summary: "Start the cache, empty, with the active VCL.",
+		Summary: "Start the cache with the active VCL.",
+		Doc:     "It starts empty, or with the objects of its disk store.",
 		Run:     func(context.Context, *cli.Call) error { return d.start() },
 	}, {
 		Name: "stop", Syntax: "stop",
 		Summary: "Stop the cache, and leave the admin port open.",
-		Doc:     "Requests under way get a moment to finish. Objects and bans are lost; VCLs, parameters and listening addresses are kept.",
+		Doc:     "Requests under way get a moment to finish. Objects and bans are lost unless there is a disk store; VCLs, parameters and listening addresses are kept.",
 		Run:     func(context.Context, *cli.Call) error { return d.stop(stopTimeout) },
 	}, {
 		Name: "pid", Syntax: "pid [-j]", JSONVersion: 2,
@@ -62,6 +62,7 @@ func (d *Daemon) processCommands() []cli.Command {
 	}, {
 		Name: "storage.list", Syntax: "storage.list [-j]", JSONVersion: 2,
 		Summary: "List the stores.",
+		Doc:     "For a disk store, -j adds the directory, the size and, while the cache runs, the bytes and objects in it.",
 		Run:     d.storageList,
 	}, {
 		Name: "stats", Syntax: "stats [-j] [<glob>...]", MaxArgs: cli.Unlimited, JSONVersion: 2,
@@ -115,18 +116,30 @@ func (d *Daemon) pid(_ context.Context, call *cli.Call) error {
 
 func (d *Daemon) storageList(_ context.Context, call *cli.Call) error {
 	type item struct {
-		Name    string `json:"name"`
-		Storage string `json:"storage"`
+		Name      string `json:"name"`
+		Storage   string `json:"storage"`
+		Directory string `json:"directory,omitempty"`
+		Size      int64  `json:"size,omitempty"`
+		Used      *int64 `json:"used,omitempty"`
+		Objects   *int64 `json:"objects,omitempty"`
 	}
 	if !call.JSON {
 		call.Printf("Storage devices:\n")
 	}
 	for _, store := range d.config.Stores {
-		if call.JSON {
-			call.Item(item{store.Name, store.Kind})
-		} else {
+		if !call.JSON {
 			call.Printf("\tstorage.%s = %s\n", store.Name, store.Kind)
+			continue
 		}
+		row := item{Name: store.Name, Storage: store.Kind}
+		if store.OnDisk() {
+			row.Directory, row.Size = store.Dir, store.Size
+			if c := d.child.Load(); c != nil {
+				s := c.tier.Stats()
+				row.Used, row.Objects = &s.Used, &s.Records
+			}
+		}
+		call.Item(row)
 	}
 	return nil
 }
@@ -155,39 +168,6 @@ func (d *Daemon) statsList(_ context.Context, call *cli.Call) error {
 	}
 	for _, s := range samples {
 		call.Printf("%-*s %12d  %s\n", width, s.Name, s.Value, s.Def.Description())
-	}
-	return nil
-}
-
-// recordPanic keeps the report of a recovered panic for panic.show.
-func (d *Daemon) recordPanic(report string) {
-	d.logger.Error("panic", "report", report)
-	d.management.Inc(stats.MGTChildPanic)
-	d.lastPanic.Store(new(fmt.Sprintf("Panic at: %s\n%s", time.Now().UTC().Format(http.TimeFormat), report)))
-}
-
-func (d *Daemon) panicShow(_ context.Context, call *cli.Call) error {
-	switch report := d.lastPanic.Load(); {
-	case report == nil:
-		return cannot("Child has not panicked or panic has been cleared")
-	case call.JSON:
-		call.Item(*report)
-	default:
-		call.Printf("%s\n", *report)
-	}
-	return nil
-}
-
-func (d *Daemon) panicClear(_ context.Context, call *cli.Call) error {
-	zero := len(call.Args) > 0
-	if zero && call.Args[0] != "-z" {
-		return badArgument("Unknown parameter \"%s\".", call.Args[0])
-	}
-	if zero {
-		d.management.Set(stats.MGTChildPanic, 0)
-	}
-	if d.lastPanic.Swap(nil) == nil && !zero {
-		return cannot("No panic to clear")
 	}
 	return nil
 }
@@ -249,14 +229,22 @@ const commandsIntro = `# Admin commands
 
 Send these with [cacheadm](cacheadm.md), varnishadm or any other client of the [admin protocol](protocol.md).
 With ` + "`-j`" + ` as the first argument, a command that shows it replies in JSON. [Invalidation](invalidation.md) explains
-ban expressions and helps to choose among the commands that remove objects.
+ban expressions and helps to choose among the commands that remove objects. With a [disk store](storage.md), those reply
+once the invalidation is durable, and work while the cache is stopped too.
 `
+
+// Commands describes the admin commands of a daemon in a cluster, sorted by name.
+// They cannot be run.
+func Commands() []cli.Command {
+	d := &Daemon{config: Config{Cluster: cluster.Config{URLs: []string{"localhost"}}}}
+	return cli.NewServer(cli.Config{Commands: d.commands()}).Commands()
+}
 
 // CommandReference returns the manual's page on admin commands, in Markdown.
 func CommandReference() string {
 	var page strings.Builder
 	page.WriteString(commandsIntro)
-	for _, command := range cli.NewServer(cli.Config{Commands: new(Daemon).commands()}).Commands() {
+	for _, command := range Commands() {
 		fmt.Fprintf(&page, "\n## %s\n\n    %s\n\n%s", command.Name, command.Syntax, command.Summary)
 		if command.Doc != "" {
 			page.WriteString(" " + command.Doc)

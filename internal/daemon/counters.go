@@ -18,6 +18,7 @@ func secondsSince(t time.Time) uint64 { return uint64(time.Since(t) / time.Secon
 
 // collect copies figures that are kept elsewhere into the counter table.
 func (d *Daemon) collect() {
+	defer d.contain("collecting the counters", new(error))
 	d.management.Set(stats.MGTUptime, secondsSince(d.opened))
 	d.stats.Set(stats.AccessLogDropped, d.accessLog.Dropped())
 	if c := d.child.Load(); c != nil {
@@ -30,7 +31,7 @@ func (c *child) collect() {
 	c.daemon.setCacheCounters(c.cache.Stats())
 	for _, store := range c.stores {
 		s := store.Stats()
-		set := func(counter stats.GroupCounter, value int64) { store.counters.Set(counter, uint64(max(value, 0))) }
+		set := setter(store.counters)
 		set(stats.SMACReq, s.Requests)
 		set(stats.SMACFail, s.Failures)
 		set(stats.SMACBytes, s.Allocated)
@@ -41,6 +42,77 @@ func (c *child) collect() {
 			set(stats.SMAGSpace, s.Free)
 		}
 	}
+	if c.tier != nil {
+		c.collectTier()
+	}
+	if c.node != nil {
+		c.collectNode()
+	}
+}
+
+func setter(group *stats.Group) func(stats.GroupCounter, int64) {
+	return func(counter stats.GroupCounter, value int64) { group.Set(counter, uint64(max(value, 0))) }
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+func (c *child) collectTier() {
+	set, s, t := setter(c.tierCounters), c.tier.Stats(), c.cache.TierStats()
+	set(stats.DISKGBytes, s.Used)
+	set(stats.DISKGSpace, s.Limit-s.Used)
+	set(stats.DISKGCatalogue, s.CatalogueBytes)
+	set(stats.DISKGFiles, s.Files)
+	set(stats.DISKGObjects, s.Records)
+	set(stats.DISKGCold, t.Cold)
+	set(stats.DISKGColdBytes, t.ColdBytes)
+	set(stats.DISKGUnwritten, t.Unwritten)
+	set(stats.DISKGJournal, t.Journal)
+	set(stats.DISKGLoading, oneIf(!isClosed(c.restored)))
+	set(stats.DISKGDistrusted, oneIf(s.Distrusted))
+	set(stats.DISKCRestored, t.Restored)
+	set(stats.DISKCDiscarded, t.Discarded)
+	set(stats.DISKCDemoted, t.Demoted)
+	set(stats.DISKCPromoted, t.Promoted)
+	set(stats.DISKCLost, t.Lost)
+	set(stats.DISKCWrites, s.Writes)
+	set(stats.DISKCWriteBytes, s.WrittenBytes)
+	set(stats.DISKCReads, s.Reads)
+	set(stats.DISKCReadBytes, s.ReadBytes)
+	set(stats.DISKCSyncs, s.Syncs)
+	set(stats.DISKCReclaimed, s.Reclaimed)
+	set(stats.DISKCReclaimedFiles, s.ReclaimedFiles)
+	set(stats.DISKCTooLarge, s.TooLarge)
+	set(stats.DISKCWriteErrors, s.WriteErrors)
+	set(stats.DISKCReadErrors, s.ReadErrors)
+	set(stats.DISKCChecksumErrors, s.ChecksumErrors)
+	set(stats.DISKCCatalogueErrors, s.CatalogueErrors)
+}
+
+func (c *child) collectNode() {
+	set, s := setter(c.nodeCounters), c.node.Stats()
+	set(stats.CLUSTERConnected, oneIf(s.Connected))
+	set(stats.CLUSTERCutOff, s.CutOff.Milliseconds())
+	set(stats.CLUSTERCaughtUp, oneIf(isClosed(c.node.CaughtUp())))
+	set(stats.CLUSTERPassing, oneIf(c.passing()))
+	set(stats.CLUSTERPosition, int64(s.Position))
+	set(stats.CLUSTERLag, int64(s.Lag))
+	set(stats.CLUSTEROutbox, s.Outbox)
+	set(stats.CLUSTEROutboxBytes, s.OutboxBytes)
+	set(stats.CLUSTERAccepted, s.Accepted)
+	set(stats.CLUSTERPublished, s.Published)
+	set(stats.CLUSTERResent, s.Resent)
+	set(stats.CLUSTERApplied, s.Applied)
+	set(stats.CLUSTERDuplicates, s.Duplicates)
+	set(stats.CLUSTERMalformed, s.Malformed)
+	set(stats.CLUSTEROverflows, s.Overflows)
+	set(stats.CLUSTEROversized, s.Oversized)
+	set(stats.CLUSTERGaps, s.Gaps)
+	set(stats.CLUSTERConnects, s.Connects)
 }
 
 func (d *Daemon) setCacheCounters(s cache.Stats) {

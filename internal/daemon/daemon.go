@@ -5,11 +5,15 @@
 // counters and the admin server. Its child, which the commands start and stop
 // create and destroy, is the cache and the proxy in front of it.
 //
+// With a disk tier, a child can exist before it is started, to take
+// invalidations. Objects come back from disk only into a started child, after the
+// -I script has ended and the cluster has caught up.
+//
 // Open does everything that may need root, Start gives root up and begins to
 // serve, and Close ends every goroutine that they started.
 //
-// Lock order: Daemon.lifecycle, then the VCL registry's or the parameter
-// table's lock, then those of the cache and the counters.
+// Lock order: Daemon.lifecycle, then child.inUse, then the VCL registry's or the
+// parameter table's lock, then those of the cache and the counters.
 package daemon
 
 import (
@@ -30,6 +34,7 @@ import (
 	"cached/cli"
 	"cached/internal/accesslog"
 	"cached/internal/backend"
+	"cached/internal/cluster"
 	"cached/internal/listen"
 	"cached/internal/param"
 	"cached/internal/shm"
@@ -67,6 +72,10 @@ type Config struct {
 	Identity string
 	PIDFiles []string
 	Jail     *Jail // applies to the whole process
+
+	// Cluster is the cluster to join, if it has URLs. The daemon names the node,
+	// and connects it to the cache, the store and the log.
+	Cluster cluster.Config
 
 	Metrics         string // an address
 	AccessLog       string // a path
@@ -107,7 +116,9 @@ type Daemon struct {
 	masters         []string
 	secret          *secretFile // nil without authentication
 	script          io.Reader
+	scriptDone      chan struct{} // closed once the script has run, or if there is none
 	admin           *cli.Server
+	disk            *disk // nil without a disk tier
 
 	resources     []io.Closer // closed last to first
 	cancel        context.CancelFunc
@@ -116,14 +127,17 @@ type Daemon struct {
 
 	lifecycle sync.Mutex // held while the child starts or stops
 	child     atomic.Pointer[child]
-	closed    bool
+	standby   *child // the next one to start, if it has been needed already
+	closed    atomic.Bool
 }
 
 // Open compiles the VCL, and opens every file and socket that the daemon needs.
 // Nothing is served until Start.
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
-	for _, step := range []func(context.Context) error{d.openVCL, d.openWorkDir, d.openFiles, d.openListeners, d.openAdmin, d.openMetrics} {
+	for _, step := range []func(context.Context) error{
+		d.openVCL, d.checkCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openListeners, d.openAdmin, d.openMetrics,
+	} {
 		if err := step(ctx); err != nil {
 			d.Close()
 			return nil, err
@@ -135,7 +149,7 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 func newDaemon(config Config) *Daemon {
 	d := &Daemon{
 		config: config, logger: config.Logger, params: config.Params, opened: time.Now(),
-		stats: stats.NewRegistry(), cancel: func() {}, consoleClosed: make(chan struct{}),
+		stats: stats.NewRegistry(), cancel: func() {}, consoleClosed: make(chan struct{}), scriptDone: make(chan struct{}),
 	}
 	d.server.Hostname, _ = os.Hostname() // An empty name will do.
 	d.server.Identity = cmp.Or(config.Identity, d.server.Hostname)
@@ -234,6 +248,9 @@ func (d *Daemon) Start(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := errors.Join(d.checkCluster(ctx), d.disk.open()); err != nil { // likewise
+		return err
+	}
 	for _, info := range d.params.All() {
 		if info.Changed() && info.Inert() {
 			d.logger.Info("a parameter was set that has no effect", "name", info.Name)
@@ -249,9 +266,11 @@ func (d *Daemon) Start(ctx context.Context) error {
 			return err
 		}
 	}
+	close(d.scriptDone)
 	var err error
 	switch {
 	case d.running():
+		d.child.Load().awaitWarmth()
 	case d.config.Console == nil && d.vcls.Startable() == nil:
 		err = d.start()
 	default:
@@ -295,8 +314,8 @@ func (d *Daemon) Reload() {
 	}
 }
 
-// Close lets requests under way finish, for up to shutdown_timeout, and then
-// releases everything.
+// Close lets requests under way finish, for up to shutdown_timeout, allows as long
+// again for writing objects to disk, and then releases everything.
 func (d *Daemon) Close() {
 	timeout := d.params.Values().ShutdownTimeout
 	select {
@@ -304,10 +323,9 @@ func (d *Daemon) Close() {
 		timeout = min(timeout, stopTimeout)
 	default:
 	}
-	d.lifecycle.Lock()
-	d.closed = true
-	d.lifecycle.Unlock()
+	d.closed.Store(true)
 	_ = d.stop(timeout) // It fails only if there is nothing to stop.
+	d.dropStandby()
 
 	d.cancel()
 	d.services.Wait()

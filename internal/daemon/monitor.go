@@ -11,6 +11,7 @@ import (
 
 	"cached/internal/metrics"
 	"cached/internal/txn"
+	"cached/internal/version"
 )
 
 // Limits on the clients of the metrics port.
@@ -35,8 +36,18 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 	if d.metricsListener == nil {
 		return
 	}
+	routes := metrics.NewHandler(metrics.Config{Stats: d.stats, Version: version.String(), Backends: d.backendHealth, Ready: d.Ready, Warnings: d.warnings})
 	server := &http.Server{
-		Handler:     metrics.NewHandler(metrics.Config{Stats: d.stats, Version: Version(), Backends: d.backendHealth, Ready: d.ready}),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			var failure error
+			defer func() {
+				if failure != nil {
+					http.Error(w, failure.Error(), http.StatusInternalServerError)
+				}
+			}()
+			defer d.contain("the metrics port", &failure)
+			routes.ServeHTTP(w, r)
+		}),
 		ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, IdleTimeout: scrapeIdleTimeout, MaxHeaderBytes: scrapeHeaderBytes,
 		ErrorLog: slog.NewLogLogger(d.logger.Handler(), slog.LevelWarn),
 	}
@@ -49,11 +60,47 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 	})
 }
 
-func (d *Daemon) ready() error {
-	if !d.running() {
+// Ready says why the daemon should get no traffic yet, or returns nil. A node
+// that has caught up once stays ready when it is cut off.
+func (d *Daemon) Ready() error {
+	switch c := d.child.Load(); {
+	case c == nil:
 		return errors.New("the cache is stopped")
+	case c.node != nil && !isClosed(c.node.CaughtUp()):
+		return errors.New(withCause("catching up with the cluster", c.node.Status().Problem))
+	case !isClosed(c.restored):
+		s := c.tier.Stats()
+		return fmt.Errorf("loading the catalogue: %d of %d records", s.Loaded, s.ToLoad)
 	}
 	return nil
+}
+
+// warnings lists the troubles that neither a restart nor less traffic would cure.
+func (d *Daemon) warnings() (warnings []string) {
+	c := d.child.Load()
+	if c == nil {
+		return nil
+	}
+	if c.node != nil {
+		switch status := c.node.Status(); {
+		case status.CutOff > 0:
+			warnings = append(warnings, withCause(fmt.Sprintf("cut off from the cluster for %v, and %s", status.CutOff.Round(time.Second),
+				choose(c.passing(), "passing every request", "serving from the cache")), status.Problem))
+		case status.Problem != "":
+			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
+		}
+	}
+	if c.tier != nil && c.tier.Stats().Distrusted {
+		warnings = append(warnings, "the disk store has failed, and will be empty at the next start")
+	}
+	return warnings
+}
+
+func withCause(text, cause string) string {
+	if cause == "" {
+		return text
+	}
+	return text + ": " + printable(cause)
 }
 
 func (d *Daemon) backendHealth() []metrics.Backend {

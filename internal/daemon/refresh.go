@@ -53,8 +53,9 @@ func (c *child) refresh(ctx context.Context) {
 		case <-ctx.Done():
 		case slots <- struct{}{}:
 			underWay.Go(func() {
+				defer func() { <-slots }()
+				defer c.daemon.contain("a refresh", new(error))
 				c.replay(ctx, url, fields)
-				<-slots
 			})
 		}
 	}

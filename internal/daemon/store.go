@@ -1,12 +1,16 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"cached/internal/param"
+	"cached/internal/store"
 )
 
 // transientName names the store for short-lived and uncacheable objects.
@@ -15,20 +19,28 @@ const transientName = "Transient"
 // minStoreSize catches a size given without its unit.
 const minStoreSize = 1 << 20
 
-// A Store is one -s argument. Every kind of store is kept in memory.
+// diskKind is the kind of the disk tier, and its name unless it is given one.
+const diskKind = "disk"
+
+// A Store is one -s argument.
 type Store struct {
 	Name string
-	Kind string // "malloc" or "file", as storage.list shows it
+	Kind string // "malloc", "file" or "disk", as storage.list shows it
 	Size int64  // 0 is unlimited
+	Dir  string // of a disk store; absolute
 }
+
+// OnDisk reports whether s is the disk tier. Every other store is kept in memory.
+func (s Store) OnDisk() bool { return s.Kind == diskKind }
 
 var storeName = regexp.MustCompile(`^[A-Za-z][-\w]*$`)
 
-// ParseStores reads the -s arguments. It numbers the stores that have no name,
-// adds one of defaultSize if there is none but Transient, and puts Transient
-// last. A file store without a size also gets defaultSize.
+// ParseStores reads the -s arguments. It numbers the memory stores that have no
+// name, and adds one of defaultSize if there is none but Transient. The disk
+// store follows those, and Transient comes last. A file store without a size
+// also gets defaultSize.
 func ParseStores(args []string, defaultSize int64) ([]Store, error) {
-	var stores []Store
+	var stores, disks []Store
 	transient := Store{Name: transientName, Kind: "malloc"}
 	seen, unnamed := map[string]bool{}, 0
 	for _, arg := range args {
@@ -43,6 +55,12 @@ func ParseStores(args []string, defaultSize int64) ([]Store, error) {
 		switch {
 		case seen[store.Name]:
 			return nil, fmt.Errorf("(-s %s) '%s' is already defined", arg, store.Name)
+		case store.OnDisk() && disks != nil:
+			return nil, fmt.Errorf("(-s %s) there can be only one disk store", arg)
+		case store.OnDisk() && store.Name == transientName:
+			return nil, fmt.Errorf("(-s %s) %s must be in memory", arg, transientName)
+		case store.OnDisk():
+			disks = append(disks, store)
 		case store.Name == transientName:
 			transient = store
 		default:
@@ -51,12 +69,13 @@ func ParseStores(args []string, defaultSize int64) ([]Store, error) {
 		seen[store.Name] = true
 	}
 	if stores == nil {
-		stores = []Store{{Name: "s0", Kind: "malloc", Size: defaultSize}}
+		stores = []Store{{Name: choose(seen["s0"], "s1", "s0"), Kind: "malloc", Size: defaultSize}}
 	}
-	return append(stores, transient), nil
+	return append(append(stores, disks...), transient), nil
 }
 
-// parseStore reads [name=]malloc[,size] or [name=]file,path[,size[,granularity[,advice]]].
+// parseStore reads [name=]malloc[,size], [name=]disk,directory,size or
+// [name=]file,path[,size[,granularity[,advice]]].
 func parseStore(arg string, defaultSize int64) (store Store, err error) {
 	fields := strings.Split(arg, ",")
 	kind, options := fields[0], fields[1:]
@@ -71,13 +90,15 @@ func parseStore(arg string, defaultSize int64) (store Store, err error) {
 	case "malloc", "default", "umem":
 	case "debug": // Varnish's test store, whose options are not sizes
 		return store, nil
+	case diskKind:
+		return parseDisk(cmp.Or(store.Name, diskKind), options)
 	case "file":
 		if len(options) == 0 || options[0] == "" {
 			return store, errors.New("path is mandatory")
 		}
 		store.Kind, store.Size, options, maxOptions = kind, defaultSize, options[1:], 3
 	default:
-		return store, fmt.Errorf("Unknown storage method %q: use malloc, default or file", kind) //nolint:staticcheck // Varnish's wording
+		return store, fmt.Errorf("Unknown storage method %q: use malloc, disk, default or file", kind) //nolint:staticcheck // Varnish's wording
 	}
 	if len(options) > maxOptions {
 		return store, errors.New("too many arguments")
@@ -85,13 +106,31 @@ func parseStore(arg string, defaultSize int64) (store Store, err error) {
 	if len(options) == 0 || options[0] == "" || store.Kind == "file" && strings.HasSuffix(options[0], "%") {
 		return store, nil
 	}
-	if store.Size, err = param.ParseBytes(options[0]); err != nil {
-		return store, fmt.Errorf("size %q: %w", options[0], err)
+	store.Size, err = parseSize(options[0], minStoreSize)
+	return store, err
+}
+
+func parseDisk(name string, options []string) (disk Store, err error) {
+	disk = Store{Name: name, Kind: diskKind}
+	if len(options) != 2 || slices.Contains(options, "") {
+		return disk, errors.New("give a directory and a size, as in disk,/var/cache/cached,50G")
 	}
-	if store.Size < minStoreSize {
-		return store, fmt.Errorf("size %q: too small, did you forget to specify M or G?", options[0])
+	if disk.Size, err = parseSize(options[1], store.MinSize); err != nil {
+		return disk, err
 	}
-	return store, nil
+	disk.Dir, err = filepath.Abs(options[0])
+	return disk, err
+}
+
+func parseSize(text string, least int64) (int64, error) {
+	size, err := param.ParseBytes(text)
+	if err != nil {
+		return 0, fmt.Errorf("size %q: %w", text, err)
+	}
+	if size < least {
+		return 0, fmt.Errorf("size %q: too small, did you forget to specify M or G? The least is %s", text, param.FormatBytes(least))
+	}
+	return size, nil
 }
 
 func storeNames(stores []Store) []string {

@@ -6,15 +6,9 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
-)
 
-// Version returns our own version, as the Go toolchain stamped it.
-func Version() string {
-	if build, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(build.Main.Version, "v") {
-		return build.Main.Version[1:]
-	}
-	return "devel"
-}
+	"cached/internal/version"
+)
 
 // VarnishVersion names a release of Varnish in the form that clients parse. The
 // revision is ours.
@@ -55,5 +49,5 @@ func (d *Daemon) platform() string {
 	for _, store := range d.config.Stores {
 		line.WriteString(",-s" + store.Kind)
 	}
-	return line.String() + ",cached-" + Version()
+	return line.String() + ",cached-" + version.String()
 }

@@ -72,7 +72,7 @@ func isTotal(def stats.Def) bool {
 // own name, so that what an operator knows from varnishstat carries over, with
 // the prefix and the suffixes that Prometheus's conventions ask for.
 func metricName(kind stats.Kind, def stats.Def) string {
-	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_"}[kind]
+	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_", stats.DISK: "disk_", stats.CLUSTER: "cluster_"}[kind]
 	name := "cached_" + prefix + def.Name
 	switch {
 	case def.Format == stats.Duration || def.Format == stats.Milliseconds:
@@ -88,7 +88,7 @@ func metricName(kind stats.Kind, def stats.Def) string {
 
 func labelNames(kind stats.Kind) []string {
 	switch kind {
-	case stats.SMA:
+	case stats.SMA, stats.DISK:
 		return []string{"store"}
 	case stats.VBE:
 		return []string{"vcl", "backend"}
@@ -99,7 +99,7 @@ func labelNames(kind stats.Kind) []string {
 
 func labelValues(s stats.Section) []string {
 	switch s.Kind {
-	case stats.SMA:
+	case stats.SMA, stats.DISK:
 		return []string{label(s.Instance)}
 	case stats.VBE:
 		vcl, backend, _ := strings.Cut(s.Instance, ".") // a VCL's name has no dot

@@ -29,6 +29,8 @@ type Config struct {
 	Healthy func() error
 	// Ready says why the daemon should get no traffic, if it should not.
 	Ready func() error
+	// Warnings lists troubles that /healthz names without failing.
+	Warnings func() []string
 }
 
 // A Backend is the health of one backend, as its probe or an operator decided it.
@@ -47,13 +49,13 @@ func NewHandler(c Config) http.Handler {
 	)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
-	mux.Handle("GET /healthz", check(c.Healthy))
-	mux.Handle("GET /readyz", check(c.Ready))
+	mux.Handle("GET /healthz", check(c.Healthy, c.Warnings))
+	mux.Handle("GET /readyz", check(c.Ready, nil))
 	return mux
 }
 
-// check answers 200, or 503 with the problem.
-func check(problem func() error) http.HandlerFunc {
+// check answers 200 with any warnings, or 503 with the problem.
+func check(problem func() error, warnings func() []string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
 		if problem != nil {
@@ -63,6 +65,12 @@ func check(problem func() error) http.HandlerFunc {
 			}
 		}
 		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-		_, _ = io.WriteString(w, "ok\n") // a checker that left needs no answer
+		text := "ok\n"
+		if warnings != nil {
+			for _, warning := range warnings() {
+				text += "warning: " + warning + "\n"
+			}
+		}
+		_, _ = io.WriteString(w, text) // a checker that left needs no answer
 	}
 }

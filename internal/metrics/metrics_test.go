@@ -32,6 +32,8 @@ func scrape(t *testing.T) string {
 	r.OnCollect(func() { r.Set(stats.BansLurkerLag, 1500) })
 	r.AddGroup(stats.MGT, "").Set(stats.MGTUptime, 60)
 	r.AddGroup(stats.SMA, "s0").Set(stats.SMAGSpace, 1024)
+	r.AddGroup(stats.DISK, "disk")
+	r.AddGroup(stats.CLUSTER, "")
 	r.AddGroup(stats.SMA, "odd\"\n\xff")
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1) // discarded, but lingering
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1<<63|0b1011)
@@ -69,13 +71,14 @@ func TestScrape(t *testing.T) {
 }
 
 func TestChecks(t *testing.T) {
-	h := NewHandler(Config{Stats: stats.NewRegistry(), Ready: func() error { return errors.New("the cache is stopped") }})
+	h := NewHandler(Config{Stats: stats.NewRegistry(), Ready: func() error { return errors.New("the cache is stopped") },
+		Warnings: func() []string { return []string{"cut off"} }})
 	for _, tt := range []struct {
 		path   string
 		status int
 		body   string
 	}{
-		{"/healthz", http.StatusOK, "ok\n"},
+		{"/healthz", http.StatusOK, "ok\nwarning: cut off\n"},
 		{"/readyz", http.StatusServiceUnavailable, "the cache is stopped\n"},
 		{"/metrics", http.StatusOK, "cached_bans_pending 0\n"},
 		{"/", http.StatusNotFound, ""},

@@ -20,7 +20,7 @@ Every counter of ~cached~, by its name in ~varnishstat~ and the ~stats~ command,
 [Monitoring](monitoring.md) says how to read them. A *counter* only grows; a *gauge* rises and falls.
 The MAIN counters start again from zero when the cache is started.
 
-Two metrics differ in unit from their counters: ~cached_bans_lurker_lag_seconds~ is in seconds,
+Three metrics differ in unit from their counters: ~cached_bans_lurker_lag_seconds~ and ~cached_cluster_cut_off_seconds~ are in seconds,
 and ~cached_vbe_happy~ is the number of bits set.
 `
 

@@ -189,6 +189,8 @@ func operations(v *Values) []definition {
 	return []definition{
 		{"cli_limit", size{&v.CLILimit}, bytes, "16M", bounds{min: "128b", max: "99999999b"}, 0,
 			"An admin reply longer than this is cut short and gets status 201."},
+		{"cli_timeout", duration{&v.CLITimeout}, seconds, "60.000", anyDuration, 0,
+			"The longest that cluster.sync may be asked to wait. 0 sets no limit. No other command is timed, and a slow one never restarts the cache."},
 		{"cli_banner_version", version{freeText{&v.CLIBannerVersion}}, "", "7.1.1", bounds{}, 0,
 			"The Varnish version that the admin banner claims. Clients that know only older versions, such as Turpentine, need 4.1.11."},
 		{"syslog_cli_traffic", boolean{&v.SyslogCLITraffic}, onOff, "on", bounds{}, 0,
@@ -248,7 +250,6 @@ func compatibility() []definition {
 		{"cc_command", freeText{new(string)}, "", "none", bounds{}, inert | mustReload, noCompiler},
 		{"cc_warnings", freeText{new(string)}, "", "none", bounds{}, inert | mustReload, noCompiler},
 		sizeRow("cli_buffer", "16000k", "4k", "", "The buffer for an admin command grows on demand. Turpentine reads this before it uploads a VCL."),
-		durationRow("cli_timeout", "60.000", "0.000", "", noManager),
 		durationRow("clock_step", "1.000", "0.000", "", "A step of the system clock never stops the daemon."),
 		durationRow("critbit_cooloff", "180.000", "60.000", "254.000", "Objects are found through a sharded hash table."),
 		{"experimental", bitSet{"experimental", "none", []bit{ignoredBit("drop_pools")}}, "", "none", bounds{}, inert, noThreads},

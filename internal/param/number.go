@@ -83,6 +83,15 @@ func FormatBytes(n int64) string {
 	return strconv.FormatInt(n, 10) + "P"
 }
 
+// ParseDuration reads a duration as the parameters do: seconds, or a number with a unit.
+func ParseDuration(text string) (time.Duration, error) {
+	seconds, err := parseSeconds(text)
+	if err == nil && seconds < 0 {
+		return 0, refusef("%v (%s)", errInvalidNumber, text)
+	}
+	return secondsToDuration(seconds), err
+}
+
 // parseSeconds reads a duration in VCL's units. A bare number is in seconds.
 func parseSeconds(text string) (float64, error) {
 	number, unit, err := cutDecimal(text)

@@ -81,6 +81,7 @@ type Values struct {
 	VCCUnsafePath  bool
 
 	CLILimit         int
+	CLITimeout       time.Duration
 	CLIBannerVersion string
 	SyslogCLITraffic bool
 

@@ -163,7 +163,7 @@ func (d *Dir) Start(logSize int) error {
 		return err
 	}
 	var err error
-	d.child, err = d.build(childName, addLog, stats.MAIN, stats.SMA, stats.VBE)
+	d.child, err = d.build(childName, addLog, stats.MAIN, stats.SMA, stats.VBE, stats.DISK, stats.CLUSTER)
 	return err
 }
 

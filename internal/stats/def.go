@@ -5,24 +5,28 @@ type Kind uint8
 
 // The kinds, named as in varnishstat.
 const (
-	MGT  Kind = iota // the daemon
-	MAIN             // the cache as a whole
-	SMA              // one store
-	VBE              // one backend of one VCL
+	MGT     Kind = iota // the daemon
+	MAIN                // the cache as a whole
+	SMA                 // one store in memory
+	VBE                 // one backend of one VCL
+	DISK                // the disk tier
+	CLUSTER             // the node
 )
 
 // Kinds lists every Kind.
-func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE} }
+func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE, DISK, CLUSTER} }
 
-func (k Kind) String() string { return [...]string{"MGT", "MAIN", "SMA", "VBE"}[k] }
+func (k Kind) String() string { return [...]string{"MGT", "MAIN", "SMA", "VBE", "DISK", "CLUSTER"}[k] }
 
 // Help says what the counters of k describe.
 func (k Kind) Help() string {
 	return [...]string{
-		MGT:  "The daemon",
-		MAIN: "Sessions, requests, fetches, objects and bans",
-		SMA:  "One store",
-		VBE:  "One backend of one VCL",
+		MGT:     "The daemon",
+		MAIN:    "Sessions, requests, fetches, objects and bans",
+		SMA:     "One store in memory",
+		VBE:     "One backend of one VCL",
+		DISK:    "The disk store, if there is one",
+		CLUSTER: "This node of a cluster, if there is one",
 	}[k]
 }
 

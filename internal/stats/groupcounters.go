@@ -43,6 +43,54 @@ const (
 	VBEFailOther
 	VBEHelddown
 
+	DISKGBytes
+	DISKGSpace
+	DISKGCatalogue
+	DISKGFiles
+	DISKGObjects
+	DISKGCold
+	DISKGColdBytes
+	DISKGUnwritten
+	DISKGJournal
+	DISKGLoading
+	DISKGDistrusted
+	DISKCRestored
+	DISKCDiscarded
+	DISKCDemoted
+	DISKCPromoted
+	DISKCLost
+	DISKCWrites
+	DISKCWriteBytes
+	DISKCReads
+	DISKCReadBytes
+	DISKCSyncs
+	DISKCReclaimed
+	DISKCReclaimedFiles
+	DISKCTooLarge
+	DISKCWriteErrors
+	DISKCReadErrors
+	DISKCChecksumErrors
+	DISKCCatalogueErrors
+
+	CLUSTERConnected
+	CLUSTERCutOff
+	CLUSTERCaughtUp
+	CLUSTERPassing
+	CLUSTERPosition
+	CLUSTERLag
+	CLUSTEROutbox
+	CLUSTEROutboxBytes
+	CLUSTERAccepted
+	CLUSTERPublished
+	CLUSTERResent
+	CLUSTERApplied
+	CLUSTERDuplicates
+	CLUSTERMalformed
+	CLUSTEROverflows
+	CLUSTEROversized
+	CLUSTERGaps
+	CLUSTERConnects
+
 	numGroupCounters
 )
 
@@ -83,6 +131,54 @@ var groupTable = [numGroupCounters]Def{
 	VBEFailEtimedout:     {Name: "fail_etimedout", Help: "Connections that timed out", Level: Diag},
 	VBEFailOther:         {Name: "fail_other", Help: "Connections that failed for any other reason", Level: Diag},
 	VBEHelddown:          {Name: "helddown", Help: "Connections not tried so soon after a failure", Level: Diag},
+
+	DISKGBytes:           {Name: "g_bytes", Help: "Bytes in the directory", Type: Gauge, Format: Bytes},
+	DISKGSpace:           {Name: "g_space", Help: "Bytes still free", Type: Gauge, Format: Bytes},
+	DISKGCatalogue:       {Name: "g_catalogue", Help: "Bytes of the directory that the catalogue and the journal take", Type: Gauge, Format: Bytes},
+	DISKGFiles:           {Name: "g_files", Help: "Files of bodies", Type: Gauge, Level: Diag},
+	DISKGObjects:         {Name: "g_objects", Help: "Objects in the catalogue", Type: Gauge},
+	DISKGCold:            {Name: "g_cold", Help: "Objects whose body is only on disk", Type: Gauge},
+	DISKGColdBytes:       {Name: "g_cold_bytes", Help: "Bytes of memory that the heads of those objects take", Type: Gauge, Format: Bytes},
+	DISKGUnwritten:       {Name: "g_unwritten", Help: "Objects that wait to be written", Type: Gauge},
+	DISKGJournal:         {Name: "g_journal", Help: "Invalidations in the journal", Type: Gauge},
+	DISKGLoading:         {Name: "g_loading", Help: "1 until the objects of earlier runs are back", Type: Gauge},
+	DISKGDistrusted:      {Name: "g_distrusted", Help: "1 if the store has failed, and will be empty at the next start", Type: Gauge},
+	DISKCRestored:        {Name: "c_restored", Help: "Objects that came back from earlier runs"},
+	DISKCDiscarded:       {Name: "c_discarded", Help: "Objects of earlier runs that were expired, invalidated, unreadable or out of room"},
+	DISKCDemoted:         {Name: "c_demoted", Help: "Bodies that left memory and stayed on disk"},
+	DISKCPromoted:        {Name: "c_promoted", Help: "Bodies that were brought back to memory"},
+	DISKCLost:            {Name: "c_lost", Help: "Objects that went with their body on disk"},
+	DISKCWrites:          {Name: "c_writes", Help: "Bodies written"},
+	DISKCWriteBytes:      {Name: "c_write_bytes", Help: "Bytes of bodies written", Format: Bytes},
+	DISKCReads:           {Name: "c_reads", Help: "Bodies read"},
+	DISKCReadBytes:       {Name: "c_read_bytes", Help: "Bytes of bodies read", Format: Bytes},
+	DISKCSyncs:           {Name: "c_syncs", Help: "Commits of the catalogue and the journal"},
+	DISKCReclaimed:       {Name: "c_reclaimed", Help: "Live bodies given up to make room"},
+	DISKCReclaimedFiles:  {Name: "c_reclaimed_files", Help: "Files given up to make room", Level: Diag},
+	DISKCTooLarge:        {Name: "c_too_large", Help: "Bodies too large for the store"},
+	DISKCWriteErrors:     {Name: "c_write_errors", Help: "Bodies that could not be written, as on a full disk"},
+	DISKCReadErrors:      {Name: "c_read_errors", Help: "Bodies that could not be read"},
+	DISKCChecksumErrors:  {Name: "c_checksum_errors", Help: "Bodies and records that were found damaged"},
+	DISKCCatalogueErrors: {Name: "c_catalogue_errors", Help: "Commits that failed"},
+
+	CLUSTERConnected:   {Name: "connected", Help: "1 while connected to a NATS server", Type: Gauge},
+	CLUSTERCutOff:      {Name: "cut_off", Help: "Milliseconds for which invalidations may have been missed; 0 while in touch", Type: Gauge, Format: Milliseconds},
+	CLUSTERCaughtUp:    {Name: "caught_up", Help: "1 once the node has first applied all that the stream held", Type: Gauge},
+	CLUSTERPassing:     {Name: "passing", Help: "1 while cluster_pass_after makes every request pass", Type: Gauge},
+	CLUSTERPosition:    {Name: "position", Help: "Number of the last message applied", Type: Gauge, Level: Diag},
+	CLUSTERLag:         {Name: "lag", Help: "Messages in the stream that are still to apply", Type: Gauge},
+	CLUSTEROutbox:      {Name: "outbox", Help: "Invalidations that are still to reach the stream", Type: Gauge},
+	CLUSTEROutboxBytes: {Name: "outbox_bytes", Help: "Bytes of those invalidations", Type: Gauge, Format: Bytes},
+	CLUSTERAccepted:    {Name: "accepted", Help: "Invalidations issued on this node"},
+	CLUSTERPublished:   {Name: "published", Help: "Messages from this node that reached the stream"},
+	CLUSTERResent:      {Name: "resent", Help: "Messages that were sent again", Level: Diag},
+	CLUSTERApplied:     {Name: "applied", Help: "Invalidations from other nodes"},
+	CLUSTERDuplicates:  {Name: "duplicates", Help: "Messages that had been applied before", Level: Diag},
+	CLUSTERMalformed:   {Name: "malformed", Help: "Messages that could not be read, or were of a newer version"},
+	CLUSTEROverflows:   {Name: "overflows", Help: "Times that the outbox collapsed into a ban of everything"},
+	CLUSTEROversized:   {Name: "oversized", Help: "Invalidations too large to send, replaced by a ban of everything"},
+	CLUSTERGaps:        {Name: "gaps", Help: "Times that messages may have been missed, and everything was banned"},
+	CLUSTERConnects:    {Name: "connects", Help: "Connections made to NATS"},
 }
 
 // span returns the part of groupTable that belongs to k.
@@ -93,7 +189,11 @@ func (k Kind) span() (first, end GroupCounter) {
 	case SMA:
 		return SMACReq, VBEHappy
 	case VBE:
-		return VBEHappy, numGroupCounters
+		return VBEHappy, DISKGBytes
+	case DISK:
+		return DISKGBytes, CLUSTERConnected
+	case CLUSTER:
+		return CLUSTERConnected, numGroupCounters
 	default:
 		return 0, 0
 	}

@@ -44,9 +44,12 @@ func (r *Registry) Read(visit func(Section)) {
 	groups := r.groups
 	r.mu.Unlock()
 	for _, g := range groups {
+		if g.removed.Load() {
+			continue
+		}
 		values := r.scratch[:0]
-		for c, end := g.kind.span(); c < end; c++ {
-			values = append(values, g.values[c].Load())
+		for i := range g.values {
+			values = append(values, g.values[i].Load())
 		}
 		visit(Section{Kind: g.kind, Instance: g.instance, ID: g.id, Values: values})
 	}

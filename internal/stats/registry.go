@@ -44,6 +44,7 @@ type Registry struct {
 	mu         sync.Mutex
 	collectors []*func()
 	groups     []*Group
+	removed    int // of groups
 	lastID     uint64
 }
 
@@ -120,40 +121,49 @@ func (s *Shard) Add(c Counter, n int64) {
 	}
 }
 
-// A Group is the counters of the daemon, of a store or of a backend. It is safe
-// for concurrent use, also after Remove.
+// A Group is the counters of the daemon, a store, a backend or the node. It is
+// safe for concurrent use, also after Remove.
 type Group struct {
 	registry *Registry
 	kind     Kind
 	instance string
 	id       uint64
-	values   [numGroupCounters]atomic.Uint64
+	removed  atomic.Bool
+	first    GroupCounter // the counter of values[0]
+	values   []atomic.Uint64
 }
 
 // AddGroup publishes a new set of counters. The instance is a store's name for
-// SMA, "vcl.backend" for VBE, and empty for MGT.
+// SMA and DISK, "vcl.backend" for VBE, and otherwise empty.
 func (r *Registry) AddGroup(kind Kind, instance string) *Group {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.lastID++
-	g := &Group{registry: r, kind: kind, instance: instance, id: r.lastID}
+	first, end := kind.span()
+	g := &Group{registry: r, kind: kind, instance: instance, id: r.lastID, first: first, values: make([]atomic.Uint64, end-first)}
 	r.groups = append(r.groups, g)
 	return g
 }
 
 // Inc adds one to c.
-func (g *Group) Inc(c GroupCounter) { g.values[c].Add(1) }
+func (g *Group) Inc(c GroupCounter) { g.values[c-g.first].Add(1) }
 
 // Add adds n to c. Only for a gauge may n be negative.
-func (g *Group) Add(c GroupCounter, n int64) { g.values[c].Add(uint64(n)) }
+func (g *Group) Add(c GroupCounter, n int64) { g.values[c-g.first].Add(uint64(n)) }
 
 // Set gives c a value.
-func (g *Group) Set(c GroupCounter, value uint64) { g.values[c].Store(value) }
+func (g *Group) Set(c GroupCounter, value uint64) { g.values[c-g.first].Store(value) }
 
 // Remove withdraws the group from later readings.
 func (g *Group) Remove() {
 	r := g.registry
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.groups = without(r.groups, g)
+	if g.removed.Swap(true) {
+		return
+	}
+	// A copy of the list for each would make discarding a large VCL quadratic.
+	if r.removed++; r.removed > len(r.groups)/2 {
+		r.groups, r.removed = slices.DeleteFunc(slices.Clone(r.groups), func(g *Group) bool { return g.removed.Load() }), 0
+	}
 }

@@ -1,0 +1,141 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"time"
+
+	"cached/cache"
+	"cached/internal/cluster"
+	"cached/internal/stats"
+	"cached/internal/store"
+)
+
+// membershipKey is where the store's ledger names the cluster of its last run.
+// It is absent after a run without one.
+const membershipKey = "daemon/cluster"
+
+// A nodeLedger is the store's ledger without the daemon's own entry.
+type nodeLedger struct{ *store.Store }
+
+func (l nodeLedger) Saved() iter.Seq2[string, []byte] {
+	return func(yield func(string, []byte) bool) {
+		for key, value := range l.Store.Saved() {
+			if key != membershipKey && !yield(key, value) {
+				return
+			}
+		}
+	}
+}
+
+func (d *Daemon) clustered() bool { return len(d.config.Cluster.URLs) > 0 }
+
+func (d *Daemon) clusterName() string {
+	if !d.clustered() {
+		return ""
+	}
+	return cmp.Or(d.config.Cluster.Name, cluster.DefaultName)
+}
+
+func (d *Daemon) clusterConfig() cluster.Config {
+	config := d.config.Cluster
+	config.Node, config.Logger = d.server.Identity, d.logger
+	return config
+}
+
+func (d *Daemon) checkCluster(context.Context) error {
+	if !d.clustered() {
+		return nil
+	}
+	if err := d.clusterConfig().Check(); err != nil {
+		return fmt.Errorf("--cluster: %w", err)
+	}
+	return nil
+}
+
+// join starts the child's node, if there is a cluster. A store whose last run was
+// in another cluster, or in none, loses its objects: nothing says which of them
+// the other nodes have invalidated since.
+func (c *child) join() error {
+	d := c.daemon
+	name := d.clusterName()
+	if c.tier == nil || c.lastCluster() == name {
+		return c.startNode()
+	}
+	if c.tier.Stats().ToLoad > 0 {
+		d.disk.logger.Warn("banning the objects on disk, because the cluster has changed",
+			"was", cmp.Or(c.lastCluster(), "(none)"), "is", cmp.Or(name, "(none)"))
+		c.cache.Apply(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
+	}
+	// The node saves first, because any Save ends the store's report of a lost ledger.
+	if err := c.startNode(); err != nil {
+		return err
+	}
+	if name == "" {
+		c.tier.Remove(membershipKey)
+	} else {
+		c.tier.Save(membershipKey, []byte(name))
+	}
+	return nil
+}
+
+func (c *child) lastCluster() string {
+	for key, value := range c.tier.Saved() {
+		if key == membershipKey {
+			return string(value)
+		}
+	}
+	return ""
+}
+
+func (c *child) startNode() (err error) {
+	d := c.daemon
+	if !d.clustered() {
+		return nil
+	}
+	config := d.clusterConfig()
+	config.Apply = c.applyRemote
+	bareDisk := c.tier == nil || c.tier.Stats().ToLoad == 0
+	// Two readings in this order, because one could miss a fetch as it becomes an object.
+	config.Empty = func() bool { return bareDisk && c.cache.Stats().Fetches == 0 && c.cache.Stats().Objects == 0 }
+	if c.tier != nil {
+		config.Ledger, config.LedgerLost = nodeLedger{c.tier}, c.tier.LedgerLost()
+	}
+	if c.node, err = cluster.Start(config); err != nil {
+		return fmt.Errorf("--cluster: %w", err)
+	}
+	c.nodeCounters = d.stats.AddGroup(stats.CLUSTER, "")
+	c.applyParams() // which points the cache's notices at the node
+	return nil
+}
+
+// applyRemote puts another node's invalidation in force, one way or another.
+func (c *child) applyRemote(notice *cache.Notice) {
+	var failure error
+	func() {
+		defer c.daemon.contain("an invalidation from the cluster", &failure)
+		c.cache.Apply(notice)
+	}()
+	if failure != nil {
+		c.cache.Apply(cache.BanEverything(cache.Source{Who: "an invalidation that failed"}))
+	}
+}
+
+// passing reports whether the node has been cut off for too long to trust its cache.
+func (c *child) passing() bool {
+	limit := c.daemon.params.Values().ClusterPassAfter
+	return limit > 0 && c.node.CutOff() > limit
+}
+
+func (c *child) leave(timeout time.Duration) {
+	if c.node == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	if err := c.node.Close(ctx); err != nil {
+		c.daemon.logger.Warn("leaving the cluster", "error", err)
+	}
+}

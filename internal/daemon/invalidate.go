@@ -1,0 +1,51 @@
+package daemon
+
+import (
+	"context"
+
+	"cached/cli"
+)
+
+// invalidating adapts a command that invalidates, so that its reply means that
+// the invalidation is durable. Such commands share no lock but for reading, so
+// those of many connections are synced together.
+func (d *Daemon) invalidating(run func(*child, context.Context, *cli.Call) error) func(context.Context, *cli.Call) error {
+	return func(ctx context.Context, call *cli.Call) error {
+		c, err := d.holdChild()
+		if err != nil {
+			return err
+		}
+		defer c.inUse.RUnlock()
+		err = run(c, ctx, call)
+		if syncErr := c.cache.Sync(); syncErr != nil && err == nil {
+			return cannot("The invalidation applies, but may not outlast a restart: %v", syncErr)
+		}
+		return err
+	}
+}
+
+// holdChild returns a child whose cache stays open until inUse is unlocked. The
+// objects of a disk tier outlast a stop, so with one, a stopped daemon answers
+// with the child that it will start next.
+func (d *Daemon) holdChild() (*child, error) {
+	if c := d.child.Load(); c != nil && c.inUse.TryRLock() {
+		return c, nil
+	}
+	if d.disk == nil || d.closed.Load() {
+		return nil, errStopped()
+	}
+	d.lifecycle.Lock()
+	defer d.lifecycle.Unlock()
+	c := d.child.Load()
+	if c == nil {
+		if d.closed.Load() {
+			return nil, errStopped()
+		}
+		if err := d.prepare(); err != nil {
+			return nil, cannot("The invalidation was not applied: %v", err)
+		}
+		c = d.standby
+	}
+	c.inUse.RLock()
+	return c, nil
+}

@@ -1,0 +1,54 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"runtime/debug"
+	"time"
+
+	"cached/cli"
+	"cached/internal/stats"
+)
+
+// contain, when deferred, turns a panic into an error and a report. It is for
+// work outside any request or command, where a panic would end the process.
+func (d *Daemon) contain(what string, err *error) {
+	if cause := recover(); cause != nil {
+		d.recordPanic(fmt.Sprintf("panic in %s: %v\n\n%s", what, cause, debug.Stack()))
+		*err = fmt.Errorf("internal error in %s: see panic.show", what)
+	}
+}
+
+// recordPanic keeps the report of a recovered panic for panic.show.
+func (d *Daemon) recordPanic(report string) {
+	d.logger.Error("panic", "report", report)
+	d.management.Inc(stats.MGTChildPanic)
+	d.lastPanic.Store(new(fmt.Sprintf("Panic at: %s\n%s", time.Now().UTC().Format(http.TimeFormat), report)))
+}
+
+func (d *Daemon) panicShow(_ context.Context, call *cli.Call) error {
+	switch report := d.lastPanic.Load(); {
+	case report == nil:
+		return cannot("Child has not panicked or panic has been cleared")
+	case call.JSON:
+		call.Item(*report)
+	default:
+		call.Printf("%s\n", *report)
+	}
+	return nil
+}
+
+func (d *Daemon) panicClear(_ context.Context, call *cli.Call) error {
+	zero := len(call.Args) > 0
+	if zero && call.Args[0] != "-z" {
+		return badArgument("Unknown parameter \"%s\".", call.Args[0])
+	}
+	if zero {
+		d.management.Set(stats.MGTChildPanic, 0)
+	}
+	if d.lastPanic.Swap(nil) == nil && !zero {
+		return cannot("No panic to clear")
+	}
+	return nil
+}
