@@ -2,20 +2,14 @@ package cluster
 
 import (
 	"cmp"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"iter"
 	"log/slog"
 	"net/url"
-	"os"
 	"regexp"
-	"slices"
 	"strings"
 	"time"
-
-	"github.com/nats-io/nkeys"
 
 	"cached/cache"
 )
@@ -32,6 +26,14 @@ const (
 const (
 	maxReplicas = 5 // JetStream's limit
 	maxNodeName = 255
+)
+
+// Spans of time, in heartbeats.
+const (
+	patienceBeats = 2 // the wait for any one answer
+	cutOffBeats   = 4 // without proof of being current, before a node is cut off
+	liveBeats     = 5 // of silence, before a peer is not waited for
+	drainBeats    = 5 // the most that Close gives the outbox
 )
 
 // Ledger is durable room for the outbox and the stream position. Save and Remove
@@ -53,8 +55,8 @@ type Config struct {
 	Name string
 	// Node is this node's name. It need not be unique.
 	Node string
-	// CredsFile holds a user's JWT and seed. It and the TLS files are read again
-	// for each connection. Any TLS file makes TLS a requirement.
+	// CredsFile holds a user's JWT and seed. Any TLS file makes TLS a requirement.
+	// The files are read again for each connection, if they still can be.
 	CredsFile, TLSCA, TLSCert, TLSKey string
 	// Replicas and Retention matter only to the node that creates the stream. Zero
 	// replicas are as many as the servers allow, up to three.
@@ -78,13 +80,19 @@ type Config struct {
 	// have held unsent invalidations, so every node is told to ban everything.
 	LedgerLost bool
 	Logger     *slog.Logger
+
+	keys *keys // set by Load
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
 // Check returns the error that [Start] would, without using Apply or Ledger. No
 // error quotes a secret.
-func (c Config) Check() error {
+func (c Config) Check() error { return c.Load() }
+
+// Load is Check, but also keeps the files' contents in c and its later copies, for
+// a process that is about to lose the right to read them.
+func (c *Config) Load() (err error) {
 	switch {
 	case len(c.URLs) == 0:
 		return errors.New("no NATS server is given")
@@ -106,14 +114,13 @@ func (c Config) Check() error {
 			return fmt.Errorf("NATS URL %d of %d: %w", i+1, len(c.URLs), err)
 		}
 	}
-	if _, err := c.loadTLS(); err != nil {
-		return err
+	if c.keys == nil {
+		c.keys, err = c.readKeys()
 	}
-	return c.checkCreds()
+	return err
 }
 
-func (c Config) withDefaults() Config {
-	c.URLs = slices.Clone(c.URLs)
+func (c *Config) setDefaults() {
 	c.Name = cmp.Or(c.Name, DefaultName)
 	c.Retention = cmp.Or(c.Retention, DefaultRetention)
 	c.Heartbeat = cmp.Or(c.Heartbeat, DefaultHeartbeat)
@@ -123,7 +130,6 @@ func (c Config) withDefaults() Config {
 	if c.Ledger == nil {
 		c.Ledger = noLedger{}
 	}
-	return c
 }
 
 // noLedger forgets everything.
@@ -146,44 +152,4 @@ func parseURL(raw string) (*url.URL, error) {
 		return nil, errors.New("the scheme must be nats or tls")
 	}
 	return u, nil
-}
-
-// loadTLS returns nil if no TLS file is given.
-func (c Config) loadTLS() (*tls.Config, error) {
-	if c.TLSCA == "" && c.TLSCert == "" {
-		return nil, nil
-	}
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if c.TLSCA != "" {
-		pem, err := os.ReadFile(c.TLSCA)
-		if err != nil {
-			return nil, fmt.Errorf("the TLS authority for NATS: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("the TLS authority for NATS: %s holds no PEM certificate", c.TLSCA)
-		}
-	}
-	if c.TLSCert != "" {
-		pair, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
-		if err != nil {
-			return nil, fmt.Errorf("the TLS certificate for NATS: %w", err)
-		}
-		config.Certificates = []tls.Certificate{pair}
-	}
-	return config, nil
-}
-
-func (c Config) checkCreds() error {
-	if c.CredsFile == "" {
-		return nil
-	}
-	contents, err := os.ReadFile(c.CredsFile)
-	if err != nil {
-		return fmt.Errorf("the NATS credentials: %w", err)
-	}
-	// The client would send a file without a JWT to the server as it is, seed and all.
-	if _, err := nkeys.ParseDecoratedUserNKey(contents); err != nil || !strings.Contains(string(contents), "BEGIN NATS USER JWT") {
-		return fmt.Errorf("the NATS credentials: %s does not hold a user's JWT and seed", c.CredsFile)
-	}
-	return nil
 }

@@ -1,42 +1,266 @@
-// Package cluster carries invalidations between caches through NATS JetStream.
 package cluster
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"cached/cache"
 )
 
-// Node is one cache's membership of a cluster.
-type Node struct{ caughtUp chan struct{} }
+// Node is one cache's membership of a cluster. It is safe for concurrent use.
+type Node struct {
+	config  Config
+	log     *slog.Logger
+	servers []*url.URL
+	names   names
+	run     runID
+	started time.Time
+
+	life     context.Context
+	abort    context.CancelFunc
+	leaving  chan struct{} // closed by Close
+	done     chan struct{} // closed after the last session
+	caughtUp chan struct{}
+	mail     chan struct{} // tells the sender to look at the outbox
+	// confirmed is the latest time, counted from started, such that all that the
+	// stream held then has been applied. It is zero at first.
+	confirmed atomic.Int64
+
+	// Input decides how often these happen, so their logs are limited.
+	logOverflow, logOversized, logMalformed, logGap rate.Sometimes
+
+	seen recent // belongs to the goroutine that applies messages
+
+	mu       sync.Mutex
+	changed  chan struct{} // if not nil, closed by wake
+	closed   bool
+	outbox   outbox
+	position position
+	end      uint64 // the number of the stream's last message, as far as is known
+	clock    streamClock
+	presence presence
+	server   string
+	replicas int
+	stats    Stats // the totals
+
+	following, sending, reporting duty
+}
 
 // Start joins the cluster in the background. Its errors are for bad settings only.
 func Start(config Config) (*Node, error) {
-	_ = config.withDefaults()
-	return &Node{make(chan struct{})}, config.Check()
+	if err := config.Load(); err != nil {
+		return nil, err
+	}
+	config.setDefaults()
+	n := &Node{
+		config: config, log: config.Logger, names: namesOf(config.Name), run: runID(rand.Uint64()), started: time.Now(),
+		leaving: make(chan struct{}), done: make(chan struct{}), caughtUp: make(chan struct{}), mail: make(chan struct{}, 1),
+		following: duty{name: "follow the stream"}, sending: duty{name: "publish"}, reporting: duty{name: "report presence"},
+	}
+	for _, limit := range []*rate.Sometimes{&n.logOverflow, &n.logOversized, &n.logMalformed, &n.logGap} {
+		limit.First, limit.Interval = 10, 10*time.Second
+	}
+	for _, raw := range config.URLs {
+		u, _ := parseURL(raw) // checked above
+		n.servers = append(n.servers, u)
+	}
+	n.outbox = outbox{ledger: config.Ledger, run: n.run, origin: config.Node, maxCount: config.OutboxCount, maxBytes: config.OutboxBytes}
+	n.readLedger()
+	n.life, n.abort = context.WithCancel(context.Background())
+	go n.keepInTouch()
+	return n, nil
 }
 
-// Publish queues a local invalidation for the other nodes. It never waits for the network.
-func (n *Node) Publish(*cache.Notice) {}
+func (n *Node) readLedger() {
+	var damaged []string
+	for key, value := range n.config.Ledger.Saved() {
+		if key == positionKey {
+			n.position = decodePosition(value)
+		} else if strings.HasPrefix(key, outboxPrefix) {
+			if err := n.outbox.restore(key, value); err != nil {
+				n.log.Warn("cluster: an entry of the saved outbox is unreadable", "key", key, "error", err)
+				damaged = append(damaged, key)
+			}
+		}
+	}
+	if !n.config.LedgerLost && len(damaged) == 0 {
+		return
+	}
+	n.log.Warn("cluster: unsent invalidations may have been lost; telling the other nodes to ban everything")
+	n.outbox.add(cache.BanEverything(cache.Source{Who: "outbox-lost"}))
+	for _, key := range damaged {
+		// The ban may have taken the key over.
+		if key != n.outbox.letters[len(n.outbox.letters)-1].key() {
+			n.config.Ledger.Remove(key)
+		}
+	}
+}
+
+// Publish queues a local invalidation for the other nodes. It suits
+// [cache.Config].Notify, and never waits for the network.
+func (n *Node) Publish(notice *cache.Notice) {
+	n.mu.Lock()
+	if n.closed {
+		n.mu.Unlock()
+		n.log.Error("cluster: an invalidation came after the node had left, and reaches no other", "who", notice.Source.Who)
+		return
+	}
+	n.stats.Accepted++
+	collapsed := n.outbox.add(notice)
+	if collapsed {
+		n.stats.Overflows++
+	}
+	n.mu.Unlock()
+	signal(n.mail)
+	if collapsed {
+		n.logOverflow.Do(func() { n.log.Warn("cluster: the outbox is full, and becomes one ban of everything") })
+	}
+}
 
 // CaughtUp is closed once the node has first applied all that the stream held.
+// By then its peers' [Node.Sync] waits for it.
 func (n *Node) CaughtUp() <-chan struct{} { return n.caughtUp }
 
-// CutOff returns for how long the node may have been missing invalidations, or zero. It takes no lock.
-func (n *Node) CutOff() time.Duration { return 0 }
+// CutOff returns for how long the node has had no proof that it misses nothing.
+// That is zero while the last proof is within four heartbeats, and counts from the
+// start before the first. A connection is no proof: it takes a stream with a
+// quorum, and having applied all of it. CutOff takes no lock.
+func (n *Node) CutOff() time.Duration {
+	confirmed := time.Duration(n.confirmed.Load())
+	since := time.Since(n.started) - confirmed
+	if confirmed != 0 && since < n.beats(cutOffBeats) {
+		return 0
+	}
+	return max(since, 1)
+}
 
-// Stats returns the current figures.
-func (n *Node) Stats() Stats { return Stats{} }
+// Close sends what is left in the outbox, for five heartbeats at most or until ctx
+// ends, and leaves the cluster. Afterwards the node calls neither Apply nor the
+// ledger. The error counts the invalidations that may be lost for want of a ledger.
+func (n *Node) Close(ctx context.Context) error {
+	drain, cancel := context.WithTimeout(ctx, n.beats(drainBeats))
+	defer cancel()
+	n.await(drain, func() bool { return n.closed || len(n.outbox.letters) == 0 })
 
-// Status never waits for the network.
-func (n *Node) Status() Status { return Status{} }
+	n.mu.Lock()
+	again, connected := n.closed, n.server != ""
+	n.closed = true
+	n.wake()
+	n.mu.Unlock()
+	if again {
+		<-n.done
+		return nil
+	}
+	if close(n.leaving); connected {
+		select {
+		case <-n.done:
+		case <-ctx.Done():
+		case <-time.After(n.beats(patienceBeats)):
+		}
+	}
+	n.abort()
+	<-n.done
 
-// Members asks NATS for the nodes, and sorts them by name. With an error it returns this node alone.
-func (n *Node) Members(ctx context.Context) ([]Member, error) { return nil, ctx.Err() }
+	unsent := n.Stats().Outbox
+	if _, forgets := n.config.Ledger.(noLedger); forgets && unsent > 0 {
+		return fmt.Errorf("%d invalidations may not have reached the other nodes, and there is no disk tier to keep them", unsent)
+	} else if unsent > 0 {
+		n.log.Warn("cluster: invalidations wait on disk for the next start", "count", unsent)
+	}
+	return nil
+}
 
-// Sync returns nil once every live node has applied all that this one has accepted. Otherwise, when ctx ends, its error says why not.
-func (n *Node) Sync(ctx context.Context) (SyncResult, error) { return SyncResult{}, ctx.Err() }
+var errClosed = errors.New("the node has left the cluster")
 
-// Close sends what is left in the outbox, for a bounded time, and leaves the cluster.
-func (n *Node) Close(ctx context.Context) error { return ctx.Err() }
+// keepInTouch runs one session after another, on each server in turn.
+func (n *Node) keepInTouch() {
+	defer close(n.done)
+	var pause time.Duration
+	for turn := rand.IntN(len(n.servers)); ; turn++ {
+		began := time.Now()
+		err := n.runSession(n.servers[turn%len(n.servers)])
+		select {
+		case <-n.leaving:
+			return
+		default:
+		}
+		n.note(&n.following, err)
+		if time.Since(began) > n.beats(liveBeats) {
+			pause = 0
+		}
+		// The pause stays short, or peers would take this node for dead after an
+		// outage. It is random so that a fleet does not return all at once.
+		pause = min(2*pause+n.config.Heartbeat/16, n.config.Heartbeat)
+		select {
+		case <-n.leaving:
+			return
+		case <-time.After(pause/2 + rand.N(pause/2+1)):
+		}
+	}
+}
+
+func (n *Node) beats(count int) time.Duration { return time.Duration(count) * n.config.Heartbeat }
+
+// await reports whether ready, which it calls under the lock, held before ctx ended.
+func (n *Node) await(ctx context.Context, ready func() bool) bool {
+	for {
+		n.mu.Lock()
+		if ready() {
+			n.mu.Unlock()
+			return true
+		}
+		if n.changed == nil {
+			n.changed = make(chan struct{})
+		}
+		changed := n.changed
+		n.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
+// update makes a change under the lock, and wakes those who await one.
+func (n *Node) update(change func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	change()
+	n.wake()
+}
+
+func (n *Node) wake() {
+	if n.changed != nil {
+		close(n.changed)
+		n.changed = nil
+	}
+}
+
+// signal sends on c unless a signal is already waiting.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,6 +1,11 @@
 package cluster
 
-import "time"
+import (
+	"errors"
+	"log/slog"
+	"strings"
+	"time"
+)
 
 // Stats holds a node's figures.
 type Stats struct {
@@ -38,22 +43,59 @@ type Status struct {
 	Problem string
 }
 
-// Member is a node as the others see it.
-type Member struct {
-	Name, Run   string
-	Self        bool
-	Live        bool          // false once it has been silent for five heartbeats
-	Position    uint64        // the number of the last message that it has applied
-	Lag         uint64        // messages in the stream after that
-	Outbox      int64         // its invalidations that are not in the stream yet
-	LastContact time.Duration // how long ago it was heard from
+// Stats returns the current figures.
+func (n *Node) Stats() Stats { return n.Status().Stats }
+
+// Status never waits for the network.
+func (n *Node) Status() Status {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s := Status{
+		Stats: n.stats, Cluster: n.config.Name, Node: n.config.Node, Run: n.run.String(),
+		Server: n.server, Stream: n.names.stream, Replicas: n.replicas, CaughtUp: n.confirmed.Load() != 0,
+	}
+	s.Connected, s.CutOff = n.server != "", n.CutOff()
+	s.Position, s.Lag = n.position.Seq, n.end-min(n.end, n.position.Seq)
+	s.Outbox, s.OutboxBytes = int64(len(n.outbox.letters)), int64(n.outbox.bytes)
+	var problems []string
+	for _, d := range []*duty{&n.following, &n.sending, &n.reporting} {
+		if d.err != nil {
+			problems = append(problems, "cannot "+d.name+": "+d.err.Error())
+		}
+	}
+	if len(problems) == 0 && !s.CaughtUp {
+		problems = append(problems, "not caught up yet")
+	}
+	s.Problem = strings.Join(problems, "; ")
+	return s
 }
 
-// SyncResult says who has applied what a node had accepted.
-type SyncResult struct {
-	// Applied counts the nodes that have, this one included.
-	Applied int
-	// Behind are the live nodes that have not. Silent are those that are not live,
-	// and were not waited for.
-	Behind, Silent []Member
+// logInterval is how often a lasting problem is logged.
+const logInterval = time.Minute
+
+// duty is one of the things that a node keeps trying to do.
+type duty struct {
+	name   string
+	err    error // of the last attempt
+	logged time.Time
+}
+
+// note records how an attempt at d went, and logs a change.
+func (n *Node) note(d *duty, err error) {
+	if err != nil {
+		// Servers choose part of the text.
+		err = errors.New(printable(err.Error()))
+	}
+	n.mu.Lock()
+	failed := err != nil && (d.err == nil || time.Since(d.logged) >= logInterval)
+	recovered := err == nil && d.err != nil
+	if d.err = err; failed {
+		d.logged = time.Now()
+	}
+	n.mu.Unlock()
+	if failed {
+		n.log.Warn("cluster: cannot "+d.name, slog.Any("error", err))
+	} else if recovered {
+		n.log.Info("cluster: can " + d.name + " again")
+	}
 }

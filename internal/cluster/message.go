@@ -1,0 +1,119 @@
+package cluster
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+
+	"cached/cache"
+)
+
+// The envelope's layout. Integers are little-endian.
+const (
+	version = 1
+
+	runAt    = 1
+	idAt     = runAt + 8
+	issuedAt = idAt + 8
+	originAt = issuedAt + 8 // a length of one byte, the name, and then the notice
+)
+
+// runID is drawn at random each time that a node starts.
+type runID uint64
+
+func (r runID) String() string { return fmt.Sprintf("%016x", uint64(r)) }
+
+// identity tells a message from every other, however often it is sent.
+type identity struct {
+	run runID
+	id  uint64
+}
+
+// message is a notice in its envelope.
+type message struct {
+	identity
+	// issued is a time by the stream's clock, in Unix nanoseconds, that the notice
+	// is no older than. Zero is unknown.
+	issued int64
+	origin string
+	notice *cache.Notice
+}
+
+func (m *message) encode() []byte {
+	data := append(make([]byte, 0, 192), version)
+	for _, n := range [...]uint64{uint64(m.run), m.id, uint64(m.issued)} {
+		data = binary.LittleEndian.AppendUint64(data, n)
+	}
+	data = append(append(data, byte(len(m.origin))), m.origin...)
+	data, _ = m.notice.AppendBinary(data) // never fails
+	return data
+}
+
+// setIssued changes that field of an encoded message.
+func setIssued(data []byte, issued int64) {
+	binary.LittleEndian.PutUint64(data[issuedAt:], uint64(issued))
+}
+
+// openEnvelope returns a message without its notice, and the notice's bytes.
+// They are read apart because a node has no use for its own notices, and
+// reading a ban compiles its patterns.
+func openEnvelope(data []byte) (m message, notice []byte, err error) {
+	switch {
+	case len(data) > 0 && data[0] != version:
+		return m, nil, fmt.Errorf("the message has version %d, and this node reads only version %d", data[0], version)
+	case len(data) <= originAt || len(data) <= originAt+int(data[originAt]):
+		return m, nil, errors.New("the envelope is cut short")
+	}
+	end := originAt + 1 + int(data[originAt])
+	m.run = runID(binary.LittleEndian.Uint64(data[runAt:]))
+	m.id = binary.LittleEndian.Uint64(data[idAt:])
+	m.issued = int64(binary.LittleEndian.Uint64(data[issuedAt:]))
+	m.origin = string(data[originAt+1 : end])
+	return m, data[end:], nil
+}
+
+// readNotice completes m. The notice's source names the node that it came from.
+func (m *message) readNotice(data []byte) error {
+	m.notice = new(cache.Notice)
+	if err := m.notice.UnmarshalBinary(data); err != nil {
+		return err
+	}
+	by := &m.notice.Source
+	by.Who, by.Target = printable(strings.TrimSuffix(m.origin+"/"+by.Who, "/")), printable(by.Target)
+	return nil
+}
+
+// maxText is how much of a name or an error from the network is kept.
+const maxText = 1024
+
+// printable makes text from the network fit for a log or a terminal.
+func printable(s string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return '?'
+	}, s[:min(len(s), maxText)])
+}
+
+// recentLimit is the least number of messages that are remembered. A copy
+// follows its original closely, and applying one again costs only misses.
+const recentLimit = 1 << 14
+
+// recent remembers the latest messages, in two generations.
+type recent struct{ young, old map[identity]struct{} }
+
+// add reports whether id is new.
+func (r *recent) add(id identity) bool {
+	_, young := r.young[id]
+	if _, old := r.old[id]; young || old {
+		return false
+	}
+	if r.young == nil || len(r.young) == recentLimit {
+		r.young, r.old = make(map[identity]struct{}), r.young
+	}
+	r.young[id] = struct{}{}
+	return true
+}

@@ -1,0 +1,132 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/url"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// session is a node's work on one connection.
+type session struct {
+	*Node
+	ctx  context.Context
+	fail context.CancelCauseFunc // ends the session
+	work sync.WaitGroup
+
+	conn     *nats.Conn
+	js       jetstream.JetStream
+	stream   jetstream.Stream
+	refusals chan error   // why letters must be sent again
+	maxSize  atomic.Int64 // of a message
+}
+
+// runSession returns why the session ended, once all its goroutines have.
+func (n *Node) runSession(server *url.URL) error {
+	s := &session{Node: n, refusals: make(chan error, 1)}
+	s.ctx, s.fail = context.WithCancelCause(n.life)
+	defer s.fail(nil)
+	if err := s.connect(server); err != nil {
+		return fmt.Errorf("%s: %w", server.Host, err)
+	}
+	n.update(func() {
+		n.server = server.Host
+		n.stats.Connects++
+	})
+	s.fail(s.follow())
+	s.work.Wait()
+	s.js.CleanupPublisher()
+	s.conn.Close()
+	n.update(func() { n.server, n.presence.roster = "", nil })
+	return fmt.Errorf("%s: %w", server.Host, context.Cause(s.ctx))
+}
+
+// spawn runs a task whose end is also the session's.
+func (s *session) spawn(task func() error) { s.work.Go(func() { s.fail(task()) }) }
+
+func (s *session) connect(server *url.URL) (err error) {
+	if fresh, err := s.config.readKeys(); err == nil {
+		s.config.keys = fresh
+	}
+	patience := s.beats(patienceBeats)
+	d := &dialer{session: s}
+	s.conn, err = nats.Connect(server.Scheme+"://"+server.Host, append(s.config.keys.options(server.User),
+		nats.Name("cached "+s.config.Node), nats.NoReconnect(), nats.NoEcho(),
+		nats.SetCustomDialer(d), nats.SkipHostLookup(), nats.Timeout(patience), nats.FlusherTimeout(patience),
+		nats.ClosedHandler(func(c *nats.Conn) {
+			s.fail(fmt.Errorf("the connection was lost: %w", cmp.Or(c.LastError(), nats.ErrConnectionClosed)))
+		}),
+		// The default handler prints. These errors come to light through explain.
+		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
+	)...)
+	if err != nil {
+		// The client turns a refusal into "no servers available".
+		return cmp.Or(d.err, err)
+	}
+	s.js, err = jetstream.New(s.conn, jetstream.WithPublishAsyncErrHandler(s.onRefusal),
+		jetstream.WithPublishAsyncMaxPending(2*windowCount), jetstream.WithPublishAsyncTimeout(patience))
+	if err != nil {
+		s.conn.Close()
+	}
+	return err
+}
+
+// dialer makes a connection that closes with the session, which frees whoever is
+// stuck on it.
+type dialer struct {
+	session *session
+	err     error
+}
+
+func (d *dialer) Dial(network, address string) (conn net.Conn, err error) {
+	defer func() { d.err = err }()
+	ctx, cancel := d.session.patient(d.session.ctx)
+	defer cancel()
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	hosts, err := net.DefaultResolver.LookupHost(ctx, host)
+	if err != nil {
+		return nil, err
+	}
+	// A name may stand for several servers, and the first may be the one that is cut off.
+	rand.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
+	for _, host := range hosts {
+		if conn, err = new(net.Dialer).DialContext(ctx, network, net.JoinHostPort(host, port)); err == nil {
+			context.AfterFunc(d.session.ctx, func() { conn.Close() })
+			break
+		}
+	}
+	return conn, err
+}
+
+// patient returns the context for one request.
+func (n *Node) patient(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, n.beats(patienceBeats))
+}
+
+var errNoAnswer = errors.New("JetStream does not answer")
+
+// explain puts the failure of a request in an operator's terms.
+func (s *session) explain(err error) error {
+	switch {
+	case errors.Is(err, nats.ErrNoResponders):
+		return errors.New("JetStream is not enabled on the server, or not for this account")
+	case !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, errNoAnswer):
+		return err
+	}
+	// A server drops what the user may not send, and says so out of band.
+	if last := s.conn.LastError(); errors.Is(last, nats.ErrPermissionViolation) {
+		return last
+	}
+	return errNoAnswer
+}
