@@ -36,11 +36,16 @@ type phrase struct {
 	before, after conditions
 }
 
+// maxCompared bounds the bytes that one search compares. Long phrases that
+// overlap themselves would otherwise cost their length at every position.
+const maxCompared = 16 << 20
+
 // phraseSet searches a subject for any of its phrases. It is a sorted list
 // and not a trie, because it is built for each ban and must be small.
 type phraseSet struct {
 	phrases []phrase // sorted by text, which is in lower case if fold is set
 	fold    bool
+	longest int32
 
 	// These describe the phrases that may start past the subject's first byte.
 	floating bool    // there are some
@@ -60,6 +65,7 @@ func newPhraseSet(phrases []phrase, fold bool) *phraseSet {
 	})
 	set := &phraseSet{phrases: slices.Clone(slices.Compact(phrases)), fold: fold}
 	for _, p := range set.phrases {
+		set.longest = max(set.longest, int32(len(p.text)))
 		if p.before&atStart == 0 {
 			set.addFloating(p)
 		}
@@ -87,8 +93,15 @@ func (set *phraseSet) addFloating(p phrase) {
 	}
 }
 
-func (set *phraseSet) foundIn(s string) bool {
-	if set.foundAt(s, 0) {
+// search is undecided if it ran out of work before it found a phrase.
+func (set *phraseSet) search(s string) (found, decided bool) {
+	work := maxCompared
+	found = set.foundIn(s, &work)
+	return found, found || work > 0
+}
+
+func (set *phraseSet) foundIn(s string, work *int) bool {
+	if set.foundAt(s, 0, work) {
 		return true
 	}
 	if !set.floating {
@@ -98,7 +111,7 @@ func (set *phraseSet) foundIn(s string) bool {
 	if set.tail != unbounded {
 		i = max(i, len(s)-set.tail)
 	}
-	for ; i < len(s); i++ {
+	for ; i < len(s) && *work > 0; i++ {
 		if set.lead != "" {
 			skip := strings.Index(s[i:], set.lead)
 			if skip < 0 {
@@ -108,18 +121,19 @@ func (set *phraseSet) foundIn(s string) bool {
 		} else if !set.first.has(s[i]) {
 			continue
 		}
-		if set.foundAt(s, i) {
+		if set.foundAt(s, i, work) {
 			return true
 		}
 	}
-	return set.phrases[0].text == "" && set.foundAt(s, len(s))
+	return set.phrases[0].text == "" && set.foundAt(s, len(s), work)
 }
 
 // foundAt visits the phrases that s[at:] starts with, longest first. Any such
 // phrase is a prefix of the greatest one that does not sort after s[at:].
-func (set *phraseSet) foundAt(s string, at int) bool {
+func (set *phraseSet) foundAt(s string, at int, work *int) bool {
 	candidates, rest := set.phrases, s[at:]
 	for {
+		*work -= int(set.longest)
 		n := sort.Search(len(candidates), func(i int) bool { return set.sortsAfter(candidates[i].text, rest) })
 		if n == 0 {
 			return false

@@ -21,8 +21,13 @@ func checkEngines(t *testing.T, re *Regexp, s string) {
 	if got, gotErr := re.Match(s); got != want || gotErr != nil || err != nil {
 		t.Fatalf("%q on %q: Match = %v, %v; the backtracker says %v, %v", re, s, got, gotErr, want, err)
 	}
-	if linear := m.linearFor(s); linear != nil && linear.match(s) != want {
-		t.Fatalf("%q on %q: Go's regexp says %v", re, s, !want)
+	linear := m.linearFor(s)
+	if linear != nil {
+		for _, match := range []func(string) (bool, error){linear.match, linear.matchTimed} {
+			if got, err := match(s); got != want && err == nil {
+				t.Fatalf("%q on %q: Go's regexp says %v", re, s, got)
+			}
+		}
 	}
 	for _, all := range []bool{false, true} {
 		r := replacement{limit: maxReplacedBytes, subject: s, template: allGroups, all: all}
@@ -30,6 +35,13 @@ func checkEngines(t *testing.T, re *Regexp, s string) {
 		fast, matched, fastErr := re.AppendReplace(nil, s, allGroups, all)
 		if err == nil && fastErr == nil && (string(fast) != string(slow) || matched != want) {
 			t.Fatalf("%q on %q, all=%v: replaced %q; the backtracker gives %q", re, s, all, fast, slow)
+		}
+		if err == nil && linear != nil && linear.sameExtents && isASCII(s) {
+			r = replacement{limit: maxReplacedBytes, subject: s, template: allGroups, all: all}
+			complete, err := linear.replaceTimed(&r)
+			if timed, _, _ := r.finish(nil, nil); complete && err == nil && string(timed) != string(slow) {
+				t.Fatalf("%q on %q, all=%v: under a clock, replaced %q; the backtracker gives %q", re, s, all, timed, slow)
+			}
 		}
 	}
 	if want {

@@ -8,10 +8,12 @@
 //
 //   - a sorted list of strings, when the pattern stands for a finite set of
 //     them (phrase.go);
-//   - Go's regexp, which takes linear time (linear.go);
-//   - regexp2, under a time limit, for what needs backtracking (backtrack.go).
+//   - Go's regexp, which never backtracks (linear.go);
+//   - regexp2, for what needs backtracking (backtrack.go).
 //
 // A search for the required literals (literals.go) runs ahead of the last two.
+// No pattern and subject take long: the first engine hands over to the next when
+// it has done too much work, and the others give up with ErrLimit.
 //
 // A Regexp holds only its text until the first match, because most bans are
 // never tested against any object. It is safe for concurrent use, takes no
@@ -66,7 +68,7 @@ func (re *Regexp) Match(s string) (bool, error) {
 		return possible, nil
 	}
 	if linear := m.linearFor(s); linear != nil {
-		return linear.match(s), nil
+		return linear.match(s)
 	}
 	return m.backtracker().match(s)
 }
@@ -122,9 +124,12 @@ func newMatcher(re *Regexp) *matcher {
 func (m *matcher) screen(s string) (possible, certain bool) {
 	switch {
 	case m.exact != nil && !hasNewline(s):
-		return m.exact.foundIn(s), true
-	case m.prefilter != nil && !m.prefilter.foundIn(s):
-		return false, true
+		found, decided := m.exact.search(s)
+		return found || !decided, decided
+	case m.prefilter != nil:
+		if found, decided := m.prefilter.search(s); decided && !found {
+			return false, true
+		}
 	}
 	return true, false
 }

@@ -175,6 +175,32 @@ func TestLimits(t *testing.T) {
 	}
 }
 
+// Without their limits, each of these would take minutes.
+func TestCostlyRegularPatternsEnd(t *testing.T) {
+	long := strings.Repeat("a", 1<<20)
+	for name, c := range map[string]struct{ pattern, template string }{
+		"a search to the end for each match": {`a.*b|a`, ""},
+		"a large program":                    {strings.Repeat(`\w{1000}`, 30) + `\d`, ""},
+		"a phrase that overlaps itself":      {`(?i)` + long[:30_000] + `b`, ""},
+		"a template of empty groups":         {`a`, strings.Repeat(`\9`, 100_000)},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			if _, _, err := mustCompile(t, c.pattern).AppendReplace(nil, long, c.template, true); !errors.Is(err, ErrLimit) {
+				t.Errorf("got %v", err)
+			}
+		})
+	}
+}
+
+func TestOnlyGroupsThatATemplateCanNameAreCaptured(t *testing.T) {
+	re := mustCompile(t, `(((((((((((a)(b))c)d)e)f)g)h)i)j)k)`)
+	got, _, err := re.AppendReplace(nil, "abcdefghijk", `\1 \9`, false)
+	if groups := re.matcher().linear().re.NumSubexp(); string(got) != "abcdefghijk abc" || err != nil || groups != maxTemplateGroup {
+		t.Errorf("got %q, %v, with %d groups", got, err, groups)
+	}
+}
+
 func TestCommonPatternsNeedOnlyStringComparisons(t *testing.T) {
 	patterns := list{
 		`^/(pub/)?(media|static)/`, `/graphql`, `^/admin/.*$`, `^.*/ajax/.*$`, `(?i)\.(png|gif|jpe?g|css|js)(\?.*)?$`,

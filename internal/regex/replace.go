@@ -23,12 +23,21 @@ func (re *Regexp) AppendReplace(dst []byte, s, template string, all bool) (out [
 		return dst, false, nil
 	}
 	r := replacement{out: dst, limit: len(dst) + maxReplacedBytes, subject: s, template: template, all: all}
+	err = m.replace(&r)
+	return r.finish(dst, err)
+}
+
+func (m *matcher) replace(r *replacement) error {
 	if m.plain != "" {
 		r.addOccurrences(m.plain)
-	} else if linear := m.linearFor(s); linear == nil || !linear.replace(&r) {
-		err = m.backtracker().replace(&r)
+		return nil
 	}
-	return r.finish(dst, err)
+	if linear := m.linearFor(r.subject); linear != nil {
+		if complete, err := linear.replace(r); complete {
+			return err
+		}
+	}
+	return m.backtracker().replace(r)
 }
 
 // replacement builds the result of AppendReplace from successive matches.
@@ -66,6 +75,8 @@ func (r *replacement) add(spans []int) {
 			r.out = append(r.out, c)
 		} else if at := 2 * int(c-'0'); at < len(spans) && spans[at] < spans[at+1] {
 			r.out = append(r.out, r.subject[spans[at]:spans[at+1]]...)
+		} else {
+			r.limit-- // an empty group takes time too
 		}
 	}
 }

@@ -68,11 +68,7 @@ func (w *translator) node(n *node) {
 	case opRepeat:
 		w.repeat(n)
 	case opCapture:
-		if w.dialect == goDialect {
-			w.group("(", n.subs...)
-		} else {
-			w.group(fmt.Sprintf("(?<%d>", n.group), n.subs...)
-		}
+		w.capture(n)
 	case opAtomic:
 		w.group("(?>", n.subs...)
 	case opBackref:
@@ -96,6 +92,18 @@ func (w *translator) node(n *node) {
 		fmt.Fprintf(w, `(?=(?<%d>(?s:.*)))`, w.keepGroup)
 	default:
 		w.WriteString(assertions[n.op][w.dialect])
+	}
+}
+
+func (w *translator) capture(n *node) {
+	switch {
+	case w.dialect == regexp2Dialect:
+		w.group(fmt.Sprintf("(?<%d>", n.group), n.subs...)
+	case n.group <= maxTemplateGroup:
+		w.group("(", n.subs...)
+	default:
+		// Nothing can read it, and each of Go's threads has room for every group.
+		w.group("(?:", n.subs...)
 	}
 }
 

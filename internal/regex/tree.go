@@ -111,6 +111,10 @@ func (n *node) mayBeEmpty() bool {
 	return true
 }
 
+func (n *node) isEmptyLoop() bool {
+	return n.op == opRepeat && n.max != 1 && n.subs[0].mayBeEmpty()
+}
+
 // alwaysMatchesAt is true only if n can match the empty string at the given end
 // of any subject.
 func (n *node) alwaysMatchesAt(end side) bool {
