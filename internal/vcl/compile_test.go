@@ -157,6 +157,8 @@ func TestLimits(t *testing.T) {
 	for name, c := range map[string]struct{ text, want string }{
 		"call depth":  {chain(check.MaxCallDepth, 1), "calls are nested more than 200 deep"},
 		"call reach":  {chain(40, 2), "reaches more than 10000000 statements"},
+		"long arms":   {strings.Replace(chain(16, 2), `set req.url = "/end";`, "if (true) {}"+strings.Repeat(" elif (true) {}", 200), 1), "reaches more than"},
+		"long sums":   {strings.Replace(chain(16, 2), `"/end"`, strings.Repeat("1+", 200)+"1", 1), "reaches more than"},
 		"operators":   {set(strings.Repeat(`"a"+`, syntax.MaxOperators+1) + "1"), "more than 10000 operators"},
 		"header name": {set("req.http." + strings.Repeat("h", 127)), "is too long"},
 	} {

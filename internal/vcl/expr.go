@@ -105,78 +105,8 @@ func readHeader(ref vmod.HeaderRef) vmod.Expr[vmod.Str] {
 	}
 }
 
-func (c *compiler) convert(e *check.Convert) vmod.Value {
-	switch e.Kind() {
-	case vmod.KindString:
-		return c.toString(e.X)
-	case vmod.KindBool:
-		return c.toBool(e.X)
-	default:
-		return apply(c, e.X, func(_ *txn.Context, n int64) float64 { return float64(n) })
-	}
-}
-
-func (c *compiler) toString(x check.Expr) vmod.Value {
-	switch x.Kind() {
-	case vmod.KindInt, vmod.KindBytes:
-		return apply(c, x, vmod.FormatInt)
-	case vmod.KindReal, vmod.KindDuration:
-		return apply(c, x, vmod.FormatReal)
-	case vmod.KindTime:
-		return apply(c, x, vmod.FormatTime)
-	case vmod.KindIP:
-		return apply(c, x, vmod.FormatIP)
-	case vmod.KindBlob:
-		return apply(c, x, vmod.FormatBlob)
-	case vmod.KindBackend:
-		return apply(c, x, func(_ *txn.Context, d txn.Director) vmod.Str { return backendName(d) })
-	case vmod.KindStevedore:
-		return apply(c, x, storeName)
-	case vmod.KindACL:
-		return apply(c, x, func(_ *txn.Context, list vmod.AddressList) string { return list.Name() })
-	default:
-		return apply(c, x, func(_ *txn.Context, b bool) string {
-			if b {
-				return "true"
-			}
-			return "false"
-		})
-	}
-}
-
-func backendName(d txn.Director) vmod.Str {
-	if d == nil {
-		return vmod.Str{}
-	}
-	return vmod.Set(d.Name())
-}
-
-const storePrefix = "storage."
-
-func storeName(ctx *txn.Context, store *cache.Store) vmod.Str {
-	if store == nil {
-		return vmod.Str{}
-	}
-	return vmod.Set(ctx.Arena.Concat(storePrefix, store.Name()))
-}
-
-func (c *compiler) toBool(x check.Expr) vmod.Value {
-	switch x.Kind() {
-	case vmod.KindInt:
-		return apply(c, x, func(_ *txn.Context, n int64) bool { return n != 0 })
-	case vmod.KindDuration:
-		return apply(c, x, func(_ *txn.Context, d float64) bool { return d > 0 })
-	case vmod.KindBackend:
-		return apply(c, x, func(_ *txn.Context, d txn.Director) bool { return d != nil })
-	default:
-		return anySet(c.parts(x))
-	}
-}
-
-func isInteger(e check.Expr) bool { return e.Kind() == vmod.KindInt || e.Kind() == vmod.KindBytes }
-
 func (c *compiler) arithmetic(e *check.Arithmetic) vmod.Value {
-	if isInteger(e.X) {
+	if check.IsInteger(e.X.Kind()) {
 		return integerOperation(e.Op, compileAs[int64](c, e.X), compileAs[int64](c, e.Y))
 	}
 	result := operation(e.Op, compileAs[float64](c, e.X), compileAs[float64](c, e.Y))
@@ -230,7 +160,7 @@ func (c *compiler) negate(x check.Expr) vmod.Value {
 	case x.Kind() == vmod.KindBool:
 		holds := compileAs[bool](c, x)
 		return value(func(ctx *txn.Context) bool { return !holds(ctx) })
-	case isInteger(x):
+	case check.IsInteger(x.Kind()):
 		return apply(c, x, func(_ *txn.Context, n int64) int64 { return -n })
 	}
 	return apply(c, x, func(_ *txn.Context, r float64) float64 { return -r })

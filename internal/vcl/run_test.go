@@ -186,6 +186,13 @@ func TestFailures(t *testing.T) {
 	}
 }
 
+func TestBlobsCannotGrowWithoutEnd(t *testing.T) {
+	r := load(t, preamble+"import blob; sub vcl_recv {"+strings.Repeat(`set req.url = blob.decode(encoded = req.url);`, 50)+"}")
+	r.request("GET", "/")
+	expect(t, "action", r.call(txn.SubRecv), txn.ActionFail)
+	expect(t, "failure", r.ctx.TakeFailure(), "Workspace overflow: a string is longer than 1048576 bytes")
+}
+
 func TestControlFlow(t *testing.T) {
 	r := load(t, preamble+`
 		sub early { if (req.url == "/early") { return; } set req.http.trace += "b"; }

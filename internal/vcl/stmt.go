@@ -10,8 +10,11 @@ import (
 	"cached/internal/vmod"
 )
 
-// maxBodyBytes bounds a synthetic body.
-const maxBodyBytes = 64 << 20
+// Limits on what statements add up to.
+const (
+	maxBodyBytes = 64 << 20 // a synthetic body
+	maxHashBytes = 16 << 20 // all that goes into one cache key
+)
 
 // statement runs and returns txn.Continue, or the action that ends the subroutine.
 type statement func(*txn.Context) txn.Action
@@ -223,7 +226,11 @@ func hashData(parts []vmod.Expr[vmod.Str]) statement {
 	}
 	value := join(hashed)
 	return func(ctx *txn.Context) txn.Action {
-		ctx.Req.HashData(value(ctx))
+		if text := value(ctx); len(ctx.Req.HashInput)+len(text) < maxHashBytes {
+			ctx.Req.HashData(text)
+		} else {
+			ctx.Fail("Workspace overflow: hash_data() was given more than %d bytes", maxHashBytes)
+		}
 		return txn.Continue
 	}
 }

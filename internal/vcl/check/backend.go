@@ -12,9 +12,6 @@ import (
 	"cached/internal/vcl/syntax"
 )
 
-// maxWindow is how many probe results are remembered.
-const maxWindow = 64
-
 var (
 	backendFields = []string{
 		"host", "port", "path", "host_header", "connect_timeout", "first_byte_timeout", "between_bytes_timeout",
@@ -187,12 +184,12 @@ func probeConfig(fields []syntax.Field) *backend.Probe {
 	case threshold == nil && window != nil:
 		panic(syntax.Errorf(window, "Must specify .threshold with .window"))
 	case threshold == nil:
-	case window == nil && probe.Threshold > maxWindow:
-		panic(syntax.Errorf(threshold, "Threshold must be 64 or less."))
+	case window == nil && probe.Threshold > backend.MaxProbeWindow:
+		panic(syntax.Errorf(threshold, "Threshold must be %d or less.", backend.MaxProbeWindow))
 	case window == nil:
-		probe.Window = min(probe.Threshold+1, maxWindow)
-	case probe.Window > maxWindow:
-		panic(syntax.Errorf(window, "Window must be 64 or less."))
+		probe.Window = min(probe.Threshold+1, backend.MaxProbeWindow)
+	case probe.Window > backend.MaxProbeWindow:
+		panic(syntax.Errorf(window, "Window must be %d or less.", backend.MaxProbeWindow))
 	case probe.Threshold > probe.Window:
 		panic(syntax.Errorf(threshold, "Threshold can not be greater than window.").Notef(window, ""))
 	}

@@ -29,8 +29,8 @@ import (
 )
 
 const (
-	// lookupTimeout bounds the search for one host name.
-	lookupTimeout = 10 * time.Second
+	// LookupTimeout bounds the search for one host name.
+	LookupTimeout = 10 * time.Second
 	maxWarnings   = 100
 )
 
@@ -234,7 +234,7 @@ func (c *checker) entryOf(sub *Sub) (txn.Sub, bool) {
 }
 
 func (c *checker) resolve(e endpoint.Endpoint) ([]netip.AddrPort, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), lookupTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), LookupTimeout)
 	defer cancel()
 	return e.Resolve(ctx, c.env.Resolver)
 }

@@ -16,7 +16,8 @@ const (
 	MaxCallDepth = 200
 	// MaxReach bounds the statements that a subroutine reaches, a called one
 	// counting once for each call. VCL has no loops, but thirty subroutines that
-	// each call the next one twice are as good as one.
+	// each call the next one twice are as good as one. A statement can be of any
+	// length, so each else-if arm and binary operator counts as one more.
 	MaxReach = 10_000_000
 )
 

@@ -7,10 +7,11 @@ import (
 
 var boolean = typed{vmod.KindBool}
 
-func isInteger(k vmod.Kind) bool { return k == vmod.KindInt || k == vmod.KindBytes }
+// IsInteger reports whether values of that type are held in an int64.
+func IsInteger(k vmod.Kind) bool { return k == vmod.KindInt || k == vmod.KindBytes }
 
 func isNumber(k vmod.Kind) bool {
-	return isInteger(k) || k == vmod.KindReal || k == vmod.KindDuration || k == vmod.KindTime
+	return IsInteger(k) || k == vmod.KindReal || k == vmod.KindDuration || k == vmod.KindTime
 }
 
 func (c *checker) unary(x *syntax.Unary, want vmod.Kind) Expr {
@@ -40,6 +41,7 @@ func (c *checker) binary(x *syntax.Binary, want vmod.Kind) Expr {
 	if want == vmod.KindRegex && startsWithLiteral(x) {
 		return c.pattern(x)
 	}
+	c.current.size++
 	switch op := x.Op.Kind; op {
 	case syntax.And, syntax.Or:
 		left := c.condition(x.X, want, x.Op, "preceeded") //nolint:misspell // Varnish's spelling, which its tests match.
@@ -98,9 +100,9 @@ func impossible(op syntax.Token, left, right Expr) *syntax.Error {
 // arithmetic makes both operands floating if either is.
 func arithmetic(kind vmod.Kind, op syntax.Kind, x, y Expr) Expr {
 	switch {
-	case isInteger(x.Kind()) && !isInteger(y.Kind()):
+	case IsInteger(x.Kind()) && !IsInteger(y.Kind()):
 		x = &Convert{typed{vmod.KindReal}, x}
-	case isInteger(y.Kind()) && !isInteger(x.Kind()):
+	case IsInteger(y.Kind()) && !IsInteger(x.Kind()):
 		y = &Convert{typed{vmod.KindReal}, y}
 	}
 	return &Arithmetic{typed{kind}, op, x, y}

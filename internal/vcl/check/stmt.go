@@ -48,6 +48,7 @@ func (c *checker) stmt(s syntax.Stmt) Stmt {
 
 func (c *checker) ifStmt(s *syntax.If) Stmt {
 	checked := new(If)
+	c.current.size += len(s.Branches) - 1
 	for _, b := range s.Branches {
 		checked.Branches = append(checked.Branches, Branch{c.exprAs(b.Cond, vmod.KindBool), c.appendBlock(nil, b.Body)})
 	}

@@ -57,7 +57,7 @@ type Sub struct {
 	uses    []use
 	returns []returnUse
 	calls   []callUse
-	size    int // statements in Body, at any depth
+	size    int // of Body, as MaxReach counts
 }
 
 // Stmt is a checked statement.

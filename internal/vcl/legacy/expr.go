@@ -16,6 +16,7 @@ func (l *lowering) exprs(list []syntax.Expr) []syntax.Expr {
 }
 
 func (l *lowering) expr(expr syntax.Expr) syntax.Expr {
+	l.count(expr)
 	switch x := expr.(type) {
 	case *syntax.Name:
 		return l.value(x)

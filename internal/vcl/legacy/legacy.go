@@ -20,6 +20,10 @@ import (
 	"cached/internal/vcl/syntax"
 )
 
+// maxCopied bounds the statements and expressions in the second and later copies
+// of subs, whose number is the product of two things that a program chooses.
+const maxCopied = 1_000_000
+
 // Lower rewrites a program that has no version line, and gives it one. If the
 // program has no trace of Varnish 2 or 3, lowered is false and the tree is left
 // alone. An error is a *syntax.Error.
@@ -86,6 +90,9 @@ type lowering struct {
 	directors map[string]string        // to the name of the object
 	imports   []syntax.Decl
 
+	copying bool // the current sub has been lowered for another state
+	copied  int
+
 	state  state
 	bridge bridge
 	glue   strings.Builder // generated subs that run before the user's, as source
@@ -133,14 +140,16 @@ func (l *lowering) program() []syntax.Decl {
 			subs = append(subs, l.builtInSub(sub))
 		}
 	}
+	called := map[string]bool{}
 	for len(l.queue) > 0 {
 		next := l.queue[0]
-		l.queue, l.state = l.queue[1:], next.state
+		l.queue, l.state, l.copying = l.queue[1:], next.state, called[next.sub]
+		called[next.sub] = true
 		for _, sub := range l.subs[next.sub] {
 			subs = append(subs, renamed(sub, l.instances[next], l.block(sub.Body)))
 		}
 	}
-	subs = append(subs, l.unusedSubs()...)
+	subs = append(subs, l.unusedSubs(called)...)
 	after := l.buildBridge()
 
 	version := &syntax.Version{Span: syntax.Span{File: l.source.Files[0]}, Number: 40}
@@ -208,13 +217,19 @@ func (l *lowering) instanceOf(sub string) string {
 	return name
 }
 
+// count accounts for one node that is being lowered.
+func (l *lowering) count(at syntax.Node) {
+	if !l.copying {
+		return
+	}
+	if l.copied++; l.copied > maxCopied {
+		panic(syntax.Errorf(at, "Copying subroutines for each built-in one that calls them takes more than %d statements and expressions.", maxCopied))
+	}
+}
+
 // unusedSubs keeps the subs that nothing calls, for the checker to report. With
 // no state to give them meaning, their bodies are dropped.
-func (l *lowering) unusedSubs() []syntax.Decl {
-	seen := map[string]bool{}
-	for called := range l.instances {
-		seen[called.sub] = true
-	}
+func (l *lowering) unusedSubs(seen map[string]bool) []syntax.Decl {
 	var unused []syntax.Decl
 	for _, decl := range l.source.Decls {
 		if sub, ok := decl.(*syntax.Sub); ok && !isBuiltIn(key(sub.Name)) && !seen[key(sub.Name)] {

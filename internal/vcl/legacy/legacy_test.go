@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -143,6 +144,16 @@ func TestRecursiveSubsEnd(t *testing.T) {
 	}
 	if got := strings.Count(format(tree), "sub "); got != 3 {
 		t.Errorf("%d subs, want 3:\n%s", got, format(tree))
+	}
+}
+
+func TestCopiesAreBounded(t *testing.T) {
+	source := "sub shared {" + strings.Repeat("return;", 10_000) + "}"
+	for i := range 200 {
+		source += "sub vcl_req_" + strconv.Itoa(i) + " { call shared; }"
+	}
+	if _, err := legacy.Lower(parse(t, source)); err == nil || !strings.Contains(err.Error(), "more than 1000000 statements") {
+		t.Errorf("Lower: %v", err)
 	}
 }
 

@@ -12,8 +12,10 @@ func (l *lowering) block(b *syntax.Block) *syntax.Block {
 	if b == nil {
 		return nil
 	}
+	l.count(b)
 	lowered := &syntax.Block{Span: b.Span}
 	for _, s := range b.Stmts {
+		l.count(s)
 		lowered.Stmts = append(lowered.Stmts, l.stmt(s)...)
 	}
 	return lowered

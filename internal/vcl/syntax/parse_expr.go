@@ -1,7 +1,5 @@
 package syntax
 
-import "strconv"
-
 // expr parses an expression. From loose to tight the levels are: ||, &&, !,
 // one comparison, + and -, *, / and %, then properties and calls.
 func (p *parser) expr() Expr {
@@ -173,12 +171,6 @@ func (p *parser) number() *NumberLit {
 func (p *parser) bareNumber() *NumberLit {
 	t := p.advance()
 	return &NumberLit{Span: t.Span, Value: t.Number(), Real: t.Kind == Real}
-}
-
-// Number returns the value of an Int or Real token.
-func (t Token) Number() float64 {
-	value, _ := strconv.ParseFloat(t.Text, 64) // The scanner let through only digits and a point.
-	return value
 }
 
 func (p *parser) name() *Name {

@@ -1,6 +1,12 @@
 package syntax
 
-import "strings"
+import (
+	"strconv"
+	"strings"
+)
+
+// maxQuotedToken is how much of a token an error repeats.
+const maxQuotedToken = 200
 
 // Kind is the class of a token.
 type Kind uint8
@@ -101,6 +107,12 @@ type Token struct {
 
 // Is reports whether t is the identifier word.
 func (t Token) Is(word string) bool { return t.Kind == Ident && t.Text == word }
+
+// Number returns the value of an Int or Real token.
+func (t Token) Number() float64 {
+	value, _ := strconv.ParseFloat(t.Text, 64) // The scanner let through only digits and a point.
+	return value
+}
 
 // String quotes the token as a message does.
 func (t Token) String() string {
