@@ -7,26 +7,12 @@ import (
 	"crypto/subtle"
 	"errors"
 	"io/fs"
-	"maps"
-	"net"
+	"log/slog"
 	"slices"
 	"strings"
-	"sync"
-	"time"
 
 	"cached/proto"
 )
-
-// A host may fail to log in FailedLoginBurst times at once. After that its
-// attempts, right or wrong, are checked one every FailedLoginInterval for as
-// long as they keep failing.
-const (
-	FailedLoginBurst    = 10
-	FailedLoginInterval = 250 * time.Millisecond
-)
-
-// maxTrackedHosts bounds the memory that failed logins can take.
-const maxTrackedHosts = 4096
 
 func newChallenge() string {
 	// The modulo's slight bias still leaves about 150 bits of entropy.
@@ -46,30 +32,28 @@ func auth(ctx context.Context, call *Call) error {
 	}
 	secret, err := config.Secret()
 	if err != nil {
-		config.Logger.Error("cannot read the admin secret", "error", err)
+		s.server.logs.unreadableSecret.write(slog.Any("error", err))
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 			err = pathErr.Err // a stranger need not learn the path
 		}
 		return Errorf(proto.StatusCannot, "Cannot open secret file (%v)\n", err)
 	}
 
-	host, _, _ := net.SplitHostPort(s.peer)
 	accepted := s.isDigest(response, secret)
-	if !s.server.logins.admit(ctx, host, accepted) {
-		return &Error{Status: proto.StatusClose}
-	}
-	if !accepted {
-		logger := config.Logger.With("peer", s.peer)
+	if !accepted { // logged before the wait, which the peer may not sit out
+		attrs := []slog.Attr{slog.String("peer", s.peer)}
 		if hint := s.newlineHint(response, secret); hint != "" {
-			logger = logger.With("hint", hint)
+			attrs = append(attrs, slog.String("hint", hint))
 		}
-		logger.Warn("admin authentication failed")
+		s.server.logs.failedLogin.write(attrs...)
+	}
+	if !s.server.logins.admit(ctx, s.peer, accepted) || !accepted {
 		return &Error{Status: proto.StatusClose}
 	}
 
-	s.loggedIn = true
-	if s.loginDeadline != nil {
-		s.loginDeadline.Stop()
+	if !s.loggedIn {
+		s.loggedIn = true
+		s.onLogin()
 	}
 	return banner(ctx, call)
 }
@@ -89,53 +73,4 @@ func (s *session) newlineHint(response string, secret []byte) string {
 		return "the client's secret has a final newline that the secret file lacks"
 	}
 	return ""
-}
-
-// loginLimiter paces the logins of hosts that keep failing. It delays them
-// instead of refusing, because on loopback one misconfigured client shares its
-// address with all the others.
-type loginLimiter struct {
-	mu sync.Mutex
-	// forgiven holds when each host's failures will all have expired; each
-	// failure moves that one interval further off.
-	forgiven map[string]time.Time
-}
-
-// admit waits until host may learn the outcome of an attempt, and records it.
-// Successes wait too, or the absence of a quick answer would give a failure
-// away. It returns false if the context ends first.
-func (l *loginLimiter) admit(ctx context.Context, host string, succeeded bool) bool {
-	for {
-		wait := l.try(host, succeeded)
-		if wait <= 0 {
-			return true
-		}
-		if sleep(ctx, wait); ctx.Err() != nil {
-			return false
-		}
-	}
-}
-
-// try records an attempt, or returns how long it must wait.
-func (l *loginLimiter) try(host string, succeeded bool) time.Duration {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	now := time.Now()
-	if _, tracked := l.forgiven[host]; !tracked && len(l.forgiven) >= maxTrackedHosts {
-		maps.DeleteFunc(l.forgiven, func(_ string, at time.Time) bool { return !at.After(now) })
-		if len(l.forgiven) >= maxTrackedHosts {
-			host = "" // the hosts that do not fit share one allowance
-		}
-	}
-	debt := max(l.forgiven[host].Sub(now), 0)
-	if wait := debt - (FailedLoginBurst-1)*FailedLoginInterval; wait > 0 {
-		return wait
-	}
-	if !succeeded {
-		if l.forgiven == nil {
-			l.forgiven = make(map[string]time.Time)
-		}
-		l.forgiven[host] = now.Add(debt + FailedLoginInterval)
-	}
-	return 0
 }

@@ -1,6 +1,7 @@
 package cli_test
 
 import (
+	"fmt"
 	"io/fs"
 	"regexp"
 	"strings"
@@ -146,4 +147,58 @@ func TestFailedLoginsArePaced(t *testing.T) {
 		time.Sleep(cli.FailedLoginBurst * cli.FailedLoginInterval)
 		expectWait("a later burst", 0, guessAtOnce(cli.FailedLoginBurst))
 	})
+}
+
+func TestFailuresLockNobodyOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture()
+		l := f.listenOnPipes(t)
+		const attempts = 500
+		for i := range attempts {
+			l.connect(t, fmt.Sprintf("2001:db8::%x", i)).write("auth guess\n")
+		}
+		synctest.Wait()
+		for host, limit := range map[string]time.Duration{"2001:db8::1": cli.MaxLoginDelay, "2001:db8:1::1": 0, "192.0.2.1": 0} {
+			start := time.Now()
+			l.connect(t, host).login()
+			if waited := time.Since(start); waited > limit || (waited == 0) != (limit == 0) {
+				t.Errorf("%s waited %v", host, waited)
+			}
+		}
+
+		l.connect(t, "192.0.2.1").expect("auth guess", 500, "")
+		log := f.log.String()
+		logged := strings.Count(log, "authentication failed")
+		if omitted := fmt.Sprintf("omitted=%d\n", attempts+1-logged); logged > attempts/2 || !strings.HasSuffix(log, omitted) {
+			t.Errorf("%d records, of which the last does not end in %q", logged, omitted)
+		}
+	})
+}
+
+func TestLoginsStayOutOfEveryRecord(t *testing.T) { synctest.Test(t, testLoginsStayOutOfEveryRecord) }
+
+func testLoginsStayOutOfEveryRecord(t *testing.T) {
+	const response = "0123abcd"
+	for _, adjust := range []func(*cli.Config){func(*cli.Config) {}, withoutSecret} {
+		f := newFixture(adjust)
+		connect := f.servePipes(t)
+		var echo strings.Builder
+		for _, line := range []string{
+			"auth X", `"auth" "X"`, "- auth X", "AUTH X", `\x61uth X`, "auth X X", `auth "X`, "auth -j X", "authX", "auth << E\nX\nE",
+		} {
+			line = strings.ReplaceAll(line, "X", response)
+			stranger, member := connect(), connect()
+			if member.greeting.Status == proto.StatusAuth {
+				member.login()
+			}
+			stranger.ask(line)
+			member.ask(line)
+			if err := newFixture(adjust).RunScript(t.Context(), strings.NewReader(line), &echo); err != nil {
+				echo.WriteString(err.Error())
+			}
+		}
+		if records := f.log.String() + f.trace.String() + echo.String(); strings.Contains(records, response) {
+			t.Errorf("a response was recorded:\n%s", records)
+		}
+	}
 }

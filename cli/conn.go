@@ -5,8 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
-	"regexp"
+	"sync"
 	"time"
 
 	"cached/proto"
@@ -16,25 +17,49 @@ import (
 // receive its last reply.
 const farewellTimeout = time.Second
 
-// foreignOpening matches the first line of an HTTP request, even one broken by
-// a line ending smuggled into its URL, or of a TLS handshake. A web page or a
-// forged server-side request can aim those at the admin port, with commands in
-// the lines that follow.
-var foreignOpening = regexp.MustCompile(`^(?:[A-Z-]+ +(?:/|\*|\w+://)|[A-Z-]+ .* HTTP/\d|\S+ (?:/|\*|\w+://)\S* HTTP/\d|\x16\x03)`)
-
-// serveConn serves one network peer and closes its connection. A loginTimeout
-// of 0 means none.
-func (s *Server) serveConn(ctx context.Context, conn net.Conn, loginTimeout time.Duration) {
-	defer conn.Close()
+// welcome serves an accepted connection, if there is a seat for it.
+func (s *Server) welcome(ctx context.Context, conn net.Conn, connections *sync.WaitGroup) {
 	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-
-	session := s.newSession(conn.RemoteAddr().String(), s.config.Secret == nil)
-	session.remote = true
-	if !session.loggedIn && loginTimeout > 0 {
-		session.loginDeadline = time.AfterFunc(loginTimeout, cancel)
-		defer session.loginDeadline.Stop()
+	anonymous := s.config.Secret != nil
+	taken := s.seats.take(!anonymous, func() {
+		cancel()
+		conn.Close()
+	})
+	if taken == nil {
+		cancel()
+		s.turnAway(conn)
+		return
 	}
+	connections.Go(func() {
+		defer cancel()
+		defer s.seats.leave(taken)
+		deadline := time.AfterFunc(LoginTimeout, cancel)
+		defer deadline.Stop()
+		if !anonymous {
+			deadline.Stop()
+		}
+		s.serveConn(ctx, conn, func() {
+			deadline.Stop()
+			s.seats.confirm(taken)
+		})
+	})
+}
+
+func (s *Server) turnAway(conn net.Conn) {
+	defer conn.Close()
+	s.logs.full.write(slog.String("peer", conn.RemoteAddr().String()), slog.Int("limit", MaxConnections))
+	_ = conn.SetDeadline(time.Now().Add(farewellTimeout))
+	_ = proto.WriteReply(conn, proto.Reply{
+		Status: proto.StatusClose,
+		Body:   fmt.Sprintf("Too many admin connections: the limit is %d.\n", MaxConnections),
+	})
+}
+
+// serveConn serves one network peer and closes its connection.
+func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
+	defer conn.Close()
+	session := s.newSession(conn.RemoteAddr().String(), s.config.Secret == nil)
+	session.remote, session.onLogin = true, onLogin
 
 	// Errors here are the peer leaving, which is its right.
 	_ = session.converse(ctx, conn, func(reply proto.Reply) error {
@@ -58,7 +83,14 @@ func linger(conn net.Conn) {
 
 // converse greets the peer, then answers its requests until either side has had
 // enough or the context ends.
-func (s *session) converse(ctx context.Context, in io.Reader, send func(proto.Reply) error) error {
+func (s *session) converse(ctx context.Context, in io.Reader, send func(proto.Reply) error) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil { // outside a command, so there is no reply to give
+			s.server.config.Logger.Error("admin session panicked", "peer", s.peer, "panic", cause)
+			s.reportPanic("session", cause)
+			err = errors.New("internal error: see panic.show")
+		}
+	}()
 	input, commandCtx, stop := watchInput(ctx, in)
 	defer stop()
 	requests := proto.NewReader(input)
@@ -66,7 +98,7 @@ func (s *session) converse(ctx context.Context, in io.Reader, send func(proto.Re
 	if err := send(s.greeting()); err != nil {
 		return err
 	}
-	for first := true; !s.closing && ctx.Err() == nil; first = false {
+	for !s.closing && ctx.Err() == nil {
 		requests.Anonymous = !s.loggedIn
 		request, err := requests.Next()
 		var reply proto.Reply
@@ -75,7 +107,7 @@ func (s *session) converse(ctx context.Context, in io.Reader, send func(proto.Re
 			reply = s.refuseOversized(err)
 		case err != nil:
 			return err
-		case first && s.remote && foreignOpening.MatchString(request.Line):
+		case s.isForeign(request):
 			reply = s.refuseForeign()
 		default:
 			reply = s.answer(commandCtx, request)
@@ -117,10 +149,4 @@ func (s *session) refuseOversized(err error) proto.Reply {
 	}
 	s.server.config.Logger.Warn("admin request refused", "peer", s.peer, "error", err)
 	return proto.Reply{Status: proto.StatusSyntax, Body: fmt.Sprintf("%sSyntax Error: %v\n", unknownRequest, err)}
-}
-
-func (s *session) refuseForeign() proto.Reply {
-	s.closing = true
-	s.server.config.Logger.Warn("HTTP or TLS sent to the admin port", "peer", s.peer)
-	return proto.Reply{Status: proto.StatusUnknown, Body: unknownRequest + "This is the admin port, not an HTTP server.\n"}
 }

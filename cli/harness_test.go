@@ -213,25 +213,43 @@ func (p *peer) expectClosed() {
 // pipeListener accepts in-memory connections, which work under a fake clock.
 type pipeListener struct {
 	net.Listener
-	conns  chan net.Conn
-	closed chan struct{}
-	once   sync.Once
+	conns    chan net.Conn
+	closed   chan struct{}
+	once     sync.Once
+	failures chan error // what Accept returns instead of a connection
+}
+
+func (f *fixture) listenOnPipes(t *testing.T) *pipeListener {
+	l := &pipeListener{conns: make(chan net.Conn), closed: make(chan struct{}), failures: make(chan error)}
+	background(t, func(ctx context.Context) { f.Serve(ctx, l) })
+	return l
 }
 
 func (f *fixture) servePipes(t *testing.T) (connect func() *peer) {
-	l := &pipeListener{conns: make(chan net.Conn), closed: make(chan struct{})}
-	background(t, func(ctx context.Context) { f.Serve(ctx, l) })
-	return func() *peer {
-		client, server := net.Pipe()
-		l.conns <- server
-		return greet(t, client)
-	}
+	l := f.listenOnPipes(t)
+	return func() *peer { return l.connect(t, "192.0.2.1") }
 }
+
+// connect makes a pipe that claims to come from host.
+func (l *pipeListener) connect(t *testing.T, host string) *peer {
+	client, server := net.Pipe()
+	l.conns <- addressedConn{server, &net.TCPAddr{IP: net.ParseIP(host), Port: 1234}}
+	return greet(t, client)
+}
+
+type addressedConn struct {
+	net.Conn
+	remote net.Addr
+}
+
+func (c addressedConn) RemoteAddr() net.Addr { return c.remote }
 
 func (l *pipeListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-l.conns:
 		return conn, nil
+	case err := <-l.failures:
+		return nil, err
 	case <-l.closed:
 		return nil, net.ErrClosed
 	}

@@ -7,9 +7,9 @@
 //
 // Each connection runs its commands one at a time, in order. Connections run
 // concurrently, so commands and the callbacks in [Config] do their own locking;
-// the server holds no lock while it calls them. The table never changes after
-// [NewServer]. Every way of serving takes a context, and returns once that has
-// ended and the commands under way have returned.
+// the server holds no lock while it calls them, and never two at once. The table
+// never changes after [NewServer]. Every way of serving takes a context, and
+// returns once that has ended and the commands under way have returned.
 package cli
 
 import (
@@ -22,7 +22,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"cached/proto"
@@ -31,6 +30,7 @@ import (
 // Limits on network peers. Package proto states those on a request's size.
 const (
 	// MaxConnections is the most connections that all listeners hold at once.
+	// Past it, the oldest that has not logged in gives way.
 	MaxConnections = 4096
 	// LoginTimeout is how long an accepted connection may stay anonymous.
 	LoginTimeout = 30 * time.Second
@@ -42,8 +42,9 @@ const (
 
 // The pause after a failure to accept or to dial doubles within these bounds.
 const (
-	minRetry = 100 * time.Millisecond
-	maxRetry = 10 * time.Second
+	minRetry       = 100 * time.Millisecond
+	maxAcceptRetry = time.Second
+	maxDialRetry   = 10 * time.Second
 )
 
 // Config describes a server. Every field is optional.
@@ -63,7 +64,7 @@ type Config struct {
 	// Trace receives "Rd <line>" before each command of a logged-in peer, and
 	// "Wr <status> <length> <body>" after it. Logins are left out.
 	Trace func(peer, record string)
-	// OnPanic receives the report of a command that panicked.
+	// OnPanic receives the report of a command or a session that panicked.
 	OnPanic func(report string)
 	// Logger receives failed logins and other trouble with connections.
 	Logger *slog.Logger
@@ -71,10 +72,11 @@ type Config struct {
 
 // Server runs admin commands for any number of peers.
 type Server struct {
-	config      Config
-	commands    []Command // sorted by name
-	logins      loginLimiter
-	connections atomic.Int64
+	config   Config
+	commands []Command // sorted by name
+	logins   loginLimiter
+	seats    seats
+	logs     logs
 }
 
 // NewServer returns a server for config. It panics if two commands have the
@@ -92,7 +94,7 @@ func NewServer(config Config) *Server {
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
-	s := &Server{config: config, commands: slices.Concat(builtins(), config.Commands)}
+	s := &Server{config: config, logs: newLogs(config.Logger), commands: slices.Concat(builtins(), config.Commands)}
 	slices.SortFunc(s.commands, func(a, b Command) int { return strings.Compare(a.Name, b.Name) })
 	for i, command := range s.commands[1:] {
 		if command.Name == s.commands[i].Name {
@@ -104,6 +106,17 @@ func NewServer(config Config) *Server {
 
 // Commands returns the whole table, built-in commands included, sorted by name.
 func (s *Server) Commands() []Command { return slices.Clone(s.commands) }
+
+// lookUp returns the named command, or nil.
+func (s *Server) lookUp(name string) *Command {
+	i, found := slices.BinarySearchFunc(s.commands, name, func(c Command, name string) int {
+		return strings.Compare(c.Name, name)
+	})
+	if !found {
+		return nil
+	}
+	return &s.commands[i]
+}
 
 // Serve accepts connections until the context ends or the listener is closed.
 // It then closes both the listener and the connections.
@@ -123,42 +136,26 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 		if err != nil {
 			// Most likely out of file descriptors, which passes.
 			s.config.Logger.Warn("cannot accept an admin connection", "error", err)
+			s.seats.shed()
 			sleep(ctx, pause)
-			pause = min(2*pause, maxRetry)
+			pause = min(2*pause, maxAcceptRetry)
 			continue
 		}
 		pause = minRetry
-		if s.connections.Add(1) > MaxConnections {
-			s.connections.Add(-1)
-			turnAway(conn)
-			continue
-		}
-		connections.Go(func() {
-			defer s.connections.Add(-1)
-			s.serveConn(ctx, conn, LoginTimeout)
-		})
+		s.welcome(ctx, conn, &connections)
 	}
-}
-
-func turnAway(conn net.Conn) {
-	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(farewellTimeout))
-	_ = proto.WriteReply(conn, proto.Reply{
-		Status: proto.StatusClose,
-		Body:   fmt.Sprintf("Too many admin connections: the limit is %d.\n", MaxConnections),
-	})
 }
 
 // DialOut connects to a TCP address and serves whoever answers, as varnishd -M
 // does. It dials again whenever that fails or ends, until the context ends.
 func (s *Server) DialOut(ctx context.Context, address string) {
-	dialer := net.Dialer{Timeout: maxRetry}
-	for pause := minRetry; ctx.Err() == nil; pause = min(2*pause, maxRetry) {
+	dialer := net.Dialer{Timeout: maxDialRetry}
+	for pause := minRetry; ctx.Err() == nil; pause = min(2*pause, maxDialRetry) {
 		conn, err := dialer.DialContext(ctx, "tcp", address)
 		if err == nil {
 			// No login deadline: the operator chose this peer, which may be
 			// slow to take the connection off its backlog.
-			s.serveConn(ctx, conn, 0)
+			s.serveConn(ctx, conn, func() {})
 			pause = minRetry
 		} else if ctx.Err() == nil {
 			s.config.Logger.Warn("cannot reach the admin master", "address", address, "error", err)

@@ -5,6 +5,8 @@ import (
 	"io"
 	"net"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -73,25 +75,6 @@ func TestPanicCostsOneConnection(t *testing.T) {
 	}
 }
 
-func TestHTTPRunsNothing(t *testing.T) {
-	f := newFixture(withoutSecret)
-	address := f.serve(t)
-	for _, opening := range []string{
-		"POST / HTTP/1.1", "OPTIONS * HTTP/1.1", "CONNECT a:1 HTTP/1.1", "PRI * HTTP/2.0", "GET http://a/ HTTP/1.0",
-		`GET /"\q b HTTP/1.1`, "GET /", "echo /x HTTP/1.1", "\x16\x03\x01",
-	} {
-		p := dial(t, address)
-		if reply := p.ask(opening + "\r\nHost: a\r\n\r\necho x"); reply.Status != 101 || !strings.Contains(reply.Body, "not an HTTP server") {
-			t.Errorf("%q: %v", opening, reply)
-		}
-		p.expectClosed()
-	}
-	if n := f.echoes.Load(); n != 0 {
-		t.Errorf("%d commands ran", n)
-	}
-	dial(t, address).expect("echo obj.http.p == HTTP/1.1", 200, "obj.http.p|==|HTTP/1.1")
-}
-
 func TestOversizedRequest(t *testing.T) {
 	f := newFixture(withoutSecret)
 	p := dial(t, f.serve(t))
@@ -117,6 +100,80 @@ func TestConnectionLimit(t *testing.T) {
 		synctest.Wait()
 		connect().expect("echo x", 200, "x")
 	})
+}
+
+func TestStrangersGiveWay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		connect := newFixture().servePipes(t)
+		member, oldest, second := connect().login(), connect(), connect()
+		for range cli.MaxConnections - 3 {
+			connect()
+		}
+		connect().login().expect("echo x", 200, "x")
+		oldest.expectClosed()
+		second.login()
+		member.expect("echo x", 200, "x")
+	})
+}
+
+func TestOutOfDescriptors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newFixture().listenOnPipes(t)
+		member, idler := l.connect(t, "192.0.2.1").login(), l.connect(t, "192.0.2.2")
+		l.failures <- syscall.EMFILE
+		synctest.Wait()
+		idler.ask("ping") // it may be about to log in
+		start := time.Now()
+		for range 20 {
+			l.failures <- syscall.EMFILE
+		}
+		idler.expectClosed()
+		member.expect("echo x", 200, "x")
+		l.connect(t, "192.0.2.1").login()
+		if waited := time.Since(start); waited > 20*time.Second {
+			t.Errorf("the idler left and accepting resumed only after %v", waited)
+		}
+	})
+}
+
+func TestSlowPeersHoldUpNobody(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		connect := newFixture().servePipes(t)
+		deafStranger, halfLogin := connect(), connect()
+		deafStranger.write("ping\n")
+		halfLogin.write("auth 01")
+		connect().login().write("echo never read\n")
+		connect().login().write("echo half a li")
+		connect().login().write("echo << E\nhalf a document")
+
+		start := time.Now()
+		if connect().login().expect("echo x", 200, "x"); time.Since(start) != 0 {
+			t.Errorf("waited %v", time.Since(start))
+		}
+		time.Sleep(cli.LoginTimeout + 2*time.Second)
+		deafStranger.expectClosed()
+		halfLogin.expectClosed()
+	})
+}
+
+func TestPanicOutsideACommand(t *testing.T) {
+	var broken atomic.Bool
+	f := newFixture(func(config *cli.Config) {
+		config.Trace = func(string, string) {
+			if broken.Swap(false) {
+				panic("on purpose")
+			}
+		}
+	})
+	address := f.serve(t)
+	victim, bystander := dial(t, address).login(), dial(t, address).login()
+	broken.Store(true)
+	victim.write("ping\n")
+	victim.expectClosed()
+	bystander.expect("echo x", 200, "x")
+	if report := f.panics.String(); !strings.Contains(report, "panic in admin session: on purpose") {
+		t.Errorf("report: %s", report)
+	}
 }
 
 func TestPeerThatNeverReads(t *testing.T) {

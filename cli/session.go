@@ -4,9 +4,6 @@ import (
 	"context"
 	"fmt"
 	"runtime/debug"
-	"slices"
-	"strings"
-	"time"
 
 	"cached/proto"
 )
@@ -19,13 +16,14 @@ const (
 
 // A session is the state of one peer. Only that peer's goroutine touches it.
 type session struct {
-	server        *Server
-	peer          string
-	challenge     string
-	loginDeadline *time.Timer // nil if there is none
-	remote        bool        // the peer is on the network, not the daemon's own console or script
-	loggedIn      bool
-	closing       bool // the reply in hand is the last
+	server    *Server
+	peer      string
+	challenge string
+	onLogin   func() // set unless the peer starts out logged in
+	remote    bool   // the peer is on the network, not the daemon's own console or script
+	native    bool   // the peer has named a command, so it speaks this protocol
+	loggedIn  bool
+	closing   bool // the reply in hand is the last
 }
 
 func (s *Server) newSession(peer string, loggedIn bool) *session {
@@ -46,14 +44,10 @@ func (s *session) sees(c *Command) bool {
 
 // find returns the named command, or nil if the peer sees none.
 func (s *session) find(name string) *Command {
-	commands := s.server.commands
-	i, found := slices.BinarySearchFunc(commands, name, func(c Command, name string) int {
-		return strings.Compare(c.Name, name)
-	})
-	if !found || !s.sees(&commands[i]) {
-		return nil
+	if c := s.server.lookUp(name); c != nil && s.sees(c) {
+		return c
 	}
-	return &commands[i]
+	return nil
 }
 
 // answer runs one request, and decides whether the session goes on.
@@ -124,13 +118,17 @@ func (s *session) run(ctx context.Context, command *Command, call *Call) (err er
 		if cause == nil {
 			return
 		}
-		config := &s.server.config
-		config.Logger.Error("admin command panicked", "command", command.Name, "peer", s.peer, "panic", cause)
-		if config.OnPanic != nil {
-			config.OnPanic(fmt.Sprintf("panic in admin command %s: %v\n\n%s", command.Name, cause, debug.Stack()))
-		}
+		s.server.config.Logger.Error("admin command panicked", "command", command.Name, "peer", s.peer, "panic", cause)
+		s.reportPanic("command "+command.Name, cause)
 		s.closing = s.remote
 		err = Errorf(proto.StatusComms, "CLI communication error\n%s failed with an internal error.\n", command.Name)
 	}()
 	return command.Run(ctx, call)
+}
+
+// reportPanic must be called while the panic is being recovered, for its stack.
+func (s *session) reportPanic(where string, cause any) {
+	if onPanic := s.server.config.OnPanic; onPanic != nil {
+		onPanic(fmt.Sprintf("panic in admin %s: %v\n\n%s", where, cause, debug.Stack()))
+	}
 }
