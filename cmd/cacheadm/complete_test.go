@@ -7,10 +7,11 @@ import (
 
 func TestComplete(t *testing.T) {
 	d := startDaemon(t)
-	server, err := (&options{address: d.address, secretFile: d.secretFile, timeout: "off"}).connect()
+	servers, err := (&options{addresses: []string{d.address}, secretFile: d.secretFile, timeout: "off"}).connect()
 	if err != nil {
 		t.Fatal(err)
 	}
+	server := servers[0]
 	defer server.disconnect()
 
 	for text, want := range map[string]string{

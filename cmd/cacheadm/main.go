@@ -4,10 +4,12 @@
 //
 // It runs the command in its arguments, a script on its standard input, an
 // interactive shell, or a live view of the counters. In every mode a request is
-// sent at most once, and its reply is awaited before the next is sent.
+// sent at most once to each daemon, and every reply is awaited before the next
+// request is sent.
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +17,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -22,6 +25,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
+	"cached/internal/manual"
+	"cached/internal/version"
 	"cached/proto"
 )
 
@@ -42,7 +47,7 @@ const (
 
 type options struct {
 	program    string // the name we were run under
-	address    string
+	addresses  []string
 	secretFile string
 	instance   string
 	timeout    string
@@ -51,6 +56,8 @@ type options struct {
 	literal    bool
 	watch      bool
 	help       bool
+	version    bool
+	listFlags  bool
 }
 
 func main() {
@@ -64,11 +71,18 @@ func main() {
 func run(o *options, args []string) int {
 	flags := o.flags()
 	err := flags.Parse(args)
-	if err == nil && o.help {
+	switch {
+	case err != nil:
+	case o.help:
 		o.usage(flags)
 		return exitOK
-	}
-	if err == nil {
+	case o.version:
+		fmt.Println("cacheadm", version.String())
+		return exitOK
+	case o.listFlags:
+		fmt.Print(manual.FlagsJSON(flags))
+		return exitOK
+	default:
 		err = o.check(flags)
 	}
 	if err != nil {
@@ -77,17 +91,19 @@ func run(o *options, args []string) int {
 		return exitFailed
 	}
 
-	server, err := o.connect()
+	servers, err := o.connect()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return exitUnreachable
 	}
-	defer server.disconnect()
+	for _, s := range servers {
+		defer s.disconnect()
+	}
 
-	r := &runner{server: server, pass: o.pass, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
+	r := &runner{servers: servers, pass: o.pass, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
 	switch {
 	case o.watch:
-		return watch(server, o.interval)
+		return watch(servers[0], o.interval)
 	case flags.NArg() > 0 && o.literal:
 		return r.runArguments(proto.Join(flags.Args()...))
 	case flags.NArg() > 0:
@@ -104,20 +120,23 @@ func (o *options) flags() *pflag.FlagSet {
 	flags.SetOutput(io.Discard)
 	flags.SortFlags = false
 	flags.StringVarP(&o.instance, "name", "n", "", "find a local daemon by the `name` or work directory given to its -n")
-	flags.StringVarP(&o.address, "address", "T", "", "connect to this admin `[address]:port` instead")
+	flags.StringArrayVarP(&o.addresses, "address", "T", nil, "connect to this admin `[address]:port` instead; if repeated, run each command on all")
 	flags.StringVarP(&o.secretFile, "secret-file", "S", "", "log in at -T with the secret in this `file`")
 	flags.StringVarP(&o.timeout, "timeout", "t", "5", "wait this many `seconds` for the daemon and for each reply, or \"off\"")
 	flags.BoolVarP(&o.pass, "pass", "p", false, "print replies as framed on the wire, and never start the shell")
 	flags.BoolVar(&o.literal, "literal", false, "quote each argument, so that it arrives exactly as typed")
 	flags.BoolVar(&o.watch, "watch", false, "show hit rate, requests, memory and bans, live")
 	flags.DurationVar(&o.interval, "interval", time.Second, "time between the updates of --watch")
+	flags.BoolVarP(&o.version, "version", "V", false, "show the version")
 	flags.BoolVarP(&o.help, "help", "h", false, "show this text")
+	flags.BoolVar(&o.listFlags, "list-flags", false, "print this table as JSON, for the man page and the completions")
+	flags.Lookup("list-flags").Hidden = true
 	return flags
 }
 
 func (o *options) check(flags *pflag.FlagSet) error {
 	switch {
-	case flags.Changed("address") && o.address == "":
+	case slices.Contains(o.addresses, ""):
 		return errors.New("-T needs an address")
 	case flags.Changed("address") && flags.Changed("name"):
 		return errors.New("-n and -T cannot be combined")
@@ -125,6 +144,8 @@ func (o *options) check(flags *pflag.FlagSet) error {
 		return errors.New("-S needs -T")
 	case o.watch && flags.NArg() > 0:
 		return errors.New("--watch takes no command")
+	case o.watch && len(o.nodes()) > 1:
+		return errors.New("--watch shows one daemon: give one -T")
 	case o.literal && flags.NArg() == 0:
 		return errors.New("--literal needs a command in the arguments")
 	case flags.Changed("interval") && !o.watch:
@@ -151,23 +172,43 @@ func (o *options) prompt() string {
 	return "cached> "
 }
 
-// connect finds the daemon and logs in.
-func (o *options) connect() (*server, error) {
+// connect finds the daemon and logs in. If there are several, each is left to
+// log in at its first request, so that none waits for another.
+func (o *options) connect() ([]*server, error) {
 	patience, ok := parseTimeout(o.timeout)
 	if !ok {
 		return nil, fmt.Errorf("-t: Invalid argument: %s", o.timeout)
 	}
-	s := &server{timeout: patience}
-	if patience == 0 {
-		// As in varnishadm: no wait for the daemon, and no limit on replies.
-		s.timeout = forever
+	// As in varnishadm, 0 means no wait for the daemon, and no limit on replies.
+	timeout := cmp.Or(patience, forever)
+
+	var servers []*server
+	for _, address := range o.nodes() {
+		servers = append(servers, &server{address: address, timeout: timeout, loginTimeout: timeout,
+			locate: func(time.Duration) (location, error) { return location{[]string{address}, o.secretFile}, nil }})
 	}
-	if o.address != "" {
-		s.locate = func(time.Duration) (location, error) { return location{[]string{o.address}, o.secretFile}, nil }
-	} else {
-		s.locate = func(wait time.Duration) (location, error) { return locateInstance(o.instance, wait) }
+	switch len(servers) {
+	case 0:
+		servers = append(servers, &server{timeout: timeout,
+			locate: func(wait time.Duration) (location, error) { return locateInstance(o.instance, wait) }})
+	case 1:
+	default:
+		return servers, nil
 	}
-	return s, s.connect(context.Background(), patience)
+	servers[0].loginTimeout = max(timeout, minLoginTimeout)
+	return servers, servers[0].connect(context.Background(), patience)
+}
+
+// nodes returns the addresses of -T without repeats, since a command must not run
+// twice on one daemon.
+func (o *options) nodes() []string {
+	var nodes []string
+	for _, address := range o.addresses {
+		if !slices.Contains(nodes, address) {
+			nodes = append(nodes, address)
+		}
+	}
+	return nodes
 }
 
 // parseTimeout reads seconds, a duration with a unit, or "off".

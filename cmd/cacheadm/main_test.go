@@ -102,7 +102,7 @@ func (d *daemon) commands() []cli.Command {
 	var commands []cli.Command
 	for syntax, run := range map[string]handler{
 		"echo": echo, "ban": echo, "ban.url": echo, "vcl.use": echo, "vcl.show [-v] [<vcl-name>]": echo,
-		"ban.now": slow, "hang": slow,
+		"ban.now": slow, "hang": slow, "cluster.sync": slow,
 		"param.show [-l|-j] [<param>]": list("ban_dups", "ban_lurker_age", "default_ttl"),
 		"vcl.list":                     list("boot", "blue"),
 		"stats":                        d.stats,

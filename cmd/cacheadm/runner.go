@@ -12,10 +12,13 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"cached/internal/param"
 	"cached/proto"
 )
 
 const errInterrupted complaint = "Interrupted. The command may have run."
+
+const truncationNote = "[response was truncated]\n"
 
 const backslashHint = `Hint: the admin protocol decodes backslashes. Double them (\\.png$), or give the command as arguments after --literal.`
 
@@ -27,8 +30,8 @@ const (
 
 // runner sends requests and prints their replies.
 type runner struct {
-	server           *server
-	pass             bool // print replies framed
+	servers          []*server // one, or one for each -T
+	pass             bool      // print replies framed
 	stdoutIsTerminal bool
 	stderrIsTerminal bool
 }
@@ -47,7 +50,10 @@ func (r *runner) runArguments(text string) int {
 func (r *runner) runScript(script io.Reader) int { return r.runAll(script, true) }
 
 func (r *runner) runAll(input io.Reader, quitSucceeds bool) int {
-	code := exitOK
+	code, run := exitOK, r.runOnOne
+	if len(r.servers) > 1 {
+		run = r.runOnAll
+	}
 	for requests := proto.NewScriptReader(input); ; {
 		request, err := requests.Next()
 		if errors.Is(err, io.EOF) {
@@ -57,34 +63,38 @@ func (r *runner) runAll(input io.Reader, quitSucceeds bool) int {
 			return exitFailed
 		}
 
-		reply, err := r.await(request)
-		if err != nil {
-			fmt.Fprintln(os.Stderr, err)
-			if errors.Is(err, errInterrupted) {
-				return exitInterrupted
-			}
-			return exitUnreachable
-		}
-		if err := r.print(reply); err != nil {
-			fmt.Fprintf(os.Stderr, "Cannot print the reply: %v\n", err)
-			return exitFailed
-		}
-
-		closed := reply.Status == proto.StatusClose
-		if closed && quitSucceeds && request.Name() == "quit" {
-			return code
-		}
-		if !reply.Status.Succeeded() {
-			code = exitFailed
-			if !r.pass {
-				fmt.Fprintf(os.Stderr, "Command failed with error code %d\n", reply.Status)
-				hint(request)
-			}
-		}
-		if closed {
+		outcome, last := run(request, quitSucceeds)
+		if code = max(code, outcome); last {
 			return code
 		}
 	}
+}
+
+// runOnOne runs a request and prints its reply. It returns the exit code that
+// this earns, and whether no further request can follow.
+func (r *runner) runOnOne(request proto.Request, quitSucceeds bool) (code int, last bool) {
+	reply, err := r.await(request)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		if errors.Is(err, errInterrupted) {
+			return exitInterrupted, true
+		}
+		return exitUnreachable, true
+	}
+	if err := r.print(reply); err != nil {
+		fmt.Fprintf(os.Stderr, "Cannot print the reply: %v\n", err)
+		return exitFailed, true
+	}
+
+	closed := reply.Status == proto.StatusClose
+	if reply.Status.Succeeded() || closed && quitSucceeds && request.Name() == "quit" {
+		return exitOK, closed
+	}
+	if !r.pass {
+		fmt.Fprintf(os.Stderr, "Command failed with error code %d\n", reply.Status)
+		hint(request)
+	}
+	return exitFailed, closed
 }
 
 // hint helps with the mistake that everybody makes in a ban's regex.
@@ -94,23 +104,51 @@ func hint(request proto.Request) {
 	}
 }
 
-// await sends a request and waits for its reply, or for Ctrl-C.
+// await sends a request to the only server and waits for its reply, or for Ctrl-C.
 func (r *runner) await(request proto.Request) (proto.Reply, error) {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	defer stop()
-
-	timeout := r.server.timeout
-	if r.stderrIsTerminal {
-		defer showProgress(request.Name())()
-		if takesLong(request.Name()) {
-			timeout = forever // someone is watching, and has Ctrl-C
-		}
-	}
-	reply, err := r.server.send(ctx, request.String(), timeout)
+	ctx, timeout, done := r.beginWait(request)
+	defer done()
+	reply, err := r.servers[0].send(ctx, request.String(), timeout)
 	if err != nil && ctx.Err() != nil {
 		err = errInterrupted
 	}
 	return reply, err
+}
+
+// beginWait returns a context that Ctrl-C ends, and how long the request's reply
+// may take. A terminal shows the wait until done is called.
+func (r *runner) beginWait(request proto.Request) (ctx context.Context, timeout time.Duration, done func()) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	timeout = r.servers[0].timeout
+	timeout += min(requestedWait(request), forever-timeout)
+	if !r.stderrIsTerminal {
+		return ctx, timeout, stop
+	}
+	if takesLong(request.Name()) {
+		timeout = forever // someone is watching, and has Ctrl-C
+	}
+	erase := showProgress(request.Name())
+	return ctx, timeout, func() {
+		erase()
+		stop()
+	}
+}
+
+// requestedWait returns how long a request tells the daemon to wait before it
+// replies.
+func requestedWait(request proto.Request) time.Duration {
+	const defaultSyncTimeout = 10 * time.Second // the daemon's
+	if request.Name() != "cluster.sync" {
+		return 0
+	}
+	if len(request.Words) == 1 {
+		return defaultSyncTimeout
+	}
+	wait, err := param.ParseDuration(request.Words[1])
+	if err != nil {
+		return 0 // the daemon refuses it at once
+	}
+	return wait
 }
 
 // takesLong reports whether a command's work grows with the cache or the VCL.
@@ -155,8 +193,12 @@ func (r *runner) print(reply proto.Reply) error {
 	case r.pass:
 		text = reply.Header() + reply.Body
 	case reply.Status == proto.StatusTruncated:
-		text += "[response was truncated]\n"
+		text += truncationNote
 	}
+	return r.write(text)
+}
+
+func (r *runner) write(text string) error {
 	if r.stdoutIsTerminal {
 		text = printable(text)
 	}

@@ -15,7 +15,7 @@ import (
 	"cached/proto"
 )
 
-// minLoginTimeout applies even under a shorter -t, as in varnishadm.
+// minLoginTimeout applies to a lone server even under a shorter -t, as in varnishadm.
 const minLoginTimeout = 5 * time.Second
 
 // server is the connection to the daemon. Once that breaks, the next request
@@ -23,10 +23,12 @@ const minLoginTimeout = 5 * time.Second
 type server struct {
 	// locate is asked for each connection, since a daemon that restarts picks
 	// another port. It may wait for a daemon to appear.
-	locate  func(wait time.Duration) (location, error)
-	timeout time.Duration // for an ordinary reply
-	client  *proto.Client // nil while disconnected
-	address string
+	locate       func(wait time.Duration) (location, error)
+	timeout      time.Duration // for an ordinary reply
+	loginTimeout time.Duration
+	client       *proto.Client // nil while disconnected
+	address      string
+	abandoned    bool // the rest of the script is not for this server
 }
 
 // A complaint is an error worded for the user, often exactly as varnishadm
@@ -74,7 +76,7 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 		return secret, nil
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, max(s.timeout, minLoginTimeout))
+	ctx, cancel := context.WithTimeout(ctx, s.loginTimeout)
 	defer cancel()
 	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
 	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -41,7 +42,7 @@ func runShell(r *runner, prompt string) int {
 		s.editor.AppendHistory(line)
 	}
 
-	s.show(proto.Reply{Status: proto.StatusOK, Body: r.server.client.Banner()})
+	s.welcome()
 	for {
 		s.inDocument = false
 		s.typed.Reset("")
@@ -62,6 +63,16 @@ func runShell(r *runner, prompt string) int {
 			}
 		}
 	}
+}
+
+// welcome shows the daemon's banner, or which of several daemons answer.
+func (s *shell) welcome() {
+	if len(s.servers) == 1 {
+		s.show(proto.Reply{Status: proto.StatusOK, Body: s.servers[0].client.Banner()})
+		return
+	}
+	fmt.Printf("Each command runs on all %d nodes.\n", len(s.servers))
+	_, _ = s.askAll(proto.Request{Line: "ping", Words: []string{"ping"}}) // as in show
 }
 
 // Read delivers what the user types, a line at a time.
@@ -88,8 +99,14 @@ func (s *shell) execute(request proto.Request) (quit bool) {
 		s.editor.AppendHistory(request.Line)
 		s.history.add(request.Line)
 	}
-	if quit && s.server.client == nil {
+	several := len(s.servers) > 1
+	if quit && (several || s.servers[0].client == nil) {
 		return true
+	}
+	if several {
+		_, _ = s.askAll(request) // as in show
+		hint(request)
+		return false
 	}
 	reply, err := s.await(request)
 	if err != nil {
@@ -112,7 +129,8 @@ func (s *shell) complete(line string, cursor int) (head string, candidates []str
 	if s.inDocument {
 		return before, []string{"\t"}, tail // pasted VCL keeps its indentation
 	}
-	head, candidates = complete(s.server, before)
+	connected := slices.IndexFunc(s.servers, func(s *server) bool { return s.client != nil })
+	head, candidates = complete(s.servers[max(connected, 0)], before)
 	return head, candidates, tail
 }
 
