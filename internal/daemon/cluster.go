@@ -39,17 +39,13 @@ func (d *Daemon) clusterName() string {
 	return cmp.Or(d.config.Cluster.Name, cluster.DefaultName)
 }
 
-func (d *Daemon) clusterConfig() cluster.Config {
-	config := d.config.Cluster
-	config.Node, config.Logger = d.server.Identity, d.logger
-	return config
-}
-
-func (d *Daemon) checkCluster(context.Context) error {
+// openCluster checks the settings, and reads the files that may need root.
+func (d *Daemon) openCluster(context.Context) error {
 	if !d.clustered() {
 		return nil
 	}
-	if err := d.clusterConfig().Check(); err != nil {
+	d.config.Cluster.Node, d.config.Cluster.Logger = d.server.Identity, d.logger
+	if err := d.config.Cluster.Load(); err != nil {
 		return fmt.Errorf("--cluster: %w", err)
 	}
 	return nil
@@ -95,7 +91,7 @@ func (c *child) startNode() (err error) {
 	if !d.clustered() {
 		return nil
 	}
-	config := d.clusterConfig()
+	config := d.config.Cluster
 	config.Apply = c.applyRemote
 	bareDisk := c.tier == nil || c.tier.Stats().ToLoad == 0
 	// Two readings in this order, because one could miss a fetch as it becomes an object.

@@ -39,6 +39,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/shm"
 	"cached/internal/stats"
+	"cached/internal/store"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/registry"
@@ -49,6 +50,7 @@ type Config struct {
 	Params *param.Table
 	Stores []Store // as ParseStores returns them
 	Logger *slog.Logger
+	DiskFS store.FS // what the disk store lives on; nil is the real file system
 
 	Listen []listen.Spec
 	TLS    listen.TLSConfig
@@ -136,7 +138,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.checkCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openListeners, d.openAdmin, d.openMetrics,
+		d.openVCL, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openListeners, d.openAdmin, d.openMetrics,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -248,7 +250,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := errors.Join(d.checkCluster(ctx), d.disk.open()); err != nil { // likewise
+	if err := d.disk.open(); err != nil {
 		return err
 	}
 	for _, info := range d.params.All() {

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -84,6 +85,36 @@ func (s *site) ask(line, pattern string) string {
 		s.t.Fatalf("%s: not JSON: %s", line, reply.Body)
 	}
 	return reply.Body
+}
+
+// await repeats a command until "status body" matches a pattern.
+func (s *site) await(line, pattern string) {
+	s.t.Helper()
+	eventually(s.t, pattern, func() string {
+		reply, err := s.client.Send(s.t.Context(), line)
+		if err != nil {
+			s.t.Fatal(err)
+		}
+		return fmt.Sprintf("%d %s", reply.Status, reply.Body)
+	})
+}
+
+func eventually(t *testing.T, pattern string, observe func() string) {
+	t.Helper()
+	want := regexp.MustCompile("(?s)^" + pattern)
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
+		if got := observe(); want.MatchString(got) {
+			return
+		} else if time.Now().After(deadline) {
+			t.Fatalf("got %q, want %q", got, pattern)
+		}
+	}
+}
+
+// awaitRoute waits until a route of the metrics port matches a pattern.
+func (s *site) awaitRoute(path, pattern string) {
+	s.t.Helper()
+	eventually(s.t, pattern, func() string { return get(s.metricsListener.Addr().String(), path) })
 }
 
 // get returns "status body", or the error.

@@ -113,3 +113,11 @@ func TestParametersWithoutEffectAreNamed(t *testing.T) {
 		t.Errorf("the log holds:\n%s", text)
 	}
 }
+
+func TestPanicInABackgroundTaskIsContained(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, testConfig(t))
+	s.child.Load().spawn("a task", func() { panic("a bug") })
+	s.await("panic.show", "200 .*panic in a task: a bug")
+	s.expect("/a", "200 1")
+}

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 const (
@@ -21,7 +22,8 @@ var errEmptySecret = errors.New("the file is empty")
 type secretFile struct {
 	path string // absolute, because clients find it through shared memory
 	// file stays open, because a secret that only root may read is the rule
-	// (Debian's is), and the daemon may have given up root since.
+	// (Debian's is), and the daemon may have given up root since, or
+	// run out of descriptors.
 	file      *os.File
 	generated bool
 }
@@ -67,7 +69,7 @@ func generateSecret(path string) (*secretFile, error) {
 func (s *secretFile) read() ([]byte, error) {
 	file, err := os.Open(s.path)
 	switch {
-	case errors.Is(err, fs.ErrPermission):
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
 		file = s.file
 	case err != nil:
 		return nil, err

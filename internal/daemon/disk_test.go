@@ -1,0 +1,229 @@
+package daemon
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"cached/internal/store"
+	"cached/proto"
+)
+
+func diskConfig(t *testing.T, dir string) Config {
+	config := testConfig(t)
+	var err error
+	if config.Stores, err = ParseStores([]string{"disk," + dir + ",16m"}, 8<<20); err != nil {
+		t.Fatal(err)
+	}
+	return config
+}
+
+// A faultyFS is the real file system, until its commits are held or its writes fail.
+type faultyFS struct {
+	hold   sync.RWMutex
+	broken atomic.Bool
+}
+
+type faultyDir struct {
+	store.Dir
+	*faultyFS
+}
+
+type faultyFile struct {
+	store.File
+	*faultyFS
+}
+
+func (f *faultyFS) OpenDir(path string) (store.Dir, error) {
+	dir, err := store.OS{}.OpenDir(path)
+	return faultyDir{dir, f}, err
+}
+
+func (f *faultyFS) unlessBroken(do func() error) error {
+	if f.broken.Load() {
+		return syscall.EIO
+	}
+	return do()
+}
+
+func (d faultyDir) Commit(_ string, commit func() error) error {
+	d.hold.RLock()
+	defer d.hold.RUnlock()
+	return d.unlessBroken(commit)
+}
+
+func (d faultyDir) Remove(name string) error {
+	return d.unlessBroken(func() error { return d.Dir.Remove(name) })
+}
+
+func (d faultyDir) Open(name string, flag int) (store.File, error) {
+	file, err := d.Dir.Open(name, flag)
+	return faultyFile{file, d.faultyFS}, err
+}
+
+func (f faultyFile) Sync() error { return f.unlessBroken(f.File.Sync) }
+
+func TestConnectionsWaitForTheDiskTogether(t *testing.T) {
+	t.Parallel()
+	const connections = 64
+	files := new(faultyFS)
+	config := diskConfig(t, t.TempDir())
+	config.DiskFS = files
+	s := newSite(t, config)
+	s.expect("/a", "200 1")
+	s.await("stats DISK.*.g_objects", `200 \S+ +1 `)
+	var clients []*proto.Client
+	for range connections {
+		client, err := proto.Dial(t.Context(), s.adminListeners[0].Addr().String(), s.secret.read)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer client.Close()
+		clients = append(clients, client)
+	}
+
+	files.hold.Lock()
+	var replies atomic.Int32
+	var bans sync.WaitGroup
+	defer bans.Wait()
+	defer files.hold.Unlock()
+	for i, client := range clients {
+		bans.Go(func() {
+			if reply, err := client.Do(t.Context(), "ban", "req.url", "==", fmt.Sprint("/", i)); err != nil || reply.Status != proto.StatusOK {
+				t.Errorf("got %v, %v", reply, err)
+			}
+			replies.Add(1)
+		})
+	}
+	s.await("ban.log", fmt.Sprintf(`200 Time[^\n]*\n([^\n]* ban [^\n]*\n){%d}$`, connections))
+	s.expect("/a", "200 1")
+	if n := replies.Load(); n != 0 {
+		t.Errorf("%d bans were acknowledged before the disk had them", n)
+	}
+}
+
+func TestRepliesSayWhenInvalidationsAreNotDurable(t *testing.T) {
+	t.Parallel()
+	files := new(faultyFS)
+	config := diskConfig(t, t.TempDir())
+	config.DiskFS = files
+	s := newSite(t, config)
+	s.ask("vcl.inline v "+proto.Quote(backendVCL(s.config.Backend).Text+`
+		sub vcl_recv { if (req.url == "/ban") { ban("req.url == /a"); return (synth(200)); } }`), "200 ")
+	s.ask("vcl.use v", "200 ")
+	s.expect("/a", "200 1")
+	s.await("stats DISK.*.g_objects", `200 \S+ +1 `)
+
+	files.broken.Store(true)
+	for _, line := range []string{
+		"ban req.url == /a", "purge req.url == /b", "ban.url /c", "purge.url /d", "url.purge /e",
+		"ban.now req.url == /f", "ban.soft -j req.url == /g", "tag.purge h", "tag.purge -s i",
+	} {
+		s.ask(line, "300 The invalidation applies, but may not outlast a restart: .*input/output error")
+	}
+	s.ask("ban req.url ~ (", "106 Regex")
+	s.expect("/a", "200 2")
+	s.expect("/ban", "503 ")
+	s.expect("/a", "200 3")
+	s.awaitRoute("/healthz", "200 ok\nwarning: the disk store has failed")
+	s.awaitRoute("/readyz", "200 ")
+
+	// Once the failure can be recorded, the store is certain to come back empty.
+	files.broken.Store(false)
+	s.await("ban req.url == /j", "200 $")
+	s.ask("stop", "200 $")
+	s.ask("start", "200 $")
+	s.expect("/a", "200 4")
+}
+
+func TestNothingIsRestoredWhileTheScriptRuns(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	first := newSite(t, diskConfig(t, dir))
+	first.expect("/a", "200 1")
+	first.expect("/b", "200 2")
+	first.expect("/c", "200 3")
+	first.Close()
+
+	d, err := Open(t.Context(), diskConfig(t, dir))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer d.Close()
+	script, lines := io.Pipe()
+	d.script, d.config.Transcript = script, io.Discard
+	started := make(chan error)
+	go func() { started <- d.Start(t.Context()) }()
+	fmt.Fprintln(lines, "start")
+	eventually(t, "loading the catalogue: 0 of 3 records", func() string { return fmt.Sprint(d.Ready()) })
+	address := d.listeners[0].Addr().String()
+	if got := get(address, "/c"); !strings.HasPrefix(got, "503 ") { // There is no backend.
+		t.Errorf("during the script: %s", got)
+	}
+	fmt.Fprintln(lines, "ban req.url == /a")
+	lines.Close()
+	if err := <-started; err != nil {
+		t.Fatal(err)
+	}
+	eventually(t, "<nil>", func() string { return fmt.Sprint(d.Ready()) })
+	if a, b := get(address, "/a"), get(address, "/b"); !strings.HasPrefix(a, "503 ") || b != "200 2" {
+		t.Errorf("after the script: %q and %q", a, b)
+	}
+}
+
+func TestBansDuringStopsAndStartsAreKept(t *testing.T) {
+	t.Parallel()
+	const pages = 60
+	s := newSite(t, diskConfig(t, t.TempDir()))
+	for i := range pages {
+		s.expect(fmt.Sprint("/", i), "200 ")
+	}
+	var bans sync.WaitGroup
+	var finished atomic.Bool
+	bans.Go(func() {
+		defer finished.Store(true)
+		for i := 1; i < pages; i++ {
+			if reply := s.admin.Run(t.Context(), "test", "tag.purge", fmt.Sprint("page", i)); reply.Status != proto.StatusOK {
+				t.Errorf("page %d: %v", i, reply)
+			}
+		}
+	})
+	defer bans.Wait()
+	for again := true; again; {
+		again = !finished.Load()
+		s.ask("stop", "200 $")
+		s.ask("start", "200 $")
+	}
+	s.awaitRoute("/readyz", "200 ")
+	s.ask("stats n_object", `200 \S+ +1 `)
+	s.expect("/0", "200 1")
+}
+
+func TestDirectoryMayBeRemovedWhileStopped(t *testing.T) {
+	t.Parallel()
+	dir := filepath.Join(t.TempDir(), "store")
+	s := newSite(t, diskConfig(t, dir))
+	s.expect("/a", "200 1")
+	s.ask("stop", "200 $")
+	if err := os.RemoveAll(dir); err != nil {
+		t.Fatal(err)
+	}
+	s.ask("start", "200 $")
+	s.expect("/a", "200 2")
+	s.ask("stop", "200 $")
+	if _, err := Open(t.Context(), diskConfig(t, dir)); err == nil || !strings.Contains(err.Error(), "in use by another daemon") {
+		t.Errorf("a second daemon on the new directory: %v", err)
+	}
+
+	if err := os.WriteFile(filepath.Join(dir, "format"), []byte("cached store 99\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	s.ask("start", "300 Child failed to start: .*version 99")
+	s.ask("ban.url /", "300 The invalidation was not applied: .*version 99")
+}
