@@ -1,71 +1,233 @@
-// Package store is the disk tier.
 package store
 
 import (
-	"context"
+	"bufio"
+	"cmp"
 	"errors"
-	"iter"
+	"fmt"
 	"log/slog"
+	"sync"
 	"time"
 )
 
 // MinSize is the least Config.Size.
 const MinSize = 4 << 20
 
-// FS is the file system.
-type FS interface{}
+// closeLimit is how long Close waits for the disk.
+const closeLimit = 3 * stallLimit
+
+var errClosed = errors.New("the disk store is closed")
 
 // Config holds the settings of a store.
 type Config struct {
-	Dir    string
-	Size   int64
+	// Dir is created if need be. It must be empty, or a store.
+	Dir string
+	// Size bounds the bytes of all of the store's files.
+	Size int64
+	// Logger may be nil.
 	Logger *slog.Logger
-	FS     FS
+	// FS is [OS] if nil.
+	FS FS
 }
 
-// Stats holds the figures of a store.
-type Stats struct {
-	// Gauges.
-	Limit          int64 // Config.Size
-	Used           int64 // bytes in the directory
-	CatalogueBytes int64 // the part of Used that is not bodies
-	Files          int64 // body files
-	Records        int64 // in the catalogue
-	Loaded, ToLoad int64 // records of earlier runs: read so far, and in all
-	Distrusted     bool  // the store has failed, and will come back empty
-	// Totals.
-	Writes, WrittenBytes int64 // bodies
-	Reads, ReadBytes     int64
-	Syncs                int64 // commits of the catalogue
-	ReclaimedFiles       int64 // body files given up for room
-	Reclaimed            int64 // the live bodies in those
-	TooLarge             int64 // bodies that could never fit
-	WriteErrors          int64 // of body files; a full disk included
-	ReadErrors           int64
-	ChecksumErrors       int64 // bodies and records
-	CatalogueErrors      int64 // failed commits
+// Store is a directory in use. It serves one cache, once, and is safe for
+// concurrent use.
+type Store struct {
+	log     *slog.Logger
+	limits  limits
+	dir     Dir
+	db      *database
+	marker  marker
+	handles *handles
+
+	// What Open found.
+	inherited header
+	reset     string
+	toLoad    int64
+
+	totals   totals
+	problems problems
+
+	header header // as last committed, but for the time; commitLoop owns it
+
+	wake   chan struct{} // asks for a commit
+	failed chan struct{} // closed once failure is set
+	stop   chan struct{} // closed by Close
+	loops  sync.WaitGroup
+	close  func() error
+
+	layout sync.Mutex
+	buffer *bufio.Writer // guarded by layout
+
+	mu sync.Mutex
+	// Changes.
+	queue   []*batch // oldest first, until they are durable
+	queued  int64    // their bytes
+	journal map[uint64][]byte
+	ledger  map[string][]byte
+	// Body files.
+	files        map[uint64]*bodyFile
+	active       *bodyFile   // the one that takes frames, or nil
+	activeWeight int64       // its frames and records
+	evicted      []*bodyFile // those whose loss is yet to be reported
+	records      int64       // the live bodies in files
+	nextFile     uint64
+	ceiling      uint64 // nextFile must be below it to be used
+	// Room. The first two change only under layout too.
+	bodyBytes int64
+	allowance int64 // the size that the catalogue may grow to
+	usage     usage
+	// The end.
+	failure    error
+	revocation *revocation
+	closed     bool // changes are no longer taken
+	released   bool // the directory is no longer ours
 }
 
-// Store is a directory in use.
-type Store struct{}
+// Open locks a directory and opens the store in it, or creates one. It reads no
+// records or bodies. Contents that cannot be trusted are dropped, and
+// [Store.Reset] says why. A directory that is not a store of this version is
+// refused and left as it is.
+func Open(config Config) (*Store, error) {
+	s, err := open(config)
+	if err != nil {
+		return nil, fmt.Errorf("disk store %s: %w", config.Dir, err)
+	}
+	return s, nil
+}
 
-func Open(Config) (*Store, error) { return nil, errors.New("the disk tier is not available") }
+func open(config Config) (*Store, error) {
+	if config.Size < MinSize {
+		return nil, fmt.Errorf("a size of %d bytes is below the minimum of %d MiB", config.Size, MinSize>>20)
+	}
+	if config.FS == nil {
+		config.FS = OS{}
+	}
+	dir, err := config.FS.OpenDir(config.Dir)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{
+		log:     cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
+		limits:  limitsFor(config.Size),
+		dir:     dir,
+		handles: newHandles(dir),
+		wake:    make(chan struct{}, 1),
+		failed:  make(chan struct{}),
+		stop:    make(chan struct{}),
+		buffer:  bufio.NewWriterSize(nil, writeBuffer),
+		files:   map[uint64]*bodyFile{},
+	}
+	s.problems.limitLogging()
+	s.close = sync.OnceValue(s.shutDown)
 
-func (*Store) Close() error                                          { return nil }
-func (*Store) Stats() Stats                                          { return Stats{} }
-func (*Store) Reset() string                                         { return "" }
-func (*Store) LedgerLost() bool                                      { return false }
-func (*Store) Append([][]byte, func(uint64, []byte)) (uint64, error) { return 0, nil }
-func (*Store) Read(uint64, [][]byte) error                           { return nil }
-func (*Store) Put(uint64, []byte)                                    {}
-func (*Store) Patch(uint64, []byte)                                  {}
-func (*Store) Delete(uint64)                                         {}
-func (*Store) Record(uint64, []byte)                                 {}
-func (*Store) Trim(uint64)                                           {}
-func (*Store) Sync() error                                           { return nil }
-func (*Store) Journal() (iter.Seq2[uint64, []byte], uint64)          { return nil, 0 }
-func (*Store) Records(context.Context, func(uint64, []byte)) error   { return nil }
-func (*Store) Horizon() time.Time                                    { return time.Time{} }
-func (*Store) Save(string, []byte)                                   {}
-func (*Store) Remove(string)                                         {}
-func (*Store) Saved() iter.Seq2[string, []byte]                      { return nil }
+	r := recovery{dir: dir, limits: s.limits}
+	if err = r.run(); err == nil {
+		err = s.adopt(&r)
+	}
+	if err != nil {
+		r.close()
+		dir.Close()
+		return nil, err
+	}
+	if err := dir.Protect(); err != nil {
+		s.log.Warn("cannot make the directory of the disk store private", "error", err)
+	}
+	if s.reset != "" {
+		s.log.Warn("the disk store starts empty", "reason", s.reset, "ledger_lost", s.LedgerLost())
+	}
+
+	// The first commit records that a run is under way.
+	s.persist(func() error { return s.commit(&batch{}) })
+	s.loops.Go(s.commitLoop)
+	s.loops.Go(s.tendLoop)
+	return s, nil
+}
+
+// adopt takes over what recovery found, and fits it to the size.
+func (s *Store) adopt(r *recovery) (err error) {
+	if s.usage, err = r.db.usage(); err != nil {
+		return err
+	}
+	r.header.Ceiling, r.header.Closed = r.ceiling(), false
+	s.db, s.reset, s.journal, s.ledger = r.db, r.reset, r.journal, r.ledger
+	s.header, s.inherited, s.nextFile = r.header, r.header, r.header.Ceiling
+	s.allowance = max(s.usage.file, 2*s.limits.step)
+
+	for number, size := range r.bodies {
+		s.files[number] = &bodyFile{number: number, size: size}
+		s.bodyBytes += size + blockSize
+	}
+	for number, entry := range r.files {
+		f := s.files[number]
+		if f == nil {
+			s.enqueue(opDrop, placeOf(number, 0), nil, nil)
+			continue
+		}
+		f.filed, f.live, f.count = true, entry.live, entry.live.count()
+		s.records += int64(f.count)
+	}
+	if err := s.makeRoom(0); err != nil {
+		return err
+	}
+	s.reportLost(nil) // nothing is loaded, so there is nothing to report
+	s.toLoad = s.records
+	s.marker, err = openMarker(s.dir)
+	return err
+}
+
+// Reset returns why Open dropped the objects of earlier runs, or "".
+func (s *Store) Reset() string { return s.reset }
+
+// LedgerLost reports whether the ledger of an earlier run was dropped, as against
+// never having existed. It stays so over restarts, until a Save is durable.
+func (s *Store) LedgerLost() bool { return s.inherited.LedgerLost }
+
+// Horizon returns a time that no run which left a record outlived, by its own clock.
+func (s *Store) Horizon() time.Time { return time.Unix(0, s.inherited.Horizon) }
+
+// Close makes everything durable and unlocks the directory. Its error is that of
+// [Store.Sync], or says that the disk hangs, and then the lock stays until it answers.
+func (s *Store) Close() error { return s.close() }
+
+func (s *Store) shutDown() error {
+	result := make(chan error, 1)
+	go func() {
+		s.sweep()
+		s.mu.Lock()
+		s.closed = true
+		s.mu.Unlock()
+		close(s.stop)
+		s.loops.Wait()
+		result <- s.releaseDir()
+	}()
+	timer := time.NewTimer(closeLimit)
+	defer timer.Stop()
+	select {
+	case err := <-result:
+		return err
+	case <-timer.C:
+		return errStalled
+	}
+}
+
+// releaseDir closes every file, once nothing writes to the directory any more.
+func (s *Store) releaseDir() (err error) {
+	s.layout.Lock()
+	defer s.layout.Unlock()
+	s.mu.Lock()
+	var last *revocation
+	if s.failure != nil {
+		last = s.revoke()
+	}
+	s.released = true
+	s.mu.Unlock()
+	if last != nil {
+		<-last.done
+		err = s.awaitRevocation()
+	}
+	for _, f := range s.filesWhere(func(*bodyFile) bool { return true }) {
+		s.handles.forget(f.number)
+	}
+	return errors.Join(err, s.db.close(), s.marker.file.Close(), s.dir.Close())
+}
