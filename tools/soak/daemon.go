@@ -1,0 +1,94 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"cached/internal/rig"
+)
+
+// daemon is the cached under test.
+type daemon struct{ *rig.Daemon }
+
+func startDaemon(ctx context.Context, s settings, dir, vcl string) (daemon, error) {
+	vclPath := filepath.Join(dir, "soak.vcl")
+	if err := os.WriteFile(vclPath, []byte(vcl), 0o600); err != nil {
+		return daemon{}, err
+	}
+	flags := []string{
+		"-f", vclPath, "-s", "malloc," + s.memory, "--log-level", "warn",
+		"-l", "1M", // a larger log would look like growth until it had wrapped
+		// By default a page goes on after an include that broke off, as in Varnish.
+		"-p", "feature=+http2,+esi_include_onerror",
+		"-p", "ban_lurker_age=5",
+		// The clients close idle connections first, so no request races with a close.
+		"-p", "timeout_idle=600",
+	}
+	for _, timeout := range []string{"connect_timeout", "first_byte_timeout", "between_bytes_timeout"} {
+		flags = append(flags, "-p", fmt.Sprintf("%s=%.3f", timeout, s.originTimeout.Seconds()))
+	}
+	if s.disk != "none" {
+		flags = append(flags, "-s", "disk,"+filepath.Join(dir, "disk")+","+s.disk)
+	}
+	d, err := rig.NewDaemon(s.cached, dir, flags...)
+	if err != nil {
+		return daemon{}, err
+	}
+	if err := d.Start(); err != nil {
+		return daemon{}, err
+	}
+	if err := d.AwaitReady(ctx); err != nil {
+		d.Kill()
+		return daemon{}, err
+	}
+	return daemon{d}, nil
+}
+
+// sample reads the metrics. It is an error if the daemon has panicked, which a
+// client that retries would not notice.
+func (d daemon) sample(ctx context.Context) (sample, error) {
+	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
+	defer cancel()
+	if report, err := d.Run(ctx, "panic.show"); err == nil {
+		_, _ = d.Run(ctx, "panic.clear") // at worst, the panic is reported twice
+		return nil, fmt.Errorf("the daemon panicked: %s", report)
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+d.MetricsAddress+"/metrics", nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := (&http.Transport{DisableKeepAlives: true, DisableCompression: true}).RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	return parseSample(response.Body)
+}
+
+func parseSample(metrics io.Reader) (sample, error) {
+	s, lines := make(sample), bufio.NewScanner(metrics)
+	for lines.Scan() {
+		line := lines.Text()
+		nameEnd := strings.IndexAny(line, "{ ")
+		value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
+		if nameEnd > 0 && line[0] != '#' && err == nil {
+			s[line[:nameEnd]] += value
+		}
+	}
+	if err := lines.Err(); err != nil {
+		return nil, err
+	}
+	for _, g := range gauges {
+		if _, ok := s[g.metric]; !ok {
+			return nil, fmt.Errorf("the daemon has no metric %s", g.metric)
+		}
+	}
+	return s, nil
+}
