@@ -1,12 +1,44 @@
 GO ?= go
 # The race detector needs a C compiler; without one the tests run all the same.
-RACE := $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
+RACE = $(if $(filter 1,$(shell $(GO) env CGO_ENABLED)),-race)
+# The commit becomes part of the version wherever git can read it.
+VCS = -buildvcs=$(if $(shell git rev-parse HEAD 2>/dev/null),auto,false)
 FUZZTIME ?= 1m
+PREFIX ?= /usr/local
+export GIT_OPTIONAL_LOCKS = 0
 
-.PHONY: build test compat lint fuzz bench soak crash demo demo-cluster clean
+SOURCES := go.mod $(shell find ban cache cli cmd internal proto tools/dist -name '*.go' -o -name '*.vcl')
+PROGRAMS := cached cacheadm
+# What `make manual` writes to bin/share.
+SHARED := man/man7/cached-commands.7 man/man7/cached-parameters.7 $(foreach p,$(PROGRAMS), \
+	man/man1/$(p).1 bash-completion/completions/$(p) zsh/site-functions/_$(p) fish/vendor_completions.d/$(p).fish)
+
+.PHONY: all build manual install uninstall dist test compat lint fuzz bench soak crash demo demo-cluster clean
+
+all: build manual
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./cmd/...
+	CGO_ENABLED=0 $(GO) build $(VCS) -trimpath -o bin/ ./cmd/...
+
+manual: build
+	CGO_ENABLED=0 $(GO) run -trimpath ./tools/dist manual bin bin/share
+	@touch bin/share
+
+# After `make`, this is up to date, so `sudo make install` needs no Go.
+bin/share: $(SOURCES)
+	$(MAKE) manual
+
+install: bin/share
+	umask 022 && mkdir -p $(foreach dir,bin $(sort $(dir $(SHARED:%=share/%))),"$(DESTDIR)$(PREFIX)/$(dir)")
+	install -m 755 $(PROGRAMS:%=bin/%) "$(DESTDIR)$(PREFIX)/bin"
+	for file in $(SHARED); do install -m 644 bin/share/$$file "$(DESTDIR)$(PREFIX)/share/$$file" || exit 1; done
+
+uninstall:
+	rm -f $(foreach file,$(PROGRAMS:%=bin/%) $(SHARED:%=share/%),"$(DESTDIR)$(PREFIX)/$(file)")
+
+# PLATFORMS=linux/amd64 builds fewer than all four.
+dist: manual
+	CGO_ENABLED=0 $(GO) run -trimpath ./tools/dist release $(VCS) bin/share dist $(PLATFORMS)
 
 test:
 	$(GO) test $(RACE) $(TESTFLAGS) ./...
@@ -30,14 +62,15 @@ fuzz:
 	done
 
 bench: build
+	$(GO) build -o bin/ github.com/nats-io/nats-server/v2
 	$(GO) run ./tools/bench $(BENCHFLAGS)
 
 soak: build
 	$(GO) run ./tools/soak $(SOAKFLAGS)
 
-# The crash tests of `make test`, at full length.
+# The crash test of `make test`, ten times as long.
 crash:
-	$(GO) test $(TESTFLAGS) -count=1 -timeout 2h ./internal/proof -long
+	$(GO) test -count=1 -v -timeout 30m ./internal/proof -run Killed -kills 1000
 
 demo: build
 	$(GO) build -o bin/demo ./tools/demo
@@ -48,4 +81,4 @@ demo-cluster: build
 	bin/demo cluster
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

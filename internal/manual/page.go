@@ -117,14 +117,17 @@ func (p *Page) fill(text, macro string) {
 func (p *Page) wrap(text string) {
 	line := ""
 	for word := range strings.FieldsSeq(text) {
-		if line != "" && len(escape(line+word)) >= lineWidth {
-			p.line(escape(line))
+		if word = escape(word); len(word) > lineWidth/2 {
+			word = strings.ReplaceAll(word, ",", `,\:`) // A list without spaces may be wider than the screen.
+		}
+		if line != "" && len(line+word) >= lineWidth {
+			p.line(line)
 			line = ""
 		}
 		line = strings.TrimPrefix(line+" "+word, " ")
 	}
 	if line != "" {
-		p.line(escape(line))
+		p.line(line)
 	}
 }
 
