@@ -82,6 +82,7 @@ type Fill struct {
 	// The response under way, if object is not nil.
 	object   *Object
 	replaces *Object
+	covered  []*Object // the tiered objects that it hides, and would uncover if it were evicted
 	buffered bool
 	stored   bool // the body is being kept for the cache
 	writer   writer
@@ -310,6 +311,9 @@ func (f *Fill) dropPredecessors() {
 		if o != nil {
 			f.cache.kill(o)
 		}
+	}
+	for _, o := range f.covered {
+		f.cache.kill(o)
 	}
 }
 

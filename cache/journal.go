@@ -141,13 +141,15 @@ func (t *tiering) makeWay(o *Object) {
 	t.supersede(o, siblings)
 }
 
-// supersede durably withdraws the siblings that some request would get o instead of.
-func (t *tiering) supersede(o *Object, siblings []*Object) {
+// supersede durably withdraws, and returns, the siblings that some request would
+// get o instead of.
+func (t *tiering) supersede(o *Object, siblings []*Object) (covered []*Object) {
 	config := t.cache.config.Load()
 	for _, old := range siblings {
-		if old.is(tiered) && !old.is(superseded) && old.selector().overlaps(o.selector(), config) {
+		if old.is(tiered) && old.selector().overlaps(o.selector(), config) {
 			t.withdraw(old, superseded)
 			t.keepInMemory(old, warm)
+			covered = append(covered, old)
 		}
 	}
 	t.mu.Lock()
@@ -156,6 +158,7 @@ func (t *tiering) supersede(o *Object, siblings []*Object) {
 	if pending {
 		_ = t.sync() // The tier reports its failures, and the response is due anyway.
 	}
+	return covered
 }
 
 func (t *tiering) sync() error {

@@ -70,7 +70,10 @@ func (f *Fill) publish(o *Object) {
 	waiters := s.leave(f)
 	s.mu.Unlock()
 	if t != nil {
-		t.supersede(o, siblings) // those of fetches that ended since makeWay
+		// Other fetches may have ended since makeWay.
+		if covered := t.supersede(o, siblings); o.servable() {
+			f.covered = covered
+		}
 	}
 
 	for _, w := range waiters {

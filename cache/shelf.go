@@ -8,9 +8,9 @@ import (
 
 const (
 	// Each read from the tier can take a thread, so a disk that hangs must not
-	// collect them. A lookup that gets no turn within readPatience is a miss.
+	// collect them. A lookup that waits readPatience for other reads is a miss.
 	maxReads     = 64
-	readPatience = 5 * time.Second
+	readPatience = 10 * time.Second
 )
 
 // shelf moves bodies between memory and the tier.
@@ -24,13 +24,18 @@ type shelf struct {
 	credit int64
 
 	reading sync.Mutex
-	reads   map[*Object]func() *bulk
+	reads   map[*Object]*sharedRead
+}
+
+type sharedRead struct {
+	done chan struct{}
+	body *bulk
 }
 
 func newShelf() shelf {
 	return shelf{
 		wake: make(chan struct{}, 1), flushes: make(chan chan<- struct{}),
-		turns: make(chan struct{}, maxReads), reads: make(map[*Object]func() *bulk),
+		turns: make(chan struct{}, maxReads), reads: make(map[*Object]*sharedRead),
 	}
 }
 
@@ -169,20 +174,28 @@ func (o *Object) reserveBody() bool {
 // Calls for one object share one read.
 func (t *tiering) promote(o *Object) *bulk {
 	t.reading.Lock()
-	read := t.reads[o]
-	if read == nil {
-		read = sync.OnceValue(func() *bulk {
-			defer func() {
-				t.reading.Lock()
-				defer t.reading.Unlock()
-				delete(t.reads, o)
-			}()
-			return t.readBack(o)
-		})
+	read, underWay := t.reads[o]
+	if !underWay {
+		read = &sharedRead{done: make(chan struct{})}
 		t.reads[o] = read
 	}
 	t.reading.Unlock()
-	return read()
+	if underWay {
+		select {
+		case <-read.done:
+			return read.body
+		case <-time.After(readPatience):
+			return nil
+		}
+	}
+	defer func() {
+		t.reading.Lock()
+		defer t.reading.Unlock()
+		delete(t.reads, o)
+		close(read.done)
+	}()
+	read.body = t.readBack(o)
+	return read.body
 }
 
 func (t *tiering) readBack(o *Object) *bulk {

@@ -1,0 +1,172 @@
+package cache
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+)
+
+// memoryTier is a Tier that keeps its changes as a list, so that a test can
+// crash it after any of them.
+type memoryTier struct {
+	mu       sync.Mutex
+	start    tierImage // what it was opened with
+	changes  []func(*tierImage)
+	synced   int
+	bodies   map[uint64][]byte
+	place    uint64
+	capacity int // in bodies; zero is no limit
+	horizon  time.Time
+
+	appends, reads int
+	appendErr      error
+	beforeRead     func()
+	beforeVisit    func()
+}
+
+type tierImage struct {
+	records, journal map[uint64][]byte
+	last             uint64
+}
+
+func newMemoryTier() *memoryTier {
+	return &memoryTier{start: tierImage{records: map[uint64][]byte{}, journal: map[uint64][]byte{}}, bodies: map[uint64][]byte{}}
+}
+
+// image returns the state after n changes. It needs mu.
+func (m *memoryTier) image(n int) tierImage {
+	image := tierImage{maps.Clone(m.start.records), maps.Clone(m.start.journal), m.start.last}
+	for _, change := range m.changes[:n] {
+		change(&image)
+	}
+	return image
+}
+
+func (m *memoryTier) current() tierImage {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.image(len(m.changes))
+}
+
+// crash returns what the next run finds if a share of the unsynced changes survive.
+func (m *memoryTier) crash(share float64) *memoryTier {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	n := m.synced + int(share*float64(len(m.changes)-m.synced))
+	return &memoryTier{start: m.image(n), bodies: maps.Clone(m.bodies), place: m.place, capacity: m.capacity}
+}
+
+func (m *memoryTier) change(apply func(*tierImage)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.changes = append(m.changes, apply)
+}
+
+func (m *memoryTier) Append(body [][]byte, lost func(uint64, []byte)) (uint64, error) {
+	m.mu.Lock()
+	if m.appends++; m.appendErr != nil {
+		defer m.mu.Unlock()
+		return 0, m.appendErr
+	}
+	m.place++
+	place := m.place
+	m.bodies[place] = bytes.Join(body, nil)
+	var oldest uint64
+	if m.capacity > 0 && len(m.bodies) > m.capacity {
+		oldest = slices.Min(slices.Collect(maps.Keys(m.bodies)))
+		delete(m.bodies, oldest)
+	}
+	m.mu.Unlock()
+	if oldest != 0 {
+		record := m.current().records[oldest]
+		m.Delete(oldest)
+		lost(oldest, record)
+	}
+	return place, nil
+}
+
+func (m *memoryTier) Read(place uint64, body [][]byte) error {
+	if m.beforeRead != nil {
+		m.beforeRead()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.reads++
+	data, ok := m.bodies[place]
+	if !ok {
+		return errors.New("no such body")
+	}
+	for _, chunk := range body {
+		data = data[copy(chunk, data):]
+	}
+	return nil
+}
+
+func (m *memoryTier) Put(place uint64, record []byte) {
+	record = bytes.Clone(record)
+	m.change(func(i *tierImage) { i.records[place] = record })
+}
+
+func (m *memoryTier) Patch(place uint64, prefix []byte) {
+	prefix = bytes.Clone(prefix)
+	m.change(func(i *tierImage) {
+		if record, ok := i.records[place]; ok {
+			i.records[place] = slices.Concat(prefix, record[len(prefix):])
+		}
+	})
+}
+
+// Delete keeps the body, which is the worst case for a crash.
+func (m *memoryTier) Delete(place uint64) {
+	m.change(func(i *tierImage) { delete(i.records, place) })
+}
+
+func (m *memoryTier) Record(number uint64, entry []byte) {
+	entry = bytes.Clone(entry)
+	m.change(func(i *tierImage) { i.journal[number], i.last = entry, number })
+}
+
+func (m *memoryTier) Trim(number uint64) {
+	m.change(func(i *tierImage) { delete(i.journal, number) })
+}
+
+func (m *memoryTier) Sync() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.synced = len(m.changes)
+	return nil
+}
+
+func inOrder(entries map[uint64][]byte) iter.Seq2[uint64, []byte] {
+	return func(yield func(uint64, []byte) bool) {
+		for _, key := range slices.Sorted(maps.Keys(entries)) {
+			if !yield(key, entries[key]) {
+				return
+			}
+		}
+	}
+}
+
+func (m *memoryTier) Journal() (iter.Seq2[uint64, []byte], uint64) {
+	return inOrder(m.start.journal), m.start.last
+}
+
+func (m *memoryTier) Records(ctx context.Context, visit func(uint64, []byte)) error {
+	for place, record := range inOrder(m.start.records) {
+		if m.beforeVisit != nil {
+			m.beforeVisit()
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		visit(place, record)
+	}
+	return nil
+}
+
+func (m *memoryTier) Horizon() time.Time { return m.horizon }
