@@ -25,6 +25,8 @@ var (
 	ledgerKind  = kind("ledger")
 )
 
+var buckets = []kind{headerKind, filesKind, recordsKind, patchesKind, journalKind, ledgerKind}
+
 // ledgerPrefix starts the ledger's keys, since bbolt takes no empty one.
 const ledgerPrefix = "/"
 
@@ -38,7 +40,15 @@ type contents struct {
 
 // readContents reads and checks them. After an error, the header is still valid
 // unless it is zero.
-func readContents(tx *bolt.Tx, c *contents) (err error) {
+func (d *database) readContents(tx *bolt.Tx, c *contents) (err error) {
+	if err := checkTree(d.file, tx.Cursor().Bucket()); err != nil {
+		return err
+	}
+	for _, k := range buckets {
+		if err := checkTree(d.file, tx.Bucket(k)); err != nil {
+			return err
+		}
+	}
 	b := tx.Bucket(headerKind)
 	if b == nil {
 		return errors.New("it has no header")
@@ -116,6 +126,7 @@ func (e edits) write(b *bolt.Bucket, k kind, sum *digest) (err error) {
 
 // transaction gathers the effect of a batch of changes.
 type transaction struct {
+	db     *database
 	tx     *bolt.Tx
 	header *header
 
@@ -131,13 +142,13 @@ type fileEdits struct {
 }
 
 // writeBatch applies b, and then stores h, which it has brought up to date.
-func writeBatch(tx *bolt.Tx, b *batch, h *header) error {
-	for _, k := range []kind{headerKind, filesKind, recordsKind, patchesKind, journalKind, ledgerKind} {
+func (d *database) writeBatch(tx *bolt.Tx, b *batch, h *header) error {
+	for _, k := range buckets {
 		if _, err := tx.CreateBucketIfNotExists(k); err != nil {
 			return err
 		}
 	}
-	t := transaction{tx: tx, header: h, files: map[uint64]*fileEdits{}, journal: edits{}, ledger: edits{}}
+	t := transaction{db: d, tx: tx, header: h, files: map[uint64]*fileEdits{}, journal: edits{}, ledger: edits{}}
 	for c := range b.changes() {
 		if err := t.gather(c); err != nil {
 			return err
@@ -295,8 +306,10 @@ func (t *transaction) writeNested(k kind, key []byte, e edits, sum *digest, fill
 }
 
 func (t *transaction) drop(k kind, key []byte) error {
-	if parent := t.tx.Bucket(k); parent.Bucket(key) != nil {
-		return parent.DeleteBucket(key)
+	parent := t.tx.Bucket(k)
+	b := parent.Bucket(key)
+	if err := checkTree(t.db.file, b); err != nil || b == nil {
+		return err
 	}
-	return nil
+	return parent.DeleteBucket(key)
 }

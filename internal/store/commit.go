@@ -108,7 +108,7 @@ func (s *Store) commit(b *batch) error {
 	allowance := s.allowance
 	s.mu.Unlock()
 
-	err := s.db.update(allowance, func(tx *bolt.Tx) error { return writeBatch(tx, b, &h) })
+	err := s.db.update(allowance, func(tx *bolt.Tx) error { return s.db.writeBatch(tx, b, &h) })
 	if errors.Is(err, errWrecked) {
 		return err
 	}

@@ -1,21 +1,14 @@
 package store
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"os"
 	"runtime/debug"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 )
-
-const pageSize = 4096
-
-// errWrecked means that bbolt panicked or faulted, as it does on a damaged page.
-var errWrecked = errors.New("a page is damaged or unreadable")
 
 // database is bbolt, made to report damage as errors and to keep to a size.
 // One goroutine at a time writes to it.
@@ -34,7 +27,11 @@ func openDatabase(dir Dir, step int64) (*database, error) {
 		return nil, err
 	}
 	d := &database{dir: dir, file: file}
-	if err := checkMetaPages(file); err != nil {
+	info, err := file.Stat()
+	if err == nil && info.Size() > 0 {
+		err = checkRoots(file, info.Size())
+	}
+	if err != nil {
 		file.Close()
 		return nil, err
 	}
@@ -60,27 +57,6 @@ func openDatabase(dir Dir, step int64) (*database, error) {
 		return nil, err
 	}
 	return d, nil
-}
-
-// checkMetaPages fails unless both of bbolt's meta pages are intact. Given one
-// bad page bbolt would use the other, and undo the last commit in silence.
-func checkMetaPages(file *os.File) error {
-	const start, size = 16, 56 // of the fields, which their FNV-1a hash follows
-	if info, err := file.Stat(); err != nil || info.Size() == 0 {
-		return err
-	}
-	for page := range int64(2) {
-		var meta [size + 8]byte
-		if _, err := file.ReadAt(meta[:], page*pageSize+start); err != nil {
-			return fmt.Errorf("meta page %d: %w", page, err)
-		}
-		hash := fnv.New64a()
-		hash.Write(meta[:size])
-		if hash.Sum64() != binary.NativeEndian.Uint64(meta[size:]) {
-			return fmt.Errorf("meta page %d is damaged, so the last commit may be missing", page)
-		}
-	}
-	return nil
 }
 
 // guard turns a panic, or a fault on mapped memory, into an error.

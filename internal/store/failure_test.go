@@ -210,7 +210,10 @@ func TestHungDisk(t *testing.T) {
 			}
 			return nil
 		})
-		return func() { close(hung) }
+		return func() {
+			close(hung)
+			synctest.Wait() // for what was stuck, which needs the directory
+		}
 	}
 	within := func(t *testing.T, limit time.Duration) func() {
 		start := time.Now()

@@ -142,7 +142,7 @@ func (f *fixture) expect(want map[uint64]string) {
 // files returns the content of each file in the directory.
 func (f *fixture) files() map[string]string { return readDir(f.t, f.config.Dir) }
 
-func readDir(t *testing.T, dir string) map[string]string {
+func readDir(t testing.TB, dir string) map[string]string {
 	t.Helper()
 	entries, err := os.ReadDir(dir)
 	must(t, err)

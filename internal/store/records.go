@@ -33,6 +33,11 @@ func (sc *scanner) scan(number uint64, visit func([]record) bool) error {
 	var entry *fileEntry
 	err := sc.db.view(func(tx *bolt.Tx) (err error) {
 		readAhead(tx)
+		for _, k := range []kind{recordsKind, patchesKind} {
+			if err := checkTree(sc.db.file, bucketOf(tx, k, number)); err != nil {
+				return err
+			}
+		}
 		if entry, err = readFileEntry(tx, number); err != nil {
 			return err
 		}

@@ -112,7 +112,7 @@ func (r *recovery) read() (err error) {
 	if _, ok := r.sizes[catalogueName]; !ok {
 		err = errors.New("it is missing")
 	} else if r.db, err = openDatabase(r.dir, r.limits.step); err == nil {
-		err = r.db.view(func(tx *bolt.Tx) error { return readContents(tx, &r.contents) })
+		err = r.db.view(func(tx *bolt.Tx) error { return r.db.readContents(tx, &r.contents) })
 	}
 	switch {
 	case markerErr != nil:
@@ -155,7 +155,7 @@ func (r *recovery) rebuild() error {
 		return err
 	}
 	h := r.header
-	err = r.db.update(r.limits.catalogue, func(tx *bolt.Tx) error { return writeBatch(tx, &b, &h) })
+	err = r.db.update(r.limits.catalogue, func(tx *bolt.Tx) error { return r.db.writeBatch(tx, &b, &h) })
 	if errors.Is(err, bolterrors.ErrMaxSizeReached) && len(r.ledger) > 0 {
 		r.loseLedger()
 		return r.rebuild()

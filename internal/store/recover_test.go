@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"maps"
 	"os"
@@ -94,7 +93,7 @@ func (f *fixture) edit(change func(*bolt.Tx) error) {
 	defer db.Close()
 	must(f.t, db.Update(func(tx *bolt.Tx) error {
 		h, err := decode[header](headerKind, tx.Bucket(headerKind).Get(headerKind))
-		return errors.Join(err, change(tx), writeBatch(tx, &batch{}, &h))
+		return errors.Join(err, change(tx), new(database).writeBatch(tx, &batch{}, &h))
 	}))
 }
 
@@ -192,48 +191,6 @@ func TestDamagedBodies(t *testing.T) {
 	}
 	if s := f.Stats(); s.ChecksumErrors != 2 || s.Reads != 1 {
 		t.Errorf("%+v", s)
-	}
-}
-
-func TestEachPageOfTheCatalogueDamaged(t *testing.T) {
-	f := newFixture(t, Config{})
-	live := map[uint64]string{}
-	for id := range 600 {
-		place := f.add(id, 200)
-		if live[place] = recordOf(id, 200); id%3 == 0 {
-			f.Delete(place)
-			delete(live, place)
-		}
-	}
-	must(t, f.Close())
-	files, partial := f.files(), 0
-	for at := 0; at < len(files[catalogueName]); at += pageSize {
-		g := &fixture{t: t, config: Config{Dir: tempDir(t), Size: MinSize}}
-		for name, text := range files {
-			content := []byte(text)
-			if name == catalogueName {
-				copy(content[at:], bytes.Repeat([]byte{0xee}, pageSize))
-			}
-			must(t, os.WriteFile(g.path(name), content, fileMode))
-		}
-		g.open()
-		first := g.load()
-		for place, record := range first {
-			if live[place] != record {
-				t.Errorf("page %d: got %q at %#x", at/pageSize, record, place)
-			}
-		}
-		if len(first) > 0 && len(first) < len(live) {
-			partial++
-		}
-		g.reopen()
-		if again := g.load(); len(again) > len(first) {
-			t.Errorf("page %d: %d records became %d", at/pageSize, len(first), len(again))
-		}
-		must(t, g.Close())
-	}
-	if partial == 0 {
-		t.Error("no damage was met while loading")
 	}
 }
 

@@ -166,10 +166,23 @@ func (w *world) run(t *testing.T) {
 	d.onCrash = func() { end = time.Now() }
 	w.note("run %d: fuse %d, killed %t", w.runs, d.fuse, d.killed)
 
+	// A power cut can undo the removal of a file and keep what took its room.
+	d.measure()
+	found := d.peak
 	var err error
 	p.store, err = Open(Config{Dir: "simulated", Size: MinSize, FS: d})
 	must(t, err)
 	defer p.store.Close()
+	d.mu.Lock()
+	if d.peak > max(found, MinSize) {
+		t.Errorf("opening grew the files from %d to %d bytes", found, d.peak)
+	}
+	if found > MinSize {
+		w.tally["found too large"]++
+	}
+	d.peak = 0
+	d.measure()
+	d.mu.Unlock()
 	clean := !d.crashed() && p.serve(t)
 
 	if w.disk = d.crash(); !clean {
