@@ -98,6 +98,8 @@ func (c *Config) Load() (err error) {
 		return errors.New("no NATS server is given")
 	case c.Name != "" && !validName.MatchString(c.Name):
 		return fmt.Errorf("the cluster's name %q must be 1 to 64 letters, digits, - or _", c.Name)
+	case strings.HasSuffix(c.Name, rosterSuffix):
+		return fmt.Errorf("the cluster's name cannot end in %s, which marks another cluster's list of nodes", rosterSuffix)
 	case c.Node == "" || len(c.Node) > maxNodeName:
 		return fmt.Errorf("the node's name must have 1 to %d bytes", maxNodeName)
 	case c.Replicas < 0 || c.Replicas > maxReplicas:

@@ -27,6 +27,11 @@ func (s *session) follow() (err error) {
 		return err
 	}
 	state, err := s.inspect(s.ctx, s.stream)
+	if at := s.where(); err == nil && state.end().Stream == at.Stream && state.end().Seq < at.Seq {
+		// A replica may have delivered what the leader is still storing.
+		sleep(s.ctx, s.config.Heartbeat)
+		state, err = s.inspect(s.ctx, s.stream)
+	}
 	if err != nil {
 		return err
 	}
@@ -238,10 +243,10 @@ func (s *session) watch(state report) (err error) {
 		}
 		s.confirm(state.clock.asked)
 		startSending()
+		at := s.where() // before the pause, which lets the leader store what a replica has
 		if !sleep(s.ctx, s.config.Heartbeat-time.Since(state.clock.asked)) {
 			return nil
 		}
-		at := s.where()
 		if state, err = s.inspect(s.ctx, s.stream); err != nil {
 			return err
 		}

@@ -26,6 +26,8 @@ type card struct {
 	Run    string        `json:"run"`
 	Outbox int64         `json:"outbox"`
 	Uptime time.Duration `json:"uptime"`
+	// Steady is for how long the node has been filing cards without a break.
+	Steady time.Duration `json:"steady"`
 }
 
 // roster is the stream of cards, and the session that it is reached through.
@@ -47,10 +49,14 @@ type presence struct {
 func (n *Node) card() card {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return card{
+	c := card{
 		position: n.position, Name: n.config.Node, Run: n.run.String(),
 		Outbox: int64(len(n.outbox.letters)), Uptime: time.Since(n.started),
 	}
+	if p := n.presence; time.Since(p.filed) < n.beats(patienceBeats) {
+		c.Steady = p.filed.Sub(p.steady)
+	}
+	return c
 }
 
 func (c card) encode() []byte {

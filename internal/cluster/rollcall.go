@@ -141,6 +141,18 @@ func (c *rollCall) read(ctx context.Context, runs map[string]bool) error {
 	return reads.Wait()
 }
 
+// steady reports whether some node has been able to file its card for as long as
+// it takes to count as dead.
+func (c *rollCall) steady() bool {
+	longest := c.card().Steady
+	for _, p := range c.peers {
+		if p.silence < c.beats(patienceBeats) {
+			longest = max(longest, p.Steady)
+		}
+	}
+	return longest >= c.beats(liveBeats)
+}
+
 // members describes the peers that keep selects. It leaves out a silent run whose
 // name was taken over by one that started later, as that is a restart.
 func (c *rollCall) members(keep func(*peer) bool) (members []Member) {

@@ -21,7 +21,6 @@ const (
 // Letters carry no Nats-Msg-Id. The server would remember the id of a message
 // that it has lost or purged, and swallow the copy that makes up for it.
 func (s *session) send() error {
-	s.update(s.outbox.rewind)
 	for s.ctx.Err() == nil {
 		if data := s.nextLetter(); data != nil {
 			_, err := s.js.PublishAsync(s.names.subject, data, jetstream.WithRetryAttempts(0))

@@ -45,7 +45,10 @@ func (n *Node) runSession(server *url.URL) error {
 	s.work.Wait()
 	s.js.CleanupPublisher()
 	s.conn.Close()
-	n.update(func() { n.server, n.presence.roster = "", nil })
+	n.update(func() {
+		n.server, n.presence.roster = "", nil
+		n.outbox.rewind()
+	})
 	return fmt.Errorf("%s: %w", server.Host, context.Cause(s.ctx))
 }
 

@@ -20,10 +20,12 @@ type names struct {
 	ask             string
 }
 
+const rosterSuffix = "-presence"
+
 func namesOf(cluster string) names {
 	presence := "cached-presence." + cluster
 	return names{
-		stream: "cached-" + cluster, subject: "cached." + cluster, roster: "cached-" + cluster + "-presence",
+		stream: "cached-" + cluster, subject: "cached." + cluster, roster: "cached-" + cluster + rosterSuffix,
 		cards: presence + ".card.", answers: presence + ".answer.", ask: presence + ".ask",
 	}
 }
@@ -42,6 +44,7 @@ const (
 	codeNoMemory     jetstream.ErrorCode = 10028
 	codeNoStorage    jetstream.ErrorCode = 10047
 	codeNotClustered jetstream.ErrorCode = 10074
+	codeNoSuchTier   jetstream.ErrorCode = 10120
 )
 
 func codeOf(err error) jetstream.ErrorCode {
@@ -101,13 +104,21 @@ func (s *session) create(config jetstream.StreamConfig) (jetstream.Stream, error
 			s.log.Info("cluster: created a stream", "stream", config.Name, "replicas", config.Replicas)
 			return stream, nil
 		}
-		// A server that is down or full is no reason to settle for fewer replicas for good.
-		code := codeOf(err)
-		tooFew := code == codeNotClustered || code == codeNoPeers && !lacksRoom(err) && !strings.Contains(err.Error(), "offline")
-		if !tooFew || s.config.Replicas != 0 || config.Replicas == 1 {
+		if s.config.Replicas != 0 || config.Replicas == 1 || !s.allowsFewer(err) {
 			return nil, err
 		}
 	}
+}
+
+// allowsFewer reports whether err says that the deployment can never have that many
+// replicas. A server that is down or full is no reason to settle for fewer for good.
+func (s *session) allowsFewer(err error) bool {
+	if lacksRoom(err) {
+		// A lone server charges the account for each replica before it refuses them.
+		return s.conn.ConnectedClusterName() == ""
+	}
+	code := codeOf(err)
+	return code == codeNotClustered || code == codeNoSuchTier || code == codeNoPeers && !strings.Contains(err.Error(), "offline")
 }
 
 // report is the state of a stream, from a server that can vouch for it.

@@ -134,16 +134,13 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 	if call.clock.asked.Sub(r.attendance().rebuilt) < liveFor {
 		return errRebuilding
 	}
-	// Silence means death only if a card could have been filed all the while. A peer
-	// is judged once, when its card is fresh from the roster.
 	dead := make(map[*peer]bool)
 	awaited := func(p *peer) bool { return !p.reaches(target) && !dead[p] }
 	for wait := firstWait; ; wait = min(2*wait, r.config.Heartbeat/2) {
 		if err := call.hear(ctx, wait, awaited); err != nil {
 			return err
 		}
-		own := r.attendance()
-		steady := own.filed.Sub(own.steady) >= liveFor && time.Since(own.filed) < r.beats(patienceBeats)
+		steady := call.steady() // else silence may be the roster's fault, and is no sign of death
 		*result = SyncResult{Applied: 1}
 		end := r.streamEnd()
 		for _, p := range call.peers {

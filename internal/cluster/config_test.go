@@ -1,0 +1,213 @@
+package cluster
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/jwt/v2"
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nkeys"
+
+	"cached/cache"
+)
+
+const secret = "hunter2"
+
+func writeFile(t *testing.T, contents []byte) string {
+	name := filepath.Join(t.TempDir(), "file")
+	must(t, os.WriteFile(name, contents, 0o600))
+	return name
+}
+
+func newKey(t *testing.T, kind nkeys.PrefixByte) (pair nkeys.KeyPair, public string, seed []byte) {
+	pair, err := nkeys.CreatePair(kind)
+	must(t, err)
+	public, err = pair.PublicKey()
+	must(t, err)
+	seed, err = pair.Seed()
+	must(t, err)
+	return pair, public, seed
+}
+
+func TestBadSettings(t *testing.T) {
+	junk := writeFile(t, []byte(secret))
+	_, _, seed := newKey(t, nkeys.PrefixByteUser)
+	decorated, err := jwt.DecorateSeed(seed)
+	must(t, err)
+	server := func(url string) func(*Config) { return func(c *Config) { c.URLs = append(c.URLs, url) } }
+	for _, c := range []struct {
+		change func(*Config)
+		want   string
+	}{
+		{func(c *Config) { c.URLs = nil }, "no NATS server"},
+		{server(""), "URL 2 of 2: expected"},
+		{server("nats://me:" + secret + "%zz@127.0.0.1"), "percent-encoded"},
+		{server("nats://me:" + secret + "/x@127.0.0.1"), "percent-encoded"},
+		{server("nats://" + secret + "#x@127.0.0.1"), "percent-encoded"},
+		{server("http://" + secret + "@127.0.0.1"), "nats or tls"},
+		{func(c *Config) { c.Name = "a.b" }, "letters, digits"},
+		{func(c *Config) { c.Name = "shop-presence" }, "cannot end in"},
+		{func(c *Config) { c.Node = strings.Repeat("n", 256) }, "1 to 255 bytes"},
+		{func(c *Config) { c.Replicas = 6 }, "1 to 5 replicas"},
+		{func(c *Config) { c.Retention = time.Millisecond }, "at least 1s"},
+		{func(c *Config) { c.TLSCert = junk }, "go together"},
+		{func(c *Config) { c.TLSCert, c.TLSKey = junk, junk }, "the TLS certificate"},
+		{func(c *Config) { c.TLSCA = junk }, "no PEM certificate"},
+		{func(c *Config) { c.CredsFile = junk + ".missing" }, "no such file"},
+		{func(c *Config) { c.CredsFile = junk }, "JWT and seed"},
+		{func(c *Config) { c.CredsFile = writeFile(t, seed) }, "JWT and seed"},
+		{func(c *Config) { c.CredsFile = writeFile(t, decorated) }, "JWT and seed"},
+	} {
+		config := Config{URLs: []string{"127.0.0.1"}, Node: "a"}
+		c.change(&config)
+		if err := config.Check(); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), secret) {
+			t.Errorf("got %v, want an error with %q and no secret", err, c.want)
+		}
+	}
+}
+
+func as(user string) func(*Config) {
+	return func(c *Config) { c.URLs[0] = "nats://" + user + "@" + c.URLs[0] }
+}
+
+// refused returns once a node with those settings has reported the problem.
+func (b *broker) refused(problem string, changes ...func(*Config)) *edge {
+	b.t.Helper()
+	e := newEdge(b.t, "refused", []*broker{b}, changes...).start()
+	e.awaitProblem(problem)
+	if e.isReady() {
+		b.t.Errorf("a node is ready in spite of %q", problem)
+	}
+	return e
+}
+
+func TestPasswordAndToken(t *testing.T) {
+	t.Parallel()
+	for user, change := range map[string]func(*server.Options){
+		"me:" + secret + "%2F": func(o *server.Options) { o.Username, o.Password = "me", secret+"/" },
+		secret:                 func(o *server.Options) { o.Authorization = secret },
+	} {
+		nats := startBroker(t, change)
+		good, bad := nats.join("good", as(user)), nats.refused("Authorization Violation", as(user+"x"))
+		nats.stop()
+		good.awaitProblem("cannot follow")
+		for _, e := range []*edge{good, bad} {
+			if said := fmt.Sprintf("%+v %s %s", e.Status(), e.roll(), &e.logs); strings.Contains(said, secret) {
+				t.Errorf("the secret is in %s", said)
+			}
+		}
+	}
+}
+
+func TestCredentialsFile(t *testing.T) {
+	t.Parallel()
+	operator, operatorID, _ := newKey(t, nkeys.PrefixByteOperator)
+	resolver := new(server.MemAccResolver)
+	newAccount := func(limits jwt.JetStreamLimits) (nkeys.KeyPair, string) {
+		account, id, _ := newKey(t, nkeys.PrefixByteAccount)
+		claims := jwt.NewAccountClaims(id)
+		claims.Limits.JetStreamLimits = limits
+		token, err := claims.Encode(operator)
+		must(t, err)
+		must(t, resolver.Store(id, token))
+		return account, id
+	}
+	_, system := newAccount(jwt.JetStreamLimits{})
+	// Like a hosted account, it has no memory storage and little disk.
+	account, _ := newAccount(jwt.JetStreamLimits{DiskStorage: 100 << 20, Streams: -1, Consumer: -1})
+	_, user, seed := newKey(t, nkeys.PrefixByteUser)
+	token, err := jwt.NewUserClaims(user).Encode(account)
+	must(t, err)
+	creds, err := jwt.FormatUserConfig(token, seed)
+	must(t, err)
+	nats := startBroker(t, func(o *server.Options) {
+		o.TrustedKeys, o.AccountResolver, o.SystemAccount = []string{operatorID}, resolver, system
+	})
+
+	nats.refused("Authorization Violation")
+	nats.join("a", func(c *Config) {
+		c.CredsFile, c.Retention = writeFile(t, creds), time.Second
+		must(t, c.Load())
+		must(t, os.Remove(c.CredsFile))
+	})
+}
+
+// newCertificate returns one that is its own authority, and its files.
+func newCertificate(t *testing.T) (pair tls.Certificate, certFile, keyFile string) {
+	public, private, err := ed25519.GenerateKey(nil)
+	must(t, err)
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	must(t, err)
+	key, err := x509.MarshalPKCS8PrivateKey(private)
+	must(t, err)
+	certFile = writeFile(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}))
+	keyFile = writeFile(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
+	pair, err = tls.LoadX509KeyPair(certFile, keyFile)
+	must(t, err)
+	return pair, certFile, keyFile
+}
+
+func TestTLS(t *testing.T) {
+	t.Parallel()
+	pair, cert, key := newCertificate(t)
+	_, otherCert, _ := newCertificate(t)
+	trusted := x509.NewCertPool()
+	trusted.AddCert(pair.Leaf)
+	nats := startBroker(t, func(o *server.Options) {
+		o.TLSConfig = &tls.Config{Certificates: []tls.Certificate{pair}, ClientCAs: trusted, ClientAuth: tls.RequireAndVerifyClientCert}
+		o.TLSTimeout = deadline.Seconds()
+	})
+	e := nats.refused("unknown authority", func(c *Config) { c.TLSCA, c.TLSCert, c.TLSKey = otherCert, cert, key })
+	// A renewed file is taken up without a restart.
+	contents, err := os.ReadFile(cert)
+	must(t, err)
+	must(t, os.WriteFile(otherCert, contents, 0o600))
+	e.ready()
+
+	plain := startBroker(t)
+	plain.refused("secure connection not available", func(c *Config) { c.TLSCA = cert })
+	plain.refused("secure connection not available", func(c *Config) { c.URLs[0] = "tls://" + c.URLs[0] })
+}
+
+func TestServerWithoutJetStream(t *testing.T) {
+	t.Parallel()
+	startBroker(t, func(o *server.Options) { o.JetStream = false }).refused("JetStream is not enabled")
+}
+
+func TestSetUpOfTheManual(t *testing.T) {
+	t.Parallel()
+	manual, err := os.ReadFile("../../docs/cluster.md")
+	must(t, err)
+	_, cert, key := newCertificate(t)
+	text := strings.NewReplacer("$CACHED_PASSWORD", secret, "/etc/nats/nats1.pem", cert, "/etc/nats/ca.pem", cert, "/etc/nats/nats1.key", key).
+		Replace(strings.Split(string(manual), "```")[1])
+	parsed, err := server.ProcessConfigFile(writeFile(t, []byte(text)))
+	must(t, err)
+	equal(t, "whether each write is synced", parsed.SyncAlways, true)
+	nats := startBroker(t, func(o *server.Options) { o.Accounts, o.Users = parsed.Accounts, parsed.Users })
+
+	shop := func(c *Config) { c.Name = "shop" }
+	a, b := nats.join("a", shop, as("cached:"+secret), unhurried), nats.join("b", shop, as("cached:"+secret), unhurried)
+	b.fill("/1", "/2")
+	a.ban("/1")
+	equal(t, "nodes that applied", a.sync().Applied, 2)
+	b.stop()
+	equal(t, "the members", a.roll(), "a")
+	a.ban("/2")
+	a.flush()
+	b.start().ready().expect(cache.Miss, "/1", "/2")
+
+	// The permissions are for one cluster.
+	nats.refused("Permissions Violation", as("cached:"+secret), brisk)
+}
