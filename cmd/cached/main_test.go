@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"io"
 	"io/fs"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -231,5 +233,81 @@ func TestMemorySizes(t *testing.T) {
 		if c.got != c.want {
 			t.Errorf("%s: got %d MiB, want %d", c.what, c.got/m, c.want/m)
 		}
+	}
+}
+
+// inBackground runs varnishd in dir. It returns the output of a start that failed,
+// or a function that ends the daemon.
+func inBackground(t *testing.T, dir string, flags ...string) (stop func(), failure string) {
+	self, err := os.Executable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pidFile := filepath.Join(t.TempDir(), "pid")
+	command := &exec.Cmd{Path: self, Dir: dir, Args: append([]string{"varnishd", "-P", pidFile}, local(t, flags...)...)}
+	if output, err := command.CombinedOutput(); err != nil {
+		return nil, string(output)
+	}
+	text, _ := os.ReadFile(pidFile)
+	pid, err := strconv.Atoi(string(text))
+	if err != nil || pid <= 1 {
+		t.Fatalf("the pid file holds %q", text)
+	}
+	stop = sync.OnceFunc(func() {
+		if err := syscall.Kill(pid, syscall.SIGTERM); err != nil {
+			t.Fatal(err)
+		}
+		for deadline := time.Now().Add(time.Minute); len(text) > 0; time.Sleep(5 * time.Millisecond) {
+			if text, _ = os.ReadFile(pidFile); time.Now().After(deadline) {
+				t.Fatal("the daemon did not end")
+			}
+		}
+	})
+	t.Cleanup(stop)
+	return stop, ""
+}
+
+func TestDiskStoreInTheBackground(t *testing.T) {
+	dir := t.TempDir()
+	flags := []string{"-b", "none", "-s", "disk,store,4m"}
+	if _, failure := inBackground(t, dir, flags...); failure != "" {
+		t.Fatal(failure)
+	}
+	if _, failure := inBackground(t, dir, flags...); !strings.Contains(failure, "/store: the directory is in use") {
+		t.Errorf("a second daemon: %q", failure)
+	}
+	if _, err := os.Stat(filepath.Join(dir, "store", "format")); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestDiskStoreBelongsToTheJailsUser(t *testing.T) {
+	jail, err := daemon.ParseJail("unix,user=nobody")
+	if err != nil || os.Geteuid() != 0 {
+		t.Skip("this needs root, and a user named nobody")
+	}
+	dir := t.TempDir()
+	if err := errors.Join(os.Chmod(filepath.Dir(dir), 0o755), os.Mkdir(filepath.Join(dir, "roots"), 0o700)); err != nil {
+		t.Fatal(err)
+	}
+	start := func(name string) (func(), string) {
+		return inBackground(t, dir, "-j", "unix,user=nobody", "-b", "none", "-s", "disk,"+name+",4m")
+	}
+	for range 2 {
+		stop, failure := start("new/store")
+		if failure != "" {
+			t.Fatal(failure)
+		}
+		stop()
+	}
+	files, _ := filepath.Glob(filepath.Join(dir, "new/store/*"))
+	for _, name := range append(files, filepath.Join(dir, "new/store"), filepath.Join(dir, "new/store/format")) {
+		var info syscall.Stat_t
+		if err := syscall.Stat(name, &info); err != nil || int(info.Uid) != jail.UID || info.Mode&0o077 != 0 {
+			t.Errorf("%s: owner %d, mode %o (%v)", name, info.Uid, info.Mode, err)
+		}
+	}
+	if _, failure := start("roots"); !strings.Contains(failure, "must own the directory") {
+		t.Errorf("a directory of root's: %q", failure)
 	}
 }

@@ -1,7 +1,9 @@
 package backend
 
 import (
+	"cmp"
 	"context"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -42,6 +44,18 @@ type lookupResult struct {
 // changeFunc is told of new addresses, and of the first failed lookup in a row
 // together with the addresses that stay in use.
 type changeFunc func(now []netip.AddrPort, err error)
+
+// containedResolver makes a failed lookup of one that panics.
+type containedResolver struct {
+	resolver endpoint.Resolver // nil is the system's
+	env      Env
+}
+
+func (r containedResolver) LookupNetIP(ctx context.Context, network, host string) (addrs []netip.Addr, err error) {
+	resolver := cmp.Or[endpoint.Resolver](r.resolver, net.DefaultResolver)
+	panicked := r.env.contain("the lookup of "+host, func() { addrs, err = resolver.LookupNetIP(ctx, network, host) })
+	return addrs, cmp.Or(panicked, err)
+}
 
 // newAddressBook takes the outcome of parsing the host. If that failed, so
 // does every connection.

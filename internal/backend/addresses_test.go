@@ -1,9 +1,12 @@
 package backend
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -90,5 +93,21 @@ func TestConnectByNameOrPortAlone(t *testing.T) {
 	}
 	if _, err := f.start(Config{Host: "gone.test", Resolver: new(mockDNS).set()}).Connect(t.Context(), Dial{}); err == nil {
 		t.Error("connected to a name without addresses")
+	}
+}
+
+type panickingDNS struct{}
+
+func (panickingDNS) LookupNetIP(context.Context, string, string) ([]netip.Addr, error) {
+	panic("a bug")
+}
+
+func TestPanicInALookupFailsIt(t *testing.T) {
+	f := newFixture(t)
+	var reported atomic.Bool
+	f.OnPanic = func(string) { reported.Store(true) }
+	_, err := f.start(Config{Host: "web.test", Resolver: panickingDNS{}}).Connect(t.Context(), Dial{Timeout: time.Minute})
+	if err == nil || !strings.Contains(err.Error(), "a bug") || !reported.Load() {
+		t.Errorf("Connect returned %v; reported: %t", err, reported.Load())
 	}
 }

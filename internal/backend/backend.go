@@ -18,6 +18,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -42,6 +43,24 @@ type Env struct {
 	Stats  *stats.Registry
 	Log    *txlog.Log // nil discards
 	Pools  *Pools     // one for all the VCLs of a daemon
+	// OnPanic, if not nil, is told of a panic in a probe or a name lookup.
+	OnPanic func(report string)
+}
+
+// contain runs one round of a background task, and turns its panic into an error.
+func (e Env) contain(task string, round func()) (err error) {
+	defer func() {
+		cause := recover()
+		if cause == nil {
+			return
+		}
+		err = fmt.Errorf("internal error in %s: %v", task, cause)
+		if e.OnPanic != nil {
+			e.OnPanic(fmt.Sprintf("panic in %s: %v\n\n%s", task, cause, debug.Stack()))
+		}
+	}()
+	round()
+	return nil
 }
 
 // Backend is an origin server. It is safe for concurrent use.
@@ -64,7 +83,7 @@ type Backend struct {
 func New(config Config, env Env) *Backend {
 	b := &Backend{config: config.withDefaults(), env: env, shard: env.Stats.Shard()}
 	b.Touch()
-	b.counters.Store(new(stats.Group))
+	b.counters.Store(stats.NewGroup(stats.VBE))
 	b.pool = env.Pools.acquire(b.config, env)
 	b.shard.Inc(stats.NBackend)
 	if b.config.Probe != nil {

@@ -59,7 +59,7 @@ type fixture struct {
 
 func newFixture(t *testing.T) *fixture {
 	records := new(txlogtest.Recorder)
-	return &fixture{t, Env{"boot", param.NewTable(), stats.NewRegistry(), txlog.New(records), new(Pools)}, records}
+	return &fixture{t, Env{VCL: "boot", Params: param.NewTable(), Stats: stats.NewRegistry(), Log: txlog.New(records), Pools: new(Pools)}, records}
 }
 
 // start returns a warm backend named "web".

@@ -67,7 +67,7 @@ func (ps *Pools) acquire(c Config, env Env) *pool {
 			p.tlsConfig = d.tls.clientConfig(d.serverName)
 		}
 		if c.Path == "" {
-			p.addresses = newAddressBook(d.address, addressErr, c.Resolver, func(now []netip.AddrPort, err error) {
+			p.addresses = newAddressBook(d.address, addressErr, containedResolver{c.Resolver, env}, func(now []netip.AddrPort, err error) {
 				p.addressesChanged(env.Log, now, err)
 			})
 		}

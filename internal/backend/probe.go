@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"cached/internal/stats"
@@ -92,6 +93,7 @@ type outcome struct {
 	reached [numMilestones]bool
 	elapsed time.Duration // zero without a response
 	message string        // the status line, or what went wrong
+	untried bool          // there was no descriptor for a socket
 }
 
 // history is the results of the latest probes.
@@ -153,16 +155,23 @@ func (p *prober) stop() {
 
 func (p *prober) run(ctx context.Context) {
 	for {
-		o := p.poll(ctx)
-		if ctx.Err() != nil {
-			return
-		}
-		p.update(o, func(h *history) { h.add(o) })
+		_ = p.backend.env.contain("the probe of "+p.backend.config.Name, func() { p.probe(ctx) }) // It has been reported.
 		select {
 		case <-time.After(p.Interval):
 		case <-ctx.Done():
 			return
 		}
+	}
+}
+
+// probe polls once. A failure that is ours and not the origin's leaves its health alone.
+func (p *prober) probe(ctx context.Context) {
+	switch o := p.poll(ctx); {
+	case ctx.Err() != nil:
+	case o.untried:
+		p.backend.env.Log.Printf(0, txlog.Error, "backend %s: not probed: %s", p.backend.config.Name, o.message)
+	default:
+		p.update(o, func(h *history) { h.add(o) })
 	}
 }
 
@@ -217,6 +226,7 @@ func (p *prober) poll(running context.Context) (o outcome) {
 	if err != nil {
 		p.backend.countFailure(err)
 		o.message = "Open error " + describe(err)
+		o.untried = errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 		return o
 	}
 	defer conn.discard()

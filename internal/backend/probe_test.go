@@ -6,6 +6,7 @@ import (
 	"io"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -126,4 +127,22 @@ func TestFullWindow(t *testing.T) {
 	if r := b.Report(); !b.Healthy() || r.Good != 64 || !b.Changed().IsZero() {
 		t.Errorf("report = %+v", r)
 	}
+}
+
+func TestProbeOutlivesItsPanic(t *testing.T) {
+	f := newFixture(t)
+	var reports atomic.Int64
+	f.OnPanic = func(report string) {
+		if !strings.HasPrefix(report, "panic in the probe of web: ") {
+			t.Errorf("report = %s", report)
+		}
+		reports.Add(1)
+	}
+	config := newTCPOrigin(t).config()
+	config.Name, config.Probe = "web", &Probe{Interval: time.Millisecond}
+	b := New(config, f.Env)
+	defer b.Close()
+	b.pool.params = nil // which dialling reads
+	b.Warm()
+	eventually(t, "a second round has run", func() bool { return reports.Load() > 1 })
 }

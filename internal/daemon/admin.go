@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -90,15 +91,20 @@ func (d *Daemon) listenForAdmins(ctx context.Context, argument string) error {
 		}
 		d.own(listener)
 		d.adminListeners, listening = append(d.adminListeners, listener), true
-		if d.secret == nil && !address.Addr().IsLoopback() {
-			d.logger.Warn("THE ADMIN PORT IS OPEN TO THE NETWORK WITH NO AUTHENTICATION (-S none): whoever reaches it controls this cache",
-				"address", listener.Addr().String())
-		}
+		d.warnIfExposed(endpoint.AddrPort(listener.Addr()))
 	}
 	if !listening {
 		return unavailable
 	}
 	return nil
+}
+
+// warnIfExposed logs at the level of errors, which no --log-level hides.
+func (d *Daemon) warnIfExposed(address netip.AddrPort) {
+	if d.secret == nil && !address.Addr().IsLoopback() {
+		d.logger.Error("THE ADMIN PORT IS OPEN TO THE NETWORK WITH NO AUTHENTICATION (-S none): whoever reaches it controls this cache",
+			"address", address)
+	}
 }
 
 // publicArgs returns what local tools need to reach the admin port.
@@ -116,13 +122,13 @@ func (d *Daemon) publicArgs() shm.Args {
 func (d *Daemon) serveAdmin(ctx context.Context) {
 	for _, listener := range d.adminListeners {
 		d.logger.Info("taking admin commands", "address", listener.Addr().String(), "workdir", d.WorkDir())
-		d.services.Go(func() { d.admin.Serve(ctx, listener) })
+		d.spawn("the admin port", func() { d.admin.Serve(ctx, listener) })
 	}
 	for _, address := range d.masters {
-		d.services.Go(func() { d.admin.DialOut(ctx, address) })
+		d.spawn("the connection to a master", func() { d.admin.DialOut(ctx, address) })
 	}
 	if console := d.config.Console; console != nil {
-		d.services.Go(func() {
+		d.spawn("the console", func() {
 			defer close(d.consoleClosed)
 			if err := d.admin.ServeStream(ctx, console.In, console.Out); err != nil {
 				d.logger.Warn("the console failed", "error", err)

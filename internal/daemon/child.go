@@ -231,14 +231,6 @@ func (c *child) start() error {
 	return nil
 }
 
-// spawn runs a task that stop waits for.
-func (c *child) spawn(what string, task func()) {
-	c.tasks.Go(func() {
-		defer c.daemon.contain(what, new(error))
-		task()
-	})
-}
-
 // release undoes newChild, and shows the cache as stopped. The timeout is for
 // sending the outbox, and again for writing objects to disk.
 func (c *child) release(timeout time.Duration) {
@@ -353,7 +345,7 @@ func (c *child) Init(name string, program *vcl.Program) (err error) {
 		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, file)
 	}
 	ctx := c.housekeepingContext()
-	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools})
+	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools, OnPanic: d.recordPanic})
 	ctx.Log.Flush()
 	c.syncAfter("vcl_init")
 	if err == nil {

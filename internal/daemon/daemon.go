@@ -254,9 +254,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 		return err
 	}
 	for _, info := range d.params.All() {
-		if info.Changed() && info.Inert() {
-			d.logger.Info("a parameter was set that has no effect", "name", info.Name)
-		}
+		d.noteIfInert(info)
 	}
 	d.params.OnChange(d.applyParams)
 	d.stats.OnCollect(d.collect)

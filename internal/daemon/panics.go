@@ -20,6 +20,19 @@ func (d *Daemon) contain(what string, err *error) {
 	}
 }
 
+func (d *Daemon) contained(what string, task func()) func() {
+	return func() {
+		defer d.contain(what, new(error))
+		task()
+	}
+}
+
+// spawn runs a task that Close waits for.
+func (d *Daemon) spawn(what string, task func()) { d.services.Go(d.contained(what, task)) }
+
+// spawn runs a task that stop waits for.
+func (c *child) spawn(what string, task func()) { c.tasks.Go(c.daemon.contained(what, task)) }
+
 // recordPanic keeps the report of a recovered panic for panic.show.
 func (d *Daemon) recordPanic(report string) {
 	d.logger.Error("panic", "report", report)

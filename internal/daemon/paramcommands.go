@@ -82,10 +82,17 @@ func (d *Daemon) reportChange(call *cli.Call, err error) error {
 		return err
 	}
 	info, err := d.params.Describe(call.Args[0])
+	d.noteIfInert(info) // not in the reply, which clients expect to be empty
 	if call.JSON {
 		call.Item(info)
 	} else {
 		call.Printf("%s", info.Delay(d.running()))
 	}
 	return err
+}
+
+func (d *Daemon) noteIfInert(info param.Info) {
+	if info.Changed() && info.Inert() {
+		d.logger.Info("a parameter was set that has no effect", "name", info.Name)
+	}
 }

@@ -133,14 +133,20 @@ type Group struct {
 	values   []atomic.Uint64
 }
 
+// NewGroup returns counters that nobody reads, and that need no Remove.
+func NewGroup(kind Kind) *Group {
+	first, end := kind.span()
+	return &Group{kind: kind, first: first, values: make([]atomic.Uint64, end-first)}
+}
+
 // AddGroup publishes a new set of counters. The instance is a store's name for
 // SMA and DISK, "vcl.backend" for VBE, and otherwise empty.
 func (r *Registry) AddGroup(kind Kind, instance string) *Group {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.lastID++
-	first, end := kind.span()
-	g := &Group{registry: r, kind: kind, instance: instance, id: r.lastID, first: first, values: make([]atomic.Uint64, end-first)}
+	g := NewGroup(kind)
+	g.registry, g.instance, g.id = r, instance, r.lastID
 	r.groups = append(r.groups, g)
 	return g
 }
