@@ -31,7 +31,7 @@ func TestRequestFraming(t *testing.T) {
 		"POST / HTTP/1.0\nContent-Length: 0":                                     {},
 		"POST / HTTP/1.0\nTransfer-Encoding: chunked":                            refused,
 		"HEAD / HTTP/1.1\nContent-Length: 1":                                     refused,
-		"PUT / HTTP/1.1\ncontent-length: 010":                                    {Sized, 10},
+		"PUT / HTTP/1.1\ncontent-length: 010":                                    {Kind: Sized, Length: 10},
 		"PUT / HTTP/1.1\nContent-Length: +1":                                     refused,
 		"PUT / HTTP/1.1\nContent-Length:":                                        refused,
 		"PUT / HTTP/1.1\nContent-Length: 1, 1":                                   refused,
@@ -56,13 +56,15 @@ func TestRequestFraming(t *testing.T) {
 func TestResponseFraming(t *testing.T) {
 	for exchange, want := range map[string]Framing{
 		"GET 200":                                                {Kind: UntilClose},
-		"GET 200\nConnection: Keep-Alive":                        {},
+		"GET 200\nConnection: Keep-Alive":                        {InDoubt: true},
 		"GET 200\nContent-Length: 0":                             {},
-		"GET 200\nContent-Length: 2\nContent-Length: 2":          {Sized, 2},
+		"GET 200\nContent-Length: 2\nContent-Length: 2":          {Kind: Sized, Length: 2},
 		"GET 200\nContent-Length: 2\nContent-Length: 3":          refused,
 		"GET 200\nTransfer-Encoding: chunked":                    {Kind: Chunked},
 		"GET 200\nTransfer-Encoding: chunked\nContent-Length: 2": refused,
 		"HEAD 200\nContent-Length: 2":                            {},
+		"CONNECT 200\nContent-Length: 0":                         {InDoubt: true},
+		"CONNECT 403\nContent-Length: 0":                         {},
 		"GET 103":                                                {},
 		"GET 204":                                                {},
 		"GET 204\nContent-Length: 2":                             refused,
@@ -135,8 +137,8 @@ func TestChunkedBody(t *testing.T) {
 func TestUnchunkedBody(t *testing.T) {
 	for want, f := range map[string]Framing{
 		"[abc]":                            {},
-		"ab[c]":                            {Sized, 2},
-		"abc[straight insufficient bytes]": {Sized, 4},
+		"ab[c]":                            {Kind: Sized, Length: 2},
+		"abc[straight insufficient bytes]": {Kind: Sized, Length: 4},
 		"abc[]":                            {Kind: UntilClose},
 	} {
 		eachDelivery(t, want, "abc", func(t *testing.T, r *Reader) {
@@ -148,7 +150,7 @@ func TestUnchunkedBody(t *testing.T) {
 }
 
 func TestBodyDoesNotWaitWithBytesInHand(t *testing.T) {
-	for _, f := range []Framing{{Kind: Chunked}, {Sized, 99}, {Kind: UntilClose}} {
+	for _, f := range []Framing{{Kind: Chunked}, {Kind: Sized, Length: 99}, {Kind: UntilClose}} {
 		var b Body
 		b.Reset(newReader(io.MultiReader(strings.NewReader("2\r\nab"), iotest.ErrReader(os.ErrDeadlineExceeded))), f)
 		p := make([]byte, 64)

@@ -2,6 +2,7 @@ package http1
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 )
@@ -82,18 +83,20 @@ func TestParseRange(t *testing.T) {
 		{"bytes=5-99 ", 10, "[5 9]"},
 		{"bytes=-3", 10, "[7 9]"},
 		{"bytes=-30", 10, "[0 9]"},
-		{"bytes=1-2", -1, ErrUnknownLength.Error()},
+		{"bytes=1-2", -1, ErrRangeIgnored.Error()},
 		{"bytes=10-", 10, "low range beyond object"},
 		{"bytes=-1", 0, "low range beyond object"},
 		{"bytes 1-2", 10, "Missing '='"},
-		{"lines=1-2", 10, "Not Bytes"},
+		{"lines=1-2", 10, ErrRangeIgnored.Error()},
+		{"=1-2", 10, "Not Bytes"},
 		{"bytes=1", 10, "Missing hyphen"},
 		{"bytes=-", 10, "Neither high nor low"},
 		{"bytes=-0", 10, "No low, high is zero"},
 		{"bytes=2-1", -1, "high smaller than low"},
-		{"bytes=1-2,4-5", 10, "Trailing stuff"},
+		{"bytes=1-2,4-5", 10, ErrRangeIgnored.Error()},
+		{"bytes=1-2x", 10, "Trailing stuff"},
 		{"bytes=99999999999999999999-", 10, "Low number too big"},
-		{"bytes=0-99999999999999999999", 10, "High number too big"},
+		{"bytes=0-99999999999999999999", 10, "[0 9]"},
 	} {
 		first, last, err := ParseRange(c.value, c.length)
 		if got := outcome(err, first, last); got != c.want {
@@ -127,6 +130,7 @@ func TestCheckContentRange(t *testing.T) {
 		{"bytes=-2", 206, "bytes 8-9/10", "", "[]"},
 		{"bytes=20-", 416, "bytes */10", "0", "[]"},
 		{"bytes=0-1,2-3", 206, "bytes 0-3/10", "4", "[]"},
+		{"items=0-9", 206, "items 0-9/50", "700", "[]"},
 		{"bytes=x", 200, "", "", "Invalid range header (Missing hyphen)"},
 		{"", 206, "bytes 2-5/10", "4", "Unexpected content-range header"},
 		{"bytes=2-5", 206, "bytes 2-5/10", "3", "Expected content length 4, got 3"},
@@ -145,6 +149,33 @@ func TestCheckContentRange(t *testing.T) {
 		}
 		if got := outcome(CheckContentRange(request.Header, &response)); got != c.want {
 			t.Errorf("%+v: got %s", c, got)
+		}
+	}
+}
+
+func TestToOriginForm(t *testing.T) {
+	const noHost = `malformed head: "Absolute URL without a plain host"`
+	for request, want := range map[string]string{
+		"GET /a":                  "old /a",
+		"GET HTTP://new:81/a?b":   "new:81 /a?b",
+		"GET http://new":          "new /",
+		"GET http://new?a/b":      "new /?a/b",
+		"OPTIONS http://new":      "new *",
+		"GET https://new/a":       "old https://new/a",
+		"GET http:///a":           noHost,
+		"GET http://:80/a":        noHost,
+		"GET http://old:pw@new/a": noHost,
+		"GET http://new#old/a":    noHost,
+	} {
+		h := Head{Header: fields("Host", "old")}
+		h.Method, h.URL, _ = strings.Cut(request, " ")
+		err := ToOriginForm(&h, false)
+		got := h.Header.Value("Host") + " " + h.URL
+		if err != nil {
+			got = err.Error()
+		}
+		if got != want {
+			t.Errorf("%s: got %s, want %s", request, got, want)
 		}
 	}
 }

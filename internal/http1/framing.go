@@ -21,6 +21,9 @@ const (
 type Framing struct {
 	Kind   FramingKind
 	Length int64 // of a Sized body, and otherwise zero
+	// InDoubt says that the sender of a response may mean it to go on, so that
+	// what follows on the connection must not be taken for the next response.
+	InDoubt bool
 }
 
 // RequestFraming decides where a request ends. The error is an *Error.
@@ -60,10 +63,18 @@ func ResponseFraming(method string, h *Head) (Framing, error) {
 		if framing.Kind != NoBody {
 			return Framing{}, asResponse(refuse(Malformed, "204 response with a body"))
 		}
-	case !fields.chunked && fields.lengths == 0 && !keepAlive(h):
+	case fields.chunked:
+		framing.InDoubt = h.Proto == http10 // which has no chunks
+	case fields.lengths > 0:
+	case keepAlive(h):
 		// A backend that promises to stay connected cannot mean to end a body
 		// by closing, so Varnish takes that response to have none.
+		framing.InDoubt = true
+	default:
 		framing.Kind = UntilClose
+	}
+	if method == http.MethodConnect && h.Status < http.StatusMultipleChoices {
+		framing.InDoubt = true // the connection is a tunnel now
 	}
 	return framing, nil
 }

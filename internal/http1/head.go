@@ -6,8 +6,8 @@
 // field's colon, a bare CR and a broken chunk are errors. Elsewhere it takes
 // what Varnish takes: a bare LF as a line end, folded lines, runs of blanks in
 // the start line, and a response without a reason. Field order and case
-// survive. What a field means (Host, Connection, an absolute URL) is left to
-// the caller, except for the fields that frame the body.
+// survive. The reader leaves what a field means to the caller, who has
+// functions here for framing, absolute targets, dates and ranges.
 //
 // A Reader owns its buffer. The strings of a parsed Head live in the arena that
 // the caller passed and die with it; errors own their text. Nothing here is

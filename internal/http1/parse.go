@@ -15,7 +15,7 @@ const (
 func parseRequestLine(h *Head, line string) *Error {
 	method, rest := cutWord(line)
 	url, proto := cutWord(rest)
-	if url == "" || indexControl(line) < len(line) {
+	if url == "" || !header.IsToken(method) || indexControl(line) < len(line) {
 		return junk(line)
 	}
 	h.Method, h.URL = method, url

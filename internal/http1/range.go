@@ -3,6 +3,7 @@ package http1
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"strings"
 
@@ -15,22 +16,23 @@ type RangeError string
 
 func (e RangeError) Error() string { return string(e) }
 
-// ErrUnknownLength is a sound range of a body whose length is not known yet.
-// The whole body is the right answer to it.
-var ErrUnknownLength = errors.New("range of a body of unknown length")
+// ErrRangeIgnored is a Range field that is not wrong, but to which we answer
+// with the whole body: it has several ranges or another unit than bytes, or the
+// body's length is not known yet.
+var ErrRangeIgnored = errors.New("the range is ignored")
 
 const errContentRange RangeError = "Invalid content-range header"
 
-// ParseRange resolves the value of a Range field, which must name one range,
-// to the first and last byte of a body of that length (-1 if unknown). The
-// error is ErrUnknownLength, or a RangeError that calls for status 416.
+// ParseRange resolves the value of a Range field to the first and last byte of
+// a body of that length (-1 if unknown). The error is ErrRangeIgnored, or a
+// RangeError that calls for status 416.
 func ParseRange(value string, length int64) (first, last int64, err error) {
 	first, last, err = parseRangeBounds(value)
 	switch {
 	case err != nil:
 		return 0, 0, err
 	case length < 0:
-		return 0, 0, ErrUnknownLength
+		return 0, 0, ErrRangeIgnored
 	case first < 0:
 		first, last = max(length-last, 0), length-1
 	case last < 0 || last >= length:
@@ -48,8 +50,11 @@ func parseRangeBounds(value string) (low, high int64, err error) {
 	if !found {
 		return 0, 0, RangeError("Missing '='")
 	}
-	if !header.EqualFold(unit, "bytes") {
+	if !header.IsToken(unit) {
 		return 0, 0, RangeError("Not Bytes")
+	}
+	if !header.EqualFold(unit, "bytes") || strings.Contains(rest, ",") {
+		return 0, 0, ErrRangeIgnored
 	}
 	low, rest, fits := cutBound(rest)
 	if !fits {
@@ -58,10 +63,10 @@ func parseRangeBounds(value string) (low, high int64, err error) {
 	if rest, found = strings.CutPrefix(rest, "-"); !found {
 		return 0, 0, RangeError("Missing hyphen")
 	}
-	high, rest, fits = cutBound(rest)
+	if high, rest, fits = cutBound(rest); !fits {
+		high = math.MaxInt64 // past the end of any body, which is allowed
+	}
 	switch {
-	case !fits:
-		err = RangeError("High number too big")
 	case low < 0 && high < 0:
 		err = RangeError("Neither high nor low")
 	case low < 0 && high == 0:
@@ -117,11 +122,11 @@ func CheckContentRange(request header.List, response *Head) error {
 	asked, isPartial := request.Get("Range")
 	low, high := int64(-1), int64(-1)
 	if isPartial {
-		if strings.Contains(asked, ",") {
-			return nil // the backend may merge, drop or reorder several ranges
-		}
 		var err error
-		if low, high, err = parseRangeBounds(asked); err != nil {
+		switch low, high, err = parseRangeBounds(asked); {
+		case errors.Is(err, ErrRangeIgnored):
+			return nil // only the backend knows its own units, and how it merges several ranges
+		case err != nil:
 			return RangeError(fmt.Sprintf("Invalid range header (%v)", err))
 		}
 	}

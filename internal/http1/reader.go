@@ -141,7 +141,7 @@ func (r *Reader) readHead(h *Head, a *arena.Arena, l Limits, parseStartLine func
 func (r *Reader) bufferHead(limit int) (size int, folded bool, err error) {
 	lineStart, scanned := 0, 0
 	for {
-		window := r.buf[r.start:min(r.end, r.start+limit)]
+		window := atMost(r.Buffered(), int64(limit))
 		for {
 			i := bytes.IndexByte(window[scanned:], '\n')
 			if i < 0 {

@@ -85,6 +85,7 @@ func TestRefusedRequests(t *testing.T) {
 		text   string
 	}{
 		"one word":           {"GET\r\n\r\n", Junk, 400, "GET"},
+		"method is no token": {"GET: / HTTP/1.1\r\n\r\n", Junk, 400, "GET: / HTTP/1.1"},
 		"no protocol":        {"GET /\r\n\r\n", Junk, 400, "GET /"},
 		"space in URL":       {"GET /a b HTTP/1.1\r\n\r\n", Junk, 400, "GET /a b HTTP/1.1"},
 		"CR in URL":          {"GET /a\rb HTTP/1.1\r\n\r\n", Junk, 400, "GET /a\rb HTTP/1.1"},

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"net/url"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -139,19 +140,29 @@ func (i *issuer) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, erro
 		return i.manager.GetCertificate(hello)
 	}
 	type outcome struct {
-		cert *tls.Certificate
-		err  error
+		cert     *tls.Certificate
+		err      error
+		panicked bool
 	}
 	// Autocert cannot be interrupted, so a handshake that is cut leaves it behind.
 	start, done := time.Now(), make(chan outcome, 1)
 	go func() {
-		cert, err := i.obtain(hello)
-		done <- outcome{cert, err}
+		var got outcome
+		defer func() {
+			if cause := recover(); cause != nil {
+				got = outcome{err: fmt.Errorf("%v\n\n%s", cause, debug.Stack()), panicked: true}
+			}
+			done <- got
+		}()
+		got.cert, got.err = i.obtain(hello)
 	}()
 	select {
 	case <-hello.Context().Done():
 		return nil, hello.Context().Err()
 	case got := <-done:
+		if got.panicked {
+			panic(got.err) // on the connection's goroutine, whose owner contains and reports it
+		}
 		if got.err == nil && time.Since(start) > slowIssue {
 			got.err = hello.Conn.SetDeadline(time.Now().Add(issueGrace))
 		}

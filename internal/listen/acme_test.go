@@ -147,3 +147,19 @@ func TestACMEConfigErrors(t *testing.T) {
 		wantError(t, err, want)
 	}
 }
+
+type panickingTransport struct{}
+
+func (panickingTransport) RoundTrip(*http.Request) (*http.Response, error) { panic("a bug") }
+
+func TestACMEPanicReachesTheConnection(t *testing.T) {
+	l, _ := openTLS(t, "127.0.0.1:0,https", TLSConfig{ACME: ACME{
+		Hosts: []string{"shop.example"}, CacheDir: t.TempDir(),
+		DirectoryURL: "https://127.0.0.1:1", Client: &http.Client{Transport: panickingTransport{}},
+	}})
+	defer func() {
+		cause, _ := recover().(error)
+		wantError(t, cause, "panickingTransport")
+	}()
+	_ = greet(t, l)
+}

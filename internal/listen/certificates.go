@@ -57,7 +57,7 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 	c := &Certificates{pairs: config.Pairs, logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
 	c.config = &tls.Config{
 		MinVersion:     tls.VersionTLS12,
-		NextProtos:     []string{"h2", "http/1.1"},
+		NextProtos:     []string{"h2", "http/1.1", "http/1.0"}, // a client that offers none of these is refused
 		GetCertificate: c.choose,
 	}
 	if len(config.ACME.Hosts) > 0 {

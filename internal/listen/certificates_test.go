@@ -72,7 +72,7 @@ func TestCertificateBySNI(t *testing.T) {
 
 func TestALPNAfterProxyHeader(t *testing.T) {
 	l, _ := openTLS(t, "127.0.0.1:0,PROXY,https", TLSConfig{Pairs: []Pair{writePair(t, certtest.New(t, "shop.test"))}})
-	for want, offered := range map[string][]string{"h2": {"http/1.1", "h2"}, "http/1.1": {"http/1.1"}, "": nil} {
+	for want, offered := range map[string][]string{"h2": {"http/1.1", "h2"}, "http/1.1": {"http/1.1"}, "http/1.0": {"http/1.0"}, "": nil} {
 		peer, _ := shakeHands(t, l, "PROXY TCP4 1.2.3.4 5.6.7.8 9 10\r\n", "shop.test", offered...)
 		if peer.ALPN != want || peer.TLS.ServerName != "shop.test" || peer.Client.String() != "1.2.3.4:9" || len(peer.Early) > 0 {
 			t.Errorf("offering %v: %+v", offered, peer)

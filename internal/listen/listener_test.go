@@ -1,8 +1,10 @@
 package listen
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net"
 	"net/netip"
@@ -222,6 +224,40 @@ func TestAcceptBacksOff(t *testing.T) {
 		}
 		if n := registry.Value(stats.SessFailEmfile); n != 10 {
 			t.Errorf("sess_fail_emfile = %d", n)
+		}
+	})
+}
+
+// FuzzSpec holds that an accepted -a argument means the same once written out in full.
+func FuzzSpec(f *testing.F) {
+	for _, arg := range []string{":80", "web=[::1]:http, PROXY ,https", "localhost 81,HTTP/1", "a=/run/s,mode=660,proxy"} {
+		f.Add(arg)
+	}
+	f.Fuzz(func(t *testing.T, arg string) {
+		spec, err := ParseSpec(arg)
+		if err != nil {
+			return
+		}
+		full := cmp.Or(spec.Name, "unnamed") + "=" + spec.Endpoint
+		for option, given := range map[string]bool{
+			"PROXY": spec.Proxy, "HTTP": !spec.Proxy, "https": spec.TLS, "user=" + spec.User: spec.User != "",
+			"group=" + spec.Group: spec.Group != "", fmt.Sprintf("mode=%o", uint32(spec.Mode)): spec.Mode != 0,
+		} {
+			if given {
+				full += "," + option
+			}
+		}
+		spec.Name = cmp.Or(spec.Name, "unnamed")
+		if again, err := ParseSpec(full); err != nil || again != spec {
+			t.Fatalf("%q is %+v, but %q is %+v, %v", arg, spec, full, again, err)
+		}
+		if spec.Unix() {
+			return
+		}
+		address := must(spec.address())
+		if ip, err := netip.ParseAddrPort(spec.Endpoint); err == nil && ip.Addr().Zone() == "" &&
+			(address.IsName() || netip.MustParseAddr(address.Host) != ip.Addr() || address.Port != ip.Port()) {
+			t.Fatalf("%q is %+v; netip reads %v", spec.Endpoint, address, ip)
 		}
 	})
 }

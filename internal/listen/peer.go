@@ -39,7 +39,7 @@ type Peer struct {
 	TLVs         []proxyproto.TLV // each SSL TLV is followed by those nested in it
 
 	TLS  *tls.ConnectionState // nil on a plain connection
-	ALPN string               // "h2", "http/1.1" or empty
+	ALPN string               // "h2", "http/1.1", "http/1.0" or empty
 
 	socket net.Conn
 }

@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"bufio"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -66,17 +67,17 @@ func TestProxyHeadersAccepted(t *testing.T) {
 
 func TestProxyHeadersRefused(t *testing.T) {
 	for header, want := range map[string]string{
-		"GET / HTTP/1.1\r\n":                      "does not start with a PROXY header",
-		"PROXY TCP4 1.2.3.4\r\n":                  "Too few fields",
-		"PROXY TCP4 1.2.3.4 5.6.7.8 9 10 11\r\n":  "Too many fields",
-		"PROXY TCP4 1.2.3.4 5.6.7.8 9 10\n":       "CRLF",
-		"PROXY UDP4 1.2.3.4 5.6.7.8 9 10\r\n":     "Wrong TCP[46] field",
-		"PROXY TCP6 1.2.3.4 5.6.7.8 9 10\r\n":     "source address",
-		"PROXY TCP4 1.2.3.4 5.6.7.8 9 65536\r\n":  "destination address",
-		"PROXY " + strings.Repeat("x", 200):       "too long",
-		v2("\x31\x11", v2Addresses):               "bad version (3)",
-		v2("\x22\x11", v2Addresses):               "bad command (2)",
-		v2("\x21\x11", strings.Repeat("x", 1025)): "too long",
+		"GET / HTTP/1.1\r\n":                                "does not start with a PROXY header",
+		"PROXY TCP4 1.2.3.4\r\n":                            "Too few fields",
+		"PROXY TCP4 1.2.3.4 5.6.7.8 9 10 11\r\n":            "Too many fields",
+		"PROXY TCP4 1.2.3.4 5.6.7.8 9 10\n":                 "CRLF",
+		"PROXY UDP4 1.2.3.4 5.6.7.8 9 10\r\n":               "Wrong TCP[46] field",
+		"PROXY TCP6 1.2.3.4 5.6.7.8 9 10\r\n":               "source address",
+		"PROXY TCP4 1.2.3.4 5.6.7.8 9 65536\r\n":            "destination address",
+		"PROXY UNKNOWN " + strings.Repeat("x", 92) + "\r\n": "too long",
+		v2("\x31\x11", v2Addresses):                         "bad version (3)",
+		v2("\x22\x11", v2Addresses):                         "bad command (2)",
+		v2("\x21\x11", strings.Repeat("x", 1025)):           "too long",
 
 		v2("\x21\x11", v2Addresses+"\x01\x00"):                             "TLV Dribble bytes",
 		v2("\x21\x11", v2Addresses+"\x01\x00\x09h2"):                       "TLV Length Error",
@@ -123,8 +124,14 @@ func FuzzProxyHeader(f *testing.F) {
 			t.Errorf("whole: %q, %v; in pieces: %q, %v", whole.ProxyRecord, wholeErr, pieces.ProxyRecord, piecesErr)
 		}
 		rest := func(p *Peer) string { return string(p.Early) + string(must(io.ReadAll(p.Conn))) }
-		if a, b := rest(whole), rest(pieces); wholeErr == nil && (a != b || !strings.HasSuffix(input, a)) {
-			t.Errorf("after the header, whole: %q; in pieces: %q", a, b)
+		after := rest(whole)
+		if slow := rest(pieces); wholeErr == nil && (after != slow || !strings.HasSuffix(input, after)) {
+			t.Errorf("after the header, whole: %q; in pieces: %q", after, slow)
+		}
+		// The library, left to find the end by itself, must find ours.
+		in := bufio.NewReader(strings.NewReader(input))
+		if _, err := proxyproto.Read(in); err == nil && wholeErr == nil && string(must(io.ReadAll(in))) != after {
+			t.Errorf("the library does not leave %q", after)
 		}
 	})
 }

@@ -8,17 +8,22 @@ import (
 	"cached/internal/txn"
 )
 
+// onlyReads reports whether the client sent a GET or a HEAD. The conditions and
+// ranges of other methods were for the origin, which has acted on them.
+func (r *request) onlyReads() bool {
+	return r.original.Method == http.MethodGet || r.original.Method == http.MethodHead
+}
+
 // notModified reports whether the client's own copy is the one in resp.
 func (r *request) notModified() bool {
-	// The conditions of a write were for the origin, which has acted on them.
-	if method := r.original.Method; r.Resp.Status != http.StatusOK || method != http.MethodGet && method != http.MethodHead {
+	if r.Resp.Status != http.StatusOK || !r.onlyReads() {
 		return false
 	}
 	if r.Header.Has("If-None-Match") {
 		return r.matchesETag()
 	}
 	text, ok := r.Header.Get("If-Modified-Since")
-	if !ok {
+	if !ok || r.Header.Count("If-Modified-Since") > 1 {
 		return false
 	}
 	since, ok := parseDate(text, r.ctx.Params)
@@ -37,14 +42,11 @@ func (r *request) notModified() bool {
 }
 
 func (r *request) matchesETag() bool {
-	etag, ok := r.Resp.Header.Get("ETag")
-	if !ok {
-		return false
-	}
+	etag, tagged := r.Resp.Header.Get("ETag")
 	// Part of a body can only be joined to a copy that is the same byte for byte.
 	strong := r.Header.Has("Range")
 	for candidate := range r.Header.Elements("If-None-Match") {
-		if candidate == "*" || etagsMatch(candidate, etag, strong) {
+		if candidate == "*" || tagged && etagsMatch(candidate, etag, strong) {
 			return true
 		}
 	}

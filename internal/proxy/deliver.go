@@ -131,13 +131,20 @@ func (r *request) settleLength(plan *delivery) bool {
 	case !statusAllowsBody(resp.Status % 1000):
 		resp.UnsetHeader("Content-Length")
 	case r.bodyUnseen() && !plan.esi && !plan.gunzip:
-		// The backend's figure is the only one there is.
-	case length < 0:
-		resp.UnsetHeader("Content-Length")
+		r.announceLength(contentLength(resp)) // the backend's figure is the only one there is
 	default:
-		resp.ForceHeader("Content-Length", r.arena.Int(length))
+		r.announceLength(length)
 	}
 	return r.hasBody(length)
+}
+
+// announceLength leaves one Content-Length, or none for a length of -1.
+func (r *request) announceLength(length int64) {
+	if length < 0 {
+		r.Resp.UnsetHeader("Content-Length")
+	} else {
+		r.Resp.ForceHeader("Content-Length", r.arena.Int(length))
+	}
 }
 
 // bodyUnseen reports whether the backend saw a HEAD, or may have, so that the

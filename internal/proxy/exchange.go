@@ -74,12 +74,10 @@ func (f *fetch) readResponse() (ok, silent bool) {
 			f.logBadResponse(err)
 			return false, false
 		}
-		switch f.Beresp.Status {
-		case http.StatusContinue, http.StatusProcessing, http.StatusEarlyHints:
-			u.limit(u.conn.SetReadDeadline, u.firstByte)
-		default:
+		if status := f.Beresp.Status; status >= http.StatusOK || status == http.StatusSwitchingProtocols {
 			return true, false
 		}
+		u.limit(u.conn.SetReadDeadline, u.firstByte)
 	}
 	f.log.Text(txlog.FetchError, "too many interim responses")
 	return false, false
@@ -107,7 +105,7 @@ func (f *fetch) logBadResponse(err error) {
 // outlives it.
 func (f *fetch) frameResponse() error {
 	u, beresp := &f.upstream, &f.Beresp
-	f.connection.parse(&beresp.Head, closeResponse)
+	f.connection.parse(&beresp.Head, closeResponse, &f.log)
 	u.closing.set(f.connection.close)
 	if f.Bereq.Header.HasToken("Connection", "close") {
 		u.closing.set(closeRequested)
@@ -123,6 +121,9 @@ func (f *fetch) frameResponse() error {
 	}
 	u.framing = framing
 	u.body.Reset(&u.conn.Reader, framing)
+	if framing.InDoubt {
+		u.closing.set(closeBadRequest)
+	}
 
 	counter := stats.FetchLength
 	switch {

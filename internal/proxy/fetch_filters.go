@@ -117,10 +117,11 @@ func (f *fetch) pushGunzip() {
 }
 
 func (f *fetch) closeFilters() {
-	for _, filter := range f.filters {
+	filters := f.filters
+	f.filters = nil // first, so that the cleanup after a panic closes none twice
+	for _, filter := range filters {
 		filter.close()
 	}
-	f.filters = nil
 }
 
 // recode makes the head describe a body that is now gzip, or now plain.

@@ -13,6 +13,8 @@ import (
 
 // The fetch state machine:
 //
+//	makeRequest
+//	     ↓
 //	backendFetch → exchange → backendResponse → openBody ────→ body → end
 //	     ↑             │             │       └→ revalidated ─↗
 //	   retry ←── backendError ←──────┘
@@ -180,7 +182,8 @@ func stateBackendError(f *fetch) fetchState {
 	f.connection, f.flags, f.trailer = connectionOptions{}, 0, trailer{plainLength: -1}
 	f.Was304, f.hitForPass = false, false
 	f.TTL, f.Grace, f.Keep = 0, 0, 0
-	crowded := f.fill.HasWaiters()
+	// One client's broken upload says nothing about the backend.
+	crowded := f.fill.HasWaiters() && (f.client == nil || f.client.body.state != bodyFailed)
 	if crowded {
 		// Keep the error for a moment, or the waiters would try the backend one by one.
 		f.TTL, f.Grace, f.Keep = 1, 5, 5

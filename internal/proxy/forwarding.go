@@ -6,6 +6,7 @@ import (
 
 	"cached/internal/header"
 	"cached/internal/http1"
+	"cached/internal/txlog"
 )
 
 // dropRules says where a header field is left out.
@@ -30,17 +31,18 @@ type fieldRule struct {
 }
 
 // fieldRules is indexed by the length of the name.
-var fieldRules = func() (byLength [20][]fieldRule) {
+var fieldRules = func() (byLength [26][]fieldRule) {
 	add := func(rules dropRules, names ...string) {
 		for _, name := range names {
 			byLength[len(name)] = append(byLength[len(name)], fieldRule{name, rules})
 		}
 	}
-	add(connectionField, "Connection", "HTTP2-Settings", "Keep-Alive", "TE", "Trailer", "Transfer-Encoding", "Upgrade")
-	add(hopByHop, "Proxy-Connection")
+	add(connectionField, "Connection", "HTTP2-Settings", "Keep-Alive", "Proxy-Connection", "TE", "Trailer",
+		"Transfer-Encoding", "Upgrade")
 	add(dropFromPass|dropFromFetch|dropFromObject, "Accept-Ranges")
 	add(endToEnd|dropFromObject|dropFromPassed, "Age")
-	add(endToEnd|dropFromFetch|dropFromObject, "Content-Range", "Range", "Proxy-Authenticate", "Proxy-Authorization")
+	add(endToEnd|dropFromFetch|dropFromObject, "Content-Range", "Range", "Proxy-Authenticate", "Proxy-Authorization",
+		"Proxy-Authentication-Info")
 	add(endToEnd|dropFromFetch, "Cache-Control", "If-Match", "If-Modified-Since", "If-None-Match", "If-Range",
 		"If-Unmodified-Since")
 	add(endToEnd, "Accept", "Accept-Charset", "Accept-Encoding", "Accept-Language", "Allow", "Authorization",
@@ -73,7 +75,7 @@ type connectionOptions struct {
 const maxConnectionOptions = 32
 
 // parse reads the Connection field. onClose is the reason to record for "close".
-func (o *connectionOptions) parse(head *http1.Head, onClose closeReason) {
+func (o *connectionOptions) parse(head *http1.Head, onClose closeReason, log *txlog.Buffer) {
 	*o = connectionOptions{}
 	if head.Proto == "HTTP/1.0" {
 		o.close = closeHTTP10
@@ -82,7 +84,12 @@ func (o *connectionOptions) parse(head *http1.Head, onClose closeReason) {
 	for option := range head.Header.Elements("Connection") {
 		count++
 		switch {
-		case count > maxConnectionOptions || dropRulesFor(option)&endToEnd != 0:
+		case count > maxConnectionOptions:
+			log.Printf(txlog.BogoHeader, "More than %d Connection options", maxConnectionOptions)
+			o.close = closeBadRequest
+			return
+		case dropRulesFor(option)&endToEnd != 0:
+			log.Printf(txlog.BogoHeader, "Connection names the end-to-end header %s", option)
 			o.close = closeBadRequest
 			return
 		case header.EqualFold(option, "close"):

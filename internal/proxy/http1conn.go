@@ -3,10 +3,8 @@ package proxy
 import (
 	"errors"
 	"io"
-	"strings"
 	"time"
 
-	"cached/internal/header"
 	"cached/internal/http1"
 	"cached/internal/stats"
 	"cached/internal/txn"
@@ -24,12 +22,12 @@ type http1Conn struct {
 	// inBody makes each read renew the deadline. A head, in contrast, has one
 	// deadline for all of it, so that a slow client cannot hold on for ever.
 	inBody bool
-	// lastActive is when the previous response ended.
+	// lastActive is when the handshake or the previous response ended.
 	lastActive time.Time
 }
 
 func newHTTP1Conn(s *session) *http1Conn {
-	c := &http1Conn{session: s, socket: direct(s.Conn), lastActive: s.opened}
+	c := &http1Conn{session: s, socket: direct(s.Conn), lastActive: time.Now()}
 	c.reader.Reset(c)
 	return c
 }
@@ -118,7 +116,9 @@ func (c *http1Conn) serveRequest() closeReason {
 	c.lastActive = r.ctx.Now
 	if r.closing != keepOpen {
 		c.stats.Inc(stats.SessClosed)
-		c.unread = r.body.unread() || len(c.reader.Buffered()) > 0
+		// A client that did not know of the end may have a next request on its way.
+		unforeseen := r.connection.close == keepOpen && r.closing != closePiped && r.closing != closeRemote
+		c.unread = unforeseen || r.body.unread() || len(c.reader.Buffered()) > 0
 	}
 	return r.closing
 }
@@ -129,9 +129,8 @@ func (c *http1Conn) frame(r *request) error {
 	if err != nil {
 		return err
 	}
-	if host, path, ok := splitAbsolute(r.URL, r.ctx.Params.Feature.HTTPSScheme); ok {
-		r.URL = path
-		r.Header.Set("Host", host)
+	if err := http1.ToOriginForm(&r.Head, c.TLS != nil || r.ctx.Params.Feature.HTTPSScheme); err != nil {
+		return err
 	}
 	if framing.Kind != http1.NoBody {
 		c.body.Reset(&c.reader, framing)
@@ -142,25 +141,6 @@ func (c *http1Conn) frame(r *request) error {
 		r.body.expect(&c.body, length)
 	}
 	return nil
-}
-
-// splitAbsolute splits a target in absolute form, as sent to a forward proxy.
-func splitAbsolute(target string, https bool) (host, path string, ok bool) {
-	if strings.HasPrefix(target, "/") {
-		return "", "", false
-	}
-	scheme, rest, ok := strings.Cut(target, "://")
-	if !ok || !header.EqualFold(scheme, "http") && (!https || !header.EqualFold(scheme, "https")) {
-		return "", "", false
-	}
-	switch i := strings.IndexAny(rest, "/?"); {
-	case i < 0:
-		return rest, "/", true
-	case rest[i] == '?':
-		return rest[:i], "/" + rest[i:], true
-	default:
-		return rest[:i], rest[i:], true
-	}
 }
 
 // refuseHead ends a connection on which no request could be read.

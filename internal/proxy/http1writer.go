@@ -62,6 +62,8 @@ func (w *http1Writer) sendHead(r *request, hasBody bool) bodySink {
 	w.chunked = unsized && r.original.Proto == "HTTP/1.1" && r.Proto == "HTTP/1.1"
 	if w.untilClose = unsized && !w.chunked; w.untilClose {
 		r.closing.set(closeEndOfBody)
+		// From here on, so that a panic, a shutdown or a kill cuts the body visibly too.
+		w.conn.resetOnClose(true)
 	}
 	if r.proxy.draining.Load() {
 		r.closing.set(closeResponse)
@@ -121,8 +123,8 @@ func (w *http1Writer) finish(whole bool) error {
 	if !whole && err == nil {
 		w.request.closing = closeSendFailed
 	}
-	if w.untilClose && (!whole || err != nil) {
-		w.conn.resetOnClose()
+	if w.untilClose && whole && err == nil {
+		w.conn.resetOnClose(false)
 	}
 	return err
 }

@@ -26,8 +26,8 @@ func (c *http1Conn) serveHTTP2() closeReason {
 		// TLS has ended below us, so to net/http every connection is cleartext.
 		Protocols:                    new(http.Protocols),
 		DisableGeneralOptionsHandler: true,
-		ReadHeaderTimeout:            params.TimeoutIdle,
-		IdleTimeout:                  params.TimeoutIdle,
+		ReadHeaderTimeout:            c.idleTimeout(),
+		IdleTimeout:                  c.idleTimeout(),
 		MaxHeaderBytes:               params.HTTPReqSize,
 		ErrorLog:                     slog.NewLogLogger(c.proxy.config.Logger.Handler(), slog.LevelDebug),
 		HTTP2: &http.HTTP2Config{

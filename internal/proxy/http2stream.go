@@ -51,20 +51,33 @@ func (s *http2Stream) serve(session *session) {
 		}
 	}
 	r.received.header = int64(len(r.Method)+len(r.URL)) + headerSize(r.Header)
-	isHead := r.Method == http.MethodHead
-	if in.ContentLength != 0 && !isHead {
+	if in.ContentLength != 0 && r.Method != http.MethodHead {
 		r.body.expect(s, in.ContentLength)
 	}
 	r.announce(r.start)
 	switch {
 	case len(r.Header) > r.ctx.Params.HTTPMaxHdr || longestLine(r.Header) > r.ctx.Params.HTTPReqHdrLen:
 		r.refuse(http.StatusRequestHeaderFieldsTooLarge)
-	case strings.ContainsAny(r.URL, " \t") || !header.IsToken(r.Method) || isHead && in.ContentLength > 0:
-		// A backend might read these differently once they are HTTP/1.
+	case !fitsHTTP1(&r.Message, in.ContentLength):
 		r.refuse(http.StatusBadRequest)
 	default:
 		r.run()
 	}
+}
+
+// fitsHTTP1 reports whether a backend will read the request as VCL does, once it
+// is HTTP/1. net/http lets a whole URL through as the path, and takes a
+// Content-Length that is malformed, or has no body after it, for a length of zero.
+func fitsHTTP1(m *txn.Message, length int64) bool {
+	switch {
+	case !header.IsToken(m.Method) || strings.ContainsAny(m.URL, " \t"):
+		return false
+	case !strings.HasPrefix(m.URL, "/") && m.URL != "*" && m.Method != http.MethodConnect:
+		return false
+	case m.Header.Has("Content-Length") && contentLength(m) != length:
+		return false
+	}
+	return length <= 0 || m.Method != http.MethodHead
 }
 
 // Read reads the request body. A stream's deadline ends the body even while

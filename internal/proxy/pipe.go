@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -38,16 +39,17 @@ func statePipe(r *request) requestState {
 	r.stamp("Process", now)
 	f.stamp("Process", now)
 
-	defer r.proxy.pipes.Add(-1)
-	if open, limit := r.proxy.pipes.Add(1), int64(r.ctx.Params.PipeSessMax); limit > 0 && open > limit {
+	if !r.proxy.pipes.take(r.ctx.Params.PipeSessMax) {
 		r.stats.Inc(stats.PipeLimited)
 		return stateFailed
 	}
+	defer r.proxy.pipes.give()
 	r.stats.Inc(stats.NPipe)
 	defer r.stats.Add(stats.NPipe, -1)
 
 	if !f.resolve(&r.ctx) || !f.connect(false) {
 		r.closing = closeSendFailed
+		r.refuse(http.StatusServiceUnavailable)
 		return nil
 	}
 	r.handling, r.closing = stats.HandlingPipe, closePiped
@@ -73,7 +75,7 @@ func (r *request) pipe(f *fetch) {
 	if err == nil {
 		client := r.http1.conn
 		client.inBody, r.body.state = false, bodyTaken
-		in, out = relay(r.proxy.alive, r.ctx.Params.PipeTimeout,
+		in, out = r.proxy.relay(r.ctx.Params.PipeTimeout,
 			pipeEnd{client.Conn, &client.reader}, pipeEnd{u.conn.Conn, &u.conn.Reader})
 	} else {
 		f.log.Text(txlog.FetchError, err.Error())
@@ -94,9 +96,9 @@ type pipeEnd struct {
 	reader io.Reader
 }
 
-// relay copies both ways until both have ended, one fails, ctx ends, or nothing
+// relay copies both ways until both have ended, one fails, the proxy cuts it, or nothing
 // moves for the idle time (zero is no limit). It returns the bytes that each end sent.
-func relay(ctx context.Context, idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
+func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 	setDeadlines := func(t time.Time) {
 		_ = a.conn.SetDeadline(t)
 		_ = b.conn.SetDeadline(t)
@@ -116,32 +118,35 @@ func relay(ctx context.Context, idle time.Duration, a, b pipeEnd) (fromA, fromB 
 			cutBoth()
 		}
 	}
-	forward := func(to, from pipeEnd) (total int64) {
-		buf := make([]byte, 16<<10)
-		for {
+	forward := func(to, from pipeEnd, total *int64) {
+		defer p.contain()
+		halfClosed := false
+		defer func() {
+			if !halfClosed {
+				cutBoth()
+			}
+		}()
+		for buf := make([]byte, 16<<10); ; {
 			n, err := from.reader.Read(buf)
 			if n > 0 {
 				extend()
 				if _, err := to.conn.Write(buf[:n]); err != nil {
-					cutBoth()
-					return total
+					return
 				}
-				total += int64(n)
+				*total += int64(n)
 			}
 			if err != nil {
-				if err != io.EOF || !closeWrite(to.conn) {
-					cutBoth()
-				}
-				return total
+				halfClosed = err == io.EOF && closeWrite(to.conn)
+				return
 			}
 		}
 	}
 
 	extend()
-	defer context.AfterFunc(ctx, cutBoth)()
+	defer context.AfterFunc(p.alive, cutBoth)()
 	var other sync.WaitGroup
-	other.Go(func() { fromA = forward(b, a) })
-	fromB = forward(a, b)
+	other.Go(func() { forward(b, a, &fromA) })
+	forward(a, b, &fromB)
 	other.Wait()
 	return fromA, fromB
 }

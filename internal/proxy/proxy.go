@@ -15,17 +15,14 @@ package proxy
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
 	"cached/cache"
 	"cached/internal/accesslog"
-	"cached/internal/listen"
 	"cached/internal/param"
 	"cached/internal/stats"
 	"cached/internal/txlog"
@@ -68,12 +65,14 @@ type Proxy struct {
 	draining      atomic.Bool
 
 	running   sync.WaitGroup // sessions and detached fetches
-	pipes     atomic.Int64
 	storeTurn atomic.Uint32
+
+	clients, lingering, pipes quota
 
 	requests, fetches sync.Pool
 	codecs            codecs
-	tlsOnPlain        throttle
+
+	tlsOnPlain, overloaded throttle
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}
@@ -87,52 +86,6 @@ func New(config Config) *Proxy {
 	p.fetches.New = func() any { return new(fetch) }
 	p.accepting, p.stopAccepting = context.WithCancel(context.Background())
 	return p
-}
-
-// Serve handles the listener's connections. It returns nil once the listener
-// is closed.
-func (p *Proxy) Serve(l *listen.Listener) error {
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return nil
-		}
-		if err != nil {
-			return fmt.Errorf("accepting on %s: %w", l.Name, err)
-		}
-		s := &session{proxy: p, raw: conn}
-		if !p.admit(s) {
-			conn.Close()
-			return nil
-		}
-		go s.serve(l)
-	}
-}
-
-func (p *Proxy) admit(s *session) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.draining.Load() {
-		return false
-	}
-	p.sessions[s] = struct{}{}
-	p.running.Add(1)
-	return true
-}
-
-func (p *Proxy) dismiss(s *session) {
-	p.mu.Lock()
-	delete(p.sessions, s)
-	p.mu.Unlock()
-	p.running.Done()
-}
-
-func (p *Proxy) eachSession(do func(*session)) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for s := range p.sessions {
-		do(s)
-	}
 }
 
 // Shutdown closes idle connections and waits for requests and fetches under

@@ -15,12 +15,12 @@ import (
 // is known of the body allow. Otherwise the whole body is sent.
 func (r *request) planRange(plan *delivery) {
 	value, ok := r.Header.Get("Range")
-	if !ok || !r.rangeStillValid() {
+	if !ok || !r.onlyReads() || !r.rangeStillValid() {
 		return
 	}
 	total := plan.length
 	first, last, err := http1.ParseRange(value, total)
-	if errors.Is(err, http1.ErrUnknownLength) {
+	if errors.Is(err, http1.ErrRangeIgnored) {
 		return
 	}
 	if err != nil {

@@ -50,7 +50,7 @@ func (r *request) acceptHead() int {
 		r.body.wantsContinue = r.Proto != "HTTP/1.0"
 		r.Header.Del("Expect")
 	}
-	r.connection.parse(&r.Head, closeRequested)
+	r.connection.parse(&r.Head, closeRequested, &r.log)
 	if r.closing = r.connection.close; r.closing == closeBadRequest {
 		return http.StatusBadRequest
 	}

@@ -35,7 +35,6 @@ type session struct {
 }
 
 func (s *session) serve(l *listen.Listener) {
-	defer s.proxy.dismiss(s)
 	defer s.proxy.contain()
 	defer s.raw.Close()
 
@@ -112,17 +111,26 @@ func (s *session) close(reason closeReason) {
 		return
 	}
 	if s.unread && closeWrite(s.Conn) {
-		_ = s.raw.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.CopyN(io.Discard, s.raw, lingerBytes)
+		s.linger()
 	}
 	s.Conn.Close()
 }
 
-// resetOnClose makes the connection end in an error, which is the only way to
-// tell a client that a body without framing was cut. Unix sockets have none.
-func (s *session) resetOnClose() {
+// linger drops what the client still sends, until it closes.
+func (s *session) linger() {
+	_ = s.raw.SetReadDeadline(time.Now().Add(lingerTime))
+	_, _ = io.CopyN(io.Discard, s.raw, lingerBytes)
+}
+
+// resetOnClose says whether the connection is to end in an error, which is the only
+// way to tell a client that a body without framing was cut. Unix sockets have none.
+func (s *session) resetOnClose(reset bool) {
+	linger := -1
+	if reset {
+		linger = 0
+	}
 	if tcp, ok := s.raw.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0) // it fails only if the connection is gone already
+		_ = tcp.SetLinger(linger) // it fails only if the connection is gone already
 	}
 }
 

@@ -123,7 +123,7 @@ func (f *fetch) disconnect(reason closeReason) {
 		return
 	}
 	u.closing.set(reason)
-	if !u.unwatch() || len(u.conn.Reader.Buffered()) > 0 {
+	if !u.unwatch() || !u.body.Done() || len(u.conn.Reader.Buffered()) > 0 {
 		u.closing.set(closeJunk)
 	}
 	u.origin.Backend.Account(u.traffic)
