@@ -3,12 +3,13 @@ package accesslog
 import (
 	"bytes"
 	"encoding/json"
-	"flag"
 	"io"
+	"net/http"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -17,17 +18,8 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"pgregory.net/rapid"
-
 	"cached/internal/stats"
 )
-
-func TestMain(m *testing.M) {
-	if err := flag.Set("rapid.seed", "1"); err != nil {
-		panic(err)
-	}
-	os.Exit(m.Run())
-}
 
 func sample() *Entry {
 	return &Entry{
@@ -82,25 +74,42 @@ func TestFormats(t *testing.T) {
 	}
 }
 
-func TestNoTextBreaksALine(t *testing.T) {
+// FuzzEntry holds that no text breaks a line or gets lost in it, and that the user
+// is the one that net/http finds.
+func FuzzEntry(f *testing.F) {
 	const word, phrase = `(?:[!#-\[\]-~]|\\["\\x])+`, `"(?:[ !#-\[\]-~]|\\["\\x])+"`
-	combined := regexp.MustCompile(`^\S+ - ` + word + ` \[[^]]+\] "` + word + ` ` + word + ` ` + word + `" 200 512 ` + phrase + ` ` + phrase + `\n$`)
-	text := rapid.OneOf(rapid.String(), rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) }))
-	rapid.Check(t, func(t *rapid.T) {
+	combined := regexp.MustCompile(`^\S+ - ` + word + ` \[[^]]+\] "` + word + ` ` + word + ` ` + word + `" 200 512 ` + phrase + ` (` + phrase + `)\n$`)
+	var everyByte []byte
+	for c := range 256 {
+		everyByte = append(everyByte, byte(c))
+	}
+	f.Add(string(everyByte), string(everyByte), "Basic YW5uOnNlY3JldA==")
+	f.Add("", "/\u2028\u0085\ufffd\"\\\n", "basic  YSBiOg==")
+	f.Add(`a" "b\`, "", "Bearer YW5uOnNlY3JldA==")
+	f.Fuzz(func(t *testing.T, text, url, authorization string) {
 		e := sample()
-		for _, field := range []*string{&e.User, &e.Method, &e.Host, &e.URL, &e.Protocol, &e.Referer, &e.UserAgent} {
-			*field = text.Draw(t, "field")
+		e.User, e.URL = BasicUser(authorization), url
+		if user, _, ok := (&http.Request{Header: http.Header{"Authorization": {authorization}}}).BasicAuth(); ok && user != e.User {
+			t.Fatalf("the user is %q; net/http finds %q", e.User, user)
 		}
-		if line := appendNCSA(nil, e); !combined.Match(line) {
+		e.Method, e.Host, e.Protocol, e.Referer, e.UserAgent = text, text, text, text, text
+
+		line := appendNCSA(nil, e)
+		match := combined.FindSubmatch(line)
+		if match == nil {
 			t.Fatalf("not in the combined format: %q", line)
 		}
-		line := appendJSON(nil, e)
+		if agent, err := strconv.Unquote(string(match[1])); err != nil || agent != orDash(text) {
+			t.Fatalf("%q came back as %q: %v", text, agent, err)
+		}
+
+		line = appendJSON(nil, e)
 		var decoded struct{ URL string }
 		if err := json.Unmarshal(line, &decoded); err != nil || !utf8.Valid(line) || bytes.Count(line, []byte("\n")) != 1 {
 			t.Fatalf("not one line of JSON: %q: %v", line, err)
 		}
-		if utf8.ValidString(e.URL) && decoded.URL != e.URL {
-			t.Fatalf("URL %q came back as %q", e.URL, decoded.URL)
+		if utf8.ValidString(url) && decoded.URL != url {
+			t.Fatalf("URL %q came back as %q", url, decoded.URL)
 		}
 	})
 }

@@ -136,6 +136,29 @@ func TestCorruptProgram(t *testing.T) {
 	}
 }
 
+// FuzzProgram holds that a damaged program, as a disk could return, sends nothing
+// but parts of its own body, in order.
+func FuzzProgram(f *testing.F) {
+	const page = `<p>one<esi:remove>two</esi:remove>three<esi:include src="http://a/b" onerror="continue"/>four`
+	plain, packed := store(f, page, Options{}, whole), store(f, page, Options{Gzip: true}, whole)
+	f.Add([]byte(plain.program))
+	f.Add([]byte(packed.program))
+	f.Fuzz(func(t *testing.T, program []byte) {
+		for _, o := range []object{plain, packed} {
+			var sent bytes.Buffer
+			// Any error will do: what was sent before it is what counts.
+			_ = NewOutput(&sent, false).Run(program, bytes.NewReader(o.body), o.gzipped, func(Include) error { return nil })
+			rest := page
+			for _, c := range sent.Bytes() {
+				var found bool
+				if _, rest, found = strings.Cut(rest, string(c)); !found {
+					t.Fatalf("sent %q", &sent)
+				}
+			}
+		}
+	})
+}
+
 func TestChecksumCombines(t *testing.T) {
 	text := []byte(prose(1, 70_000))
 	for _, at := range []int{0, 1, 255, 4096, len(text) - 1, len(text)} {
