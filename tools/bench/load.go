@@ -26,12 +26,15 @@ type client struct {
 }
 
 func (s *server) dial() (*client, error) {
-	conn, err := net.Dial("tcp", s.address)
+	conn, err := net.Dial("tcp", s.Address)
 	if err != nil {
 		return nil, err
 	}
 	return &client{conn: conn, in: bufio.NewReader(conn)}, conn.SetDeadline(time.Now().Add(time.Hour))
 }
+
+// errAbsent is the answer of vcl/peek.vcl to a request that is not a hit.
+var errAbsent = errors.New("not in the cache")
 
 // do sends a request and reads its response, which must be a 200 of known length.
 func (c *client) do(method, url string) error {
@@ -40,7 +43,8 @@ func (c *client) do(method, url string) error {
 		return err
 	}
 	line, err := c.in.ReadSlice('\n')
-	if err == nil && !bytes.HasPrefix(line, []byte("HTTP/1.1 200")) {
+	absent := bytes.HasPrefix(line, []byte("HTTP/1.1 410"))
+	if err == nil && !absent && !bytes.HasPrefix(line, []byte("HTTP/1.1 200")) {
 		return fmt.Errorf("%s %s: %s", method, url, bytes.TrimSpace(line))
 	}
 	length := -1
@@ -51,6 +55,9 @@ func (c *client) do(method, url string) error {
 	}
 	if err == nil {
 		_, err = c.in.Discard(length)
+	}
+	if err == nil && absent {
+		return errAbsent
 	}
 	return err
 }
@@ -104,11 +111,12 @@ func (b *bench) refill(s *server, kind string, objects int) error {
 }
 
 // workload is what wrk asks for: objects numbered from first, at random among
-// span of them, or each once if span is zero.
+// span of them or else in turn, or each once if span is zero.
 type workload struct {
 	kind        string
 	size        int
 	first, span int
+	inTurn      bool
 }
 
 // round is what one wrk run measured.
@@ -118,15 +126,19 @@ type round struct {
 	cpu, p99  time.Duration
 }
 
+func (r round) String() string {
+	return fmt.Sprintf("%s, %s, %s", span(r.cpu), figure(r.perSecond), span(r.p99))
+}
+
 // wrkScript sends what a browser would, and prints one line to parse.
 const wrkScript = `
-local prefix, first, span = %q, %d, %d
+local prefix, first, span, in_turn = %q, %d, %d, %t
 local rest = " HTTP/1.1\r\nHost: ` + siteHost + `\r\nUser-Agent: Mozilla/5.0 (X11; Linux x86_64) bench\r\n" ..
 	"Accept: text/html\r\nAccept-Encoding: gzip, br\r\n\r\n"
 local sent = 0
 function request()
 	sent = sent + 1
-	local number = span == 0 and sent or math.random(span) - 1
+	local number = span == 0 and sent or in_turn and sent %% span or math.random(span) - 1
 	return "GET " .. prefix .. (first + number) .. rest
 end
 function done(summary, latency)
@@ -137,13 +149,13 @@ end
 
 func (s *server) wrk(load workload, duration time.Duration) (round, error) {
 	script := filepath.Join(s.dir, "load.lua")
-	text := fmt.Appendf(nil, wrkScript, fmt.Sprintf("/%s/%d/", load.kind, load.size), load.first, load.span)
+	text := fmt.Appendf(nil, wrkScript, fmt.Sprintf("/%s/%d/", load.kind, load.size), load.first, load.span, load.inTurn)
 	if err := os.WriteFile(script, text, 0o644); err != nil {
 		return round{}, err
 	}
 	before := s.cpu()
 	out, err := exec.CommandContext(s.ctx, "wrk", "-t1", "-c", strconv.Itoa(connections),
-		"-d", strconv.Itoa(int(duration.Seconds())), "-s", script, "http://"+s.address).Output()
+		"-d", strconv.Itoa(int(duration.Seconds())), "-s", script, "http://"+s.Address).Output()
 	if err != nil {
 		return round{}, fmt.Errorf("wrk: %w", err)
 	}

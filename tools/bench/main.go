@@ -1,9 +1,10 @@
 // Command bench measures cached side by side with Varnish and nginx, and prints
 // the results as Markdown. docs/performance.md describes the method.
 //
-// It needs Linux, two cores, bin/cached, and varnishd, varnish-modules, nginx and
-// wrk from Debian. Every server runs on loopback, on core 0; the load and the
-// origin run on core 1.
+// It needs Linux, two cores, bin/cached, bin/nats-server, and varnishd,
+// varnish-modules, nginx and wrk from Debian. Every server runs on loopback, and
+// except in the cluster suite on core 0; the load and the origin run on core 1.
+// The disk that it measures is the one under $TMPDIR.
 package main
 
 import (
@@ -25,12 +26,12 @@ type bench struct {
 	dir    string
 	origin *origin
 
-	cached   string
-	sizes    []int
-	rounds   int
-	duration time.Duration
-	sustain  time.Duration
-	plots    string
+	cached, nats string
+	sizes        []int
+	rounds       int
+	duration     time.Duration
+	sustain      time.Duration
+	plots        string
 }
 
 type suite struct {
@@ -50,6 +51,8 @@ var suites = []suite{
 	{"ratio", (*bench).hitRatio},
 	{"latency", (*bench).latency},
 	{"scale", (*bench).scale},
+	{"disk", (*bench).disk},
+	{"cluster", (*bench).cluster},
 }
 
 func main() {
@@ -70,7 +73,8 @@ func run() error {
 	b := new(bench)
 	only := pflag.StringSlice("only", names, "the suites to run")
 	pflag.StringVar(&b.cached, "cached", "bin/cached", "the daemon to measure")
-	pflag.IntSliceVar(&b.sizes, "objects", []int{100_000, 1_000_000}, "cache sizes for the invalidation suites")
+	pflag.StringVar(&b.nats, "nats-server", "bin/nats-server", "the server for the cluster suite")
+	pflag.IntSliceVar(&b.sizes, "objects", []int{100_000, 1_000_000}, "cache sizes for the invalidation and disk suites")
 	pflag.IntVar(&b.rounds, "rounds", 5, "interleaved rounds, of which the median counts")
 	pflag.DurationVar(&b.duration, "duration", 2*time.Second, "length of one wrk round")
 	pflag.DurationVar(&b.sustain, "sustain", 10*time.Minute, "length of the sustain suite")

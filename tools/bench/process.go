@@ -15,7 +15,12 @@ import (
 const (
 	serverCore = "0"
 	loadCore   = "1"
+	bothCores  = serverCore + "," + loadCore
 )
+
+func pinned(cores string, command []string) []string {
+	return append([]string{"taskset", "-c", cores}, command...)
+}
 
 // pinSelf confines this process, and so its children, to one core.
 func pinSelf(core string) error {
@@ -44,7 +49,7 @@ func family(pid int) []int {
 // cpu returns the user and system time that the server has used.
 func (s *server) cpu() time.Duration {
 	var total time.Duration
-	for _, pid := range family(s.process.Process.Pid) {
+	for _, pid := range family(s.Pid()) {
 		// This is how Linux names the clock of clock_getcpuclockid(3).
 		clock := int32(^pid<<3 | 2)
 		var used unix.Timespec
@@ -55,11 +60,21 @@ func (s *server) cpu() time.Duration {
 	return total
 }
 
+// awaitIdle returns once the server has done what a fill leaves for later:
+// writing to disk, collecting garbage and giving memory back.
+func (s *server) awaitIdle(quiet time.Duration) error {
+	return s.poll(2*time.Minute, func() (bool, error) {
+		before := s.cpu()
+		time.Sleep(quiet)
+		return s.cpu()-before < quiet/50, nil
+	})
+}
+
 // resident returns the server's anonymous resident memory in bytes, which
 // leaves out program text and the shared-memory log.
 func (s *server) resident() float64 {
 	var total float64
-	for _, pid := range family(s.process.Process.Pid) {
+	for _, pid := range family(s.Pid()) {
 		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // a child may have ended
 		if _, rest, ok := strings.Cut(string(status), "RssAnon:"); ok {
 			kib, _ := strconv.ParseFloat(strings.Fields(rest)[0], 64)

@@ -34,6 +34,14 @@ func median[T cmp.Ordered](values []T) T {
 	return slices.Sorted(slices.Values(values))[len(values)/2]
 }
 
+func percentile(values []time.Duration, p int) time.Duration {
+	return slices.Sorted(slices.Values(values))[len(values)*p/100]
+}
+
+func percent(part, whole float64) string {
+	return strconv.FormatFloat(100*part/whole, 'f', 2, 64) + "%"
+}
+
 // figure writes three significant digits, with commas between thousands.
 func figure(v float64) string {
 	if v < 100 {

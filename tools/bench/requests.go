@@ -34,7 +34,7 @@ func (b *bench) requests() error {
 			}
 			cells := make([]string, 4)
 			for i, r := range results {
-				cells[i] = fmt.Sprintf("%s, %s, %s", span(r.cpu), figure(r.perSecond), span(r.p99))
+				cells[i] = r.String()
 			}
 			row(slices.Insert(append([]string{work.name}, cells...), 3, times(results[1].cpu, results[0].cpu))...)
 			return nil
@@ -49,10 +49,18 @@ func (b *bench) requests() error {
 // interleave fills the servers, has them take turns, and returns each one's medians.
 func (b *bench) interleave(servers []*server, load workload) ([]round, error) {
 	for _, s := range servers {
-		if err := s.get(load.span, 16, func(i int) string { return objectURL(load.kind, load.size, i) }); err != nil {
+		if err := s.fillFor(load); err != nil {
 			return nil, err
 		}
 	}
+	return b.takeTurns(servers, load)
+}
+
+func (s *server) fillFor(load workload) error {
+	return s.get(load.span, 16, func(i int) string { return objectURL(load.kind, load.size, i) })
+}
+
+func (b *bench) takeTurns(servers []*server, load workload) ([]round, error) {
 	rounds := make([][]round, len(servers))
 	measure := func() error {
 		for range b.rounds {
@@ -118,6 +126,9 @@ func (b *bench) vclLoad() error {
 	})
 }
 
+// settleTime outlasts the daemon's wait before it gives unused memory back.
+const settleTime = 5 * time.Second
+
 // scale measures a hit as the cache grows.
 func (b *bench) scale() error {
 	table("CPU of a hit on a 64-byte object, by size of the cache", "Objects", "cached")
@@ -129,6 +140,9 @@ func (b *bench) scale() error {
 				return err
 			}
 			stored = objects
+			if err := s.awaitIdle(settleTime); err != nil {
+				return err
+			}
 			r, err := b.hitRounds(s, workload{kind: "plain", size: 64, span: objects})
 			if err != nil {
 				return err

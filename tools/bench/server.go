@@ -1,13 +1,11 @@
 package main
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"embed"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -17,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"cached/internal/rig"
 	"cached/proto"
 )
 
@@ -34,13 +33,11 @@ const (
 
 // server is a running product.
 type server struct {
+	*rig.Daemon
 	product product
 	ctx     context.Context
 	dir     string
-	address string
-	process *exec.Cmd
-	output  bytes.Buffer
-	admin   *proto.Client
+	admin   rig.Admin
 }
 
 // setup is how to start a server. The zero value is a large cache with the built-in VCL.
@@ -48,6 +45,11 @@ type setup struct {
 	vcl    string // a file in vcl/
 	size   string
 	params []string
+	// disk is the size of cached's disk tier, if it is to have one.
+	disk string
+	// flags are further flags of cached.
+	flags []string
+	cores string
 	// bareURL is what the bare server answers with.
 	bareURL string
 }
@@ -77,56 +79,49 @@ func (b *bench) start(p product, how setup) (*server, error) {
 	if s.dir, err = os.MkdirTemp(b.dir, ""); err != nil {
 		return nil, err
 	}
-	ports, err := freeAddresses(2)
-	if err != nil {
+	if s.Daemon, err = b.newDaemon(s, how); err != nil {
 		return nil, err
 	}
-	s.address = ports[0]
-
-	var command []string
 	switch p {
 	case bare:
 		var self string
 		self, err = os.Executable()
-		command = []string{self, bareCommand, s.address, how.bareURL}
+		s.Command = []string{self, bareCommand, s.Address, how.bareURL}
 	case nginx:
-		command, err = b.nginxCommand(s)
-	default:
-		command, err = b.daemonCommand(s, ports[1], how)
+		s.Command, err = b.nginxCommand(s)
+	case varnish:
+		s.Command = slices.Concat([]string{"varnishd"}, s.Command[1:slices.Index(s.Command, "--metrics")])
 	}
 	if err != nil {
 		return nil, err
 	}
-	s.process = exec.Command("taskset", slices.Concat([]string{"-c", serverCore}, command)...)
-	s.process.Stdout, s.process.Stderr = &s.output, &s.output
-	if err := s.process.Start(); err != nil {
+	s.Command = pinned(cmp.Or(how.cores, serverCore), s.Command)
+	if err := s.Start(); err != nil {
 		return nil, err
 	}
-	if err := s.await(ports[1]); err != nil {
+	if err := errors.Join(s.awaitResponse(), s.connect()); err != nil {
 		s.stop()
-		return nil, fmt.Errorf("%w\n%s", err, &s.output)
+		return nil, err
 	}
 	return s, nil
 }
 
-func (b *bench) daemonCommand(s *server, admin string, how setup) ([]string, error) {
-	program, size := b.cached, "8g"
-	if s.product == varnish {
-		program = "varnishd"
-	}
-	if how.size != "" {
-		size = how.size
-	}
+func (b *bench) newDaemon(s *server, how setup) (*rig.Daemon, error) {
 	path, err := b.writeVCL(s.dir, how.vcl)
-	command := []string{
-		program, "-F", "-j", "none", "-n", filepath.Join(s.dir, "work"), "-a", s.address, "-T", admin, "-S", "none",
-		"-f", path, "-s", "malloc," + size, "-p", "timeout_idle=600",
+	if err != nil {
+		return nil, err
 	}
+	flags := []string{"-F", "-j", "none", "-f", path, "-s", "malloc," + cmp.Or(how.size, "8g"), "-p", "timeout_idle=600"}
 	for _, param := range how.params {
-		command = append(command, "-p", param)
+		flags = append(flags, "-p", param)
 	}
-	return command, err
+	if how.disk != "" {
+		flags = append(flags, "-s", "disk,"+s.storeDir()+","+how.disk)
+	}
+	return rig.NewDaemon(b.cached, s.dir, append(flags, how.flags...)...)
 }
+
+func (s *server) storeDir() string { return filepath.Join(s.dir, "store") }
 
 // writeVCL writes a file from vcl/, or none, behind the origin's declaration.
 func (b *bench) writeVCL(dir, name string) (string, error) {
@@ -167,30 +162,22 @@ http {
 func (b *bench) nginxCommand(s *server) ([]string, error) {
 	path := filepath.Join(s.dir, "nginx.conf")
 	err := errors.Join(os.Chmod(s.dir, 0o755),
-		os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.listener.Addr(), s.address), 0o644))
+		os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.listener.Addr(), s.Address), 0o644))
 	return []string{"nginx", "-p", s.dir, "-c", path, "-e", "stderr"}, err
 }
 
-func freeAddresses(n int) ([]string, error) {
-	var addresses []string
-	for range n {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, err
-		}
-		defer l.Close()
-		addresses = append(addresses, l.Addr().String())
-	}
-	return addresses, nil
+// awaitResponse returns once the server answers a request.
+func (s *server) awaitResponse() error {
+	return s.Await(s.ctx, func() error { return s.get(1, 1, func(int) string { return objectURL("plain", 1, 0) }) })
 }
 
-// await returns once the server answers.
-func (s *server) await(admin string) error {
-	err := s.poll(20*time.Second, func() (bool, error) {
-		return s.get(1, 1, func(int) string { return objectURL("plain", 1, 0) }) == nil, nil
-	})
-	if err == nil && (s.product == cached || s.product == varnish) {
-		s.admin, err = proto.Dial(s.ctx, admin, nil)
+// connect waits until a daemon is ready, and logs in.
+func (s *server) connect() (err error) {
+	if s.product == cached {
+		err = s.AwaitReady(s.ctx)
+	}
+	if err == nil && slices.Contains(daemons, s.product) {
+		s.admin, err = s.DialAdmin(s.ctx)
 	}
 	return err
 }
@@ -205,15 +192,16 @@ func (s *server) poll(limit time.Duration, done func() (bool, error)) error {
 }
 
 func (s *server) stop() {
-	if s.admin != nil {
+	if s.admin.Client != nil {
 		s.admin.Close()
 	}
-	// Varnish's worker would first let its lurker finish.
-	pids := family(s.process.Process.Pid)
-	for _, pid := range pids {
-		_ = syscall.Kill(pid, syscall.SIGKILL) // it may be gone already
+	if s.Alive() == nil {
+		// Varnish's worker would first let its lurker finish.
+		for _, pid := range family(s.Pid()) {
+			_ = syscall.Kill(pid, syscall.SIGKILL) // it may be gone already
+		}
 	}
-	_ = s.process.Wait() // it was killed
+	s.Kill()
 	os.RemoveAll(s.dir)
 }
 
@@ -239,28 +227,12 @@ func (s *server) set(param, value string) error {
 func (s *server) counter(name string) (float64, error) {
 	name = "MAIN." + name
 	if s.product == varnish {
-		out, err := exec.Command("varnishstat", "-n", filepath.Join(s.dir, "work"), "-1", "-f", name).Output()
+		out, err := exec.Command("varnishstat", "-n", s.WorkDir, "-1", "-f", name).Output()
 		words := strings.Fields(string(out))
 		if err != nil || len(words) < 2 {
 			return 0, fmt.Errorf("varnishstat has no %s: %w", name, err)
 		}
 		return strconv.ParseFloat(words[1], 64)
 	}
-	body, err := s.command("stats", "-j", name)
-	if err != nil {
-		return 0, err
-	}
-	var envelope []json.RawMessage
-	var counters map[string]struct{ Value float64 }
-	if err := json.Unmarshal([]byte(body), &envelope); err != nil {
-		return 0, err
-	}
-	if err := json.Unmarshal(envelope[len(envelope)-1], &counters); err != nil {
-		return 0, err
-	}
-	counter, ok := counters[name]
-	if !ok {
-		return 0, fmt.Errorf("stats has no %s", name)
-	}
-	return counter.Value, nil
+	return s.admin.Counter(s.ctx, name)
 }

@@ -1,25 +1,29 @@
 // Command demo puts cached in front of a small site, and shows a miss, a hit, a
-// ban and a fresh page. On a terminal it then leaves you in cacheadm.
+// ban and a fresh page. "demo cluster" shows one ban reaching three nodes instead.
+// On a terminal either then leaves you in cacheadm.
 //
-// It runs the cached and cacheadm that are in its own directory.
+// It runs the cached, cacheadm and nats-server that are in its own directory.
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/term"
+
+	"cached/internal/rig"
 )
 
 func main() {
@@ -41,75 +45,114 @@ func site() http.Handler {
 	})
 }
 
+// demo is the setting of one show.
 type demo struct {
-	bin, workDir, url string
+	ctx               context.Context
+	bin, dir, backend string
 }
 
 func run() error {
+	show := demo.single
+	switch args := os.Args[1:]; {
+	case slices.Equal(args, []string{"cluster"}):
+		show = demo.cluster
+	case len(args) > 0:
+		return errors.New("usage: demo [cluster]")
+	}
 	self, err := os.Executable()
 	if err != nil {
 		return err
 	}
-	d := demo{bin: filepath.Dir(self)}
-	if d.workDir, err = os.MkdirTemp("", "cached-demo"); err != nil {
-		return err
-	}
-	defer os.RemoveAll(d.workDir)
+	// We outlive an interrupt, a closed terminal and a closed pipe, to clean up.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	defer stop()
 	origin := httptest.NewServer(site())
 	defer origin.Close()
-	address, err := freeAddress()
+	d := demo{ctx: ctx, bin: filepath.Dir(self), backend: origin.Listener.Addr().String()}
+	if d.dir, err = os.MkdirTemp("", "cached-demo"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(d.dir)
+	return show(d)
+}
+
+func (d demo) single() error {
+	daemon, err := d.start("cached")
 	if err != nil {
 		return err
 	}
-	d.url = "http://" + address
-
-	backend := origin.Listener.Addr().String()
-	fmt.Printf("$ cached -a %s -b %s\n", address, backend)
-	daemon := exec.Command(filepath.Join(d.bin, "cached"), "-a", address, "-b", backend, "-n", d.workDir, "--log-level", "warn")
-	daemon.Stderr = os.Stderr
-	// Ctrl-C is for the shell, so the daemon is kept out of its way. We outlive that,
-	// a closed terminal and a closed pipe, because only we can end the daemon.
-	daemon.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	signal.Notify(make(chan os.Signal, 1), os.Interrupt, syscall.SIGHUP, syscall.SIGPIPE)
-	if err := daemon.Start(); err != nil {
-		return err
-	}
-	return errors.Join(d.show(), daemon.Process.Signal(syscall.SIGTERM), daemon.Wait())
-}
-
-func (d demo) show() error {
-	// cacheadm waits for a daemon that is starting.
-	if out, err := d.cacheadm("-t", "20", "status").CombinedOutput(); err != nil {
-		return fmt.Errorf("cached did not start: %w: %s", err, out)
-	}
+	defer daemon.Kill()
 	for _, want := range []string{"miss", "hit"} {
-		if err := d.get("/products/1", want); err != nil {
+		if err := get(daemon, want); err != nil {
 			return err
 		}
 	}
-	fmt.Println("\n$ cacheadm ban \"obj.status != 0\"")
-	if out, err := d.cacheadm("ban", "obj.status != 0").CombinedOutput(); err != nil {
-		return fmt.Errorf("ban: %w: %s", err, out)
-	}
-	if err := d.get("/products/1", "miss"); err != nil {
+	if err := d.admin(daemon, "ban", "obj.status != 0"); err != nil {
 		return err
 	}
+	if err := get(daemon, "miss"); err != nil {
+		return err
+	}
+	return d.shell(daemon, "ban.test req.url ~ ^/products", "tag.purge products", "ban.log")
+}
+
+// start runs a daemon in front of the site, and waits until it is ready.
+func (d demo) start(name string, flags ...string) (*rig.Daemon, error) {
+	flags = append([]string{"-b", d.backend}, flags...)
+	daemon, err := rig.NewDaemon(filepath.Join(d.bin, "cached"), filepath.Join(d.dir, name), flags...)
+	if err != nil {
+		return nil, err
+	}
+	fmt.Printf("$ cached -a %s -T %s %s\n", daemon.Address, daemon.AdminAddress, strings.Join(flags, " "))
+	if err := daemon.Start(); err != nil {
+		return nil, err
+	}
+	if err := daemon.AwaitReady(d.ctx); err != nil {
+		daemon.Kill()
+		return nil, err
+	}
+	return daemon, nil
+}
+
+func (d demo) cacheadm(daemon *rig.Daemon, args ...string) *exec.Cmd {
+	return exec.Command(filepath.Join(d.bin, "cacheadm"), append([]string{"-T", daemon.AdminAddress}, args...)...)
+}
+
+// admin shows a command and its reply.
+func (d demo) admin(daemon *rig.Daemon, words ...string) error {
+	fmt.Print("\n$ cacheadm -T ", daemon.AdminAddress)
+	for _, word := range words {
+		if strings.Contains(word, " ") {
+			word = `"` + word + `"`
+		}
+		fmt.Print(" ", word)
+	}
+	fmt.Println()
+	out, err := d.cacheadm(daemon, words...).CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("%s: %w: %s", words[0], err, out)
+	}
+	if reply := strings.TrimRight(string(out), "\n"); reply != "" {
+		fmt.Println(reply)
+	}
+	return nil
+}
+
+// shell leaves the user in cacheadm, if there is a terminal.
+func (d demo) shell(daemon *rig.Daemon, suggestions ...string) error {
 	if !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stdout.Fd())) {
 		return nil
 	}
-	fmt.Printf("\nThe site is at %s. Try:\n  ban.test req.url ~ ^/products\n  tag.purge products\n  ban.log\n\n", d.url)
-	shell := d.cacheadm()
+	fmt.Printf("\nThe site is at http://%s. Try:\n  %s\n\n", daemon.Address, strings.Join(suggestions, "\n  "))
+	shell := d.cacheadm(daemon)
 	shell.Stdin, shell.Stdout, shell.Stderr = os.Stdin, os.Stdout, os.Stderr
 	return shell.Run()
 }
 
-func (d demo) cacheadm(args ...string) *exec.Cmd {
-	return exec.Command(filepath.Join(d.bin, "cacheadm"), append([]string{"-n", d.workDir}, args...)...)
-}
-
-func (d demo) get(path, want string) error {
-	fmt.Printf("\n$ curl %s%s\n", d.url, path)
-	resp, err := http.Get(d.url + path)
+func get(daemon *rig.Daemon, want string) error {
+	url := "http://" + daemon.Address + "/products/1"
+	fmt.Printf("\n$ curl %s\n", url)
+	resp, err := http.Get(url)
 	if err != nil {
 		return err
 	}
@@ -128,13 +171,4 @@ func (d demo) get(path, want string) error {
 		return fmt.Errorf("that should have been a %s", want)
 	}
 	return nil
-}
-
-func freeAddress() (string, error) {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return "", err
-	}
-	defer l.Close()
-	return l.Addr().String(), nil
 }
