@@ -112,7 +112,8 @@ func (l *backlog) addPurge(number uint64, n *Notice, after *ban.Ban) {
 	}
 	for _, text := range n.Tags {
 		for tag := range splitTags(text) {
-			l.byTag[strings.Clone(tag)] = append(l.byTag[tag], p)
+			tag = strings.Clone(tag)
+			l.byTag[tag] = append(l.byTag[tag], p)
 			l.size += postingSize + int64(len(tag))
 		}
 	}

@@ -79,7 +79,7 @@ func (s *session) backOff(cause error) {
 	s.note(&s.sending, cause)
 	sleep(s.ctx, s.config.Heartbeat/8)
 	select {
-	case <-s.refusals:
+	case <-s.refusals: //nolint:errcheck // It has the same cause.
 	default:
 	}
 	var empty bool

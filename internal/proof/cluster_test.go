@@ -148,7 +148,7 @@ func (r *round) during(change func(), nodes ...*node) {
 			}
 		})
 	}
-	for range len(nodes) {
+	for range nodes {
 		<-underWay
 	}
 	change()

@@ -230,7 +230,7 @@ func (s *server) timeDrain(pairs int) (time.Duration, error) {
 	if err := s.set("ban_lurker_sleep", lurkerSleep); err != nil {
 		return 0, err
 	}
-	if _, err := s.command("ban", "obj.status == 1"); err != nil { // wakes the lurker
+	if err := s.command("ban", "obj.status == 1"); err != nil { // wakes the lurker
 		return 0, err
 	}
 	const sample = 5 * time.Second

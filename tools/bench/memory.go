@@ -113,7 +113,7 @@ func (s *server) afterFlush() (string, error) {
 	if err := s.get(30_000, 16, func(i int) string { return objectURL("plain", 10<<10, i) }); err != nil {
 		return "", err
 	}
-	if _, err := s.command("ban", "obj.status != 0"); err != nil {
+	if err := s.command("ban", "obj.status != 0"); err != nil {
 		return "", err
 	}
 	time.Sleep(30 * time.Second)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -61,24 +62,39 @@ func (s *server) fillFor(load workload) error {
 }
 
 func (b *bench) takeTurns(servers []*server, load workload) ([]round, error) {
-	rounds := make([][]round, len(servers))
+	var turns []turn
+	for _, s := range servers {
+		turns = append(turns, turn{s, load})
+	}
+	return b.rotate(turns)
+}
+
+// A turn is one server's part in each round.
+type turn struct {
+	server *server
+	load   workload
+}
+
+// rotate returns the medians of each turn. Their loads are all hits, or all new URLs.
+func (b *bench) rotate(turns []turn) ([]round, error) {
+	rounds := make([][]round, len(turns))
 	measure := func() error {
-		for range b.rounds {
-			for i, s := range servers {
-				r, err := s.wrk(load, b.duration)
+		for n := range b.rounds {
+			for i, t := range turns {
+				if t.load.span == 0 {
+					t.load.first += n * 10_000_000
+				}
+				r, err := t.server.wrk(t.load, b.duration)
 				if err != nil {
 					return err
 				}
 				rounds[i] = append(rounds[i], r)
 			}
-			if load.span == 0 {
-				load.first += 10_000_000
-			}
 		}
 		return nil
 	}
 	var err error
-	if load.span > 0 {
+	if turns[0].load.span > 0 {
 		err = b.onlyHits(measure)
 	} else {
 		err = measure()
@@ -114,7 +130,7 @@ func (b *bench) vclLoad() error {
 					return err
 				}
 				start := time.Now()
-				if _, err := s.command("vcl.load", fmt.Sprint("shop", n), path); err != nil {
+				if err := s.command("vcl.load", fmt.Sprint("shop", n), path); err != nil {
 					return err
 				}
 				took[i] = append(took[i], time.Since(start))
@@ -129,50 +145,37 @@ func (b *bench) vclLoad() error {
 // settleTime outlasts the daemon's wait before it gives unused memory back.
 const settleTime = 5 * time.Second
 
-// scale measures a hit as the cache grows.
+// scale measures a hit in caches of three sizes.
 func (b *bench) scale() error {
-	table("CPU of a hit on a 64-byte object, by size of the cache", "Objects", "cached")
-	line := curve{label: "cached", product: cached}
-	err := b.withOne(cached, setup{}, func(s *server) error {
-		stored := 0
-		for _, objects := range []int{100_000, 1_000_000, 5_000_000} {
-			if err := s.get(objects-stored, 16, func(i int) string { return objectURL("plain", 64, stored+i) }); err != nil {
+	table("CPU of a hit on a 64-byte object, by size of the cache", "Objects", "Hits on all", "Hits on 100,000 of them")
+	sizes := []int{100_000, 1_000_000, 5_000_000}
+	curves := []curve{{label: "hits on all", product: cached}, {label: "hits on 100,000 of them", product: cached}}
+	err := b.with(slices.Repeat([]product{cached}, len(sizes)), setup{}, func(servers []*server) error {
+		var turns []turn
+		for i, s := range servers {
+			all := workload{kind: "plain", size: 64, span: sizes[i]}
+			if err := errors.Join(s.fillFor(all), s.awaitIdle(settleTime)); err != nil {
 				return err
 			}
-			stored = objects
-			if err := s.awaitIdle(settleTime); err != nil {
-				return err
+			some := all
+			some.span = sizes[0]
+			turns = append(turns, turn{s, all}, turn{s, some})
+		}
+		results, err := b.rotate(turns)
+		if err != nil {
+			return err
+		}
+		for i, objects := range sizes {
+			pair := results[2*i:][:2]
+			row(count(objects), span(pair[0].cpu), span(pair[1].cpu))
+			for j, r := range pair {
+				curves[j].points = append(curves[j].points, plotter.XY{X: float64(objects), Y: micros(r.cpu)})
 			}
-			r, err := b.hitRounds(s, workload{kind: "plain", size: 64, span: objects})
-			if err != nil {
-				return err
-			}
-			row(count(objects), span(r.cpu))
-			line.points = append(line.points, plotter.XY{X: float64(objects), Y: micros(r.cpu)})
 		}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return b.plot("scale.svg", "A hit as the cache grows", "Objects", "CPU per hit, µs", []curve{line})
-}
-
-// hitRounds returns the medians of a load that the server has in its cache.
-func (b *bench) hitRounds(s *server, load workload) (round, error) {
-	var rounds []round
-	err := b.onlyHits(func() error {
-		for range b.rounds {
-			r, err := s.wrk(load, b.duration)
-			if err != nil {
-				return err
-			}
-			rounds = append(rounds, r)
-		}
-		return nil
-	})
-	if err != nil {
-		return round{}, err
-	}
-	return medianRound(rounds), nil
+	return b.plot("scale.svg", "A hit as the cache grows", "Objects", "CPU per hit, µs", curves)
 }

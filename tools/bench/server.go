@@ -207,20 +207,19 @@ func (s *server) stop() {
 
 // command runs an admin command that must succeed. Words are sent bare, since
 // Varnish 7.1 refuses two quoted words in a row.
-func (s *server) command(words ...string) (string, error) {
+func (s *server) command(words ...string) error {
 	reply, err := s.admin.Send(s.ctx, strings.ReplaceAll(strings.Join(words, " "), `\`, `\\`))
 	if err != nil {
-		return "", err
+		return err
 	}
 	if reply.Status != proto.StatusOK {
-		return "", fmt.Errorf("%s: %s: %d %s", s.product, words[0], reply.Status, reply.Body)
+		return fmt.Errorf("%s: %s: %d %s", s.product, words[0], reply.Status, reply.Body)
 	}
-	return reply.Body, nil
+	return nil
 }
 
 func (s *server) set(param, value string) error {
-	_, err := s.command("param.set", param, value)
-	return err
+	return s.command("param.set", param, value)
 }
 
 // counter reads one of the MAIN counters.

@@ -53,7 +53,7 @@ var (
 // addBans adds count bans of the shape, numbered from first.
 func (s *server) addBans(sh shape, first, count int) error {
 	for n := first; n < first+count; n++ {
-		if _, err := s.command("ban", sh.ban(n)); err != nil {
+		if err := s.command("ban", sh.ban(n)); err != nil {
 			return err
 		}
 	}
