@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"cached/internal/endpoint"
+	"cached/internal/panics"
 )
 
 // A host name is looked up again after refreshInterval, or as soon as
@@ -48,12 +49,12 @@ type changeFunc func(now []netip.AddrPort, err error)
 // containedResolver makes a failed lookup of one that panics.
 type containedResolver struct {
 	resolver endpoint.Resolver // nil is the system's
-	env      Env
+	onPanic  panics.Reporter
 }
 
 func (r containedResolver) LookupNetIP(ctx context.Context, network, host string) (addrs []netip.Addr, err error) {
 	resolver := cmp.Or[endpoint.Resolver](r.resolver, net.DefaultResolver)
-	panicked := r.env.contain("the lookup of "+host, func() { addrs, err = resolver.LookupNetIP(ctx, network, host) })
+	panicked := r.onPanic.Run("the lookup of "+host, func() { addrs, err = resolver.LookupNetIP(ctx, network, host) })
 	return addrs, cmp.Or(panicked, err)
 }
 

@@ -18,14 +18,15 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"cached/internal/endpoint"
+	"cached/internal/panics"
 	"cached/internal/param"
+	"cached/internal/quota"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 )
@@ -44,23 +45,7 @@ type Env struct {
 	Log    *txlog.Log // nil discards
 	Pools  *Pools     // one for all the VCLs of a daemon
 	// OnPanic, if not nil, is told of a panic in a probe or a name lookup.
-	OnPanic func(report string)
-}
-
-// contain runs one round of a background task, and turns its panic into an error.
-func (e Env) contain(task string, round func()) (err error) {
-	defer func() {
-		cause := recover()
-		if cause == nil {
-			return
-		}
-		err = fmt.Errorf("internal error in %s: %v", task, cause)
-		if e.OnPanic != nil {
-			e.OnPanic(fmt.Sprintf("panic in %s: %v\n\n%s", task, cause, debug.Stack()))
-		}
-	}()
-	round()
-	return nil
+	OnPanic panics.Reporter
 }
 
 // Backend is an origin server. It is safe for concurrent use.
@@ -72,7 +57,7 @@ type Backend struct {
 	shard    *stats.Shard
 	pool     *pool
 	prober   *prober // nil without a probe
-	inUse    atomic.Int64
+	inUse    quota.Quota
 	counters atomic.Pointer[stats.Group] // never nil; not published while cold
 
 	lifecycle    sync.Mutex
@@ -176,14 +161,15 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 		b.shard.Inc(stats.BackendUnhealthy)
 		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrUnhealthy)
 	}
-	if !b.reserve() {
+	// It counts before it is opened, so that a burst of fetches cannot overshoot the limit.
+	if !b.inUse.Take(b.config.MaxConnections) {
 		counters.Inc(stats.VBEBusy)
 		b.shard.Inc(stats.BackendBusy)
 		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrBusy)
 	}
 	conn, err := b.connect(ctx, d)
 	if err != nil {
-		b.inUse.Add(-1)
+		b.inUse.Give()
 		b.shard.Inc(stats.BackendFail)
 		b.countFailure(err)
 		return nil, &connectError{b.config.Name, err}
@@ -193,20 +179,6 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 	conn.counters = counters
 	conn.holder.Store(b)
 	return conn, nil
-}
-
-// reserve counts a connection before it is opened, so that a burst of fetches
-// cannot overshoot the limit.
-func (b *Backend) reserve() bool {
-	for limit := int64(b.config.MaxConnections); ; {
-		n := b.inUse.Load()
-		if limit > 0 && n >= limit {
-			return false
-		}
-		if b.inUse.CompareAndSwap(n, n+1) {
-			return true
-		}
-	}
 }
 
 func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {

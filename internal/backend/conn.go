@@ -85,7 +85,7 @@ func (c *Conn) Recycle() {
 func (c *Conn) release() *Backend {
 	b := c.holder.Swap(nil)
 	if b != nil {
-		b.inUse.Add(-1)
+		b.inUse.Give()
 		c.counters.Add(stats.VBEConn, -1)
 	}
 	return b

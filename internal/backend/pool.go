@@ -2,6 +2,7 @@ package backend
 
 import (
 	"crypto/tls"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -67,7 +68,7 @@ func (ps *Pools) acquire(c Config, env Env) *pool {
 			p.tlsConfig = d.tls.clientConfig(d.serverName)
 		}
 		if c.Path == "" {
-			p.addresses = newAddressBook(d.address, addressErr, containedResolver{c.Resolver, env}, func(now []netip.AddrPort, err error) {
+			p.addresses = newAddressBook(d.address, addressErr, containedResolver{c.Resolver, env.OnPanic}, func(now []netip.AddrPort, err error) {
 				p.addressesChanged(env.Log, now, err)
 			})
 		}
@@ -96,10 +97,7 @@ func (ps *Pools) release(p *pool) {
 // CloseIdle closes every idle connection.
 func (ps *Pools) CloseIdle() {
 	ps.mu.Lock()
-	pools := make([]*pool, 0, len(ps.pools))
-	for _, p := range ps.pools {
-		pools = append(pools, p)
-	}
+	pools := slices.Collect(maps.Values(ps.pools))
 	ps.mu.Unlock()
 	for _, p := range pools {
 		p.drop(func(*Conn) bool { return true })

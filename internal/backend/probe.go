@@ -155,7 +155,7 @@ func (p *prober) stop() {
 
 func (p *prober) run(ctx context.Context) {
 	for {
-		_ = p.backend.env.contain("the probe of "+p.backend.config.Name, func() { p.probe(ctx) }) // It has been reported.
+		p.probe(ctx)
 		select {
 		case <-time.After(p.Interval):
 		case <-ctx.Done():
@@ -166,6 +166,7 @@ func (p *prober) run(ctx context.Context) {
 
 // probe polls once. A failure that is ours and not the origin's leaves its health alone.
 func (p *prober) probe(ctx context.Context) {
+	defer p.backend.env.OnPanic.Contain("the probe of " + p.backend.config.Name)
 	switch o := p.poll(ctx); {
 	case ctx.Err() != nil:
 	case o.untried:

@@ -4,18 +4,17 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"runtime/debug"
 	"time"
 
 	"cached/cli"
+	"cached/internal/panics"
 	"cached/internal/stats"
 )
 
 // contain, when deferred, turns a panic into an error and a report. It is for
 // work outside any request or command, where a panic would end the process.
 func (d *Daemon) contain(what string, err *error) {
-	if cause := recover(); cause != nil {
-		d.recordPanic(fmt.Sprintf("panic in %s: %v\n\n%s", what, cause, debug.Stack()))
+	if panics.Reporter(d.recordPanic).Recovered(what, recover()) != nil {
 		*err = fmt.Errorf("internal error in %s: see panic.show", what)
 	}
 }

@@ -11,7 +11,6 @@ import (
 	"net/netip"
 	"net/url"
 	"os"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -20,6 +19,8 @@ import (
 	"golang.org/x/crypto/acme"
 	"golang.org/x/crypto/acme/autocert"
 	"golang.org/x/net/idna"
+
+	"cached/internal/panics"
 )
 
 const (
@@ -140,28 +141,24 @@ func (i *issuer) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, erro
 		return i.manager.GetCertificate(hello)
 	}
 	type outcome struct {
-		cert     *tls.Certificate
-		err      error
-		panicked bool
+		cert        *tls.Certificate
+		err         error
+		panicReport string
 	}
 	// Autocert cannot be interrupted, so a handshake that is cut leaves it behind.
 	start, done := time.Now(), make(chan outcome, 1)
 	go func() {
 		var got outcome
-		defer func() {
-			if cause := recover(); cause != nil {
-				got = outcome{err: fmt.Errorf("%v\n\n%s", cause, debug.Stack()), panicked: true}
-			}
-			done <- got
-		}()
+		defer func() { done <- got }()
+		defer panics.Reporter(func(report string) { got.panicReport = report }).Contain("obtaining a certificate")
 		got.cert, got.err = i.obtain(hello)
 	}()
 	select {
 	case <-hello.Context().Done():
 		return nil, hello.Context().Err()
 	case got := <-done:
-		if got.panicked {
-			panic(got.err) // on the connection's goroutine, whose owner contains and reports it
+		if got.panicReport != "" {
+			panic(errors.New(got.panicReport)) // on the connection's goroutine, whose owner contains and reports it
 		}
 		if got.err == nil && time.Since(start) > slowIssue {
 			got.err = hello.Conn.SetDeadline(time.Now().Add(issueGrace))

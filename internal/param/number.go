@@ -1,6 +1,7 @@
 package param
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -98,14 +99,33 @@ func parseSeconds(text string) (float64, error) {
 	if err != nil {
 		return 0, refusef("%v (%s)", err, text)
 	}
-	const day = 24 * 60 * 60
-	scale, ok := map[string]float64{
-		"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 60 * 60, "d": day, "w": 7 * day, "y": 365 * day,
-	}[unit]
+	scale, ok := DurationUnit(cmp.Or(unit, "s"))
 	if !ok {
 		return 0, refusef("Unknown duration unit (%s): use ms, s, m, h, d, w or y", text)
 	}
 	return number * scale, nil
+}
+
+// DurationUnit returns the seconds in a unit such as "ms" or "h".
+func DurationUnit(unit string) (seconds float64, ok bool) {
+	const day = 24 * 60 * 60
+	switch unit {
+	case "ms":
+		return 1e-3, true
+	case "s":
+		return 1, true
+	case "m":
+		return 60, true
+	case "h":
+		return 60 * 60, true
+	case "d":
+		return day, true
+	case "w":
+		return 7 * day, true
+	case "y":
+		return 365 * day, true
+	}
+	return 0, false
 }
 
 func secondsToDuration(seconds float64) time.Duration {

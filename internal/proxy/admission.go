@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"sync/atomic"
-	"time"
 
 	"cached/internal/listen"
 	"cached/internal/stats"
@@ -44,13 +42,13 @@ func (p *Proxy) accept(l *listen.Listener, conn net.Conn) bool {
 		conn.Close()
 		return false
 	}
-	if limit := p.config.Params.Values().SessMax; !p.clients.take(limit) {
+	if limit := p.config.Params.Values().SessMax; !p.clients.Take(limit) {
 		s.turnAway(l, limit)
 		return true
 	}
 	go func() {
 		defer p.dismiss(s)
-		defer p.clients.give()
+		defer p.clients.Give()
 		s.serve(l)
 	}()
 	return true
@@ -60,9 +58,9 @@ func (p *Proxy) accept(l *listen.Listener, conn net.Conn) bool {
 func (s *session) turnAway(l *listen.Listener, limit int) {
 	p := s.proxy
 	p.config.Stats.Shard().Inc(stats.SessDropped)
-	if p.overloaded.allow(time.Now(), time.Minute) {
+	p.overloaded.Do(func() {
 		p.config.Logger.Warn("refusing connections, because sess_max are open", "listener", l.Name, "sess_max", limit)
-	}
+	})
 	end := func() {
 		s.raw.Close()
 		p.dismiss(s)
@@ -73,13 +71,13 @@ func (s *session) turnAway(l *listen.Listener, limit int) {
 		return
 	}
 	_, _ = io.WriteString(s.raw, overloadResponse) // a new socket has room for it
-	if !closeWrite(s.raw) || !p.lingering.take(maxLingering) {
+	if !closeWrite(s.raw) || !p.lingering.Take(maxLingering) {
 		end()
 		return
 	}
 	go func() {
 		defer end()
-		defer p.lingering.give()
+		defer p.lingering.Give()
 		s.linger()
 	}()
 }
@@ -110,23 +108,3 @@ func (p *Proxy) eachSession(do func(*session)) {
 		do(s)
 	}
 }
-
-// quota counts things of which there may be only so many at once.
-type quota struct {
-	taken atomic.Int64
-}
-
-// take counts one more, unless that would pass the limit. Zero is no limit.
-func (q *quota) take(limit int) bool {
-	for {
-		n := q.taken.Load()
-		if limit > 0 && n >= int64(limit) {
-			return false
-		}
-		if q.taken.CompareAndSwap(n, n+1) {
-			return true
-		}
-	}
-}
-
-func (q *quota) give() { q.taken.Add(-1) }

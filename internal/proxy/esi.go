@@ -141,7 +141,7 @@ func (e *esiInclude) flush() error { return e.page.sink.flush() }
 func (e *esiInclude) flushMeanwhile() (wait func()) {
 	var flushing sync.WaitGroup
 	flushing.Go(func() {
-		defer e.page.top.proxy.contain()
+		defer e.page.top.proxy.config.OnPanic.Contain("sending a page")
 		_ = e.flush() // a failure shows at the next write
 	})
 	return flushing.Wait

@@ -185,7 +185,7 @@ func (f *fetch) run(state fetchState) {
 			f.client, detached = nil, true
 			p := f.proxy
 			p.running.Go(func() {
-				defer p.contain()
+				defer p.config.OnPanic.Contain("a fetch")
 				f.run(state)
 			})
 			return

@@ -178,8 +178,8 @@ func (c *http1Conn) refuse(r *request, bad *http1.Error) closeReason {
 
 func (c *http1Conn) noteTLSOnPlainPort() {
 	c.stats.Inc(stats.SessTLSOnPlain)
-	if c.proxy.tlsOnPlain.allow(time.Now(), time.Minute) {
+	c.proxy.tlsOnPlain.Do(func() {
 		c.proxy.config.Logger.Warn("a client sent TLS to a plain HTTP port; to serve TLS there, add ,https to its -a",
 			"listener", c.Listener.Name, "address", c.Listener.Endpoint, "client", c.ClientIP)
-	}
+	})
 }

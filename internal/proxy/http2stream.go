@@ -31,7 +31,7 @@ func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
 }
 
 func (s *http2Stream) serve(session *session) {
-	defer session.proxy.contain()
+	defer session.proxy.config.OnPanic.Contain("an HTTP/2 stream")
 	r := session.proxy.newRequest(session, time.Now())
 	defer r.release()
 	s.request = r

@@ -39,11 +39,11 @@ func statePipe(r *request) requestState {
 	r.stamp("Process", now)
 	f.stamp("Process", now)
 
-	if !r.proxy.pipes.take(r.ctx.Params.PipeSessMax) {
+	if !r.proxy.pipes.Take(r.ctx.Params.PipeSessMax) {
 		r.stats.Inc(stats.PipeLimited)
 		return stateFailed
 	}
-	defer r.proxy.pipes.give()
+	defer r.proxy.pipes.Give()
 	r.stats.Inc(stats.NPipe)
 	defer r.stats.Add(stats.NPipe, -1)
 
@@ -119,7 +119,7 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 		}
 	}
 	forward := func(to, from pipeEnd, total *int64) {
-		defer p.contain()
+		defer p.config.OnPanic.Contain("a pipe")
 		halfClosed := false
 		defer func() {
 			if !halfClosed {

@@ -10,27 +10,31 @@
 // Requests and fetches are pooled, each with its own arena. A fetch copies what
 // it needs from its request, because it may outlive it.
 //
+// Every goroutine contains its panics, which so cost one connection or one fetch.
+//
 // The only lock, Proxy.mu, guards the set of open connections. No request takes it.
 package proxy
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"cached/cache"
 	"cached/internal/accesslog"
+	"cached/internal/panics"
 	"cached/internal/param"
+	"cached/internal/quota"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 )
 
-// Config is what a Proxy works with. Only StoreAliases, AccessLog, Bypass and
-// OnPanic may be nil.
+// Config is what a Proxy works with. Only StoreAliases, AccessLog and Bypass may be nil.
 type Config struct {
 	Cache     *cache.Cache
 	Stores    []*cache.Store // new objects go to each in turn, unless VCL chooses
@@ -48,7 +52,7 @@ type Config struct {
 	// Bypass is asked at each lookup, and turns it into a pass.
 	Bypass func() bool
 	// OnPanic is told of a panic, after the transaction that caused it was dropped.
-	OnPanic func(report string)
+	OnPanic panics.Reporter
 }
 
 // Proxy serves any number of listeners.
@@ -67,12 +71,13 @@ type Proxy struct {
 	running   sync.WaitGroup // sessions and detached fetches
 	storeTurn atomic.Uint32
 
-	clients, lingering, pipes quota
+	clients, lingering, pipes quota.Quota
 
 	requests, fetches sync.Pool
 	codecs            codecs
 
-	tlsOnPlain, overloaded throttle
+	// These keep warnings that clients can provoke from flooding the log.
+	tlsOnPlain, overloaded rate.Sometimes
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}
@@ -82,6 +87,7 @@ type Proxy struct {
 func New(config Config) *Proxy {
 	p := &Proxy{config: config, sessions: make(map[*session]struct{})}
 	p.alive, p.cut = context.WithCancel(context.Background())
+	p.tlsOnPlain.Interval, p.overloaded.Interval = time.Minute, time.Minute
 	p.requests.New = func() any { return new(request) }
 	p.fetches.New = func() any { return new(fetch) }
 	p.accepting, p.stopAccepting = context.WithCancel(context.Background())
@@ -121,19 +127,4 @@ func (p *Proxy) nextStore() *cache.Store {
 		return stores[0]
 	}
 	return stores[p.storeTurn.Add(1)%uint32(len(stores))]
-}
-
-// contain is deferred at the top of each goroutine, so that a panic costs one
-// connection or one fetch.
-func (p *Proxy) contain() {
-	cause := recover()
-	if cause == nil {
-		return
-	}
-	report := fmt.Sprintf("panic: %v\n\n%s", cause, debug.Stack())
-	if p.config.OnPanic != nil {
-		p.config.OnPanic(report)
-	} else {
-		p.config.Logger.Error("a transaction was dropped", "report", report)
-	}
 }

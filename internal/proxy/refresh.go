@@ -20,7 +20,7 @@ func (p *Proxy) Refresh(ctx context.Context, url string, fields header.List) {
 		return
 	}
 	defer p.dismiss(s)
-	defer p.contain()
+	defer p.config.OnPanic.Contain("a refresh")
 
 	s.open()
 	loopback := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 0)

@@ -35,7 +35,7 @@ type session struct {
 }
 
 func (s *session) serve(l *listen.Listener) {
-	defer s.proxy.contain()
+	defer s.proxy.config.OnPanic.Contain("a connection")
 	defer s.raw.Close()
 
 	s.open()

@@ -27,6 +27,11 @@ func (f *fixture) connectInMemory(l *listen.Listener) net.Conn {
 	return client
 }
 
+func (f *fixture) hasSessions() (found bool) {
+	f.eachSession(func(*session) { found = true })
+	return found
+}
+
 func TestSlowClientIsCutOff(t *testing.T) {
 	for name, c := range map[string]struct {
 		proxy        bool
@@ -58,7 +63,7 @@ func TestSlowClientIsCutOff(t *testing.T) {
 					go func() { _, _ = io.Copy(io.Discard, conn) }()
 				}
 				seconds := 0
-				for text := c.opening; f.clients.taken.Load() > 0 && seconds < 100; text = c.trickle {
+				for text := c.opening; f.hasSessions() && seconds < 100; text = c.trickle {
 					if text != "" {
 						_, _ = io.WriteString(conn, text) // the proxy may have closed
 					}

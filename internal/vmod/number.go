@@ -4,6 +4,8 @@ import (
 	"errors"
 	"math"
 	"strings"
+
+	"cached/internal/param"
 )
 
 const maxDigits = 15
@@ -61,32 +63,10 @@ func CutNumber(s string, strict bool) (value float64, rest string, err error) {
 	return value, trimBlanks(s), nil
 }
 
-// DurationUnit returns the seconds in a unit such as "ms" or "h".
-func DurationUnit(unit string) (seconds float64, ok bool) {
-	const day = 24 * 60 * 60
-	switch unit {
-	case "ms":
-		return 1e-3, true
-	case "s":
-		return 1, true
-	case "m":
-		return 60, true
-	case "h":
-		return 60 * 60, true
-	case "d":
-		return day, true
-	case "w":
-		return 7 * day, true
-	case "y":
-		return 365 * day, true
-	}
-	return 0, false
-}
-
 // ParseDuration reads a number and its unit, such as "1.5h", as seconds.
 func ParseDuration(s string) (seconds float64, ok bool) {
 	value, unit, err := CutNumber(s, false)
-	scale, ok := DurationUnit(strings.TrimRight(unit, " \t"))
+	scale, ok := param.DurationUnit(strings.TrimRight(unit, " \t"))
 	return value * scale, ok && err == nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"cached/internal/endpoint"
+	"cached/internal/param"
 	"cached/internal/regex"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
@@ -117,7 +118,7 @@ func number(x *syntax.NumberLit, want vmod.Kind) Expr {
 }
 
 func durationUnit(unit syntax.Token) float64 {
-	seconds, ok := vmod.DurationUnit(unit.Text)
+	seconds, ok := param.DurationUnit(unit.Text)
 	if !ok {
 		panic(syntax.Errorf(unit, "Unknown duration unit %v\nLegal duration units are 'ms', 's', 'm', 'h', 'd', 'w' and 'y'", unit))
 	}

@@ -2,11 +2,11 @@ package registry
 
 import (
 	"fmt"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/syntax"
 )
@@ -237,7 +237,7 @@ func (r *Registry) Discard(patterns []string) error {
 	for _, pattern := range patterns {
 		matched := false
 		for _, e := range r.entries {
-			if e.discarded || !matches(pattern, e.name) {
+			if e.discarded || !txn.NameMatches(pattern, e.name) {
 				continue
 			}
 			if e == r.active {
@@ -263,12 +263,6 @@ func (r *Registry) Discard(patterns []string) error {
 	}
 	r.settle()
 	return nil
-}
-
-// matches is fnmatch: a malformed pattern matches nothing.
-func matches(pattern, name string) bool {
-	ok, _ := path.Match(strings.ReplaceAll(pattern, "[!", "[^"), name)
-	return ok
 }
 
 func stillInUse(e *entry, users []*entry) error {
