@@ -176,12 +176,3 @@ func (d *Daemon) publishing(commands []cli.Command) []cli.Command {
 	}
 	return commands
 }
-
-// spacedAddress writes an address as "host port", or a socket's as "path -".
-func spacedAddress(address net.Addr) string {
-	if _, isUnix := address.(*net.UnixAddr); isUnix {
-		return address.String() + " -"
-	}
-	both := endpoint.AddrPort(address)
-	return fmt.Sprintf("%s %d", both.Addr(), both.Port())
-}

@@ -2,14 +2,10 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 
 	"cached/cli"
-	"cached/internal/cluster"
 	"cached/proto"
 )
 
@@ -170,89 +166,4 @@ func (d *Daemon) statsList(_ context.Context, call *cli.Call) error {
 		call.Printf("%-*s %12d  %s\n", width, s.Name, s.Value, s.Def.Description())
 	}
 	return nil
-}
-
-// debugCommands are the ones that varnishtest depends on.
-func (d *Daemon) debugCommands() []cli.Command {
-	return []cli.Command{{
-		Name: "debug.listen_address", Syntax: "debug.listen_address", Hidden: true, NeedsChild: true,
-		Summary: "List the name, address and port of each listener.",
-		Run:     d.listenAddresses,
-	}, {
-		Name: "debug.xid", Syntax: "debug.xid <xid> [<chunk>]", MinArgs: 1, MaxArgs: 2, Hidden: true, NeedsChild: true,
-		Summary: "Number transactions in order from now on, starting after xid.",
-		Run:     d.onChild((*child).debugXID),
-	}, {
-		Name: "debug.srandom", Syntax: "debug.srandom [<seed>]", MaxArgs: 1, Hidden: true, NeedsChild: true,
-		Summary: "Make std.random and the random director repeatable.",
-		Run: func(_ context.Context, call *cli.Call) error {
-			seed, err := optionalNumber(call.Args, 1)
-			if err == nil {
-				d.server.Random.Seed(seed)
-			}
-			return err
-		},
-	}}
-}
-
-func optionalNumber(args []string, fallback uint32) (uint32, error) {
-	if len(args) == 0 {
-		return fallback, nil
-	}
-	n, err := strconv.ParseUint(args[0], 0, 32)
-	if err != nil {
-		return 0, badArgument("Not a number (%s)", args[0])
-	}
-	return uint32(n), nil
-}
-
-func (d *Daemon) listenAddresses(_ context.Context, call *cli.Call) error {
-	for _, l := range d.listeners {
-		call.Printf("%s %s\n", l.Name, spacedAddress(l.Addr()))
-	}
-	return nil
-}
-
-func (c *child) debugXID(_ context.Context, call *cli.Call) error {
-	last, err := optionalNumber(call.Args, 0)
-	if err != nil {
-		return err
-	}
-	c.xids.SetNext(last + 1)
-	call.Printf("XID is %d chunk 1", last)
-	return nil
-}
-
-const commandsIntro = `# Admin commands
-
-<!-- Generated from the command table: go test ./internal/daemon -update -->
-
-Send these with [cacheadm](cacheadm.md), varnishadm or any other client of the [admin protocol](protocol.md).
-With ` + "`-j`" + ` as the first argument, a command that shows it replies in JSON. [Invalidation](invalidation.md) explains
-ban expressions and helps to choose among the commands that remove objects. With a [disk store](storage.md), those reply
-once the invalidation is durable, and work while the cache is stopped too.
-`
-
-// Commands describes the admin commands of a daemon in a cluster, sorted by name.
-// They cannot be run.
-func Commands() []cli.Command {
-	d := &Daemon{config: Config{Cluster: cluster.Config{URLs: []string{"localhost"}}}}
-	return cli.NewServer(cli.Config{Commands: d.commands()}).Commands()
-}
-
-// CommandReference returns the manual's page on admin commands, in Markdown.
-func CommandReference() string {
-	var page strings.Builder
-	page.WriteString(commandsIntro)
-	for _, command := range Commands() {
-		fmt.Fprintf(&page, "\n## %s\n\n    %s\n\n%s", command.Name, command.Syntax, command.Summary)
-		if command.Doc != "" {
-			page.WriteString(" " + command.Doc)
-		}
-		if command.NeedsChild {
-			page.WriteString(" The cache must be running.")
-		}
-		page.WriteString("\n")
-	}
-	return page.String()
 }

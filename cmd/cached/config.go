@@ -1,0 +1,118 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"cached/internal/accesslog"
+	"cached/internal/daemon"
+	"cached/internal/listen"
+	"cached/internal/param"
+)
+
+// config checks the options' values, and returns what they ask of a daemon.
+func (o *options) config(program program) (config daemon.Config, err error) {
+	config = daemon.Config{
+		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
+		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
+		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, Cluster: o.cluster,
+	}
+	var level slog.Level
+	if level.UnmarshalText([]byte(o.logLevel)) != nil {
+		return config, usagef("Unknown log level %q: use debug, info, warn or error", o.logLevel)
+	}
+	config.Logger = slog.New(slog.NewTextHandler(program.stderr, &slog.HandlerOptions{Level: level}))
+	if config.Params, err = o.params(); err != nil {
+		return config, err
+	}
+	for _, name := range o.vclFiles {
+		if name != "" {
+			config.VCLFiles = append(config.VCLFiles, program.locateVCL(name))
+		}
+	}
+	for i, cert := range o.certs {
+		config.TLS.Pairs = append(config.TLS.Pairs, listen.Pair{Cert: cert})
+		if len(o.keys) > 0 {
+			config.TLS.Pairs[i].Key = o.keys[i]
+		}
+	}
+	if len(o.admin) == 0 {
+		config.Admin = []string{"localhost:0"}
+	}
+	config.Admin = slices.DeleteFunc(config.Admin, func(address string) bool { return address == "none" })
+	if len(o.scripts) > 0 {
+		config.Script, config.Transcript = o.scripts[0], program.stderr
+	}
+
+	var problems [4]error
+	config.Listen, problems[0] = o.listenSpecs()
+	config.Stores, problems[1] = daemon.ParseStores(o.stores, defaultStoreSize(program.memory))
+	config.Jail, problems[2] = daemon.ParseJail(o.jail)
+	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
+	if err := errors.Join(problems[:]...); err != nil {
+		return config, usageError(err.Error())
+	}
+	fitFileStores(config.Stores, program.memory, config.Logger)
+	return config, nil
+}
+
+func (o *options) params() (*param.Table, error) {
+	table := param.NewTable()
+	for _, s := range o.settings {
+		var err error
+		switch name, value, hasValue := strings.Cut(s.value, "="); {
+		case s.flag == 't':
+			err = table.Set("default_ttl", s.value)
+		case s.flag == 'l':
+			err = table.Set("vsl_space", s.value)
+		case s.flag == 'r':
+			for name := range strings.FieldsFuncSeq(s.value, func(r rune) bool { return r == ',' || r == ' ' }) {
+				err = errors.Join(err, table.Protect(name))
+			}
+		case !hasValue:
+			err = usagef("-p lacks '=' (%s)", s.value)
+		default:
+			err = table.Set(name, value)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return table, nil
+}
+
+func (o *options) listenSpecs() ([]listen.Spec, error) {
+	args := o.listen
+	if len(args) == 0 {
+		args = []string{":80"}
+	}
+	specs := make([]listen.Spec, len(args))
+	for i, arg := range args {
+		var err error
+		if specs[i], err = listen.ParseSpec(arg); err != nil {
+			return nil, err
+		}
+	}
+	return specs, nil
+}
+
+// locateVCL lets -f name a file in the current directory, as the arguments of
+// other programs do. Varnish looks only in vcl_path, and under its name so do
+// we, unless the argument is plainly a path.
+func (p program) locateVCL(name string) string {
+	if p.isVarnishd() && !strings.Contains(name, "/") {
+		return name
+	}
+	absolute, err := filepath.Abs(name)
+	if err != nil {
+		return name
+	}
+	if _, err := os.Stat(absolute); err != nil {
+		return name
+	}
+	return absolute
+}
