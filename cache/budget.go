@@ -31,13 +31,37 @@ func (b *budget) evictable() int64 {
 	return b.queues[warm].bytes.Load() + b.queues[unwritten].bytes.Load() + b.queues[cold].bytes.Load()
 }
 
+// claim says how far a reservation may go to find room.
+type claim bool
+
+const (
+	anyRoom claim = false
+	// spareRoom leaves cold heads their share. They stand for far more than the room
+	// that they take, and a few large bodies in transit would push them all out.
+	spareRoom claim = true
+)
+
+// claimFor returns the claim of a body of that size which need not be kept.
+func claimFor(size int64) claim { return size > keptChunk }
+
+// coldShare is the most that cold heads keep when room is short.
+func (b *budget) coldShare() int64 { return b.limit / 4 * 3 }
+
+// sheltered returns the bytes of cold heads that a claim must leave.
+func (b *budget) sheltered(c claim) int64 {
+	if c == anyRoom {
+		return 0
+	}
+	return min(b.queues[cold].bytes.Load(), b.coldShare())
+}
+
 // setBans changes the charge for the ban list. A ban is never refused, so this
 // can exceed the limit while bodies in transit hold the rest of it.
 func (b *budget) setBans(n int64) {
 	b.mu.Lock()
 	b.used += n - b.bans
 	b.bans = n
-	victims := b.makeRoom()
+	victims := b.makeRoom(anyRoom)
 	b.mu.Unlock()
 	for _, victim := range victims {
 		b.cache.evict(victim)
@@ -46,10 +70,10 @@ func (b *budget) setBans(n int64) {
 
 // makeRoom takes bodies and objects off the budget until it is within its limit.
 // The caller holds mu, and evicts the objects once it has released it.
-func (b *budget) makeRoom() (victims []*Object) {
+func (b *budget) makeRoom(c claim) (victims []*Object) {
 	for b.used > b.limit {
 		from := b.donor()
-		if from == unqueued {
+		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.sheltered(c) {
 			break
 		}
 		if o := b.queues[from].victim(); from == warm && o.place.Load() != 0 {
@@ -66,7 +90,7 @@ func (b *budget) makeRoom() (victims []*Object) {
 // nothing when there is a tier, but the others must leave it enough to be of use.
 func (b *budget) donor() standing {
 	switch {
-	case b.queues[cold].bytes.Load() > b.limit/4*3:
+	case b.queues[cold].bytes.Load() > b.coldShare():
 		return cold
 	case b.queues[unwritten].bytes.Load() > (b.limit-b.queues[cold].bytes.Load())/4*3:
 		return unwritten

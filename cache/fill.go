@@ -48,7 +48,8 @@ type Response struct {
 	// Buffered keeps the object from lookups until the body is complete. The
 	// whole body must fit in Store, whether or not it is cacheable.
 	Buffered bool
-	// Replaces is removed once this response is complete.
+	// Replaces is removed once this response is complete. A response that leaves
+	// [Result].Stale in place, as an error page does, takes nothing out of the tier.
 	Replaces *Object
 }
 
@@ -156,6 +157,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		overhead += bulkOverhead
 	}
 	f.writer = newWriter(f.cache, r.Store, overhead, inline, r.Length)
+	f.writer.buffered = f.buffered
 	o.stream.Store(f.writer.stream)
 
 	if !f.writer.start(f.stored || f.buffered) {

@@ -32,6 +32,7 @@ type journal struct {
 	// durable. Removals are numbered, and keys share the slots for their latest.
 	removals    uint64
 	lastRemoval [1 << 14]uint64
+	lastOfAll   uint64 // the latest removal that may concern any key
 	durable     atomic.Uint64
 }
 
@@ -55,7 +56,10 @@ func (t *tiering) recordBan(n *Notice, add func() *ban.Ban) *ban.Ban {
 	defer t.mu.Unlock()
 	b := add()
 	t.bans = append(t.bans, journalBan{t.record(n), b.Seq()})
-	t.backlog.noteBan(t.last, n)
+	if t.backlog != nil && !n.Soft && n.Expr.MatchesEverything() {
+		t.backlog.doom(t.last)
+		t.noteRemovalOfAny()
+	}
 	return b
 }
 
@@ -66,6 +70,9 @@ func (t *tiering) recordPurge(n *Notice) {
 	t.mu.Lock()
 	l, overflow := t.backlog, false
 	if l.needs(n) {
+		if n.Scope == ByTags {
+			n = withTagHeaders(*n, t.cache.config.Load().TagHeaders)
+		}
 		l.addPurge(t.record(n), n, t.cache.bans.Head())
 		overflow = l.size > l.limit
 		if n.Scope == ByKey {
@@ -103,6 +110,7 @@ func (t *tiering) amend(o *Object) {
 	if place := o.place.Load(); place != 0 {
 		t.buffer = appendLifetime(t.buffer[:0], o)
 		t.tier.Patch(place, t.buffer)
+		t.noteRemoval(&o.key) // It may now expire, which withdraw takes for harmless.
 	}
 }
 
@@ -130,6 +138,11 @@ func (t *tiering) noteRemoval(key *Key) {
 	*t.removalOf(key) = t.removals
 }
 
+func (t *tiering) noteRemovalOfAny() {
+	t.removals++
+	t.lastOfAll = t.removals
+}
+
 // makeWay comes before anyone sees o. A crash afterwards may lose o, but does not
 // bring back what it replaces.
 func (t *tiering) makeWay(o *Object) {
@@ -153,7 +166,7 @@ func (t *tiering) supersede(o *Object, siblings []*Object) (covered []*Object) {
 		}
 	}
 	t.mu.Lock()
-	pending := *t.removalOf(&o.key) > t.durable.Load()
+	pending := max(*t.removalOf(&o.key), t.lastOfAll) > t.durable.Load()
 	t.mu.Unlock()
 	if pending {
 		_ = t.sync() // The tier reports its failures, and the response is due anyway.

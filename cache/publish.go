@@ -52,7 +52,8 @@ func (f *Fill) publish(o *Object) {
 		c.chargeMarker(o)
 	}
 	t := c.tiering.Load()
-	if t != nil {
+	displaces := t != nil && f.displaces(o)
+	if displaces {
 		t.makeWay(o)
 	}
 	c.tags.add(o)
@@ -69,7 +70,7 @@ func (f *Fill) publish(o *Object) {
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
-	if t != nil {
+	if displaces {
 		// Other fetches may have ended since makeWay.
 		if covered := t.supersede(o, siblings); o.servable() {
 			f.covered = covered
@@ -88,6 +89,12 @@ func (f *Fill) publish(o *Object) {
 	if o.kind != Cacheable {
 		f.dropPredecessors() // a marker is complete already
 	}
+}
+
+// displaces reports whether o takes the place of its key's earlier objects. An
+// error page does not: they are needed most while the origin is down.
+func (f *Fill) displaces(o *Object) bool {
+	return f.replaces != nil || f.stale == nil && !o.is(unusable)
 }
 
 // applyPurges brings the purges issued during the fetch to bear on o. It needs
@@ -153,7 +160,7 @@ func (f *Fill) StaleInvalidated() bool {
 // chargeMarker finds room for m, or hides it.
 func (c *Cache) chargeMarker(m *Object) {
 	size := objectOverhead + int64(len(m.head)) + c.tags.overhead(m)
-	if m.end() > time.Now().UnixNano() && m.store.reserve(size, true) {
+	if m.end() > time.Now().UnixNano() && m.store.reserve(size, true, anyRoom) {
 		m.store.adopt(m, size)
 	} else {
 		m.hide()

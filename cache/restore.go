@@ -30,6 +30,7 @@ type backlog struct {
 	numbers     []uint64 // of the purges' entries
 	byKey       map[Key][]*pendingPurge
 	byTag       map[string][]*pendingPurge
+	tagHeaders  []string // all that held tags at the time of any of those
 	size, limit int64
 	// doomedBy is the number of an entry that covers every record, so that nothing
 	// else need be kept, or zero.
@@ -109,6 +110,12 @@ func (l *backlog) addPurge(number uint64, n *Notice, after *ban.Ban) {
 	l.size += postingSize
 	if n.Scope == ByKey {
 		l.byKey[n.Key] = append(l.byKey[n.Key], p)
+		return
+	}
+	for name := range strings.FieldsSeq(n.Source.Target) {
+		if !slices.Contains(l.tagHeaders, name) {
+			l.tagHeaders = append(l.tagHeaders, strings.Clone(name))
+		}
 	}
 	for _, text := range n.Tags {
 		for tag := range splitTags(text) {
@@ -119,12 +126,14 @@ func (l *backlog) addPurge(number uint64, n *Notice, after *ban.Ban) {
 	}
 }
 
-// noteBan does nothing on a nil backlog.
-func (l *backlog) noteBan(number uint64, n *Notice) {
-	if l != nil && !n.Soft && n.Expr.MatchesEverything() {
-		l.doomedBy, l.byKey, l.byTag = number, nil, nil
-	}
+// withTagHeaders returns a tag purge for the journal, whose target names the
+// headers that held tags at the time. The setting may differ when the purge meets a record.
+func withTagHeaders(n Notice, headers []string) *Notice {
+	n.Source.Target = strings.Join(headers, " ")
+	return &n
 }
+
+func (l *backlog) doom(number uint64) { l.doomedBy, l.byKey, l.byTag = number, nil, nil }
 
 // mark returns the newest ban among the entries up to through.
 func (l *backlog) mark(through uint64) *ban.Ban {
@@ -145,13 +154,15 @@ func (t *tiering) purgesAfter(through uint64, o *Object, config *Config) []*pend
 	}
 	purges := slices.Clone(l.byKey[o.key])
 	if len(l.byTag) > 0 {
-		for tag := range o.tags(config.TagHeaders) {
-			purges = append(purges, l.byTag[tag]...)
+		for _, headers := range [...][]string{l.tagHeaders, config.TagHeaders} {
+			for tag := range o.tags(headers) {
+				purges = append(purges, l.byTag[tag]...)
+			}
 		}
 	}
 	purges = slices.DeleteFunc(purges, func(p *pendingPurge) bool { return p.number <= through })
 	slices.SortFunc(purges, func(a, b *pendingPurge) int { return cmp.Compare(a.number, b.number) })
-	return purges
+	return slices.Compact(purges)
 }
 
 func (t *tiering) restore(ctx context.Context) error {
@@ -175,6 +186,7 @@ func (t *tiering) restore(ctx context.Context) error {
 
 	t.mu.Lock()
 	t.backlog = nil
+	t.noteRemovalOfAny() // of the records that were discarded, here or by the tier
 	for _, number := range l.numbers {
 		t.tier.Trim(number)
 	}
@@ -199,7 +211,7 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
 	o.place.Store(place)
 	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + c.tags.overhead(o)
-	if !o.store.reserve(size, true) {
+	if !o.store.reserve(size, true, anyRoom) {
 		o.hide()
 		return false
 	}
@@ -219,7 +231,9 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 		c.settle(o, p.after, config) // Earlier bans are about the earlier lifetime.
 		c.soften(o, *p.change)
 	}
-	c.settle(o, nil, config)
+	if c.settle(o, nil, config); o.agedBy(horizon) { // Soft invalidations may have ended its life.
+		o.hide()
+	}
 	alive := !o.is(dead)
 	if alive {
 		s.link(o, hash)

@@ -209,17 +209,17 @@ func (t *tiering) readBack(o *Object) *bulk {
 	defer func() { <-t.turns }()
 
 	place, b := o.place.Load(), o.bulk.Load().withoutBody()
-	chunks, charged, ok := o.store.allocateBody(b.length)
-	if !ok || place == 0 || t.tier.Read(place, chunks) != nil {
-		if charged > 0 {
-			o.store.release(charged, true)
+	chunks := o.store.allocateBody(b.length)
+	if b.setChunks(chunks); chunks == nil || place == 0 || t.tier.Read(place, chunks) != nil {
+		if chunks != nil {
+			o.store.release(b.held(), true)
 		}
 		if !o.is(dead) {
 			t.lost.Add(1)
 		}
 		return nil
 	}
-	if b.setChunks(chunks); b.length > keptChunk {
+	if b.length > keptChunk {
 		b.lease = &lease{store: o.store}
 	}
 	o.store.readmit(o, b)
@@ -227,17 +227,18 @@ func (t *tiering) readBack(o *Object) *bulk {
 	return b
 }
 
-// allocateBody returns room for length bytes, or as much as fits, and its charge.
-func (s *Store) allocateBody(length int64) (chunks [][]byte, charged int64, ok bool) {
-	for ; length > 0; length -= keptChunk {
-		n := int(min(length, keptChunk))
-		chunk := allocate(n)[:n]
-		if !s.reserve(int64(cap(chunk)), charged == 0) {
-			return nil, charged, false
-		}
-		chunks, charged = append(chunks, chunk), charged+int64(cap(chunk))
+// allocateBody returns room for a body that is not empty, or nil. It is charged all
+// at once, so that a body which cannot fit evicts nothing.
+func (s *Store) allocateBody(length int64) (chunks [][]byte) {
+	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
+	last := allocate(rest)[:rest]
+	if !s.reserve(full*keptChunk+int64(cap(last)), true, claimFor(length)) {
+		return nil
 	}
-	return chunks, charged, true
+	for range full {
+		chunks = append(chunks, make([]byte, keptChunk))
+	}
+	return append(chunks, last)
 }
 
 func (t *tiering) takeTurn() bool {

@@ -81,10 +81,9 @@ func (s *Store) Stats() StoreStats {
 func (s *Store) limited() bool { return s.budget.limit != math.MaxInt64 }
 
 // largest is the most that one object may take. An endless body shows itself
-// only by evicting others, so it is stopped halfway. None may push out the cold
-// objects, which stand for far more than the room they take.
+// only by evicting others, so it is stopped halfway.
 func (s *Store) largest(lengthKnown bool) int64 {
-	limit := s.budget.limit - s.budget.queues[cold].bytes.Load()
+	limit := s.budget.limit - s.budget.sheltered(spareRoom)
 	if lengthKnown {
 		return limit
 	}
@@ -93,15 +92,15 @@ func (s *Store) largest(lengthKnown bool) int64 {
 
 // reserve charges n bytes, evicting as needed; first marks a new allocation
 // rather than the growth of one. It evicts nothing if that could not be enough.
-func (s *Store) reserve(n int64, first bool) bool {
+func (s *Store) reserve(n int64, first bool, c claim) bool {
 	b := s.budget
 	var victims []*Object
 	b.mu.Lock()
 	s.stats.Requests++
-	fits := n <= b.limit-(b.used-b.evictable())
+	fits := n <= b.limit-(b.used-b.evictable())-b.sheltered(c)
 	if fits {
 		b.used += n
-		victims = b.makeRoom()
+		victims = b.makeRoom(c)
 		// A victim that is still being read frees nothing yet.
 		if fits = b.used <= b.limit; !fits {
 			b.used -= n

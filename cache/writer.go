@@ -27,6 +27,7 @@ type writer struct {
 	expected int64 // negative if unknown
 	written  int64
 	inline   bool // the first chunk is part of overhead
+	buffered bool // the response fails unless the body fits
 
 	overhead int64
 	retained int64 // capacity of the chunks held
@@ -69,11 +70,18 @@ func (w *writer) charge(total int64) bool {
 	case w.store == nil || more == 0:
 	case more < 0:
 		w.store.release(-more, total == 0)
-	case total > w.ceiling() || !w.store.reserve(more, w.charged == 0):
+	case total > w.ceiling() || !w.store.reserve(more, w.charged == 0, w.claim(total)):
 		return false
 	}
 	w.charged = total
 	return true
+}
+
+func (w *writer) claim(total int64) claim {
+	if w.buffered {
+		return anyRoom
+	}
+	return claimFor(max(total, w.expected))
 }
 
 // fit appends what fits in the last chunk.

@@ -1,0 +1,113 @@
+package cache
+
+import (
+	"io"
+	"strconv"
+	"testing"
+)
+
+// fillWithColdHeads stores small objects until n of them are cold.
+func (r *tieredRig) fillWithColdHeads(n int64) {
+	for i := 0; r.TierStats().Cold < n; i++ {
+		r.putSized("/small/"+strconv.Itoa(i), 4000)
+	}
+}
+
+func TestSlowReadersOfLargeBodiesLeaveColdHeadsAlone(t *testing.T) {
+	const limit, size, downloads = 4 << 20, 2 * keptChunk, 12
+	simulateTier(t, limit, func(t *testing.T, r *tieredRig) {
+		for i := range downloads {
+			r.putSized("/large/"+strconv.Itoa(i), size)
+		}
+		r.fillWithColdHeads(1000)
+		hits := 0
+		for i := range downloads {
+			result, err := r.Lookup(t.Context(), get("/large/"+strconv.Itoa(i)))
+			r.must(err)
+			if result.Fill != nil {
+				result.Fill.Close()
+			} else {
+				hits++
+			}
+			defer result.Body.Close()
+		}
+		equal(t, "downloads that fit", hits, 6)
+		equal(t, "evictions", r.Stats().Evicted, 0)
+	})
+}
+
+func TestLargeFetchesLeaveColdHeadsAlone(t *testing.T) {
+	const limit, size, downloads = 4 << 20, 2 * keptChunk, 12
+	simulateTier(t, limit, func(t *testing.T, r *tieredRig) {
+		r.fillWithColdHeads(2000)
+		cold := r.TierStats().Cold
+		for i := range downloads {
+			f := r.lookup(get("/large/"+strconv.Itoa(i)), Miss).Fill
+			defer f.Close()
+			response := r.response()
+			response.Length = size
+			r.begin(f, response)
+			client := f.Reader()
+			go func() {
+				defer client.Close()
+				_, _ = io.Copy(io.Discard, &client) // It ends with the fill.
+			}()
+			_, err := f.Write(make([]byte, size))
+			r.must(err)
+		}
+		if evicted := r.Stats().Evicted; evicted > cold/10 {
+			t.Errorf("%d evictions, of %d cold objects", evicted, cold)
+		}
+		// A buffered body has no other way to its client.
+		response := r.response()
+		response.Buffered = true
+		r.complete(r.lookup(get("/buffered"), Miss).Fill, response, string(make([]byte, size)))
+	})
+}
+
+func TestRestartWithLessMemory(t *testing.T) {
+	const limit = 1 << 20
+	simulateTier(t, 8*limit, func(t *testing.T, r *tieredRig) {
+		for i := range 4000 {
+			r.putSized("/"+strconv.Itoa(i), 10)
+		}
+		r.putSized("/huge", 2*limit)
+		r.save()
+		r.limit = limit
+		r = r.crash(t).restored()
+		restored := r.Stats().Objects
+		if used := r.store.Used(); used > limit || used < limit*9/10 {
+			t.Fatalf("%d bytes in use", used)
+		}
+
+		r.expect(get("/huge"), Miss)
+		equal(t, "objects left by a body that cannot fit", r.Stats().Objects, restored-1)
+		body := r.putSized("/new", limit/8)
+		equal(t, "a new body is kept", r.expect(get("/new"), Hit) == body, true)
+		r.expect(get("/3999"), Hit)
+	})
+}
+
+func TestRestartWithOtherStores(t *testing.T) {
+	simulateTier(t, 0, func(t *testing.T, r *tieredRig) {
+		for _, name := range []string{"kept", "gone"} {
+			response := r.response()
+			response.Store = r.store.Share(name)
+			r.complete(r.lookup(get("/"+name), Miss).Fill, response, name)
+		}
+		r.save()
+		r.Close()
+
+		c := New(DefaultConfig())
+		defer c.Close()
+		next := &rig{c, t, c.AddStore("first", 0)}
+		c.AddStore("kept", 0)
+		c.Attach(r.tier.crash(0))
+		next.must(c.Restore(t.Context()))
+		for url, store := range map[string]string{"/kept": "kept", "/gone": "first"} {
+			result := next.lookup(get(url), Hit)
+			equal(t, "body", next.read(result.Body), url[1:])
+			equal(t, "store", result.Object.Store().Name(), store)
+		}
+	})
+}
