@@ -135,6 +135,33 @@ func TestBodiesMakeWayOnAFullDisk(t *testing.T) {
 
 // The removal of a file is not durable at once, and the cache does not delete
 // what it has heard is lost.
+func TestDiskThatIsFullAtTheStart(t *testing.T) {
+	for name, op := range map[string]string{"new": "write", "new, with room for the format": "commit", "in use": "commit"} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				d, used := newDisk(tempDir(t), 1), name == "in use"
+				if used {
+					f := newFixture(t, Config{FS: d})
+					f.add(1, 100)
+					must(t, f.Close())
+				}
+				d.setFault(failing(syscall.ENOSPC, op))
+				f := newFixture(t, Config{FS: d})
+				f.expect(nil)
+				f.Record(1, []byte("ban"))
+				must(t, f.Sync())
+				_, err := f.tryAdd(2, 100)
+				if s := f.Stats(); err == nil || !s.Distrusted || s.CatalogueErrors == 0 || f.LedgerLost() != used {
+					t.Errorf("%v, ledger lost %t, %+v", err, f.LedgerLost(), s)
+				}
+				next := f.cutPower(d)
+				next.expect(nil)
+				next.add(3, 100)
+			})
+		})
+	}
+}
+
 func TestLostBodiesAreDeletedBeforeTheyAreReported(t *testing.T) {
 	simulate(t, func(f *fixture, d *disk) {
 		first := f.add(0, 1<<20)

@@ -101,6 +101,9 @@ func (s *Store) Records(ctx context.Context, visit func(place uint64, record []b
 		}
 	}
 	s.totals.loaded.Store(s.toLoad)
+	if n := s.totals.missing.Load(); n > 0 {
+		s.log.Warn("some bodies are missing from the disk store, as the latest may be after a crash", "count", n)
+	}
 	return ctx.Err()
 }
 
@@ -139,8 +142,11 @@ func (s *Store) admit(f *bodyFile, chunk []record) []record {
 	for _, r := range chunk {
 		switch {
 		case !f.live.has(r.slot):
-		case f.removed || r.extent.end() > f.size:
+		case f.removed:
 			s.release(f, r.slot)
+		case r.extent.end() > f.size:
+			s.release(f, r.slot)
+			s.totals.missing.Add(1)
 		default:
 			f.extents[r.slot] = r.extent
 			admitted = append(admitted, r)

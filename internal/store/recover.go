@@ -18,6 +18,8 @@ type recovery struct {
 	dir    Dir
 	limits limits
 
+	claimed, fresh bool // the directory is ours; it held no store
+
 	sizes  map[string]int64 // of the directory's entries
 	bodies map[uint64]int64 // the sizes of the body files
 
@@ -26,18 +28,17 @@ type recovery struct {
 	reset string // why the contents were dropped
 }
 
-func (r *recovery) run() error {
-	fresh, err := r.claim()
-	if err != nil {
+func (r *recovery) run() (err error) {
+	if r.fresh, err = r.claim(); err != nil {
 		return err
 	}
-	r.bodies = map[uint64]int64{}
+	r.claimed, r.bodies = true, map[uint64]int64{}
 	for name, size := range r.sizes {
 		if number, ok := parseBodiesName(name); ok && size >= 0 {
 			r.bodies[number] = size
 		}
 	}
-	if fresh {
+	if r.fresh {
 		return r.rebuild()
 	}
 

@@ -194,6 +194,17 @@ func TestDamagedBodies(t *testing.T) {
 	}
 }
 
+func TestMissingBodiesAreCounted(t *testing.T) {
+	f, places, records := stocked(t)
+	must(t, os.Remove(f.path(fileOf(places[0]))))
+	must(t, os.Truncate(f.path(fileOf(places[1])), 100))
+	f.open()
+	f.expect(map[uint64]string{places[2]: records[places[2]]})
+	if s := f.Stats(); s.Missing != 2 || s.Records != 1 {
+		t.Errorf("%+v", s)
+	}
+}
+
 func TestClock(t *testing.T) {
 	d := newDisk(tempDir(t), 1)
 	// run opens the store at a time on the clock, and ends by a crash unless use closes it.

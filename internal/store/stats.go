@@ -26,6 +26,7 @@ type Stats struct {
 	Syncs                int64 // commits of the catalogue
 	ReclaimedFiles       int64 // body files given up for room
 	Reclaimed            int64 // the live bodies in those
+	Missing              int64 // bodies of earlier runs whose file was gone or cut short
 	TooLarge             int64 // bodies that could never fit
 	WriteErrors          int64 // of body files; a full disk included
 	ReadErrors           int64
@@ -38,7 +39,7 @@ type totals struct {
 	writes, writtenBytes      atomic.Int64
 	reads, readBytes          atomic.Int64
 	reclaimedFiles, reclaimed atomic.Int64
-	tooLarge                  atomic.Int64
+	missing, tooLarge         atomic.Int64
 }
 
 type problems struct{ write, read, checksum, catalogue problem }
@@ -82,6 +83,7 @@ func (s *Store) Stats() Stats {
 		Syncs:           s.totals.syncs.Load(),
 		ReclaimedFiles:  s.totals.reclaimedFiles.Load(),
 		Reclaimed:       s.totals.reclaimed.Load(),
+		Missing:         s.totals.missing.Load(),
 		TooLarge:        s.totals.tooLarge.Load(),
 		WriteErrors:     s.problems.write.count.Load(),
 		ReadErrors:      s.problems.read.count.Load(),

@@ -36,7 +36,7 @@ type Store struct {
 	log     *slog.Logger
 	limits  limits
 	dir     Dir
-	db      *database
+	db      *database // nil if there was no room for one
 	marker  marker
 	handles *handles
 
@@ -87,7 +87,8 @@ type Store struct {
 // Open locks a directory and opens the store in it, or creates one. It reads no
 // records or bodies. Contents that cannot be trusted are dropped, and
 // [Store.Reset] says why. A directory that is not a store of this version is
-// refused and left as it is.
+// refused and left as it is. On a disk too full for a catalogue, the store opens
+// as one that has failed.
 func Open(config Config) (*Store, error) {
 	s, err := open(config)
 	if err != nil {
@@ -122,8 +123,12 @@ func open(config Config) (*Store, error) {
 	s.close = sync.OnceValue(s.shutDown)
 
 	r := recovery{dir: dir, limits: s.limits}
-	if err = r.run(); err == nil {
+	switch err = r.run(); {
+	case err == nil:
 		err = s.adopt(&r)
+	case r.claimed && diskFull(err):
+		s.forgo(&r, err)
+		return s, nil
 	}
 	if err != nil {
 		r.close()
@@ -162,6 +167,7 @@ func (s *Store) adopt(r *recovery) (err error) {
 		f := s.files[number]
 		if f == nil {
 			s.enqueue(opDrop, placeOf(number, 0), nil, nil)
+			s.totals.missing.Add(int64(entry.live.count()))
 			continue
 		}
 		f.filed, f.live, f.count = true, entry.live, entry.live.count()
@@ -174,6 +180,15 @@ func (s *Store) adopt(r *recovery) (err error) {
 	s.toLoad = s.records
 	s.marker, err = openMarker(s.dir)
 	return err
+}
+
+// forgo makes the store one that has failed from the start, and has no catalogue.
+func (s *Store) forgo(r *recovery, cause error) {
+	r.close()
+	s.marker, s.inherited.LedgerLost = marker{dir: s.dir}, !r.fresh
+	s.problems.catalogue.count.Add(1)
+	s.fail(cause)
+	s.loops.Go(s.tendLoop)
 }
 
 // Reset returns why Open dropped the objects of earlier runs, or "".
@@ -229,5 +244,8 @@ func (s *Store) releaseDir() (err error) {
 	for _, f := range s.filesWhere(func(*bodyFile) bool { return true }) {
 		s.handles.forget(f.number)
 	}
-	return errors.Join(err, s.db.close(), s.marker.file.Close(), s.dir.Close())
+	if s.db != nil {
+		err = errors.Join(err, s.db.close(), s.marker.file.Close())
+	}
+	return errors.Join(err, s.dir.Close())
 }

@@ -23,7 +23,7 @@ var errRevoked = errors.New("it is not marked as trusted, as after a run that co
 // marker is the file whose presence says that the catalogue has missed nothing.
 type marker struct {
 	dir  Dir
-	file File
+	file File // nil in a store without a catalogue
 }
 
 func createMarker(dir Dir, w witness) error {
@@ -70,6 +70,9 @@ func (m marker) revoke() error {
 		if removal = m.dir.Sync(); removal == nil {
 			return nil
 		}
+	}
+	if m.file == nil {
+		return removal
 	}
 	_, overwrite := m.file.WriteAt(make([]byte, len(markerWord)), 0)
 	if overwrite == nil {
