@@ -7,7 +7,8 @@ import (
 )
 
 // Program says how to deliver a stored body. It holds no pointers and can be
-// kept or copied as bytes.
+// kept or copied as bytes. The disk store keeps it across releases, so the
+// encoding is part of that store's format, version 1, and must stay readable.
 //
 // It is a number with flags, then instructions. Numbers are unsigned varints,
 // and a string is its length and its bytes.

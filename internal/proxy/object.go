@@ -7,6 +7,9 @@ import (
 	"cached/internal/esi"
 )
 
+// The flags and the trailer go to the disk store as they are, so their encodings
+// are part of its format. A release must go on reading those of version 1.
+
 // objectFlags is what the proxy remembers of a stored body.
 type objectFlags uint8
 
@@ -18,7 +21,7 @@ const (
 )
 
 // trailer is what is known of a body only at its end. It is stored as the
-// object's extra data.
+// object's extra data: nothing, or a signed varint and then the program.
 type trailer struct {
 	plainLength int64 // of a gzip body once unpacked; -1 if unknown
 	program     esi.Program
