@@ -142,6 +142,86 @@ func TestRepliesSayWhenInvalidationsAreNotDurable(t *testing.T) {
 	s.expect("/a", "200 4")
 }
 
+// A broken disk shows who waits for it: only they can say that it failed.
+func TestEveryInvalidationFromVCLWaitsForTheDisk(t *testing.T) {
+	t.Parallel()
+	const ban = `ban("req.url == /x")`
+	routes := []struct{ sub, statement, want string }{
+		{"recv", ban, "503 "},
+		{"recv", "return (purge)", "503 "},
+		{"recv", "std." + ban, "503 "},
+		{"recv", `set req.http.n = xkey.purge("x")`, "503 "},
+		{"recv", `set req.http.n = xkey.softpurge("x")`, "503 "},
+		{"recv", `set req.http.n = invalidate.ban_now("req.url == /x")`, "503 "},
+		{"recv", `set req.http.n = invalidate.ban_soft("req.url == /x")`, "503 "},
+		{"recv", `set req.http.n = invalidate.tag_purge("x")`, "503 "},
+		{"recv", ban + "; return (restart)", "503 "},
+		{"hash", ban, "503 "},
+		{"miss", "purge.hard()", "503 "},
+		{"miss", "purge.soft()", "503 "},
+		{"hit", "purge.hard()", "503 "},
+		{"pass", ban, "503 "},
+		{"pipe", ban, "503 "},
+		{"deliver", ban, "503 "},
+		{"synth", ban, "500 "},
+		{"backend_fetch", ban, "503 "},
+		{"backend_response", ban, "503 "},
+		{"backend_error", ban + "; set beresp.status = 200; return (deliver)", "503 "},
+		{"recv", `set req.http.n = invalidate.ban_test("req.url == /x")`, "200 "},
+	}
+	files := new(faultyFS)
+	config := diskConfig(t, t.TempDir())
+	config.DiskFS = files
+	s := newSite(t, config)
+	text := backendVCL(s.config.Backend).Text + "import std; import purge; import xkey; import invalidate;\n"
+	for i, route := range routes {
+		url := choose(strings.HasPrefix(route.sub, "backend"), "bereq.url", "req.url")
+		text += fmt.Sprintf("sub vcl_%s { if (%s == \"/%s/%d\") { %s; } }\n", route.sub, url, route.sub, i, route.statement)
+	}
+	s.ask("vcl.inline v "+proto.Quote(text+`
+		sub vcl_recv {
+			if (req.url ~ "^/pass") { return (pass); }
+			if (req.url ~ "^/pipe") { return (pipe); }
+			if (req.url ~ "^/synth" || req.restarts > 0) { return (synth(200)); }
+		}
+		sub vcl_backend_fetch { if (bereq.url ~ "^/backend_error") { return (error); } }`), "200 ")
+	s.ask("vcl.use v", "200 ")
+
+	files.broken.Store(true)
+	defer files.broken.Store(false)
+	s.ask("ban req.url == /x", "300 ")
+	for i, route := range routes {
+		path := fmt.Sprintf("/%s/%d", route.sub, i)
+		if route.sub == "hit" {
+			s.expect(path, "200 ")
+		}
+		if got := get(s.listeners[0].Addr().String(), path); !strings.HasPrefix(got, route.want) {
+			t.Errorf("%s in vcl_%s: got %.40q, want %s", route.statement, route.sub, got, route.want)
+		}
+	}
+}
+
+func TestTagPurgeOfAStoppedCacheKeepsItsHeaders(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := newSite(t, diskConfig(t, dir))
+	s.expect("/a", "200 1")
+	s.ask("stop", "200 $")
+	s.ask("param.set tag_headers none", "200 ")
+	s.ask("tag.purge other", "200 ")
+	s.ask("param.set tag_headers Cache-Tag", "200 ")
+	s.ask("tag.purge pagea", "200 ")
+	s.Close()
+
+	config := diskConfig(t, dir)
+	if err := config.Params.Set("tag_headers", "xkey"); err != nil {
+		t.Fatal(err)
+	}
+	s = newSite(t, config)
+	s.awaitRoute("/readyz", "200 ")
+	s.ask("stats DISK.*.c_discarded", `200 \S+ +1 `)
+}
+
 func TestNothingIsRestoredWhileTheScriptRuns(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

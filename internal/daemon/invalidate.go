@@ -45,6 +45,7 @@ func (d *Daemon) holdChild() (*child, error) {
 			return nil, cannot("The invalidation was not applied: %v", err)
 		}
 		c = d.standby
+		c.applyParams() // Changes reach only a running child by themselves.
 	}
 	c.inUse.RLock()
 	return c, nil

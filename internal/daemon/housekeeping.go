@@ -1,0 +1,63 @@
+package daemon
+
+import (
+	"time"
+
+	"cached/internal/arena"
+	"cached/internal/backend"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+	"cached/internal/vcl"
+)
+
+// Init implements registry.Runtime.
+func (c *child) Init(name string, program *vcl.Program) (err error) {
+	d := c.daemon
+	defer d.contain("vcl_init", &err)
+	// Readers of Varnish's log know whose vcl_init they see by a vcl.load just
+	// before it. Where no admin sent one, the record says what led to the load.
+	file := program.Sources()[0].Name
+	switch {
+	case !d.running():
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by start)", name, file)
+	case file == inlineSource:
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, file)
+	}
+	ctx := c.housekeepingContext()
+	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools, OnPanic: d.recordPanic})
+	ctx.Log.Flush()
+	c.syncAfter("vcl_init")
+	if err == nil {
+		d.log.Printf(0, txlog.CLI, "Loaded %q as %q", file, name)
+	}
+	return err
+}
+
+// Fini implements registry.Runtime.
+func (c *child) Fini(program *vcl.Program) {
+	defer c.daemon.contain("vcl_fini", new(error))
+	ctx := c.housekeepingContext()
+	defer ctx.Log.Flush()
+	program.Fini(ctx)
+	c.syncAfter("vcl_fini")
+}
+
+// syncAfter makes the invalidations of vcl_init or vcl_fini durable. Failing the
+// subroutine for that would let a broken disk keep the cache from starting.
+func (c *child) syncAfter(sub string) {
+	if err := c.cache.Sync(); err != nil {
+		c.daemon.logger.Error("invalidations so far apply, but may not outlast a restart", "after", sub, "error", err)
+	}
+}
+
+// housekeepingContext returns a context for vcl_init or vcl_fini. Its arena is
+// never reset, so what vcl_init makes may point into it.
+func (c *child) housekeepingContext() *txn.Context {
+	d := c.daemon
+	ctx := &txn.Context{
+		Now: time.Now(), Arena: new(arena.Arena), Log: new(txlog.Buffer),
+		Params: d.params.Values(), Server: &d.server, Host: c.proxy.Host(),
+	}
+	ctx.Log.Start(d.log, 0)
+	return ctx
+}
