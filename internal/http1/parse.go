@@ -12,10 +12,11 @@ const (
 	http11 = "HTTP/1.1"
 )
 
+// parseRequestLine lets any word be a method, as Varnish does.
 func parseRequestLine(h *Head, line string) *Error {
 	method, rest := cutWord(line)
 	url, proto := cutWord(rest)
-	if url == "" || !header.IsToken(method) || indexControl(line) < len(line) {
+	if url == "" || indexControl(line) < len(line) {
 		return junk(line)
 	}
 	h.Method, h.URL = method, url

@@ -54,6 +54,7 @@ func TestReadRequest(t *testing.T) {
 		"folded":         {"GET / HTTP/1.1\r\nA: 1\r\n\t2\n 3\r\nB: 4\r\n \r\n\r\n", get("A", "1   2  3", "B", "4")},
 		"high bytes":     {"GET / HTTP/1.1\r\nA: caf\xe9 \xff\x80\xa0\xdf\xfe\r\n\r\n", get("A", "caf\xe9 \xff\x80\xa0\xdf\xfe")},
 		"long line":      {"GET / HTTP/1.1\r\nA: " + long + "\r\n\r\n", get("A", long)},
+		"odd method":     {":x :y HTTP/1.1\r\n\r\n", Head{Method: ":x", URL: ":y", Proto: http11}},
 		"lower case":     {"purge * http/1.0\r\n\r\n", Head{Method: "purge", URL: "*", Proto: http10}},
 	} {
 		eachDelivery(t, name, c.input+"next", func(t *testing.T, r *Reader) {
@@ -85,7 +86,6 @@ func TestRefusedRequests(t *testing.T) {
 		text   string
 	}{
 		"one word":           {"GET\r\n\r\n", Junk, 400, "GET"},
-		"method is no token": {"GET: / HTTP/1.1\r\n\r\n", Junk, 400, "GET: / HTTP/1.1"},
 		"no protocol":        {"GET /\r\n\r\n", Junk, 400, "GET /"},
 		"space in URL":       {"GET /a b HTTP/1.1\r\n\r\n", Junk, 400, "GET /a b HTTP/1.1"},
 		"CR in URL":          {"GET /a\rb HTTP/1.1\r\n\r\n", Junk, 400, "GET /a\rb HTTP/1.1"},

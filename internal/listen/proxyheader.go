@@ -19,7 +19,7 @@ import (
 
 // Sizes in PROXY headers.
 const (
-	maxV1Line    = 107  // with its CRLF
+	maxV1Line    = 108  // with its CRLF; one more than any sender needs, as in Varnish
 	maxV2Payload = 1024 // addresses and TLVs
 	v2Prefix     = 16   // signature, command, family and length
 	v2IPv4Size   = 12

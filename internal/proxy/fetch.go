@@ -135,6 +135,9 @@ func stateMakeRequest(f *fetch) fetchState {
 	r, bereq := f.client, &f.Bereq
 	if f.Pass {
 		f.copyRequest(r, dropFromPass)
+		if left := forwardsLeft(&bereq.Head); left > 0 {
+			bereq.SetHeader("Max-Forwards", f.arena.Int(left-1))
+		}
 	} else {
 		f.copyRequest(r, dropFromFetch)
 		if bereq.Method != http.MethodGet {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"net/http"
 	"slices"
 	"unsafe"
 
@@ -62,6 +63,14 @@ func dropRulesFor(name string) dropRules {
 		}
 	}
 	return 0
+}
+
+// forwardsLeft returns how often a request may still be forwarded, or -1 for no limit.
+func forwardsLeft(head *http1.Head) int64 {
+	if head.Method != http.MethodOptions && head.Method != http.MethodTrace {
+		return -1
+	}
+	return parseLength(head.Header.Value("Max-Forwards"))
 }
 
 // connectionOptions is what a message's Connection field asked for.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"net"
-	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,8 +47,7 @@ func statePipe(r *request) requestState {
 	defer r.stats.Add(stats.NPipe, -1)
 
 	if !f.resolve(&r.ctx) || !f.connect(false) {
-		r.closing = closeSendFailed
-		r.refuse(http.StatusServiceUnavailable)
+		r.closing = closeSendFailed // without a reply, as Varnish's test r01730 expects
 		return nil
 	}
 	r.handling, r.closing = stats.HandlingPipe, closePiped

@@ -277,11 +277,24 @@ func statePass(r *request) requestState {
 	if action := r.call(txn.SubPass); action != txn.ActionFetch {
 		return r.divert(action)
 	}
+	if forwardsLeft(&r.Head) == 0 {
+		return stateLastHop
+	}
 	r.stats.Inc(stats.SPass)
 	r.handling = stats.HandlingPass
 	r.fill, r.private = r.Cache().Private(), true
 	r.startFetch(fetchForPass)
 	return stateFetched
+}
+
+// stateLastHop answers a request that Max-Forwards lets go no further. To echo a
+// TRACE would show its client what VCL has added.
+func stateLastHop(r *request) requestState {
+	r.status = standardStatus(http.StatusOK)
+	if r.Method == http.MethodTrace {
+		r.status = standardStatus(http.StatusNotImplemented)
+	}
+	return stateSynth
 }
 
 func stateFetched(r *request) requestState {
