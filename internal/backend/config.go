@@ -3,7 +3,6 @@ package backend
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -116,42 +115,4 @@ func (c Config) withDefaults() Config {
 		c.Probe = c.Probe.withDefaults(c.HostHeader)
 	}
 	return c
-}
-
-// serverName is the name that a TLS origin has to prove.
-func (c Config) serverName() string {
-	if named, err := endpoint.Parse(c.HostHeader, 0); err == nil && named.Host != "" {
-		return named.Host
-	}
-	return "localhost"
-}
-
-func (t TLS) clientConfig(serverName string) *tls.Config {
-	config := &tls.Config{
-		MinVersion:         tls.VersionTLS12,
-		NextProtos:         []string{"http/1.1"},
-		ServerName:         serverName,
-		RootCAs:            t.Roots,
-		ClientSessionCache: tls.NewLRUClientSessionCache(1),
-		// Package tls ties its checks to each other and to SNI, so any
-		// exception means switching them off and doing the rest below.
-		InsecureSkipVerify: t.NoSNI || t.SkipVerifyPeer || t.SkipVerifyHost,
-	}
-	if t.NoSNI {
-		config.ServerName = ""
-	}
-	if t.SkipVerifyHost {
-		serverName = ""
-	}
-	if config.InsecureSkipVerify && !t.SkipVerifyPeer {
-		config.VerifyConnection = func(state tls.ConnectionState) error {
-			options := x509.VerifyOptions{DNSName: serverName, Roots: t.Roots, Intermediates: x509.NewCertPool()}
-			for _, cert := range state.PeerCertificates[1:] {
-				options.Intermediates.AddCert(cert)
-			}
-			_, err := state.PeerCertificates[0].Verify(options)
-			return err
-		}
-	}
-	return config
 }

@@ -64,6 +64,7 @@ func (c *Conn) Close() error {
 	if c.release() == nil {
 		return nil
 	}
+	c.sendClosureAlert()
 	return c.socket.Close()
 }
 
@@ -91,9 +92,9 @@ func (c *Conn) release() *Backend {
 	return b
 }
 
-// discard closes a connection that has no holder. It sends no TLS alert,
-// which could block.
+// discard closes a connection that has no holder.
 func (c *Conn) discard() {
+	c.sendClosureAlert()
 	_ = c.socket.Close() // Nothing is left to deliver.
 }
 

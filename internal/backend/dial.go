@@ -93,7 +93,7 @@ func (p *pool) greet(ctx context.Context, conn *Conn, timeout time.Duration, pro
 		}
 	}
 	if p.secure {
-		secure := tls.Client(conn.socket, p.tlsConfig)
+		secure := tls.Client(strictSocket{conn.socket}, p.tlsConfig)
 		if err := secure.HandshakeContext(ctx); err != nil {
 			return fmt.Errorf("TLS handshake: %w", err)
 		}

@@ -283,6 +283,9 @@ func readResponseStart(r io.Reader) (string, error) {
 	if err == nil {
 		_, err = io.Copy(io.Discard, r)
 	}
+	if errors.Is(err, errNoClosureAlert) {
+		err = nil // only the status line matters
+	}
 	return string(start), err
 }
 
