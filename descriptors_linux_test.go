@@ -21,16 +21,6 @@ func TestRunningOutOfDescriptors(t *testing.T) {
 	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Connection", "close") // so that each fetch needs a descriptor
 	}), "probe default { .interval = 20ms; .timeout = 1m; .window = 1; .threshold = 1; .initial = 1; }")
-	awaitAbove := func(counter string, floor uint64) (value uint64) {
-		t.Helper()
-		check(t, e2e.Eventually(func() (err error) {
-			if value, err = s.Counter(counter); err == nil && value <= floor {
-				err = fmt.Errorf("%s is only %d", counter, value)
-			}
-			return err
-		}))
-		return value
-	}
 	open := dial(t, "tcp", s.Listeners["http"], "")
 	responses := bufio.NewReader(open)
 	status := func(url string) int {
@@ -54,8 +44,8 @@ func TestRunningOutOfDescriptors(t *testing.T) {
 	for range limit + 16 {
 		crowd = append(crowd, dial(t, "tcp", s.Listeners["http"], ""))
 	}
-	awaitAbove("VBE.boot.default.fail_other", 2)
-	failures := awaitAbove("sess_fail_emfile", 0)
+	s.awaitAbove(t, "VBE.boot.default.fail_other", 2)
+	failures := s.awaitAbove(t, "sess_fail_emfile", 0)
 	if most := uint64(time.Since(start)/(5*time.Millisecond)) + 1; failures > most {
 		t.Errorf("accept failed %d times, where its shortest pause allows %d", failures, most)
 	}

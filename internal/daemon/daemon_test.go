@@ -46,6 +46,13 @@ func testConfig(t testing.TB) Config {
 }
 
 func newSite(t *testing.T, config Config) *site {
+	s := openSite(t, config)
+	s.begin()
+	return s
+}
+
+// openSite returns a site that serves nothing until begin.
+func openSite(t *testing.T, config Config) *site {
 	s := &site{t: t, fetched: make(chan string, 100), release: make(chan struct{})}
 	var served atomic.Int32
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -64,14 +71,19 @@ func newSite(t *testing.T, config Config) *site {
 		t.Fatal(err)
 	}
 	t.Cleanup(s.Close)
-	if err := s.Start(t.Context()); err != nil {
+	return s
+}
+
+func (s *site) begin() {
+	t := s.t
+	err := s.Start(t.Context())
+	if err != nil {
 		t.Fatal(err)
 	}
 	if s.client, err = proto.Dial(t.Context(), s.adminListeners[0].Addr().String(), s.secret.read); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { s.client.Close() })
-	return s
 }
 
 // ask sends a command, and expects "status body" to match a pattern.

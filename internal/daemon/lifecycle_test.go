@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"cached/internal/txlog"
@@ -99,6 +100,33 @@ func TestPanicInInitOrFiniIsContained(t *testing.T) {
 	s.ask("panic.show", "200 .*panic in vcl_init")
 	s.child.Load().Fini(nil)
 	s.ask("panic.show", "200 .*panic in vcl_fini")
+}
+
+// brokenSink panics once, on a record of the URL /bug.
+type brokenSink struct{ struck atomic.Bool }
+
+func (s *brokenSink) Append(batch txlog.Batch) {
+	for entry := range batch.Entries() {
+		if entry.Text == "/bug" && !s.struck.Swap(true) {
+			panic("a bug")
+		}
+	}
+}
+
+func TestPanicInARequestCostsItsConnectionAndIsShown(t *testing.T) {
+	t.Parallel()
+	s := openSite(t, testConfig(t))
+	s.log = txlog.New(new(brokenSink))
+	s.begin()
+	s.ask("param.set debug +syncvsl", "200")
+	s.expect("/a", "200 1")
+	if got := get(s.listeners[0].Addr().String(), "/bug"); !strings.Contains(got, "EOF") {
+		t.Errorf("the client of the panic got %q", got)
+	}
+	s.await("panic.show", "200 Panic at: .*panic in a connection: a bug.*brokenSink")
+	s.ask("stats MGT.child_panic", "200 MGT.child_panic +1 ")
+	s.expect("/a", "200 1")
+	s.expect("/bug", "200 2")
 }
 
 func TestParametersWithoutEffectAreNamed(t *testing.T) {
