@@ -75,7 +75,7 @@ func (c *child) collectTier() {
 	set(stats.DISKGLoading, oneIf(!isClosed(c.restored)))
 	set(stats.DISKGDistrusted, oneIf(s.Distrusted))
 	set(stats.DISKCRestored, t.Restored)
-	set(stats.DISKCDiscarded, t.Discarded)
+	set(stats.DISKCDiscarded, t.Discarded+s.Missing)
 	set(stats.DISKCDemoted, t.Demoted)
 	set(stats.DISKCPromoted, t.Promoted)
 	set(stats.DISKCLost, t.Lost)
