@@ -116,9 +116,9 @@ func (c *Cache) report(e Event) {
 // activate completes the entry of an object that has a mark and a place in the
 // tag index. Another goroutine may kill it before then; whichever of the two
 // comes second reclaims it.
-func (c *Cache) activate(o *Object) {
+func (c *Cache) activate(o *Object, events func(Event)) {
 	if !o.is(dead) {
-		c.schedule(o)
+		c.schedule(o, events)
 	}
 	if o.set(active)&dead != 0 {
 		c.reclaim(o)

@@ -39,12 +39,17 @@ func (d *decoder) uint(size int) uint64 {
 	return binary.LittleEndian.Uint64(b[:])
 }
 
-func (d *decoder) byte() byte { return byte(d.uint(1)) }
+func (d *decoder) byte() byte {
+	if s := d.bytes(1); s != "" {
+		return s[0]
+	}
+	return 0
+}
 
 func (d *decoder) int() int64 { return int64(d.uint(8)) }
 
 func (d *decoder) item() string {
-	n := d.uint(1)
+	n := uint64(d.byte())
 	if n == longItem {
 		n = d.uint(4)
 	}

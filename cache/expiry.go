@@ -55,7 +55,8 @@ func nudge(wake chan<- struct{}) {
 	}
 }
 
-func (c *Cache) schedule(o *Object) {
+// schedule tells events, unless that is nil.
+func (c *Cache) schedule(o *Object, events func(Event)) {
 	q := &c.expiry
 	q.mu.Lock()
 	o.deadline = o.end()
@@ -64,7 +65,7 @@ func (c *Cache) schedule(o *Object) {
 	deadline, earliest := o.deadline, first.deadline
 	q.mu.Unlock()
 
-	if events := c.config.Load().Events; events != nil {
+	if events != nil {
 		now := time.Now().UnixNano()
 		events(Event{Kind: Scheduled, XID: o.xid, Left: time.Duration(deadline - now)})
 		events(Event{Kind: NextExpiry, XID: first.xid, Left: time.Duration(earliest - now)})

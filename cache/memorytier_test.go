@@ -25,6 +25,7 @@ type memoryTier struct {
 
 	appends, reads int
 	appendErr      error
+	beforeAppend   func()
 	beforeRead     func()
 	beforeVisit    func()
 }
@@ -68,6 +69,9 @@ func (m *memoryTier) change(apply func(*tierImage)) {
 }
 
 func (m *memoryTier) Append(body [][]byte, lost func(uint64, []byte)) (uint64, error) {
+	if m.beforeAppend != nil {
+		m.beforeAppend()
+	}
 	m.mu.Lock()
 	if m.appends++; m.appendErr != nil {
 		defer m.mu.Unlock()
@@ -168,5 +172,7 @@ func (m *memoryTier) Records(ctx context.Context, visit func(uint64, []byte)) er
 	}
 	return nil
 }
+
+func (m *memoryTier) Inherited() int64 { return int64(len(m.start.records)) }
 
 func (m *memoryTier) Horizon() time.Time { return m.horizon }

@@ -83,7 +83,7 @@ func (f *Fill) publish(o *Object) {
 		}
 		c.wake(w)
 	}
-	c.activate(o)
+	c.activate(o, c.config.Load().Events)
 	f.leavePosition()
 	c.prune(o, siblings)
 	if o.kind != Cacheable {
@@ -177,7 +177,7 @@ func (c *Cache) insertMarker(m *Object) {
 	s.mu.Lock()
 	siblings := s.link(m, hash)
 	s.mu.Unlock()
-	c.activate(m)
+	c.activate(m, c.config.Load().Events)
 	c.prune(m, siblings)
 }
 

@@ -172,6 +172,10 @@ func (t *tiering) restore(ctx context.Context) error {
 	if l == nil {
 		return nil
 	}
+	expected := min(t.tier.Inherited(), t.budgets[0].limit/objectOverhead)
+	for i := range t.cache.shards {
+		t.cache.shards[i].expect(expected / shardCount)
+	}
 	horizon := t.tier.Horizon()
 	err := t.tier.Records(ctx, func(place uint64, record []byte) {
 		if t.restoreRecord(l, place, record, horizon) {
@@ -239,7 +243,7 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 		s.link(o, hash)
 	}
 	s.mu.Unlock()
-	c.activate(o)
+	c.activate(o, nil) // A million events would flood the log.
 	return alive
 }
 

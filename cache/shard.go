@@ -2,6 +2,7 @@ package cache
 
 import (
 	"hash/maphash"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 )
@@ -118,6 +119,17 @@ func (s *shard) unlink(o *Object, hash uint64) {
 		s.resize(len(*t) / 2)
 	}
 	s.version.Add(1)
+}
+
+// expect makes room for so many objects at once. Growing step by step would visit
+// each of them twice more, which was a tenth of the time of a restart.
+func (s *shard) expect(objects int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if buckets := 1 << bits.Len64(uint64(objects)); buckets > len(*s.table.Load()) {
+		s.resize(buckets)
+		s.version.Add(1)
+	}
 }
 
 // resize keeps the order of each key's variants.

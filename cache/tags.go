@@ -80,10 +80,7 @@ func endsTag(c byte) bool { return c == ',' || c == ' ' || '\t' <= c && c <= '\r
 
 func (o *Object) tags(headers []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for name, value := range o.Fields() {
-			if !slices.ContainsFunc(headers, func(h string) bool { return header.EqualFold(h, name) }) {
-				continue
-			}
+		for value, rest := nextValue(o.head[o.fieldsAt:], headers); value != ""; value, rest = nextValue(rest, headers) {
 			for tag := range splitTags(value) {
 				if !yield(tag) {
 					return
@@ -91,6 +88,22 @@ func (o *Object) tags(headers []string) iter.Seq[string] {
 			}
 		}
 	}
+}
+
+// nextValue skips to a field that has one of the names and is not empty. As a range over
+// Fields, this allocated and took a quarter of the time of a restart.
+func nextValue(fields packed, names []string) (value string, rest packed) {
+	for fields != "" {
+		var name string
+		name, fields = fields.cut()
+		value, fields = fields.cut()
+		for _, wanted := range names {
+			if len(wanted) == len(name) && value != "" && header.EqualFold(wanted, name) {
+				return value, fields
+			}
+		}
+	}
+	return "", ""
 }
 
 func (x *tagIndex) overhead(o *Object) (n int64) {

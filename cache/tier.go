@@ -49,6 +49,8 @@ type Tier interface {
 	// the other methods are in use. A record is valid only during its visit. Unless
 	// ctx ends, a record that is not visited never comes back.
 	Records(ctx context.Context, visit func(place uint64, record []byte)) error
+	// Inherited returns about how many records earlier runs left.
+	Inherited() int64
 	// Horizon returns a time that no earlier run outlived, by its own clock.
 	Horizon() time.Time
 }

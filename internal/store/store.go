@@ -198,6 +198,9 @@ func (s *Store) Reset() string { return s.reset }
 // never having existed. It stays so over restarts, until a Save is durable.
 func (s *Store) LedgerLost() bool { return s.inherited.LedgerLost }
 
+// Inherited returns the number of records that earlier runs left.
+func (s *Store) Inherited() int64 { return s.toLoad }
+
 // Horizon returns a time that no run which left a record outlived, by its own clock.
 func (s *Store) Horizon() time.Time { return time.Unix(0, s.inherited.Horizon) }
 
