@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/panics"
 )
 
 // What the zero values of a [Config] stand for.
@@ -80,6 +81,8 @@ type Config struct {
 	// have held unsent invalidations, so every node is told to ban everything.
 	LedgerLost bool
 	Logger     *slog.Logger
+	// OnPanic hears of a panic over a message, which then counts as unreadable.
+	OnPanic panics.Reporter
 
 	keys *keys // set by Load
 }
@@ -114,6 +117,10 @@ func (c *Config) Load() (err error) {
 	for i, raw := range c.URLs {
 		if _, err := parseURL(raw); err != nil {
 			return fmt.Errorf("NATS URL %d of %d: %w", i+1, len(c.URLs), err)
+		}
+		// Taken for a host, the first half of the secret would go to the log and to DNS.
+		if i > 0 && strings.Contains(raw, "@") && !strings.Contains(raw, "://") && !strings.Contains(c.URLs[i-1], "@") {
+			return fmt.Errorf("NATS URLs %d and %d look like one with a comma in its password: write that as %%2C, or start each URL with nats://", i, i+1)
 		}
 	}
 	if c.keys == nil {

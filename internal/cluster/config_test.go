@@ -10,12 +10,14 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nkeys"
 
 	"cached/cache"
@@ -54,6 +56,7 @@ func TestBadSettings(t *testing.T) {
 		{server("nats://me:" + secret + "%zz@127.0.0.1"), "percent-encoded"},
 		{server("nats://me:" + secret + "/x@127.0.0.1"), "percent-encoded"},
 		{server("nats://" + secret + "#x@127.0.0.1"), "percent-encoded"},
+		{func(c *Config) { c.URLs = strings.Split("nats://"+secret+",x@127.0.0.1", ",") }, "a comma in its password"},
 		{server("http://" + secret + "@127.0.0.1"), "nats or tls"},
 		{func(c *Config) { c.Name = "a.b" }, "letters, digits"},
 		{func(c *Config) { c.Name = "shop-presence" }, "cannot end in"},
@@ -123,8 +126,8 @@ func TestCredentialsFile(t *testing.T) {
 		return account, id
 	}
 	_, system := newAccount(jwt.JetStreamLimits{})
-	// Like a hosted account, it has no memory storage and little disk.
-	account, _ := newAccount(jwt.JetStreamLimits{DiskStorage: 100 << 20, Streams: -1, Consumer: -1})
+	// Like a hosted account, it has no memory storage, little disk and few consumers.
+	account, _ := newAccount(jwt.JetStreamLimits{DiskStorage: 100 << 20, Streams: -1, Consumer: 100})
 	_, user, seed := newKey(t, nkeys.PrefixByteUser)
 	token, err := jwt.NewUserClaims(user).Encode(account)
 	must(t, err)
@@ -185,13 +188,46 @@ func TestServerWithoutJetStream(t *testing.T) {
 	startBroker(t, func(o *server.Options) { o.JetStream = false }).refused("JetStream is not enabled")
 }
 
+func TestLimitsOfTheServer(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t, func(o *server.Options) {
+		o.JetStreamLimits = server.JSLimitOpts{DefaultMaxConsumers: 1, MaxRequestBatch: 10}
+	})
+	a, b := nats.join("a"), nats.join("b").fill("/page")
+	a.ban("/page")
+	b.awaitMiss("/page")
+}
+
+// The program nats makes streams that any replica answers for, however far behind.
+func TestOnlyLeadersAreAsked(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	nats.makeStream(jetstream.StreamConfig{AllowDirect: true})
+	js := nats.client()
+	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: named.roster, Subjects: []string{named.cards + "*"}, AllowDirect: true})
+	must(t, err)
+	direct, err := js.Conn().SubscribeSync("$JS.API.DIRECT.>")
+	must(t, err)
+	must(t, js.Conn().FlushTimeout(deadline))
+
+	a, b := nats.join("a", brisk), nats.join("b", brisk)
+	b.stop()
+	nats.inject(banOf(1, "/x"))
+	b.start().ready().kill()
+	a.awaitRoll("a b:silent")
+	must(t, js.Conn().FlushTimeout(deadline))
+	count, _, err := direct.Pending()
+	must(t, err)
+	equal(t, "requests to any replica", count, 0)
+}
+
 func TestSetUpOfTheManual(t *testing.T) {
 	t.Parallel()
 	manual, err := os.ReadFile("../../docs/cluster.md")
 	must(t, err)
 	_, cert, key := newCertificate(t)
 	text := strings.NewReplacer("$CACHED_PASSWORD", secret, "/etc/nats/nats1.pem", cert, "/etc/nats/ca.pem", cert, "/etc/nats/nats1.key", key).
-		Replace(strings.Split(string(manual), "```")[1])
+		Replace(regexp.MustCompile("server_name:[^`]*").FindString(string(manual)))
 	parsed, err := server.ProcessConfigFile(writeFile(t, []byte(text)))
 	must(t, err)
 	equal(t, "whether each write is synced", parsed.SyncAlways, true)

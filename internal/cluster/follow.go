@@ -1,12 +1,14 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
@@ -115,8 +117,8 @@ func (s *session) compare(at, end position) (lost, missing bool, err error) {
 func (s *session) stampOf(seq uint64) (int64, error) {
 	ctx, cancel := s.patient(s.ctx)
 	defer cancel()
-	msg, err := s.stream.GetMsg(ctx, seq)
-	if errors.Is(err, jetstream.ErrMsgNotFound) {
+	msg, err := s.leaders.GetMsg(s.names.stream, seq, nats.Context(ctx))
+	if errors.Is(err, nats.ErrMsgNotFound) {
 		return 0, nil
 	} else if err != nil {
 		return 0, err
@@ -146,15 +148,18 @@ func (s *session) subscribe() (jetstream.MessagesContext, error) {
 		return nil, err
 	}
 	heartbeat := min(max(s.config.Heartbeat, 500*time.Millisecond), 15*time.Second) // the client's limits
+	// A server with max_request_batch refuses a larger request outright.
+	count := min(pullCount, cmp.Or(consumer.CachedInfo().Config.MaxRequestBatch, pullCount))
 	return consumer.Messages(jetstream.PullHeartbeat(heartbeat),
-		jetstream.PullMaxMessagesWithBytesLimit(pullCount, max(pullBytes, 2*int(s.conn.MaxPayload()))))
+		jetstream.PullMaxMessagesWithBytesLimit(count, max(pullBytes, 2*int(s.conn.MaxPayload()))))
 }
 
 // receive applies messages in order.
 func (s *session) receive(messages jetstream.MessagesContext) error {
 	at := s.where()
 	// A ban of everything covers all that the stream held at the time, so a long run
-	// of gaps or unreadable messages costs few bans.
+	// of gaps or unreadable messages costs few bans. A consumer's count of pending
+	// messages is no measure of that: it can include those that were just purged.
 	var covered uint64
 	for delivered := uint64(1); s.ctx.Err() == nil; delivered++ {
 		msg, err := messages.Next(jetstream.NextContext(s.ctx))
@@ -165,13 +170,13 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 		if err != nil {
 			return err
 		}
-		seq, end := meta.Sequence.Stream, meta.Sequence.Stream+meta.NumPending
+		seq, stored := meta.Sequence.Stream, s.stored.Load()
 		if meta.Sequence.Consumer != delivered || seq <= at.Seq {
 			return errors.New("messages were dropped or repeated on their way from the stream")
 		}
 		if seq-1 > max(at.Seq, covered) {
 			s.banForGap("stream-gap", "messages left the stream before they were read")
-			covered = end
+			covered = max(seq, stored)
 		}
 		id, total, err := s.apply(msg.Data())
 		if err != nil {
@@ -180,11 +185,11 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 			})
 			if seq > covered {
 				s.config.Apply(cache.BanEverything(cache.Source{Who: "cluster/unreadable-message"}))
-				covered = end
+				covered = max(seq, stored)
 			}
 		}
 		at.Seq, at.Stamp = seq, stamp(meta.Timestamp)
-		s.advance(at, end, id, total)
+		s.advance(at, seq+meta.NumPending, id, total)
 	}
 	return nil
 }
@@ -192,6 +197,12 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 // apply puts a message in force unless it already is. It returns the message's
 // identity, if readable, and the total that it counts towards, if any.
 func (n *Node) apply(data []byte) (id identity, total *int64, err error) {
+	// A message that made a node panic would end them all, and again at each start.
+	defer func() {
+		if failure := n.config.OnPanic.Recovered("an invalidation from the cluster", recover()); failure != nil {
+			total, err = &n.stats.Malformed, failure
+		}
+	}()
 	m, notice, err := openEnvelope(data)
 	switch {
 	case err != nil:
@@ -266,6 +277,7 @@ func (s *session) learn(state report) {
 		}
 	}
 	s.maxSize.Store(size)
+	s.stored.Store(state.State.LastSeq)
 	s.update(func() { s.end, s.clock, s.replicas = state.State.LastSeq, state.clock, state.Config.Replicas })
 }
 
@@ -292,8 +304,11 @@ func (s *session) confirm(t time.Time) {
 	s.note(&s.following, nil)
 	var overdue bool
 	s.update(func() {
-		if s.confirmed.Swap(int64(max(t.Sub(s.started), 1))) == 0 {
-			close(s.caughtUp)
+		// A backlog that took long to apply has another behind it.
+		if s.confirmed.Load() != 0 || time.Since(t) < s.beats(cutOffBeats) {
+			if s.confirmed.Swap(int64(max(t.Sub(s.started), 1))) == 0 {
+				close(s.caughtUp)
+			}
 		}
 		overdue = s.outbox.overdue(t.Add(-s.beats(patienceBeats)))
 	})

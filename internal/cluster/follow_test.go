@@ -89,6 +89,80 @@ func TestUnreadableMessagesBanEverything(t *testing.T) {
 	equal(t, "messages in the stream", nats.stream().CachedInfo().State.LastSeq, 203)
 }
 
+func TestMessageThatPanicsBansEverything(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	var reports logBuffer
+	a := nats.join("a", func(c *Config) {
+		apply := c.Apply
+		c.OnPanic = func(report string) { fmt.Fprint(&reports, report) }
+		c.Apply = func(n *cache.Notice) {
+			if n.Source.Who == "ghost/admin" {
+				panic("on purpose")
+			}
+			apply(n)
+		}
+	}).fill("/page")
+	nats.inject(banOf(1, "/other"))
+	a.awaitMiss("/page")
+	if !strings.Contains(reports.String(), "on purpose") {
+		t.Errorf("the report is %q", &reports)
+	}
+}
+
+// backlog is a consumer that has miscounted what is pending, as a purge can make it.
+type backlog struct {
+	jetstream.MessagesContext
+	jetstream.Msg
+	seqs      []uint64
+	delivered uint64
+}
+
+func (b *backlog) Next(...jetstream.NextOpt) (jetstream.Msg, error) {
+	if b.delivered++; b.delivered > uint64(len(b.seqs)) {
+		return nil, jetstream.ErrMsgIteratorClosed
+	}
+	return b, nil
+}
+
+func (b *backlog) Data() []byte { return banOf(b.delivered, "/other") }
+
+func (b *backlog) Metadata() (*jetstream.MsgMetadata, error) {
+	return &jetstream.MsgMetadata{Sequence: jetstream.SequencePair{Consumer: b.delivered, Stream: b.seqs[b.delivered-1]}, NumPending: 100}, nil
+}
+
+func TestBanForAGapCoversOnlyWhatWasStored(t *testing.T) {
+	config := Config{Apply: func(*cache.Notice) {}}
+	config.setDefaults()
+	s := &session{Node: &Node{config: config, log: config.Logger}, ctx: t.Context()}
+	s.stored.Store(10)
+	_ = s.receive(&backlog{seqs: []uint64{3, 7, 11, 13}}) // which ends with the backlog
+	equal(t, "bans of everything", s.Stats().Gaps, 2)
+}
+
+func TestLongBacklogIsNotTheLast(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	a := nats.join("a", brisk)
+	a.stop()
+	const count = 2 * (cutOffBeats + 1)
+	for id := range uint64(count) {
+		nats.inject(banOf(id, "/x"))
+	}
+	applying, injected := make(chan struct{}, 1), make(chan struct{})
+	a.config.Apply = func(*cache.Notice) {
+		signal(applying)
+		<-injected
+		time.Sleep(a.config.Heartbeat / 2)
+	}
+	a.start()
+	<-applying
+	nats.inject(banOf(count, "/x"))
+	close(injected)
+	a.ready()
+	equal(t, "applied when ready", a.Stats().Applied, count+1)
+}
+
 func TestFirstContact(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)

@@ -127,9 +127,15 @@ func (n *Node) Publish(notice *cache.Notice) {
 	}
 }
 
-// CaughtUp is closed once the node has first applied all that the stream held.
-// By then its peers' [Node.Sync] waits for it.
+// CaughtUp is closed once the node is first current: see [Node.CutOff]. By then
+// its peers' [Node.Sync] waits for it.
 func (n *Node) CaughtUp() <-chan struct{} { return n.caughtUp }
+
+// AwaitCurrent reports whether the node was current before ctx ended. Unlike
+// CaughtUp, it also waits for a node that has been cut off since.
+func (n *Node) AwaitCurrent(ctx context.Context) bool {
+	return n.await(ctx, func() bool { return n.CutOff() == 0 })
+}
 
 // CutOff returns for how long the node has had no proof that it misses nothing.
 // That is zero while the last proof is within four heartbeats, and counts from the

@@ -10,19 +10,24 @@ const positionKey = "cluster/position"
 
 // position is a place in one particular stream. The zero value is nowhere.
 type position struct {
-	// Stream is when the stream was created, in Unix nanoseconds. Times are only
-	// ever compared for equality.
+	// Stream is when the stream was created, in Unix nanoseconds.
 	Stream int64 `json:"stream"`
 	// Seq is a message's number, or zero before the first.
 	Seq uint64 `json:"seq"`
 	// Stamp is when that message was stored, if known. It tells the message from
 	// another that took its number after a loss.
-	Stamp int64 `json:"-"`
+	Stamp int64 `json:"stamp"`
 }
 
 // reaches reports whether p is at or after target. Anything reaches nowhere.
 func (p position) reaches(target position) bool {
 	return target.Stream == 0 || p.Stream == target.Stream && p.Seq >= target.Seq
+}
+
+// covers is reaches for a peer, whose numbers may date from before the stream lost
+// messages and used them again.
+func (p position) covers(target position) bool {
+	return p.reaches(target) && (p.Stamp == 0 || p.Stamp >= target.Stamp-int64(skew))
 }
 
 func (p position) encode() []byte {

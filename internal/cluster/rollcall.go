@@ -32,6 +32,7 @@ type peer struct {
 type rollCall struct {
 	*roster
 	clock   streamClock // the roster's
+	young   bool        // the roster may not have been there for as long as a live node can be silent
 	peers   map[string]*peer
 	answers chan card
 	stop    func()
@@ -74,7 +75,8 @@ func (c *rollCall) list(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.clock = state.clock
+	// Each node files one card a heartbeat, so their number is the roster's age.
+	c.clock, c.young = state.clock, state.State.LastSeq <= uint64(liveBeats*len(state.State.Subjects))
 	for subject := range state.State.Subjects {
 		c.peers[strings.TrimPrefix(subject, c.names.cards)] = new(peer)
 	}
@@ -121,10 +123,10 @@ func (c *rollCall) read(ctx context.Context, runs map[string]bool) error {
 			ctx, cancel := c.patient(ctx)
 			defer cancel()
 			now := c.clock.earliest(time.Now())
-			msg, err := c.cards.GetLastMsgForSubject(ctx, c.names.cards+run)
+			msg, err := c.leaders.GetLastMsg(c.names.roster, c.names.cards+run, nats.Context(ctx))
 			mu.Lock()
 			defer mu.Unlock()
-			if errors.Is(err, jetstream.ErrMsgNotFound) {
+			if errors.Is(err, nats.ErrMsgNotFound) {
 				delete(c.peers, run)
 				return nil
 			} else if err != nil {

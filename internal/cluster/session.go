@@ -22,11 +22,15 @@ type session struct {
 	fail context.CancelCauseFunc // ends the session
 	work sync.WaitGroup
 
-	conn     *nats.Conn
-	js       jetstream.JetStream
+	conn *nats.Conn
+	js   jetstream.JetStream
+	// leaders reads single messages. Where a stream allows it, js would take the word
+	// of any replica, however far behind.
+	leaders  nats.JetStreamManager
 	stream   jetstream.Stream
-	refusals chan error   // why letters must be sent again
-	maxSize  atomic.Int64 // of a message
+	refusals chan error    // why letters must be sent again
+	maxSize  atomic.Int64  // of a message
+	stored   atomic.Uint64 // the number of a message that the stream is known to have stored
 }
 
 // runSession returns why the session ended, once all its goroutines have.
@@ -41,7 +45,11 @@ func (n *Node) runSession(server *url.URL) error {
 		n.server = server.Host
 		n.stats.Connects++
 	})
-	s.fail(s.follow())
+	if err := s.follow(); s.conn.IsClosed() {
+		s.onClosed(s.conn) // which says more than the request that noticed
+	} else {
+		s.fail(err)
+	}
 	s.work.Wait()
 	s.js.CleanupPublisher()
 	s.conn.Close()
@@ -64,9 +72,7 @@ func (s *session) connect(server *url.URL) (err error) {
 	s.conn, err = nats.Connect(server.Scheme+"://"+server.Host, append(s.config.keys.options(server.User),
 		nats.Name("cached "+s.config.Node), nats.NoReconnect(), nats.NoEcho(),
 		nats.SetCustomDialer(d), nats.SkipHostLookup(), nats.Timeout(patience), nats.FlusherTimeout(patience),
-		nats.ClosedHandler(func(c *nats.Conn) {
-			s.fail(fmt.Errorf("the connection was lost: %w", cmp.Or(c.LastError(), nats.ErrConnectionClosed)))
-		}),
+		nats.ClosedHandler(s.onClosed),
 		// The default handler prints. These errors come to light through explain.
 		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
 	)...)
@@ -76,10 +82,17 @@ func (s *session) connect(server *url.URL) (err error) {
 	}
 	s.js, err = jetstream.New(s.conn, jetstream.WithPublishAsyncErrHandler(s.onRefusal),
 		jetstream.WithPublishAsyncMaxPending(2*windowCount), jetstream.WithPublishAsyncTimeout(patience))
+	if err == nil {
+		s.leaders, err = s.conn.JetStream()
+	}
 	if err != nil {
 		s.conn.Close()
 	}
 	return err
+}
+
+func (s *session) onClosed(c *nats.Conn) {
+	s.fail(fmt.Errorf("the connection was lost: %w", cmp.Or(c.LastError(), nats.ErrConnectionClosed)))
 }
 
 // dialer makes a connection that closes with the session, which frees whoever is

@@ -34,6 +34,9 @@ const (
 	defaultReplicas = 3
 	// maxStreamBytes bounds a stream that a node creates. Servers set that much aside.
 	maxStreamBytes = 1 << 30
+	// maxConsumers stands for no limit, which a server takes to mean 1,000. A node
+	// has several while it changes servers.
+	maxConsumers = 100_000
 	// electionTimeout is the least silence after which a server stands for leader.
 	electionTimeout = 4 * time.Second
 )
@@ -41,6 +44,7 @@ const (
 // The server's error codes that the client has no name for.
 const (
 	codeNoPeers      jetstream.ErrorCode = 10005
+	codeConsumers    jetstream.ErrorCode = 10026
 	codeNoMemory     jetstream.ErrorCode = 10028
 	codeNoStorage    jetstream.ErrorCode = 10047
 	codeNotClustered jetstream.ErrorCode = 10074
@@ -65,6 +69,7 @@ func (s *session) openLog() (jetstream.Stream, error) {
 	config := jetstream.StreamConfig{
 		Name: s.names.stream, Description: "Invalidations of a cluster of caches", Subjects: []string{s.names.subject},
 		Storage: jetstream.FileStorage, Discard: jetstream.DiscardOld, MaxAge: s.config.Retention, MaxBytes: maxStreamBytes,
+		MaxConsumers: maxConsumers,
 	}
 	return s.open(config, func(c *jetstream.StreamConfig) { c.MaxBytes /= 16 })
 }
@@ -100,6 +105,10 @@ func (s *session) create(config jetstream.StreamConfig) (jetstream.Stream, error
 		ctx, cancel := context.WithTimeout(s.ctx, s.beats(liveBeats))
 		stream, err := s.js.CreateStream(ctx, config)
 		cancel()
+		if codeOf(err) == codeConsumers && config.MaxConsumers > 0 {
+			config.MaxConsumers = 0 // The account has a lower limit, which then applies.
+			return s.create(config)
+		}
 		if err == nil {
 			s.log.Info("cluster: created a stream", "stream", config.Name, "replicas", config.Replicas)
 			return stream, nil

@@ -39,6 +39,7 @@ const (
 var (
 	errNoRoster   = errors.New("the list of nodes is out of reach")
 	errRebuilding = errors.New("the list of nodes was lost, and is filling again")
+	errNoTime     = errors.New("the time ran out before the other nodes had answered")
 )
 
 // Members asks NATS for the nodes, and sorts them by name. With an error it
@@ -63,7 +64,7 @@ func (n *Node) others(ctx context.Context) ([]Member, error) {
 	}
 	defer call.stop()
 	if err := call.hear(ctx, n.config.Heartbeat/4, func(*peer) bool { return false }); err != nil {
-		return nil, err
+		return nil, r.explain(err)
 	}
 	return call.members(func(*peer) bool { return true }), nil
 }
@@ -88,7 +89,7 @@ func (n *Node) Sync(ctx context.Context) (SyncResult, error) {
 	n.mu.Lock()
 	accepted := n.outbox.lastID
 	n.mu.Unlock()
-	result, err := SyncResult{Applied: 1}, errNoRoster
+	result, err := SyncResult{Applied: 1}, errNoTime
 	for {
 		var (
 			target          position
@@ -104,9 +105,17 @@ func (n *Node) Sync(ctx context.Context) (SyncResult, error) {
 			return result, errClosed
 		case !settled:
 			return result, n.withProblem(errors.New("this node's invalidations have not all reached the stream"))
-		case ready:
-			if err = r.gather(ctx, target, &result); err == nil {
+		case !ready:
+			err = errNoRoster
+		default:
+			if accepted == 0 {
+				target.Stamp = 0 // An empty stream's last time need not be any message's.
+			}
+			failure := r.gather(ctx, target, &result)
+			if failure == nil {
 				return result, nil
+			} else if ctx.Err() == nil && r.ctx.Err() == nil {
+				err = failure
 			}
 		}
 		if !sleep(ctx, n.config.Heartbeat/8) {
@@ -131,11 +140,14 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 	}
 	defer call.stop()
 	liveFor := r.beats(liveBeats)
-	if call.clock.asked.Sub(r.attendance().rebuilt) < liveFor {
+	// A node that came after the loss goes by the roster's youth, unless the whole
+	// cluster is as young.
+	established := call.clock.reading.Sub(time.Unix(0, target.Stream)) > 2*liveFor
+	if call.clock.asked.Sub(r.attendance().rebuilt) < liveFor || call.young && established {
 		return errRebuilding
 	}
 	dead := make(map[*peer]bool)
-	awaited := func(p *peer) bool { return !p.reaches(target) && !dead[p] }
+	awaited := func(p *peer) bool { return !p.covers(target) && !dead[p] }
 	for wait := firstWait; ; wait = min(2*wait, r.config.Heartbeat/2) {
 		if err := call.hear(ctx, wait, awaited); err != nil {
 			return err
@@ -145,7 +157,7 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 		end := r.streamEnd()
 		for _, p := range call.peers {
 			switch {
-			case p.reaches(target):
+			case p.covers(target):
 				result.Applied++
 			case dead[p] || steady && p.silence >= liveFor:
 				dead[p] = true
@@ -156,7 +168,7 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 			}
 		}
 		sortMembers(result.Behind)
-		result.Silent = call.members(func(p *peer) bool { return dead[p] && !p.reaches(target) })
+		result.Silent = call.members(func(p *peer) bool { return dead[p] && !p.covers(target) })
 		if len(result.Behind) == 0 {
 			return nil
 		}

@@ -110,6 +110,11 @@ func TestNodeThatLeftIsNotListed(t *testing.T) {
 	a.ban("/page")
 	equal(t, "the members", a.roll(), "a")
 	equal(t, "nodes that applied", a.sync().Applied, 1)
+
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	_, err := a.Sync(ctx)
+	equal(t, "why a Sync without time fails", err, errNoTime)
 }
 
 // After an outage every card is old or gone, and says nothing of who is alive.
@@ -140,4 +145,40 @@ func TestSyncWaitsForPeersAfterAnOutage(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestNewcomerWaitsForARosterThatWasLost(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	old := nats.join("old", brisk)
+	eventually(t, "the cluster is not new", func() bool { return time.Since(time.Unix(0, old.where().Stream)) > old.beats(2*liveBeats) })
+	old.setLinks(cut)
+	nats.stop()
+	nats.start()
+	newcomer := nats.join("new", brisk)
+	newcomer.ban("/page")
+	newcomer.sync()
+	if cards := newcomer.attendance().seq; cards < liveBeats {
+		t.Errorf("Sync gave the other node %d heartbeats to return", cards)
+	}
+}
+
+func TestSyncDoubtsANumberThatWasUsedTwice(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	a := nats.join("a", unhurried)
+	// This peer has yet to notice that the stream was restored from a backup.
+	ahead := card{Name: "ahead", Run: "1", position: position{Stream: a.where().Stream, Seq: 100, Stamp: stamp(time.Now().Add(-time.Minute))}}
+	_, err := nats.client().Publish(t.Context(), named.cards+ahead.Run, ahead.encode())
+	must(t, err)
+	a.ban("/page")
+	eventually(t, "Sync names it", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
+		defer cancel()
+		_, err := a.Sync(ctx)
+		if err == nil {
+			t.Fatal("Sync took the peer's word")
+		}
+		return strings.Contains(err.Error(), "not applied yet by ahead")
+	})
 }

@@ -92,7 +92,7 @@ func (c *child) startNode() (err error) {
 		return nil
 	}
 	config := d.config.Cluster
-	config.Apply = c.applyRemote
+	config.Apply, config.OnPanic = c.cache.Apply, d.recordPanic
 	bareDisk := c.tier == nil || c.tier.Stats().ToLoad == 0
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bareDisk && c.cache.Stats().Fetches == 0 && c.cache.Stats().Objects == 0 }
@@ -107,16 +107,13 @@ func (c *child) startNode() (err error) {
 	return nil
 }
 
-// applyRemote puts another node's invalidation in force, one way or another.
-func (c *child) applyRemote(notice *cache.Notice) {
-	var failure error
-	func() {
-		defer c.daemon.contain("an invalidation from the cluster", &failure)
-		c.cache.Apply(notice)
-	}()
-	if failure != nil {
-		c.cache.Apply(cache.BanEverything(cache.Source{Who: "an invalidation that failed"}))
+// catchingUp reports whether the node has yet to be current in this child. One that
+// stood by may have caught up long ago, and be cut off when it starts.
+func (c *child) catchingUp() bool {
+	if c.node == nil {
+		return false
 	}
+	return !isClosed(c.node.CaughtUp()) || !isClosed(c.restored) && c.node.CutOff() > 0 && c.tier.Stats().Loaded == 0
 }
 
 // passing reports whether the node has been cut off for too long to trust its cache.
@@ -132,6 +129,6 @@ func (c *child) leave(timeout time.Duration) {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	if err := c.node.Close(ctx); err != nil {
-		c.daemon.logger.Warn("leaving the cluster", "error", err)
+		c.daemon.logger.Error("leaving the cluster", "error", err)
 	}
 }

@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"bytes"
+	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -83,6 +85,32 @@ func TestInvalidationsReachOtherNodes(t *testing.T) {
 	a.expect("/a", "200 2")
 }
 
+func TestEveryRouteReachesOtherNodes(t *testing.T) {
+	t.Parallel()
+	nats := startNATS(t)
+	witness := readySite(t, asNode(testConfig(t), nats, "witness"))
+	config := asNode(diskConfig(t, t.TempDir()), nats, "edge")
+	config.Script, config.Transcript = filepath.Join(t.TempDir(), "script"), io.Discard
+	if err := os.WriteFile(config.Script, []byte(`ban.url /script
+vcl.inline housekeeping << END
+vcl 4.1;
+import std;
+backend default none;
+sub vcl_init { std.ban("req.url == /init"); }
+sub vcl_fini { std.ban("req.url == /fini"); }
+END
+`), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	s := readySite(t, config)
+	s.ask("purge req.url == /purge", "200 ")
+	s.ask("purge.url /purge-url", "200 ")
+	s.ask("url.purge /url-purge", "200 ")
+	s.Close()
+	witness.await("ban.log", "200 .*/fini\n.*/url-purge\n.*/purge-url\n.*/purge\n.*/init\n.*/script\n$")
+	witness.ask("stats CLUSTER.accepted", `200 \S+ +0 `) // or they would go round for ever
+}
+
 func TestNodeThatIsCutOffStaysReady(t *testing.T) {
 	t.Parallel()
 	nats := startNATS(t)
@@ -103,6 +131,28 @@ func TestNodeThatIsCutOffStaysReady(t *testing.T) {
 	s.awaitRoute("/readyz", "503 catching up with the cluster: ")
 	s.expect("/a", "200 2")
 	s.ask("stats DISK.*.g_loading DISK.*.c_restored", `200 \S+ +1 [^\n]*\n\S+ +0 `)
+}
+
+func TestNodeThatStoodByCatchesUpAgain(t *testing.T) {
+	t.Parallel()
+	nats := startNATS(t)
+	config := asNode(diskConfig(t, t.TempDir()), nats, "edge")
+	config.Cluster.Heartbeat = 200 * time.Millisecond
+	s := readySite(t, config)
+	s.expect("/a", "200 1")
+	s.ask("stop", "200 $")
+	s.ask("ban req.url == /other", "200 $") // for which the next child joins early
+	s.lifecycle.Lock()
+	node := s.standby.node
+	s.lifecycle.Unlock()
+	eventually(t, "true", func() string { return fmt.Sprint(isClosed(node.CaughtUp()) && node.Stats().Outbox == 0) })
+	nats.Shutdown()
+	eventually(t, "true", func() string { return fmt.Sprint(node.CutOff() > 0) })
+
+	s.ask("start", "200 $")
+	s.awaitRoute("/readyz", "503 catching up with the cluster: ")
+	s.ask("cluster.status", "200 Cluster: default\nState: catching up\n")
+	s.expect("/a", "200 2")
 }
 
 func TestChangeOfClusterRevivesNothing(t *testing.T) {
@@ -173,13 +223,4 @@ func TestSecretsAreWrittenNowhere(t *testing.T) {
 			t.Errorf("%q follows %q", secret, all[max(i-100, 0):i])
 		}
 	}
-}
-
-func TestRemoteInvalidationThatPanicsBansEverything(t *testing.T) {
-	t.Parallel()
-	s := newSite(t, testConfig(t))
-	s.expect("/a", "200 1")
-	s.child.Load().applyRemote(nil)
-	s.ask("panic.show", "200 .*panic in an invalidation from the cluster")
-	s.expect("/a", "200 2")
 }

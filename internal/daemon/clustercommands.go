@@ -47,7 +47,7 @@ func (c *child) nodeState(status cluster.Status) string {
 	switch {
 	case c.passing():
 		return "passing"
-	case !status.CaughtUp:
+	case c.catchingUp():
 		return "catching up"
 	case status.CutOff > 0:
 		return "cut off"

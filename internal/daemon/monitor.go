@@ -66,7 +66,7 @@ func (d *Daemon) Ready() error {
 	switch c := d.child.Load(); {
 	case c == nil:
 		return errors.New("the cache is stopped")
-	case c.node != nil && !isClosed(c.node.CaughtUp()):
+	case c.catchingUp():
 		return errors.New(withCause("catching up with the cluster", c.node.Status().Problem))
 	case !isClosed(c.restored):
 		s := c.tier.Stats()

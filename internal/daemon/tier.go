@@ -17,16 +17,13 @@ const (
 // could concern them is in force: those of the script, and those of the cluster.
 func (c *child) restore(ctx context.Context) {
 	defer close(c.restored)
-	gates := []<-chan struct{}{c.daemon.scriptDone}
-	if c.node != nil {
-		gates = append(gates, c.node.CaughtUp())
+	select {
+	case <-c.daemon.scriptDone:
+	case <-ctx.Done():
+		return
 	}
-	for _, gate := range gates {
-		select {
-		case <-gate:
-		case <-ctx.Done():
-			return
-		}
+	if c.node != nil && !c.node.AwaitCurrent(ctx) {
+		return
 	}
 	logger, began := c.daemon.disk.logger, time.Now()
 	loading, loaded := context.WithCancel(ctx)
