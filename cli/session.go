@@ -3,8 +3,8 @@ package cli
 import (
 	"context"
 	"fmt"
-	"runtime/debug"
 
+	"cached/internal/panics"
 	"cached/proto"
 )
 
@@ -128,7 +128,5 @@ func (s *session) run(ctx context.Context, command *Command, call *Call) (err er
 
 // reportPanic must be called while the panic is being recovered, for its stack.
 func (s *session) reportPanic(where string, cause any) {
-	if onPanic := s.server.config.OnPanic; onPanic != nil {
-		onPanic(fmt.Sprintf("panic in admin %s: %v\n\n%s", where, cause, debug.Stack()))
-	}
+	_ = panics.Reporter(s.server.config.OnPanic).Recovered("admin "+where, cause) // The callers word their own replies.
 }
