@@ -63,6 +63,9 @@ func run() error {
 	if err != nil {
 		return err
 	}
+	if _, err := os.Stat(filepath.Join(filepath.Dir(self), "cached")); err != nil {
+		return errors.New("cached is not beside this program: run make demo or make demo-cluster")
+	}
 	// We outlive an interrupt, a closed terminal and a closed pipe, to clean up.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	defer stop()
