@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"cached/internal/e2e"
 )
@@ -145,5 +146,26 @@ func TestHalfOpenClientsCostNobodyElse(t *testing.T) {
 	s.awaitAbove(t, "sc_rem_close", 1)
 	if n := fetches.Load(); n != 1 {
 		t.Errorf("the page was fetched %d times", n)
+	}
+}
+
+// trickle is a body without an end.
+type trickle struct{}
+
+func (trickle) Read(p []byte) (int, error) {
+	time.Sleep(5 * time.Millisecond)
+	return copy(p, "x"), nil
+}
+
+// The script http-slow-upload has the same for HTTP/1, with a client that waits for the fetch.
+func TestHTTP2ClientCannotTrickleIntoASharedFetch(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, testedBuild, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }),
+		"sub vcl_recv { return (hash); }\nsub vcl_backend_fetch { return (fetch); }", "-p", "feature=+http2", "-p", "first_byte_timeout=0.1")
+	response, err := http2Client(t).Post("http://"+s.Listeners["http"], "text/plain", trickle{})
+	check(t, err)
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusServiceUnavailable {
+		t.Errorf("got %s", response.Status)
 	}
 }

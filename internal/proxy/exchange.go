@@ -161,6 +161,10 @@ func (f *fetch) sendRequest() error {
 	case f.client == nil || f.client.body.state == bodyAbsent || f.client.body.state == bodyCached:
 	case f.client.body.state == bodyWaiting:
 		body, length, f.bodySpent = bodyReader{f.client}, f.client.body.length, true
+		if patience := f.upstream.firstByte; !f.Pass && patience > 0 {
+			// Others may wait for this fetch, and one slow client must not hold them for ever.
+			f.client.body.due = time.Now().Add(patience)
+		}
 	default:
 		f.log.Text(txlog.VCLError, "Uncached req.body can only be consumed once.")
 		f.bodySpent = true

@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"io"
+	"os"
 	"time"
 
 	"cached/internal/http1"
@@ -19,9 +20,9 @@ type http1Conn struct {
 	timeouts txn.SessionTimeouts
 
 	readDeadline, writeDeadline lazyDeadline
-	// inBody makes each read renew the deadline. A head, in contrast, has one
-	// deadline for all of it, so that a slow client cannot hold on for ever.
-	inBody bool
+	// While there is an incoming body, each read renews the deadline. A head, in contrast,
+	// has one deadline for all of it, so that a slow client cannot hold on for ever.
+	incoming *requestBody
 	// lastActive is when the handshake or the previous response ended.
 	lastActive time.Time
 }
@@ -39,8 +40,12 @@ func (c *http1Conn) Read(p []byte) (int, error) {
 		c.Early = c.Early[n:]
 		return n, nil
 	}
-	if c.inBody {
-		c.limitRead(time.Now(), c.idleTimeout())
+	if c.incoming != nil {
+		now := time.Now()
+		if c.incoming.overdue(now) {
+			return 0, os.ErrDeadlineExceeded
+		}
+		c.limitRead(now, c.idleTimeout())
 	}
 	return c.socket.Read(p)
 }
@@ -74,7 +79,7 @@ func (c *http1Conn) serve() closeReason {
 
 // awaitRequest holds nothing but the read buffer, which keeps idle connections small.
 func (c *http1Conn) awaitRequest() closeReason {
-	c.inBody = false
+	c.incoming = nil
 	c.limitRead(c.lastActive, c.idleTimeout())
 	c.idle.Store(true)
 	if c.proxy.draining.Load() {
@@ -110,7 +115,7 @@ func (c *http1Conn) serveRequest() closeReason {
 	if bad, ok := errors.AsType[*http1.Error](c.frame(r)); ok {
 		return c.refuse(r, bad)
 	}
-	c.inBody = true
+	c.incoming = &r.body
 	r.run()
 
 	c.lastActive = r.ctx.Now

@@ -3,6 +3,7 @@ package proxy
 import (
 	"maps"
 	"net/http"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -83,7 +84,11 @@ func fitsHTTP1(m *txn.Message, length int64) bool {
 // Read reads the request body. A stream's deadline ends the body even while
 // nothing reads it, so it must not run while we wait for a slow backend.
 func (s *http2Stream) Read(p []byte) (int, error) {
-	_ = s.control.SetReadDeadline(time.Now().Add(s.timeouts.Idle.Or(s.request.ctx.Params.TimeoutIdle)))
+	now := time.Now()
+	if s.request.body.overdue(now) {
+		return 0, os.ErrDeadlineExceeded
+	}
+	_ = s.control.SetReadDeadline(now.Add(s.timeouts.Idle.Or(s.request.ctx.Params.TimeoutIdle)))
 	n, err := s.incoming.Body.Read(p)
 	_ = s.control.SetReadDeadline(time.Time{})
 	return n, err

@@ -72,7 +72,7 @@ func (r *request) pipe(f *fetch) {
 	var in, out int64
 	if err == nil {
 		client := r.http1.conn
-		client.inBody, r.body.state = false, bodyTaken
+		client.incoming, r.body.state = nil, bodyTaken
 		in, out = r.proxy.relay(r.ctx.Params.PipeTimeout,
 			pipeEnd{client.Conn, &client.reader}, pipeEnd{u.conn.Conn, &u.conn.Reader})
 	} else {

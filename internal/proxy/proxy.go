@@ -10,7 +10,7 @@
 // Requests and fetches are pooled, each with its own arena. A fetch copies what
 // it needs from its request, because it may outlive it.
 //
-// Every goroutine contains its panics, which so cost one connection or one fetch.
+// A panic costs one connection, one HTTP/2 stream or one fetch.
 //
 // The only lock, Proxy.mu, guards the set of open connections. No request takes it.
 package proxy

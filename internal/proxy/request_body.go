@@ -31,6 +31,8 @@ type requestBody struct {
 	// cached is the body once VCL has had it stored, through fill.
 	cached *cache.Object
 	fill   *cache.Fill
+	// due, unless zero, is when all of it must have arrived.
+	due time.Time
 	// wantsContinue says that the client waits for "100 Continue".
 	wantsContinue bool
 	// malformed says that the failure was bad framing, not a lost client.
@@ -40,6 +42,8 @@ type requestBody struct {
 func (b *requestBody) expect(source io.Reader, length int64) {
 	b.state, b.source, b.length = bodyWaiting, source, length
 }
+
+func (b *requestBody) overdue(now time.Time) bool { return !b.due.IsZero() && now.After(b.due) }
 
 // unread reports whether some of the body may still be on the connection.
 func (b *requestBody) unread() bool {
@@ -70,7 +74,7 @@ func (r bodyReader) Read(p []byte) (int, error) {
 	r.body.state = bodyTaken
 	if !errors.Is(err, io.EOF) {
 		r.failBody(err.Error())
-		r.body.malformed = errors.Unwrap(err) == nil
+		r.body.malformed = errors.Unwrap(err) == nil && !isTimeout(err)
 	}
 	r.stamp("ReqBody", time.Now())
 	return n, err
