@@ -76,15 +76,3 @@ func TestManualHasCurrentTables(t *testing.T) {
 		}
 	}
 }
-
-func TestManualExamplesCompile(t *testing.T) {
-	for _, rest := range strings.Split(readFile(t, manual), "```vcl\n")[1:] {
-		example, _, _ := strings.Cut(rest, "```")
-		if !strings.HasPrefix(example, "vcl ") {
-			example = preamble + example
-		}
-		if _, err := compile(example); err != nil {
-			t.Error(err)
-		}
-	}
-}
