@@ -4,6 +4,7 @@ import (
 	"io"
 	"strconv"
 	"testing"
+	"time"
 )
 
 // fillWithColdHeads stores small objects until n of them are cold.
@@ -62,6 +63,18 @@ func TestLargeFetchesLeaveColdHeadsAlone(t *testing.T) {
 		response := r.response()
 		response.Buffered = true
 		r.complete(r.lookup(get("/buffered"), Miss).Fill, response, string(make([]byte, size)))
+	})
+}
+
+func TestBodyThatAFetchMayRevalidateStaysInMemory(t *testing.T) {
+	simulateTier(t, 1<<20, func(t *testing.T, r *tieredRig) {
+		body := r.putSized("/kept", 5000)
+		pass(150 * time.Minute)
+		found := r.lookup(get("/kept"), Miss)
+		defer found.Fill.Close()
+		r.fillWithColdHeads(100)
+		clear(r.tier.bodies)
+		equal(t, "body is whole", r.read(found.Stale.Body()) == body, true)
 	})
 }
 

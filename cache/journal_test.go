@@ -1,7 +1,12 @@
 package cache
 
 import (
+	"fmt"
+	"strconv"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -101,6 +106,75 @@ func TestResponseWaitsForEveryKindOfRemoval(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestObjectReplacedDuringItsWriteIsNotFiled(t *testing.T) {
+	simulateTier(t, 0, func(t *testing.T, r *tieredRig) {
+		slow := make(chan struct{})
+		r.tier.beforeAppend = func() { <-slow }
+		r.put("/a")
+		synctest.Wait()
+		q := get("/a")
+		q.AlwaysMiss = true
+		f := r.lookup(q, Miss).Fill
+		defer f.Close()
+		r.begin(f, r.response())
+		close(slow)
+		r.save()
+		r.crash(t).restored().expect(get("/a"), Miss)
+	})
+}
+
+func TestTrimSparesBansThatArriveMeanwhile(t *testing.T) {
+	r := attach(t, newMemoryTier(), 0).restored()
+	r.put("/a") // Only a request can decide these bans, so it keeps them pending.
+	journal := r.tiering.Load()
+	var group sync.WaitGroup
+	var finished atomic.Bool
+	group.Go(func() {
+		defer finished.Store(true)
+		for i := range 2000 {
+			r.ban("req.http.X-Page == " + strconv.Itoa(i/2)) // Each duplicate leaves one to trim.
+		}
+	})
+	// Calls must not overlap, so those of the cache are ended first.
+	r.Close()
+	for again := true; again; journal.trim() {
+		again = !finished.Load()
+	}
+	group.Wait()
+	equal(t, "entries", len(r.tier.current().journal), 1000)
+}
+
+func TestRecordKeepsWhatRequestsDependOn(t *testing.T) {
+	simulateTier(t, 0, func(t *testing.T, r *tieredRig) {
+		r.put("/soft", "xkey", "soft")
+		r.put("/public")
+		r.put("/hashed")
+		r.complete(r.lookup(get("/personal", "Cookie", "a"), Miss).Fill, r.response(), "mine")
+		r.save()
+		early := get("/soft")
+		pass(time.Second)
+		r.PurgeTags([]string{"soft"}, true, Source{})
+		r.ban("req.url == /alias")
+		pass(5 * time.Minute)
+		r.save()
+		equal(t, "entries", r.TierStats().Journal, 0)
+		r = r.crash(t).restored()
+
+		r.expect(early, Grace)
+		// The ban is gone, and it spared the object only for the URL that it has.
+		alias := get("/alias")
+		alias.Key = keyOf("/hashed")
+		r.expect(alias, Miss)
+
+		r.configure(func(c *Config) { c.Refresh = true })
+		r.SoftPurge(keyOf("/personal"), 0, -1, -1, Source{})
+		r.SoftPurge(keyOf("/public"), 0, -1, -1, Source{})
+		url, fields, _ := r.NextRefresh()
+		_, _, more := r.NextRefresh()
+		equal(t, "refreshes", fmt.Sprint(url, fields, more), "/public[[Host example.com]] false")
+	})
 }
 
 func TestTagPurgeKeepsItsHeaders(t *testing.T) {

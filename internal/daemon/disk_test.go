@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"cached/internal/store"
 	"cached/proto"
@@ -28,6 +30,7 @@ func diskConfig(t *testing.T, dir string) Config {
 type faultyFS struct {
 	hold   sync.RWMutex
 	broken atomic.Bool
+	delay  time.Duration // of each write
 }
 
 type faultyDir struct {
@@ -65,6 +68,11 @@ func (d faultyDir) Remove(name string) error {
 func (d faultyDir) Open(name string, flag int) (store.File, error) {
 	file, err := d.Dir.Open(name, flag)
 	return faultyFile{file, d.faultyFS}, err
+}
+
+func (f faultyFile) WriteAt(p []byte, offset int64) (int, error) {
+	time.Sleep(f.delay)
+	return f.File.WriteAt(p, offset)
 }
 
 func (f faultyFile) Sync() error { return f.unlessBroken(f.File.Sync) }
@@ -199,6 +207,48 @@ func TestEveryInvalidationFromVCLWaitsForTheDisk(t *testing.T) {
 			t.Errorf("%s in vcl_%s: got %.40q, want %s", route.statement, route.sub, got, route.want)
 		}
 	}
+}
+
+func TestInitAndFiniWaitForTheDisk(t *testing.T) {
+	t.Parallel()
+	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { log.Close() })
+	logged := func() string {
+		text, _ := os.ReadFile(log.Name())
+		return string(text)
+	}
+	files := new(faultyFS)
+	config := diskConfig(t, t.TempDir())
+	config.DiskFS, config.Logger = files, slog.New(slog.NewTextHandler(log, nil))
+	s := newSite(t, config)
+
+	files.broken.Store(true)
+	defer files.broken.Store(false)
+	s.ask("vcl.inline v "+proto.Quote(backendVCL("none").Text+`
+		sub vcl_init { ban("req.url == /a"); }
+		sub vcl_fini { ban("req.url == /b"); }`), "200 ")
+	eventually(t, `.*may not outlast a restart" after=vcl_init`, logged)
+	s.ask("vcl.discard v", "200 ")
+	eventually(t, `.*may not outlast a restart" after=vcl_fini`, logged)
+}
+
+func TestShutdownWaitsForASlowDisk(t *testing.T) {
+	t.Parallel()
+	const pages = 20
+	dir := t.TempDir()
+	config := diskConfig(t, dir)
+	config.DiskFS = &faultyFS{delay: 20 * time.Millisecond}
+	s := newSite(t, config)
+	for i := range pages {
+		s.expect(fmt.Sprint("/", i), "200 ")
+	}
+	s.Close()
+	s = newSite(t, diskConfig(t, dir))
+	s.awaitRoute("/readyz", "200 ")
+	s.ask("stats n_object", fmt.Sprintf(`200 \S+ +%d `, pages))
 }
 
 func TestTagPurgeOfAStoppedCacheKeepsItsHeaders(t *testing.T) {
