@@ -36,8 +36,10 @@ install: bin/share
 uninstall:
 	rm -f $(foreach file,$(PROGRAMS:%=bin/%) $(SHARED:%=share/%),"$(DESTDIR)$(PREFIX)/$(file)")
 
-# PLATFORMS=linux/amd64 builds fewer than all four.
+# PLATFORMS=linux/amd64 builds fewer than all four. An earlier build goes first,
+# or cached_*_amd64.deb would match two versions.
 dist: manual
+	rm -rf dist
 	CGO_ENABLED=0 $(GO) run -trimpath ./tools/dist release $(VCS) bin/share dist $(PLATFORMS)
 
 test:
