@@ -12,7 +12,7 @@ import (
 
 // bbolt has no checksums outside its meta pages, and believes what it reads. Most
 // damage makes it panic, which guard contains. But it recurses without end on a
-// cycle of pages, and runs out of memory when it frees a page of absurd length,
+// cycle of pages, and runs out of memory on a page or a value of absurd length,
 // and no process survives those. So pages are checked here before it meets them.
 
 // The layout of bbolt's file, in its version 2.
@@ -20,6 +20,9 @@ const (
 	pageSize       = 4096
 	pageHeaderSize = 16 // the ID (8), type (2), count (2) and further pages (4)
 	elementSize    = 16
+	// bucketHeaderSize is the root page (8), or zero if that follows, and a counter (8).
+	bucketHeaderSize = 16
+	bucketElement    = 0x01
 
 	branchPage   = 0x01
 	leafPage     = 0x02
@@ -41,7 +44,15 @@ type pageReader struct {
 type pageHeader struct {
 	id          uint64
 	kind, count int64
+	start       int64 // within the page of that ID; only an inner page has one
 	size        int64 // with its further pages
+}
+
+func parsePageHeader(b []byte) pageHeader {
+	return pageHeader{
+		id: native.Uint64(b), kind: int64(native.Uint16(b[8:])), count: int64(native.Uint16(b[10:])),
+		size: (1 + int64(native.Uint32(b[12:]))) * pageSize,
+	}
 }
 
 func badPage(id uint64, why string) error { return fmt.Errorf("%w: page %d %s", errWrecked, id, why) }
@@ -62,11 +73,11 @@ func (r *pageReader) header(id uint64) (pageHeader, error) {
 	if err := r.read(id, 0, b[:]); err != nil {
 		return pageHeader{}, err
 	}
-	pages := 1 + uint64(native.Uint32(b[12:]))
-	if native.Uint64(b[:]) != id || id+pages > r.end {
+	h := parsePageHeader(b[:])
+	if h.id != id || id+uint64(h.size/pageSize) > r.end {
 		return pageHeader{}, badPage(id, "has a wrong header")
 	}
-	return pageHeader{id, int64(native.Uint16(b[8:])), int64(native.Uint16(b[10:])), int64(pages) * pageSize}, nil
+	return h, nil
 }
 
 // checkTree checks the pages of a bucket, which may be nil, but not those of the
@@ -81,32 +92,62 @@ func checkTree(file io.ReaderAt, b *bolt.Bucket) error {
 
 func (r *pageReader) checkNode(id uint64) error {
 	h, err := r.header(id)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case h.kind != branchPage && h.kind != leafPage, pageHeaderSize+h.count*elementSize > h.size,
-		h.count == 0 && (h.kind == branchPage || h.size > pageSize):
-		return badPage(id, "has a wrong header")
-	case h.kind == leafPage && h.size == pageSize:
-		return nil
+	}
+	end, err := r.checkElements(h)
+	if err == nil && end <= h.size-pageSize {
+		return badPage(id, "has a wrong length") // the data must reach its last page
+	}
+	return err
+}
+
+// checkElements checks that each element lies within its page, and what it leads
+// to. It returns where their data ends.
+func (r *pageReader) checkElements(h pageHeader) (end int64, err error) {
+	end = pageHeaderSize + h.count*elementSize
+	if end > h.size || h.kind != leafPage && (h.kind != branchPage || h.count == 0) {
+		return 0, badPage(h.id, "has a wrong header")
 	}
 	elements := make([]byte, h.count*elementSize)
-	if err := r.read(id, pageHeaderSize, elements); err != nil {
+	if err := r.read(h.id, h.start+pageHeaderSize, elements); err != nil {
+		return 0, err
+	}
+	for at := int64(0); at < int64(len(elements)) && err == nil; at += elementSize {
+		word := func(i int64) int64 { return int64(native.Uint32(elements[at+4*i:])) }
+		// A branch has a position, the key's size and a page; a leaf has flags, a
+		// position and the sizes of the key and the value.
+		reach := word(0) + word(1)
+		if h.kind == leafPage {
+			reach = word(1) + word(2) + word(3)
+		}
+		switch end = pageHeaderSize + at + reach; {
+		case end > h.size:
+			err = badPage(h.id, "has an element of a wrong length")
+		case h.kind == branchPage:
+			err = r.checkNode(native.Uint64(elements[at+8:]))
+		case word(0)&bucketElement != 0:
+			err = r.checkBucketValue(h.id, h.start+end-word(3), word(3))
+		}
+	}
+	return end, err
+}
+
+// checkBucketValue checks the page that a small bucket has inside its parent's.
+func (r *pageReader) checkBucketValue(id uint64, start, size int64) error {
+	var b [bucketHeaderSize + pageHeaderSize]byte
+	if err := r.read(id, start, b[:min(size, int64(len(b)))]); err != nil {
 		return err
 	}
-	// The data of the last element ends in the last page.
-	last := elements[len(elements)-elementSize:]
-	word := func(i int) int64 { return int64(native.Uint32(last[4*i:])) }
-	reach := word(0) + word(1) // of a branch: the position, and the size of the key
-	if h.kind == leafPage {
-		reach = word(1) + word(2) + word(3) // the position, and the sizes of the key and value
+	if root := native.Uint64(b[:]); root != 0 && size == bucketHeaderSize {
+		return nil
 	}
-	if end := pageHeaderSize + (h.count-1)*elementSize + reach; end > h.size || end <= h.size-pageSize {
-		return badPage(id, "has a wrong length")
+	h := parsePageHeader(b[bucketHeaderSize:])
+	if h.kind != leafPage {
+		return badPage(id, "has a damaged bucket")
 	}
-	for ; h.kind == branchPage && len(elements) > 0 && err == nil; elements = elements[elementSize:] {
-		err = r.checkNode(native.Uint64(elements[8:]))
-	}
+	h.id, h.start, h.size = id, start+bucketHeaderSize, size-bucketHeaderSize
+	_, err := r.checkElements(h)
 	return err
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"maps"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 )
@@ -92,6 +93,30 @@ func TestDamagedPages(t *testing.T) {
 	}
 	if partial == 0 || cycles < 2 {
 		t.Errorf("%d cases were met while loading, and %d made cycles", partial, cycles)
+	}
+}
+
+func TestAbsurdLengthsAreNotFollowed(t *testing.T) {
+	sp := newSpecimen(t)
+	catalogue, absurd := []byte(sp.files[catalogueName]), native.AppendUint32(nil, 1<<29)
+	// The sizes of the first key and value of each leaf, inner ones included.
+	var sizes []int
+	for at := 2 * pageSize; at+pageHeaderSize+elementSize < len(catalogue); at++ {
+		h := parsePageHeader(catalogue[at:])
+		if h.kind == leafPage && h.count > 0 && h.size == pageSize && (h.id == 0 || h.id*pageSize == uint64(at)) {
+			sizes = append(sizes, at+pageHeaderSize+8, at+pageHeaderSize+12)
+		}
+	}
+	if len(sizes) < 20 {
+		t.Fatalf("found only %d sizes", len(sizes))
+	}
+	for _, at := range sizes {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		sp.survive(t, at, absurd)
+		if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 1<<27 {
+			t.Fatalf("damage at %d cost %d MiB", at, (after.TotalAlloc-before.TotalAlloc)>>20)
+		}
 	}
 }
 
