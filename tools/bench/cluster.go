@@ -15,7 +15,6 @@ import (
 
 const (
 	clusterNodes = 10
-	clusterRate  = 2000
 	// sendersPerNode lets a node that syncs each ban keep up the rate.
 	sendersPerNode = 8
 )
@@ -101,7 +100,7 @@ func dialAdmins(servers []*server) (admins []rig.Admin, hangUp func(), err error
 	return admins, hangUp, nil
 }
 
-// spread probes a quiet cluster, and then one under a steady flow of bans.
+// spread probes a quiet cluster, and then one under steady flows of bans.
 func (b *bench) spread(name string, nodes []*server) error {
 	length := time.Duration(b.rounds) * b.duration
 	quiet, err := b.probe(nodes, length)
@@ -109,20 +108,25 @@ func (b *bench) spread(name string, nodes []*server) error {
 		return err
 	}
 	row(name, "0", span(median(quiet)), span(percentile(quiet, 99)), "", "", "")
+	if err := b.spreadUnderLoad(name, nodes, 500, length); err != nil {
+		return err
+	}
+	return b.spreadUnderLoad(name, nodes, 2000, 3*length)
+}
 
+func (b *bench) spreadUnderLoad(name string, nodes []*server, rate int, length time.Duration) error {
 	before, err := bansAdded(nodes)
 	if err != nil {
 		return err
 	}
-	length *= 3
-	bans := int(clusterRate * length.Seconds())
+	bans := rate * int(length/time.Second)
 	var busy []time.Duration
 	var probeErr error
 	var probing sync.WaitGroup
 	probing.Go(func() { busy, probeErr = b.probe(nodes, length) })
 	defer probing.Wait()
 	began := time.Now()
-	if err := b.sendBans(nodes, bans); err != nil {
+	if err := b.sendBans(nodes, bans, rate); err != nil {
 		return err
 	}
 	sent := time.Now()
@@ -163,8 +167,8 @@ func bansAdded(nodes []*server) (added []float64, err error) {
 	return added, nil
 }
 
-// sendBans deals bans out to all nodes at the fixed rate, or as fast as they reply.
-func (b *bench) sendBans(nodes []*server, bans int) error {
+// sendBans deals bans out to all nodes at that rate, or as fast as they reply.
+func (b *bench) sendBans(nodes []*server, bans, rate int) error {
 	admins, hangUp, err := dialAdmins(slices.Repeat(nodes, sendersPerNode))
 	if err != nil {
 		return err
@@ -176,7 +180,7 @@ func (b *bench) sendBans(nodes []*server, bans int) error {
 	for i, admin := range admins {
 		senders.Go(func() {
 			for n := i; n < bans && failures[i] == nil; n += len(admins) {
-				time.Sleep(time.Until(began.Add(time.Duration(n) * time.Second / clusterRate)))
+				time.Sleep(time.Until(began.Add(time.Duration(n) * time.Second / time.Duration(rate))))
 				_, failures[i] = admin.Run(b.ctx, strings.Fields("ban "+magento.ban(n))...)
 			}
 		})

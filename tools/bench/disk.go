@@ -18,7 +18,7 @@ import (
 
 // disk measures the disk tier.
 func (b *bench) disk() error {
-	for _, part := range []func() error{b.restarts, b.outgrowMemory, b.memoryHits, b.diskHits, b.durableBans} {
+	for _, part := range []func() error{b.restarts, b.outgrowMemory, b.diskHits, b.durableBans} {
 		if err := part(); err != nil {
 			return err
 		}
@@ -179,16 +179,24 @@ func (b *bench) pair(first setup, other product, load workload, do func(servers 
 	})
 }
 
+// memoryHits measures what the disk tier adds to a hit that does not need it.
 func (b *bench) memoryHits() error {
-	table("CPU of a memory hit of 1 KiB", "Objects", "With a disk tier", "Without", "Ratio")
+	table("CPU of a memory hit of 1 KiB", "Objects", "With a disk tier", "Without", "Ratio within a round: median", "Quartiles")
 	for _, objects := range []int{1, slices.Min(b.sizes)} {
 		load := workload{kind: "plain", size: 1024, span: objects}
 		err := b.pair(setup{disk: inMiB(64*mib + objects*4096)}, cached, load, func(servers []*server) error {
-			r, err := b.takeTurns(servers, load)
-			if err == nil {
-				row(count(objects), span(r[0].cpu), span(r[1].cpu), times(r[0].cpu, r[1].cpu))
+			// The difference is smaller than a machine's drift, so the rounds are many and short.
+			rounds, err := b.play([]turn{{servers[0], load}, {servers[1], load}}, 8*b.rounds, time.Second)
+			if err != nil {
+				return err
 			}
-			return err
+			var ratios []float64
+			for i, with := range rounds[0] {
+				ratios = append(ratios, float64(with.cpu)/float64(rounds[1][i].cpu))
+			}
+			row(count(objects), span(medianRound(rounds[0]).cpu), span(medianRound(rounds[1]).cpu), figure(median(ratios))+"×",
+				figure(percentile(ratios, 25))+" to "+figure(percentile(ratios, 75)))
+			return nil
 		})
 		if err != nil {
 			return err

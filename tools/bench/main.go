@@ -52,6 +52,7 @@ var suites = []suite{
 	{"latency", (*bench).latency},
 	{"scale", (*bench).scale},
 	{"disk", (*bench).disk},
+	{"overhead", (*bench).memoryHits},
 	{"cluster", (*bench).cluster},
 }
 

@@ -34,7 +34,7 @@ func median[T cmp.Ordered](values []T) T {
 	return slices.Sorted(slices.Values(values))[len(values)/2]
 }
 
-func percentile(values []time.Duration, p int) time.Duration {
+func percentile[T cmp.Ordered](values []T, p int) T {
 	return slices.Sorted(slices.Values(values))[len(values)*p/100]
 }
 

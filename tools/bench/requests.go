@@ -75,16 +75,25 @@ type turn struct {
 	load   workload
 }
 
-// rotate returns the medians of each turn. Their loads are all hits, or all new URLs.
-func (b *bench) rotate(turns []turn) ([]round, error) {
+// rotate returns the medians of each turn.
+func (b *bench) rotate(turns []turn) (medians []round, err error) {
+	rounds, err := b.play(turns, b.rounds, b.duration)
+	for _, all := range rounds {
+		medians = append(medians, medianRound(all))
+	}
+	return medians, err
+}
+
+// play returns the rounds of each turn. Their loads are all hits, or all new URLs.
+func (b *bench) play(turns []turn, count int, length time.Duration) ([][]round, error) {
 	rounds := make([][]round, len(turns))
 	measure := func() error {
-		for n := range b.rounds {
+		for n := range count {
 			for i, t := range turns {
 				if t.load.span == 0 {
 					t.load.first += n * 10_000_000
 				}
-				r, err := t.server.wrk(t.load, b.duration)
+				r, err := t.server.wrk(t.load, length)
 				if err != nil {
 					return err
 				}
@@ -102,11 +111,7 @@ func (b *bench) rotate(turns []turn) ([]round, error) {
 	if err != nil {
 		return nil, err
 	}
-	var medians []round
-	for _, all := range rounds {
-		medians = append(medians, medianRound(all))
-	}
-	return medians, nil
+	return rounds, nil
 }
 
 func medianRound(rounds []round) round {
