@@ -8,6 +8,7 @@ PREFIX ?= /usr/local
 export GIT_OPTIONAL_LOCKS = 0
 
 SOURCES := go.mod $(shell find ban cache cli cmd internal proto tools/dist -name '*.go' -o -name '*.vcl')
+COMPARED = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func TestCompat' .)))
 PROGRAMS := cached cacheadm
 # What `make manual` writes to bin/share.
 SHARED := man/man7/cached-commands.7 man/man7/cached-parameters.7 $(foreach p,$(PROGRAMS), \
@@ -49,7 +50,7 @@ test:
 
 # Needs the programs that .ci/run installs, Varnish 7.1 above all.
 compat:
-	$(GO) test $(RACE) $(TESTFLAGS) -count=1 -tags compat -run '^TestCompat' ./...
+	$(GO) test $(RACE) $(TESTFLAGS) -count=1 -tags compat -run '^TestCompat' $(COMPARED)
 
 lint:
 	$(GO) vet -tags compat ./...

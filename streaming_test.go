@@ -90,11 +90,14 @@ func TestGibibyteStreamsThroughSmallCache(t *testing.T) {
 	for _, c := range []struct {
 		name, rules string
 		chunked     bool
+		allowed     int
 	}{
-		{"passed", passRule, false},
-		{"passed, length unknown", passRule, true},
-		{"too large to store", "", false},
-		{"too large to store, length unknown", "", true},
+		{"passed", passRule, false, storeSize / 2},
+		{"passed, length unknown", passRule, true, storeSize / 2},
+		{"too large to store", "", false, storeSize / 2},
+		// This takes half of the store before it is given up, and the collector lets
+		// that double. So the bound is the runtime's memory limit.
+		{"too large to store, length unknown", "", true, storeSize + storeSize/8 + 20*mebibyte},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
@@ -108,8 +111,8 @@ func TestGibibyteStreamsThroughSmallCache(t *testing.T) {
 
 			growth := s.peakMemory(t) - before
 			t.Logf("the process grew by %d MiB from %d MiB", growth/mebibyte, before/mebibyte)
-			if growth > storeSize {
-				t.Errorf("that is more than the store's %d MiB", storeSize/mebibyte)
+			if growth > c.allowed {
+				t.Errorf("that is more than %d MiB", c.allowed/mebibyte)
 			}
 		})
 	}
