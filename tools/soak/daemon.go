@@ -69,7 +69,28 @@ func (d daemon) sample(ctx context.Context) (sample, error) {
 		return nil, err
 	}
 	defer response.Body.Close()
-	return parseSample(response.Body)
+	s, err := parseSample(response.Body)
+	if err == nil {
+		s["process_open_fds"] -= min(d.openBodyFiles(s), keptBodyFiles)
+	}
+	return s, err
+}
+
+// keptBodyFiles is how many of its files the disk tier keeps open on purpose.
+const keptBodyFiles = 64
+
+// openBodyFiles leaves out files that were removed, since to hold those is a leak.
+func (d daemon) openBodyFiles(s sample) (n float64) {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", d.Pid())) // The pattern is sound.
+	if len(descriptors) == 0 {
+		return s["cached_disk_g_files"] // Without /proc, any of them may be.
+	}
+	for _, descriptor := range descriptors {
+		if path, _ := os.Readlink(descriptor); strings.HasSuffix(path, ".bodies") {
+			n++
+		}
+	}
+	return n
 }
 
 func parseSample(metrics io.Reader) (sample, error) {

@@ -24,7 +24,7 @@ const mebibyte = 1 << 20
 
 var gauges = []gauge{
 	{name: "goroutines", metric: "go_goroutines", unit: 1, slack: 30, atRest: 8},
-	{name: "descriptors", metric: "process_open_fds", unit: 1, slack: 30, atRest: 40}, // the disk tier keeps files open
+	{name: "descriptors", metric: "process_open_fds", unit: 1, slack: 30, atRest: 8},
 	{name: "heap MiB", metric: "go_memstats_heap_alloc_bytes", unit: mebibyte, slack: 2, share: 0.1},
 	{name: "resident MiB", metric: "process_resident_memory_bytes", unit: mebibyte, slack: 4, share: 0.1},
 }
