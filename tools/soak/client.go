@@ -82,7 +82,9 @@ func (c *client) visit(ctx context.Context, random *rand.Rand, p *page) {
 
 	v.floors, v.began = c.history.floors(p), time.Now()
 	a := c.send(attempt, transport, v, patience)
-	a.left = a.left || a.broken != nil && attempt.Err() != nil
+	// Only this process can cancel. It may be another visit that did: net/http can hand
+	// its connection on just before the cancellation closes it.
+	a.left = a.left || a.broken != nil && attempt.Err() != nil || errors.Is(a.broken, context.Canceled)
 	if err := c.check(v, a); err != nil {
 		c.tally.violation(fmt.Errorf("%w\n    request %d: %s %s, variant %d, gzip %t, %s\n    page: %v\n    status %d %v",
 			err, v.id, kind, p.path(), v.variant, v.gzip, protocol, p, a.status, a.header))
