@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // List is the bans in force. It is never empty: it starts with a completed ban,
@@ -157,12 +159,7 @@ func (l *List) Release(b *Ban) {
 func (l *List) Nudges() <-chan struct{} { return l.nudges }
 
 // Nudge sends on [List.Nudges] unless a signal is already waiting.
-func (l *List) Nudge() {
-	select {
-	case l.nudges <- struct{}{}:
-	default:
-	}
-}
+func (l *List) Nudge() { wake.Nudge(l.nudges) }
 
 // Stats returns the current figures.
 func (l *List) Stats() Stats {

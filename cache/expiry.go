@@ -4,6 +4,8 @@ import (
 	"container/heap"
 	"sync"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // longestNap bounds the harm of a step in the wall clock, which deadlines follow.
@@ -45,15 +47,7 @@ func (h *byDeadline) Pop() any {
 	return o
 }
 
-func (q *expiryQueue) nudge() { nudge(q.wake) }
-
-// nudge signals on a channel with room for one, unless a signal is waiting.
-func nudge(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}
+func (q *expiryQueue) nudge() { wake.Nudge(q.wake) }
 
 // schedule tells events, unless that is nil.
 func (c *Cache) schedule(o *Object, events func(Event)) {

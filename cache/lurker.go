@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"cached/ban"
+	"cached/internal/wake"
 )
 
 const (
@@ -80,17 +81,7 @@ func (l *lurker) run() {
 		wait = l.round(config, idle)
 		c.chargeBans()
 		timer.Reset(wait)
-		l.sleep(config.LurkerHoldoff)
-	}
-}
-
-// sleep reports false if the cache was closed.
-func (l *lurker) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-l.cache.life.Done():
-		return false
+		wake.Sleep(c.life, config.LurkerHoldoff)
 	}
 }
 
@@ -261,7 +252,7 @@ func (l *lurker) pace(config *Config) bool {
 		l.batch = 0 // too short to time; the work counts towards the next pause
 		return l.cache.life.Err() == nil
 	}
-	open := l.sleep(pause)
+	open := wake.Sleep(l.cache.life, pause)
 	l.batch, l.batchStart, l.paused = 0, time.Now(), l.paused+pause
 	return open
 }

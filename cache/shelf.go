@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"cached/internal/wake"
 )
 
 const (
@@ -39,7 +41,7 @@ func newShelf() shelf {
 	}
 }
 
-func (s *shelf) nudge() { nudge(s.wake) }
+func (s *shelf) nudge() { wake.Nudge(s.wake) }
 
 // writeBehind copies complete objects to the tier, oldest first, until Close.
 func (t *tiering) writeBehind() {

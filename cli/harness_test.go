@@ -15,6 +15,7 @@ import (
 	"go.uber.org/goleak"
 
 	"cached/cli"
+	"cached/internal/watch"
 	"cached/proto"
 )
 
@@ -25,28 +26,10 @@ const (
 	unknown = "Unknown request.\nType 'help' for more info.\n"
 )
 
-// transcript collects text from several goroutines.
-type transcript struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (t *transcript) Write(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.text.Write(p)
-}
-
-func (t *transcript) String() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.text.String()
-}
-
 // fixture is a server with a few commands, and a record of what it did.
 type fixture struct {
 	*cli.Server
-	log, trace, panics transcript
+	log, trace, panics watch.Transcript
 	stopped            atomic.Bool
 	limit, echoes      atomic.Int64
 	waiting            chan context.Context // receives the context of each "wait"

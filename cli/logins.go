@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // A host may fail to log in FailedLoginBurst times at once. After that its
@@ -61,7 +63,7 @@ func (l *loginLimiter) admit(ctx context.Context, peer string, succeeded bool) b
 		if wait <= 0 {
 			return true
 		}
-		if sleep(ctx, wait); ctx.Err() != nil {
+		if !wake.Sleep(ctx, wait) {
 			return false
 		}
 	}

@@ -24,6 +24,7 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/wake"
 	"cached/proto"
 )
 
@@ -137,7 +138,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 			// Most likely out of file descriptors, which passes.
 			s.config.Logger.Warn("cannot accept an admin connection", "error", err)
 			s.seats.shed()
-			sleep(ctx, pause)
+			wake.Sleep(ctx, pause)
 			pause = min(2*pause, maxAcceptRetry)
 			continue
 		}
@@ -160,7 +161,7 @@ func (s *Server) DialOut(ctx context.Context, address string) {
 		} else if ctx.Err() == nil {
 			s.config.Logger.Warn("cannot reach the admin master", "address", address, "error", err)
 		}
-		sleep(ctx, pause)
+		wake.Sleep(ctx, pause)
 	}
 }
 
@@ -211,12 +212,4 @@ func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer
 // Run answers one command of the program's own, which needs no login.
 func (s *Server) Run(ctx context.Context, peer string, words ...string) proto.Reply {
 	return s.newSession(peer, true).answer(ctx, proto.Request{Line: proto.Join(words...), Words: words})
-}
-
-// sleep pauses for d, or until the context ends.
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -19,6 +19,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // Stdout is the path that stands for standard output.
@@ -111,10 +113,7 @@ func (l *Log) Write(e *Entry) {
 		l.dropped.Add(1)
 	}
 	if hurry {
-		select {
-		case l.hurry <- struct{}{}:
-		default:
-		}
+		wake.Nudge(l.hurry)
 	}
 }
 

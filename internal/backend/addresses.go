@@ -12,6 +12,7 @@ import (
 
 	"cached/internal/endpoint"
 	"cached/internal/panics"
+	"cached/internal/wake"
 )
 
 // A host name is looked up again after refreshInterval, or as soon as
@@ -114,9 +115,7 @@ func (book *addressBook) watch(ctx context.Context, host endpoint.Endpoint, reso
 
 // waitForRefresh returns true when a lookup is due, and false after close.
 func (book *addressBook) waitForRefresh(ctx context.Context) bool {
-	select {
-	case <-time.After(minRefreshInterval):
-	case <-ctx.Done():
+	if !wake.Sleep(ctx, minRefreshInterval) {
 		return false
 	}
 	select {
@@ -129,12 +128,7 @@ func (book *addressBook) waitForRefresh(ctx context.Context) bool {
 }
 
 // suspect asks for an early lookup.
-func (book *addressBook) suspect() {
-	select {
-	case book.suspicion <- struct{}{}:
-	default:
-	}
-}
+func (book *addressBook) suspect() { wake.Nudge(book.suspicion) }
 
 func (book *addressBook) has(addr netip.AddrPort) bool {
 	current := book.current.Load()

@@ -23,6 +23,7 @@ import (
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txlog/txlogtest"
+	"cached/internal/watch"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -38,15 +39,6 @@ func check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, condition func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(30 * time.Second); !condition(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
 	}
 }
 
@@ -158,7 +150,7 @@ func TestSpoiledConnectionIsNotReused(t *testing.T) {
 		conn := f.connect(b)
 		conn.Recycle()
 		spoil(o.accept())
-		eventually(t, "the socket shows it", func() bool { return !conn.isQuiet() })
+		watch.Until(t, "the socket shows it", func() bool { return !conn.isQuiet() })
 		if f.connect(b).Reused() {
 			t.Errorf("%s: reused", name)
 		}

@@ -18,6 +18,7 @@ import (
 
 	"cached/internal/stats"
 	"cached/internal/txlog"
+	"cached/internal/wake"
 )
 
 // MaxProbeWindow is how many results of a probe are remembered.
@@ -156,9 +157,7 @@ func (p *prober) stop() {
 func (p *prober) run(ctx context.Context) {
 	for {
 		p.probe(ctx)
-		select {
-		case <-time.After(p.Interval):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, p.Interval) {
 			return
 		}
 	}

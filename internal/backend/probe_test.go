@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"cached/internal/txlog"
+	"cached/internal/watch"
 )
 
 // answer serves one probe and returns its request.
@@ -28,7 +29,7 @@ func (o origin) answer(response string) string {
 // health waits for the nth Backend_health record, and returns it without its times.
 func (f *fixture) health(n int) string {
 	f.Helper()
-	eventually(f.T, "the probe is logged", func() bool { return len(f.records.Texts(txlog.BackendHealth)) > n })
+	watch.Until(f.T, "the probe is logged", func() bool { return len(f.records.Texts(txlog.BackendHealth)) > n })
 	return regexp.MustCompile(` \d+\.\d{6}`).ReplaceAllString(f.records.Texts(txlog.BackendHealth)[n], "")
 }
 
@@ -144,5 +145,5 @@ func TestProbeOutlivesItsPanic(t *testing.T) {
 	defer b.Close()
 	b.pool.params = nil // which dialling reads
 	b.Warm()
-	eventually(t, "a second round has run", func() bool { return reports.Load() > 1 })
+	watch.Until(t, "a second round has run", func() bool { return reports.Load() > 1 })
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"cached/internal/listen/certtest"
+	"cached/internal/watch"
 )
 
 // serveTLS shakes hands on the origin's next connection. A close without an alert is an error there too.
@@ -65,5 +66,5 @@ func TestProbeNeedsNoClosureAlert(t *testing.T) {
 	must(server.Read(make([]byte, 1)))
 	must(io.WriteString(server, "HTTP/1.0 200 OK\r\n\r\n"))
 	check(t, server.NetConn().Close())
-	eventually(t, "the backend is healthy", b.Healthy)
+	watch.Until(t, "the backend is healthy", b.Healthy)
 }

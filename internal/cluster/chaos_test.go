@@ -9,6 +9,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 // fleet is caches on three NATS servers, under a run of invalidations. Each object
@@ -55,7 +56,7 @@ func (f *fleet) invalidate(edges ...*edge) {
 // until goes on invalidating until something holds.
 func (f *fleet) until(what string, edges []*edge, holds func() bool) {
 	f.t.Helper()
-	eventually(f.t, what, func() bool {
+	watch.Until(f.t, what, func() bool {
 		f.invalidate(edges...)
 		time.Sleep(20 * time.Millisecond)
 		return holds()
@@ -78,7 +79,7 @@ func (f *fleet) untilFlowing(edges []*edge) {
 
 func (f *fleet) leader() *broker {
 	i := -1
-	eventually(f.t, "the stream has a leader", func() bool {
+	watch.Until(f.t, "the stream has a leader", func() bool {
 		i = slices.IndexFunc(f.brokers, func(b *broker) bool {
 			return b.server.Running() && b.server.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, named.stream)
 		})

@@ -21,6 +21,7 @@ import (
 	"github.com/nats-io/nkeys"
 
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 const secret = "hunter2"
@@ -169,7 +170,7 @@ func TestTLS(t *testing.T) {
 	trusted.AddCert(pair.Leaf)
 	nats := startBroker(t, func(o *server.Options) {
 		o.TLSConfig = &tls.Config{Certificates: []tls.Certificate{pair}, ClientCAs: trusted, ClientAuth: tls.RequireAndVerifyClientCert}
-		o.TLSTimeout = deadline.Seconds()
+		o.TLSTimeout = watch.Patience.Seconds()
 	})
 	e := nats.refused("unknown authority", func(c *Config) { c.TLSCA, c.TLSCert, c.TLSKey = otherCert, cert, key })
 	// A renewed file is taken up without a restart.
@@ -208,14 +209,14 @@ func TestOnlyLeadersAreAsked(t *testing.T) {
 	must(t, err)
 	direct, err := js.Conn().SubscribeSync("$JS.API.DIRECT.>")
 	must(t, err)
-	must(t, js.Conn().FlushTimeout(deadline))
+	must(t, js.Conn().FlushTimeout(watch.Patience))
 
 	a, b := nats.join("a", brisk), nats.join("b", brisk)
 	b.stop()
 	nats.inject(banOf(1, "/x"))
 	b.start().ready().kill()
 	a.awaitRoll("a b:silent")
-	must(t, js.Conn().FlushTimeout(deadline))
+	must(t, js.Conn().FlushTimeout(watch.Patience))
 	count, _, err := direct.Pending()
 	must(t, err)
 	equal(t, "requests to any replica", count, 0)

@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
+	"cached/internal/wake"
 )
 
 // What a node asks of its consumer at a time.
@@ -31,7 +32,7 @@ func (s *session) follow() (err error) {
 	state, err := s.inspect(s.ctx, s.stream)
 	if at := s.where(); err == nil && state.end().Stream == at.Stream && state.end().Seq < at.Seq {
 		// A replica may have delivered what the leader is still storing.
-		sleep(s.ctx, s.config.Heartbeat)
+		wake.Sleep(s.ctx, s.config.Heartbeat)
 		state, err = s.inspect(s.ctx, s.stream)
 	}
 	if err != nil {
@@ -240,7 +241,7 @@ func (n *Node) advance(to position, end uint64, id identity, total *int64) {
 	})
 	if settled {
 		n.note(&n.sending, nil)
-		signal(n.mail)
+		wake.Nudge(n.mail)
 	}
 }
 
@@ -255,7 +256,7 @@ func (s *session) watch(state report) (err error) {
 		s.confirm(state.clock.asked)
 		startSending()
 		at := s.where() // before the pause, which lets the leader store what a replica has
-		if !sleep(s.ctx, s.config.Heartbeat-time.Since(state.clock.asked)) {
+		if !wake.Sleep(s.ctx, s.config.Heartbeat-time.Since(state.clock.asked)) {
 			return nil
 		}
 		if state, err = s.inspect(s.ctx, s.stream); err != nil {

@@ -12,6 +12,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
+	"cached/internal/wake"
+	"cached/internal/watch"
 )
 
 func TestEveryKindReachesTheOthers(t *testing.T) {
@@ -50,7 +52,7 @@ func TestCopiesAreAppliedOnce(t *testing.T) {
 	a := nats.join("a").fill("/1", "/2")
 	// A message that is sent again can follow one with a higher id.
 	nats.inject(banOf(2, "/2"), banOf(1, "/1"), banOf(2, "/2"))
-	eventually(t, "all are read", func() bool { return a.Stats().Position == 3 })
+	watch.Until(t, "all are read", func() bool { return a.Stats().Position == 3 })
 	a.expect(cache.Miss, "/1", "/2")
 	equal(t, "bans", a.bansBy("ghost/admin"), 2)
 	equal(t, "duplicates", a.Stats().Duplicates, 1)
@@ -71,7 +73,7 @@ func TestUnreadableMessagesBanEverything(t *testing.T) {
 	} {
 		a.fill("/page")
 		nats.inject(c.data)
-		eventually(t, "it is counted", func() bool { return a.Stats().Malformed == int64(i+1) })
+		watch.Until(t, "it is counted", func() bool { return a.Stats().Malformed == int64(i+1) })
 		a.expect(cache.Miss, "/page")
 		if !strings.Contains(a.logs.String(), c.log) {
 			t.Errorf("the log lacks %q", c.log)
@@ -92,7 +94,7 @@ func TestUnreadableMessagesBanEverything(t *testing.T) {
 func TestMessageThatPanicsBansEverything(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)
-	var reports logBuffer
+	var reports watch.Transcript
 	a := nats.join("a", func(c *Config) {
 		apply := c.Apply
 		c.OnPanic = func(report string) { fmt.Fprint(&reports, report) }
@@ -151,7 +153,7 @@ func TestLongBacklogIsNotTheLast(t *testing.T) {
 	}
 	applying, injected := make(chan struct{}, 1), make(chan struct{})
 	a.config.Apply = func(*cache.Notice) {
-		signal(applying)
+		wake.Nudge(applying)
 		<-injected
 		time.Sleep(a.config.Heartbeat / 2)
 	}
@@ -264,7 +266,7 @@ func TestStreamThatWentBackwards(t *testing.T) {
 			nats := startBroker(t)
 			a, b := nats.join("a", brisk), nats.join("b", brisk).fill("/page")
 			a.ban("/other")
-			eventually(t, "b has read it", func() bool { return b.Stats().Position == 1 })
+			watch.Until(t, "b has read it", func() bool { return b.Stats().Position == 1 })
 			b.stop()
 			nats.stop()
 			backup := filepath.Join(t.TempDir(), "backup")
@@ -283,7 +285,7 @@ func TestStreamThatWentBackwards(t *testing.T) {
 			}
 			b.start().ready().expect(cache.Hit, "/page")
 			a.start()
-			eventually(t, "b is told", func() bool { return b.bansBy("a/stream-rewound") == 1 })
+			watch.Until(t, "b is told", func() bool { return b.bansBy("a/stream-rewound") == 1 })
 			b.expect(cache.Miss, "/page")
 		})
 	}
@@ -297,7 +299,7 @@ func TestCutOff(t *testing.T) {
 			nats := startBroker(t)
 			a := nats.join("a", brisk).fill("/page", "/kept")
 			a.setLinks(state)
-			eventually(t, "a is cut off", func() bool { return a.CutOff() > 0 })
+			watch.Until(t, "a is cut off", func() bool { return a.CutOff() > 0 })
 			a.awaitProblem("cannot follow the stream")
 			nats.inject(banOf(1, "/page"))
 
@@ -305,12 +307,12 @@ func TestCutOff(t *testing.T) {
 			a.busy.Lock()
 			before := a.CutOff()
 			a.setLinks(open)
-			eventually(t, "a knows of the message", func() bool { return a.Stats().Lag == 1 })
+			watch.Until(t, "a knows of the message", func() bool { return a.Stats().Lag == 1 })
 			if after := a.CutOff(); after <= before {
 				t.Errorf("cut off for %v, and later for %v", before, after)
 			}
 			a.busy.Unlock()
-			eventually(t, "a is current", func() bool { return a.CutOff() == 0 && a.Status().Problem == "" })
+			watch.Until(t, "a is current", func() bool { return a.CutOff() == 0 && a.Status().Problem == "" })
 			a.expect(cache.Miss, "/page")
 			a.expect(cache.Hit, "/kept")
 		})

@@ -1,7 +1,6 @@
 package cluster
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"io"
@@ -19,6 +18,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -73,23 +73,6 @@ func (l *memoryLedger) settle(keep bool) {
 	l.queued = nil
 }
 
-type logBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
-}
-
 // edge is a cache with a node. Its objects and its ledger outlast the node, as
 // they would on a disk.
 type edge struct {
@@ -99,7 +82,7 @@ type edge struct {
 	store  *cache.Store
 	ledger *memoryLedger
 	links  []*link // its own, one to each server
-	logs   logBuffer
+	logs   watch.Transcript
 	busy   sync.Mutex // held to keep it from applying anything
 	used   atomic.Bool
 	*Node
@@ -166,7 +149,7 @@ func (e *edge) isReady() bool {
 
 func (e *edge) ready() *edge {
 	e.t.Helper()
-	eventually(e.t, e.config.Node+" has caught up", e.isReady)
+	watch.Until(e.t, e.config.Node+" has caught up", e.isReady)
 	return e
 }
 
@@ -195,13 +178,13 @@ func (e *edge) setLinks(state linkState) {
 // rightly take a peer for dead.
 func (e *edge) syncWith(nodes int) {
 	e.t.Helper()
-	eventually(e.t, "all nodes have applied", func() bool { return e.sync().Applied == nodes })
+	watch.Until(e.t, "all nodes have applied", func() bool { return e.sync().Applied == nodes })
 }
 
 // sync fails the test unless Sync succeeds.
 func (e *edge) sync() SyncResult {
 	e.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), deadline)
+	ctx, cancel := context.WithTimeout(context.Background(), watch.Patience)
 	defer cancel()
 	result, err := e.Sync(ctx)
 	must(e.t, err)
@@ -211,12 +194,12 @@ func (e *edge) sync() SyncResult {
 // flush waits until the outbox is in the stream.
 func (e *edge) flush() {
 	e.t.Helper()
-	eventually(e.t, e.config.Node+" has an empty outbox", func() bool { return e.Stats().Outbox == 0 })
+	watch.Until(e.t, e.config.Node+" has an empty outbox", func() bool { return e.Stats().Outbox == 0 })
 }
 
 func (e *edge) awaitProblem(text string) {
 	e.t.Helper()
-	eventually(e.t, e.config.Node+" reports "+text, func() bool { return strings.Contains(e.Status().Problem, text) })
+	watch.Until(e.t, e.config.Node+" reports "+text, func() bool { return strings.Contains(e.Status().Problem, text) })
 }
 
 type path string
@@ -274,7 +257,7 @@ func (e *edge) expect(want cache.Outcome, urls ...string) {
 
 func (e *edge) awaitMiss(url string) {
 	e.t.Helper()
-	eventually(e.t, url+" is gone from "+e.config.Node, func() bool { return e.outcome(url) == cache.Miss })
+	watch.Until(e.t, url+" is gone from "+e.config.Node, func() bool { return e.outcome(url) == cache.Miss })
 }
 
 var admin = cache.Source{Who: "admin"}

@@ -11,6 +11,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 type timedObject ban.Times
@@ -100,7 +101,7 @@ func TestLateSoftPurge(t *testing.T) {
 		// The sender's own clock is a day ahead, which must not matter.
 		notice := &cache.Notice{Scope: cache.ByKey, Key: keyOf(c.url), Soft: true, TTL: 10 * time.Minute, Grace: -1, Keep: -1, Time: time.Now().Add(24 * time.Hour)}
 		nats.inject((&message{identity: identity{7, uint64(id)}, issued: c.issued, notice: notice}).encode())
-		eventually(t, "it is applied", func() bool { return a.Stats().Applied == int64(id+1) })
+		watch.Until(t, "it is applied", func() bool { return a.Stats().Applied == int64(id+1) })
 		a.expect(c.want, c.url)
 	}
 }

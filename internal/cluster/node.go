@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"cached/cache"
+	"cached/internal/wake"
 )
 
 // Node is one cache's membership of a cluster. It is safe for concurrent use.
@@ -121,7 +122,7 @@ func (n *Node) Publish(notice *cache.Notice) {
 		n.stats.Overflows++
 	}
 	n.mu.Unlock()
-	signal(n.mail)
+	wake.Nudge(n.mail)
 	if collapsed {
 		n.logOverflow.Do(func() { n.log.Warn("cluster: the outbox is full, and becomes one ban of everything") })
 	}
@@ -195,10 +196,8 @@ func (n *Node) keepInTouch() {
 	for turn := rand.IntN(len(n.servers)); ; turn++ {
 		began := time.Now()
 		err := n.runSession(n.servers[turn%len(n.servers)])
-		select {
-		case <-n.leaving:
+		if wake.Closed(n.leaving) {
 			return
-		default:
 		}
 		n.note(&n.following, err)
 		if time.Since(began) > n.beats(liveBeats) {
@@ -250,23 +249,5 @@ func (n *Node) wake() {
 	if n.changed != nil {
 		close(n.changed)
 		n.changed = nil
-	}
-}
-
-// signal sends on c unless a signal is already waiting.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

@@ -8,6 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"cached/internal/wake"
 )
 
 // The most that is on its way at a time.
@@ -77,7 +79,7 @@ func (s *session) nextLetter() []byte {
 // backOff gives the letters on their way a moment to arrive, and has the rest sent again.
 func (s *session) backOff(cause error) {
 	s.note(&s.sending, cause)
-	sleep(s.ctx, s.config.Heartbeat/8)
+	wake.Sleep(s.ctx, s.config.Heartbeat/8)
 	select {
 	case <-s.refusals: //nolint:errcheck // It has the same cause.
 	default:

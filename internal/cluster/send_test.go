@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 func TestBurstArrivesWhole(t *testing.T) {
@@ -30,7 +31,7 @@ func TestBurstArrivesWhole(t *testing.T) {
 	}
 	work.Wait()
 	a.flush()
-	eventually(t, "b has read all", func() bool { return b.Stats().Position >= a.Stats().Position })
+	watch.Until(t, "b has read all", func() bool { return b.Stats().Position >= a.Stats().Position })
 	equal(t, "applied", b.Stats().Applied, writers*each)
 	a.stop()
 	equal(t, "entries left in the ledger", len(a.ledger.durable), 1)
@@ -148,7 +149,7 @@ func TestLostLedgerBansEverywhere(t *testing.T) {
 			a.config.LedgerLost = false
 			a.setLinks(open)
 			a.start()
-			eventually(t, "b is told", func() bool { return b.bansBy("a/outbox-lost") == 1 })
+			watch.Until(t, "b is told", func() bool { return b.bansBy("a/outbox-lost") == 1 })
 			b.expect(cache.Miss, "/page")
 		})
 	}
@@ -175,7 +176,7 @@ func TestFullStreamHoldsUpOnlySending(t *testing.T) {
 	a.syncWith(2)
 	b.expect(cache.Miss, "/1", "/2", "/3")
 	b.expect(cache.Hit, "/kept")
-	eventually(t, "the problem is over", func() bool { return a.Status().Problem == "" })
+	watch.Until(t, "the problem is over", func() bool { return a.Status().Problem == "" })
 }
 
 func TestAcknowledgementIsNotEnough(t *testing.T) {
@@ -188,7 +189,7 @@ func TestAcknowledgementIsNotEnough(t *testing.T) {
 	must(t, err)
 	sub := nats.acknowledge()
 	a.ban("/page")
-	eventually(t, "a sends it again", func() bool { return a.Stats().Resent > 0 })
+	watch.Until(t, "a sends it again", func() bool { return a.Stats().Resent > 0 })
 	must(t, sub.Unsubscribe())
 	nats.makeStream(jetstream.StreamConfig{})
 	b.awaitMiss("/page")

@@ -7,24 +7,13 @@ import (
 	"net/url"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"cached/internal/watch"
 )
-
-// deadline is far beyond what anything takes, even on a busy machine.
-const deadline = 2 * time.Minute
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for start := time.Now(); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Since(start) > deadline {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -178,7 +167,7 @@ func startBrokers(t *testing.T, count int) (brokers []*broker) {
 	for _, b := range brokers {
 		b.start()
 	}
-	eventually(t, "the servers have a leader that knows them all", func() bool {
+	watch.Until(t, "the servers have a leader that knows them all", func() bool {
 		for _, b := range brokers {
 			if len(b.server.JetStreamClusterPeers()) == count {
 				return true
@@ -193,7 +182,7 @@ func (b *broker) start() {
 	s, err := server.NewServer(b.options.Clone())
 	must(b.t, err)
 	s.Start()
-	if !s.ReadyForConnections(deadline) {
+	if !s.ReadyForConnections(watch.Patience) {
 		b.t.Fatal("the NATS server did not start")
 	}
 	b.mu.Lock()
@@ -226,10 +215,10 @@ var named = namesOf(DefaultName)
 
 // client connects as an operator would.
 func (b *broker) client() jetstream.JetStream {
-	conn, err := nats.Connect(b.front.Addr().String(), nats.Timeout(deadline), nats.NoReconnect())
+	conn, err := nats.Connect(b.front.Addr().String(), nats.Timeout(watch.Patience), nats.NoReconnect())
 	must(b.t, err)
 	b.t.Cleanup(conn.Close)
-	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(deadline))
+	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(watch.Patience))
 	must(b.t, err)
 	return js
 }
@@ -263,6 +252,6 @@ func (b *broker) acknowledge() *nats.Subscription {
 		_ = msg.Respond(fmt.Appendf(nil, `{"stream":%q,"seq":1}`, named.stream))
 	})
 	must(b.t, err)
-	must(b.t, conn.FlushTimeout(deadline))
+	must(b.t, conn.FlushTimeout(watch.Patience))
 	return sub
 }

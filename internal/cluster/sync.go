@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // Member is a node as the others see it.
@@ -118,7 +120,7 @@ func (n *Node) Sync(ctx context.Context) (SyncResult, error) {
 				err = failure
 			}
 		}
-		if !sleep(ctx, n.config.Heartbeat/8) {
+		if !wake.Sleep(ctx, n.config.Heartbeat/8) {
 			if len(result.Behind) > 0 {
 				err = notAppliedBy(result.Behind)
 			}

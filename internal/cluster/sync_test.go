@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/watch"
 )
 
 // unhurried is for tests that no heartbeat may help or disturb.
@@ -34,7 +35,7 @@ func (e *edge) roll() string {
 
 func (e *edge) awaitRoll(want string) {
 	e.t.Helper()
-	eventually(e.t, "the members are "+want, func() bool { return e.roll() == want })
+	watch.Until(e.t, "the members are "+want, func() bool { return e.roll() == want })
 }
 
 func TestSyncAsksAndOverlooksNoNewcomer(t *testing.T) {
@@ -57,7 +58,7 @@ func TestSyncNamesThoseBehind(t *testing.T) {
 	slow.busy.Lock()
 	a.ban("/1")
 	a.ban("/2")
-	eventually(t, "Sync names the slow node alone", func() bool {
+	watch.Until(t, "Sync names the slow node alone", func() bool {
 		ctx, cancel := context.WithTimeout(context.Background(), 200*time.Millisecond)
 		defer cancel()
 		result, err := a.Sync(ctx)
@@ -80,13 +81,13 @@ func TestMembers(t *testing.T) {
 
 	twin.busy.Lock()
 	other.ban("/page")
-	eventually(t, "one twin lags", func() bool { return strings.Count(a.roll(), "twin:1") == 1 })
+	watch.Until(t, "one twin lags", func() bool { return strings.Count(a.roll(), "twin:1") == 1 })
 	twin.busy.Unlock()
 	twin.awaitMiss("/page")
 
 	doomed.kill()
 	a.ban("/more")
-	eventually(t, "Sync passes over the dead node alone", func() bool {
+	watch.Until(t, "Sync passes over the dead node alone", func() bool {
 		result := a.sync()
 		return result.Applied == 3 && len(result.Silent) == 1 && result.Silent[0].Name == "doomed"
 	})
@@ -95,7 +96,7 @@ func TestMembers(t *testing.T) {
 	a.awaitRoll("a doomed twin twin")
 
 	a.setLinks(cut)
-	eventually(t, "a lists itself alone", func() bool {
+	watch.Until(t, "a lists itself alone", func() bool {
 		members, err := a.Members(context.Background())
 		return err != nil && len(members) == 1 && members[0].Self && members[0].LastContact > 0
 	})
@@ -123,7 +124,7 @@ func TestSyncWaitsForPeersAfterAnOutage(t *testing.T) {
 	for name, outage := range map[string]func(*broker, *edge){
 		"cards are old": func(nats *broker, a *edge) {
 			nats.front.set(cut)
-			eventually(t, "peers would count as dead", func() bool { return a.CutOff() > a.beats(liveBeats+1) })
+			watch.Until(t, "peers would count as dead", func() bool { return a.CutOff() > a.beats(liveBeats+1) })
 			nats.front.set(open)
 		},
 		"cards are gone": func(nats *broker, _ *edge) {
@@ -135,7 +136,7 @@ func TestSyncWaitsForPeersAfterAnOutage(t *testing.T) {
 			t.Parallel()
 			nats := startBroker(t)
 			a, b := nats.join("a", brisk), nats.join("b", brisk)
-			eventually(t, "a has filed a few cards", func() bool { return a.attendance().seq > 3 })
+			watch.Until(t, "a has filed a few cards", func() bool { return a.attendance().seq > 3 })
 			b.setLinks(cut)
 			outage(nats, a)
 			a.ban("/page")
@@ -151,7 +152,7 @@ func TestNewcomerWaitsForARosterThatWasLost(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)
 	old := nats.join("old", brisk)
-	eventually(t, "the cluster is not new", func() bool { return time.Since(time.Unix(0, old.where().Stream)) > old.beats(2*liveBeats) })
+	watch.Until(t, "the cluster is not new", func() bool { return time.Since(time.Unix(0, old.where().Stream)) > old.beats(2*liveBeats) })
 	old.setLinks(cut)
 	nats.stop()
 	nats.start()
@@ -172,7 +173,7 @@ func TestSyncDoubtsANumberThatWasUsedTwice(t *testing.T) {
 	_, err := nats.client().Publish(t.Context(), named.cards+ahead.Run, ahead.encode())
 	must(t, err)
 	a.ban("/page")
-	eventually(t, "Sync names it", func() bool {
+	watch.Until(t, "Sync names it", func() bool {
 		ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 		defer cancel()
 		_, err := a.Sync(ctx)

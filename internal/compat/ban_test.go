@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"cached/internal/watch"
 )
 
 const banVCL = `
@@ -98,7 +100,7 @@ func TestCompatBanSurvivors(t *testing.T) {
 				t.Errorf("%d hits and %d misses are too one-sided to prove anything", survived[true], survived[false])
 			}
 			if mode.lurker {
-				eventually(t, "a kill by the lurker", func() bool { return ours.counter(t, "MAIN.bans_lurker_obj_killed") > 0 })
+				watch.Until(t, "a kill by the lurker", func() bool { return ours.counter(t, "MAIN.bans_lurker_obj_killed") > 0 })
 			}
 		})
 	}

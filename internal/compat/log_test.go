@@ -14,6 +14,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"cached/internal/watch"
 )
 
 const siteVCL = `
@@ -60,7 +62,7 @@ func (s *server) visit(t *testing.T, path string) {
 	conn, err := net.Dial("tcp", s.addresses[0])
 	check(t, err)
 	defer conn.Close()
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	check(t, conn.SetDeadline(time.Now().Add(watch.Patience)))
 	_, err = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: example.test\r\nUser-Agent: tester\r\nConnection: close\r\n\r\n", path)
 	check(t, err)
 	_, err = io.Copy(io.Discard, conn)
@@ -205,7 +207,7 @@ func TestCompatLogWraps(t *testing.T) {
 			seen[n] = true
 		}
 	}
-	eventually(t, "the log to have wrapped five times", func() bool { return s.counter(t, "MAIN.shm_cycles") >= 5 })
+	watch.Until(t, "the log to have wrapped five times", func() bool { return s.counter(t, "MAIN.shm_cycles") >= 5 })
 }
 
 // serial varies in length, so that the log's end falls anywhere in a record.

@@ -22,14 +22,12 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
-)
 
-// patience bounds every wait. Only a failing test spends it.
-const patience = 2 * time.Minute
+	"cached/internal/watch"
+)
 
 var seed = flag.Uint64("seed", 1, "the seed of generated bans and expressions")
 
@@ -85,7 +83,7 @@ func command(t *testing.T, program string, args ...string) *exec.Cmd {
 	if !filepath.IsAbs(program) {
 		program = installed(t, program)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 5*patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*watch.Patience)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
@@ -114,7 +112,7 @@ func run(t *testing.T, program string, args ...string) string {
 type process struct {
 	pid  int
 	done chan struct{}
-	transcript
+	watch.Transcript
 }
 
 func background(t *testing.T, cmd *exec.Cmd) *process {
@@ -141,7 +139,7 @@ func background(t *testing.T, cmd *exec.Cmd) *process {
 // await waits for a condition, for as long as the process lives.
 func (p *process) await(t *testing.T, what string, condition func() bool) {
 	t.Helper()
-	eventually(t, what, func() bool {
+	watch.Until(t, what, func() bool {
 		t.Helper()
 		select {
 		case <-p.done:
@@ -150,35 +148,6 @@ func (p *process) await(t *testing.T, what string, condition func() bool) {
 		}
 		return condition()
 	})
-}
-
-// A transcript is text that one goroutine writes while another reads it.
-type transcript struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (s *transcript) Write(p []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.text.Write(p)
-}
-
-func (s *transcript) String() string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.text.String()
-}
-
-func eventually(t *testing.T, what string, condition func() bool) {
-	t.Helper()
-	deadline := time.Now().Add(patience)
-	for pause := time.Millisecond; !condition(); pause = min(2*pause, 200*time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-		time.Sleep(pause)
-	}
 }
 
 func check(t *testing.T, err error) {

@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"cached/internal/shm"
+	"cached/internal/watch"
 	"cached/proto"
 )
 
@@ -78,7 +79,7 @@ func (s *server) connect(t *testing.T) {
 	t.Cleanup(transport.CloseIdleConnections)
 	s.client = &http.Client{
 		Transport:     transport,
-		Timeout:       patience,
+		Timeout:       watch.Patience,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 }
@@ -109,7 +110,7 @@ func (s *server) tool(t *testing.T, name string, args ...string) string {
 }
 
 func (s *server) toolArgs(args ...string) []string {
-	return append([]string{"-n", s.workDir, "-t", fmt.Sprint(patience.Seconds())}, args...)
+	return append([]string{"-n", s.workDir, "-t", fmt.Sprint(watch.Patience.Seconds())}, args...)
 }
 
 // counter reads a counter from shared memory, which lags behind the requests.

@@ -13,6 +13,7 @@ import (
 	"cached/internal/stats"
 	"cached/internal/store"
 	"cached/internal/txlog"
+	"cached/internal/wake"
 	"cached/proto"
 )
 
@@ -255,15 +256,7 @@ func (c *child) applyParams() {
 	c.configuring.Lock()
 	defer c.configuring.Unlock()
 	c.cache.Configure(c.cacheConfig())
-	nudge(c.paramsChanged)
-}
-
-// nudge signals on a channel with room for one, unless a signal is waiting.
-func nudge(signal chan<- struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
+	wake.Nudge(c.paramsChanged)
 }
 
 func (c *child) cacheConfig() cache.Config {
@@ -295,7 +288,7 @@ func (c *child) report(event cache.Event) {
 		d.logger.Warn(event.String(), "hint", "look in ban.log for bans that cannot drain, or raise the size given with -s")
 		tag = txlog.Error
 	case cache.Emptied:
-		nudge(c.emptied)
+		wake.Nudge(c.emptied)
 		return
 	}
 	if d.log.Enabled(tag) {
@@ -312,17 +305,9 @@ func (c *child) releaseMemory(ctx context.Context) {
 		select {
 		case <-c.emptied:
 			debug.FreeOSMemory()
-			sleep(ctx, pause)
+			wake.Sleep(ctx, pause)
 		case <-ctx.Done():
 			return
 		}
-	}
-}
-
-// sleep returns early if ctx ends.
-func sleep(ctx context.Context, duration time.Duration) {
-	select {
-	case <-time.After(duration):
-	case <-ctx.Done():
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"cached/internal/cluster"
 	"cached/internal/stats"
 	"cached/internal/store"
+	"cached/internal/wake"
 )
 
 // membershipKey is where the store's ledger names the cluster of its last run.
@@ -113,7 +114,7 @@ func (c *child) catchingUp() bool {
 	if c.node == nil {
 		return false
 	}
-	return !isClosed(c.node.CaughtUp()) || !isClosed(c.restored) && c.node.CutOff() > 0 && c.tier.Stats().Loaded == 0
+	return !wake.Closed(c.node.CaughtUp()) || !wake.Closed(c.restored) && c.node.CutOff() > 0 && c.tier.Stats().Loaded == 0
 }
 
 // passing reports whether the node has been cut off for too long to trust its cache.

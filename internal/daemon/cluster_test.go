@@ -15,6 +15,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"cached/internal/cluster"
+	"cached/internal/wake"
 )
 
 const natsPassword = "correct-horse"
@@ -145,7 +146,7 @@ func TestNodeThatStoodByCatchesUpAgain(t *testing.T) {
 	s.lifecycle.Lock()
 	node := s.standby.node
 	s.lifecycle.Unlock()
-	eventually(t, "true", func() string { return fmt.Sprint(isClosed(node.CaughtUp()) && node.Stats().Outbox == 0) })
+	eventually(t, "true", func() string { return fmt.Sprint(wake.Closed(node.CaughtUp()) && node.Stats().Outbox == 0) })
 	nats.Shutdown()
 	eventually(t, "true", func() string { return fmt.Sprint(node.CutOff() > 0) })
 

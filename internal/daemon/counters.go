@@ -5,6 +5,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/stats"
+	"cached/internal/wake"
 )
 
 // A countedStore is a store and the group that publishes its figures.
@@ -72,7 +73,7 @@ func (c *child) collectTier() {
 	set(stats.DISKGColdBytes, t.ColdBytes)
 	set(stats.DISKGUnwritten, t.Unwritten)
 	set(stats.DISKGJournal, t.Journal)
-	set(stats.DISKGLoading, oneIf(!isClosed(c.restored)))
+	set(stats.DISKGLoading, oneIf(!wake.Closed(c.restored)))
 	set(stats.DISKGDistrusted, oneIf(s.Distrusted))
 	set(stats.DISKCRestored, t.Restored)
 	set(stats.DISKCDiscarded, t.Discarded+s.Missing)
@@ -97,7 +98,7 @@ func (c *child) collectNode() {
 	set, s := setter(c.nodeCounters), c.node.Stats()
 	set(stats.CLUSTERConnected, oneIf(s.Connected))
 	set(stats.CLUSTERCutOff, s.CutOff.Milliseconds())
-	set(stats.CLUSTERCaughtUp, oneIf(isClosed(c.node.CaughtUp())))
+	set(stats.CLUSTERCaughtUp, oneIf(wake.Closed(c.node.CaughtUp())))
 	set(stats.CLUSTERPassing, oneIf(c.passing()))
 	set(stats.CLUSTERPosition, int64(s.Position))
 	set(stats.CLUSTERLag, int64(s.Lag))

@@ -43,6 +43,7 @@ import (
 	"cached/internal/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/registry"
+	"cached/internal/wake"
 )
 
 // Config describes a daemon. Params, Stores and Logger are required.
@@ -318,10 +319,8 @@ func (d *Daemon) Reload() {
 // again for writing objects to disk, and then releases everything.
 func (d *Daemon) Close() {
 	timeout := d.params.Values().ShutdownTimeout
-	select {
-	case <-d.consoleClosed:
+	if wake.Closed(d.consoleClosed) {
 		timeout = min(timeout, stopTimeout)
-	default:
 	}
 	d.closed.Store(true)
 	_ = d.stop(timeout) // It fails only if there is nothing to stop.

@@ -12,6 +12,7 @@ import (
 	"cached/internal/metrics"
 	"cached/internal/txn"
 	"cached/internal/version"
+	"cached/internal/wake"
 )
 
 // Limits on the clients of the metrics port.
@@ -68,7 +69,7 @@ func (d *Daemon) Ready() error {
 		return errors.New("the cache is stopped")
 	case c.catchingUp():
 		return errors.New(withCause("catching up with the cluster", c.node.Status().Problem))
-	case !isClosed(c.restored):
+	case !wake.Closed(c.restored):
 		s := c.tier.Stats()
 		return fmt.Errorf("loading the catalogue: %d of %d records", s.Loaded, s.ToLoad)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"cached/internal/header"
 	"cached/internal/stats"
+	"cached/internal/wake"
 )
 
 const (
@@ -45,7 +46,7 @@ func (c *child) refresh(ctx context.Context) {
 		}
 		url, fields, ok := c.cache.NextRefresh()
 		if !ok {
-			sleep(ctx, refreshPoll)
+			wake.Sleep(ctx, refreshPoll)
 			continue
 		}
 		last = next

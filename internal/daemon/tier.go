@@ -3,6 +3,8 @@ package daemon
 import (
 	"context"
 	"time"
+
+	"cached/internal/wake"
 )
 
 const (
@@ -29,7 +31,7 @@ func (c *child) restore(ctx context.Context) {
 	loading, loaded := context.WithCancel(ctx)
 	defer loaded()
 	c.spawn("the progress report", func() {
-		for sleep(loading, progressInterval); loading.Err() == nil; sleep(loading, progressInterval) {
+		for wake.Sleep(loading, progressInterval) {
 			s := c.tier.Stats()
 			logger.Info("loading the catalogue", "records", s.Loaded, "of", s.ToLoad)
 		}
@@ -47,21 +49,12 @@ func (c *child) restore(ctx context.Context) {
 
 // awaitWarmth gives restore a moment, unless that waits for something else.
 func (c *child) awaitWarmth() {
-	if c.node != nil || !isClosed(c.daemon.scriptDone) {
+	if c.node != nil || !wake.Closed(c.daemon.scriptDone) {
 		return
 	}
 	select {
 	case <-c.restored:
 	case <-time.After(warmUp):
-	}
-}
-
-func isClosed(signal <-chan struct{}) bool {
-	select {
-	case <-signal:
-		return true
-	default:
-		return false
 	}
 }
 

@@ -26,6 +26,7 @@ import (
 	"cached/internal/endpoint"
 	"cached/internal/stats"
 	"cached/internal/txlog"
+	"cached/internal/wake"
 )
 
 // A failed accept is tried again after a pause that doubles within these
@@ -176,9 +177,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 			return conn, err
 		}
 		l.reportAcceptFailure(err)
-		select {
-		case <-time.After(pause):
-		case <-listening.Done():
+		if !wake.Sleep(listening, pause) {
 			return nil, net.ErrClosed
 		}
 	}

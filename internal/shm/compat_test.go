@@ -16,17 +16,14 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"cached/internal/stats"
 	"cached/internal/txlog"
+	"cached/internal/watch"
 )
 
-// patience only ends a test that would otherwise hang.
-const patience = time.Minute
-
 func command(t *testing.T, name string, args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), watch.Patience)
 	t.Cleanup(cancel)
 	return exec.CommandContext(ctx, name, args...)
 }
@@ -38,15 +35,6 @@ func run(t *testing.T, name string, args ...string) string {
 		t.Fatalf("%s: %v\n%s", name, err, output)
 	}
 	return string(output)
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-	}
 }
 
 type stockCounter struct {
@@ -84,7 +72,7 @@ func follow(t *testing.T, d *Dir) <-chan []string {
 func awaitEcho(t *testing.T, d *Dir, lines <-chan []string, word string) {
 	t.Helper()
 	log := newLog(d)
-	eventually(t, "varnishlog to print "+word, func() bool {
+	watch.Until(t, "varnishlog to print "+word, func() bool {
 		log.Write(0, txlog.CLI, word)
 		for len(lines) > 0 {
 			if slices.Contains(<-lines, word) {
@@ -222,7 +210,7 @@ func TestCompatBesideVarnishd(t *testing.T) {
 	t.Cleanup(func() { _ = varnishd.Wait() })
 
 	var stock map[string]stockCounter
-	eventually(t, "varnishd to start", func() bool {
+	watch.Until(t, "varnishd to start", func() bool {
 		if _, err := os.Stat(filepath.Join(dir, childName, indexName)); err != nil {
 			return false
 		}

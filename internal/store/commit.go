@@ -7,6 +7,8 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"cached/internal/wake"
 )
 
 const (
@@ -78,7 +80,7 @@ func (s *Store) commitQueue() (worked bool) {
 func (s *Store) persist(write func() error) {
 	watchdog := time.AfterFunc(stallLimit, func() { s.fail(errStalled) })
 	defer watchdog.Stop()
-	for !isClosed(s.failed) {
+	for !wake.Closed(s.failed) {
 		err := write()
 		switch {
 		case err == nil:

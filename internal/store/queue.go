@@ -8,6 +8,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"cached/internal/wake"
 )
 
 const (
@@ -217,7 +219,7 @@ var errStalled = errors.New("the disk does not keep up, or does not answer")
 // await reports whether a batch, if any, was committed. If not, the store has
 // failed, which it does when patience runs out.
 func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
-	if done == nil || isClosed(done) {
+	if done == nil || wake.Closed(done) {
 		return true
 	}
 	s.hurry()
@@ -234,18 +236,4 @@ func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
 }
 
 // hurry has the queue committed without delay.
-func (s *Store) hurry() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
+func (s *Store) hurry() { wake.Nudge(s.wake) }

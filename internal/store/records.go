@@ -7,6 +7,8 @@ import (
 	"fmt"
 
 	bolt "go.etcd.io/bbolt"
+
+	"cached/internal/wake"
 )
 
 // chunkSize is about how many bytes of records one read transaction copies.
@@ -118,7 +120,7 @@ func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(u
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	if isClosed(s.stop) {
+	if wake.Closed(s.stop) {
 		return errClosed
 	}
 	if missing := s.settle(f); err != nil {

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"time"
+
+	"cached/internal/wake"
 )
 
 // revocationPatience is how long Sync waits for the marker to be revoked.
@@ -108,7 +110,7 @@ func (s *Store) fail(cause error) {
 // revoke returns the attempt that succeeded or is under way, or starts another.
 // The caller holds s.mu.
 func (s *Store) revoke() *revocation {
-	if r := s.revocation; r != nil && (s.released || !isClosed(r.done) || r.err == nil) {
+	if r := s.revocation; r != nil && (s.released || !wake.Closed(r.done) || r.err == nil) {
 		return r
 	}
 	r := &revocation{done: make(chan struct{})}

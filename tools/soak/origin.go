@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/klauspost/compress/gzip"
+
+	"cached/internal/wake"
 )
 
 // faultOdds is how many requests the origin gets for each that it fails.
@@ -123,7 +125,7 @@ func (o *origin) dawdle(ctx context.Context, p *page) {
 	case o.fetching <- p:
 	default:
 	}
-	sleep(ctx, 30*time.Millisecond)
+	wake.Sleep(ctx, 30*time.Millisecond)
 }
 
 func (o *origin) pack(body []byte) []byte {

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"cached/internal/wake"
 )
 
 const (
@@ -124,7 +126,7 @@ func (o *operator) work(ctx context.Context) []sample {
 	paced(visitorCount, streamVisitors, o.rate, func(random *rand.Rand) { o.client.visit(ctx, random, o.site.popular(random)) })
 	paced(operatorCount, streamOperators, o.rate/requestsPerChange, func(random *rand.Rand) { o.changePage(ctx, random) })
 	actors.Go(func() {
-		for generation := 1; sleep(ctx, reloadInterval); generation++ {
+		for generation := 1; wake.Sleep(ctx, reloadInterval); generation++ {
 			o.reload(ctx, generation)
 		}
 	})
@@ -133,7 +135,7 @@ func (o *operator) work(ctx context.Context) []sample {
 
 func (o *operator) watch(ctx context.Context) (samples []sample) {
 	start := time.Now()
-	for reported := start; sleep(ctx, sampleInterval); {
+	for reported := start; wake.Sleep(ctx, sampleInterval); {
 		s, err := o.daemon.sample(ctx)
 		if err != nil {
 			o.report(ctx, err)
@@ -160,7 +162,7 @@ func (o *operator) watch(ctx context.Context) (samples []sample) {
 // settle waits for the daemon to give back what its peers made it take, and
 // returns its last sample.
 func (o *operator) settle(ctx context.Context, first sample) sample {
-	for start := time.Now(); ; sleep(ctx, 100*time.Millisecond) {
+	for start := time.Now(); ; wake.Sleep(ctx, 100*time.Millisecond) {
 		last, err := o.daemon.sample(ctx)
 		if err != nil {
 			o.report(ctx, err)
@@ -215,13 +217,4 @@ var reportedCounters = []struct{ name, metric string }{
 	{"evictions", "cached_n_lru_nuked_total"},
 	{"bodies read from disk", "cached_disk_c_promoted_total"},
 	{"CPU seconds", "process_cpu_seconds_total"},
-}
-
-// sleep pauses for d, and reports whether the context outlasted that.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
