@@ -1,4 +1,4 @@
-# Untested: no container engine has built this file. See docs/install.md.
+# Docker itself has never built this file. docs/install.md says what was tested.
 FROM --platform=$BUILDPLATFORM golang:1.26 AS build
 WORKDIR /src
 COPY go.mod go.sum ./
