@@ -88,11 +88,6 @@ func OpenAll(specs []Spec, o Options) ([]*Listener, error) {
 	return all, nil
 }
 
-// Open listens on every address that one spec stands for.
-func Open(spec Spec, o Options) ([]*Listener, error) {
-	return OpenAll([]Spec{spec}, o)
-}
-
 //nolint:staticcheck // The error texts are Varnish's, capitals included.
 func appendOpen(all []*Listener, spec Spec, o Options) ([]*Listener, error) {
 	if spec.TLS && o.Certificates == nil {

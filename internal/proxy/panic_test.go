@@ -39,7 +39,7 @@ func newSite(t *testing.T, origin http.HandlerFunc, hook func(txn.Sub, *txn.Cont
 	t.Cleanup(b.Close)
 	f.backend, f.hook = &txn.Origin{Backend: b}, hook
 
-	listeners, err := listen.Open(listen.Spec{Endpoint: "127.0.0.1:0"}, listen.Options{})
+	listeners, err := listen.OpenAll([]listen.Spec{{Endpoint: "127.0.0.1:0"}}, listen.Options{})
 	check(t, err)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = f.Serve(listeners[0]) })

@@ -26,7 +26,7 @@ func must[T any](value T, err error) T {
 
 func TestCredentials(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "s")
-	listener := must(listen.Open(must(listen.ParseSpec(path)), listen.Options{Stats: stats.NewRegistry()}))[0]
+	listener := must(listen.OpenAll([]listen.Spec{must(listen.ParseSpec(path))}, listen.Options{Stats: stats.NewRegistry()}))[0]
 	defer listener.Close()
 	defer must(net.Dial("unix", path)).Close()
 	conn := must(listener.Accept())
