@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"syscall"
 
+	"cached/internal/arena"
 	"cached/internal/endpoint"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -24,7 +25,11 @@ func collect(ctx *txn.Context, h vmod.HeaderRef, separator string) {
 		ctx.Fail("std.collect(): the result would pass %d bytes", vmod.MaxStringBytes)
 		return
 	}
-	message.Collect(ctx.Arena, h.Name, separator)
+	home := ctx.Arena
+	if h.Owner == vmod.OwnerReqTop {
+		home = new(arena.Arena) // An include's own arena is reused before the top request ends.
+	}
+	message.Collect(home, h.Name, separator)
 }
 
 func cacheRequestBody(ctx *txn.Context, limit int64) bool {
