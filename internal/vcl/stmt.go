@@ -115,10 +115,7 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	case *check.Ban:
 		text := compileAs[vmod.Str](c, s.Value)
 		return effect(func(ctx *txn.Context) {
-			// A ban made from a string that failed half way could match too much.
-			if text := text(ctx); !ctx.Failed() {
-				_ = vmod.Ban(ctx, text) // It has logged the error, and ban() has no result.
-			}
+			_ = vmod.Ban(ctx, text(ctx)) // It has logged the error, and ban() has no result.
 		})
 	case *check.CallSub:
 		return c.sub(s.Sub)

@@ -18,7 +18,8 @@
 // is plain Go calls on unboxed values. Functions run on many goroutines at once.
 // Strings and blobs they are given may live in the transaction's arena: they must
 // be copied to be kept, and never changed. A function reports failure with
-// ctx.Fail and returns any value.
+// ctx.Fail and returns any value. It is called even if an argument has failed, so
+// one that invalidates asks ctx.Failed first: half a string can match far too much.
 package vmod
 
 import (

@@ -46,6 +46,9 @@ type account struct {
 // Only closing the cache cuts that short: a client that hangs up changes nothing.
 func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64 {
 	return func(ctx *txn.Context, text string) int64 {
+		if ctx.Failed() {
+			return failed
+		}
 		cache, by := ctx.Host.Cache(), ctx.Host.Source(ctx)
 		expr, err := ban.ParseString(text)
 		if err != nil {

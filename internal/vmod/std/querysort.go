@@ -32,8 +32,8 @@ func querySort(ctx *txn.Context, url vmod.Str) vmod.Str {
 	return vmod.Set(ctx.Arena.End(buf))
 }
 
-// compareParams keeps Varnish's order, which origins see: bytes from 0x80 come
-// first, and a parameter ties with any that it is a prefix of.
+// compareParams compares as Varnish does, because origins see the order: bytes from
+// 0x80 come first, and a parameter ties with any that it is a prefix of.
 func compareParams(a, b string) int {
 	for i := range min(len(a), len(b)) {
 		if a[i] != b[i] {

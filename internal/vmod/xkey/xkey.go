@@ -21,7 +21,7 @@ func Module() *vmod.Module {
 // Purge invalidates the objects that have any of the tags, which are separated
 // by commas or white space, and returns their number.
 func Purge(ctx *txn.Context, tags string, soft bool) int64 {
-	if tags == "" {
+	if tags == "" || ctx.Failed() {
 		return 0
 	}
 	return int64(ctx.Host.Cache().PurgeTags([]string{tags}, soft, ctx.Host.Source(ctx)))
