@@ -18,6 +18,9 @@ func (l *lowering) backend(d *syntax.Backend) *syntax.Backend {
 	if len(lowered.Fields) < len(d.Fields) {
 		l.saw(varnish3)
 	}
+	for i, field := range lowered.Fields {
+		lowered.Fields[i] = l.probeField(field)
+	}
 	return &lowered
 }
 

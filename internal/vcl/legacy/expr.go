@@ -31,7 +31,7 @@ func (l *lowering) expr(expr syntax.Expr) syntax.Expr {
 	case *syntax.Call:
 		return l.call(x)
 	case *syntax.Binary:
-		lowered := &syntax.Binary{Span: x.Span, Op: x.Op, X: l.expr(x.X), Y: l.expr(x.Y)}
+		lowered := &syntax.Binary{Span: x.Span, Op: x.Op, X: l.expr(x.X), Y: l.rightOperand(x)}
 		if x.Op.Kind == syntax.Juxtapose {
 			l.saw(varnish2)
 			lowered.Op = operator(x.Op, syntax.Plus)

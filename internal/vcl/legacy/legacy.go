@@ -82,13 +82,14 @@ type lowering struct {
 	decodePercent bool
 
 	// Names are case-insensitive, so all keys are in lower case.
-	taken     map[string]bool
-	subs      map[string][]*syntax.Sub // the user's own
-	instances map[instance]string      // to the name each is given
-	queue     []instance               // called, but not yet lowered
-	modules   map[string]string        // to the name each is imported as
-	directors map[string]string        // to the name of the object
-	imports   []syntax.Decl
+	taken        map[string]bool
+	subs         map[string][]*syntax.Sub // the user's own
+	instances    map[instance]string      // to the name each is given
+	queue        []instance               // called, but not yet lowered
+	modules      map[string]string        // to the name each is imported as
+	directors    map[string]string        // to the name of the object
+	probes, acls map[string]string        // to the name each is given
+	imports      []syntax.Decl
 
 	copying bool // the current sub has been lowered for another state
 	copied  int
@@ -106,6 +107,8 @@ func newLowering(t *syntax.Tree) *lowering {
 		instances: map[instance]string{},
 		modules:   map[string]string{},
 		directors: map[string]string{},
+		probes:    map[string]string{},
+		acls:      map[string]string{},
 		bridge:    bridge{isChanged: map[string]bool{}, readInDeliver: map[string]bool{}},
 	}
 	// An old program could give these names to its subs and directors.
@@ -129,6 +132,7 @@ func newLowering(t *syntax.Tree) *lowering {
 			}
 		}
 	}
+	l.renameNamesakes()
 	return l
 }
 
@@ -170,7 +174,10 @@ func (l *lowering) declarations() []syntax.Decl {
 			// "192.168.1.1"/24 was fine before Varnish 7.
 			lenient := *d
 			lenient.Flags = append([]syntax.Flag{{Name: ident(d, "pedantic")}}, d.Flags...)
+			lenient.Name = nameIn(l.acls, d.Name)
 			decls = append(decls, &lenient)
+		case *syntax.Probe:
+			decls = append(decls, &syntax.Probe{Span: d.Span, Name: nameIn(l.probes, d.Name), Fields: d.Fields})
 		default:
 			decls = append(decls, d)
 		}

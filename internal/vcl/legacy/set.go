@@ -22,10 +22,12 @@ func (l *lowering) set(s *syntax.Set) []syntax.Stmt {
 		return nil // had no effect: an error page was never stored, and the lookup is over
 	case target == "obj.status" && l.state == inError:
 		// A new status now resets the reason, in which recipes carry the target
-		// of a redirect.
+		// of a redirect. An empty one can no longer be set.
 		lowered := generatedStmts("set resp.http.X-Legacy-Reason = resp.reason;")
 		lowered = append(lowered, l.plainSet(s))
-		return append(lowered, generatedStmts("set resp.reason = resp.http.X-Legacy-Reason; unset resp.http.X-Legacy-Reason;")...)
+		return append(lowered, generatedStmts(`
+			if (resp.http.X-Legacy-Reason != "") { set resp.reason = resp.http.X-Legacy-Reason; }
+			unset resp.http.X-Legacy-Reason;`)...)
 	case target == "beresp.storage" && l.state == inFetch:
 		return stmts(assign(s, "beresp.storage_hint", l.expr(s.Value)))
 	case target == "req.backend" && l.state == inPipe:

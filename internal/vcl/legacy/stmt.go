@@ -47,6 +47,9 @@ func (l *lowering) stmt(stmt syntax.Stmt) []syntax.Stmt {
 		}
 		return stmts(&syntax.Return{Span: s.Span, Action: s.Action, Args: l.exprs(s.Args)})
 	case *syntax.Do:
+		if nameKey(s.Call.Fun) == "error" {
+			return l.errorCall(s)
+		}
 		return stmts(l.do(s))
 	case *syntax.Command:
 		return l.command(s)
@@ -104,6 +107,16 @@ func (l *lowering) raise(at syntax.Node, args []syntax.Expr) []syntax.Stmt {
 		return stmts(returning(at, "error", args...))
 	}
 	return stmts(returning(at, "synth", args...))
+}
+
+// errorCall lowers "error(STATUS, REASON);".
+func (l *lowering) errorCall(s *syntax.Do) []syntax.Stmt {
+	l.saw(varnish3)
+	var args []syntax.Expr
+	for _, arg := range s.Call.Args {
+		args = append(args, arg.Value)
+	}
+	return l.raise(s, args)
 }
 
 func (l *lowering) command(s *syntax.Command) []syntax.Stmt {
