@@ -221,6 +221,24 @@ func TestStalledFileDropsWholeLines(t *testing.T) {
 	}
 }
 
+func TestStalledFileDoesNotHoldUpReopen(t *testing.T) {
+	l, reader := openPipe(t)
+	e := sample()
+	e.URL = strings.Repeat("x", 1<<20) // more than a pipe holds
+	l.Write(e)
+	must(t, os.Remove(l.path))
+	if err := l.Reopen(); err == nil || !strings.Contains(err.Error(), "took no data") {
+		t.Fatalf("Reopen gives %v", err)
+	}
+	_, err := io.Copy(io.Discard, reader)
+	must(t, err)
+	l.Write(sample())
+	must(t, l.Close())
+	if n := countLines(t, l.path); n != 1 {
+		t.Errorf("the file that was opened after the stall has %d lines, want 1", n)
+	}
+}
+
 func TestFailedWritesAreCountedAndReported(t *testing.T) {
 	l, reader := openPipe(t)
 	must(t, reader.Close())

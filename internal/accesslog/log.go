@@ -5,7 +5,7 @@
 // disk never holds up a request. When the backlog reaches its limit, further
 // lines are dropped, whole, and counted.
 //
-// Lock order: Log.writing, then Log.mu.
+// Only that goroutine touches the file, and nothing waits for it without a limit.
 package accesslog
 
 import (
@@ -33,8 +33,8 @@ const (
 	// The backlog is written every flushInterval, or once it has flushSize bytes.
 	flushInterval = 100 * time.Millisecond
 	flushSize     = 256 << 10
-	// closeTimeout is how long Close waits for a file that takes no more.
-	closeTimeout = 5 * time.Second
+	// patience is how long Reopen and Close wait for a file that takes no more.
+	patience = 5 * time.Second
 )
 
 // A Log is an open access log. It is safe for concurrent use. A nil *Log is a
@@ -44,19 +44,20 @@ type Log struct {
 	format  Format
 	dropped atomic.Uint64
 
-	hurry  chan struct{} // the backlog has reached flushSize
-	stop   chan struct{}
-	result chan error // from the writing goroutine, when it ends
+	hurry   chan struct{}     // the backlog has reached flushSize
+	reopens chan chan<- error // holds one request, which outlasts a stall
+	stop    chan struct{}
+	result  chan error // from the writing goroutine, when it ends
 
 	mu      sync.Mutex
 	backlog []byte
 	closed  bool
 
-	writing sync.Mutex
-	file    *os.File // nil once closed
-	spare   []byte   // the next backlog
-	torn    bool     // a failed write left the file in the middle of a line
-	failure error    // of the latest write
+	// The writing goroutine owns these.
+	file    *os.File
+	spare   []byte // the next backlog
+	torn    bool   // a failed write left the file in the middle of a line
+	failure error  // of the latest write
 }
 
 // Open opens a log for appending, and creates its file if need be.
@@ -73,12 +74,13 @@ func Open(path string, format Format) (*Log, error) {
 		}
 	}
 	l := &Log{
-		path:   path,
-		format: format,
-		file:   file,
-		hurry:  make(chan struct{}, 1),
-		stop:   make(chan struct{}),
-		result: make(chan error, 1),
+		path:    path,
+		format:  format,
+		file:    file,
+		hurry:   make(chan struct{}, 1),
+		reopens: make(chan chan<- error, 1),
+		stop:    make(chan struct{}),
+		result:  make(chan error, 1),
 	}
 	go l.run()
 	return l, nil
@@ -131,11 +133,23 @@ func (l *Log) Reopen() error {
 	if l == nil || l.path == Stdout {
 		return nil
 	}
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	if l.file == nil {
-		return fmt.Errorf("access log: %w", fs.ErrClosed)
+	done := make(chan error, 1)
+	timeout := time.After(patience)
+	for requests := l.reopens; ; {
+		select {
+		case requests <- done:
+			requests = nil
+		case err := <-done:
+			return err
+		case <-l.stop:
+			return fmt.Errorf("access log: %w", fs.ErrClosed)
+		case <-timeout:
+			return fmt.Errorf("access log: %s took no data for %v; it is reopened once it does", l.path, patience)
+		}
 	}
+}
+
+func (l *Log) reopen() error {
 	// The new file appears only after the old one has had its last line, so a
 	// rotation script that waits for it may compress the old one at once.
 	l.flush()
@@ -145,6 +159,9 @@ func (l *Log) Reopen() error {
 	}
 	previous := l.file
 	l.file = next
+	if info, err := next.Stat(); err == nil && info.Mode().IsRegular() && info.Size() == 0 {
+		l.torn = false // The broken line stayed in the other file.
+	}
 	return previous.Close()
 }
 
@@ -165,8 +182,8 @@ func (l *Log) Close() error {
 	select {
 	case err := <-l.result:
 		return err
-	case <-time.After(closeTimeout):
-		return fmt.Errorf("access log: %s took no data for %v; its last lines are lost", l.path, closeTimeout)
+	case <-time.After(patience):
+		return fmt.Errorf("access log: %s took no data for %v; its last lines are lost", l.path, patience)
 	}
 }
 
@@ -177,32 +194,28 @@ func (l *Log) run() {
 		select {
 		case <-ticker.C:
 		case <-l.hurry:
+		case done := <-l.reopens:
+			done <- l.reopen()
 		case <-l.stop:
 			l.result <- l.finish()
 			return
 		}
-		l.writing.Lock()
 		l.flush()
-		l.writing.Unlock()
 	}
 }
 
 func (l *Log) finish() error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
 	l.flush()
 	err := l.failure
 	if l.path != Stdout {
 		err = errors.Join(err, l.file.Close())
 	}
-	l.file = nil
 	if err != nil {
 		return fmt.Errorf("access log: %w", err)
 	}
 	return nil
 }
 
-// flush writes the backlog. The caller holds l.writing.
 func (l *Log) flush() {
 	l.mu.Lock()
 	lines := l.backlog
