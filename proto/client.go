@@ -73,10 +73,14 @@ func (c *Client) login(ctx context.Context, secret func() ([]byte, error)) error
 func (c *Client) Banner() string { return c.banner }
 
 // Do runs the command made of words, which reach the server exactly as given.
-// See [Client.Send] for the errors.
+// The protocol cannot carry a NUL, nor "<<" as the last word but one. See
+// [Client.Send] for the other errors.
 func (c *Client) Do(ctx context.Context, words ...string) (Reply, error) {
 	if slices.ContainsFunc(words, func(word string) bool { return strings.Contains(word, "\x00") }) {
 		return Reply{}, errors.New("a word cannot hold a NUL byte")
+	}
+	if opensDocument(words) {
+		return Reply{}, errors.New(`"<<" cannot be the last word but one: it would open a here-document`)
 	}
 	return c.Send(ctx, Join(words...))
 }

@@ -79,6 +79,9 @@ func TestClientSendsOneRequestAtATime(t *testing.T) {
 	if _, err := client.Do(t.Context(), "a\x00b"); err == nil {
 		t.Error("a NUL was sent")
 	}
+	if _, err := client.Do(t.Context(), "a", "<<", "b"); err == nil || !strings.Contains(err.Error(), "last word but one") {
+		t.Errorf("words that look like a here-document: %v", err)
+	}
 	if reply, err := client.Send(t.Context(), "a << E\nx\nE"); err != nil || reply.Body != "a|x\n" {
 		t.Errorf("here-document: %v, %v", reply, err)
 	}

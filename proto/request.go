@@ -100,7 +100,7 @@ func (r *Reader) Next() (Request, error) {
 	words, err := Split(text)
 	request.Words, request.Err, request.Optional = words, err, optional
 
-	if n := len(words); !r.Anonymous && n >= 2 && words[n-2] == "<<" && words[n-1] != "" {
+	if n := len(words); !r.Anonymous && opensDocument(words) {
 		tag := words[n-1]
 		if request.tail, err = r.readThrough(tag); err != nil {
 			return Request{}, err
@@ -109,6 +109,11 @@ func (r *Reader) Next() (Request, error) {
 		request.Words = words[:n-1]
 	}
 	return request, nil
+}
+
+func opensDocument(words []string) bool {
+	n := len(words)
+	return n >= 2 && words[n-2] == "<<" && words[n-1] != ""
 }
 
 func endsLine(c byte) bool { return c == '\n' || c == '\r' }
