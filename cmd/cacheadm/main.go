@@ -157,13 +157,12 @@ func (o *options) check(flags *pflag.FlagSet) error {
 }
 
 func (o *options) usage(flags *pflag.FlagSet) {
-	const switchValue = "[=true|false]" // pflag's note on every switch is only noise
 	fmt.Fprintf(os.Stderr, `Usage: %[1]s [-h] [-n ident] [-p] [-S secretfile] [-T [address]:port] [-t timeout] [command [...]]
 
 With no command, %[1]s is a shell on a terminal and runs a script otherwise.
 '%[1]s help' lists the daemon's commands.
 
-%s`, o.program, strings.ReplaceAll(flags.FlagUsages(), switchValue, strings.Repeat(" ", len(switchValue))))
+%s`, o.program, manual.FlagUsage(flags, 0))
 }
 
 func (o *options) prompt() string {

@@ -29,7 +29,8 @@ func isDetached() bool { return os.Getenv(detachedVariable) != "" }
 
 // detach starts the daemon in a session of its own, and returns the status to
 // exit with: 0 once it serves, or its own if it gives up before that.
-func detach(args []string) (int, error) {
+// It lets go of standard output, on which a script may be waiting, unless told to keep it.
+func detach(args []string, keepStdout bool) (int, error) {
 	program, err := os.Executable()
 	if err != nil {
 		return 0, err
@@ -42,6 +43,9 @@ func detach(args []string) (int, error) {
 		Path: program, Args: args, Env: append(os.Environ(), detachedVariable+"=1"),
 		Stderr: os.Stderr, ExtraFiles: []*os.File{readyWriter},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	if keepStdout {
+		command.Stdout = os.Stdout
 	}
 	if err := errors.Join(command.Start(), readyWriter.Close()); err != nil {
 		return 0, err

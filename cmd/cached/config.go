@@ -4,12 +4,12 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
 	"cached/internal/accesslog"
 	"cached/internal/daemon"
+	"cached/internal/fspath"
 	"cached/internal/listen"
 	"cached/internal/param"
 )
@@ -26,6 +26,9 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 		return config, usagef("Unknown log level %q: use debug, info, warn or error", o.logLevel)
 	}
 	config.Logger = slog.New(slog.NewTextHandler(program.stderr, &slog.HandlerOptions{Level: level}))
+	for _, name := range o.blank {
+		config.Logger.Warn("a flag has an empty value; is a variable unset?", "flag", name)
+	}
 	if config.Params, err = o.params(); err != nil {
 		return config, err
 	}
@@ -107,7 +110,7 @@ func (p program) locateVCL(name string) string {
 	if p.isVarnishd() && !strings.Contains(name, "/") {
 		return name
 	}
-	absolute, err := filepath.Abs(name)
+	absolute, err := fspath.Abs(name)
 	if err != nil {
 		return name
 	}

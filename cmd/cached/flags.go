@@ -12,6 +12,7 @@ import (
 
 	"cached/internal/cluster"
 	"cached/internal/listen"
+	"cached/internal/manual"
 	"cached/internal/param"
 )
 
@@ -29,6 +30,7 @@ type options struct {
 	identity                 string
 	hash, waiter             string
 	settings                 []setting
+	blank                    []string // flags that were given an empty value, and count as not given
 
 	metrics, logLevel          string
 	accessLog, accessLogFormat string
@@ -116,8 +118,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 }
 
 func usage(name string) string {
-	const switchValue = "[=true|false]" // pflag's note on every switch is only noise
-	flags := strings.ReplaceAll(new(options).flagSet().FlagUsagesWrapped(120), switchValue, strings.Repeat(" ", len(switchValue)))
+	flags := manual.FlagUsage(new(options).flagSet(), 120)
 	return "Usage: " + name + " [options]\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" + flags
 }
 
@@ -141,7 +142,7 @@ func (e usageError) Error() string { return string(e) + "\n(-? gives usage)" }
 func usagef(format string, args ...any) error { return usageError(fmt.Sprintf(format, args...)) }
 
 // credentials matches what may be a URL's password or token.
-var credentials = regexp.MustCompile(`[^\s("]*@`)
+var credentials = regexp.MustCompile(`(?s)[^\s("]*?(:\S.*@|@(.*@)?)`)
 
 // hideCredentials is for messages that quote an argument which was not understood.
 func hideCredentials(text string) string { return credentials.ReplaceAllString(text, "...@") }
@@ -156,12 +157,25 @@ func needsCluster(flags *pflag.FlagSet) (name string) {
 	return name
 }
 
+// blankFlags finds what unset variables leave behind. For -f and -n, empty has a meaning.
+func blankFlags(flags *pflag.FlagSet) (names []string) {
+	flags.Visit(func(f *pflag.Flag) {
+		list, repeatable := f.Value.(pflag.SliceValue)
+		blank := f.Value.Type() == "string" && f.Value.String() == "" || repeatable && slices.Contains(list.GetSlice(), "")
+		if blank && f.Shorthand != "f" && f.Shorthand != "n" {
+			names = append(names, "--"+f.Name)
+		}
+	})
+	return names
+}
+
 func parseOptions(args []string) (*options, error) {
 	o := new(options)
 	flags := o.flagSet()
 	if err := flags.Parse(args); err != nil {
 		return nil, usageError(hideCredentials(err.Error()))
 	}
+	o.blank = blankFlags(flags)
 	hasBackend, hasFile := flags.Changed("backend"), len(o.vclFiles) > 0
 	hashKind, _, _ := strings.Cut(o.hash, ",")
 	switch {

@@ -17,6 +17,7 @@ import (
 	"strings"
 	"syscall"
 
+	"cached/internal/accesslog"
 	"cached/internal/daemon"
 	"cached/internal/manual"
 	"cached/internal/param"
@@ -78,7 +79,7 @@ func (p program) run() (status int, err error) {
 
 	background := p.isVarnishd() && !o.foreground && !o.console && !o.checkOnly
 	if background && !isDetached() {
-		return detach(p.args)
+		return detach(p.args, o.accessLog == accesslog.Stdout)
 	}
 	config, err := o.config(p)
 	if err != nil {

@@ -1,18 +1,13 @@
 package main
 
 import (
-	"errors"
 	"io"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
-	"syscall"
 	"testing"
 	"time"
 
@@ -89,6 +84,24 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 }
 
+func TestMisplacedPasswordsAreHidden(t *testing.T) {
+	for _, password := range []string{"hunter2", "hunter(2", "hunter 2", `hunter"2`, "a@hunter(2", "hunter\n2"} {
+		url := "nats://user:" + password + "@127.0.0.1:1"
+		for _, argument := range []string{url, "--cluster-replicas=" + url} {
+			if _, _, stderr := execute("", "-b", "none", argument); strings.Contains(stderr, "hunter") || !strings.Contains(stderr, "...@127.0.0.1:1") {
+				t.Errorf("%q: %q", argument, stderr)
+			}
+		}
+	}
+}
+
+func TestEmptyValuesAreCalledOut(t *testing.T) {
+	status, _, stderr := execute("", local(t, "-d", "-f", "", "-S", "", "-I", "")...)
+	if status != 0 || strings.Count(stderr, "empty value") != 2 || !strings.Contains(stderr, "flag=--secret") || !strings.Contains(stderr, "flag=--init") {
+		t.Errorf("status %d, %q", status, stderr)
+	}
+}
+
 func TestCommandLineBecomesAConfig(t *testing.T) {
 	o, err := parseOptions(strings.Fields("-F -a:6081 -a proxy=:8443,PROXY -Tnone -b none -sdefault,2M -s big=file,/x,9T " +
 		"-pdefault_grace=1m -t 5 -r default_ttl,debug --tls-cert a --tls-key b --acme x,y --acme z -h classic,7 -W epoll"))
@@ -155,37 +168,6 @@ func TestScriptThenConsole(t *testing.T) {
 	}
 }
 
-func TestVarnishdGoesToTheBackground(t *testing.T) {
-	self, err := os.Executable()
-	if err != nil {
-		t.Fatal(err)
-	}
-	pidFile := filepath.Join(t.TempDir(), "pid")
-	args := append([]string{"varnishd"}, local(t, "-b", "none", "-P", pidFile)...)
-	if output, err := (&exec.Cmd{Path: self, Args: args}).CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, output)
-	}
-	text, _ := os.ReadFile(pidFile)
-	pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
-	if err != nil || pid <= 1 {
-		t.Fatalf("the pid file holds %q", text)
-	}
-
-	second := &exec.Cmd{Path: self, Args: args}
-	if output, _ := second.CombinedOutput(); second.ProcessState.ExitCode() != exitFailure || !strings.Contains(string(output), "already running") {
-		t.Errorf("a second daemon: %v, %s", second.ProcessState, output)
-	}
-
-	if err := syscall.Kill(pid, syscall.SIGTERM); err != nil {
-		t.Fatal(err)
-	}
-	for _, file := range []string{pidFile, filepath.Join(args[2], "_.pid")} {
-		for _, err := os.Stat(file); err == nil; _, err = os.Stat(file) {
-			time.Sleep(5 * time.Millisecond)
-		}
-	}
-}
-
 func TestContainerLimitsApply(t *testing.T) {
 	for want, files := range map[int64]map[string]string{
 		1000: {},
@@ -233,81 +215,5 @@ func TestMemorySizes(t *testing.T) {
 		if c.got != c.want {
 			t.Errorf("%s: got %d MiB, want %d", c.what, c.got/m, c.want/m)
 		}
-	}
-}
-
-// inBackground runs varnishd in dir. It returns the output of a start that failed,
-// or a function that ends the daemon.
-func inBackground(t *testing.T, dir string, flags ...string) (stop func(), failure string) {
-	self, err := os.Executable()
-	if err != nil {
-		t.Fatal(err)
-	}
-	pidFile := filepath.Join(t.TempDir(), "pid")
-	command := &exec.Cmd{Path: self, Dir: dir, Args: append([]string{"varnishd", "-P", pidFile}, local(t, flags...)...)}
-	if output, err := command.CombinedOutput(); err != nil {
-		return nil, string(output)
-	}
-	text, _ := os.ReadFile(pidFile)
-	pid, err := strconv.Atoi(string(text))
-	if err != nil || pid <= 1 {
-		t.Fatalf("the pid file holds %q", text)
-	}
-	stop = sync.OnceFunc(func() {
-		if err := syscall.Kill(pid, syscall.SIGTERM); err != nil {
-			t.Fatal(err)
-		}
-		for deadline := time.Now().Add(time.Minute); len(text) > 0; time.Sleep(5 * time.Millisecond) {
-			if text, _ = os.ReadFile(pidFile); time.Now().After(deadline) {
-				t.Fatal("the daemon did not end")
-			}
-		}
-	})
-	t.Cleanup(stop)
-	return stop, ""
-}
-
-func TestDiskStoreInTheBackground(t *testing.T) {
-	dir := t.TempDir()
-	flags := []string{"-b", "none", "-s", "disk,store,4m"}
-	if _, failure := inBackground(t, dir, flags...); failure != "" {
-		t.Fatal(failure)
-	}
-	if _, failure := inBackground(t, dir, flags...); !strings.Contains(failure, "/store: the directory is in use") {
-		t.Errorf("a second daemon: %q", failure)
-	}
-	if _, err := os.Stat(filepath.Join(dir, "store", "format")); err != nil {
-		t.Error(err)
-	}
-}
-
-func TestDiskStoreBelongsToTheJailsUser(t *testing.T) {
-	jail, err := daemon.ParseJail("unix,user=nobody")
-	if err != nil || os.Geteuid() != 0 {
-		t.Skip("this needs root, and a user named nobody")
-	}
-	dir := t.TempDir()
-	if err := errors.Join(os.Chmod(filepath.Dir(dir), 0o755), os.Mkdir(filepath.Join(dir, "roots"), 0o700)); err != nil {
-		t.Fatal(err)
-	}
-	start := func(name string) (func(), string) {
-		return inBackground(t, dir, "-j", "unix,user=nobody", "-b", "none", "-s", "disk,"+name+",4m")
-	}
-	for range 2 {
-		stop, failure := start("new/store")
-		if failure != "" {
-			t.Fatal(failure)
-		}
-		stop()
-	}
-	files, _ := filepath.Glob(filepath.Join(dir, "new/store/*"))
-	for _, name := range append(files, filepath.Join(dir, "new/store"), filepath.Join(dir, "new/store/format")) {
-		var info syscall.Stat_t
-		if err := syscall.Stat(name, &info); err != nil || int(info.Uid) != jail.UID || info.Mode&0o077 != 0 {
-			t.Errorf("%s: owner %d, mode %o (%v)", name, info.Uid, info.Mode, err)
-		}
-	}
-	if _, failure := start("roots"); !strings.Contains(failure, "must own the directory") {
-		t.Errorf("a directory of root's: %q", failure)
 	}
 }

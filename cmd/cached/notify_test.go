@@ -14,8 +14,8 @@ import (
 	"time"
 )
 
-// managerPath returns a name for a socket, which t.TempDir could make too long.
-func managerPath(t *testing.T) string {
+// socketPath returns a name for a socket, which t.TempDir could make too long.
+func socketPath(t *testing.T) string {
 	dir, err := os.MkdirTemp("", "notify")
 	if err != nil {
 		t.Fatal(err)
@@ -46,7 +46,7 @@ func listenAsManager(t *testing.T, path string) (next func() string) {
 }
 
 func TestManagerIsToldReadyBeforeTheCacheIsWarm(t *testing.T) {
-	path := managerPath(t)
+	path := socketPath(t)
 	next := listenAsManager(t, path)
 	t.Setenv("NOTIFY_SOCKET", path)
 	var warm atomic.Bool
@@ -79,7 +79,7 @@ func (c lineChannel) Write(line []byte) (int, error) {
 }
 
 func TestReadyIsSentAgainAfterAFailure(t *testing.T) {
-	path, log := managerPath(t), make(lineChannel, 8)
+	path, log := socketPath(t), make(lineChannel, 8)
 	t.Setenv("NOTIFY_SOCKET", path)
 	stopping := notifyManager(slog.New(slog.NewTextHandler(log, nil)), func() error { return nil })
 	if line := <-log; !strings.Contains(line, path) {
@@ -92,7 +92,7 @@ func TestReadyIsSentAgainAfterAFailure(t *testing.T) {
 }
 
 func TestProcessNotifiesItsManager(t *testing.T) {
-	path := managerPath(t)
+	path := socketPath(t)
 	next := listenAsManager(t, path)
 	self, err := os.Executable()
 	if err != nil {

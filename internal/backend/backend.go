@@ -95,6 +95,14 @@ func (b *Backend) Warm() {
 	}
 }
 
+// IsWarm reports whether the backend may get traffic. If not, nothing probes it,
+// and its health means nothing.
+func (b *Backend) IsWarm() bool {
+	b.lifecycle.Lock()
+	defer b.lifecycle.Unlock()
+	return b.warm
+}
+
 // Cool undoes Warm, and returns once the probe has stopped.
 func (b *Backend) Cool() {
 	b.lifecycle.Lock()

@@ -14,11 +14,6 @@ import (
 	"cached/internal/endpoint"
 )
 
-const (
-	httpPort  = 80
-	httpsPort = 443
-)
-
 // Config is a backend as VCL declares it.
 type Config struct {
 	Name string
@@ -95,9 +90,9 @@ func checkPath(path string) error {
 }
 
 func (c Config) address() (endpoint.Endpoint, error) {
-	port := uint16(httpPort)
+	port := uint16(endpoint.HTTPPort)
 	if c.TLS != nil {
-		port = httpsPort
+		port = endpoint.HTTPSPort
 	}
 	address, err := endpoint.Parse(c.Host, port)
 	if err != nil || c.Port == "" {

@@ -3,9 +3,10 @@ package backend
 import (
 	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
 	"time"
+
+	"cached/internal/columns"
 )
 
 // Report is what backend.list shows about a backend or a director.
@@ -19,7 +20,7 @@ type Report struct {
 	Changed time.Time
 
 	// What -p adds. In the text, tabs separate columns of the table, and a
-	// line that starts with a space stands outside it.
+	// line with no tab stands outside it.
 	DetailText string
 	DetailJSON Object // nil leaves it out
 }
@@ -81,42 +82,15 @@ func FormatJSON(reports []Report, details bool) string {
 
 // FormatTable returns the text that backend.list shows.
 func FormatTable(reports []Report, details bool) string {
-	var text strings.Builder
-	text.WriteString("Backend name\tAdmin\tProbe\tHealth\tLast change\n")
+	rows := [][]string{{"Backend name", "Admin", "Probe", "Health", "Last change"}}
 	for _, r := range reports {
-		text.WriteString(strings.Join([]string{
-			r.Name, r.Admin, strconv.Itoa(r.Good) + "/" + strconv.Itoa(r.Total), HealthWord(r.Healthy),
-			r.Changed.UTC().Format(http.TimeFormat),
-		}, "\t"))
+		text := fmt.Sprintf("%s\t%s\t%d/%d\t%s\t%s", r.Name, r.Admin, r.Good, r.Total, HealthWord(r.Healthy), r.Changed.UTC().Format(http.TimeFormat))
 		if details {
-			text.WriteString(r.DetailText)
+			text += r.DetailText
 		}
-		text.WriteByte('\n')
-	}
-	return alignColumns(text.String())
-}
-
-// alignColumns pads tab-separated cells. Unlike text/tabwriter, it keeps one
-// set of columns across the lines that stand outside the table.
-func alignColumns(text string) string {
-	const gap = 3
-	var widths []int
-	for line := range strings.Lines(text) {
-		cells := strings.Split(line, "\t")
-		for i, cell := range cells[:len(cells)-1] {
-			if i == len(widths) {
-				widths = append(widths, 0)
-			}
-			widths[i] = max(widths[i], len(cell))
+		for line := range strings.SplitSeq(text, "\n") {
+			rows = append(rows, strings.Split(line, "\t"))
 		}
 	}
-	var out strings.Builder
-	for line := range strings.Lines(text) {
-		cells := strings.Split(line, "\t")
-		for i, cell := range cells[:len(cells)-1] {
-			fmt.Fprintf(&out, "%-*s", widths[i]+gap, cell)
-		}
-		out.WriteString(cells[len(cells)-1])
-	}
-	return out.String()
+	return columns.Format(rows)
 }

@@ -9,6 +9,7 @@ import (
 
 	"cached/cli"
 	"cached/internal/cluster"
+	"cached/internal/columns"
 	"cached/internal/param"
 )
 
@@ -128,7 +129,7 @@ func writeMembers(call *cli.Call, nodes []memberRow) {
 			strconv.FormatUint(n.Lag, 10), strconv.FormatInt(n.Outbox, 10), fmt.Sprintf("%.1fs ago", n.LastContact),
 		})
 	}
-	writeColumns(call, rows)
+	call.Printf("%s", columns.Format(rows))
 }
 
 func syncTimeout(args []string, limit time.Duration) (time.Duration, error) {

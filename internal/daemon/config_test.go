@@ -108,14 +108,6 @@ func TestSecretFile(t *testing.T) {
 	}
 }
 
-func TestColumnsMatchVarnish(t *testing.T) {
-	var got strings.Builder
-	writeColumns(&got, [][]string{{"active", "auto", "warm", "     0", "boot"}})
-	if want := "active   auto    warm         0    boot\n"; got.String() != want {
-		t.Errorf("got %q, want %q", got.String(), want)
-	}
-}
-
 func TestPrintable(t *testing.T) {
 	for text, want := range map[string]string{`/å\.png`: `/å\.png`, "a\nb": `"a\nb"`, "\x1b[2J": `"\x1b[2J"`, "\xff": `"\xff"`} {
 		if got := printable(text); got != want {

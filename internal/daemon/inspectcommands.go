@@ -10,6 +10,7 @@ import (
 
 	"cached/cache"
 	"cached/cli"
+	"cached/internal/columns"
 )
 
 // inspectionCommands show invalidations and what they would find.
@@ -143,7 +144,7 @@ func (c *child) banLog(_ context.Context, call *cli.Call) error {
 		}
 	}
 	if !call.JSON {
-		writeColumns(call, rows)
+		call.Printf("%s", columns.Format(rows))
 	}
 	return nil
 }

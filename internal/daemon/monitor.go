@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/metrics"
@@ -20,6 +21,7 @@ const (
 	scrapeTimeout     = 30 * time.Second
 	scrapeIdleTimeout = 5 * time.Minute
 	scrapeHeaderBytes = 64 << 10
+	maxScrapeConns    = 256
 )
 
 func (d *Daemon) openMetrics(ctx context.Context) (err error) {
@@ -50,7 +52,7 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 			routes.ServeHTTP(w, r)
 		}),
 		ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, IdleTimeout: scrapeIdleTimeout, MaxHeaderBytes: scrapeHeaderBytes,
-		ErrorLog: slog.NewLogLogger(d.logger.Handler(), slog.LevelWarn),
+		ErrorLog: slog.NewLogLogger(d.logger.Handler(), slog.LevelWarn), ConnState: limitConns(maxScrapeConns),
 	}
 	d.logger.Info("serving metrics", "address", d.metricsListener.Addr().String())
 	context.AfterFunc(ctx, func() { _ = server.Close() }) // Serve reports what matters.
@@ -59,6 +61,19 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 			d.logger.Error("the metrics port failed", "error", err)
 		}
 	})
+}
+
+// limitConns closes the connections past a limit, which would take descriptors
+// from the cache. One that waited in the backlog would hang a health check.
+func limitConns(limit int32) func(net.Conn, http.ConnState) {
+	var open atomic.Int32
+	return func(conn net.Conn, state http.ConnState) {
+		if state == http.StateClosed {
+			open.Add(-1)
+		} else if state == http.StateNew && open.Add(1) > limit {
+			_ = conn.Close() // The server finds it closed, and reports that state.
+		}
+	}
 }
 
 // Ready says why the daemon should get no traffic yet, or returns nil. A node
@@ -108,7 +123,7 @@ func (d *Daemon) backendHealth() []metrics.Backend {
 	var backends []metrics.Backend
 	for _, roster := range d.vcls.Rosters() {
 		for _, director := range roster.Directors {
-			if origin, ok := director.(*txn.Origin); ok {
+			if origin, ok := director.(*txn.Origin); ok && origin.Backend.IsWarm() {
 				backends = append(backends, metrics.Backend{VCL: roster.VCL, Name: origin.Name(), Healthy: origin.Backend.Healthy()})
 			}
 		}

@@ -7,8 +7,9 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"syscall"
+
+	"cached/internal/fspath"
 )
 
 const (
@@ -30,7 +31,7 @@ type secretFile struct {
 
 //nolint:staticcheck // Varnish's wording
 func openSecret(path string) (*secretFile, error) {
-	path, err := filepath.Abs(path)
+	path, err := fspath.Abs(path)
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"cached/cli"
+	"cached/internal/columns"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/registry"
@@ -116,7 +117,7 @@ func (d *Daemon) vclList(_ context.Context, call *cli.Call) error {
 			rows = append(rows, vclRow(info))
 		}
 	}
-	writeColumns(call, rows)
+	call.Printf("%s", columns.Format(rows))
 	return nil
 }
 
@@ -182,7 +183,7 @@ func (d *Daemon) vclDeps(_ context.Context, call *cli.Call) error {
 			}
 		}
 	}
-	writeColumns(call, rows)
+	call.Printf("%s", columns.Format(rows))
 	return nil
 }
 

@@ -18,6 +18,12 @@ import (
 // system accepts.
 const MaxPathLength = 103
 
+// The ports that an address stands for when it names none.
+const (
+	HTTPPort  = 80
+	HTTPSPort = 443
+)
+
 // Resolver looks up host names. *net.Resolver is one.
 type Resolver interface {
 	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)

@@ -40,8 +40,9 @@ var adminProbes = map[string]probe{
 		s.accepted(s.loadFile(fill(n, s.preamble()+"#", "\n")).refusal())
 		return s.admin.ask("vcl.show " + s.latestVCL()).refusal()
 	}},
-	"Time to read an admin reply":    exported(cli.WriteTimeout),
-	"Scrapes of the metrics at once": declared("internal/metrics/handler.go", "maxScrapes"),
+	"Time to read an admin reply":     exported(cli.WriteTimeout),
+	"Scrapes of the metrics at once":  declared("internal/metrics/handler.go", "maxScrapes"),
+	"Connections to the metrics port": declared("internal/daemon/monitor.go", "maxScrapeConns"),
 }
 
 var banProbes = map[string]probe{

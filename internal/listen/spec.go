@@ -12,11 +12,6 @@ import (
 	"cached/internal/endpoint"
 )
 
-const (
-	httpPort  = 80
-	httpsPort = 443
-)
-
 var validName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]*$`)
 
 // Spec is one -a argument.
@@ -100,9 +95,9 @@ func (s Spec) checkEndpoint() error {
 
 func (s Spec) address() (endpoint.Endpoint, error) {
 	if s.TLS {
-		return endpoint.Parse(s.Endpoint, httpsPort)
+		return endpoint.Parse(s.Endpoint, endpoint.HTTPSPort)
 	}
-	return endpoint.Parse(s.Endpoint, httpPort)
+	return endpoint.Parse(s.Endpoint, endpoint.HTTPPort)
 }
 
 //nolint:staticcheck // The error texts are Varnish's, capitals included.

@@ -52,3 +52,9 @@ func FlagsJSON(set *pflag.FlagSet) string {
 	text, _ := json.MarshalIndent(Flags(set), "", "  ") // Strings and booleans always encode.
 	return string(text) + "\n"
 }
+
+// FlagUsage returns the flags' part of a help text, wrapped at width unless that is 0.
+func FlagUsage(flags *pflag.FlagSet, width int) string {
+	const switchValue = "[=true|false]" // pflag's note on every switch is only noise
+	return strings.ReplaceAll(flags.FlagUsagesWrapped(width), switchValue, strings.Repeat(" ", len(switchValue)))
+}

@@ -23,10 +23,8 @@ const maxScrapes = 8
 type Config struct {
 	Stats   *stats.Registry
 	Version string
-	// Backends lists the backends of the loaded VCLs.
+	// Backends lists the backends of the warm VCLs.
 	Backends func() []Backend
-	// Healthy says why the daemon should be restarted, if it should.
-	Healthy func() error
 	// Ready says why the daemon should get no traffic, if it should not.
 	Ready func() error
 	// Warnings lists troubles that /healthz names without failing.
@@ -49,7 +47,7 @@ func NewHandler(c Config) http.Handler {
 	)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
-	mux.Handle("GET /healthz", check(c.Healthy, c.Warnings))
+	mux.Handle("GET /healthz", check(nil, c.Warnings))
 	mux.Handle("GET /readyz", check(c.Ready, nil))
 	return mux
 }

@@ -135,8 +135,8 @@ func secondsToDuration(seconds float64) time.Duration {
 	return time.Duration(math.Round(seconds * float64(time.Second)))
 }
 
-// parseCount reads an integer as C does: decimal, 0x hexadecimal or 0 octal,
-// with -1 wrapping around to unlimited.
+// parseCount reads an integer as C does: decimal, 0x hexadecimal, 0 octal
+// or 0b binary, with -1 wrapping around to unlimited.
 func parseCount(text string) (int64, error) {
 	if strings.EqualFold(text, "unlimited") || text == "-1" {
 		return unlimited, nil

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"cached/internal/fspath"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/syntax"
@@ -25,7 +26,7 @@ func (r *Registry) Loader() syntax.Loader {
 	dirs := filepath.SplitList(params.VCLPath)
 	for i, dir := range dirs {
 		// varnishreload reloads the files that vcl.show names, from anywhere.
-		if absolute, err := filepath.Abs(dir); err == nil {
+		if absolute, err := fspath.Abs(dir); err == nil {
 			dirs[i] = absolute
 		}
 	}

@@ -3,7 +3,8 @@
 //
 // A VCL is compiled when it is loaded, and initialised only while the cache is
 // started. It is warm (its backends probed and counted) or cold. The active
-// VCL, and any that a label points to or that uses a label, is always warm.
+// VCL and any that a label points to are always warm, and one that uses a label
+// does not cool by itself.
 // A VCL that is to go cold or away waits for its last transaction to end.
 //
 // Transactions never take a lock. They read an immutable routing table, and

@@ -117,7 +117,8 @@ func (s *stream) include(from *openFile) {
 		if !path.IsAbs(from.file.Name) {
 			panic(Errorf(token, `include "./xxxxx"; needs absolute filename of including file.`))
 		}
-		name = path.Join(path.Dir(from.file.Name), name)
+		dir, _ := path.Split(from.file.Name)
+		name = s.loader.absolute(dir + name)
 	}
 	from.directive, from.pending = token, []string{name}
 	if glob {

@@ -7,8 +7,9 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"path/filepath"
 	"strings"
+
+	"cached/internal/fspath"
 )
 
 // Loader finds and reads VCL files.
@@ -58,11 +59,17 @@ func (l Loader) locate(name string) (fs.FS, string) {
 	fsys := l.FS
 	if fsys == nil {
 		fsys = os.DirFS("/")
-		if absolute, err := filepath.Abs(name); err == nil {
-			name = absolute
+	}
+	return fsys, path.Join(".", l.absolute(name))
+}
+
+func (l Loader) absolute(name string) string {
+	if l.FS == nil {
+		if absolute, err := fspath.Abs(name); err == nil {
+			return absolute
 		}
 	}
-	return fsys, path.Join(".", path.Join("/", name))
+	return path.Join("/", name)
 }
 
 func (l Loader) read(name string) (string, error) {

@@ -21,7 +21,8 @@ const (
 	Blob
 	CSource
 	// Juxtapose is the operator that is not written: Varnish 2 joined strings
-	// by putting them side by side. Only files without a version line have it.
+	// by putting them side by side. Only files without a version line, and old
+	// commands such as error, have it.
 	Juxtapose
 
 	// Two-byte operators come first, so that the scanner prefers them.
