@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"cached/internal/arena"
 	"cached/internal/http1"
 	"cached/internal/stats"
 	"cached/internal/txlog"
@@ -32,6 +33,8 @@ func statePipe(r *request) requestState {
 	defer func() { r.ctx.Fetch = nil }()
 	action := r.call(txn.SubPipe)
 	if action != txn.ActionPipe {
+		// The request goes on, perhaps with strings of bereq's, so they are not reused.
+		f.arena = arena.Arena{}
 		return r.divert(action)
 	}
 	now := time.Now()
