@@ -55,20 +55,21 @@ func TestRequestFraming(t *testing.T) {
 
 func TestResponseFraming(t *testing.T) {
 	for exchange, want := range map[string]Framing{
-		"GET 200":                                                {Kind: UntilClose},
-		"GET 200\nConnection: Keep-Alive":                        {InDoubt: true},
-		"GET 200\nContent-Length: 0":                             {},
-		"GET 200\nContent-Length: 2\nContent-Length: 2":          {Kind: Sized, Length: 2},
-		"GET 200\nContent-Length: 2\nContent-Length: 3":          refused,
-		"GET 200\nTransfer-Encoding: chunked":                    {Kind: Chunked},
-		"GET 200\nTransfer-Encoding: chunked\nContent-Length: 2": refused,
-		"HEAD 200\nContent-Length: 2":                            {},
-		"CONNECT 200\nContent-Length: 0":                         {InDoubt: true},
-		"CONNECT 403\nContent-Length: 0":                         {},
-		"GET 103":                                                {},
-		"GET 204":                                                {},
-		"GET 204\nContent-Length: 2":                             refused,
-		"GET 304\nContent-Length: 2":                             {},
+		"GET 200":                                                         {Kind: UntilClose},
+		"GET 200\nConnection: Keep-Alive":                                 {InDoubt: true},
+		"GET 200\nContent-Length: 0":                                      {},
+		"GET 200\nContent-Length: 2\nContent-Length: 2":                   {Kind: Sized, Length: 2},
+		"GET 200\nContent-Length: 2\nContent-Length: 3":                   refused,
+		"GET 200\nTransfer-Encoding: chunked":                             {Kind: Chunked},
+		"GET 200\nTransfer-Encoding: chunked\nContent-Length: 2":          refused,
+		"GET 200\nTransfer-Encoding: chunked\nTransfer-Encoding: chunked": {Kind: Chunked, InDoubt: true},
+		"HEAD 200\nContent-Length: 2":                                     {},
+		"CONNECT 200\nContent-Length: 0":                                  {InDoubt: true},
+		"CONNECT 403\nContent-Length: 0":                                  {},
+		"GET 103":                                                         {},
+		"GET 204":                                                         {},
+		"GET 204\nContent-Length: 2":                                      refused,
+		"GET 304\nContent-Length: 2":                                      {},
 	} {
 		t.Run(exchange, func(t *testing.T) {
 			method, head, _ := strings.Cut(exchange, " ")

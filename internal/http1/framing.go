@@ -39,6 +39,8 @@ func RequestFraming(h *Head) (Framing, error) {
 	case fields.chunked && h.Proto == http10:
 		// An HTTP/1.0 hop before us would have taken the chunks for the next request.
 		return Framing{}, refuse(Malformed, "Transfer-Encoding in an HTTP/1.0 request")
+	case fields.repeated:
+		return Framing{}, refuse(Malformed, "Multiple Transfer-Encoding: headers")
 	case framing.Kind != NoBody && h.Method == http.MethodHead:
 		return Framing{}, refuse(Malformed, "HEAD request with a body")
 	case h.Proto == http10 && fields.lengths == 0 && (h.Method == http.MethodPost || h.Method == http.MethodPut) && !keepAlive(h):
@@ -64,7 +66,8 @@ func ResponseFraming(method string, h *Head) (Framing, error) {
 			return Framing{}, asResponse(refuse(Malformed, "204 response with a body"))
 		}
 	case fields.chunked:
-		framing.InDoubt = h.Proto == http10 // which has no chunks
+		// HTTP/1.0 has no chunks, and a script that relays headers repeats this one.
+		framing.InDoubt = h.Proto == http10 || fields.repeated
 	case fields.lengths > 0:
 	case keepAlive(h):
 		// A backend that promises to stay connected cannot mean to end a body
@@ -83,9 +86,10 @@ func keepAlive(h *Head) bool { return h.Header.HasToken("Connection", "keep-aliv
 
 // framingFields is what Content-Length and Transfer-Encoding say.
 type framingFields struct {
-	chunked bool
-	lengths int // lines of Content-Length, which all give length
-	length  int64
+	chunked  bool
+	repeated bool // chunked is said more than once
+	lengths  int  // lines of Content-Length, which all give length
+	length   int64
 }
 
 func readFramingFields(list header.List) (framingFields, error) {
@@ -103,13 +107,10 @@ func readFramingFields(list header.List) (framingFields, error) {
 			f.lengths++
 			f.length = length
 		case header.EqualFold(field.Name, "Transfer-Encoding"):
-			if f.chunked {
-				return f, refuse(Malformed, "Multiple Transfer-Encoding: headers")
-			}
 			if !header.EqualFold(field.Value, "chunked") {
 				return f, refuse(Unsupported, "Transfer-Encoding: %s", clip(field.Value, maxExcerpt))
 			}
-			f.chunked = true
+			f.chunked, f.repeated = true, f.chunked
 		}
 	}
 	if f.chunked && f.lengths > 0 {
