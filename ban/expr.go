@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"cached/internal/header"
 	"cached/internal/regex"
@@ -213,7 +214,7 @@ func (e *Expr) Tags(headers []string) []string {
 		}
 		switch c.operator {
 		case equal:
-			if tags := strings.FieldsFunc(c.argument, func(r rune) bool { return r == ',' || isSpace(r) }); len(tags) > 0 {
+			if tags := strings.FieldsFunc(c.argument, func(r rune) bool { return r < utf8.RuneSelf && header.EndsTag(byte(r)) }); len(tags) > 0 {
 				return tags[:1]
 			}
 		case matches:

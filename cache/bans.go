@@ -34,19 +34,10 @@ func (c *Cache) addBan(kind string, n *Notice) *ban.Ban {
 	}
 	c.chargeBans()
 	// As in Varnish, req bans on an empty cache stay listed for a while.
-	if !e.TestsRequest() || c.hasObjects() {
+	if !e.TestsRequest() || c.objectCount() > 0 {
 		c.bans.Nudge()
 	}
 	return b
-}
-
-func (c *Cache) hasObjects() bool {
-	for i := range c.shards {
-		if c.shards[i].objects.Load() > 0 {
-			return true
-		}
-	}
-	return false
 }
 
 // Bans yields the ban list, newest first, and then wakes the lurker. It holds no

@@ -130,7 +130,21 @@ func (b *budget) remove(o *Object) {
 	o.standing, o.size = unqueued, 0
 }
 
+// evict first removes what o covers. That has had its hits and o perhaps none, so
+// the sieve would spare the old page and bring it back.
 func (c *Cache) evict(o *Object) {
+	if o.is(covers) {
+		config := c.config.Load()
+		for _, old := range c.variants(&o.key) {
+			if old != o && old.is(superseded) && old.selector().overlaps(o.selector(), config) {
+				c.evictAlone(old)
+			}
+		}
+	}
+	c.evictAlone(o)
+}
+
+func (c *Cache) evictAlone(o *Object) {
 	if c.kill(o) {
 		c.counts.evicted.Add(1)
 		c.report(Event{Kind: Evicted, XID: o.xid})

@@ -3,6 +3,7 @@ package cache
 import (
 	"io"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 )
@@ -123,4 +124,22 @@ func TestRestartWithOtherStores(t *testing.T) {
 			equal(t, "store", result.Object.Store().Name(), store)
 		}
 	})
+}
+
+func TestEvictionDoesNotUncoverAReplacedObject(t *testing.T) {
+	for name, kind := range map[string]Kind{"by an object": Cacheable, "by a marker": Uncacheable} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.store = r.AddStore("small", 1<<20)
+			r.put("/a")
+			r.expect(get("/a"), Hit)
+			q, response := get("/a"), r.response()
+			q.AlwaysMiss, response.Kind = true, kind
+			r.complete(r.lookup(q, Miss).Fill, response, "new")
+			for i := 0; r.Stats().Evicted == 0; i++ {
+				r.complete(r.lookup(get("/"+strconv.Itoa(i)), Miss).Fill, r.response(), strings.Repeat("x", 10_000))
+			}
+			r.expect(get("/a"), Miss)
+		})
+	}
 }

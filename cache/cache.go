@@ -147,6 +147,14 @@ func (c *Cache) reclaim(o *Object) {
 	c.bans.Release(o.mark.Swap(nil))
 }
 
+// variants returns the live objects of a key, newest first.
+func (c *Cache) variants(key *Key) []*Object {
+	s, hash := c.shardOf(key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.variants(key, hash)
+}
+
 // each calls visit for every live object, with no lock held, until it returns false.
 func (c *Cache) each(visit func(*Object) bool) {
 	var objects []*Object

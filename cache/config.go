@@ -28,7 +28,7 @@ type Config struct {
 	// IgnoreAcceptEncoding leaves Accept-Encoding out of Vary, for a proxy that
 	// converts between encodings itself.
 	IgnoreAcceptEncoding bool
-	// Refresh queues softly invalidated objects for [Cache.NextRefresh].
+	// Refresh queues softly invalidated objects for [Cache.NextReplay].
 	Refresh bool
 
 	// Events, if not nil, hears of what happens outside any lookup. It may be

@@ -10,8 +10,9 @@
 //   - Once an invalidation returns, no lookup that starts later gets an object
 //     that it matches, even one whose fetch was already under way. Lookups that
 //     were already waiting for that fetch still get its response.
-//   - A store never holds more than its limit, bookkeeping included. Bans are
-//     charged to the first store, and are never refused or lost for want of room.
+//   - A store never holds more than its limit, bookkeeping included, but for the
+//     window of a body that it does not keep, and for bans. Those are charged to
+//     the first store, and are never refused or lost for want of room.
 //   - A hit allocates nothing and takes no lock, unless its object has bans to
 //     be checked against or its part of the table is being resized.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim

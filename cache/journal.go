@@ -147,11 +147,7 @@ func (t *tiering) noteRemovalOfAny() {
 // bring back what it replaces.
 func (t *tiering) makeWay(o *Object) {
 	t.recordPurge(&Notice{Scope: ByKey, Key: o.key, Time: time.Now()})
-	s, hash := t.cache.shardOf(&o.key)
-	s.mu.Lock()
-	siblings := s.variants(&o.key, hash)
-	s.mu.Unlock()
-	t.supersede(o, siblings)
+	t.supersede(o, t.cache.variants(&o.key))
 }
 
 // supersede durably withdraws, and returns, the siblings that some request would

@@ -23,6 +23,9 @@ type Query struct {
 
 	// Log may be nil.
 	Log Logger
+	// Meanwhile, unless nil, is called before each wait for another request's fetch,
+	// and its result after it. It must not block.
+	Meanwhile func() (done func())
 }
 
 // Logger hears of what a lookup does on the side.
@@ -66,7 +69,7 @@ type Result struct {
 // sighting is what one pass over a key's objects saw.
 type sighting struct {
 	fresh, stale *Object
-	selector     selector // of the newest variant that did not match
+	selector     selector // of the newest variant, to predict what a fetch will vary on
 	mismatches   int
 }
 
@@ -126,10 +129,12 @@ func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config) (seen si
 		if o.key != q.Key || o.is(dead|unusable) || !c.admit(s, o, q, config) {
 			continue
 		}
-		if selector := o.selector(); !selector.accepts(q, config) {
-			if seen.mismatches++; seen.selector == "" {
-				seen.selector = selector
-			}
+		selector := o.selector()
+		if seen.selector == "" {
+			seen.selector = selector
+		}
+		if !selector.accepts(q, config) {
+			seen.mismatches++
 			continue
 		}
 		if q.expiry(o) > now && !o.is(softened) {

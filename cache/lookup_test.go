@@ -296,3 +296,17 @@ func BenchmarkHit(b *testing.B) {
 		}
 	})
 }
+
+func TestBackgroundFetchHoldsUpNoOtherVariant(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		q, response := get("/a", "Language", "en"), r.response()
+		response.Vary, response.Request = "Language", q.Request
+		r.complete(r.lookup(q, Miss).Fill, response, "en")
+		pass(90 * time.Minute)
+		stale := r.lookup(get("/a", "Language", "en"), Grace)
+		defer stale.Fill.Close()
+		defer stale.Body.Close()
+		r.expect(get("/a", "Language", "de"), Miss)
+		equal(t, "waits", r.Stats().BusySleeps, 0)
+	})
+}

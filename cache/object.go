@@ -42,7 +42,8 @@ const (
 	// is good only for requests that have the same.
 	reliedOnURL
 	reliedOnHost
-	superseded // a newer response covers it, so it must stay out of the tier
+	superseded // a newer response covers it, so it must stay out of the tier, and not outlast that one
+	covers     // it superseded others, which its eviction must not uncover
 	wanted     // a fetch may revalidate it, and would then copy its body
 
 	// The rest are set at birth.

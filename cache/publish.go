@@ -52,8 +52,8 @@ func (f *Fill) publish(o *Object) {
 		c.chargeMarker(o)
 	}
 	t := c.tiering.Load()
-	displaces := t != nil && f.displaces(o)
-	if displaces {
+	displaces := f.displaces(o)
+	if displaces && t != nil {
 		t.makeWay(o)
 	}
 	c.tags.add(o)
@@ -70,11 +70,14 @@ func (f *Fill) publish(o *Object) {
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
-	if displaces {
+	if displaces && t != nil {
 		// Other fetches may have ended since makeWay.
 		if covered := t.supersede(o, siblings); o.servable() {
 			f.covered = covered
 		}
+	}
+	if displaces {
+		o.cover(siblings, config)
 	}
 
 	for _, w := range waiters {
@@ -95,6 +98,17 @@ func (f *Fill) publish(o *Object) {
 // error page does not: they are needed most while the origin is down.
 func (f *Fill) displaces(o *Object) bool {
 	return f.replaces != nil || f.stale == nil && !o.is(unusable)
+}
+
+// cover notes which siblings some request would get o instead of. They stay, and
+// as in Varnish are served again if o expires first.
+func (o *Object) cover(siblings []*Object, config *Config) {
+	for _, old := range siblings {
+		if old.selector().overlaps(o.selector(), config) {
+			old.set(superseded)
+			o.set(covers)
+		}
+	}
 }
 
 // applyPurges brings the purges issued during the fetch to bear on o. It needs

@@ -8,7 +8,7 @@ import (
 	"cached/internal/header"
 )
 
-// maxRefresh is how many objects can await [Cache.NextRefresh]. Past that, the
+// maxRefresh is how many objects can await [Cache.NextReplay]. Past that, the
 // less popular half is left for visitors to refresh.
 const maxRefresh = 1 << 17
 
@@ -75,33 +75,49 @@ func (q *refreshQueue) clear() {
 	q.entries, q.sorted = nil, 0
 }
 
-// NextRefresh takes the most popular of the softly invalidated objects that are
-// still stale, and returns a request for it: the URL, and the names and values
-// of Host and of the headers that it varies on. Objects fetched with Cookie or
+// Replay is a request that fetches an object again.
+type Replay struct {
+	URL string
+	// Fields has the names and values of Host and of the headers that the object
+	// varies on.
+	Fields [][2]string
+	// Key and Flags are the object's.
+	Key   Key
+	Flags uint8
+}
+
+// NextReplay takes the most popular of the softly invalidated objects that are
+// still stale, and returns a request for it. Objects fetched with Cookie or
 // Authorization are never returned. It needs [Config].Refresh.
-func (c *Cache) NextRefresh() (url string, fields [][2]string, ok bool) {
+func (c *Cache) NextReplay() (Replay, bool) {
 	for {
 		e, ok := c.refresh.pop()
 		if !ok {
-			return "", nil, false
+			return Replay{}, false
 		}
-		s, hash := c.shardOf(&e.key)
-		s.mu.Lock()
-		variants := s.variants(&e.key, hash)
-		s.mu.Unlock()
-		i := slices.IndexFunc(variants, func(o *Object) bool { return o.id == e.id && o.kind == Cacheable })
-		if i < 0 {
-			continue
-		}
-		o := variants[i]
-		if o.is(hasHost) {
-			fields = append(fields, [2]string{"Host", o.Host()})
-		}
-		for name, value := range o.Varies() {
-			if !header.EqualFold(name, "Host") {
-				fields = append(fields, [2]string{name, value})
+		for _, o := range c.variants(&e.key) {
+			if o.id == e.id && o.kind == Cacheable {
+				return o.replay(), true
 			}
 		}
-		return o.URL(), fields, true
 	}
+}
+
+// NextRefresh is [Cache.NextReplay] with only the URL and the fields.
+func (c *Cache) NextRefresh() (url string, fields [][2]string, ok bool) {
+	replay, ok := c.NextReplay()
+	return replay.URL, replay.Fields, ok
+}
+
+func (o *Object) replay() Replay {
+	r := Replay{URL: o.URL(), Key: o.key, Flags: o.flags}
+	if o.is(hasHost) {
+		r.Fields = append(r.Fields, [2]string{"Host", o.Host()})
+	}
+	for name, value := range o.Varies() {
+		if !header.EqualFold(name, "Host") {
+			r.Fields = append(r.Fields, [2]string{name, value})
+		}
+	}
+	return r
 }

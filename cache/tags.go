@@ -65,7 +65,7 @@ func splitTags(s string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		start := 0
 		for i := 0; i <= len(s); i++ {
-			if i < len(s) && !endsTag(s[i]) {
+			if i < len(s) && !header.EndsTag(s[i]) {
 				continue
 			}
 			if i > start && !yield(s[start:i]) {
@@ -75,8 +75,6 @@ func splitTags(s string) iter.Seq[string] {
 		}
 	}
 }
-
-func endsTag(c byte) bool { return c == ',' || c == ' ' || '\t' <= c && c <= '\r' }
 
 func (o *Object) tags(headers []string) iter.Seq[string] {
 	return func(yield func(string) bool) {

@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/header"
 	"cached/internal/stats"
 	"cached/internal/wake"
 )
@@ -44,7 +43,7 @@ func (c *child) refresh(ctx context.Context) {
 			continue
 		case <-due:
 		}
-		url, fields, ok := c.cache.NextRefresh()
+		replay, ok := c.cache.NextReplay()
 		if !ok {
 			wake.Sleep(ctx, refreshPoll)
 			continue
@@ -56,17 +55,9 @@ func (c *child) refresh(ctx context.Context) {
 			underWay.Go(func() {
 				defer func() { <-slots }()
 				defer c.daemon.contain("a refresh", new(error))
-				c.replay(ctx, url, fields)
+				c.daemon.stats.Shard().Inc(stats.NRefreshes)
+				c.proxy.Refresh(ctx, replay)
 			})
 		}
 	}
-}
-
-func (c *child) replay(ctx context.Context, url string, fields [][2]string) {
-	list := make(header.List, len(fields))
-	for i, field := range fields {
-		list[i] = header.Field{Name: field[0], Value: field[1]}
-	}
-	c.daemon.stats.Shard().Inc(stats.NRefreshes)
-	c.proxy.Refresh(ctx, url, list)
 }

@@ -108,3 +108,7 @@ func (l List) Directive(name, key string) (argument string, ok bool) {
 	}
 	return "", false
 }
+
+// EndsTag reports whether c separates the tags in a header such as xkey. Bans and
+// the tag index must agree on that, or a ban would drain without all its matches.
+func EndsTag(c byte) bool { return c == ',' || c == ' ' || '\t' <= c && c <= '\r' }

@@ -135,9 +135,9 @@ func (e *esiInclude) Write(p []byte) (int, error) { return e.page.Write(p) }
 
 func (e *esiInclude) flush() error { return e.page.sink.flush() }
 
-// flushMeanwhile sends the page so far during the fetch of a fragment. To send it
-// first would let one slow client hold up all who wait for that fetch. Nothing
-// may be added to the page until wait has returned.
+// flushMeanwhile sends the page so far during the fetch of a fragment, its own or
+// another request's. To send it first would let one slow client hold up all who
+// wait for that fetch. Nothing may be added to the page until wait has returned.
 func (e *esiInclude) flushMeanwhile() (wait func()) {
 	var flushing sync.WaitGroup
 	flushing.Go(func() {

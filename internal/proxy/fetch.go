@@ -45,6 +45,8 @@ type fetchProgress struct {
 	visible bool
 	// forInclude says that the object is a fragment of an ESI page.
 	forInclude bool
+	// forRefresh says that the request is the proxy's own.
+	forRefresh bool
 
 	// cachedBody is the request body, if VCL had it cached.
 	cachedBody *cache.Object
@@ -96,7 +98,7 @@ func (r *request) newFetch(mode fetchMode) *fetch {
 	f := p.fetches.Get().(*fetch)
 	f.begin(p, r.stats, r.ctx.Session, time.Now())
 	f.ctx.Host, f.ctx.Fetch, f.ctx.Policy = f, &f.Fetch, r.ctx.Policy.Retain()
-	f.client, f.forInclude = r, r.parent != nil
+	f.client, f.forInclude, f.forRefresh = r, r.parent != nil, r.refreshes != nil
 	f.cachedBody = r.body.cached
 
 	f.XID, f.Time, f.Hash, f.Backend = f.nextXID(), f.start, r.Hash, r.Backend
@@ -199,7 +201,7 @@ func (f *fetch) run(state fetchState) {
 func (f *fetch) holdsClient() bool {
 	if f.Background {
 		// The proxy's own requests wait, which is what limits their number.
-		return f.client.session.raw == nil || f.client.body.state == bodyWaiting && !f.DropBody
+		return f.forRefresh || f.client.body.state == bodyWaiting && !f.DropBody
 	}
 	return !f.visible
 }

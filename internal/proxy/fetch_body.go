@@ -97,6 +97,9 @@ func (f *fetch) beginObject(length int64) error {
 	if store == nil {
 		return errors.New("beresp.storage is not set")
 	}
+	if header.EqualFold(f.original.Header.Value(forwardedProto), "https") {
+		f.flags |= flagSecure
+	}
 	f.log.Record(txlog.Storage).Word("malloc").Word(store.Name()).End()
 
 	beresp := &f.Beresp

@@ -71,6 +71,11 @@ func stateExchange(f *fetch) fetchState {
 		}
 		f.mergeStale()
 	}
+	if f.redirectsRefresh() {
+		f.log.Text(txlog.Notice, "refresh: the backend redirects, so the object waits for a visitor")
+		f.disconnect(closeResponse)
+		return nil
+	}
 	f.Beresp.Collect(&f.arena, "Cache-Control", ", ")
 	f.Beresp.Collect(&f.arena, "Vary", ", ")
 	f.setLifetime()

@@ -10,7 +10,7 @@ import (
 // The flags and the trailer go to the disk store as they are, so their encodings
 // are part of its format. A release must go on reading those of version 1.
 
-// objectFlags is what the proxy remembers of a stored body.
+// objectFlags is what the proxy remembers of a stored response.
 type objectFlags uint8
 
 const (
@@ -18,6 +18,8 @@ const (
 	flagGzip objectFlags = 1 << iota
 	// flagRecoded marks a body whose encoding is not the one the origin sent.
 	flagRecoded
+	// flagSecure marks the answer to a request that came by HTTPS, for its refresh.
+	flagSecure
 )
 
 // trailer is what is known of a body only at its end. It is stored as the

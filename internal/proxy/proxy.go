@@ -12,7 +12,8 @@
 //
 // A panic costs one connection, one HTTP/2 stream or one fetch.
 //
-// The only lock, Proxy.mu, guards the set of open connections. No request takes it.
+// Proxy.mu guards the set of open connections, and no request takes it. The streams of
+// one HTTP/2 connection share a lock of their own.
 package proxy
 
 import (

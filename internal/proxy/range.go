@@ -46,9 +46,9 @@ func (r *request) rangeStillValid() bool {
 	if strings.HasPrefix(validator, `"`) || strings.HasPrefix(validator, "W/") {
 		return etagsMatch(validator, r.Resp.Header.Value("ETag"), true)
 	}
-	since, sinceOK := http1.ParseDate(validator)
-	modified, modifiedOK := http1.ParseDate(r.Resp.Header.Value("Last-Modified"))
-	date, dateOK := http1.ParseDate(r.Resp.Header.Value("Date"))
+	since, sinceOK := parseDate(validator, r.ctx.Params)
+	modified, modifiedOK := parseDate(r.Resp.Header.Value("Last-Modified"), r.ctx.Params)
+	date, dateOK := parseDate(r.Resp.Header.Value("Date"), r.ctx.Params)
 	// A date from the future says nothing about when the body last changed.
 	return sinceOK && modifiedOK && dateOK && modified.Equal(since) && modified.Sub(date) <= r.ctx.Params.ClockSkew
 }

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"time"
 
-	"cached/internal/header"
+	"cached/cache"
 	"cached/internal/listen"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -14,7 +14,7 @@ import (
 
 // Refresh sends a request through VCL as a client on loopback would, and drops
 // the response. A stale object that it meets is fetched again before it returns.
-func (p *Proxy) Refresh(ctx context.Context, url string, fields header.List) {
+func (p *Proxy) Refresh(ctx context.Context, replay cache.Replay) {
 	s := &session{proxy: p}
 	if ctx.Err() != nil || !p.admit(s) {
 		return
@@ -35,10 +35,27 @@ func (p *Proxy) Refresh(ctx context.Context, url string, fields header.List) {
 	defer r.release()
 	r.transport, r.Transport, r.Timeouts = discard{}, "HTTP/1", new(txn.SessionTimeouts)
 	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
-	r.Method, r.URL, r.Proto = http.MethodHead, url, "HTTP/1.1"
-	r.Header = append(r.Header, fields...)
+	r.Method, r.URL, r.Proto = http.MethodHead, replay.URL, "HTTP/1.1"
+	for _, field := range replay.Fields {
+		r.Header.Add(field[0], field[1])
+	}
+	if objectFlags(replay.Flags)&flagSecure != 0 && !r.Header.Has(forwardedProto) {
+		r.Header.Add(forwardedProto, "https")
+	}
+	r.refreshes = &replay.Key
 	r.announce(r.start)
 	r.run()
+}
+
+// missesItsObject reports whether a refresh has come to another key than the one
+// it is for. It lacks most of a visitor's headers, and its URL has been through
+// vcl_recv once before.
+func (r *request) missesItsObject() bool { return r.refreshes != nil && *r.refreshes != r.Hash }
+
+// redirectsRefresh reports whether a refresh got a redirect for what was none. That
+// may be for want of a header, and would then send every visitor in a circle.
+func (f *fetch) redirectsRefresh() bool {
+	return f.forRefresh && f.Beresp.Status%1000/100 == 3 && (f.stale == nil || f.stale.Status() != f.Beresp.Status)
 }
 
 // discard is the transport of a request that nobody waits for.

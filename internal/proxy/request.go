@@ -35,6 +35,8 @@ type requestProgress struct {
 
 	// parent is the request whose page includes this one.
 	parent *request
+	// refreshes is the key that one of the proxy's own requests is for, else nil.
+	refreshes *cache.Key
 	// entryPolicy is the active VCL once return(vcl()) has switched away from it.
 	entryPolicy txn.Policy
 

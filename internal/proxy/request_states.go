@@ -119,6 +119,8 @@ func stateRecv(r *request) requestState {
 	}
 }
 
+const forwardedProto = "X-Forwarded-Proto"
+
 // prepareRecv sets what vcl_recv starts from.
 func (r *request) prepareRecv() {
 	r.isHit, r.IsHitMiss, r.IsHitPass = false, false, false
@@ -133,7 +135,7 @@ func (r *request) prepareRecv() {
 	}
 	r.SetHeader("X-Forwarded-For", forwarded)
 	if r.session.TLS != nil {
-		r.SetHeader("X-Forwarded-Proto", "https")
+		r.SetHeader(forwardedProto, "https")
 	}
 	r.Collect(&r.arena, "Cache-Control", ", ")
 	r.Settings = txn.Settings{Backend: r.ctx.Policy.DefaultBackend(), TTL: -1, Grace: -1}
@@ -167,6 +169,10 @@ func (r *request) pipeOrPass() requestState {
 }
 
 func stateLookup(r *request) requestState {
+	if r.missesItsObject() {
+		r.log.Text(txlog.Notice, "refresh: VCL gives another key, so the object waits for a visitor")
+		return nil
+	}
 	hashedURL, hashedHost := r.HashedParts()
 	// A bypass still goes through vcl_miss, where VCL may purge.
 	bypass := r.proxy.config.Bypass
@@ -176,6 +182,9 @@ func stateLookup(r *request) requestState {
 		MaxTTL: txn.Duration(r.TTL), MaxGrace: txn.Duration(r.Grace),
 		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Log: r,
+	}
+	if include, ok := r.transport.(*esiInclude); ok {
+		r.query.Meanwhile = include.flushMeanwhile
 	}
 	found, err := r.Cache().Lookup(r.proxy.alive, &r.query)
 	if err != nil {
