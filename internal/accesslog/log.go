@@ -14,12 +14,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
+	"cached/internal/fspath"
 	"cached/internal/wake"
 )
 
@@ -66,7 +66,7 @@ func Open(path string, format Format) (*Log, error) {
 	if path != Stdout {
 		var err error
 		// Reopen must find the same path after a change of directory.
-		if path, err = filepath.Abs(path); err != nil {
+		if path, err = fspath.Abs(path); err != nil {
 			return nil, fmt.Errorf("access log: %w", err)
 		}
 		if file, err = openFile(path); err != nil {

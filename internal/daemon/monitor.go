@@ -7,7 +7,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"sync/atomic"
+	"slices"
+	"sync"
 	"time"
 
 	"cached/internal/metrics"
@@ -63,15 +64,25 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 	})
 }
 
-// limitConns closes the connections past a limit, which would take descriptors
-// from the cache. One that waited in the backlog would hang a health check.
-func limitConns(limit int32) func(net.Conn, http.ConnState) {
-	var open atomic.Int32
+// limitConns keeps the port from taking the cache's descriptors. Past the limit it
+// closes the connection that has been quiet longest, so a health check always gets in.
+func limitConns(limit int) func(net.Conn, http.ConnState) {
+	var mu sync.Mutex
+	var open []net.Conn // by their latest change of state
 	return func(conn net.Conn, state http.ConnState) {
-		if state == http.StateClosed {
-			open.Add(-1)
-		} else if state == http.StateNew && open.Add(1) > limit {
-			_ = conn.Close() // The server finds it closed, and reports that state.
+		mu.Lock()
+		defer mu.Unlock()
+		if i := slices.Index(open, conn); i >= 0 {
+			open = slices.Delete(open, i, i+1)
+		} else if state != http.StateNew {
+			return // closed here already
+		}
+		if state != http.StateClosed {
+			open = append(open, conn)
+		}
+		if len(open) > limit {
+			_ = open[0].Close() // The server finds it closed.
+			open = slices.Delete(open, 0, 1)
 		}
 	}
 }

@@ -23,13 +23,13 @@ func TestMetricsPortLimitsItsConnections(t *testing.T) {
 		}
 		conns = append(conns, conn)
 	}
-	if _, err := conns[maxScrapeConns].Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-		t.Errorf("past the limit: %v, want the connection closed", err)
+	if _, err := conns[0].Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		t.Errorf("the oldest connection: %v, want it closed", err)
 	}
-	last := conns[maxScrapeConns-1]
-	_, err := io.WriteString(last, "GET /healthz HTTP/1.0\r\n\r\n")
-	if reply, _ := io.ReadAll(last); !strings.HasPrefix(string(reply), "HTTP/1.0 200") {
-		t.Errorf("at the limit: %q, %v", reply, err)
+	for _, i := range []int{1, maxScrapeConns} {
+		_, err := io.WriteString(conns[i], "GET /healthz HTTP/1.0\r\n\r\n")
+		if reply, _ := io.ReadAll(conns[i]); !strings.HasPrefix(string(reply), "HTTP/1.0 200") {
+			t.Errorf("connection %d: %q, %v", i, reply, err)
+		}
 	}
-	s.awaitRoute("/healthz", "200") // That made room.
 }

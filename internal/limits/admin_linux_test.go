@@ -43,6 +43,8 @@ var adminProbes = map[string]probe{
 	"Time to read an admin reply":     exported(cli.WriteTimeout),
 	"Scrapes of the metrics at once":  declared("internal/metrics/handler.go", "maxScrapes"),
 	"Connections to the metrics port": declared("internal/daemon/monitor.go", "maxScrapeConns"),
+
+	"Backends and other groups of counters that varnishstat sees": declared("internal/shm/counters.go", "maxMirrors"),
 }
 
 var banProbes = map[string]probe{

@@ -43,11 +43,18 @@ func valuesOf(data []byte) []atomic.Uint64 {
 	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&body[0])), len(body)/valueSize)
 }
 
+// maxMirrors keeps well below the 65,530 mappings that Linux allows a process.
+// At that limit the Go runtime cannot grow its heap, and ends.
+const maxMirrors = 16_384
+
+var errTooManyMirrors = fmt.Errorf("varnishstat is shown only %d backends and other groups of counters; discard old VCLs", maxMirrors)
+
 // A counterArea is an area that mirrors some kinds of the registry's counters.
 type counterArea struct {
 	*area
 	docIDs  map[stats.Kind]uint64
 	mirrors map[uint64]*mirror // by the section's ID
+	limit   int                // of mirrors
 }
 
 // A mirror is the segment for one section of the registry.
@@ -59,7 +66,7 @@ type mirror struct {
 // newCounterArea adds the description of each kind, which readers must meet
 // before any of its counters.
 func newCounterArea(a *area, kinds []stats.Kind) (*counterArea, error) {
-	c := &counterArea{a, make(map[stats.Kind]uint64), make(map[uint64]*mirror)}
+	c := &counterArea{a, make(map[stats.Kind]uint64), make(map[uint64]*mirror), maxMirrors}
 	for _, kind := range kinds {
 		doc, err := describe(kind)
 		if err != nil {
@@ -106,6 +113,9 @@ func (c *counterArea) update(s stats.Section) error {
 	}
 	m := c.mirrors[s.ID]
 	if m == nil {
+		if len(c.mirrors) >= c.limit {
+			return errTooManyMirrors
+		}
 		segment, err := c.add("Stat", s.Name(), statHeadSize+valueSize*len(s.Values), func(data []byte) {
 			formatStat(data, docID)
 		})

@@ -124,6 +124,30 @@ func TestComingAndGoingLeavesNothingBehind(t *testing.T) {
 	}
 }
 
+func TestCountersPastTheLimitWaitForRoom(t *testing.T) {
+	d, registry := startDir(t)
+	d.Publish()
+	d.mu.Lock()
+	d.child.limit = len(d.child.mirrors) + 1
+	d.mu.Unlock()
+	shown := func(name string) bool {
+		d.Publish()
+		d.Publish() // Room is made at the end of a round.
+		index, err := os.ReadFile(filepath.Join(d.Path(), childName, indexName))
+		must(t, err)
+		return strings.Contains(string(index), name)
+	}
+	first := registry.AddGroup(stats.VBE, "boot.first")
+	d.Publish()
+	registry.AddGroup(stats.VBE, "boot.second")
+	if !shown("boot.first") || shown("boot.second") {
+		t.Error("the limit does not fall between the two backends")
+	}
+	if first.Remove(); !shown("boot.second") {
+		t.Error("the second backend did not take the room of the first")
+	}
+}
+
 func TestSecondDaemonIsRefused(t *testing.T) {
 	d, _ := startDir(t)
 	_, err := Open(Config{Name: d.Path(), Stats: stats.NewRegistry()})

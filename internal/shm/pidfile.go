@@ -6,10 +6,11 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
+
+	"cached/internal/fspath"
 
 	"golang.org/x/sys/unix"
 )
@@ -42,7 +43,7 @@ func LockPIDFile(path string) (*PIDFile, error) {
 }
 
 func lockPIDFile(path string) (*PIDFile, error) {
-	path, err := filepath.Abs(path)
+	path, err := fspath.Abs(path)
 	if err != nil {
 		return nil, err
 	}

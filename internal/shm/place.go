@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"syscall"
 
+	"cached/internal/fspath"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -38,7 +40,8 @@ func systemPlaces() places {
 // returns the path that it tried.
 func (p places) create(name string) (string, error) {
 	if filepath.IsAbs(name) {
-		return filepath.Clean(name), makeWorkDir(name)
+		path, _ := fspath.Abs(name) // Only a relative name can fail.
+		return path, makeWorkDir(path)
 	}
 	name = cmp.Or(name, defaultName)
 	path := filepath.Join(p.system, name)
@@ -60,7 +63,8 @@ func (p places) create(name string) (string, error) {
 // candidates lists where a daemon started with this -n may be, likeliest first.
 func (p places) candidates(name string) []string {
 	if filepath.IsAbs(name) {
-		return []string{name}
+		path, _ := fspath.Abs(name)
+		return []string{path}
 	}
 	name = cmp.Or(name, defaultName)
 	system, private := filepath.Join(p.system, name), filepath.Join(p.private, name)
