@@ -80,7 +80,9 @@ type Config struct {
 	// LedgerLost says that the ledger's earlier contents were dropped. They may
 	// have held unsent invalidations, so every node is told to ban everything.
 	LedgerLost bool
-	Logger     *slog.Logger
+	// LedgerFailed, unless nil, reports that the ledger has stopped keeping changes.
+	LedgerFailed func() bool
+	Logger       *slog.Logger
 	// OnPanic hears of a panic over a message, which then counts as unreadable.
 	OnPanic panics.Reporter
 
@@ -89,12 +91,9 @@ type Config struct {
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
-// Check returns the error that [Start] would, without using Apply or Ledger. No
-// error quotes a secret.
-func (c Config) Check() error { return c.Load() }
-
-// Load is Check, but also keeps the files' contents in c and its later copies, for
-// a process that is about to lose the right to read them.
+// Load returns the error that [Start] would, which quotes no secret. It keeps the
+// files' contents in c and its later copies, for a process that is about to lose
+// the right to read them.
 func (c *Config) Load() (err error) {
 	switch {
 	case len(c.URLs) == 0:

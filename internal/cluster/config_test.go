@@ -74,7 +74,7 @@ func TestBadSettings(t *testing.T) {
 	} {
 		config := Config{URLs: []string{"127.0.0.1"}, Node: "a"}
 		c.change(&config)
-		if err := config.Check(); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), secret) {
+		if err := config.Load(); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), secret) {
 			t.Errorf("got %v, want an error with %q and no secret", err, c.want)
 		}
 	}

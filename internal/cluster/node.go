@@ -179,9 +179,14 @@ func (n *Node) Close(ctx context.Context) error {
 	<-n.done
 
 	unsent := n.Stats().Outbox
-	if _, forgets := n.config.Ledger.(noLedger); forgets && unsent > 0 {
+	switch _, forgets := n.config.Ledger.(noLedger); {
+	case unsent == 0:
+	case forgets:
 		return fmt.Errorf("%d invalidations may not have reached the other nodes, and there is no disk tier to keep them", unsent)
-	} else if unsent > 0 {
+	case n.config.LedgerFailed != nil && n.config.LedgerFailed():
+		return fmt.Errorf("%d invalidations may not have reached the other nodes, and the disk tier has failed; "+
+			"if you empty its directory, ban everything afterwards", unsent)
+	default:
 		n.log.Warn("cluster: invalidations wait on disk for the next start", "count", unsent)
 	}
 	return nil

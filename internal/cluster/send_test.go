@@ -215,4 +215,10 @@ func TestClose(t *testing.T) {
 	if err := c.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "1 invalidations may not have reached") {
 		t.Errorf("Close returned %v", err)
 	}
+	d := nats.join("d", brisk, func(c *Config) { c.LedgerFailed = func() bool { return true } })
+	d.setLinks(stalled)
+	d.ban("/lost")
+	if err := d.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "the disk tier has failed") {
+		t.Errorf("with a failed ledger, Close returned %v", err)
+	}
 }

@@ -38,6 +38,9 @@ type child struct {
 	// inUse is read-locked by each admin invalidation, and locked for good before
 	// the cache closes: one that came later would not reach the tier.
 	inUse sync.RWMutex
+	// counting ends at a stop's deadline, and with it the wait of commands such as ban.now.
+	counting  context.Context
+	cutCounts context.CancelFunc
 
 	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
 	paramsChanged chan struct{} // wakes the refresher
@@ -56,6 +59,7 @@ func (d *Daemon) newChild() (*child, error) {
 		daemon: d, started: time.Now(), tier: tier, restored: make(chan struct{}),
 		paramsChanged: make(chan struct{}, 1), emptied: make(chan struct{}, 1),
 	}
+	c.counting, c.cutCounts = context.WithCancel(context.Background())
 	c.cache = cache.New(c.cacheConfig())
 	stores := c.addStores()
 	last := len(stores) - 1

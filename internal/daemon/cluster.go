@@ -99,6 +99,9 @@ func (c *child) startNode() (err error) {
 	config.Empty = func() bool { return bareDisk && c.cache.Stats().Fetches == 0 && c.cache.Stats().Objects == 0 }
 	if c.tier != nil {
 		config.Ledger, config.LedgerLost = nodeLedger{c.tier}, c.tier.LedgerLost()
+		config.LedgerFailed = func() bool { return c.tier.Stats().Distrusted }
+		// A long outage must end in a ban of everything, not in a store that is outgrown.
+		config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, d.disk.Size/8))
 	}
 	if c.node, err = cluster.Start(config); err != nil {
 		return fmt.Errorf("--cluster: %w", err)

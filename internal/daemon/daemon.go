@@ -13,7 +13,7 @@
 // serve, and Close ends every goroutine that they started.
 //
 // Lock order: Daemon.lifecycle, then child.inUse, then the VCL registry's or the
-// parameter table's lock, then those of the cache and the counters.
+// parameter table's lock, then child.configuring, then those of the cache and the counters.
 package daemon
 
 import (
@@ -130,7 +130,8 @@ type Daemon struct {
 
 	lifecycle sync.Mutex // held while the child starts or stops
 	child     atomic.Pointer[child]
-	standby   *child // the next one to start, if it has been needed already
+	draining  atomic.Pointer[child] // the one that is being stopped
+	standby   *child                // the next one to start, if it has been needed already
 	closed    atomic.Bool
 }
 

@@ -47,11 +47,8 @@ func (d *Daemon) openDisk(context.Context) error {
 // claim locks the directory, unless it is the one that is locked already. An
 // operator may remove or replace it while the cache is stopped.
 func (k *disk) claim() error {
-	if k.lock != nil {
-		held, heldErr := k.lock.Stat()
-		if named, err := os.Stat(k.Dir); err == nil && heldErr == nil && os.SameFile(held, named) {
-			return nil
-		}
+	if k.lock != nil && k.inPlace() {
+		return nil
 	}
 	if err := k.jail.makeDirectory(k.Dir); err != nil {
 		return err
@@ -71,9 +68,27 @@ func (k *disk) claim() error {
 	return nil
 }
 
+// inPlace reports whether the locked directory still goes by its name.
+func (k *disk) inPlace() bool {
+	held, heldErr := k.lock.Stat()
+	named, err := os.Stat(k.Dir)
+	return err == nil && heldErr == nil && os.SameFile(held, named)
+}
+
+// abandoned reports whether an operator has removed, moved or emptied the directory
+// of an open store, which may be nil. Its objects must then not come back.
+func (k *disk) abandoned(s *store.Store) bool { return s != nil && (!k.inPlace() || s.Emptied()) }
+
 // open makes sure that there is a store for the next child, if there is a disk.
 func (k *disk) open() (err error) {
-	if k == nil || k.next != nil {
+	if k == nil {
+		return nil
+	}
+	if k.abandoned(k.next) {
+		_ = k.next.Close() // Its files are gone, so nothing is lost with it.
+		k.next = nil
+	}
+	if k.next != nil {
 		return nil
 	}
 	if err := k.claim(); err != nil {

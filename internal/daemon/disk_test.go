@@ -334,26 +334,3 @@ func TestBansDuringStopsAndStartsAreKept(t *testing.T) {
 	s.ask("stats n_object", `200 \S+ +1 `)
 	s.expect("/0", "200 1")
 }
-
-func TestDirectoryMayBeRemovedWhileStopped(t *testing.T) {
-	t.Parallel()
-	dir := filepath.Join(t.TempDir(), "store")
-	s := newSite(t, diskConfig(t, dir))
-	s.expect("/a", "200 1")
-	s.ask("stop", "200 $")
-	if err := os.RemoveAll(dir); err != nil {
-		t.Fatal(err)
-	}
-	s.ask("start", "200 $")
-	s.expect("/a", "200 2")
-	s.ask("stop", "200 $")
-	if _, err := Open(t.Context(), diskConfig(t, dir)); err == nil || !strings.Contains(err.Error(), "in use by another daemon") {
-		t.Errorf("a second daemon on the new directory: %v", err)
-	}
-
-	if err := os.WriteFile(filepath.Join(dir, "format"), []byte("cached store 99\n"), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	s.ask("start", "300 Child failed to start: .*version 99")
-	s.ask("ban.url /", "300 The invalidation was not applied: .*version 99")
-}

@@ -16,6 +16,9 @@ func (d *Daemon) invalidating(run func(*child, context.Context, *cli.Call) error
 			return err
 		}
 		defer c.inUse.RUnlock()
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(c.counting, cancel)()
 		err = run(c, ctx, call)
 		if syncErr := c.cache.Sync(); syncErr != nil && err == nil {
 			return cannot("The invalidation applies, but may not outlast a restart: %v", syncErr)
@@ -25,10 +28,13 @@ func (d *Daemon) invalidating(run func(*child, context.Context, *cli.Call) error
 }
 
 // holdChild returns a child whose cache stays open until inUse is unlocked. The
-// objects of a disk tier outlast a stop, so with one, a stopped daemon answers
-// with the child that it will start next.
+// objects of a disk tier outlast a stop, so with one, a stopping daemon answers
+// with the child that it drains, and a stopped one with the next that it will start.
 func (d *Daemon) holdChild() (*child, error) {
 	if c := d.child.Load(); c != nil && c.inUse.TryRLock() {
+		return c, nil
+	}
+	if c := d.draining.Load(); c != nil && d.disk != nil && c.inUse.TryRLock() {
 		return c, nil
 	}
 	if d.disk == nil || d.closed.Load() {

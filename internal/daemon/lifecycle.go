@@ -53,15 +53,19 @@ func (d *Daemon) start() error {
 func (d *Daemon) stop(timeout time.Duration) error {
 	d.lifecycle.Lock()
 	defer d.lifecycle.Unlock()
-	c := d.child.Swap(nil)
+	c := d.child.Load()
 	if c == nil {
 		return cannot("Child in state stopped")
 	}
+	d.draining.Store(c)
+	defer d.draining.Store(nil)
+	d.child.Store(nil)
 	d.logger.Info("stopping", "deadline", timeout)
 	d.pauseListeners()
 	c.cancel()
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
+	context.AfterFunc(ctx, c.cutCounts)
 	if c.proxy.Shutdown(ctx) != nil {
 		d.logger.Warn("cut off the requests that were still running", "after", timeout)
 	}
@@ -83,6 +87,10 @@ func (d *Daemon) pauseListeners() {
 
 // prepare makes sure that there is a standby. The caller holds lifecycle.
 func (d *Daemon) prepare() (err error) {
+	if d.standby != nil && d.disk.abandoned(d.standby.tier) {
+		d.standby.release(0)
+		d.standby = nil
+	}
 	if d.standby == nil {
 		d.standby, err = d.newChild()
 	}

@@ -170,3 +170,59 @@ func TestPanicInABackgroundTaskIsContained(t *testing.T) {
 	s.await("panic.show", "200 .*panic in a task: a bug")
 	s.expect("/a", "200 1")
 }
+
+func TestStopCutsCountsShort(t *testing.T) {
+	t.Parallel()
+	// Each object takes the pattern to its time limit of 250 ms.
+	const pages, expression = 400, `obj.http.Slow ~ ^(a+)+\1$`
+	for name, count := range map[string]func(*site) string{
+		"command": func(s *site) string {
+			return s.admin.Run(s.t.Context(), "test", append([]string{"ban.now"}, strings.Fields(expression)...)...).Body
+		},
+		"VCL": func(s *site) string { return get(s.listeners[0].Addr().String(), "/ban") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t, testConfig(t))
+			s.ask("vcl.inline v "+proto.Quote(backendVCL(s.config.Backend).Text+`
+				import invalidate;
+				sub vcl_recv { if (req.url == "/ban") { return (synth(200, invalidate.ban_now("`+expression+`"))); } }
+				sub vcl_backend_response { set beresp.http.Slow = "`+strings.Repeat("a", 60)+`!"; }`), "200 ")
+			s.ask("vcl.use v", "200 ")
+			s.ask("param.set ban_lurker_sleep 0", "200 ")
+			for i := range pages {
+				s.expect(fmt.Sprint("/", i), "200 ")
+				<-s.fetched
+			}
+			c, answer := s.child.Load(), make(chan string)
+			go func() { answer <- count(s) }()
+			s.await("stats bans_added", `200 \S+ +2 `)
+			s.ask("stop", "200 $")
+			if got := <-answer; c.cache.Stats().Objects == 0 {
+				t.Errorf("the stop waited for the whole count: %s", got)
+			}
+		})
+	}
+}
+
+func TestBansAreKeptWhileRequestsDrain(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := newSite(t, diskConfig(t, dir))
+	s.expect("/banned", "200 1")
+	s.expect("/kept", "200 2")
+	var underWay sync.WaitGroup
+	underWay.Go(func() { get(s.listeners[0].Addr().String(), "/slow") })
+	for <-s.fetched != "/slow" {
+	}
+	underWay.Go(s.Close)
+	s.await("status", "200 .*stopped")
+	s.ask("ban req.url == /banned", "200 ")
+	close(s.release)
+	underWay.Wait()
+
+	s = newSite(t, diskConfig(t, dir))
+	s.awaitRoute("/readyz", "200 ")
+	s.ask("ban.test req.url == /banned", "200 0 objects")
+	s.ask("ban.test req.url == /kept", "200 1 object")
+}

@@ -118,6 +118,7 @@ func parseDisk(name string, options []string) (disk Store, err error) {
 	if disk.Size, err = parseSize(options[1], store.MinSize); err != nil {
 		return disk, err
 	}
+	// Not fspath.Abs: a store must be found where it was made.
 	disk.Dir, err = filepath.Abs(options[0])
 	return disk, err
 }

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"context"
+
 	"cached/cache"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -50,3 +52,5 @@ func (host) Rollback(ctx *txn.Context) { ctx.Fail("Cannot rollback in %s {}", ct
 func (host) Timestamp(*txn.Context, string) {}
 
 func (host) Filters(*txn.Context) string { return "" }
+
+func (h host) Alive() context.Context { return h.proxy.alive }

@@ -202,8 +202,8 @@ func TestFailedCommitEmptiesTheStore(t *testing.T) {
 					must(t, f.read(place, recordOf(1, 10)))
 				}
 				g := f.cutPower(d)
-				if g.expect(nil); g.Reset() == "" || !g.LedgerLost() {
-					t.Errorf("reset %q, ledger lost %t", g.Reset(), g.LedgerLost())
+				if g.expect(nil); g.ResetReason() == "" || !g.LedgerLost() {
+					t.Errorf("reset %q, ledger lost %t", g.ResetReason(), g.LedgerLost())
 				}
 			})
 		})
@@ -255,7 +255,7 @@ func TestHungDisk(t *testing.T) {
 			defer hang(d, "commit")()
 			defer within(f.t, stallLimit)()
 			f.Record(1, nil)
-			if must(f.t, f.Sync()); f.cutPower(d).Reset() == "" {
+			if must(f.t, f.Sync()); f.cutPower(d).ResetReason() == "" {
 				f.t.Error("the store is still trusted")
 			}
 		})

@@ -57,7 +57,7 @@ func (sp specimen) survive(t *testing.T, at int, with []byte) (loaded int) {
 	f.open()
 	defer func() { must(t, f.Close()) }()
 	entries, _ := f.Journal()
-	if n := len(maps.Collect(entries)); n != 40 && f.Reset() == "" {
+	if n := len(maps.Collect(entries)); n != 40 && f.ResetReason() == "" {
 		t.Errorf("%x at %d: the journal has %d entries", with[:min(8, len(with))], at, n)
 	}
 	records := f.load()

@@ -76,7 +76,7 @@ func (r *recovery) claim() (fresh bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if _, ok := r.sizes[formatName]; !ok && len(others) > 0 {
+	if _, ok := r.sizes[formatName]; !ok && !onlyBodies(others) {
 		return false, fmt.Errorf("the directory is neither empty nor a store: it holds %q, and no file %q", others[0], formatName)
 	}
 	if err := r.dir.Lock(formatName); err != nil {
@@ -89,10 +89,23 @@ func (r *recovery) claim() (fresh bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if len(others) > 0 || !tornFormat(string(text)) {
+	if !onlyBodies(others) || !tornFormat(string(text)) {
 		return false, checkFormat(string(text))
 	}
+	if len(others) > 0 {
+		r.reset = "the directory was emptied while it was in use"
+		r.loseLedger()
+	}
 	return true, nil
+}
+
+// onlyBodies reports whether the names are what a running store leaves in a
+// directory that is emptied under it.
+func onlyBodies(names []string) bool {
+	return !slices.ContainsFunc(names, func(name string) bool {
+		_, ok := parseBodiesName(name)
+		return !ok
+	})
 }
 
 // list reads the directory, and returns the names that a new store would not have.

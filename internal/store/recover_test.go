@@ -44,8 +44,8 @@ func TestDirectoryIsPrivateLockedAndShared(t *testing.T) {
 	must(t, os.Chmod(dir, 0o755))
 	must(t, os.Mkdir(filepath.Join(dir, "lost+found"), dirMode))
 	f := newFixture(t, Config{Dir: dir})
-	if f.add(1, 1); f.Reset() != "" || f.LedgerLost() {
-		t.Errorf("a new store says %q, ledger lost %t", f.Reset(), f.LedgerLost())
+	if f.add(1, 1); f.ResetReason() != "" || f.LedgerLost() {
+		t.Errorf("a new store says %q, ledger lost %t", f.ResetReason(), f.LedgerLost())
 	}
 	if _, err := Open(f.config); !errors.Is(err, ErrLocked) {
 		t.Errorf("a second Open got %v", err)
@@ -129,15 +129,15 @@ func TestDamageThatEmptiesTheStore(t *testing.T) {
 			f, _, _ := stocked(t)
 			harm(f)
 			f.open()
-			if !strings.Contains(f.Reset(), want) || len(f.files()) != 3 || len(maps.Collect(f.Saved())) > 0 {
-				t.Errorf("reset %q, with %d files", f.Reset(), len(f.files()))
+			if !strings.Contains(f.ResetReason(), want) || len(f.files()) != 3 || len(maps.Collect(f.Saved())) > 0 {
+				t.Errorf("reset %q, with %d files", f.ResetReason(), len(f.files()))
 			}
 			f.expect(nil)
 			place := f.add(1, 1)
 			f.reopen()
 			f.expect(map[uint64]string{place: recordOf(1, 1)})
-			if f.Reset() != "" || !f.LedgerLost() {
-				t.Errorf("after a restart: reset %q, ledger lost %t", f.Reset(), f.LedgerLost())
+			if f.ResetReason() != "" || !f.LedgerLost() {
+				t.Errorf("after a restart: reset %q, ledger lost %t", f.ResetReason(), f.LedgerLost())
 			}
 			f.Save("outbox", nil)
 			if f.reopen(); f.LedgerLost() {
@@ -217,8 +217,8 @@ func TestClock(t *testing.T) {
 		})
 	}
 	horizon := func(f *fixture, zero time.Time, want time.Duration) {
-		if got := f.Horizon().Sub(zero); got != want || f.Reset() != "" {
-			t.Errorf("horizon %v, want %v; reset %q", got, want, f.Reset())
+		if got := f.Horizon().Sub(zero); got != want || f.ResetReason() != "" {
+			t.Errorf("horizon %v, want %v; reset %q", got, want, f.ResetReason())
 		}
 	}
 	run(time.Minute, func(f *fixture, _ time.Time) {
@@ -240,8 +240,8 @@ func TestClock(t *testing.T) {
 	})
 	run(2*time.Hour+3*time.Second, func(f *fixture, _ time.Time) {
 		f.expect(nil)
-		if !strings.Contains(f.Reset(), "clock") || f.LedgerLost() || string(maps.Collect(f.Saved())["position"]) != "5" {
-			t.Errorf("reset %q, ledger %q", f.Reset(), maps.Collect(f.Saved()))
+		if !strings.Contains(f.ResetReason(), "clock") || f.LedgerLost() || string(maps.Collect(f.Saved())["position"]) != "5" {
+			t.Errorf("reset %q, ledger %q", f.ResetReason(), maps.Collect(f.Saved()))
 		}
 		f.add(2, 2)
 		must(t, f.Close())

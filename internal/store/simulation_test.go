@@ -221,7 +221,7 @@ func (p *process) serve(t *testing.T) (clean bool) {
 }
 
 func (p *process) checkOpening() {
-	if reason := p.store.Reset(); reason != "" {
+	if reason := p.store.ResetReason(); reason != "" {
 		p.note("reset: %s", reason)
 		p.tally["resets"]++
 		if p.gentle && slices.ContainsFunc(p.versions, func(v *version) bool { return v.durable }) {

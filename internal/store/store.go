@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"sync"
 	"time"
@@ -191,8 +192,15 @@ func (s *Store) forgo(r *recovery, cause error) {
 	s.loops.Go(s.tendLoop)
 }
 
-// Reset returns why Open dropped the objects of earlier runs, or "".
-func (s *Store) Reset() string { return s.reset }
+// ResetReason returns why Open dropped the objects of earlier runs, or "".
+func (s *Store) ResetReason() string { return s.reset }
+
+// Emptied reports whether the store's files have been removed from under it.
+func (s *Store) Emptied() bool {
+	sizes, err := s.dir.List()
+	_, found := sizes[formatName]
+	return !found && (err == nil || errors.Is(err, fs.ErrNotExist))
+}
 
 // LedgerLost reports whether the ledger of an earlier run was dropped, as against
 // never having existed. It stays so over restarts, until a Save is durable.

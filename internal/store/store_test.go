@@ -56,8 +56,8 @@ func TestChangesOutlastARestart(t *testing.T) {
 		if !slices.Equal(got, []string{"2=", "300=three hundred", "=", "b=new"}) || last != 301 {
 			t.Errorf("journal and ledger %q, last entry %d", got, last)
 		}
-		if s := f.Stats(); f.Reset() != "" || f.LedgerLost() || s.Records != 6 || s.Loaded != 6 || s.ToLoad != 6 {
-			t.Errorf("reset %q, ledger lost %t, %+v", f.Reset(), f.LedgerLost(), s)
+		if s := f.Stats(); f.ResetReason() != "" || f.LedgerLost() || s.Records != 6 || s.Loaded != 6 || s.ToLoad != 6 {
+			t.Errorf("reset %q, ledger lost %t, %+v", f.ResetReason(), f.LedgerLost(), s)
 		}
 	}
 	if place := f.add(9, 9); place <= places[6] || fileOf(place) == fileOf(places[6]) {
@@ -188,8 +188,8 @@ func TestJournalDisplacesBodies(t *testing.T) {
 	for !f.Stats().Distrusted {
 		record()
 	}
-	if f.reopen(); f.Reset() == "" || number < 100 {
-		t.Errorf("reset %q after %d entries", f.Reset(), number)
+	if f.reopen(); f.ResetReason() == "" || number < 100 {
+		t.Errorf("reset %q after %d entries", f.ResetReason(), number)
 	}
 }
 
@@ -216,8 +216,8 @@ func TestSmallerSize(t *testing.T) {
 		f.reopen()
 		f.checkSize()
 		f.expect(nil)
-		if _, last := f.Journal(); !strings.Contains(f.Reset(), "new size") || len(maps.Collect(f.Saved())) != 1 || last != 7 {
-			t.Errorf("reset %q, ledger %q, last entry %d", f.Reset(), maps.Collect(f.Saved()), last)
+		if _, last := f.Journal(); !strings.Contains(f.ResetReason(), "new size") || len(maps.Collect(f.Saved())) != 1 || last != 7 {
+			t.Errorf("reset %q, ledger %q, last entry %d", f.ResetReason(), maps.Collect(f.Saved()), last)
 		}
 	})
 	t.Run("ledger", func(t *testing.T) {

@@ -1,6 +1,10 @@
 package txn
 
-import "cached/cache"
+import (
+	"context"
+
+	"cached/cache"
+)
 
 // Sub is a built-in subroutine: a step at which the proxy asks the policy.
 type Sub uint8
@@ -116,6 +120,8 @@ type Policies interface {
 type Host interface {
 	// Cache returns the cache, for invalidations.
 	Cache() *cache.Cache
+	// Alive ends when a stop cuts off the transactions under way.
+	Alive() context.Context
 	// Source names the transaction in the invalidation log, and exempts its
 	// own fetch from what it invalidates.
 	Source(ctx *Context) cache.Source

@@ -67,6 +67,7 @@ type rig struct {
 func (r *rig) Cache() *cache.Cache                { return r.cache }
 func (r *rig) Source(*txn.Context) cache.Source   { return cache.Source{Who: "test"} }
 func (r *rig) FindStore(name string) *cache.Store { return r.stores[name] }
+func (r *rig) Alive() context.Context             { return context.Background() }
 func (r *rig) Filters(*txn.Context) string        { return "gunzip" }
 
 var testTime = time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)

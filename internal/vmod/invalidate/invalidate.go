@@ -6,7 +6,6 @@
 package invalidate
 
 import (
-	"context"
 	"strings"
 
 	"cached/ban"
@@ -43,7 +42,7 @@ type account struct {
 }
 
 // ban makes a function that waits until its ban has met every stored object.
-// Only closing the cache cuts that short: a client that hangs up changes nothing.
+// Only a stop cuts that short: a client that hangs up changes nothing.
 func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64 {
 	return func(ctx *txn.Context, text string) int64 {
 		if ctx.Failed() {
@@ -55,7 +54,7 @@ func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64
 			cache.Reject(command, strings.Clone(text), err, by)
 			return m.fail(ctx, command, err)
 		}
-		count, err := cache.BanNow(context.Background(), expr, soft, by)
+		count, err := cache.BanNow(ctx.Host.Alive(), expr, soft, by)
 		if err != nil {
 			return m.fail(ctx, command, err)
 		}
@@ -70,7 +69,7 @@ func (m *module) test(ctx *txn.Context, text string) int64 {
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}
-	preview, err := ctx.Host.Cache().TestBan(context.Background(), expr)
+	preview, err := ctx.Host.Cache().TestBan(ctx.Host.Alive(), expr)
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}

@@ -25,7 +25,7 @@ func Module() *vmod.Module {
 }
 
 func hard(ctx *txn.Context) int64 {
-	if !afterLookup(ctx) {
+	if !mayPurge(ctx) {
 		return 0
 	}
 	return int64(ctx.Host.Cache().Purge(ctx.Req.Hash, ctx.Host.Source(ctx)))
@@ -35,7 +35,7 @@ func soft(ctx *txn.Context, ttl, grace, keep float64) int64 {
 	if ttl == 0 && grace == 0 && keep == 0 {
 		return hard(ctx)
 	}
-	if !afterLookup(ctx) {
+	if !mayPurge(ctx) {
 		return 0
 	}
 	return int64(ctx.Host.Cache().SoftPurge(ctx.Req.Hash, txn.Duration(ttl), period(grace), period(keep), ctx.Host.Source(ctx)))
@@ -48,10 +48,10 @@ func period(seconds float64) time.Duration {
 	return unchanged
 }
 
-func afterLookup(ctx *txn.Context) bool {
+// mayPurge also says no if an argument has failed.
+func mayPurge(ctx *txn.Context) bool {
 	if ctx.Sub != txn.SubHit && ctx.Sub != txn.SubMiss {
 		ctx.Fail("purge can only happen in vcl_hit{} or vcl_miss{}")
-		return false
 	}
-	return true
+	return !ctx.Failed()
 }

@@ -3,6 +3,7 @@
 package vmodtest
 
 import (
+	"context"
 	"crypto/sha256"
 	"maps"
 	"testing"
@@ -44,6 +45,9 @@ type Host struct {
 
 // Cache implements txn.Host.
 func (h Host) Cache() *cache.Cache { return h.cache }
+
+// Alive implements txn.Host.
+func (Host) Alive() context.Context { return context.Background() }
 
 // Source implements txn.Host.
 func (Host) Source(*txn.Context) cache.Source { return cache.Source{Who: "test"} }
