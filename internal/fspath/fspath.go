@@ -5,12 +5,13 @@
 package fspath
 
 import (
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 )
 
-// Abs resolves links only as far as the last "..". Those after it stay, so that
+// Abs resolves only the links that a ".." leads out of. The others stay, so that
 // the name follows them when they are switched.
 func Abs(name string) (string, error) {
 	if !filepath.IsAbs(name) {
@@ -20,13 +21,23 @@ func Abs(name string) (string, error) {
 		}
 		name = dir + "/" + name
 	}
-	const up = "/../"
-	name += "/"
-	if i := strings.LastIndex(name, up); i >= 0 {
-		// If this fails, opening the file is the better place to hear of it.
-		if dir, err := filepath.EvalSymlinks(name[:i+len(up)]); err == nil {
-			return filepath.Join(dir, name[i+len(up):]), nil
+	path := "/"
+	for element := range strings.SplitSeq(name, "/") {
+		if element == ".." {
+			path = pastLink(path)
+		}
+		path = filepath.Join(path, element)
+	}
+	return path, nil
+}
+
+// pastLink returns where path leads if it is a link. Faults are left for whoever
+// opens the file to report.
+func pastLink(path string) string {
+	if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeSymlink != 0 {
+		if target, err := filepath.EvalSymlinks(path); err == nil {
+			return target
 		}
 	}
-	return filepath.Clean(name), nil
+	return path
 }

@@ -9,12 +9,14 @@ import (
 
 func TestAbsGoesUpAsTheSystemDoes(t *testing.T) {
 	root, err := filepath.EvalSymlinks(t.TempDir())
-	if err := errors.Join(err, os.MkdirAll(root+"/releases/1", 0o700), os.Symlink("releases/1", root+"/current")); err != nil {
+	if err := errors.Join(err, os.MkdirAll(root+"/releases/1/bin", 0o700), os.Symlink("releases/1", root+"/current")); err != nil {
 		t.Fatal(err)
 	}
 	t.Chdir(root + "/current")
 	for name, want := range map[string]string{
 		"./a":                  "/current/a",
+		"bin/../a":             "/current/a",
+		"bin/../../a":          "/releases/a",
 		"..":                   "/releases",
 		"../a":                 "/releases/a",
 		"../../current/a":      "/current/a",
