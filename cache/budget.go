@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -134,9 +135,9 @@ func (b *budget) remove(o *Object) {
 // the sieve would spare the old page and bring it back.
 func (c *Cache) evict(o *Object) {
 	if o.is(covers) {
-		config := c.config.Load()
-		for _, old := range c.variants(&o.key) {
-			if old != o && old.is(superseded) && old.selector().overlaps(o.selector(), config) {
+		// All that are superseded go, oldest first, since each may cover another.
+		for _, old := range slices.Backward(c.variants(&o.key)) {
+			if old.is(superseded) {
 				c.evictAlone(old)
 			}
 		}

@@ -127,19 +127,49 @@ func TestRestartWithOtherStores(t *testing.T) {
 }
 
 func TestEvictionDoesNotUncoverAReplacedObject(t *testing.T) {
-	for name, kind := range map[string]Kind{"by an object": Cacheable, "by a marker": Uncacheable} {
+	const limit = 1 << 20
+	refresh := func(r *rig, language string) (*Fill, *Response) {
+		q, response := get("/a", "Language", language), r.response()
+		q.AlwaysMiss, response.Request = true, q.Request
+		return r.lookup(q, Miss).Fill, response
+	}
+	for name, replace := range map[string]func(*rig){
+		"by an object": func(r *rig) {
+			f, response := refresh(r, "de")
+			r.complete(f, response, "new")
+		},
+		"by a marker": func(r *rig) {
+			f, response := refresh(r, "de")
+			response.Kind = Uncacheable
+			r.complete(f, response, "new")
+		},
+		"by an object that is replaced in part": func(r *rig) {
+			f, response := refresh(r, "de")
+			r.complete(f, response, "for all")
+			r.expect(get("/a", "Language", "de"), Hit)
+			f, response = refresh(r, "en")
+			response.Vary = "Language"
+			r.complete(f, response, "en")
+		},
+		"by a body that turns out too large": func(r *rig) {
+			f, response := refresh(r, "de")
+			defer f.Close()
+			r.begin(f, response)
+			_, _ = f.Write(make([]byte, 2*limit)) // It fails for want of a reader.
+		},
+	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
-			r.store = r.AddStore("small", 1<<20)
-			r.put("/a")
-			r.expect(get("/a"), Hit)
-			q, response := get("/a"), r.response()
-			q.AlwaysMiss, response.Kind = true, kind
-			r.complete(r.lookup(q, Miss).Fill, response, "new")
-			for i := 0; r.Stats().Evicted == 0; i++ {
+			r.store = r.AddStore("small", limit)
+			f, response := refresh(r, "de")
+			response.Vary = "Language"
+			r.complete(f, response, "old")
+			r.expect(get("/a", "Language", "de"), Hit)
+			replace(r)
+			for i, before := 0, r.Stats().Evicted; r.Stats().Evicted == before; i++ {
 				r.complete(r.lookup(get("/"+strconv.Itoa(i)), Miss).Fill, r.response(), strings.Repeat("x", 10_000))
 			}
-			r.expect(get("/a"), Miss)
+			r.expect(get("/a", "Language", "de"), Miss)
 		})
 	}
 }

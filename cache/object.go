@@ -297,7 +297,7 @@ func (o *Object) marker(l Lifetime) *Object {
 		key: o.key, status: o.status, kind: max(o.kind, Uncacheable), flags: o.flags, xid: o.xid,
 		head: packed(strings.Clone(string(o.head))), fieldsAt: o.fieldsAt, id: o.id, store: o.store, hashed: o.hashed,
 	}
-	m.state.Store(o.state.Load() & uint32(hasHost|personal))
+	m.state.Store(o.state.Load() & uint32(hasHost|personal|covers))
 	m.lastHit.Store(o.lastHit.Load())
 	m.setLifetime(l)
 	return m
