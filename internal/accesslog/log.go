@@ -144,7 +144,7 @@ func (l *Log) Reopen() error {
 		case <-l.stop:
 			return fmt.Errorf("access log: %w", fs.ErrClosed)
 		case <-timeout:
-			return fmt.Errorf("access log: %s took no data for %v; it is reopened once it does", l.path, patience)
+			return fmt.Errorf("access log: %s took no data for %v; reopening it will be tried once it does", l.path, patience)
 		}
 	}
 }

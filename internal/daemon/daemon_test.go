@@ -22,7 +22,9 @@ import (
 	"cached/proto"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/dlclark/regexp2/v2.runClock"))
+}
 
 // A site is a daemon in front of an origin whose pages say how many it has served.
 type site struct {

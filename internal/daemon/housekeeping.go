@@ -56,7 +56,7 @@ func (c *child) housekeepingContext() *txn.Context {
 	d := c.daemon
 	ctx := &txn.Context{
 		Now: time.Now(), Arena: new(arena.Arena), Log: new(txlog.Buffer),
-		Params: d.params.Values(), Server: &d.server, Host: c.proxy.Host(),
+		Params: d.params.Values(), Server: &d.server, Host: c.proxy.Host(c.counting),
 	}
 	ctx.Log.Start(d.log, 0)
 	return ctx

@@ -205,6 +205,20 @@ func TestStopCutsCountsShort(t *testing.T) {
 	}
 }
 
+func TestFiniCanCountAtAStop(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, testConfig(t))
+	s.ask("vcl.inline v "+proto.Quote(backendVCL(s.config.Backend).Text+`
+		import invalidate;
+		sub vcl_fini { if (invalidate.ban_test("obj.status == 200") == 1) { ban("req.url == /counted"); } }`), "200 ")
+	s.expect("/a", "200 1")
+	c := s.child.Load()
+	s.ask("stop", "200 $")
+	if history := c.cache.History(); len(history) != 1 {
+		t.Errorf("vcl_fini did not find the object: %+v", history)
+	}
+}
+
 func TestBansAreKeptWhileRequestsDrain(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
@@ -213,7 +227,8 @@ func TestBansAreKeptWhileRequestsDrain(t *testing.T) {
 	s.expect("/kept", "200 2")
 	var underWay sync.WaitGroup
 	underWay.Go(func() { get(s.listeners[0].Addr().String(), "/slow") })
-	for <-s.fetched != "/slow" {
+	for range 3 { // the last is the slow one
+		<-s.fetched
 	}
 	underWay.Go(s.Close)
 	s.await("status", "200 .*stopped")

@@ -71,8 +71,8 @@ func stateExchange(f *fetch) fetchState {
 		}
 		f.mergeStale()
 	}
-	if f.redirectsRefresh() {
-		f.log.Text(txlog.Notice, "refresh: the backend redirects, so the object waits for a visitor")
+	if f.upsetsRefresh() {
+		f.log.Text(txlog.Notice, "refresh: the status has changed, so the object waits for a visitor")
 		f.disconnect(closeResponse)
 		return nil
 	}

@@ -15,7 +15,15 @@ type host struct {
 }
 
 // Host returns the host for the contexts of vcl_init and vcl_fini.
-func (p *Proxy) Host() txn.Host { return host{p} }
+// Those outlast Shutdown, and so need a context of their own.
+func (p *Proxy) Host(alive context.Context) txn.Host { return housekeeper{host{p}, alive} }
+
+type housekeeper struct {
+	host
+	alive context.Context
+}
+
+func (h housekeeper) Alive() context.Context { return h.alive }
 
 func (h host) Cache() *cache.Cache { return h.proxy.config.Cache }
 

@@ -20,7 +20,11 @@ import (
 func statePipe(r *request) requestState {
 	r.stats.Inc(stats.SPipe)
 	f := r.newFetch(fetchForPipe)
-	defer f.release()
+	defer func() {
+		// vcl_pipe may have given the request strings of bereq's, so they are not reused.
+		f.arena = arena.Arena{}
+		f.release()
+	}()
 	f.copyRequest(r, 0)
 	f.Bereq.AddHeader("X-Varnish", f.arena.Int(int64(r.XID)))
 	f.Bereq.ForceHeader("Connection", "close")
@@ -33,8 +37,6 @@ func statePipe(r *request) requestState {
 	defer func() { r.ctx.Fetch = nil }()
 	action := r.call(txn.SubPipe)
 	if action != txn.ActionPipe {
-		// The request goes on, perhaps with strings of bereq's, so they are not reused.
-		f.arena = arena.Arena{}
 		return r.divert(action)
 	}
 	now := time.Now()

@@ -52,10 +52,13 @@ func (p *Proxy) Refresh(ctx context.Context, replay cache.Replay) {
 // vcl_recv once before.
 func (r *request) missesItsObject() bool { return r.refreshes != nil && *r.refreshes != r.Hash }
 
-// redirectsRefresh reports whether a refresh got a redirect for what was none. That
-// may be for want of a header, and would then send every visitor in a circle.
-func (f *fetch) redirectsRefresh() bool {
-	return f.forRefresh && f.Beresp.Status%1000/100 == 3 && (f.stale == nil || f.stale.Status() != f.Beresp.Status)
+// upsetsRefresh reports whether a refresh got another status than its object has. That
+// may be for want of a header, and a redirect or a 404 would then reach every visitor.
+func (f *fetch) upsetsRefresh() bool {
+	if f.stale == nil {
+		return f.forRefresh && f.Beresp.Status != http.StatusOK
+	}
+	return f.forRefresh && f.Beresp.Status != f.stale.Status()
 }
 
 // discard is the transport of a request that nobody waits for.

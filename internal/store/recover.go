@@ -70,7 +70,7 @@ func (r *recovery) run() (err error) {
 }
 
 // claim locks the directory and checks that it is a store of this version, or
-// else is empty. It changes nothing if it refuses.
+// else holds nothing but body files, which are to go. It changes nothing if it refuses.
 func (r *recovery) claim() (fresh bool, err error) {
 	others, err := r.list()
 	if err != nil {

@@ -39,6 +39,15 @@ func TestRefusedDirectoriesAreUntouched(t *testing.T) {
 	}
 }
 
+func TestBodiesAloneAreAStoreThatWasEmptied(t *testing.T) {
+	dir := tempDir(t)
+	must(t, os.WriteFile(filepath.Join(dir, bodiesName(7)), []byte("left over"), 0o600))
+	f := newFixture(t, Config{Dir: dir})
+	if _, kept := f.files()[bodiesName(7)]; kept || !strings.Contains(f.ResetReason(), "emptied") || !f.LedgerLost() {
+		t.Errorf("file kept %t, reset %q, ledger lost %t", kept, f.ResetReason(), f.LedgerLost())
+	}
+}
+
 func TestDirectoryIsPrivateLockedAndShared(t *testing.T) {
 	dir := tempDir(t)
 	must(t, os.Chmod(dir, 0o755))

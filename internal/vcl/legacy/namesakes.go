@@ -2,6 +2,7 @@ package legacy
 
 import (
 	"slices"
+	"strings"
 
 	"cached/internal/vcl/syntax"
 )
@@ -21,6 +22,12 @@ func (l *lowering) renameNamesakes() {
 				l.probes[key(d.Name)] = l.freshName(d.Name.Text, "probe")
 			}
 		}
+	}
+	for word := range strings.FieldsSeq("bereq beresp default hash_data now req resp synthetic") {
+		held[word] = true
+	}
+	for _, alias := range l.modules {
+		held[strings.ToLower(alias)] = true
 	}
 	for _, decl := range l.source.Decls {
 		if d, ok := decl.(*syntax.ACL); ok {
