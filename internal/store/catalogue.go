@@ -41,11 +41,11 @@ type contents struct {
 // readContents reads and checks them. After an error, the header is still valid
 // unless it is zero.
 func (d *database) readContents(tx *bolt.Tx, c *contents) (err error) {
-	if err := checkTree(d.file, tx.Cursor().Bucket()); err != nil {
+	if err := checkTree(d.file, tx.Cursor().Bucket(), rootNesting); err != nil {
 		return err
 	}
 	for _, k := range buckets {
-		if err := checkTree(d.file, tx.Bucket(k)); err != nil {
+		if err := checkTree(d.file, tx.Bucket(k), tableNesting); err != nil {
 			return err
 		}
 	}
@@ -308,7 +308,7 @@ func (t *transaction) writeNested(k kind, key []byte, e edits, sum *digest, fill
 func (t *transaction) drop(k kind, key []byte) error {
 	parent := t.tx.Bucket(k)
 	b := parent.Bucket(key)
-	if err := checkTree(t.db.file, b); err != nil || b == nil {
+	if err := checkTree(t.db.file, b, fileNesting); err != nil || b == nil {
 		return err
 	}
 	return parent.DeleteBucket(key)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -110,8 +111,8 @@ func (d *database) usage() (u usage, err error) {
 func (d *database) close() error {
 	switch {
 	case d.wrecked:
-		// The mapping cannot be released, and would hold on to the file's blocks.
-		return errors.Join(d.file.Truncate(0), d.file.Close())
+		// The mapping cannot be released, and would hold on to the file's blocks and its lock.
+		return errors.Join(d.file.Truncate(0), syscall.Flock(int(d.file.Fd()), syscall.LOCK_UN), d.file.Close())
 	case d.bolt == nil:
 		return nil // bbolt closes the file when it fails to open
 	}

@@ -12,8 +12,8 @@ import (
 
 // bbolt has no checksums outside its meta pages, and believes what it reads. Most
 // damage makes it panic, which guard contains. But it recurses without end on a
-// cycle of pages, and runs out of memory on a page or a value of absurd length,
-// and no process survives those. So pages are checked here before it meets them.
+// cycle of pages or of buckets, and runs out of memory on a page or a value of absurd
+// length, and no process survives those. So pages are checked here before it meets them.
 
 // The layout of bbolt's file, in its version 2.
 const (
@@ -27,6 +27,15 @@ const (
 	branchPage   = 0x01
 	leafPage     = 0x02
 	freelistPage = 0x10
+)
+
+// nesting is how many levels of buckets a bucket may have below it.
+type nesting int
+
+const (
+	fileNesting  nesting = iota // the records or patches of one body file
+	tableNesting                // one of the catalogue's buckets
+	rootNesting
 )
 
 var native = binary.NativeEndian
@@ -82,20 +91,20 @@ func (r *pageReader) header(id uint64) (pageHeader, error) {
 
 // checkTree checks the pages of a bucket, which may be nil, but not those of the
 // buckets in it.
-func checkTree(file io.ReaderAt, b *bolt.Bucket) error {
+func checkTree(file io.ReaderAt, b *bolt.Bucket, below nesting) error {
 	if b == nil || b.Root() == 0 { // it is inside its parent's page
 		return nil
 	}
 	r := pageReader{file, uint64(b.Tx().Size() / pageSize), map[uint64]bool{}}
-	return r.checkNode(uint64(b.Root()))
+	return r.checkNode(uint64(b.Root()), below)
 }
 
-func (r *pageReader) checkNode(id uint64) error {
+func (r *pageReader) checkNode(id uint64, below nesting) error {
 	h, err := r.header(id)
 	if err != nil {
 		return err
 	}
-	end, err := r.checkElements(h)
+	end, err := r.checkElements(h, below)
 	if err == nil && end <= h.size-pageSize {
 		return badPage(id, "has a wrong length") // the data must reach its last page
 	}
@@ -104,7 +113,7 @@ func (r *pageReader) checkNode(id uint64) error {
 
 // checkElements checks that each element lies within its page, and what it leads
 // to. It returns where their data ends.
-func (r *pageReader) checkElements(h pageHeader) (end int64, err error) {
+func (r *pageReader) checkElements(h pageHeader, below nesting) (end int64, err error) {
 	end = pageHeaderSize + h.count*elementSize
 	if end > h.size || h.kind != leafPage && (h.kind != branchPage || h.count == 0) {
 		return 0, badPage(h.id, "has a wrong header")
@@ -125,16 +134,20 @@ func (r *pageReader) checkElements(h pageHeader) (end int64, err error) {
 		case end > h.size:
 			err = badPage(h.id, "has an element of a wrong length")
 		case h.kind == branchPage:
-			err = r.checkNode(native.Uint64(elements[at+8:]))
+			err = r.checkNode(native.Uint64(elements[at+8:]), below)
 		case word(0)&bucketElement != 0:
-			err = r.checkBucketValue(h.id, h.start+end-word(3), word(3))
+			err = r.checkBucketValue(h.id, h.start+end-word(3), word(3), below)
 		}
 	}
 	return end, err
 }
 
-// checkBucketValue checks the page that a small bucket has inside its parent's.
-func (r *pageReader) checkBucketValue(id uint64, start, size int64) error {
+// checkBucketValue checks that a bucket may be there, and the page that a small one
+// has inside its parent's.
+func (r *pageReader) checkBucketValue(id uint64, start, size int64, below nesting) error {
+	if below == 0 {
+		return badPage(id, "has a bucket where none belongs")
+	}
 	var b [bucketHeaderSize + pageHeaderSize]byte
 	if err := r.read(id, start, b[:min(size, int64(len(b)))]); err != nil {
 		return err
@@ -147,7 +160,7 @@ func (r *pageReader) checkBucketValue(id uint64, start, size int64) error {
 		return badPage(id, "has a damaged bucket")
 	}
 	h.id, h.start, h.size = id, start+bucketHeaderSize, size-bucketHeaderSize
-	_, err := r.checkElements(h)
+	_, err := r.checkElements(h, below-1)
 	return err
 }
 

@@ -120,11 +120,36 @@ func TestAbsurdLengthsAreNotFollowed(t *testing.T) {
 	}
 }
 
+// Every page is sound here, and only the links between buckets go round.
+func TestBucketInsideItself(t *testing.T) {
+	sp := newSpecimen(t)
+	catalogue, harmed := []byte(sp.files[catalogueName]), 0
+	for at := 2 * pageSize; at < len(catalogue); at += pageSize {
+		page := catalogue[at : at+pageSize]
+		h := parsePageHeader(page)
+		if h.id*pageSize != uint64(at) || h.kind != leafPage {
+			continue
+		}
+		for i := range int(h.count) {
+			element := pageHeaderSize + i*elementSize
+			word := func(i int) int { return int(native.Uint32(page[element+4*i:])) }
+			root := at + element + word(1) + word(2)
+			if word(0)&bucketElement != 0 && sp.survive(t, root, page[:8]) < len(sp.live) {
+				harmed++
+			}
+		}
+	}
+	if harmed <= len(buckets) {
+		t.Errorf("only %d cases met a bucket in use, so none was a body file's", harmed)
+	}
+}
+
 func FuzzCatalogue(f *testing.F) {
 	sp := newSpecimen(f)
 	size := len(sp.files[catalogueName])
 	f.Add(uint8(2), uint16(10), []byte{0xff, 0xff})
 	f.Add(uint8(5), uint16(20), []byte{0, 0, 0, 0x7f})
+	f.Add(uint8(52), uint16(24), []byte{12, 0})
 	f.Fuzz(func(t *testing.T, page uint8, offset uint16, with []byte) {
 		sp.survive(t, (int(page)*pageSize+int(offset)%pageSize)%size, with)
 	})

@@ -36,7 +36,7 @@ func (sc *scanner) scan(number uint64, visit func([]record) bool) error {
 	err := sc.db.view(func(tx *bolt.Tx) (err error) {
 		readAhead(tx)
 		for _, k := range []kind{recordsKind, patchesKind} {
-			if err := checkTree(sc.db.file, bucketOf(tx, k, number)); err != nil {
+			if err := checkTree(sc.db.file, bucketOf(tx, k, number), fileNesting); err != nil {
 				return err
 			}
 		}
