@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"regexp"
@@ -13,7 +12,6 @@ import (
 	"cached/internal/cluster"
 	"cached/internal/listen"
 	"cached/internal/manual"
-	"cached/internal/param"
 )
 
 // options is the command line, checked for its form but not yet for its values.
@@ -85,22 +83,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default acme in the work directory)")
 	f.StringVar(&o.acme.Email, "acme-email", "", "a contact `address` for the ACME authority")
 
-	f.Func("cluster", "share invalidations through the NATS servers at these `URLs`, separated by commas; repeatable", func(list string) error {
-		o.cluster.URLs = append(o.cluster.URLs, strings.Split(list, ",")...)
-		return nil
-	})
-	f.StringVar(&o.cluster.Name, "cluster-name", cluster.DefaultName, "the cluster's `name`, among those on one NATS account")
-	f.StringVar(&o.cluster.CredsFile, "cluster-creds", "", "a `file` with a NATS user's JWT and seed")
-	f.StringVar(&o.cluster.TLSCA, "cluster-tls-ca", "", "a PEM `file` with the authorities of the NATS servers' certificates")
-	f.StringVar(&o.cluster.TLSCert, "cluster-tls-cert", "", "a PEM `file` with the certificate to show to NATS")
-	f.StringVar(&o.cluster.TLSKey, "cluster-tls-key", "", "the PEM `file` with that certificate's key")
-	f.IntVar(&o.cluster.Replicas, "cluster-replicas", 0, "a new stream's `number` of copies (default as many as the servers allow, up to 3)")
-	f.Func("cluster-retention", "a new stream keeps invalidations for this `duration` (default 24h)", func(text string) (err error) {
-		if o.cluster.Retention, err = param.ParseDuration(text); err == nil && o.cluster.Retention == 0 {
-			err = errors.New("it must be above zero")
-		}
-		return err
-	})
+	o.addClusterFlags(f)
 
 	f.StringVar(&o.metrics, "metrics", "", "serve Prometheus metrics and health checks on an `address`")
 	f.StringVar(&o.accessLog, "access-log", "", "append a line per request to a `file`, or - for standard output")
@@ -146,16 +129,6 @@ var credentials = regexp.MustCompile(`(?s)[^\s("]*?(:\S.*@|@(.*@)?)`)
 
 // hideCredentials is for messages that quote an argument which was not understood.
 func hideCredentials(text string) string { return credentials.ReplaceAllString(text, "...@") }
-
-// needsCluster returns the first flag given that means nothing without --cluster.
-func needsCluster(flags *pflag.FlagSet) (name string) {
-	flags.Visit(func(f *pflag.Flag) {
-		if name == "" && strings.HasPrefix(f.Name, "cluster-") {
-			name = f.Name
-		}
-	})
-	return name
-}
 
 // blankFlags finds what unset variables leave behind. For -f and -n, empty has a meaning.
 func blankFlags(flags *pflag.FlagSet) (names []string) {
