@@ -192,16 +192,18 @@ func (e *Expr) ObjectHeaders() []string {
 	return names
 }
 
-// VacuousPatterns returns the ~ conditions whose pattern accepts any text. They
-// are often a mistake, such as a list of tags that ends in a bar.
-func (e *Expr) VacuousPatterns() []string {
-	var texts []string
+// Warnings points out what matches everything. That is often a mistake, such as
+// a list of tags that ends in a bar.
+func (e *Expr) Warnings() (warnings []string) {
+	if e.MatchesEverything() {
+		warnings = append(warnings, "the ban matches every object")
+	}
 	for _, c := range e.conditions {
 		if c.operator == matches && c.pattern.MatchesEverything() {
-			texts = append(texts, c.String())
+			warnings = append(warnings, "the pattern matches everything: "+c.String())
 		}
 	}
-	return texts
+	return warnings
 }
 
 // Tags returns tags of which every matching object has at least one in one of

@@ -28,7 +28,7 @@ func (c *Cache) addBan(kind string, n *Notice) *ban.Ban {
 	b := c.tiering.Load().recordBan(n, func() *ban.Ban {
 		return c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
 	})
-	c.history.add(record{Invalidation{Kind: kind, Who: n.Source.Who, Text: e.String()}, b})
+	c.history.add(record{Invalidation{Kind: kind, Who: n.Source.Who, Text: e.String(), Warning: strings.Join(e.Warnings(), "; ")}, b})
 	if n.Soft && config.Refresh {
 		c.lurker.hurry(b)
 	}
@@ -172,14 +172,8 @@ func (c *Cache) TestBan(ctx context.Context, e *ban.Expr) (Preview, error) {
 	return p, err
 }
 
-func (c *Cache) warnings(e *ban.Expr) (warnings []string) {
-	if e.MatchesEverything() {
-		warnings = append(warnings, "the ban matches every object")
-	}
-	for _, condition := range e.VacuousPatterns() {
-		warnings = append(warnings, "the pattern matches everything: "+condition)
-	}
-	unseen := e.ObjectHeaders()
+func (c *Cache) warnings(e *ban.Expr) []string {
+	warnings, unseen := e.Warnings(), e.ObjectHeaders()
 	c.each(func(o *Object) bool {
 		unseen = slices.DeleteFunc(unseen, func(name string) bool {
 			_, ok := o.Header(name, 0)

@@ -29,6 +29,8 @@ type Invalidation struct {
 	Removed int64
 	// Rejected is why the invalidation was refused, or empty.
 	Rejected string
+	// Warning points out a likely mistake in a ban, or is empty.
+	Warning string
 }
 
 type record struct {
@@ -44,7 +46,9 @@ type history struct {
 }
 
 func (h *history) add(r record) {
-	r.Kind, r.Who, r.Text, r.Rejected = abridge(r.Kind), abridge(r.Who), abridge(r.Text), abridge(r.Rejected)
+	for _, text := range [...]*string{&r.Kind, &r.Who, &r.Text, &r.Rejected, &r.Warning} {
+		*text = abridge(*text)
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	r.Time = time.Now()
