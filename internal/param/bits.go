@@ -13,24 +13,27 @@ type bit struct {
 	name  string
 	value *bool
 	doc   string // empty if the bit has no effect
+	// refused, unless nil, tells a bit that was turned off by name from one that is off by default.
+	refused *bool
 }
 
 func ignoredBit(name string) bit { return bit{name: name, value: new(bool)} }
 
 func featureBits(f *Feature) []bit {
 	return []bit{
-		{"http2", &f.HTTP2, "Accept HTTP/2 on listeners without TLS."},
+		{name: "http2", value: &f.HTTP2, refused: &f.HTTP2Refused,
+			doc: "Accept HTTP/2 on listeners without TLS. Those with TLS offer it unless -http2 is given."},
 		ignoredBit("short_panic"),
 		ignoredBit("no_coredump"),
-		{"https_scheme", &f.HTTPSScheme, "Take the host from a request line that has a whole https:// URL."},
-		{"http_date_postel", &f.HTTPDatePostel, "Tolerate sloppy dates in Date, Expires and Last-Modified."},
-		{"esi_ignore_https", &f.ESIIgnoreHTTPS, "Fetch an ESI include of an https:// URL like any other."},
-		{"esi_disable_xml_check", &f.ESIDisableXMLCheck, "Look for ESI in bodies that do not start with an angle bracket."},
-		{"esi_ignore_other_elements", &f.ESIIgnoreOtherElements, "Find ESI tags even inside other markup."},
-		{"esi_remove_bom", &f.ESIRemoveBOM, "Drop a byte order mark from the start of an ESI body."},
-		{"esi_include_onerror", &f.ESIIncludeOnError, `End the page at a failed include, unless it has onerror="continue".`},
+		{name: "https_scheme", value: &f.HTTPSScheme, doc: "Take the host from a request line that has a whole https:// URL."},
+		{name: "http_date_postel", value: &f.HTTPDatePostel, doc: "Tolerate sloppy dates in Date, Expires and Last-Modified."},
+		{name: "esi_ignore_https", value: &f.ESIIgnoreHTTPS, doc: "Fetch an ESI include of an https:// URL like any other."},
+		{name: "esi_disable_xml_check", value: &f.ESIDisableXMLCheck, doc: "Look for ESI in bodies that do not start with an angle bracket."},
+		{name: "esi_ignore_other_elements", value: &f.ESIIgnoreOtherElements, doc: "Find ESI tags even inside other markup."},
+		{name: "esi_remove_bom", value: &f.ESIRemoveBOM, doc: "Drop a byte order mark from the start of an ESI body."},
+		{name: "esi_include_onerror", value: &f.ESIIncludeOnError, doc: `End the page at a failed include, unless it has onerror="continue".`},
 		ignoredBit("wait_silo"),
-		{"validate_headers", &f.ValidateHeaders, "Fail a request whose VCL sets a header to illegal bytes."},
+		{name: "validate_headers", value: &f.ValidateHeaders, doc: "Fail a request whose VCL sets a header to illegal bytes."},
 		ignoredBit("busy_stats_rate"),
 	}
 }
@@ -40,13 +43,13 @@ func debugBits(d *Debug) []bit {
 		ignoredBit("req_state"),
 		ignoredBit("workspace"),
 		ignoredBit("waitinglist"),
-		{"syncvsl", &d.SyncVSL, "Write each log record at once instead of in a batch per transaction."},
+		{name: "syncvsl", value: &d.SyncVSL, doc: "Write each log record at once instead of in a batch per transaction."},
 		ignoredBit("hashedge"),
 		ignoredBit("vclrel"),
-		{"lurker", &d.Lurker, "Show in ban.list whether each ban tests requests or objects."},
+		{name: "lurker", value: &d.Lurker, doc: "Show in ban.list whether each ban tests requests or objects."},
 		ignoredBit("esi_chop"),
-		{"flush_head", &d.FlushHead, "Send the head of a response before its body is ready."},
-		{"vtc_mode", &d.VTCMode, "Set by varnishtest: publish the counters after each admin command, and keep shared memory after stop."},
+		{name: "flush_head", value: &d.FlushHead, doc: "Send the head of a response before its body is ready."},
+		{name: "vtc_mode", value: &d.VTCMode, doc: "Set by varnishtest: publish the counters after each admin command, and keep shared memory after stop."},
 		ignoredBit("witness"),
 		ignoredBit("vsm_keep"),
 		ignoredBit("slow_acceptor"),
@@ -82,14 +85,14 @@ type bitSet struct {
 }
 
 func (v bitSet) set(text string, _ bounds) error {
-	next := make([]bool, len(v.bits))
+	signs := make([]byte, len(v.bits)) // '+', '-' or zero
 	switch text {
 	case "default":
 		text = v.def
 	case "none":
 	default:
 		for i, b := range v.bits {
-			next[i] = *b.value
+			signs[i] = b.sign()
 		}
 	}
 	if text == "none" {
@@ -103,25 +106,39 @@ func (v bitSet) set(text string, _ bounds) error {
 		if i < 0 {
 			return refusef("Unknown %s bit (%s)", v.name, item)
 		}
-		next[i] = item[0] == '+'
+		signs[i] = item[0]
 	}
 	for i, b := range v.bits {
-		*b.value = next[i]
+		*b.value = signs[i] == '+'
+		if b.refused != nil {
+			*b.refused = signs[i] == '-'
+		}
 	}
 	return nil
 }
 
+// sign returns how the bit is written, or zero if it is left out.
+func (b bit) sign() byte {
+	switch {
+	case *b.value:
+		return '+'
+	case b.refused != nil && *b.refused:
+		return '-'
+	}
+	return 0
+}
+
 func (v bitSet) String() string {
-	var on []string
+	var items []string
 	for _, b := range v.bits {
-		if *b.value {
-			on = append(on, "+"+b.name)
+		if sign := b.sign(); sign != 0 {
+			items = append(items, string(sign)+b.name)
 		}
 	}
-	if on == nil {
+	if items == nil {
 		return "none"
 	}
-	return strings.Join(on, ",")
+	return strings.Join(items, ",")
 }
 
 func (v bitSet) json() json.RawMessage { return quoteJSON(v.String()) }

@@ -26,6 +26,7 @@ const (
 	mustReload                    // read when a VCL is loaded
 	inert                         // accepted for compatibility only
 	protected                     // made read-only with -r
+	chosen                        // set by the operator, even if to its default
 )
 
 const (

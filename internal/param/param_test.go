@@ -191,3 +191,30 @@ func TestAnyTextIsAcceptedOrRefused(t *testing.T) {
 		}
 	})
 }
+
+func TestChoiceIsToldFromDefault(t *testing.T) {
+	table := NewTable()
+	for _, step := range []struct {
+		name, value    string // an empty value resets
+		grace, refused bool
+	}{
+		{"default_ttl", "5", false, false},
+		{"default_grace", "10", true, false},
+		{"feature", "-http2", true, true},
+		{"feature", "+https_scheme", true, true},
+		{"feature", "+http2", true, false},
+		{"feature", "-http2", true, true},
+		{"feature", "", true, false},
+		{"default_grace", "", false, false},
+	} {
+		var err error
+		if step.value == "" {
+			err = table.Reset(step.name)
+		} else {
+			err = table.Set(step.name, step.value)
+		}
+		if v := table.Values(); err != nil || v.GraceChosen != step.grace || v.Feature.HTTP2Refused != step.refused {
+			t.Errorf("after %+v: %v, GraceChosen %v, HTTP2Refused %v", step, err, v.GraceChosen, v.Feature.HTTP2Refused)
+		}
+	}
+}

@@ -52,12 +52,12 @@ func (t *Table) OnChange(hook func(*Values)) {
 
 // Set changes a parameter. A value that is refused changes nothing.
 func (t *Table) Set(name, value string) error {
-	return t.change(name, func(*definition) string { return value })
+	return t.change(name, chosen, func(*definition) string { return value })
 }
 
 // Reset gives a parameter its default value.
 func (t *Table) Reset(name string) error {
-	return t.change(name, func(row *definition) string {
+	return t.change(name, 0, func(row *definition) string {
 		switch row.variable.(type) {
 		case bitSet, tagMask:
 			return "default" // their own defaults are relative to the current value
@@ -66,7 +66,7 @@ func (t *Table) Reset(name string) error {
 	})
 }
 
-func (t *Table) change(name string, valueFor func(*definition) string) error {
+func (t *Table) change(name string, mark flags, valueFor func(*definition) string) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	row, err := t.find(name)
@@ -80,6 +80,7 @@ func (t *Table) change(name string, valueFor func(*definition) string) error {
 	if err := row.variable.set(value, row.bounds); err != nil {
 		return fmt.Errorf("%w\n\n(attempting to set param '%s' to '%s')", err, name, value)
 	}
+	row.flags = row.flags&^chosen | mark
 	t.publish()
 	return nil
 }
@@ -107,6 +108,7 @@ func (t *Table) find(name string) (*definition, error) {
 
 func (t *Table) publish() {
 	t.relateBounds()
+	t.working.GraceChosen = t.row("default_grace").flags&chosen != 0
 	snapshot := t.working
 	t.current.Store(&snapshot)
 	for _, hook := range t.hooks {
@@ -114,19 +116,21 @@ func (t *Table) publish() {
 	}
 }
 
+// row is find for a name that is known to be in the table.
+func (t *Table) row(name string) *definition {
+	found, _ := t.find(name)
+	return found
+}
+
 // relateBounds updates the limits that follow another parameter.
 func (t *Table) relateBounds() {
-	row := func(name string) *definition {
-		found, _ := t.find(name) // the names below are in the table
-		return found
-	}
-	low, high, reserve := row("thread_pool_min"), row("thread_pool_max"), row("thread_pool_reserve")
+	low, high, reserve := t.row("thread_pool_min"), t.row("thread_pool_max"), t.row("thread_pool_reserve")
 	low.max, low.maxReason = high.variable.String(), high.name
 	high.min, high.minReason = low.variable.String(), low.name
 	reserve.max, reserve.maxReason = strconv.Itoa(*low.variable.(count).value*95/100), "95% of "+low.name
 
 	const recordOverhead = 12
-	record, buffer := row("vsl_reclen"), row("vsl_buffer")
+	record, buffer := t.row("vsl_reclen"), t.row("vsl_buffer")
 	record.max = FormatBytes(int64(*buffer.variable.(size).value - recordOverhead))
 	buffer.min = FormatBytes(int64(t.working.VSLReclen + recordOverhead))
 }

@@ -25,6 +25,8 @@ type Values struct {
 	DefaultKeep  time.Duration
 	Shortlived   time.Duration
 	ClockSkew    time.Duration
+	// GraceChosen says that the operator has set default_grace.
+	GraceChosen bool
 
 	BanCompat        bool
 	BanCutoff        int
@@ -97,6 +99,7 @@ type Values struct {
 // Feature holds the bits of the parameter "feature" that have an effect.
 type Feature struct {
 	HTTP2                  bool
+	HTTP2Refused           bool // by an explicit -http2, which also takes it away from TLS
 	HTTPSScheme            bool
 	HTTPDatePostel         bool
 	ESIIgnoreHTTPS         bool
