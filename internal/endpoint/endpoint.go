@@ -89,6 +89,12 @@ func (e Endpoint) IsName() bool {
 	return e.Host != "" && err != nil
 }
 
+// IsLocalhost reports whether the host is the name of the loopback addresses.
+// It is never looked up: a hosts file may lack it, and DNS could answer anything.
+func (e Endpoint) IsLocalhost() bool {
+	return strings.EqualFold(strings.TrimSuffix(e.Host, "."), "localhost")
+}
+
 // Resolve returns the endpoint's addresses, sorted with IPv4 first and without
 // duplicates. An empty host stands for the unspecified address of each family.
 // A nil resolver is the system's.
@@ -114,6 +120,9 @@ func (e Endpoint) lookup(ctx context.Context, resolver Resolver) ([]netip.Addr, 
 	}
 	if ip, err := netip.ParseAddr(e.Host); err == nil {
 		return []netip.Addr{ip}, nil
+	}
+	if e.IsLocalhost() {
+		return []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}, nil
 	}
 	if resolver == nil {
 		resolver = net.DefaultResolver

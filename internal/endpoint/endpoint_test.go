@@ -53,9 +53,11 @@ func (r fixedResolver) LookupNetIP(context.Context, string, string) (ips []netip
 func TestResolve(t *testing.T) {
 	resolver := fixedResolver{"::1", "127.0.0.2", "::ffff:127.0.0.1", "127.0.0.1"}
 	for host, want := range map[string]string{
-		"shop.test": "[127.0.0.1:1 127.0.0.2:1 [::1]:1]",
-		"127.0.0.9": "[127.0.0.9:1]",
-		"":          "[0.0.0.0:1 [::]:1]",
+		"shop.test":  "[127.0.0.1:1 127.0.0.2:1 [::1]:1]",
+		"localhost":  "[127.0.0.1:1 [::1]:1]",
+		"LocalHost.": "[127.0.0.1:1 [::1]:1]",
+		"127.0.0.9":  "[127.0.0.9:1]",
+		"":           "[0.0.0.0:1 [::]:1]",
 	} {
 		if got, err := (Endpoint{host, 1}).Resolve(t.Context(), resolver); fmt.Sprint(got) != want || err != nil {
 			t.Errorf("%q resolves to %v, %v; want %s", host, got, err, want)
