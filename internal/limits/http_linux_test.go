@@ -9,7 +9,6 @@ import (
 	"io"
 	"strings"
 
-	"github.com/pires/go-proxyproto"
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 )
@@ -64,13 +63,6 @@ var clientProbes = map[string]probe{
 	}},
 	"Trailers": {try: func(s *site, n int) string {
 		return s.exchange(chunkedPost + "0\r\n" + fill(n, "A: ", "\r\n\r\n")).refusal()
-	}},
-	"Addresses and TLVs of a PROXY header": {args: []string{"-a", "proxy=127.0.0.1:0,PROXY"}, try: func(s *site, n int) string {
-		const proxyTCP4, loopbacks = "\x21\x11", "\x7f\x00\x00\x01\x7f\x00\x00\x01\x00\x01\x00\x01"
-		length := func(n int) string { return string(binary.BigEndian.AppendUint16(nil, uint16(n))) }
-		padding := string(rune(proxyproto.PP2_TYPE_NOOP)) + length(n-len(loopbacks)-3)
-		header := string(proxyproto.SIGV2) + proxyTCP4 + length(n) + fill(n, loopbacks+padding, "")
-		return s.dial(s.daemon.Listeners["proxy"]).exchange(header + request("/")).refusal()
 	}},
 	"Restarts": {
 		vcl: `sub vcl_recv { if (req.restarts < std.integer(req.http.N)) { return (restart); } }`,

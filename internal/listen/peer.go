@@ -29,8 +29,8 @@ type Peer struct {
 	Listener *Listener
 
 	// Remote and Local are the ends of the socket, 0.0.0.0:0 for a Unix
-	// socket. Client and Server are the same unless a PROXY header says
-	// otherwise.
+	// socket. Client and Server are the same without a PROXY header. After one
+	// that has no addresses, Client is unknownClient.
 	Remote, Local, Client, Server netip.AddrPort
 
 	ProxyVersion int              // 0 without a PROXY header

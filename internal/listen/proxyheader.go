@@ -19,14 +19,19 @@ import (
 
 // Sizes in PROXY headers.
 const (
-	maxV1Line    = 108  // with its CRLF; one more than any sender needs, as in Varnish
-	maxV2Payload = 1024 // addresses and TLVs
-	v2Prefix     = 16   // signature, command, family and length
-	v2IPv4Size   = 12
-	v2IPv6Size   = 36
-	tlvPrefix    = 3 // type and length
-	sslPrefix    = 5 // flags and verification result, ahead of nested TLVs
+	maxV1Line  = 108  // with its CRLF; one more than any sender needs, as in Varnish
+	firstRead  = 1024 // holds any header but one with a client's certificate
+	v2Prefix   = 16   // signature, command, family and length
+	v2IPv4Size = 12
+	v2IPv6Size = 36
+	tlvPrefix  = 3 // type and length
+	sslPrefix  = 5 // flags and verification result, ahead of nested TLVs
 )
+
+// unknownClient stands for the client of a PROXY header that names none. The
+// socket's address would lend it the proxy's place in every ACL, and so would
+// 0.0.0.0, by which ACLs admit Unix sockets. This is the dummy address of RFC 7600.
+var unknownClient = netip.MustParseAddrPort("192.0.0.8:0")
 
 // ProxyError is a PROXY header that cannot be accepted.
 type ProxyError struct {
@@ -47,7 +52,7 @@ func (p *Peer) readProxyHeader() error {
 	if err != nil {
 		return err
 	}
-	p.Early = early
+	p.Early, p.Client = early, unknownClient
 	if bytes.HasPrefix(header, proxyproto.SIGV1) {
 		p.ProxyVersion = 1
 		return p.applyV1(header)
@@ -57,8 +62,9 @@ func (p *Peer) readProxyHeader() error {
 }
 
 func frameProxyHeader(r io.Reader) (header, early []byte, err error) {
-	buf := make([]byte, 0, v2Prefix+maxV2Payload)
+	buf := make([]byte, 0, firstRead)
 	for {
+		buf = slices.Grow(buf, 1)
 		n, readErr := r.Read(buf[len(buf):cap(buf)])
 		buf = buf[:len(buf)+n]
 		size, err := proxyHeaderSize(buf)
@@ -88,14 +94,10 @@ func proxyHeaderSize(buf []byte) (int, error) {
 	case len(buf) < v2Prefix:
 		return 0, nil
 	}
-	payload := int(binary.BigEndian.Uint16(buf[v2Prefix-2:]))
-	switch {
-	case payload > maxV2Payload:
-		return 0, &ProxyError{Text: fmt.Sprintf("PROXY2: Header too long (%d, limit %d)", payload, maxV2Payload), Overflow: true}
-	case len(buf) < v2Prefix+payload:
-		return 0, nil
+	if size := v2Prefix + int(binary.BigEndian.Uint16(buf[v2Prefix-2:])); size <= len(buf) {
+		return size, nil
 	}
-	return v2Prefix + payload, nil
+	return 0, nil
 }
 
 func startsLike(buf, signature []byte) bool {
@@ -162,7 +164,10 @@ func (p *Peer) applyV2(header []byte) error {
 		p.ProxyIgnored = "PROXY2: Ignoring " + problem
 		return nil
 	}
-	h, err := decode(header)
+	// The library gets the addresses alone, because it limits the size of TLVs.
+	bare := slices.Clone(header[:v2Prefix+addressSize])
+	binary.BigEndian.PutUint16(bare[v2Prefix-2:], uint16(addressSize))
+	h, err := decode(bare)
 	if err != nil {
 		return garbage("PROXY2: %v", err)
 	}

@@ -65,6 +65,42 @@ func TestProxyHeadersAccepted(t *testing.T) {
 	}
 }
 
+func TestProxyHeaderWithoutAClient(t *testing.T) {
+	for _, arg := range []string{"127.0.0.1:0", socketPath(t)} {
+		l := open(t, Options{}, arg+",PROXY")
+		for name, header := range map[string]string{
+			"UNKNOWN":                "PROXY UNKNOWN\r\n",
+			"UNKNOWN with addresses": "PROXY UNKNOWN 127.0.0.1 127.0.0.1 9 10\r\n",
+			"LOCAL":                  v2("\x20\x00", ""),
+			"LOCAL with addresses":   v2("\x20\x11", v2Addresses),
+			"UNSPEC":                 v2("\x21\x00", ""),
+			"datagram":               v2("\x21\x12", v2Addresses),
+			"Unix":                   v2("\x21\x31", strings.Repeat("\x00", 216)),
+			"short":                  v2("\x21\x11", v2Addresses[1:]),
+		} {
+			client, server := connect(t, l)
+			must(io.WriteString(client, header))
+			if peer := must(l.Handshake(server, later())); peer.Client.String() != "192.0.0.8:0" || peer.Server != peer.Local {
+				t.Errorf("%s on %s: from %v to %v", name, arg, peer.Client, peer.Server)
+			}
+		}
+	}
+}
+
+func TestProxyHeaderOfAnyLength(t *testing.T) {
+	const custom, overhead = 0xe0, len(v2Addresses) + 2*tlvPrefix + crc32.Size
+	for _, length := range []int{firstRead - v2Prefix, firstRead, 4096, 4097, 65535} {
+		value := strings.Repeat("x", length-overhead)
+		tlv := binary.BigEndian.AppendUint16([]byte{custom}, uint16(len(value)))
+		p, err := readHeader(strings.NewReader(withChecksum(string(tlv)+value) + "GET /"))
+		check(t, err)
+		rest := string(p.Early) + string(must(io.ReadAll(p.Conn)))
+		if got, _ := p.TLV(custom); string(got) != value || p.Client.String() != "1.2.3.4:9" || rest != "GET /" {
+			t.Errorf("length %d: a TLV of %d bytes from %v, and then %q", length, len(got), p.Client, rest)
+		}
+	}
+}
+
 func TestProxyHeadersRefused(t *testing.T) {
 	for header, want := range map[string]string{
 		"GET / HTTP/1.1\r\n":                         "does not start with a PROXY header",
@@ -78,7 +114,6 @@ func TestProxyHeadersRefused(t *testing.T) {
 		"PROXY " + strings.Repeat("x", 101) + "\r\n": "too long",
 		v2("\x31\x11", v2Addresses):                  "bad version (3)",
 		v2("\x22\x11", v2Addresses):                  "bad command (2)",
-		v2("\x21\x11", strings.Repeat("x", 1025)):    "too long",
 
 		v2("\x21\x11", v2Addresses+"\x01\x00"):                             "TLV Dribble bytes",
 		v2("\x21\x11", v2Addresses+"\x01\x00\x09h2"):                       "TLV Length Error",
