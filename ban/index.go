@@ -6,6 +6,9 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"unsafe"
+
+	"cached/internal/regex"
 )
 
 // index finds the pending bans that may match a subject. The list's lock guards it.
@@ -23,9 +26,28 @@ type fieldIndex struct {
 	position int // in index.fields
 	bans     int
 	newest   uint64
-	// Buckets go by the hash of their key. A collision only adds candidates.
-	whole, pieces map[uint64]*run
-	literals      literalSet
+	whole    buckets
+	literals []*literalSet // one for each context in use, seldom more than two
+}
+
+// buckets go by the hash of their key. A collision only adds candidates.
+type buckets map[uint64]*run
+
+func (m buckets) add(hash uint64, b *Ban) {
+	bucket := m[hash]
+	if bucket == nil {
+		bucket = new(run)
+		m[hash] = bucket
+	}
+	bucket.add(b)
+}
+
+func (m buckets) dropOne(hash uint64) {
+	bucket := m[hash]
+	bucket.dropOne()
+	if bucket.len() == 0 {
+		delete(m, hash)
+	}
 }
 
 // filing records where a ban is in the index.
@@ -36,7 +58,8 @@ type filing struct {
 
 type slot struct {
 	hash uint64
-	tail tail // zero for a whole value
+	set  *literalSet // nil for a whole value
+	tail tail
 }
 
 // choice is one way to file a ban.
@@ -64,11 +87,52 @@ func lowerASCII(s string) string {
 	return strings.ToLower(s)
 }
 
-func (f *fieldIndex) buckets(whole bool) map[uint64]*run {
-	if whole {
+// literalsIn returns the set for a context, or nil.
+func (f *fieldIndex) literalsIn(context regex.Context) *literalSet {
+	for _, set := range f.literals {
+		if set.Context == context {
+			return set
+		}
+	}
+	return nil
+}
+
+// bucketsFor returns those among which k belongs, or nil if there are none yet.
+func (f *fieldIndex) bucketsFor(k key) buckets {
+	if k.whole {
 		return f.whole
 	}
-	return f.pieces
+	if set := f.literalsIn(k.Context); set != nil {
+		return set.buckets
+	}
+	return nil
+}
+
+func (f *fieldIndex) add(b *Ban, k key, hash uint64) slot {
+	if k.whole {
+		f.whole.add(hash, b)
+		return slot{hash: hash}
+	}
+	s := slot{hash, f.literalsIn(k.Context), tailOf(k.Text)}
+	if s.set == nil {
+		s.set = newLiteralSet(k.Context)
+		f.literals = append(f.literals, s.set)
+	}
+	s.set.add(s.tail, len(k.Text))
+	s.set.buckets.add(hash, b)
+	return s
+}
+
+func (f *fieldIndex) remove(s slot) {
+	if s.set == nil {
+		f.whole.dropOne(s.hash)
+		return
+	}
+	s.set.remove(s.tail)
+	s.set.buckets.dropOne(s.hash)
+	if len(s.set.buckets) == 0 {
+		f.literals = slices.DeleteFunc(f.literals, func(set *literalSet) bool { return set == s.set })
+	}
 }
 
 // cost estimates the needless work that filing a ban this way causes. It grows
@@ -80,7 +144,7 @@ func (x *index) cost(c choice) int {
 	for _, k := range c.keys {
 		sharing := 1
 		if f != nil {
-			if bucket := f.buckets(k.whole)[maphash.String(x.seed, k.text)]; bucket != nil {
+			if bucket := f.bucketsFor(k)[maphash.String(x.seed, k.Text)]; bucket != nil {
 				sharing += bucket.len()
 			}
 		}
@@ -105,18 +169,7 @@ func (x *index) add(b *Ban, choices []choice) {
 	f.newest = b.seq
 	b.filing = filing{f, make([]slot, 0, len(best.keys))}
 	for _, k := range best.keys {
-		s := slot{hash: maphash.String(x.seed, k.text)}
-		bucket := f.buckets(k.whole)[s.hash]
-		if bucket == nil {
-			bucket = new(run)
-			f.buckets(k.whole)[s.hash] = bucket
-		}
-		if !k.whole {
-			s.tail = tailOf(k.text)
-			f.literals.add(s.tail, len(k.text))
-		}
-		bucket.add(b)
-		b.slots = append(b.slots, s)
+		b.slots = append(b.slots, f.add(b, k, maphash.String(x.seed, k.Text)))
 	}
 }
 
@@ -130,7 +183,7 @@ func (x *index) plainRun(e *Expr) *run {
 func (x *index) field(o operand) *fieldIndex {
 	f := x.byOperand[o]
 	if f == nil {
-		f = &fieldIndex{operand: o, position: len(x.fields), whole: make(map[uint64]*run), pieces: make(map[uint64]*run)}
+		f = &fieldIndex{operand: o, position: len(x.fields), whole: make(buckets)}
 		x.byOperand[o] = f
 		x.fields = append(x.fields, f)
 	}
@@ -153,14 +206,7 @@ func (x *index) remove(b *Ban, e *Expr) {
 		return
 	}
 	for _, s := range slots {
-		buckets := f.buckets(s.tail == 0)
-		bucket := buckets[s.hash]
-		if bucket.dropOne(); bucket.len() == 0 {
-			delete(buckets, s.hash)
-		}
-		if s.tail != 0 {
-			f.literals.remove(s.tail)
-		}
+		f.remove(s)
 	}
 }
 
@@ -175,7 +221,7 @@ type candidate struct {
 type search struct {
 	span
 	candidates []candidate
-	text       []byte
+	lowered    []byte
 	visited    []*run
 }
 
@@ -202,12 +248,27 @@ func (x *index) nominate(s *Subject, q *search) {
 			if len(f.whole) > 0 {
 				q.take(f.whole[maphash.String(x.seed, value)])
 			}
-			if len(f.pieces) > 0 {
-				q.text = append(appendFolded(append(q.text[:0], separator), value), separator)
-				f.literals.search(q.text, x.seed, func(hash uint64) { q.take(f.pieces[hash]) })
+			for _, set := range f.literals {
+				text := value
+				if set.Caseless {
+					text = q.lower(value)
+				}
+				set.search(text, x.seed, q)
 			}
 		}
 	}
+}
+
+// lower returns s with its ASCII letters in lower case. The result is good
+// until the next call.
+func (q *search) lower(s string) string {
+	q.lowered = append(q.lowered[:0], s...)
+	for i, c := range q.lowered {
+		if 'A' <= c && c <= 'Z' {
+			q.lowered[i] = c + 'a' - 'A'
+		}
+	}
+	return unsafe.String(unsafe.SliceData(q.lowered), len(q.lowered))
 }
 
 func (q *search) take(r *run) {

@@ -3,6 +3,8 @@ package ban
 import (
 	"fmt"
 	"math/rand/v2"
+	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -32,13 +34,14 @@ type generator struct{ *rand.Rand }
 func (g generator) pick(choices ...string) string { return choices[g.IntN(len(choices))] }
 
 func (g generator) word() string {
-	return g.pick("a", "b", "ab", "A", "cat_p_1", "cat_p_12", "node:1", "node:12", "/p/1", "é", "x-y", strings.Repeat("long", 20))
+	return g.pick("a", "b", "ab", "A", "cat_p_1", "cat_p_12", "node:1", "node:12", "/p/1", "é", "x-y", strings.Repeat("long", 20),
+		"É", "х", "Рх", "日本", "x_y", "x:y", "-", "\x00", "\x00ab\x00", "\x00abc", strings.Repeat("long", 16), g.pick("a", "b")+strings.Repeat("%D1", 400))
 }
 
 func (g generator) value() string {
 	var s string
 	for range g.IntN(4) {
-		s += g.word() + g.pick(",", ",", " ", ", ", "", "/")
+		s += g.word() + g.pick(",", ",", " ", ", ", "", "/", ";")
 	}
 	return s + g.pick("", g.word())
 }
@@ -48,8 +51,8 @@ func (g generator) pattern() string {
 	if g.IntN(2) == 0 {
 		body = "(" + body + "|" + g.word() + g.pick("", "", "", "?", ".", "|") + ")"
 	}
-	return g.pick("", "", "(?i)") + g.pick("", "", "^", "(^|,)", `\b`, `(^|\s)`, `\B`, g.word()+".*") +
-		body + g.pick("", "", "$", "(,|$)", `\b`, `($|\s)`, `\d`, "|"+g.word())
+	return g.pick("", "", "(?i)") + g.pick("", "", "^", "(^|,)", `\b`, `(^|\s)`, "(^|;)", `(^|\W)`, `\B`, g.word()+".*") +
+		body + g.pick("", "", "$", "(,|$)", `\b`, `($|\s)`, "(;|$)", `(?!\w)`, `\d`, "|"+g.word())
 }
 
 func (g generator) words() (words []string) {
@@ -184,6 +187,64 @@ func TestRealShapesNominateAlmostNothing(t *testing.T) {
 	}
 }
 
+func TestEveryAlphabetNominatesAlike(t *testing.T) {
+	const bans = 200
+	alphabets := map[string]string{
+		"Latin": "abcdefghij", "Cyrillic": "абвгдежзРх", "Greek": "αβγδεζηθικ", "CJK": "〇一二三四五六七八九", "emoji": "😀😁😂😃😄😅😆😇😈😠",
+		"accents": "àáâãäåèéêë", "mixed": "aя1é中_😀Zñß", "punctuation": "-.:/+=!@#%", "case": "aAbBcCdDeE",
+	}
+	long := url.PathEscape(strings.Repeat("страница", 10))
+	for _, shape := range []struct {
+		operator, argument, value string // %s is the tag
+		encoded                   bool
+		except                    []string // alphabets in which it does match other tags
+	}{
+		{operator: "~", argument: `(^|,)%s(,|$)`, value: "x,%s,y"},
+		{operator: "~", argument: `(^|\s)%s(\s|$)`, value: "x %s"},
+		{operator: "~", argument: `(^|,)New arrivals %s(,|$)`, value: "New arrivals %s,y"},
+		{operator: "~", argument: `(^|;)%s(;|$)`, value: "x;%s", except: []string{"punctuation"}},
+		{operator: "~", argument: `(?i)(^|,)tag%s(,|$)`, value: "TAG%s", except: []string{"case"}},
+		{operator: "~", argument: `\bp_%s_1\b`, value: "p_%s_1"},
+		{operator: "~", argument: `/books/%s($|\,)`, value: "/books/%s,/books"},
+		{operator: "~", argument: `^/%s$`, value: "/%s", encoded: true},
+		{operator: "~", argument: `^/%s/` + long, value: "/%s/" + long, encoded: true},
+		{operator: "==", argument: `%s`, value: "%s"},
+	} {
+		for name, alphabet := range alphabets {
+			if slices.Contains(shape.except, name) {
+				continue
+			}
+			letters := []rune(alphabet)
+			fill := func(format string, n int, quoted bool) string {
+				tag := strings.Map(func(digit rune) rune { return letters[digit-'0'] }, fmt.Sprint(n))
+				if shape.encoded {
+					tag = url.PathEscape(tag)
+				}
+				if quoted {
+					tag = regexp.QuoteMeta(tag)
+				}
+				return strings.Replace(format, "%s", tag, 1)
+			}
+			l := NewList(epoch)
+			mark := l.HoldHead()
+			var last *Ban
+			for n := range bans {
+				e, err := Parse([]string{"obj.http.tags", shape.operator, fill(shape.argument, n, shape.operator == "~")})
+				if err != nil {
+					t.Fatal(err)
+				}
+				last = l.Add(e, epoch, Options{})
+			}
+			if v := l.Check(subjectOf("/", "Tags", fill(shape.value, 101123, false)), mark, nil, nil); v.Bans > 0 {
+				t.Errorf("%.30s in %s: another tag was tested against %d bans", shape.argument, name, v.Bans)
+			}
+			if v := l.Check(subjectOf("/", "Tags", fill(shape.value, bans-1, false)), mark, nil, nil); v.Match != last || v.Bans != 1 {
+				t.Errorf("%.30s in %s: a banned tag was tested against %d bans, and matched %v", shape.argument, name, v.Bans, v.Match)
+			}
+		}
+	}
+}
+
 func TestIndexLevelsOffUnderAFlow(t *testing.T) {
 	l := NewList(epoch)
 	var marks []*Ban
@@ -195,8 +256,8 @@ func TestIndexLevelsOffUnderAFlow(t *testing.T) {
 			l.Trim()
 		}
 	}
-	if f := l.index.fields[0]; len(f.pieces) != 100 || len(f.literals.tails) != 100 || len(f.literals.filter) > 256 {
-		t.Errorf("100 bans take %d buckets, %d tails and %d words of filter", len(f.pieces), len(f.literals.tails), len(f.literals.filter))
+	if set := l.index.fields[0].literals[0]; len(set.buckets) != 100 || len(set.tails) != 100 || len(set.filter) > 256 {
+		t.Errorf("100 bans take %d buckets, %d tails and %d words of filter", len(set.buckets), len(set.tails), len(set.filter))
 	}
 }
 

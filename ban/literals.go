@@ -3,12 +3,19 @@ package ban
 import (
 	"hash/maphash"
 	"math/bits"
+	"slices"
+
+	"cached/internal/regex"
 )
 
 const (
-	// maxLiteral is the most bytes of a literal that are indexed. Its last bytes
-	// are kept, since identifiers differ at the end.
-	maxLiteral = 64
+	// maxLiteral is the most bytes of a literal that are indexed, enough for over
+	// 100 percent-encoded Chinese characters. Its last bytes are kept, since
+	// identifiers differ at the end.
+	maxLiteral = 1024
+	// longLiteral is the length from which literals have no bit of their own in
+	// tailUse.lengths.
+	longLiteral = 64
 	// filterBitsPerTail keeps the filter's false positives near 1 in 1,000. Each
 	// costs a cache miss, and a header has hundreds of positions.
 	filterBitsPerTail = 32
@@ -16,15 +23,19 @@ const (
 
 // literalSet finds which of many literals may occur in a text, in time that
 // follows the text's length. Unlike an automaton it takes insertions and
-// removals one at a time.
+// removals one at a time. Its literals all have the same context.
 //
 // A literal's tail is its last 8 bytes, or 4, 2 or 1 if it is shorter. A window
 // slides over the text, and a bit filter dismisses nearly every position. Where
 // the window is a known tail, the literals ending in it have a few known
-// lengths, and the text of each length is hashed and handed to the caller.
+// lengths, and the text of each length is looked up among the buckets.
 type literalSet struct {
+	regex.Context
+	buckets buckets
+
 	tails  map[tail]tailUse
-	widths [4]int // tails by the logarithm of their width
+	long   map[tail][]uint16 // the lengths from longLiteral up, in order
+	widths [4]int            // tails by the logarithm of their width
 	filter []uint64
 	// ends holds the bytes that tails end in. Unlike the filter it stays in the
 	// processor's nearest cache, and it dismisses about half of all positions.
@@ -32,8 +43,12 @@ type literalSet struct {
 	stale int // tails removed since the filter was built
 }
 
-// tail holds up to 8 bytes. Folded text has no zero byte, so tails of different
-// widths never collide.
+func newLiteralSet(context regex.Context) *literalSet {
+	return &literalSet{Context: context, buckets: make(buckets), tails: make(map[tail]tailUse), long: make(map[tail][]uint16)}
+}
+
+// tail holds up to 8 bytes. One that starts with zero bytes passes for a
+// narrower one, which is found wherever it would be.
 type tail uint64
 
 type tailUse struct {
@@ -50,7 +65,7 @@ func tailOf(literal string) tail {
 	return t
 }
 
-func (t tail) logWidth() int { return bits.Len(uint(bits.Len64(uint64(t))+7)/8) - 1 }
+func (t tail) logWidth() int { return bits.Len(uint(bits.Len64(uint64(t|1))-1) / 8) }
 
 // position returns where t lives in a filter of that many words, a power of two.
 func (t tail) position(words int) (word int, marks uint64) {
@@ -60,11 +75,13 @@ func (t tail) position(words int) (word int, marks uint64) {
 }
 
 func (s *literalSet) add(t tail, length int) {
-	if s.tails == nil {
-		s.tails = make(map[tail]tailUse)
+	if length >= longLiteral {
+		if i, known := slices.BinarySearch(s.long[t], uint16(length)); !known {
+			s.long[t] = slices.Insert(s.long[t], i, uint16(length))
+		}
 	}
 	use := s.tails[t]
-	s.tails[t] = tailUse{use.lengths | 1<<(length-1), use.literals + 1}
+	s.tails[t] = tailUse{use.lengths | 1<<(min(length, longLiteral)-1), use.literals + 1}
 	if use.literals > 0 {
 		return
 	}
@@ -89,6 +106,7 @@ func (s *literalSet) remove(t tail) {
 		return
 	}
 	delete(s.tails, t)
+	delete(s.long, t)
 	s.widths[t.logWidth()]--
 	s.stale++
 }
@@ -102,28 +120,45 @@ func (s *literalSet) rebuildFilter() {
 	}
 }
 
-// search calls found with the hash of each piece of text that may be a literal.
-func (s *literalSet) search(text []byte, seed maphash.Seed, found func(hash uint64)) {
-	filter := s.filter
+// search gives q the bucket of each literal that is in text, which is in lower
+// case if the set is caseless.
+func (s *literalSet) search(text string, seed maphash.Seed, q *search) {
+	masks := make([]tail, 0, len(s.widths))
 	for logWidth, tails := range s.widths {
-		if tails == 0 {
+		if tails > 0 {
+			masks = append(masks, ^tail(0)>>(64-8<<logWidth))
+		}
+	}
+	filter, after := s.filter, s.After
+	var window tail
+	for i := range len(text) {
+		window = window<<8 | tail(text[i])
+		if !after.HoldsAt(text, i+1) || !s.ends[text[i]] {
 			continue
 		}
-		mask := ^tail(0) >> (64 - 8<<logWidth)
-		var window tail
-		for i, c := range text {
-			window = (window<<8 | tail(c)) & mask
-			if !s.ends[c] {
-				continue
+		for _, mask := range masks {
+			t := window & mask
+			if word, marks := t.position(len(filter)); filter[word]&marks == marks {
+				s.searchEnd(text[:i+1], t, seed, q)
 			}
-			if word, marks := window.position(len(filter)); filter[word]&marks != marks {
-				continue
-			}
-			for lengths := s.tails[window].lengths; lengths != 0; lengths &= lengths - 1 {
-				if start := i - bits.TrailingZeros64(lengths); start >= 0 {
-					found(maphash.Bytes(seed, text[start:i+1]))
-				}
-			}
+		}
+	}
+}
+
+// searchEnd is search for the literals that end where text does, in t.
+func (s *literalSet) searchEnd(text string, t tail, seed maphash.Seed, q *search) {
+	try := func(length int) {
+		if start := len(text) - length; start >= 0 && s.Before.HoldsAt(text, start-1) {
+			q.take(s.buckets[maphash.String(seed, text[start:])])
+		}
+	}
+	for lengths := s.tails[t].lengths; lengths != 0; lengths &= lengths - 1 {
+		if length := bits.TrailingZeros64(lengths) + 1; length < longLiteral {
+			try(length)
+			continue
+		}
+		for _, length := range s.long[t] {
+			try(int(length))
 		}
 	}
 }

@@ -10,7 +10,7 @@ const (
 	entryFootprint     = int64(unsafe.Sizeof(Ban{}))
 	exprFootprint      = 80  // with its entry among the fingerprints
 	conditionFootprint = 96  // with the headers of its pattern
-	keyFootprint       = 120 // a bucket, and its entries in the maps
+	keyFootprint       = 128 // a bucket, and its entries in the maps
 	fieldFootprint     = 1024
 	// patternFootprint allows for the engine that a pattern gets if it is ever run.
 	patternFootprint = 256

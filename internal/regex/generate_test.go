@@ -56,15 +56,15 @@ func (g generator) atom(depth int) string {
 		return g.pick("(?<=a)", "(?<!a|b,)", "(?<=,|^)", "(?<![^,])", `(?!\w)`, "(?<=(.){2})", `\R`,
 			`(a|b)\g{-1}`, `(?i:(.)\g-1)`, "(?:(a)?(?(-1)b|,))", `(?:a\K)`)
 	case n == 5:
-		return g.pick(".", "[ab]", "[^a]", "[, ]", "[aA]", `\w`, `\W`, `\s`, `\S`, `[\x80-\xff]`, "[[:upper:]]", `[^\s\S]`)
+		return g.pick(".", "[ab]", "[^a]", "[, ]", "[,-]", "[aA]", `\w`, `\W`, `\s`, `\S`, `[\x80-\xff]`, "[[:upper:]]", `[^\s\S]`)
 	}
-	return g.pick("a", "a", "a", "b", "b", "ab", "A", ",", ",", " ", `\n`, "\xc3", "\xe3")
+	return g.pick("a", "a", "a", "b", "b", "ab", "A", ",", ",", " ", "-", `\n`, "\xc3", "\xe3")
 }
 
 func (g generator) subject() string {
 	var s strings.Builder
 	for range g.IntN(7) {
-		s.WriteString(g.pick("a", "a", "a", "b", "b", "ab", ",", ",", g.pick("A", "B", " ", "\n", "\v", "\xc3", "\xe3", "\xc3\xa3")))
+		s.WriteString(g.pick("a", "a", "a", "b", "b", "ab", ",", ",", g.pick("A", "B", " ", "-", "\n", "\v", "\xc3", "\xe3", "\xc3\xa3")))
 	}
 	return s.String()
 }

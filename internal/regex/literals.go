@@ -5,13 +5,18 @@ import (
 	"slices"
 )
 
-// Literal is a text that a matching subject may have to contain, in any mix of
-// ASCII cases. It is never empty.
+// Literal is a text that a matching subject may have to contain. It is never empty.
 type Literal struct {
 	Text string
-	// BoundaryBefore is set if at that occurrence the subject starts, or has a
-	// byte outside [A-Za-z0-9_] just before it. BoundaryAfter is its mirror.
-	BoundaryBefore, BoundaryAfter bool
+	Context
+}
+
+// Context is how a literal occurs in a subject.
+type Context struct {
+	Before, After Boundary
+	// Caseless is set if ASCII letters may have either case. The text then has
+	// them in lower case.
+	Caseless bool
 }
 
 // Literals returns sets of literals such that any matching subject contains at
@@ -29,17 +34,17 @@ func (re *Regexp) Tokens() ([]string, bool) {
 	if t.folds {
 		return nil, false
 	}
-	x := extractor{budget: newBudget(t), delimiters: spaceBytes.union(setOf(",")), tokens: true}
+	x := extractor{budget: newBudget(t), tokens: true}
 	var tokens []string
-	for _, l := range mostSelective(x.required(t.root, unknown, unknown)) {
+	for _, l := range mostSelective(x.required(t.root, Anything, Anything)) {
 		tokens = append(tokens, l.Text)
 	}
 	return tokens, tokens != nil
 }
 
 func requiredLiterals(t *tree) [][]Literal {
-	x := extractor{budget: newBudget(t), delimiters: wordBytes.inverse()}
-	return x.required(t.root, unknown, unknown)
+	x := extractor{budget: newBudget(t), caseless: t.folds}
+	return x.required(t.root, Anything, Anything)
 }
 
 // requiredPhrases returns a set that is found in every matching subject, or nil.
@@ -61,10 +66,10 @@ func mostSelective(sets [][]Literal) (best []Literal) {
 		score := math.MaxInt
 		for _, l := range set {
 			length := len(l.Text)
-			if l.BoundaryBefore {
+			if l.Before != Anything {
 				length++
 			}
-			if l.BoundaryAfter {
+			if l.After != Anything {
 				length++
 			}
 			score = min(score, length)
@@ -76,16 +81,6 @@ func mostSelective(sets [][]Literal) (best []Literal) {
 	return best
 }
 
-// neighbour is what is known of the byte on one side of a position. Each value
-// implies those before it.
-type neighbour uint8
-
-const (
-	unknown   neighbour = iota
-	opposite            // as at \b: a delimiter, if the byte on the other side is not
-	delimiter           // a delimiter, or the end of the subject
-)
-
 // maxProduct bounds how many literals one set gains by spelling out choices, as
 // in `(a|b)(c|d)`. Each is an entry in the ban index.
 const maxProduct = 64
@@ -94,13 +89,13 @@ const maxProduct = 64
 // required, and none may claim what is not: a ban would then miss an object.
 type extractor struct {
 	budget
-	delimiters byteSet
-	tokens     bool // keep only whole tokens
+	caseless bool
+	tokens   bool // keep only whole tokens
 }
 
 // required returns the sets that every match of n satisfies, given what is known
 // of the bytes before and after it.
-func (x *extractor) required(n *node, before, after neighbour) [][]Literal {
+func (x *extractor) required(n *node, before, after Boundary) [][]Literal {
 	switch n.op {
 	case opLiteral:
 		return x.appendSet(nil, []string{n.text}, before, after)
@@ -110,7 +105,7 @@ func (x *extractor) required(n *node, before, after neighbour) [][]Literal {
 		return x.sequence(flatten(make([]*node, 0, len(n.subs)), n), before, after)
 	case opRepeat:
 		if n.min > 0 {
-			return x.required(n.subs[0], before, unknown)
+			return x.required(n.subs[0], before, Anything)
 		}
 	case opAlternate:
 		var union []Literal
@@ -139,15 +134,15 @@ func flatten(items []*node, n *node) []*node {
 
 // sequence makes a set from each run of items that can be spelled out, and
 // looks inside the others.
-func (x *extractor) sequence(items []*node, before, after neighbour) (sets [][]Literal) {
-	following := make([]neighbour, len(items)+1) // what comes after the position before each item
+func (x *extractor) sequence(items []*node, before, after Boundary) (sets [][]Literal) {
+	following := make([]Boundary, len(items)+1) // what comes after the position before each item
 	following[len(items)] = after
 	for i, item := range slices.Backward(items) {
 		following[i] = x.across(item, left, following[i+1])
 	}
 
 	var run []string
-	var beforeRun neighbour
+	var beforeRun Boundary
 	for i, item := range items {
 		texts := x.spell(item)
 		if longer := x.product(run, texts); longer != nil {
@@ -215,7 +210,7 @@ func (x *extractor) product(heads, tails []string) (product []string) {
 }
 
 // appendSet adds texts as a set, unless one of them requires nothing.
-func (x *extractor) appendSet(sets [][]Literal, texts []string, before, after neighbour) [][]Literal {
+func (x *extractor) appendSet(sets [][]Literal, texts []string, before, after Boundary) [][]Literal {
 	if texts == nil {
 		return sets
 	}
@@ -224,9 +219,12 @@ func (x *extractor) appendSet(sets [][]Literal, texts []string, before, after ne
 		if text == "" {
 			return sets
 		}
-		l := Literal{text, x.bounded(before, text[0]), x.bounded(after, text[len(text)-1])}
+		if x.caseless {
+			text = lowerString(text)
+		}
+		l := Literal{text, Context{before.beside(text[0]), after.beside(text[len(text)-1]), x.caseless}}
 		if x.tokens {
-			if l = x.longestToken(l); l.Text == "" {
+			if l = l.longestToken(); l.Text == "" {
 				return sets
 			}
 		}
@@ -235,19 +233,15 @@ func (x *extractor) appendSet(sets [][]Literal, texts []string, before, after ne
 	return append(sets, set)
 }
 
-func (x *extractor) bounded(outside neighbour, inside byte) bool {
-	return outside == delimiter || outside == opposite && !x.delimiters.has(inside)
-}
-
 // longestToken returns a part of l that has a delimiter on both sides.
-func (x *extractor) longestToken(l Literal) Literal {
-	token := Literal{BoundaryBefore: true, BoundaryAfter: true}
+func (l Literal) longestToken() Literal {
+	token := Literal{Context: Context{Before: Delimiter, After: Delimiter}}
 	start := 0
 	for end := 0; end <= len(l.Text); end++ {
-		if end < len(l.Text) && !x.delimiters.has(l.Text[end]) {
+		if !Delimiter.HoldsAt(l.Text, end) {
 			continue
 		}
-		if (start > 0 || l.BoundaryBefore) && (end < len(l.Text) || l.BoundaryAfter) && end-start > len(token.Text) {
+		if (start > 0 || l.Before == Delimiter) && (end < len(l.Text) || l.After == Delimiter) && end-start > len(token.Text) {
 			token.Text = l.Text[start:end]
 		}
 		start = end + 1
@@ -257,16 +251,15 @@ func (x *extractor) longestToken(l Literal) Literal {
 
 // across returns what is known of the byte just inside the given end of n, or
 // if n matches nothing there, of the one beyond its other end, known as beyond.
-func (x *extractor) across(n *node, end side, beyond neighbour) neighbour {
+func (x *extractor) across(n *node, end side, beyond Boundary) Boundary {
 	switch n.op {
 	case opLiteral:
-		if end == left && x.delimiters.has(n.text[0]) || end == right && x.delimiters.has(n.text[len(n.text)-1]) {
-			return delimiter
+		if end == left {
+			return boundaries[n.text[0]]
 		}
+		return boundaries[n.text[len(n.text)-1]]
 	case opClass:
-		if n.set.within(x.delimiters) {
-			return delimiter
-		}
+		return n.set.boundary()
 	case opConcat, opCapture, opAtomic:
 		for i, sub := range n.subs {
 			if end == left {
@@ -278,7 +271,7 @@ func (x *extractor) across(n *node, end side, beyond neighbour) neighbour {
 	case opAlternate:
 		return x.acrossAny(n.subs, end, beyond)
 	case opRepeat:
-		last := x.across(n.subs[0], end, unknown)
+		last := x.across(n.subs[0], end, Anything)
 		if n.min == 0 {
 			return min(last, beyond)
 		}
@@ -288,11 +281,11 @@ func (x *extractor) across(n *node, end side, beyond neighbour) neighbour {
 			return max(beyond, x.asserted(n, end))
 		}
 	}
-	return unknown
+	return Anything
 }
 
-func (x *extractor) acrossAny(branches []*node, end side, beyond neighbour) neighbour {
-	known := delimiter
+func (x *extractor) acrossAny(branches []*node, end side, beyond Boundary) Boundary {
+	known := Delimiter
 	for _, branch := range branches {
 		known = min(known, x.across(branch, end, beyond))
 	}
@@ -301,17 +294,17 @@ func (x *extractor) acrossAny(branches []*node, end side, beyond neighbour) neig
 
 // asserted is across for what an assertion adds. Seen from its right end, that
 // is knowledge of the byte to its left.
-func (x *extractor) asserted(n *node, end side) neighbour {
+func (x *extractor) asserted(n *node, end side) Boundary {
 	facing := end == right && n.op == opLookbehind || end == left && n.op == opLookahead
 	switch {
 	case end == right && n.anchors(left), end == left && n.anchors(right):
-		return delimiter
-	case n.op == opWordBoundary && !x.tokens:
+		return Delimiter
+	case n.op == opWordBoundary:
 		return opposite
 	case facing && !n.negated:
-		return x.acrossAny(n.subs, end, unknown)
-	case facing && n.subs[0].op == opClass && n.subs[0].set.inverse().within(x.delimiters):
-		return delimiter // (?<![^,]) or (?!\w)
+		return x.acrossAny(n.subs, end, Anything)
+	case facing && n.subs[0].op == opClass:
+		return n.subs[0].set.inverse().boundary() // (?<![^,]) or (?!\w)
 	}
-	return unknown
+	return Anything
 }

@@ -33,15 +33,15 @@ var banShapes = []struct {
 	{`^/blog/post/?$`, list{"</blog/post/>", "</blog/post>"}, list{"/blog/post/", "/blog/post"}},
 	{`^/shop/.*`, list{"</shop/"}, nil},
 	{`^/p/12(\?.*)?$`, list{"</p/12>"}, nil},
-	{`(?i)(^|,)Tag(,|$)`, list{"<Tag>"}, nil},
+	{`(?i)(^|,)Tag(,|$)`, list{"<tag>"}, nil},
 }
 
 func describe(set []Literal) (texts []string) {
 	for _, l := range set {
-		if l.BoundaryBefore {
+		if l.Before != Anything {
 			l.Text = "<" + l.Text
 		}
-		if l.BoundaryAfter {
+		if l.After != Anything {
 			l.Text += ">"
 		}
 		texts = append(texts, l.Text)
@@ -77,7 +77,7 @@ func TestLiterals(t *testing.T) {
 		`(?<![^,])t(?!\w)`:    "[[<t>]]",
 		`(a|b)(c|d)`:          "[[ac ad bc bd]]",
 		`one.*x|y.*two`:       "[[one two]]",
-		`[Ww]ord[.]`:          "[[Word.]]",
+		`[Ww]ord[.]`:          "[[word.]]",
 		`(^|,) *tag\s*(,|$)`:  "[[<tag>]]",
 		`(^|,)x?\w?tag(,|$)+`: "[[tag>]]",
 	} {
@@ -87,6 +87,20 @@ func TestLiterals(t *testing.T) {
 		}
 		if got := fmt.Sprint(sets); got != want {
 			t.Errorf("%q: got %s, want %s", pattern, got, want)
+		}
+	}
+}
+
+func TestLiteralsKnowTheirContext(t *testing.T) {
+	for pattern, want := range map[string]Literal{
+		`(^|,)Тег(\s|$)`:     {"Тег", Context{Before: Delimiter, After: Delimiter}},
+		`(^|[;,])Тег(\W|$)`:  {"Тег", Context{Before: Punctuation, After: NonWord}},
+		`\bCafé\b`:           {"Café", Context{Before: NonWord}},
+		`(?i)(?<![^|])CAFÉ$`: {"cafÉ", Context{Before: Punctuation, After: Delimiter, Caseless: true}},
+		`(^|\h)a(\v|$)`:      {"a", Context{Before: NonWord, After: NonWord}}, // for 0xA0 and 0x85
+	} {
+		if got := mustCompile(t, pattern).Literals(); len(got) != 1 || !slices.Equal(got[0], []Literal{want}) {
+			t.Errorf("%q: got %v, want %v", pattern, got, want)
 		}
 	}
 }

@@ -64,10 +64,11 @@ func checkRequirements(t *testing.T, re *Regexp, s string) {
 }
 
 func occurs(l Literal, s string) bool {
+	if l.Caseless {
+		s = lowerString(s)
+	}
 	for start, end := 0, len(l.Text); end <= len(s); start, end = start+1, end+1 {
-		if lowerString(s[start:end]) == lowerString(l.Text) &&
-			(!l.BoundaryBefore || start == 0 || !wordBytes.has(s[start-1])) &&
-			(!l.BoundaryAfter || end == len(s) || !wordBytes.has(s[end])) {
+		if s[start:end] == l.Text && l.Before.HoldsAt(s, start-1) && l.After.HoldsAt(s, end) {
 			return true
 		}
 	}
