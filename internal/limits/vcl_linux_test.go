@@ -55,7 +55,7 @@ func (s *site) banPattern(pattern string) string {
 func (s *site) outOfTime(limit time.Duration, line string) string {
 	start, used := time.Now(), s.cpu()
 	refusal := s.get("/", line).refusal()
-	if took, used := time.Since(start), s.cpu()-used; took < limit/2 || used > 2*limit+time.Second {
+	if took, used := time.Since(start), s.cpu()-used; took < limit/2 || used > 2*limit+3*time.Second {
 		s.Errorf("it took %v, and %v of CPU", took, used)
 	}
 	return refusal

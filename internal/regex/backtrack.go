@@ -1,6 +1,7 @@
 package regex
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -9,7 +10,7 @@ import (
 )
 
 const (
-	// maxBacktrackTime bounds one match or replacement.
+	// maxBacktrackTime bounds the CPU time of one match or replacement.
 	//
 	// regexp2 keeps time with one goroutine for the whole process (runClock),
 	// which starts with a match, ticks every 100 ms, and ends a second after the
@@ -21,6 +22,11 @@ const (
 	maxBacktrackStack = 2 << 20
 )
 
+var (
+	errTooLarge = fmt.Errorf("%w: the pattern is too large to backtrack", ErrLimit)
+	errTooDeep  = fmt.Errorf("%w: more than %d words of backtracking stack", ErrLimit, maxBacktrackStack)
+)
+
 // backtracker runs a pattern on regexp2.
 type backtracker struct {
 	search *regexp2.Regexp
@@ -29,11 +35,13 @@ type backtracker struct {
 	nonEmptyAt func() *regexp2.Regexp
 	groups     int // those that a template can name
 	keepGroup  int
+	limit      timeLimit
 }
 
 func newBacktracker(t *tree) *backtracker {
 	expr := translate(t, regexp2Dialect)
 	b := &backtracker{search: compileRegexp2(expr), groups: min(t.groups, maxTemplateGroup), keepGroup: t.keepGroup()}
+	b.limit.cpu = maxBacktrackTime
 	advanced := `(?!\G)`
 	if t.keeps {
 		// The text that followed \K still follows only if nothing was consumed.
@@ -52,7 +60,7 @@ func compileRegexp2(expr string) *regexp2.Regexp {
 	if err != nil {
 		return nil
 	}
-	re.MatchTimeout = maxBacktrackTime
+	re.MatchTimeout = headStart
 	return re
 }
 
@@ -68,33 +76,64 @@ func borrowRunes(s string) *[]rune {
 	return buf
 }
 
-func (b *backtracker) match(s string) (bool, error) {
-	if b.search == nil {
-		return false, ErrLimit
+// persist runs one search. regexp2 goes by the wall clock and cannot resume, so
+// a search that it ends is started over with twice the time, until it finishes
+// or one attempt has really had the CPU for as long as the limit allows.
+func persist(watch *stopwatch, re *regexp2.Regexp, search func(*regexp2.Regexp) (bool, error)) (bool, error) {
+	if re == nil {
+		return false, errTooLarge
 	}
+	found, err := search(re)
+	for timeout := watch.limit.cpu; errors.Is(err, regexp2.ErrMatchTimeout); timeout *= 2 {
+		if !watch.running {
+			if err := watch.start(); err != nil {
+				return false, err
+			}
+		}
+		patient := *re // which other goroutines share
+		patient.MatchTimeout = timeout
+		before := watch.used()
+		if found, err = search(&patient); !errors.Is(err, regexp2.ErrMatchTimeout) {
+			break
+		}
+		wasted := watch.used() - before
+		if err := watch.checkUsed(wasted); err != nil {
+			return false, err
+		}
+		watch.zero += wasted
+	}
+	if err != nil {
+		return false, errTooDeep
+	}
+	return found, nil
+}
+
+func (b *backtracker) match(s string) (bool, error) {
 	subject := borrowRunes(s)
 	defer runeBuffers.Put(subject)
-	matched, err := b.search.MatchRunes(*subject)
-	if err != nil {
-		return false, ErrLimit
-	}
-	return matched, nil
+	watch := stopwatch{limit: &b.limit}
+	defer watch.stop()
+	return persist(&watch, b.search, func(re *regexp2.Regexp) (bool, error) { return re.MatchRunes(*subject) })
 }
 
 // replace feeds r the matches that it still needs.
 func (b *backtracker) replace(r *replacement) error {
 	subject := borrowRunes(r.subject)
 	defer runeBuffers.Put(subject)
-	deadline := time.Now().Add(maxBacktrackTime)
+	watch := stopwatch{limit: &b.limit}
+	defer watch.stop()
 	for at := r.copied; r.wantsMore() && at <= len(r.subject); {
 		re, stepwise := b.search, r.matched && b.nonEmptyAt != nil
 		if stepwise {
 			re = b.nonEmptyAt()
 		}
-		found, err := b.addNext(r, re, *subject, at)
+		if err := watch.check(); err != nil {
+			return err
+		}
+		found, err := persist(&watch, re, func(re *regexp2.Regexp) (bool, error) { return b.addNext(r, re, *subject, at) })
 		switch {
-		case err != nil || time.Now().After(deadline):
-			return ErrLimit
+		case err != nil:
+			return err
 		case found:
 			at = r.copied
 		case stepwise:
@@ -108,9 +147,6 @@ func (b *backtracker) replace(r *replacement) error {
 
 // addNext gives r the first match of re from the given offset on.
 func (b *backtracker) addNext(r *replacement, re *regexp2.Regexp, subject []rune, at int) (found bool, err error) {
-	if re == nil {
-		return false, ErrLimit
-	}
 	err = re.FindRunesMatches(subject, at, func(m regexp2.MatchView) bool {
 		var spans [2 * (maxTemplateGroup + 1)]int
 		for group := range b.groups + 1 {

@@ -16,7 +16,7 @@ const (
 	// maxUntimedSteps is the most work that starts with no way to interrupt it.
 	// Anything longer reads its subject through a timedReader, which is slower.
 	maxUntimedSteps = 16 << 20
-	maxLinearTime   = 2 * time.Second
+	maxLinearTime   = 2 * time.Second // of the CPU
 	// clockInterval is how many bytes are read between two looks at the clock.
 	clockInterval = 256
 )
@@ -32,6 +32,7 @@ type linear struct {
 	// agrees with PCRE on whether there is a match, but not always on where.
 	sameExtents bool
 	mayBeEmpty  bool
+	limit       timeLimit
 }
 
 // newLinear returns nil for a pattern that Go's regexp cannot run.
@@ -50,6 +51,7 @@ func newLinear(t *tree) *linear {
 		size:        size,
 		sameExtents: !t.root.contains((*node).isEmptyLoop),
 		mayBeEmpty:  t.root.mayBeEmpty(),
+		limit:       timeLimit{cpu: maxLinearTime},
 	}
 }
 
@@ -81,7 +83,8 @@ func (l *linear) match(s string) (bool, error) {
 }
 
 func (l *linear) matchTimed(s string) (bool, error) {
-	in := newTimedReader(s)
+	in := l.newTimedReader(s)
+	defer in.watch.stop()
 	matched := l.re.MatchReader(in)
 	return matched && in.err == nil, in.err
 }
@@ -113,7 +116,8 @@ func (l *linear) replace(r *replacement) (complete bool, err error) {
 
 // replaceTimed is replace for the matches from r.copied on.
 func (l *linear) replaceTimed(r *replacement) (complete bool, err error) {
-	in := newTimedReader(r.subject)
+	in := l.newTimedReader(r.subject)
+	defer in.watch.stop()
 	for r.wantsMore() {
 		re, start, skipped := l.re, 0, 0
 		if r.matched {
@@ -139,21 +143,21 @@ func (l *linear) replaceTimed(r *replacement) (complete bool, err error) {
 // timedReader yields a subject's bytes as characters, and ends early once
 // maxLinearTime is up.
 type timedReader struct {
-	rest     string
-	deadline time.Time
-	reads    int
-	err      error // ErrLimit if it ended early
+	rest  string
+	watch stopwatch
+	reads int
+	err   error // why it ended early
 }
 
-func newTimedReader(s string) *timedReader {
-	return &timedReader{rest: s, deadline: time.Now().Add(maxLinearTime)}
+func (l *linear) newTimedReader(s string) *timedReader {
+	return &timedReader{rest: s, watch: stopwatch{limit: &l.limit}}
 }
 
 func (t *timedReader) ReadRune() (c rune, size int, err error) {
-	if t.reads++; t.reads%clockInterval == 0 && time.Now().After(t.deadline) {
-		t.rest, t.err = "", ErrLimit
+	if t.reads++; t.reads%clockInterval == 0 && t.err == nil {
+		t.err = t.watch.check()
 	}
-	if t.rest == "" {
+	if t.rest == "" || t.err != nil {
 		return 0, 0, io.EOF
 	}
 	c, t.rest = widen(t.rest[0]), t.rest[1:]

@@ -13,11 +13,13 @@
 //
 // A search for the required literals (literals.go) runs ahead of the last two.
 // No pattern and subject take long: the first engine hands over to the next when
-// it has done too much work, and the others give up with ErrLimit.
+// it has done too much work, and the others give up with ErrLimit once they have
+// had their share of the CPU (stopwatch.go).
 //
 // A Regexp holds only its text until the first match, because most bans are
 // never tested against any object. It is safe for concurrent use, takes no
-// lock once its engine is built, and keeps no reference to a subject.
+// lock once its engine is built unless a match is slow, and keeps no reference
+// to a subject.
 package regex
 
 import (
@@ -28,6 +30,7 @@ import (
 )
 
 // ErrLimit reports a match or a replacement that needed too much time or memory.
+// It is wrapped in an error that names the limit.
 var ErrLimit = errors.New("match limit exceeded")
 
 // Regexp is a compiled pattern.
@@ -57,7 +60,7 @@ func (re *Regexp) String() string { return re.pattern }
 // subject, as `.*` and `zzz|` do.
 func (re *Regexp) MatchesEverything() bool { return re.everything }
 
-// Match reports whether the pattern matches anywhere in s. The only error is
+// Match reports whether the pattern matches anywhere in s. Any error is an
 // ErrLimit.
 func (re *Regexp) Match(s string) (bool, error) {
 	if re.everything {

@@ -1,6 +1,9 @@
 package regex
 
-import "strings"
+import (
+	"fmt"
+	"strings"
+)
 
 const (
 	maxTemplateGroup = 9
@@ -93,7 +96,7 @@ func (r *replacement) addOccurrences(text string) {
 
 func (r *replacement) finish(dst []byte, err error) ([]byte, bool, error) {
 	if r.overflowed() {
-		err = ErrLimit
+		err = fmt.Errorf("%w: a result of more than %d MiB", ErrLimit, maxReplacedBytes>>20)
 	}
 	if err != nil || !r.matched {
 		return dst, false, err
