@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"cached/ban"
+	"cached/internal/wake"
 )
 
 // journalRound is how often completed bans leave the journal.
@@ -20,13 +21,19 @@ const journalRound = time.Second
 // A change is queued under the same lock as the event that it reports. Whoever
 // finds an object dead or a ban complete therefore knows that the deletions are
 // ahead of anything it queues itself. So a purge needs no entry, unless records
-// are yet to be restored, and a ban needs one only until it is complete.
+// are yet to be restored, and a ban needs one only until it is complete, or a
+// checkpoint has applied it.
 type journal struct {
+	// trimming is held, before mu, by whoever takes entries out of bans.
+	trimming  sync.Mutex
+	completed int64 // how many bans had been completed at the last trim
+
 	mu      sync.Mutex
 	last    uint64       // the number of the newest entry
 	bans    []journalBan // oldest first
 	backlog *backlog     // nil once every record has been restored
 	buffer  []byte
+	journalRoom
 
 	// A response must wait until the removal of its key's earlier objects is
 	// durable. Removals are numbered, and keys share the slots for their latest.
@@ -36,15 +43,49 @@ type journal struct {
 	durable     atomic.Uint64
 }
 
-// journalBan links an entry to a ban in the list.
-type journalBan struct{ number, seq uint64 }
+// journalEntry is what the cache remembers of an entry.
+type journalEntry struct {
+	number uint64
+	size   int64
+	// standIn says that there was no room, so the tier got a ban of everything.
+	standIn bool
+}
 
-// record needs mu.
-func (t *tiering) record(n *Notice) uint64 {
+// journalBan links an entry to a ban in the list.
+type journalBan struct {
+	journalEntry
+	seq uint64
+	// summary is set if the entry stands for some of the bans up to seq.
+	summary *ban.Expr
+}
+
+// record journals n, or a stand-in if there is no room for it. It needs mu.
+func (t *tiering) record(n *Notice) journalEntry {
+	data := n.encode()
+	standIn := t.size+entrySize(data) > t.limit
+	if standIn {
+		data = BanEverything(Source{}).encode()
+	}
+	e := t.write(data)
+	e.standIn = standIn
+	if standIn || t.size > t.checkpointAt {
+		wake.Nudge(t.crowded)
+	}
+	return e
+}
+
+// write needs mu.
+func (t *tiering) write(data []byte) journalEntry {
 	t.last++
-	entry, _ := n.AppendBinary(nil) // It never fails.
-	t.tier.Record(t.last, entry)
-	return t.last
+	t.tier.Record(t.last, data)
+	t.size += entrySize(data)
+	return journalEntry{number: t.last, size: entrySize(data)}
+}
+
+// erase needs mu.
+func (t *tiering) erase(e journalEntry) {
+	t.tier.Trim(e.number)
+	t.size -= e.size
 }
 
 // recordBan calls add, and journals the ban unless t is nil.
@@ -55,7 +96,9 @@ func (t *tiering) recordBan(n *Notice, add func() *ban.Ban) *ban.Ban {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	b := add()
-	t.bans = append(t.bans, journalBan{t.record(n), b.Seq()})
+	entry := t.record(n)
+	t.bans = append(t.bans, journalBan{journalEntry: entry, seq: b.Seq()})
+	t.standIns = t.standIns || entry.standIn
 	if t.backlog != nil && !n.Soft && n.Expr.MatchesEverything() {
 		t.backlog.doom(t.last)
 		t.noteRemovalOfAny()
@@ -87,12 +130,15 @@ func (t *tiering) recordPurge(n *Notice) {
 
 // file enters o in the catalogue, now that its body is at place.
 func (t *tiering) file(o *Object, place uint64) {
+	config := t.cache.config.Load()
+	t.cache.settle(o, nil, config) // A checkpoint may have missed o.
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if o.is(dead | superseded) {
+	if o.is(dead|superseded) || t.needsErasedBans(o, config) {
 		t.tier.Delete(place)
 		return
 	}
+	t.decidable &= o.hashed
 	through := t.last
 	next, _ := slices.BinarySearchFunc(t.bans, o.mark.Load().Seq()+1, func(b journalBan, seq uint64) int { return cmp.Compare(b.seq, seq) })
 	if next < len(t.bans) {
@@ -185,12 +231,12 @@ func (t *tiering) entries() int64 {
 	defer t.mu.Unlock()
 	n := len(t.bans)
 	if t.backlog != nil {
-		n += len(t.backlog.numbers)
+		n += len(t.backlog.entries)
 	}
 	return int64(n)
 }
 
-// tendJournal trims the journal, and syncs removals before a response has to
+// tendJournal keeps the journal short, and syncs removals before a response has to
 // wait for them, until Close.
 func (t *tiering) tendJournal() {
 	ticker := time.NewTicker(journalRound)
@@ -198,6 +244,9 @@ func (t *tiering) tendJournal() {
 	for {
 		select {
 		case <-ticker.C:
+		case <-t.crowded:
+			t.checkpoint()
+			continue
 		case <-t.cache.life.Done():
 			t.trim()
 			return
@@ -214,31 +263,64 @@ func (t *tiering) tendJournal() {
 
 // trim takes the completed bans out of the journal.
 func (t *tiering) trim() {
+	t.trimming.Lock()
+	defer t.trimming.Unlock()
 	t.mu.Lock()
-	stats, known := t.cache.bans.Stats(), len(t.bans)
+	stats, known, restored := t.cache.bans.Stats(), len(t.bans), t.backlog == nil
 	t.mu.Unlock()
-	if int64(known) == stats.Listed-stats.Completed {
+	completed := stats.Added - (stats.Listed - stats.Completed)
+	if known == 0 || completed == t.completed {
 		return
 	}
-	var pending []uint64
-	for e := range t.cache.bans.Newest() {
-		if e.Expr != nil {
-			pending = append(pending, e.Seq())
-		}
-	}
-	slices.Reverse(pending)
+	pending := t.pendingBans()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	kept := make([]journalBan, 0, len(pending))
-	for i, b := range t.bans {
+	t.keepBans(known, pending.need)
+	if restored { // Otherwise the backlog may have kept the entry of a completed ban.
+		t.completed = completed
+	}
+}
+
+// keepBans erases those of the first n bans that keep turns down. It needs
+// trimming and mu.
+func (t *tiering) keepBans(n int, keep func(journalBan) bool) {
+	var kept []journalBan
+	for _, b := range t.bans[:n] {
 		// The ban of a collapse can leave the list in spite of the backlog's pin.
-		needed := i >= known || t.backlog != nil && t.backlog.doomedBy == b.number
-		if _, found := slices.BinarySearch(pending, b.seq); found || needed {
+		if keep(b) || t.backlog != nil && t.backlog.doomedBy == b.number {
 			kept = append(kept, b)
 		} else {
-			t.tier.Trim(b.number)
+			t.erase(b.journalEntry)
 		}
 	}
-	t.bans = kept
+	t.bans = append(kept, t.bans[n:]...)
+	t.checkpointAt = min(t.checkpointAt, t.size+t.step)
 }
+
+// pendingBans is the bans in force at some moment, oldest first.
+type pendingBans []ban.Entry
+
+func (t *tiering) pendingBans() (pending pendingBans) {
+	for e := range t.cache.bans.Newest() {
+		if e.Expr != nil {
+			pending = append(pending, e)
+		}
+	}
+	slices.Reverse(pending)
+	return pending
+}
+
+// exprOf returns what an entry bans, or nil if that is no longer in force.
+func (p pendingBans) exprOf(b journalBan) *ban.Expr {
+	i, found := slices.BinarySearchFunc(p, b.seq, func(e ban.Entry, seq uint64) int { return cmp.Compare(e.Seq(), seq) })
+	switch {
+	case b.summary != nil && (found || i > 0):
+		return b.summary
+	case found:
+		return p[i].Expr
+	}
+	return nil
+}
+
+func (p pendingBans) need(b journalBan) bool { return p.exprOf(b) != nil }

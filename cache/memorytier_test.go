@@ -22,6 +22,7 @@ type memoryTier struct {
 	place    uint64
 	capacity int // in bodies; zero is no limit
 	horizon  time.Time
+	size     int64
 
 	appends, reads int
 	appendErr      error
@@ -36,7 +37,7 @@ type tierImage struct {
 }
 
 func newMemoryTier() *memoryTier {
-	return &memoryTier{start: tierImage{records: map[uint64][]byte{}, journal: map[uint64][]byte{}}, bodies: map[uint64][]byte{}}
+	return &memoryTier{start: tierImage{records: map[uint64][]byte{}, journal: map[uint64][]byte{}}, bodies: map[uint64][]byte{}, size: 1 << 30}
 }
 
 // image returns the state after n changes. It needs mu.
@@ -59,7 +60,7 @@ func (m *memoryTier) crash(share float64) *memoryTier {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	n := m.synced + int(share*float64(len(m.changes)-m.synced))
-	return &memoryTier{start: m.image(n), bodies: maps.Clone(m.bodies), place: m.place, capacity: m.capacity}
+	return &memoryTier{start: m.image(n), bodies: maps.Clone(m.bodies), place: m.place, capacity: m.capacity, size: m.size}
 }
 
 func (m *memoryTier) change(apply func(*tierImage)) {
@@ -176,3 +177,5 @@ func (m *memoryTier) Records(ctx context.Context, visit func(uint64, []byte)) er
 func (m *memoryTier) Inherited() int64 { return int64(len(m.start.records)) }
 
 func (m *memoryTier) Horizon() time.Time { return m.horizon }
+
+func (m *memoryTier) Size() int64 { return m.size }

@@ -72,7 +72,8 @@ func (c *Cache) notify(n *Notice) {
 }
 
 // AppendBinary implements [encoding.BinaryAppender], and never fails. The
-// encoding is stable, and leaves out Source.Issuer.
+// encoding is stable, and leaves out Source.Issuer. It ends up on disks, so it
+// also leaves out what a ban compares credentials with, and then bans more.
 func (n *Notice) AppendBinary(dst []byte) ([]byte, error) {
 	dst = appendFlag(append(dst, byte(n.Scope)), n.Soft)
 	dst = appendInt(dst, n.Time.UnixNano())
@@ -80,7 +81,7 @@ func (n *Notice) AppendBinary(dst []byte) ([]byte, error) {
 	var words []string
 	switch n.Scope {
 	case ByBan:
-		words = n.Expr.Words()
+		words = withoutCredentials(n.Expr.Words())
 	case ByTags:
 		words = n.Tags
 	case ByKey:
@@ -91,6 +92,11 @@ func (n *Notice) AppendBinary(dst []byte) ([]byte, error) {
 		dst = appendItem(dst, word)
 	}
 	return dst, nil
+}
+
+func (n *Notice) encode() []byte {
+	data, _ := n.AppendBinary(nil) // It never fails.
+	return data
 }
 
 // UnmarshalBinary implements [encoding.BinaryUnmarshaler].

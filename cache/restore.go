@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"cached/ban"
+	"cached/internal/wake"
 )
 
 const (
@@ -27,7 +28,10 @@ type backlog struct {
 	marks     []inheritedBan // held; set once
 	inherited uint64         // the number of the last entry of earlier runs
 
-	numbers     []uint64 // of the purges' entries
+	// journalLimit is the size of the journal at which the records are given up.
+	journalLimit int64
+
+	entries     []journalEntry // of the purges
 	byKey       map[Key][]*pendingPurge
 	byTag       map[string][]*pendingPurge
 	tagHeaders  []string // all that held tags at the time of any of those
@@ -64,31 +68,18 @@ func (t *tiering) replay() {
 		if n.UnmarshalBinary(entry) != nil {
 			n = BanEverything(Source{})
 		}
+		e := journalEntry{number: number, size: entrySize(entry)}
+		t.size += e.size
 		if n.Scope != ByBan {
-			l.addPurge(number, n, list.Head())
+			l.addPurge(e, n, list.Head())
 			continue
 		}
 		b := list.Add(withoutRecentHits(n.Expr), n.Time, ban.Options{Soft: n.Soft})
 		b.Hold()
 		l.marks = append(l.marks, inheritedBan{number, b})
-		t.bans = append(t.bans, journalBan{number, b.Seq()})
+		t.bans = append(t.bans, journalBan{journalEntry: e, seq: b.Seq()})
 	}
-}
-
-// withoutRecentHits widens a ban that picks objects for having been hit lately,
-// since records do not follow hits.
-func withoutRecentHits(e *ban.Expr) *ban.Expr {
-	words, changed := e.Words(), false
-	for i := 0; i < len(words); i += 4 {
-		if words[i] == "obj.last_hit" && !strings.HasPrefix(words[i+1], ">") {
-			copy(words[i:], everything())
-			changed = true
-		}
-	}
-	if changed {
-		return mustParse(words)
-	}
-	return e
+	l.journalLimit = max(t.size, t.limit) + t.limit
 }
 
 // needs reports whether a purge could change anything. The backlog may be nil.
@@ -101,12 +92,12 @@ func (l *backlog) needs(n *Notice) bool {
 	})
 }
 
-func (l *backlog) addPurge(number uint64, n *Notice, after *ban.Ban) {
-	p := &pendingPurge{number: number, after: after}
+func (l *backlog) addPurge(e journalEntry, n *Notice, after *ban.Ban) {
+	p := &pendingPurge{number: e.number, after: after}
 	if n.Soft {
 		p.change = new(n.softening())
 	}
-	l.numbers = append(l.numbers, number)
+	l.entries = append(l.entries, e)
 	l.size += postingSize
 	if n.Scope == ByKey {
 		l.byKey[n.Key] = append(l.byKey[n.Key], p)
@@ -191,10 +182,11 @@ func (t *tiering) restore(ctx context.Context) error {
 	t.mu.Lock()
 	t.backlog = nil
 	t.noteRemovalOfAny() // of the records that were discarded, here or by the tier
-	for _, number := range l.numbers {
-		t.tier.Trim(number)
+	for _, e := range l.entries {
+		t.erase(e)
 	}
 	t.mu.Unlock()
+	wake.Nudge(t.crowded)
 	list := t.cache.bans
 	for _, mark := range l.marks {
 		list.Release(mark.Ban)

@@ -53,6 +53,8 @@ type Tier interface {
 	Inherited() int64
 	// Horizon returns a time that no earlier run outlived, by its own clock.
 	Horizon() time.Time
+	// Size returns the bytes that bodies, records and entries have between them.
+	Size() int64
 }
 
 // TierStats holds the figures of a cache's use of its tier.
@@ -91,6 +93,7 @@ type tiering struct {
 // must stay open until Close has returned.
 func (c *Cache) Attach(tier Tier) {
 	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), shelf: newShelf()}
+	t.journalRoom = newJournalRoom(tier.Size())
 	for _, s := range c.stores {
 		if t.stores[s.name] = s; !slices.Contains(t.budgets, s.budget) {
 			t.budgets = append(t.budgets, s.budget)
@@ -119,6 +122,7 @@ func (c *Cache) Restore(ctx context.Context) error {
 // objects could come back with a restart.
 func (c *Cache) Sync() error {
 	if t := c.tiering.Load(); t != nil {
+		t.replaceStandIns()
 		return t.sync()
 	}
 	return nil
@@ -127,6 +131,7 @@ func (c *Cache) Sync() error {
 // Flush waits until the complete objects so far have been offered to the tier.
 func (c *Cache) Flush(ctx context.Context) error {
 	if t := c.tiering.Load(); t != nil {
+		t.replaceStandIns()
 		return t.flush(ctx)
 	}
 	return nil

@@ -404,7 +404,7 @@ func TestInterruptedRestoreKeepsItsPurges(t *testing.T) {
 }
 
 // TestCrashesDuringConcurrentWork cuts the changes at any point after the last
-// sync, while fetches, invalidations, the lurker and Restore race one another.
+// sync, while fetches, invalidations, the lurker, checkpoints and Restore race one another.
 func TestCrashesDuringConcurrentWork(t *testing.T) {
 	const pages, workers = 40, 4
 	// A page's floor is the oldest version that may still be served.
@@ -412,6 +412,7 @@ func TestCrashesDuringConcurrentWork(t *testing.T) {
 	var inherited atomic.Int64
 	tier := newMemoryTier()
 	for run := range uint64(15) {
+		tier.size = []int64{1 << 30, 16 << 10, 4 << 10}[run%3] // The small ones bring checkpoints and stand-ins.
 		r := attach(t, tier, 1<<20)
 		r.configure(func(c *Config) { c.LurkerAge, c.LurkerHoldoff = 0, 0 })
 		var group sync.WaitGroup

@@ -67,7 +67,7 @@ func (s *Store) Stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return Stats{
-		Limit:          s.limits.shared + fixedBytes,
+		Limit:          s.Size(),
 		Used:           s.bodyBytes + s.usage.file + fixedBytes,
 		CatalogueBytes: s.usage.file + fixedBytes,
 		Files:          int64(len(s.files)),

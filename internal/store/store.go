@@ -212,6 +212,9 @@ func (s *Store) Inherited() int64 { return s.toLoad }
 // Horizon returns a time that no run which left a record outlived, by its own clock.
 func (s *Store) Horizon() time.Time { return time.Unix(0, s.inherited.Horizon) }
 
+// Size returns [Config].Size.
+func (s *Store) Size() int64 { return s.limits.shared + fixedBytes }
+
 // Close makes everything durable and unlocks the directory. Its error is that of
 // [Store.Sync], or says that the disk hangs, and then the lock stays until it answers.
 func (s *Store) Close() error { return s.close() }
