@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"strings"
 	"syscall"
 	"time"
 
@@ -84,6 +85,25 @@ func (d *database) update(limit int64, write func(*bolt.Tx) error) error {
 		return guard(func() error { return d.bolt.Update(write) })
 	})
 	d.wrecked = d.wrecked || errors.Is(err, errWrecked)
+	return withErrno(err)
+}
+
+// withErrno restores the cause of a failure to grow the file on a full disk, which
+// bbolt keeps only as text. It grows the file before it writes any page, so such a
+// commit can be tried again.
+func withErrno(err error) error {
+	if err == nil {
+		return nil
+	}
+	text := err.Error()
+	if !strings.Contains(text, "file resize error: ") && !strings.Contains(text, "file sync error: ") {
+		return err
+	}
+	for _, errno := range [...]syscall.Errno{syscall.ENOSPC, syscall.EDQUOT} {
+		if rest, ok := strings.CutSuffix(text, errno.Error()); ok {
+			return fmt.Errorf("%s%w", rest, errno)
+		}
+	}
 	return err
 }
 

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"log/slog"
 	"strings"
 	"sync"
@@ -110,6 +111,17 @@ func TestBodyErrorsCostOnlyThoseBodies(t *testing.T) {
 }
 
 func TestBodiesMakeWayOnAFullDisk(t *testing.T) {
+	for _, full := range []error{
+		syscall.ENOSPC,
+		// These are what bbolt makes of a failure to grow its file.
+		errors.New("file resize error: truncate catalogue: " + syscall.ENOSPC.Error()),
+		errors.New("file sync error: sync catalogue: " + syscall.EDQUOT.Error()),
+	} {
+		t.Run(full.Error(), func(t *testing.T) { testBodiesMakeWay(t, full) })
+	}
+}
+
+func testBodiesMakeWay(t *testing.T, full error) {
 	simulate(t, func(f *fixture, d *disk) {
 		oldest, deleted, kept := f.add(1, 60_000), f.add(2, 10_000), f.add(3, 10_000)
 		must(t, f.Sync())
@@ -118,7 +130,7 @@ func TestBodiesMakeWayOnAFullDisk(t *testing.T) {
 			if op == "remove" {
 				freed.Store(true)
 			} else if op == "commit" && !freed.Load() {
-				return syscall.ENOSPC
+				return full
 			}
 			return nil
 		})
