@@ -16,6 +16,7 @@ func (o *options) addClusterFlags(f *pflag.FlagSet) {
 		return nil
 	})
 	f.StringVar(&o.cluster.Name, "cluster-name", cluster.DefaultName, "the cluster's `name`, among those on one NATS account")
+	f.StringVar(&o.cluster.PasswordFile, "cluster-password-file", "", "a `file` with the password of the NATS URLs' user, or with a token if they name none")
 	f.StringVar(&o.cluster.CredsFile, "cluster-creds", "", "a `file` with a NATS user's JWT and seed")
 	f.StringVar(&o.cluster.TLSCA, "cluster-tls-ca", "", "a PEM `file` with the authorities of the NATS servers' certificates")
 	f.StringVar(&o.cluster.TLSCert, "cluster-tls-cert", "", "a PEM `file` with the certificate to show to NATS")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"net"
 	"net/url"
 	"regexp"
 	"strings"
@@ -56,6 +57,9 @@ type Config struct {
 	Name string
 	// Node is this node's name. It need not be unique.
 	Node string
+	// PasswordFile holds the password of the URLs that name a USER@, and the token of
+	// the others. Unlike a command line, it can be kept from other users.
+	PasswordFile string
 	// CredsFile holds a user's JWT and seed. Any TLS file makes TLS a requirement.
 	// The files are read again for each connection, if they still can be.
 	CredsFile, TLSCA, TLSCert, TLSKey string
@@ -86,7 +90,8 @@ type Config struct {
 	// OnPanic hears of a panic over a message, which then counts as unreadable.
 	OnPanic panics.Reporter
 
-	keys *keys // set by Load
+	keys     *keys         // set by Load
+	resolver *net.Resolver // nil is the system's
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
@@ -114,8 +119,12 @@ func (c *Config) Load() (err error) {
 		return errors.New("a TLS certificate and its key go together")
 	}
 	for i, raw := range c.URLs {
-		if _, err := parseURL(raw); err != nil {
+		u, err := parseURL(raw)
+		if err != nil {
 			return fmt.Errorf("NATS URL %d of %d: %w", i+1, len(c.URLs), err)
+		}
+		if _, has := u.User.Password(); has && c.PasswordFile != "" {
+			return fmt.Errorf("NATS URL %d of %d has a password, and so has %s: remove the one in the URL", i+1, len(c.URLs), c.PasswordFile)
 		}
 		// Taken for a host, the first half of the secret would go to the log and to DNS.
 		if i > 0 && strings.Contains(raw, "@") && !strings.Contains(raw, "://") && !strings.Contains(c.URLs[i-1], "@") {

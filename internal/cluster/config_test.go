@@ -19,6 +19,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nkeys"
+	"golang.org/x/text/encoding/unicode"
 
 	"cached/cache"
 	"cached/internal/watch"
@@ -67,6 +68,9 @@ func TestBadSettings(t *testing.T) {
 		{func(c *Config) { c.TLSCert = junk }, "go together"},
 		{func(c *Config) { c.TLSCert, c.TLSKey = junk, junk }, "the TLS certificate"},
 		{func(c *Config) { c.TLSCA = junk }, "no PEM certificate"},
+		{func(c *Config) { c.PasswordFile = writeFile(t, []byte("\r\n")) }, "one line"},
+		{func(c *Config) { c.PasswordFile = writeFile(t, []byte("me\n"+secret)) }, "one line"},
+		{func(c *Config) { c.PasswordFile, c.URLs[0] = junk, "me:"+secret+"@127.0.0.1" }, "remove the one in the URL"},
 		{func(c *Config) { c.CredsFile = junk + ".missing" }, "no such file"},
 		{func(c *Config) { c.CredsFile = junk }, "JWT and seed"},
 		{func(c *Config) { c.CredsFile = writeFile(t, seed) }, "JWT and seed"},
@@ -113,6 +117,30 @@ func TestPasswordAndToken(t *testing.T) {
 	}
 }
 
+// asNotepadSaves rewrites a file in UTF-16 with CR LF, a space after each line and no last line end.
+func asNotepadSaves(t *testing.T, name string) string {
+	text, err := os.ReadFile(name)
+	must(t, err)
+	lines := strings.ReplaceAll(strings.TrimSpace(string(text)), "\n", " \r\n")
+	saved, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes([]byte(lines))
+	must(t, err)
+	return writeFile(t, saved)
+}
+
+func TestPasswordFile(t *testing.T) {
+	t.Parallel()
+	const password = "a:b@c/" + secret
+	file := writeFile(t, []byte(password+"\n"))
+	from := func(name string) func(*Config) { return func(c *Config) { c.PasswordFile = name } }
+	startBroker(t, func(o *server.Options) { o.Authorization = password }).join("token", from(asNotepadSaves(t, file)))
+
+	nats := startBroker(t, func(o *server.Options) { o.Username, o.Password = "me", password })
+	outdated := writeFile(t, []byte("old"))
+	e := nats.refused("Authorization Violation", as("me"), from(outdated))
+	must(t, os.Rename(file, outdated))
+	e.ready()
+}
+
 func TestCredentialsFile(t *testing.T) {
 	t.Parallel()
 	operator, operatorID, _ := newKey(t, nkeys.PrefixByteOperator)
@@ -144,6 +172,7 @@ func TestCredentialsFile(t *testing.T) {
 		must(t, c.Load())
 		must(t, os.Remove(c.CredsFile))
 	})
+	nats.join("b", func(c *Config) { c.CredsFile = asNotepadSaves(t, writeFile(t, creds)) })
 }
 
 // newCertificate returns one that is its own authority, and its files.
@@ -178,6 +207,9 @@ func TestTLS(t *testing.T) {
 	must(t, err)
 	must(t, os.WriteFile(otherCert, contents, 0o600))
 	e.ready()
+	nats.join("notepad", func(c *Config) {
+		c.TLSCA, c.TLSCert, c.TLSKey = asNotepadSaves(t, cert), asNotepadSaves(t, cert), asNotepadSaves(t, key)
+	})
 
 	plain := startBroker(t)
 	plain.refused("secure connection not available", func(c *Config) { c.TLSCA = cert })
@@ -194,6 +226,15 @@ func TestLimitsOfTheServer(t *testing.T) {
 	nats := startBroker(t, func(o *server.Options) {
 		o.JetStreamLimits = server.JSLimitOpts{DefaultMaxConsumers: 1, MaxRequestBatch: 10}
 	})
+	a, b := nats.join("a"), nats.join("b").fill("/page")
+	a.ban("/page")
+	b.awaitMiss("/page")
+}
+
+func TestLimitsOfTheStreamOnConsumers(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	nats.makeStream(jetstream.StreamConfig{ConsumerLimits: jetstream.StreamConsumerLimits{InactiveThreshold: time.Second, MaxAckPending: 1}})
 	a, b := nats.join("a"), nats.join("b").fill("/page")
 	a.ban("/page")
 	b.awaitMiss("/page")

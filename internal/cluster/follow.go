@@ -42,7 +42,7 @@ func (s *session) follow() (err error) {
 		return fmt.Errorf("stream %s: %w", s.names.stream, s.explain(err))
 	}
 	s.learn(state)
-	messages, err := s.subscribe()
+	messages, err := s.subscribe(state)
 	if err != nil {
 		return fmt.Errorf("a consumer of %s: %w", s.names.stream, s.explain(err))
 	}
@@ -138,12 +138,16 @@ func (n *Node) banForGap(who, reason string) {
 
 // subscribe reads on from the position. The consumer holds nothing worth keeping,
 // and the server drops it soon after the session.
-func (s *session) subscribe() (jetstream.MessagesContext, error) {
+func (s *session) subscribe(state report) (jetstream.MessagesContext, error) {
+	linger := s.beats(2 * liveBeats)
+	if limit := state.Config.ConsumerLimits.InactiveThreshold; limit > 0 {
+		linger = min(linger, limit) // The server refuses more.
+	}
 	ctx, cancel := s.patient(s.ctx)
 	defer cancel()
 	consumer, err := s.stream.CreateConsumer(ctx, jetstream.ConsumerConfig{
 		Description: s.config.Node, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: s.where().Seq + 1,
-		AckPolicy: jetstream.AckNonePolicy, Replicas: 1, MemoryStorage: true, InactiveThreshold: s.beats(2 * liveBeats),
+		AckPolicy: jetstream.AckNonePolicy, Replicas: 1, MemoryStorage: true, InactiveThreshold: linger,
 	})
 	if err != nil {
 		return nil, err

@@ -5,63 +5,121 @@ import (
 	"crypto/x509"
 	"fmt"
 	"net/url"
-	"os"
 	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
+
+	"cached/internal/textfile"
 )
 
-// keys is the contents of the credentials file and the TLS files.
+// keys is the contents of the password file, the credentials file and the TLS files.
 type keys struct {
-	tls  *tls.Config // nil without TLS files
-	jwt  string
-	user nkeys.KeyPair // nil without a credentials file
+	tls      *tls.Config // nil without TLS files
+	password string
+	jwt      string
+	user     nkeys.KeyPair // nil without a credentials file
 }
 
-func (c *Config) readKeys() (*keys, error) {
+func (c *Config) readKeys() (_ *keys, err error) {
 	k := new(keys)
 	if c.TLSCA != "" || c.TLSCert != "" {
 		k.tls = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
 	if c.TLSCA != "" {
-		pem, err := os.ReadFile(c.TLSCA)
-		if err != nil {
+		if k.tls.RootCAs, err = readAuthorities(c.TLSCA); err != nil {
 			return nil, fmt.Errorf("the TLS authority for NATS: %w", err)
-		}
-		if k.tls.RootCAs = x509.NewCertPool(); !k.tls.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("the TLS authority for NATS: %s holds no PEM certificate", c.TLSCA)
 		}
 	}
 	if c.TLSCert != "" {
-		pair, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
+		pair, err := readKeyPair(c.TLSCert, c.TLSKey)
 		if err != nil {
 			return nil, fmt.Errorf("the TLS certificate for NATS: %w", err)
 		}
 		k.tls.Certificates = []tls.Certificate{pair}
 	}
-	if c.CredsFile != "" {
-		contents, err := os.ReadFile(c.CredsFile)
-		if err != nil {
-			return nil, fmt.Errorf("the NATS credentials: %w", err)
+	if c.PasswordFile != "" {
+		if k.password, err = readPassword(c.PasswordFile); err != nil {
+			return nil, fmt.Errorf("the NATS password: %w", err)
 		}
-		// Where it finds no JWT, the parser returns the seed or the whole file, which
-		// would go to the server. Every JWT starts with {" in base 64.
-		k.jwt, _ = nkeys.ParseDecoratedJWT(contents)
-		if k.user, err = nkeys.ParseDecoratedUserNKey(contents); err != nil || !strings.HasPrefix(k.jwt, "eyJ") || k.jwt == string(contents) {
-			return nil, fmt.Errorf("the NATS credentials: %s does not hold a user's JWT and seed", c.CredsFile)
+	}
+	if c.CredsFile != "" {
+		if k.jwt, k.user, err = readCreds(c.CredsFile); err != nil {
+			return nil, fmt.Errorf("the NATS credentials: %w", err)
 		}
 	}
 	return k, nil
 }
 
+func readAuthorities(name string) (*x509.CertPool, error) {
+	pem, err := textfile.Read(name)
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", name)
+	}
+	return pool, nil
+}
+
+func readKeyPair(certName, keyName string) (tls.Certificate, error) {
+	cert, err := textfile.Read(certName)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := textfile.Read(keyName)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
+}
+
+// readPassword drops the white space that editors and the clipboard add around it.
+func readPassword(name string) (string, error) {
+	text, err := textfile.Read(name)
+	if err != nil {
+		return "", err
+	}
+	password := strings.TrimSpace(string(text))
+	if password == "" || strings.ContainsAny(password, "\r\n") {
+		return "", fmt.Errorf("%s must hold one line, with the password or token alone", name)
+	}
+	return password, nil
+}
+
+func readCreds(name string) (jwt string, user nkeys.KeyPair, err error) {
+	text, err := textfile.Read(name)
+	if err != nil {
+		return "", nil, err
+	}
+	// The parser wants each line to end, and with no white space around it.
+	var tidy []byte
+	for line := range strings.Lines(string(text)) {
+		tidy = append(append(tidy, strings.TrimSpace(line)...), '\n')
+	}
+	// Where it finds no JWT, it returns the seed or the whole file, which would go
+	// to the server. Every JWT starts with {" in base 64.
+	jwt, _ = nkeys.ParseDecoratedJWT(tidy)
+	user, err = nkeys.ParseDecoratedUserNKey(tidy)
+	if err != nil || !strings.HasPrefix(jwt, "eyJ") || jwt == string(tidy) {
+		return "", nil, fmt.Errorf("%s does not hold a user's JWT and seed", name)
+	}
+	return jwt, user, nil
+}
+
 // options returns what proves the node and the server to each other. The client
 // never sees the user of a URL as part of it, and so cannot quote it in an error.
 func (k *keys) options(user *url.Userinfo) (options []nats.Option) {
-	if password, ok := user.Password(); ok {
+	switch password, inURL := user.Password(); {
+	case inURL:
 		options = append(options, nats.UserInfo(user.Username(), password))
-	} else if user != nil {
+	case user != nil && k.password != "":
+		options = append(options, nats.UserInfo(user.Username(), k.password))
+	case user != nil:
 		options = append(options, nats.Token(user.Username()))
+	case k.password != "":
+		options = append(options, nats.Token(k.password))
 	}
 	if k.user != nil {
 		options = append(options, nats.UserJWT(func() (string, error) { return k.jwt, nil }, k.user.Sign))

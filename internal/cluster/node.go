@@ -40,7 +40,9 @@ type Node struct {
 	// Input decides how often these happen, so their logs are limited.
 	logOverflow, logOversized, logMalformed, logGap rate.Sometimes
 
-	seen recent // belongs to the goroutine that applies messages
+	// These belong to the goroutine that runs sessions and applies messages.
+	seen     recent
+	tlsFirst bool // the servers seem to wait for a TLS handshake before they greet
 
 	mu       sync.Mutex
 	changed  chan struct{} // if not nil, closed by wake

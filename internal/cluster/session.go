@@ -1,12 +1,9 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"net/url"
 	"sync"
 	"sync/atomic"
@@ -62,68 +59,6 @@ func (n *Node) runSession(server *url.URL) error {
 
 // spawn runs a task whose end is also the session's.
 func (s *session) spawn(task func() error) { s.work.Go(func() { s.fail(task()) }) }
-
-func (s *session) connect(server *url.URL) (err error) {
-	if fresh, err := s.config.readKeys(); err == nil {
-		s.config.keys = fresh
-	}
-	patience := s.beats(patienceBeats)
-	d := &dialer{session: s}
-	s.conn, err = nats.Connect(server.Scheme+"://"+server.Host, append(s.config.keys.options(server.User),
-		nats.Name("cached "+s.config.Node), nats.NoReconnect(), nats.NoEcho(),
-		nats.SetCustomDialer(d), nats.SkipHostLookup(), nats.Timeout(patience), nats.FlusherTimeout(patience),
-		nats.ClosedHandler(s.onClosed),
-		// The default handler prints. These errors come to light through explain.
-		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}),
-	)...)
-	if err != nil {
-		// The client turns a refusal into "no servers available".
-		return cmp.Or(d.err, err)
-	}
-	s.js, err = jetstream.New(s.conn, jetstream.WithPublishAsyncErrHandler(s.onRefusal),
-		jetstream.WithPublishAsyncMaxPending(2*windowCount), jetstream.WithPublishAsyncTimeout(patience))
-	if err == nil {
-		s.leaders, err = s.conn.JetStream()
-	}
-	if err != nil {
-		s.conn.Close()
-	}
-	return err
-}
-
-func (s *session) onClosed(c *nats.Conn) {
-	s.fail(fmt.Errorf("the connection was lost: %w", cmp.Or(c.LastError(), nats.ErrConnectionClosed)))
-}
-
-// dialer makes a connection that closes with the session, which frees whoever is
-// stuck on it.
-type dialer struct {
-	session *session
-	err     error
-}
-
-func (d *dialer) Dial(network, address string) (conn net.Conn, err error) {
-	defer func() { d.err = err }()
-	ctx, cancel := d.session.patient(d.session.ctx)
-	defer cancel()
-	host, port, err := net.SplitHostPort(address)
-	if err != nil {
-		return nil, err
-	}
-	hosts, err := net.DefaultResolver.LookupHost(ctx, host)
-	if err != nil {
-		return nil, err
-	}
-	// A name may stand for several servers, and the first may be the one that is cut off.
-	rand.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
-	for _, host := range hosts {
-		if conn, err = new(net.Dialer).DialContext(ctx, network, net.JoinHostPort(host, port)); err == nil {
-			context.AfterFunc(d.session.ctx, func() { conn.Close() })
-			break
-		}
-	}
-	return conn, err
-}
 
 // patient returns the context for one request.
 func (n *Node) patient(ctx context.Context) (context.Context, context.CancelFunc) {
