@@ -110,15 +110,16 @@ func (o operand) reads() Parts {
 
 type condition struct {
 	operand
-	operator operator
-	always   bool   // true of every object and request
-	argument string // a duration is in its canonical form
+	operator operator // as evaluated
+	written  operator // differs if a pattern stands in for ==
+	always   bool     // true of every object and request
+	argument string   // a duration is in its canonical form
 	duration time.Duration
 	pattern  *regex.Regexp
 }
 
 func (c *condition) String() string {
-	return c.operand.String() + " " + operatorNames[c.operator] + " " + c.argument
+	return c.operand.String() + " " + operatorNames[c.written] + " " + c.argument
 }
 
 // Expr is a ban expression: conditions that must all hold.
@@ -143,7 +144,7 @@ func (e *Expr) Words() []string {
 		if i > 0 {
 			words = append(words, "&&")
 		}
-		words = append(words, c.operand.String(), operatorNames[c.operator], c.argument)
+		words = append(words, c.operand.String(), operatorNames[c.written], c.argument)
 	}
 	return words
 }
@@ -192,20 +193,6 @@ func (e *Expr) ObjectHeaders() []string {
 	return names
 }
 
-// Warnings points out what matches everything. That is often a mistake, such as
-// a list of tags that ends in a bar.
-func (e *Expr) Warnings() (warnings []string) {
-	if e.MatchesEverything() {
-		warnings = append(warnings, "the ban matches every object")
-	}
-	for _, c := range e.conditions {
-		if c.operator == matches && c.pattern.MatchesEverything() {
-			warnings = append(warnings, "the pattern matches everything: "+c.String())
-		}
-	}
-	return warnings
-}
-
 // Tags returns tags of which every matching object has at least one in one of
 // the given headers, split on commas and white space. It returns nil if the
 // expression promises no such thing.
@@ -235,7 +222,7 @@ func (e *Expr) any(holds func(condition) bool) bool {
 
 func (e *Expr) equal(other *Expr) bool {
 	return slices.EqualFunc(e.conditions, other.conditions, func(a, b condition) bool {
-		return a.operand == b.operand && a.operator == b.operator && a.argument == b.argument
+		return a.operand == b.operand && a.written == b.written && a.argument == b.argument
 	})
 }
 

@@ -100,9 +100,9 @@ func (o operand) line(s *Subject, n int) (string, bool) {
 	case reqURL:
 		return s.Request.URL(), true
 	case reqHeader:
-		return s.Request.Header(o.header, n)
+		return o.canonical(s.Request.Header(o.header, n))
 	case objHeader:
-		return s.Object.Header(o.header, n)
+		return o.canonical(s.Object.Header(o.header, n))
 	default:
 		i := uint(s.Object.Status()) % 1000 * 3
 		return statusDigits[i : i+3], true

@@ -33,7 +33,7 @@ func (e *Expr) footprint() int64 {
 // from now on [List.Check] reports the new ban as the match of every older mark,
 // whether or not that ban is still listed.
 func (l *List) Collapse(now time.Time) *Ban {
-	everything := &Expr{conditions: []condition{{operand: operand{field: objStatus}, operator: notEqual, argument: "0", always: true}}}
+	everything := &Expr{conditions: []condition{{operand: operand{field: objStatus}, operator: notEqual, written: notEqual, argument: "0", always: true}}}
 	b := &Ban{added: now.UnixNano(), expr: everything, testsObject: true, footprint: everything.footprint()}
 
 	l.lock.lock()

@@ -2,6 +2,7 @@
 package ban
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -28,7 +29,7 @@ func Parse(words []string) (*Expr, error) {
 	}
 	for i := 3; i < len(words); i += 4 {
 		if words[i] != "&&" {
-			return nil, fmt.Errorf(`Found "%s" expected &&`, words[i])
+			return nil, fmt.Errorf("Found %s expected &&", quote(words[i]))
 		}
 	}
 	e := new(Expr)
@@ -41,8 +42,12 @@ func Parse(words []string) (*Expr, error) {
 }
 
 // ParseString reads an expression as VCL passes it to ban(). Words are split
-// on white space alone: quotes and backslashes stand for themselves.
+// on white space alone: quotes and backslashes stand for themselves. It refuses
+// what [Expr.Check] does, an argument in quotes, and invisible characters.
 func ParseString(s string) (*Expr, error) {
+	if err := checkVisible(s); err != nil {
+		return nil, err
+	}
 	words := detachOperators(strings.FieldsFunc(s, isSpace))
 	for e := new(Expr); ; words = words[4:] {
 		switch len(words) {
@@ -56,11 +61,15 @@ func ParseString(s string) (*Expr, error) {
 		if err := e.add(words[0], words[1], words[2]); err != nil {
 			return nil, err
 		}
+		last := &e.conditions[len(e.conditions)-1]
+		if err := cmp.Or(last.checkUnquoted(), last.check()); err != nil {
+			return nil, err
+		}
 		if len(words) == 3 {
 			return e, nil
 		}
 		if words[3] != "&&" {
-			return nil, fmt.Errorf(`Expected && between conditions, found "%s"`, words[3])
+			return nil, missingAnd(words[2], words[3])
 		}
 	}
 }
@@ -104,12 +113,12 @@ func (e *Expr) add(fieldWord, operatorWord, argument string) error {
 	if err != nil {
 		return err
 	}
-	c := condition{operand: left, operator: op, argument: strings.Clone(argument)}
+	c := condition{operand: left, operator: op, written: op, argument: strings.Clone(argument)}
 	switch {
 	case left.field.isDuration():
 		var ok bool
 		if c.duration, ok = parseDuration(argument); !ok {
-			return fmt.Errorf(`expected duration <n.nn>[ms|s|m|h|d|w|y] got "%s"`, argument)
+			return fmt.Errorf(`expected duration <n.nn>[ms|s|m|h|d|w|y] got %s`, quote(argument))
 		}
 		c.argument = formatDuration(c.duration)
 	case op == matches || op == notMatches:
@@ -118,8 +127,9 @@ func (e *Expr) add(fieldWord, operatorWord, argument string) error {
 		}
 		c.always = op == matches && !left.field.isHeader() && c.pattern.MatchesEverything()
 	case op == notEqual && left.field == objStatus:
-		c.always = len(argument) != 3 || !isDigits(argument)
+		c.always = !isStatus(argument)
 	}
+	c.coverSpellings()
 	e.conditions = append(e.conditions, c)
 	return nil
 }
@@ -130,12 +140,12 @@ func parseOperand(word string) (operand, error) {
 		switch rest, ok := strings.CutPrefix(word, name); {
 		case !ok:
 		case f.isHeader() && rest == "":
-			return operand{}, fmt.Errorf(`Missing header name: "%s"`, word)
+			return operand{}, fmt.Errorf(`Missing header name: %s`, quote(word))
 		case f.isHeader() || rest == "":
 			return operand{f, strings.Clone(rest)}, nil
 		}
 	}
-	return operand{}, fmt.Errorf(`Unknown or unsupported field "%s"`, word)
+	return operand{}, fmt.Errorf(`Unknown or unsupported field %s`, quote(word))
 }
 
 func parseOperator(f field, word string) (operator, error) {
@@ -143,10 +153,10 @@ func parseOperator(f field, word string) (operator, error) {
 	op := operator(i)
 	if f.isDuration() {
 		if i < 0 || op == matches || op == notMatches {
-			return 0, fmt.Errorf(`expected conditional (==, !=, >, >=, < or <=) got "%s"`, word)
+			return 0, fmt.Errorf(`expected conditional (==, !=, >, >=, < or <=) got %s`, quote(word))
 		}
 	} else if i < 0 || op > notMatches {
-		return 0, fmt.Errorf(`expected conditional (==, !=, ~ or !~) got "%s"`, word)
+		return 0, fmt.Errorf(`expected conditional (==, !=, ~ or !~) got %s`, quote(word))
 	}
 	return op, nil
 }
@@ -197,6 +207,8 @@ func formatDuration(d time.Duration) string {
 	u := units[slices.IndexFunc(units[:], func(u unit) bool { return d%u.length == 0 })]
 	return strconv.FormatInt(int64(d/u.length), 10) + u.name
 }
+
+func isStatus(s string) bool { return len(s) == 3 && isDigits(s) }
 
 func isDigits(s string) bool {
 	return s != "" && strings.Trim(s, "0123456789") == ""

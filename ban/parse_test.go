@@ -68,7 +68,7 @@ func TestParseString(t *testing.T) {
 		"req.url ~ a &&":             `No ban conditions found.`,
 		"req.url":                    `Expected comparison operator.`,
 		"req.url ~":                  `Expected second operand.`,
-		`obj.http.a == "b c"`:        `Expected && between conditions, found "c""`,
+		`obj.http.a == "b c"`:        `Expected && between conditions, found "c"". An argument ends at a space, even within quotes: write %20 in a URL, or \s in a pattern`,
 		"nothing ~ a || req.url ~ b": `Unknown or unsupported field "nothing"`,
 	} {
 		if got := describe(ParseString(input)); got != want {

@@ -1,0 +1,117 @@
+//nolint:staticcheck,revive // These errors stand beside Varnish's capitalised ones.
+package ban
+
+import (
+	"fmt"
+	"strings"
+
+	"cached/internal/escape"
+	"cached/internal/header"
+	"cached/internal/lookalike"
+)
+
+// Check refuses an expression that is well formed but cannot mean what it says,
+// and so would match nothing. It is apart from [Parse] because a ban that was
+// once accepted must always be read back.
+func (e *Expr) Check() error {
+	for _, c := range e.conditions {
+		if err := c.check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *condition) check() error {
+	if c.field.isHeader() && !header.IsToken(c.header) {
+		at := strings.IndexFunc(c.header, func(r rune) bool { return !header.IsToken(string(r)) })
+		return fmt.Errorf("Invalid header name %s: it holds %v", quote(c.header), lookalike.First(c.header[at:]))
+	}
+	if strings.Contains(c.argument, "&&req.") || strings.Contains(c.argument, "&&obj.") {
+		return fmt.Errorf("Missing spaces around && in %s", quote(c.argument))
+	}
+	start, anchored := c.argument, c.written == equal
+	if c.written == matches {
+		start, anchored = strings.CutPrefix(start, "^")
+	}
+	hasScheme := strings.HasPrefix(start, "http://") || strings.HasPrefix(start, "https://")
+	switch {
+	case hasScheme && anchored && c.field == reqURL:
+		return fmt.Errorf("req.url starts at the path, so it is never %s. Test the host with req.http.host", quote(c.argument))
+	case c.reads() == Host && (hasScheme || c.written == equal && strings.Contains(c.argument, "/")):
+		return fmt.Errorf("A host has no scheme or slash, so it is never %s", quote(c.argument))
+	}
+	return nil
+}
+
+// checkUnquoted refuses an argument of ban() that its author takes for quoted.
+// Only entity tags have quotes of their own.
+func (c *condition) checkUnquoted() error {
+	first, found := lookalike.Quote(c.argument)
+	if len(c.argument) > 1 && c.argument[0] == '"' && strings.HasSuffix(c.argument, `"`) && !hasSuffixFold(c.header, "etag") {
+		first, found = lookalike.First(c.argument), true
+	}
+	if !found {
+		return nil
+	}
+	return fmt.Errorf("The argument %s holds %v, but ban() takes no quotes. If it is meant, write %s in a pattern",
+		abridge(c.argument), first, first.Escaped())
+}
+
+// checkVisible refuses a text of ban() that reads otherwise than it looks.
+func checkVisible(text string) error {
+	if c, found := lookalike.Invisible(text); found {
+		return fmt.Errorf("The expression holds %v. If it is meant, write %s in a pattern", c, c.Escaped())
+	}
+	return nil
+}
+
+// missingAnd is the error for a word of ban() that follows a whole condition.
+func missingAnd(argument, word string) error {
+	var hint string
+	switch {
+	case argument == "&&":
+		hint = ". The argument before it is empty"
+	case strings.HasPrefix(word, "#"):
+		hint = ". An expression takes no comment"
+	case strings.Trim(word, "&|/") != "":
+		hint = `. An argument ends at a space, even within quotes: write %20 in a URL, or \s in a pattern`
+	}
+	return fmt.Errorf("Expected && between conditions, found %s%s", quote(word), hint)
+}
+
+// Warnings points out what is allowed but often a mistake, such as a list of
+// tags that ends in a bar.
+func (e *Expr) Warnings() (warnings []string) {
+	if e.MatchesEverything() {
+		warnings = append(warnings, "the ban matches every object")
+	}
+	for _, c := range e.conditions {
+		var problem string
+		switch {
+		case c.operator == matches && c.pattern.MatchesEverything():
+			problem = "the pattern matches everything"
+		case c.field == objStatus && c.operator == equal && !isStatus(c.argument):
+			problem = "no status matches"
+		case c.field == reqURL && c.written == equal && !strings.HasPrefix(c.argument, "/"):
+			problem = "a URL starts with a slash"
+		case c.field == reqURL && strings.Contains(c.argument, "#") && c.written == equal:
+			problem = "browsers do not send the part of a URL from its #"
+		default:
+			continue
+		}
+		warnings = append(warnings, problem+": "+c.String())
+	}
+	return warnings
+}
+
+// quote repeats a word in an error, which may become an HTTP reason or a log record.
+func quote(word string) string { return `"` + abridge(word) + `"` }
+
+func abridge(word string) string {
+	const limit = 200
+	if len(word) > limit {
+		word = word[:limit] + "..."
+	}
+	return escape.Line(word)
+}
