@@ -3,6 +3,7 @@ package proxy
 import (
 	"crypto/sha256"
 	"net/http"
+	"strings"
 	"time"
 
 	"cached/cache"
@@ -91,6 +92,9 @@ func stateRecv(r *request) requestState {
 			r.UnsetHeader("Accept-Encoding")
 		}
 	}
+	if action == txn.ActionHash || action == txn.ActionPurge {
+		r.lowerHost()
+	}
 	r.HashInput = r.HashInput[:0]
 	if r.call(txn.SubHash) == txn.ActionFail {
 		return stateFailed
@@ -139,6 +143,15 @@ func (r *request) prepareRecv() {
 	}
 	r.Collect(&r.arena, "Cache-Control", ", ")
 	r.Settings = txn.Settings{Backend: r.ctx.Policy.DefaultBackend(), TTL: -1, Grace: -1}
+}
+
+// lowerHost gives a host one spelling in keys, as the built-in VCL does for the
+// requests that reach it. A purge returns before that, and must find their pages.
+func (r *request) lowerHost() {
+	host := r.Header.Value("Host")
+	if lower := strings.ToLower(host); lower != host && header.EqualFold(lower, host) {
+		r.SetHeader("Host", lower)
+	}
 }
 
 // switchPolicy starts the request over in the VCL that a label points to.
