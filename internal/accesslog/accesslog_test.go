@@ -66,7 +66,7 @@ func TestFormats(t *testing.T) {
 		{NCSA, &Entry{Status: 400}, `- - - [01/Jan/0001:00:00:00 +0000] "- - -" 400 0 "-" "-"`},
 		{JSON, awkward, `{"time":"2026-03-04T04:06:07.000008Z","client":"192.0.2.7","user":"a b","method":"GET","host":"",` +
 			`"url":"/\"\\\u000d\u000a","protocol":"HTTP/1.1","status":200,"bytes":512,"referer":"",` +
-			`"user_agent":"\u001b[0m é é","duration_us":1500,"handling":"miss","xid":1001}`},
+			`"user_agent":"\u001b[0m é \\xe9","duration_us":1500,"handling":"miss","xid":1001}`},
 	} {
 		if got := string(tt.format.appendLine(nil, tt.entry)); got != tt.want+"\n" {
 			t.Errorf("got  %swant %s", got, tt.want)

@@ -9,6 +9,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"cached/internal/escape"
 	"cached/internal/stats"
 )
 
@@ -145,18 +146,17 @@ func appendJSON(dst []byte, e *Entry) []byte {
 }
 
 // appendJSONString quotes s without encoding/json, which allocates. A byte that
-// is not UTF-8 is read as Latin-1, HTTP's old character set, rather than lost.
+// is not UTF-8 has no spelling in JSON, so the string holds its escape: \xe9.
 func appendJSONString(dst []byte, s string) []byte {
 	dst = append(dst, '"')
 	for len(s) > 0 {
 		r, size := utf8.DecodeRuneInString(s)
-		if size == 1 {
-			r = rune(s[0])
-		}
 		switch {
+		case r == utf8.RuneError && size == 1:
+			dst = append(append(dst, '\\'), escape.Line(s[:1])...)
 		case r == '"' || r == '\\':
 			dst = append(dst, '\\', byte(r))
-		case r < ' ', r > '~' && r < 0xa0, r == '\u2028', r == '\u2029': // controls and line separators
+		case r < ' ' || escape.Needed(r):
 			dst = append(dst, '\\', 'u', hexDigits[r>>12], hexDigits[r>>8&0xf], hexDigits[r>>4&0xf], hexDigits[r&0xf])
 		default:
 			dst = utf8.AppendRune(dst, r)

@@ -63,16 +63,17 @@ func (b *Buffer) Text(tag Tag, text string) {
 	if !b.Enabled(tag) {
 		return
 	}
-	text = b.clip(text)
+	text = b.printable(tag, text)
 	copy(b.reserve(tag, len(text)), text)
 	b.added()
 }
 
-// Header adds a record of the form "name: value".
+// Header adds a record of the form "name: value". The name must be a token.
 func (b *Buffer) Header(tag Tag, name, value string) {
 	if !b.Enabled(tag) {
 		return
 	}
+	value = b.printable(tag, value)
 	text := b.reserve(tag, min(len(name)+len(": ")+len(value), b.maxText))
 	text = text[copy(text, name):]
 	if len(text) >= len(": ") {
@@ -102,7 +103,7 @@ func (b *Buffer) Timestamp(label string, now, start, previous time.Time) {
 		return
 	}
 	data := b.data
-	data = append(append(data, b.clip(label)...), ':', ' ')
+	data = append(append(data, b.printable(Timestamp, label)...), ':', ' ')
 	data = append(appendMicroseconds(data, now.UnixMicro()), ' ')
 	data = append(appendMicroseconds(data, now.Sub(start).Microseconds()), ' ')
 	b.data = append(appendMicroseconds(data, now.Sub(previous).Microseconds()), ' ')

@@ -30,7 +30,7 @@ func (b *Buffer) Record(tag Tag) Record {
 // Word adds text.
 func (r Record) Word(s string) Record {
 	if b := r.b; b != nil {
-		b.data = append(append(b.data, b.clip(s)...), ' ')
+		b.data = append(append(b.data, b.printable(r.tag, s)...), ' ')
 	}
 	return r
 }

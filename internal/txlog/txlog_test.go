@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode"
 
 	"pgregory.net/rapid"
 
@@ -104,7 +105,7 @@ func TestRecordsMatchFmt(t *testing.T) {
 		b.Start(log, txlog.ClientID(7))
 
 		var want []txlog.Entry
-		text := rapid.StringN(0, 70, -1)
+		text := rapid.StringOfN(rapid.RuneFrom([]rune(" :\t"), unicode.Letter, unicode.Punct), 0, 70, -1)
 		for range rapid.IntRange(1, 20).Draw(t, "records") {
 			tag := txlog.Tag(rapid.IntRange(1, 96).Draw(t, "tag"))
 			s1, s2, n := text.Draw(t, "s1"), text.Draw(t, "s2"), rapid.Int64().Draw(t, "n")
@@ -221,6 +222,29 @@ func TestDiscarding(t *testing.T) {
 		if b.Enabled(txlog.Begin) {
 			t.Errorf("buffer %d keeps records", i)
 		}
+	}
+}
+
+func TestTextCannotForgeARecord(t *testing.T) {
+	var recorder txlogtest.Recorder
+	var b txlog.Buffer
+	b.Start(txlog.New(&recorder), txlog.ClientID(1))
+	var want []string
+	for raw, shown := range map[string]string{"\n": `\n`, "\x1b": `\x1b`, "\x7f": `\x7f`, "\xff": `\xff`, "\u009b": `\u009b`, "é": "é"} {
+		// Text is examined in words of eight bytes, so every place counts.
+		for at := range 18 {
+			for _, after := range []string{"", "bbbbbbbbb"} {
+				before := strings.Repeat("a", at)
+				b.Text(txlog.VCLLog, before+raw+after)
+				b.Header(txlog.VCLLog, "H", before+raw+after)
+				b.Record(txlog.VCLLog).Word(before + raw + after).End()
+				want = append(want, before+shown+after, "H: "+before+shown+after, before+shown+after)
+			}
+		}
+	}
+	b.Flush()
+	if got := recorder.Texts(txlog.VCLLog); !slices.Equal(got, want) {
+		t.Errorf("got  %q\nwant %q", got, want)
 	}
 }
 
