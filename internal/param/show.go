@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"strings"
+
+	"cached/internal/escape"
 )
 
 // Info describes one parameter and its current value. It encodes as an item of
@@ -102,7 +104,7 @@ func (p Info) Delay(running bool) string {
 }
 
 func (p Info) valueWithUnit() string {
-	value := p.text
+	value := escape.Line(p.text)
 	if p.Units != "" {
 		value += " [" + p.Units + "]"
 	}
