@@ -63,7 +63,7 @@ func compileCases(t testing.TB) (cases []compileCase) {
 
 func TestCompile(t *testing.T) {
 	windows := func(text string) string {
-		return "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n") + "# caf\u00e9 \xff"
+		return strings.ReplaceAll(text, "\n", "\r\n") + "# caf\u00e9 \xff"
 	}
 	for _, c := range compileCases(t) {
 		t.Run(c.name, func(t *testing.T) {

@@ -3,6 +3,8 @@ package syntax
 import (
 	"fmt"
 	"strings"
+
+	"cached/internal/escape"
 )
 
 // Error is a fault in a program, or a warning about it. Its text has the form
@@ -55,13 +57,13 @@ func (e *Error) write(at Span, withEnd bool, message string) {
 	if at.File == nil {
 		return
 	}
-	fmt.Fprintf(b, "('%s' Line %d Pos %d)", at.File.Name, at.Line(), at.File.column(at.Start))
+	fmt.Fprintf(b, "('%s' Line %d Pos %d)", escape.Line(at.File.Name), at.Line(), at.File.column(at.Start))
 	if withEnd && at.End > at.Start {
 		last := Span{at.File, at.End - 1, at.End}
 		if line := last.Line(); line == at.Line() {
 			fmt.Fprintf(b, " -- (Pos %d)", at.File.column(last.Start))
 		} else {
-			fmt.Fprintf(b, " -- ('%s' Line %d Pos %d)", at.File.Name, line, at.File.column(last.Start))
+			fmt.Fprintf(b, " -- ('%s' Line %d Pos %d)", escape.Line(at.File.Name), line, at.File.column(last.Start))
 		}
 	}
 	b.WriteByte('\n')
@@ -69,7 +71,7 @@ func (e *Error) write(at Span, withEnd bool, message string) {
 	b.WriteByte('\n')
 }
 
-func (e *Error) Error() string { return strings.TrimRight(e.text.String(), "\n") }
+func (e *Error) Error() string { return escape.Lines(strings.TrimRight(e.text.String(), "\n")) }
 
 // Catch ends a pass that reports its first fault by panicking with an *Error.
 // Deferred, it stores that error in *err; any other panic goes on.

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"cached/internal/fspath"
+	"cached/internal/textfile"
 )
 
 // Loader finds and reads VCL files.
@@ -90,7 +91,7 @@ func (l Loader) read(name string) (string, error) {
 	}
 	defer f.Close()
 	var text strings.Builder
-	if _, err := io.Copy(&text, io.LimitReader(f, MaxSourceBytes+1)); err != nil {
+	if _, err := io.Copy(&text, io.LimitReader(textfile.NewReader(f), MaxSourceBytes+1)); err != nil {
 		return "", err
 	}
 	if text.Len() > MaxSourceBytes {

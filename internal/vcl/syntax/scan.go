@@ -3,6 +3,8 @@ package syntax
 import (
 	"encoding/base64"
 	"strings"
+
+	"cached/internal/lookalike"
 )
 
 // Numbers have the range of HTTP's structured fields (RFC 8941).
@@ -71,13 +73,25 @@ func (s *scanner) next() (Token, *Error) {
 			return s.take(kind, len(op)), nil
 		}
 	}
-	return Token{}, Errorf(s.ahead(1), "Syntax error at")
+	return Token{}, s.strayCharacter()
+}
+
+// strayCharacter names what no token starts with, since it may look like
+// something that one does, or like nothing.
+func (s *scanner) strayCharacter() *Error {
+	err := Errorf(s.ahead(1), "Syntax error at")
+	switch c := lookalike.First(s.rest()); {
+	case lookalike.IsQuote(c.Rune):
+		return err.Hintf(`This is %v. Strings are written between plain double quotes (").`, c)
+	case lookalike.Plain(c.Rune) != "":
+		return err.Hintf("This is %v. Type %s in its place.", c, lookalike.Plain(c.Rune))
+	case c.Rune < ' ' || c.Rune > '~':
+		return err.Hintf("This is %v, which VCL allows only in comments and strings.", c)
+	}
+	return err
 }
 
 func (s *scanner) skipBlanks() *Error {
-	if s.offset == 0 && strings.HasPrefix(s.file.Text, byteOrderMark) {
-		s.offset = len(byteOrderMark)
-	}
 	for {
 		s.offset += prefixLen(s.rest(), isSpace)
 		switch rest := s.rest(); {
@@ -121,16 +135,30 @@ func (s *scanner) delimited() (Token, *Error) {
 		}
 		body, _, closed := strings.Cut(body, d.close)
 		if !closed || !d.multiline && strings.ContainsAny(body, "\r\n") {
-			return Token{}, Errorf(s.ahead(len(d.open)), "Unterminated %s, starting at", d.name)
+			return Token{}, s.unterminated(d.open, d.name)
 		}
 		token := s.take(d.kind, len(d.open)+len(body)+len(d.close))
 		if strings.Contains(body, "\x00") {
 			return Token{}, Errorf(token, "NUL byte in %s, starting at", d.name)
 		}
+		// In a pattern or a value to compare, it would keep a guard from ever holding.
+		if c, found := lookalike.ZeroWidth(body); found && !d.multiline {
+			return Token{}, Errorf(token, "Invisible character in string, starting at").
+				Hintf(`It holds %v. If that is meant, write the string as {"..."}.`, c)
+		}
 		token.Text = body
 		return token, nil
 	}
 	return Token{}, nil
+}
+
+func (s *scanner) unterminated(open, name string) *Error {
+	err := Errorf(s.ahead(len(open)), "Unterminated %s, starting at", name)
+	line, _, _ := strings.Cut(s.rest(), "\n")
+	if i := strings.IndexAny(line, "“”"); i >= 0 {
+		return err.Hintf(`The line holds %v, which does not end a string. Type " in its place.`, lookalike.First(line[i:]))
+	}
+	return err
 }
 
 func (s *scanner) number() (Token, *Error) {

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"unicode/utf8"
+
+	"cached/internal/escape"
 )
 
 const (
@@ -11,8 +13,6 @@ const (
 	// quoteMargin is how many bytes of a very long line an error shows on each
 	// side of the fault.
 	quoteMargin = 200
-
-	byteOrderMark = "\xef\xbb\xbf"
 )
 
 // File is one source text.
@@ -61,9 +61,6 @@ func tokenAt(file *File, offset int) Token {
 // lineAround returns the bounds of the line that holds offset, without its end.
 func (f *File) lineAround(offset int) (start, end int) {
 	start = strings.LastIndexByte(f.Text[:offset], '\n') + 1
-	if start == 0 && offset >= len(byteOrderMark) && strings.HasPrefix(f.Text, byteOrderMark) {
-		start = len(byteOrderMark)
-	}
 	line, _, _ := strings.Cut(f.Text[start:], "\n")
 	return start, start + len(strings.TrimSuffix(line, "\r"))
 }
@@ -109,7 +106,7 @@ func printable(r rune) rune {
 	switch {
 	case r == '\t':
 		return ' '
-	case r < ' ' || 0x7f <= r && r < 0xa0:
+	case escape.Needed(r):
 		return utf8.RuneError
 	}
 	return r
