@@ -13,7 +13,7 @@ func builtins() []Command {
 		Name: "auth", Syntax: "auth <response>", MinArgs: 1, MaxArgs: 1,
 		Summary: "Log in by answering the greeting's challenge.",
 		Doc:     "The response is the SHA-256, in hex, of: the challenge, a newline, the secret file, the challenge, a newline.",
-		Run:     auth, beforeLogin: true,
+		Run:     auth, beforeLogin: true, TakesDashes: true,
 	}, {
 		Name: "banner", Syntax: "banner",
 		Summary: "Show the welcome text again.",
@@ -22,7 +22,7 @@ func builtins() []Command {
 		Name: "help", Syntax: "help [-j|<command>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List the commands, or explain one.",
 		Doc:     "'help -d' lists the debugging and legacy commands instead, and 'help -a' lists all.",
-		Run:     help, beforeLogin: true,
+		Run:     help, beforeLogin: true, TakesDashes: true,
 	}, {
 		Name: "ping", Syntax: "ping [-j] [<timestamp>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "Check that the server answers.",
@@ -30,6 +30,10 @@ func builtins() []Command {
 	}, {
 		Name: "quit", Syntax: "quit",
 		Summary: "End this session.",
+		Run:     quit, beforeLogin: true,
+	}, {
+		Name: "exit", Syntax: "exit", Hidden: true,
+		Summary: "Another name for quit.",
 		Run:     quit, beforeLogin: true,
 	}}
 }
@@ -58,6 +62,8 @@ func help(_ context.Context, call *Call) error {
 		topic = call.Args[0]
 	}
 	switch {
+	case strings.HasPrefix(topic, "-") && topic != "-d" && topic != "-a":
+		return &Error{proto.StatusUnknown, "Unknown flag\n"}
 	case call.JSON:
 		listCommandsAsJSON(call)
 	case topic == "":
@@ -66,8 +72,6 @@ func help(_ context.Context, call *Call) error {
 		listCommands(call, func(c *Command) bool { return c.Hidden })
 	case topic == "-a":
 		listCommands(call, func(*Command) bool { return true })
-	case strings.HasPrefix(topic, "-"):
-		return &Error{proto.StatusUnknown, "Unknown flag\n"}
 	default:
 		return explainCommand(call, topic)
 	}

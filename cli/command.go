@@ -6,9 +6,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
+	"cached/internal/escape"
 	"cached/proto"
 )
 
@@ -28,8 +30,17 @@ type Command struct {
 	Summary string
 	// Doc is optional further text, which "help <name>" prints after Summary.
 	Doc string
-	// MinArgs and MaxArgs bound the number of arguments, not counting "-j".
+	// MinArgs and MaxArgs bound the number of arguments, not counting flags.
 	MinArgs, MaxArgs int
+	// Flags lists the flags other than "-j". They may stand anywhere before a
+	// "--". Any other argument there that starts with "-" is refused.
+	Flags []string
+	// TakesDashes leaves all arguments that start with "-" to Run, because they
+	// may be values, as -1s is.
+	TakesDashes bool
+	// TakesSource exempts the command from [proto.Request.Typo], because an
+	// argument is in a language with rules of its own.
+	TakesSource bool
 	// JSONVersion is the number that opens the JSON envelope, usually 2.
 	// Zero means that the command refuses "-j".
 	JSONVersion int
@@ -65,7 +76,7 @@ func Errorf(status proto.Status, format string, args ...any) error {
 // Call is one run of a command: its arguments, and the reply it is building.
 // A text reply is built with Write and Printf, a JSON reply with Item.
 type Call struct {
-	// Args holds the words after the name and "-j". The command may keep them.
+	// Args holds the words after the name, without the flags. The command may keep them.
 	Args []string
 	// JSON is set if the first argument was "-j". A command that takes the flag
 	// in other places too may set it.
@@ -76,6 +87,7 @@ type Call struct {
 	// the command shortens it.
 	Echo []string
 
+	flags    []string
 	session  *session
 	limit    int
 	version  int
@@ -83,6 +95,30 @@ type Call struct {
 	items    []string
 	itemSize int
 	itemErr  error
+}
+
+// Has reports whether one of the command's Flags was given.
+func (c *Call) Has(flag string) bool { return slices.Contains(c.flags, flag) }
+
+// takeFlags moves the known flags out of Args, and returns the first unknown one.
+func (c *Call) takeFlags(known []string) (unknown string) {
+	args := make([]string, 0, len(c.Args))
+	for i, arg := range c.Args {
+		if arg == "--" {
+			args = append(args, c.Args[i+1:]...)
+			break
+		}
+		if slices.Contains(known, arg) {
+			c.flags = append(c.flags, arg)
+			continue
+		}
+		if unknown == "" && strings.HasPrefix(arg, "-") {
+			unknown = arg
+		}
+		args = append(args, arg)
+	}
+	c.Args = args
+	return unknown
 }
 
 // Write adds to a text reply. It never fails: output past the reply limit is
@@ -123,7 +159,7 @@ func (c *Call) reply(err error) proto.Reply {
 	var reply proto.Reply
 	switch {
 	case err != nil:
-		reply = proto.Reply{Status: proto.StatusBadArgument, Body: err.Error()}
+		reply = proto.Reply{Status: proto.StatusBadArgument, Body: c.escapeError(err.Error())}
 		if failure, ok := errors.AsType[*Error](err); ok {
 			reply.Status = failure.Status
 		}
@@ -139,6 +175,17 @@ func (c *Call) reply(err error) proto.Reply {
 		}
 	}
 	return reply
+}
+
+// escapeError keeps the arguments that an error repeats from forging lines in it.
+func (c *Call) escapeError(text string) string {
+	var replacements []string
+	for _, arg := range c.Args {
+		if strings.Contains(arg, "\n") && strings.TrimSpace(arg) != "" && len(arg) <= len(text) {
+			replacements = append(replacements, arg, escape.Line(arg))
+		}
+	}
+	return escape.Lines(strings.NewReplacer(replacements...).Replace(text))
 }
 
 // envelope wraps the items as [version, [request...], time, item...]. Over the
@@ -177,6 +224,15 @@ func encodeJSON(value any, prefix string) (string, error) {
 	if err := encoder.Encode(value); err != nil {
 		return "", err
 	}
-	// The encoder mends the strings it writes, but not a Marshaler's output.
-	return strings.ToValidUTF8(strings.TrimSuffix(out.String(), "\n"), "\ufffd"), nil
+	// The encoder escapes only what JSON forbids, and does not mend a
+	// Marshaler's output. Ranging over it turns stray bytes into U+FFFD.
+	var safe strings.Builder
+	for _, r := range strings.TrimSuffix(out.String(), "\n") {
+		if r > '~' && escape.Needed(r) {
+			fmt.Fprintf(&safe, `\u%04x`, r)
+		} else {
+			safe.WriteRune(r)
+		}
+	}
+	return safe.String(), nil
 }

@@ -145,7 +145,7 @@ func (s *session) refuseOversized(err error) proto.Reply {
 	s.closing = true
 	if !s.loggedIn {
 		// No request that exists before login is this long.
-		return proto.Reply{Status: proto.StatusUnknown, Body: unknownRequest}
+		return proto.Reply{Status: proto.StatusUnknown, Body: fmt.Sprintf("%sLog in first: until then, a line is limited to %d bytes.\n", unknownRequest, proto.MaxAnonymousLine)}
 	}
 	s.server.config.Logger.Warn("admin request refused", "peer", s.peer, "error", err)
 	return proto.Reply{Status: proto.StatusSyntax, Body: fmt.Sprintf("%sSyntax Error: %v\n", unknownRequest, err)}

@@ -40,9 +40,9 @@ func (l *rationedLog) write(attrs ...slog.Attr) {
 	l.logger.LogAttrs(context.Background(), l.level, l.message, attrs...)
 }
 
-// logs holds the records that a peer can cause without logging in.
+// logs holds the records that a peer can cause at will.
 type logs struct {
-	failedLogin, unreadableSecret, foreign, full *rationedLog
+	failedLogin, unreadableSecret, foreign, full, truncated *rationedLog
 }
 
 func newLogs(logger *slog.Logger) logs {
@@ -51,5 +51,6 @@ func newLogs(logger *slog.Logger) logs {
 		unreadableSecret: newRationedLog(logger, slog.LevelError, "cannot read the admin secret"),
 		foreign:          newRationedLog(logger, slog.LevelWarn, "HTTP or TLS sent to the admin port"),
 		full:             newRationedLog(logger, slog.LevelWarn, "too many admin connections"),
+		truncated:        newRationedLog(logger, slog.LevelWarn, "an admin reply was cut short"),
 	}
 }

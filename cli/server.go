@@ -2,7 +2,7 @@
 // listeners, streams, outgoing connections and script files, checks logins, and
 // runs the commands of a table.
 //
-// The server itself provides auth, banner, help, ping and quit. Until a peer
+// The server itself provides auth, banner, exit, help, ping and quit. Until a peer
 // has logged in, none of the table's commands exists for it.
 //
 // Each connection runs its commands one at a time, in order. Connections run
@@ -24,6 +24,8 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/escape"
+	"cached/internal/textfile"
 	"cached/internal/wake"
 	"cached/proto"
 )
@@ -170,7 +172,7 @@ func (s *Server) DialOut(ctx context.Context, address string) {
 // or when the context ends. It may leave one Read of in pending.
 func (s *Server) ServeStream(ctx context.Context, in io.Reader, out io.Writer) error {
 	session := s.newSession("console", true)
-	err := session.converse(ctx, in, func(reply proto.Reply) error { return proto.WriteReply(out, reply) })
+	err := session.converse(ctx, textfile.NewReader(in), func(reply proto.Reply) error { return proto.WriteReply(out, reply) })
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || ctx.Err() != nil {
 		return nil
 	}
@@ -178,8 +180,8 @@ func (s *Server) ServeStream(ctx context.Context, in io.Reader, out io.Writer) e
 }
 
 // RunScript runs a file of commands with no login, as varnishd -I does, and
-// writes a transcript to echo. The first command that fails ends the script
-// with an error, unless its line starts with "-".
+// writes a transcript to echo. The script ends at quit, or with an error at the
+// first command that fails, unless its line starts with "-".
 func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer) error {
 	// The transcript is a courtesy: failing to write it does not stop the script.
 	session := s.newSession("script", true)
@@ -198,9 +200,9 @@ func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer
 		if request.Sensitive() {
 			request.Line = "auth (hidden)"
 		}
-		fmt.Fprintf(echo, "> %s\n", request.Line)
+		fmt.Fprintf(echo, "> %s\n", escape.Line(request.Line))
 		reply := session.answer(ctx, request)
-		if !reply.Status.Succeeded() && !request.Optional {
+		if !reply.Status.Succeeded() && !request.Optional && !request.Quits() {
 			return fmt.Errorf("-I file CLI command failed (%d)\n%s", reply.Status, reply.Body)
 		}
 		_ = proto.WriteReply(echo, reply)

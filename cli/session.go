@@ -2,8 +2,12 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
+	"strings"
 
+	"cached/internal/escape"
 	"cached/internal/panics"
 	"cached/proto"
 )
@@ -60,6 +64,9 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 	}
 	call := &Call{Peer: s.peer, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
 	reply := call.reply(s.dispatch(ctx, request, call))
+	if reply.Status == proto.StatusTruncated {
+		s.server.logs.truncated.write(slog.String("command", request.Name()), slog.Int("cli_limit", call.limit))
+	}
 	if traced {
 		trace(s.peer, fmt.Sprintf("Wr %03d %d %s", reply.Status, len(reply.Body), reply.Body))
 	}
@@ -69,33 +76,70 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 	return reply
 }
 
-// dispatch checks a request in Varnish's order (syntax, name, JSON support,
-// arity), and runs it.
+// dispatch runs a request, unless its form is wrong or it holds a typo.
 func (s *session) dispatch(ctx context.Context, request proto.Request, call *Call) error {
+	command, refusal := s.prepare(request, call)
+	var typo error
+	if !request.Sensitive() && (command == nil || !command.TakesSource) {
+		typo = request.Typo()
+	}
 	switch {
+	case refusal != nil && typo != nil:
+		// Clients match on the start of the text, so the cause comes after it.
+		return Errorf(refusal.Status, "%s\nHint: %v.\n", strings.TrimSuffix(refusal.Text, "\n"), typo)
+	case refusal != nil:
+		return refusal
+	case typo != nil:
+		return Errorf(proto.StatusBadArgument, "Not run: %v.\n", typo)
+	}
+	return s.run(ctx, command, call)
+}
+
+// prepare finds a request's command and fills in the call. It checks in
+// Varnish's order: syntax, name, JSON support, arity.
+func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) {
+	switch {
+	case errors.Is(request.Err, proto.ErrTooManyWords):
+		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v: the limit is %d\n", unknownRequest, request.Err, proto.MaxWords)}
 	case request.Err != nil:
-		return Errorf(proto.StatusSyntax, "%sSyntax Error: %v\n", unknownRequest, request.Err)
+		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v\n", unknownRequest, request.Err)}
 	case len(request.Words) == 0:
-		return Errorf(proto.StatusSyntax, "%sEmpty CLI command.\n", unknownRequest)
+		return nil, &Error{proto.StatusSyntax, unknownRequest + "Empty CLI command.\n"}
 	}
 	command := s.find(request.Name())
 	if command == nil {
-		return &Error{proto.StatusUnknown, s.explainUnknown(request.Name())}
+		return nil, &Error{proto.StatusUnknown, s.explainUnknown(request.Name())}
 	}
 
 	call.Args, call.Echo, call.version = request.Words[1:], request.Words, command.JSONVersion
 	if len(call.Args) > 0 && call.Args[0] == "-j" {
 		call.Args, call.JSON = call.Args[1:], true
 	}
+	var unknownFlag string
+	if !command.TakesDashes {
+		unknownFlag = call.takeFlags(command.Flags)
+	}
 	switch {
 	case call.JSON && command.JSONVersion == 0:
-		return &Error{proto.StatusUnimplemented, "JSON unimplemented\n"}
+		return command, &Error{proto.StatusUnimplemented, "JSON unimplemented\n"}
 	case len(call.Args) < command.MinArgs:
-		return &Error{proto.StatusTooFew, "Too few parameters\n"}
+		return command, &Error{proto.StatusTooFew, "Too few parameters\n"}
 	case command.MaxArgs != Unlimited && len(call.Args) > command.MaxArgs:
-		return &Error{proto.StatusTooMany, "Too many parameters\n"}
+		return command, &Error{proto.StatusTooMany, "Too many parameters\n" + explainFlag(command, unknownFlag)}
+	case unknownFlag != "":
+		return command, &Error{proto.StatusBadArgument, explainFlag(command, unknownFlag)}
 	}
-	return s.run(ctx, command, call)
+	return command, nil
+}
+
+func explainFlag(command *Command, flag string) string {
+	switch {
+	case flag == "":
+		return ""
+	case flag == "-j" && command.JSONVersion != 0:
+		return "-j must come first\n"
+	}
+	return fmt.Sprintf("Unknown flag %.80s. If it is not a flag, put -- before it.\nUsage: %s\n", escape.Line(flag), command.Syntax)
 }
 
 func (s *session) explainUnknown(name string) string {

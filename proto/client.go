@@ -93,7 +93,7 @@ func (c *Client) Do(ctx context.Context, words ...string) (Reply, error) {
 func (c *Client) Send(ctx context.Context, text string) (Reply, error) {
 	// With no request the reply would never come; with two, every later reply
 	// would go to the wrong caller.
-	requests := NewScriptReader(strings.NewReader(text))
+	requests := NewReader(strings.NewReader(text + "\n"))
 	request, err := requests.Next()
 	if errors.Is(err, io.EOF) {
 		return Reply{}, errors.New("empty request")

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"unicode"
+
+	"cached/internal/textfile"
 )
 
 // Limits on one request, in bytes.
@@ -53,11 +56,16 @@ func (r Request) Name() string {
 	return r.Words[0]
 }
 
+// Quits reports whether the request ends the session: it is quit or exit.
+func (r Request) Quits() bool {
+	return len(r.Words) == 1 && (r.Name() == "quit" || r.Name() == "exit")
+}
+
 // Sensitive reports whether the request is a login, even a mistyped one, and
 // so must stay out of logs and histories.
 func (r Request) Sensitive() bool {
 	const auth = "auth"
-	line := strings.TrimLeft(r.Line, `-"'`+whiteSpace)
+	line := strings.TrimLeftFunc(r.Line, func(c rune) bool { return !unicode.IsLetter(c) })
 	return r.Name() == auth || strings.EqualFold(line[:min(len(line), len(auth))], auth)
 }
 
@@ -67,18 +75,19 @@ type Reader struct {
 	// at most [MaxAnonymousLine] bytes, and no here-documents.
 	Anonymous bool
 
-	src    *bufio.Reader
-	script bool
+	src       *bufio.Reader
+	script    bool
+	endedInCR bool // of the latest line
 }
 
 // NewReader returns a Reader for a connection. A request that the end of the
 // input cuts short is an error: half a ban can match far more than the whole.
 func NewReader(r io.Reader) *Reader { return &Reader{src: bufio.NewReader(r)} }
 
-// NewScriptReader returns a Reader for a file, which may start with a
-// byte-order mark and need not end with a newline.
+// NewScriptReader returns a Reader for a file as an editor saved it. It need not
+// end with a newline, and its lines that start with # are comments.
 func NewScriptReader(r io.Reader) *Reader {
-	return &Reader{src: bufio.NewReader(io.MultiReader(r, strings.NewReader("\n"))), script: true}
+	return &Reader{src: bufio.NewReader(io.MultiReader(textfile.NewReader(r), strings.NewReader("\n"))), script: true}
 }
 
 // Next returns the next request, skipping blank lines. It waits for no input
@@ -91,10 +100,9 @@ func (r *Reader) Next() (Request, error) {
 		if err != nil {
 			return Request{}, err
 		}
-		if r.script {
-			line = strings.TrimLeft(strings.TrimPrefix(line, "\ufeff"), whiteSpace)
+		if !r.script || !IsComment(line) {
+			request.Line = line
 		}
-		request.Line = line
 	}
 	text, optional := strings.CutPrefix(request.Line, "-")
 	words, err := Split(text)
@@ -102,6 +110,9 @@ func (r *Reader) Next() (Request, error) {
 
 	if n := len(words); !r.Anonymous && opensDocument(words) {
 		tag := words[n-1]
+		if r.script {
+			r.finishCRLF()
+		}
 		if request.tail, err = r.readThrough(tag); err != nil {
 			return Request{}, err
 		}
@@ -110,6 +121,9 @@ func (r *Reader) Next() (Request, error) {
 	}
 	return request, nil
 }
+
+// IsComment reports whether a script skips the line.
+func IsComment(line string) bool { return strings.HasPrefix(strings.TrimLeft(line, whiteSpace), "#") }
 
 func opensDocument(words []string) bool {
 	n := len(words)
@@ -134,11 +148,20 @@ func (r *Reader) readLine() (string, error) {
 		case line.Len() == 0 && isSpace(c):
 			continue
 		case endsLine(c):
+			r.endedInCR = c == '\r'
 			return line.String(), nil
 		case line.Len() == limit:
 			return "", fmt.Errorf("%w: the limit is %d bytes", ErrLineTooLong, limit)
 		}
 		line.WriteByte(c)
+	}
+}
+
+// finishCRLF skips the second half of a line ending, which would otherwise open
+// a here-document with an empty line.
+func (r *Reader) finishCRLF() {
+	if next, _ := r.src.Peek(1); r.endedInCR && string(next) == "\n" {
+		_, _ = r.src.Discard(1) // Peek has buffered it
 	}
 }
 

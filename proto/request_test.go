@@ -38,6 +38,9 @@ var readerCases = []struct {
 	{name: "not documents", input: "a <<E\nb << \"\"\n", want: [][]string{{"a", "<<E"}, {"b", "<<", ""}}, err: io.EOF},
 	{name: "open document", input: "a << E\nx\n", err: io.ErrUnexpectedEOF},
 	{name: "script", script: true, input: "\ufeff a\nb << E\nx\nE", want: [][]string{{"a"}, {"b", "x\n"}}, err: io.EOF},
+	{name: "comments", script: true, input: "# a << E\n  #b\nc << E\n# d\nE\n", want: [][]string{{"c", "# d\n"}}, err: io.EOF},
+	{name: "UTF-16", script: true, input: "\xff\xfea\x00 \x00\xe9\x00\r\x00\n\x00", want: [][]string{{"a", "é"}}, err: io.EOF},
+	{name: "CRLF script", script: true, input: "a << E\r\nx\r\nE\r\n", want: [][]string{{"a", "x\r\n"}}, err: io.EOF},
 	{name: "script of only a mark", script: true, input: "\ufeff\r\n", err: io.EOF},
 	{name: "no document before login", anonymous: true, input: "a << E\n", want: [][]string{{"a", "<<", "E"}}, err: io.EOF},
 	{

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 )
 
 // MaxWords is the most words that one request may have.
@@ -107,7 +108,8 @@ func unescape(s string) (c byte, width int) {
 	return c, width
 }
 
-// Quote returns text that [Split] reads back as word. No word can hold a NUL.
+// Quote returns text that [Split] reads back as word, and in which
+// [Request.Typo] finds nothing. No word can hold a NUL.
 //
 // It escapes spaces instead of adding quotes around them, because Varnish 7.0
 // to 7.4 refuse two quoted words in a row.
@@ -115,13 +117,22 @@ func Quote(word string) string {
 	if word == "" {
 		return `""`
 	}
+	quoted := escapeWord(word, func(byte) bool { return false })
+	if typoInWord(quoted) != nil {
+		quoted = escapeWord(word, func(c byte) bool { return c >= utf8.RuneSelf || c == '#' || c == '\'' || c == '`' })
+	}
+	return quoted
+}
+
+// escapeWord escapes the bytes that the syntax reserves, and any that also picks.
+func escapeWord(word string, also func(byte) bool) string {
 	var quoted strings.Builder
 	for _, c := range []byte(word) {
 		switch i := strings.IndexByte(escapedBytes, c); {
 		case i >= 0:
 			quoted.WriteByte('\\')
 			quoted.WriteByte(escapeLetters[i])
-		case c <= ' ' || c == 0x7f:
+		case c <= ' ' || c == 0x7f || also(c):
 			fmt.Fprintf(&quoted, `\x%02x`, c)
 		default:
 			quoted.WriteByte(c)

@@ -32,6 +32,7 @@ func TestSeveralNodes(t *testing.T) {
 	t.Parallel()
 	a, b, stranger := startDaemon(t), startDaemon(t), startStranger(t)
 	names := strings.NewReplacer(a.address, "A", b.address, "B", stranger.address, "X")
+	rejected := "Rejected 500\n" + explainRejection(&proto.RejectedError{Reply: proto.Reply{Status: 500}}, a.secretFile, []byte("s3cret\n"))
 	const lost = "== X: no reply\nNot sent, because this node was lost earlier in the script.\n"
 	for _, c := range []struct {
 		args                  []string
@@ -41,13 +42,13 @@ func TestSeveralNodes(t *testing.T) {
 		{onAll([]*daemon{b, a}, "echo", "x"), "", "== B: 200\n<x>\n== A: 200\n<x>\n", "", exitOK},
 		{onAll([]*daemon{a, b}, "ban"), "", "== A: 200\n== B: 200\n", "", exitOK},
 		{onAll([]*daemon{a, b}, "fail"), "", "== A: 300\nNot now\n== B: 300\nNot now\n", "Command failed on 2 of 2 nodes: A, B\n", exitFailed},
-		{onAll([]*daemon{a, stranger, b}, "echo", "x"), "", "== A: 200\n<x>\n== X: no reply\nRejected 500\n== B: 200\n<x>\n",
+		{onAll([]*daemon{a, stranger, b}, "echo", "x"), "", "== A: 200\n<x>\n== X: no reply\n" + rejected + "\n== B: 200\n<x>\n",
 			"Command failed on 1 of 3 nodes: X\n", exitUnreachable},
-		{onAll([]*daemon{a, stranger}, "-p", "echo", "x"), "", "200 3       \n<x>\n400 13      \nRejected 500\n\n",
+		{onAll([]*daemon{a, stranger}, "-p", "echo", "x"), "", "200 3       \n<x>\n" + proto.Reply{Status: 400, Body: rejected}.Header() + rejected + "\n",
 			"Command failed on 1 of 2 nodes: X\n", exitUnreachable},
 		{onAll([]*daemon{a, b}), "echo << E\nx\nE\nquit\necho y\n",
 			"== A: 200\n<x\n>\n== B: 200\n<x\n>\n== A: 500\nClosing CLI connection\n== B: 500\nClosing CLI connection\n", "", exitOK},
-		{onAll([]*daemon{a, stranger}), "echo x\necho y\n", "== A: 200\n<x>\n== X: no reply\nRejected 500\n== A: 200\n<y>\n" + lost,
+		{onAll([]*daemon{a, stranger}), "echo x\necho y\n", "== A: 200\n<x>\n== X: no reply\n" + rejected + "\n== A: 200\n<y>\n" + lost,
 			strings.Repeat("Command failed on 1 of 2 nodes: X\n", 2), exitUnreachable},
 	} {
 		stdout, stderr, code := execute(t, c.input, "cacheadm", c.args...)
@@ -76,7 +77,7 @@ func TestSeveralNodesAsJSON(t *testing.T) {
 		}
 		up, down := entries[0], entries[1]
 		if got := fmt.Sprintf("%t %d %d %q", up.OK, up.Status, len(up.Reply), up.Text); got != want || up.Node != daemons[0].address ||
-			down.OK || down.Error != "Rejected 500" || down.Node != daemons[1].address {
+			down.OK || !strings.HasPrefix(down.Error, "Rejected 500\n") || down.Node != daemons[1].address {
 			t.Errorf("%s:\n%s", command, stdout)
 		}
 	}

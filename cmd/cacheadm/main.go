@@ -25,6 +25,7 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
+	"cached/internal/escape"
 	"cached/internal/manual"
 	"cached/internal/version"
 	"cached/proto"
@@ -86,7 +87,7 @@ func run(o *options, args []string) int {
 		err = o.check(flags)
 	}
 	if err != nil {
-		fmt.Fprintf(os.Stderr, "%s: %v\n", o.program, err)
+		fmt.Fprintf(os.Stderr, "%s: %s\n", o.program, escape.Line(err.Error()))
 		o.usage(flags)
 		return exitFailed
 	}
@@ -94,6 +95,7 @@ func run(o *options, args []string) int {
 	servers, err := o.connect()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
+		hintAtTypos(args[:len(args)-flags.NArg()])
 		return exitUnreachable
 	}
 	for _, s := range servers {
@@ -110,6 +112,8 @@ func run(o *options, args []string) int {
 		return r.runArguments(strings.Join(flags.Args(), " "))
 	case isTerminal(os.Stdin) && r.stdoutIsTerminal && !o.pass:
 		return runShell(r, o.prompt())
+	case isTerminal(os.Stdin):
+		return r.runScript(&terminalLines{in: os.Stdin})
 	}
 	return r.runScript(os.Stdin)
 }
@@ -153,7 +157,7 @@ func (o *options) check(flags *pflag.FlagSet) error {
 	case o.interval < minInterval:
 		return fmt.Errorf("--interval must be at least %v", minInterval)
 	}
-	return nil
+	return o.checkTypos(flags.Args())
 }
 
 func (o *options) usage(flags *pflag.FlagSet) {

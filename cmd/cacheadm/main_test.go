@@ -119,7 +119,7 @@ func (d *daemon) commands() []cli.Command {
 	} {
 		name, _, _ := strings.Cut(syntax, " ")
 		commands = append(commands, cli.Command{
-			Name: name, Syntax: syntax, MaxArgs: cli.Unlimited, JSONVersion: 2, Hidden: name == "ban.url", Run: run,
+			Name: name, Syntax: syntax, MaxArgs: cli.Unlimited, JSONVersion: 2, Hidden: name == "ban.url", TakesDashes: true, Run: run,
 		})
 	}
 	return commands

@@ -9,9 +9,8 @@ import (
 	"os/signal"
 	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 
+	"cached/internal/escape"
 	"cached/internal/param"
 	"cached/proto"
 )
@@ -43,18 +42,20 @@ func (r *runner) runArguments(text string) int {
 		fmt.Fprintln(os.Stderr, "The command is empty.")
 		return exitFailed
 	}
-	return r.runAll(strings.NewReader(text), false)
+	return r.runAll(proto.NewReader(strings.NewReader(text+"\n")), false)
 }
 
 // runScript runs every command of a script, even after one has failed.
-func (r *runner) runScript(script io.Reader) int { return r.runAll(script, true) }
+func (r *runner) runScript(script io.Reader) int {
+	return r.runAll(proto.NewScriptReader(script), true)
+}
 
-func (r *runner) runAll(input io.Reader, quitSucceeds bool) int {
+func (r *runner) runAll(requests *proto.Reader, quitSucceeds bool) int {
 	code, run := exitOK, r.runOnOne
 	if len(r.servers) > 1 {
 		run = r.runOnAll
 	}
-	for requests := proto.NewScriptReader(input); ; {
+	for {
 		request, err := requests.Next()
 		if errors.Is(err, io.EOF) {
 			return code
@@ -63,11 +64,19 @@ func (r *runner) runAll(input io.Reader, quitSucceeds bool) int {
 			return exitFailed
 		}
 
-		outcome, last := run(request, quitSucceeds)
+		outcome, last := run(exitAsQuit(request), quitSucceeds)
 		if code = max(code, outcome); last {
 			return code
 		}
 	}
+}
+
+// exitAsQuit spells a request to leave in the one way that Varnish knows too.
+func exitAsQuit(request proto.Request) proto.Request {
+	if request.Quits() {
+		return proto.Request{Line: "quit", Words: []string{"quit"}}
+	}
+	return request
 }
 
 // runOnOne runs a request and prints its reply. It returns the exit code that
@@ -172,7 +181,7 @@ func showProgress(command string) (stop func()) {
 			select {
 			case <-time.After(pause):
 				fmt.Fprintf(os.Stderr, "%s%c %.20s: waiting %.1fs (Ctrl-C gives up)",
-					eraseLine, spinner[frame%len(spinner)], printable(command), time.Since(start).Seconds())
+					eraseLine, spinner[frame%len(spinner)], escape.Line(command), time.Since(start).Seconds())
 			case <-done:
 				if frame > 0 {
 					fmt.Fprint(os.Stderr, eraseLine)
@@ -200,27 +209,8 @@ func (r *runner) print(reply proto.Reply) error {
 
 func (r *runner) write(text string) error {
 	if r.stdoutIsTerminal {
-		text = printable(text)
+		text = escape.Lines(text) // Varnish's replies, and VCL sources, arrive unescaped
 	}
 	_, err := io.WriteString(os.Stdout, text)
 	return err
-}
-
-// printable escapes the bytes that a terminal would obey instead of showing.
-// Replies quote URLs and headers, which strangers choose.
-func printable(text string) string {
-	var safe strings.Builder
-	for text != "" {
-		r, size := utf8.DecodeRuneInString(text)
-		layout := r == '\n' || r == '\t' || strings.HasPrefix(text, "\r\n")
-		if unicode.IsControl(r) && !layout || r == utf8.RuneError && size == 1 {
-			for _, c := range []byte(text[:size]) {
-				fmt.Fprintf(&safe, `\x%02x`, c)
-			}
-		} else {
-			safe.WriteString(text[:size])
-		}
-		text = text[size:]
-	}
-	return safe.String()
 }

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"strconv"
@@ -12,6 +14,8 @@ import (
 	"time"
 
 	"cached/internal/endpoint"
+	"cached/internal/escape"
+	"cached/internal/textfile"
 	"cached/proto"
 )
 
@@ -65,11 +69,13 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 	if err != nil {
 		return nil, complainf("Connection failed (%s): %v", address, err)
 	}
+	var secret []byte // once the daemon has asked for it
 	readSecret := func() ([]byte, error) {
 		if secretFile == "" {
 			return nil, complaint("Authentication required")
 		}
-		secret, err := os.ReadFile(secretFile)
+		var err error
+		secret, err = os.ReadFile(secretFile)
 		if err != nil {
 			return nil, complainf("Cannot open %q: %s", secretFile, endpoint.Reason(err))
 		}
@@ -80,7 +86,7 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 	defer cancel()
 	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
 	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {
-		return nil, complainf("Rejected %d\n%s", rejected.Status, printable(rejected.Body))
+		return nil, complainf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, secretFile, secret))
 	} else if errors.As(err, new(complaint)) {
 		return nil, err
 	} else if err != nil {
@@ -93,6 +99,25 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 		return nil, complaint("No pong received from server")
 	}
 	return client, nil
+}
+
+// explainRejection says why a daemon hung up without a word after it was sent
+// an answer to its challenge.
+func explainRejection(rejected *proto.RejectedError, file string, secret []byte) string {
+	if secret == nil || rejected.Status != proto.StatusClose || rejected.Body != "" {
+		return ""
+	}
+	text := fmt.Sprintf("The secret in %s does not match the daemon's. The two files must be the same, byte for byte.", file)
+	if decoded, _ := io.ReadAll(textfile.NewReader(bytes.NewReader(secret))); !bytes.Equal(decoded, secret) {
+		return text + " This one was saved with a byte order mark, or as UTF-16."
+	}
+	switch {
+	case bytes.HasSuffix(secret, []byte("\r\n")):
+		return text + " This one ends in CRLF."
+	case bytes.HasSuffix(secret, []byte("\n")):
+		return text + " This one ends in a newline."
+	}
+	return text + " This one has no final newline."
 }
 
 func (s *server) disconnect() {
@@ -134,7 +159,7 @@ func query[Item any](ctx context.Context, s *server, command string) ([]Item, er
 	}
 	if !reply.Status.Succeeded() {
 		reason, _, _ := strings.Cut(reply.Body, "\n")
-		return nil, fmt.Errorf("%q failed with error code %d: %s", command, reply.Status, printable(reason))
+		return nil, fmt.Errorf("%q failed with error code %d: %s", command, reply.Status, escape.Line(reason))
 	}
 	var envelope []json.RawMessage
 	if err := json.Unmarshal([]byte(reply.Body), &envelope); err != nil || len(envelope) < prelude {

@@ -58,7 +58,7 @@ func runShell(r *runner, prompt string) int {
 			fmt.Fprintf(os.Stderr, "Cannot read the terminal: %v\n", err)
 			return exitFailed
 		default:
-			if quit := s.execute(request); quit {
+			if quit := s.execute(exitAsQuit(request)); quit {
 				return exitOK
 			}
 		}
@@ -86,6 +86,12 @@ func (s *shell) Read(p []byte) (int, error) {
 		if err != nil {
 			return 0, err
 		}
+		if len(line) >= maxTerminalLine && !canEditLines(prompt) {
+			return 0, errTerminalLine
+		}
+		if !s.inDocument && proto.IsComment(line) {
+			line = ""
+		}
 		s.inDocument = s.inDocument || strings.TrimSpace(line) != ""
 		s.typed.Reset(line + "\n")
 	}
@@ -94,7 +100,7 @@ func (s *shell) Read(p []byte) (int, error) {
 
 // execute runs one request, and reports whether the user is done.
 func (s *shell) execute(request proto.Request) (quit bool) {
-	quit = len(request.Words) == 1 && request.Name() == "quit"
+	quit = request.Quits()
 	if !request.Sensitive() && !quit {
 		s.editor.AppendHistory(request.Line)
 		s.history.add(request.Line)

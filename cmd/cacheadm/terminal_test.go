@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -98,6 +99,29 @@ func (s *terminal) expectExit(code int) {
 	s.t.Helper()
 	if err := s.cmd.Wait(); s.cmd.ProcessState.ExitCode() != code {
 		s.t.Errorf("want exit code %d, got %v", code, err)
+	}
+}
+
+func TestExitAndCommentsInTheShell(t *testing.T) {
+	t.Parallel()
+	s := openShell(t, startDaemon(t), "")
+	s.press("# echo << END\r")
+	s.expect(`END.*\ncached> `)
+	s.press("exit\r")
+	s.expect("Closing CLI connection")
+	s.expectExit(exitOK)
+}
+
+func TestLineThatTheTerminalCutsIsNotSent(t *testing.T) {
+	t.Parallel()
+	if runtime.GOOS != "linux" {
+		t.Skip("other terminals stop taking keys instead")
+	}
+	d, line := startDaemon(t), "echo "+strings.Repeat("x", 5000)+"\n"
+	for _, command := range [][]string{{"cacheadm", "-p"}, {"env", "TERM=dumb", "cacheadm"}} {
+		s := openTerminal(t, "", command[0], append(command[1:], d.flags()...)...)
+		s.press(line)
+		s.expect("Command not sent: .* cuts lines at 4095 bytes")
 	}
 }
 

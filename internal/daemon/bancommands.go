@@ -2,11 +2,13 @@ package daemon
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"cached/ban"
 	"cached/cache"
 	"cached/cli"
+	"cached/internal/header"
 	"cached/proto"
 )
 
@@ -18,28 +20,28 @@ const minWords = 2
 func (d *Daemon) invalidationCommands() []cli.Command {
 	addBan, addURLBan := d.invalidating((*child).ban), d.invalidating((*child).banURL)
 	commands := []cli.Command{{
-		Name: "ban", Syntax: "ban " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited,
+		Name: "ban", Syntax: "ban " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true,
 		Summary: "Stop serving the objects that match an expression.",
 		Doc: "The ban is in force when the reply is sent, and covers fetches under way. The fields req.url, req.http.<name>, obj.status " +
 			"and obj.http.<name> take == != ~ !~. The fields obj.ttl, obj.age, obj.grace, obj.keep and obj.last_hit take == != < <= > >= " +
 			"and a duration. Write a backslash twice.",
 		Run: addBan,
 	}, {
-		Name: "ban.now", Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "ban.now", Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Ban, and reply with the number of matches once they are gone.",
 		Run:     d.invalidating(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, false) }),
 	}, {
-		Name: "ban.soft", Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "ban.soft", Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Make the matches stale instead of removing them, and count them.",
 		Doc:     "Each is served within its grace while one background fetch refreshes it.",
 		Run:     d.invalidating(func(c *child, ctx context.Context, call *cli.Call) error { return c.banNow(ctx, call, true) }),
 	}, {
-		Name: "tag.purge", Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "tag.purge", Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2, Flags: []string{"-s"},
 		Summary: "Remove the objects that have any of these exact tags, and count them.",
-		Doc:     "-s makes them stale instead. Tags come from the headers in the parameter tag_headers.",
+		Doc:     "-s makes them stale instead. Tags come from the headers in the parameter tag_headers. Put -- before tags that start with a hyphen.",
 		Run:     d.invalidating((*child).tagPurge),
 	}, {
-		Name: "purge", Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, Hidden: true,
+		Name: "purge", Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, Hidden: true,
 		Summary: "Varnish 2's name for ban.", Run: addBan,
 	}}
 	for _, name := range []string{"ban.url", "purge.url", "url.purge"} {
@@ -60,7 +62,14 @@ func parseExpression(words []string) (*ban.Expr, error) {
 			return nil, cli.Errorf(proto.StatusTooFew, "Too few parameters\n")
 		}
 	}
-	return ban.Parse(words)
+	if strings.HasPrefix(words[0], "-") {
+		return nil, badArgument("Unknown flag %s", words[0])
+	}
+	expr, err := ban.Parse(words)
+	if err != nil {
+		return nil, err
+	}
+	return expr, expr.Check()
 }
 
 // parseOrReject is parseExpression that puts a refusal on record.
@@ -119,17 +128,14 @@ func (c *child) banNow(ctx context.Context, call *cli.Call, soft bool) error {
 	return nil
 }
 
+func holdsTag(arg string) bool {
+	return slices.ContainsFunc([]byte(arg), func(c byte) bool { return !header.EndsTag(c) })
+}
+
 func (c *child) tagPurge(_ context.Context, call *cli.Call) error {
-	tags := call.Args
-	soft := tags[0] == "-s"
-	if soft {
-		tags = tags[1:]
-	}
-	switch {
-	case len(tags) == 0:
-		return cli.Errorf(proto.StatusTooFew, "Too few parameters\n")
-	case tags[0] == "-j":
-		return badArgument("-j must come first")
+	tags, soft := call.Args, call.Has("-s")
+	if !slices.ContainsFunc(tags, holdsTag) {
+		return badArgument("No tag was given: the arguments are empty, or only commas and spaces")
 	}
 	n := c.cache.PurgeTags(tags, soft, cache.Source{Who: call.Peer})
 	outcome{Objects: int64(n), Soft: soft}.reply(call)

@@ -71,7 +71,7 @@ func (d *Daemon) processCommands() []cli.Command {
 		Doc:     "A panic is a bug in cached. It ends one request or command, and the daemon carries on.",
 		Run:     d.panicShow,
 	}, {
-		Name: "panic.clear", Syntax: "panic.clear [-z]", MaxArgs: 1,
+		Name: "panic.clear", Syntax: "panic.clear [-z]", MaxArgs: 1, TakesDashes: true,
 		Summary: "Forget the last panic.",
 		Doc:     "-z also zeroes the counter MGT.child_panic.",
 		Run:     d.panicClear,
@@ -157,6 +157,9 @@ func (d *Daemon) statsList(_ context.Context, call *cli.Call) error {
 		}
 		call.Item(counters)
 		return nil
+	}
+	if len(samples) == 0 {
+		return badArgument("No counter matches")
 	}
 	width := 0
 	for _, s := range samples {

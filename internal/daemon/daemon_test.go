@@ -198,7 +198,7 @@ func TestCountedInvalidation(t *testing.T) {
 	s.ask("tag.purge -s", "104 ")
 	s.ask(`purge.url "a\nb"`, "200 $")
 
-	s.ask("ban.log 3", `200 Time[^\n]*\n[^\n]* ban +0 +"req.url ~ a\\nb"\n([^\n]*127.0.0.1[^\n]*rejected[^\n]*\n){2}$`)
+	s.ask("ban.log 3", `200 Time[^\n]*\n[^\n]* ban +0 +req.url ~ a\\nb\n([^\n]*127.0.0.1[^\n]*rejected[^\n]*\n){2}$`)
 	s.ask("ban.log -j", `200 .*"kind": "tag.purge",[^}]*"text": "page1",\s*"objects": 1`)
 	s.ask("ban.list -j", `200 .*"spec": "req.url ~ a\\nb"`)
 }

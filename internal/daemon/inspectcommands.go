@@ -11,6 +11,7 @@ import (
 	"cached/cache"
 	"cached/cli"
 	"cached/internal/columns"
+	"cached/internal/escape"
 )
 
 // inspectionCommands show invalidations and what they would find.
@@ -22,14 +23,14 @@ func (d *Daemon) inspectionCommands() []cli.Command {
 		Doc:     "The columns are the time, the number of objects checked up to that ban, C if it is completed, and the expression.",
 		Run:     listBans,
 	}, {
-		Name: "ban.test", Syntax: "ban.test [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "ban.test", Syntax: "ban.test [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Count the objects that a ban would remove, and change nothing.",
 		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
 		Run:     d.onChild((*child).banTest),
 	}, {
 		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List recent invalidations of every kind, newest first.",
-		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, and why any was rejected. "+
+		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
 			"The last %d are kept.", cache.HistoryLength),
 		Run: d.onChild((*child).banLog),
 	}, {
@@ -71,7 +72,7 @@ func (c *child) banList(_ context.Context, call *cli.Call) error {
 			if detailed {
 				flags += fmt.Sprintf("%s%s %#x ", choose(entry.TestsRequest, "R", "-"), choose(entry.TestsObject, "O", "-"), entry.Seq())
 			}
-			call.Printf("%s %5d %s  %s%s\n", row.Time, row.Refs, flags, row.Spec, choose(row.Soft, " (soft)", ""))
+			call.Printf("%s %5d %s  %s%s\n", row.Time, row.Refs, flags, escape.Line(row.Spec), choose(row.Soft, " (soft)", ""))
 		}
 		if call.Full() {
 			break
@@ -103,7 +104,7 @@ func (c *child) banTest(ctx context.Context, call *cli.Call) error {
 	}
 	call.Printf("%s would be removed (%d bytes)\n", objects(preview.Objects), preview.Bytes)
 	for _, sample := range preview.Samples {
-		call.Printf("  %s\n", printable(sample))
+		call.Printf("  %s\n", escape.Line(sample))
 	}
 	if more := preview.Objects - int64(len(preview.Samples)); more > 0 {
 		call.Printf("  and %d more\n", more)
@@ -113,7 +114,7 @@ func (c *child) banTest(ctx context.Context, call *cli.Call) error {
 		call.Printf("Note: %s\n", note)
 	}
 	for _, warning := range preview.Warnings {
-		call.Printf("Warning: %s\n", printable(warning))
+		call.Printf("Warning: %s\n", escape.Line(warning))
 	}
 	return nil
 }
@@ -126,6 +127,7 @@ func (c *child) banLog(_ context.Context, call *cli.Call) error {
 		Text     string      `json:"text"`
 		Objects  int64       `json:"objects"`
 		Rejected string      `json:"rejected,omitempty"`
+		Warning  string      `json:"warning,omitempty"`
 	}
 	limit, err := optionalNumber(call.Args, cache.HistoryLength)
 	if err != nil {
@@ -134,13 +136,16 @@ func (c *child) banLog(_ context.Context, call *cli.Call) error {
 	history := c.cache.History()
 	rows := [][]string{{"Time", "From", "Kind", "Objects", "What"}}
 	for _, entry := range history[:min(uint32(len(history)), limit)] {
-		count, what := strconv.FormatInt(entry.Removed, 10), printable(entry.Text)
+		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
 		if entry.Rejected != "" {
-			count, what = "rejected", what+" ("+printable(strings.TrimSpace(entry.Rejected))+")"
+			count, what = "rejected", what+" ("+escape.Line(strings.TrimSpace(entry.Rejected))+")"
 		}
-		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), printable(entry.Who), entry.Kind, count, what})
+		if entry.Warning != "" {
+			what += " (warning: " + escape.Line(entry.Warning) + ")"
+		}
+		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), escape.Line(entry.Who), entry.Kind, count, what})
 		if call.JSON {
-			call.Item(item{epoch(entry.Time), entry.Kind, entry.Who, entry.Text, entry.Removed, entry.Rejected})
+			call.Item(item{epoch(entry.Time), entry.Kind, entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
 		}
 	}
 	if !call.JSON {

@@ -12,12 +12,12 @@ import (
 
 func (d *Daemon) paramCommands() []cli.Command {
 	return []cli.Command{{
-		Name: "param.show", Syntax: "param.show [-l|-j] [<param>|changed]", MaxArgs: 2, JSONVersion: 2,
+		Name: "param.show", Syntax: "param.show [-l|-j] [<param>|changed]", MaxArgs: 2, JSONVersion: 2, Flags: []string{"-l"},
 		Summary: "Show parameters and their values.",
 		Doc:     "A name, or -l, adds bounds and descriptions. The word changed leaves out those that have their default.",
 		Run:     d.paramShow,
 	}, {
-		Name: "param.set", Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2,
+		Name: "param.set", Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, TakesDashes: true,
 		Summary: "Change a parameter.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			call.Echo = call.Echo[:len(call.Echo)-1] // as in Varnish
@@ -33,18 +33,8 @@ func (d *Daemon) paramCommands() []cli.Command {
 }
 
 func (d *Daemon) paramShow(_ context.Context, call *cli.Call) error {
-	var long, changedOnly bool
-	var names []string
-	for _, arg := range call.Args {
-		switch arg {
-		case "-l":
-			long = true
-		case "changed":
-			changedOnly = true
-		default:
-			names = append(names, arg)
-		}
-	}
+	long, changedOnly := call.Has("-l"), slices.Contains(call.Args, "changed")
+	names := slices.DeleteFunc(slices.Clone(call.Args), func(arg string) bool { return arg == "changed" })
 	var list []param.Info
 	switch {
 	case long && call.JSON:

@@ -9,6 +9,7 @@ import (
 
 	"cached/cache"
 	"cached/cli"
+	"cached/internal/escape"
 )
 
 // A variant is one stored object, as cache.show describes it. Times are seconds.
@@ -30,9 +31,12 @@ type variant struct {
 }
 
 func (c *child) cacheShow(_ context.Context, call *cli.Call) error {
+	if strings.Contains(call.Args[0], "/") {
+		return badArgument("A host has no slash. Give the host, and then the URL from its first slash, as in: cache.show shop.example /sale")
+	}
 	found, now := c.cache.Find(call.Args[0], call.Args[1]), time.Now()
 	if !call.JSON {
-		call.Printf("%s stored for %s\n", objects(int64(len(found))), printable(call.Args[0]+call.Args[1]))
+		call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
 	}
 	for _, object := range found {
 		if v := c.describe(object, now); call.JSON {
@@ -81,14 +85,14 @@ func (v variant) print(call *cli.Call) {
 	call.Printf("\nObject %d: %s, status %d, %d bytes%s in %s\n", v.XID, v.State, v.Status, v.Bytes, choose(v.Complete, "", " so far"), v.Store)
 	call.Printf("  Age: %.3fs\n  TTL: %.3fs left, grace %.3fs, keep %.3fs\n  Hits: %d\n", v.Age, v.TTL, v.Grace, v.Keep, v.Hits)
 	if len(v.Tags) > 0 {
-		call.Printf("  Tags: %s\n", printable(strings.Join(v.Tags, " ")))
+		call.Printf("  Tags: %s\n", escape.Line(strings.Join(v.Tags, " ")))
 	}
 	section := func(title string, fields [][2]string) {
 		if len(fields) > 0 {
 			call.Printf("  %s:\n", title)
 		}
 		for _, field := range fields {
-			call.Printf("    %s: %s\n", printable(field[0]), printable(field[1]))
+			call.Printf("    %s: %s\n", escape.Line(field[0]), escape.Line(field[1]))
 		}
 	}
 	section("For requests with", v.Vary)

@@ -4,9 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
+	"strings"
 
 	"cached/cli"
 	"cached/internal/columns"
+	"cached/internal/escape"
+	"cached/internal/textfile"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/registry"
@@ -25,11 +29,14 @@ func (d *Daemon) vclCommands() []cli.Command {
 			return d.loadVCL(call, func() (*vcl.Source, error) { return d.vcls.Loader().Load(call.Args[1]) })
 		},
 	}, {
-		Name: "vcl.inline", Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3,
+		Name: "vcl.inline", Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3, TakesSource: true,
 		Summary: "Compile VCL given as an argument and keep it under a name.",
 		Doc:     "Quote the text, or send it as a here-document. " + loadDoc,
 		Run: func(_ context.Context, call *cli.Call) error {
-			return d.loadVCL(call, func() (*vcl.Source, error) { return &vcl.Source{Name: inlineSource, Text: call.Args[1]}, nil })
+			return d.loadVCL(call, func() (*vcl.Source, error) {
+				text, err := io.ReadAll(textfile.NewReader(strings.NewReader(call.Args[1]))) // often the content of a file
+				return &vcl.Source{Name: inlineSource, Text: string(text)}, err
+			})
 		},
 	}, {
 		Name: "vcl.use", Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,
@@ -57,7 +64,7 @@ func (d *Daemon) vclCommands() []cli.Command {
 		Doc:     "The columns are status, state, temperature, running transactions and name.",
 		Run:     d.vclList,
 	}, {
-		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsChild: true,
+		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsChild: true, Flags: []string{"-v"},
 		Summary: "Print the source of a VCL, by default the active one.",
 		Doc:     "With -v, also print the files that it includes and the built-in VCL.",
 		Run:     d.vclShow,
@@ -70,7 +77,7 @@ func (d *Daemon) vclCommands() []cli.Command {
 		Summary: "List the dependencies of each VCL and label in both directions.",
 		Run:     d.vclSymtab,
 	}, {
-		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsChild: true,
+		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsChild: true, TakesDashes: true,
 		Summary: "List backends and directors with their health.",
 		Doc:     "The pattern is a shell pattern for vcl.backend; without a dot it applies to the active VCL. -p adds recent probes and the members of directors.",
 		Run:     d.backendList,
@@ -78,6 +85,9 @@ func (d *Daemon) vclCommands() []cli.Command {
 		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsChild: true,
 		Summary: "Declare backends healthy or sick, or leave that to their probes.",
 		Run: func(_ context.Context, call *cli.Call) error {
+			if call.Args[0] == "" {
+				return badArgument("The pattern is empty. Write * for all backends")
+			}
 			return txn.SetBackendHealth(d.vcls.Rosters(), call.Args[0], call.Args[1])
 		},
 	}}
@@ -140,10 +150,6 @@ func vclRow(info registry.Info) []string {
 
 func (d *Daemon) vclShow(_ context.Context, call *cli.Call) error {
 	args, name := call.Args, ""
-	verbose := len(args) > 0 && args[0] == "-v"
-	if verbose {
-		args = args[1:]
-	}
 	if len(args) > 1 {
 		return badArgument("Too many parameters: '%s'", args[1])
 	}
@@ -154,12 +160,12 @@ func (d *Daemon) vclShow(_ context.Context, call *cli.Call) error {
 	if err != nil {
 		return err
 	}
-	if !verbose {
+	if !call.Has("-v") {
 		call.Printf("%s", sources[0].Text)
 		return nil
 	}
 	for i, source := range sources {
-		call.Printf("// VCL.SHOW %d %d %s\n%s\n", i, len(source.Text), source.Name, source.Text)
+		call.Printf("// VCL.SHOW %d %d %s\n%s\n", i, len(source.Text), escape.Line(source.Name), source.Text)
 	}
 	return nil
 }

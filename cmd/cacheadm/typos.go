@@ -1,0 +1,90 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/peterh/liner"
+	"golang.org/x/term"
+
+	"cached/internal/lookalike"
+	"cached/proto"
+)
+
+// checkTypos refuses the pasted characters that the daemon cannot: a flag with
+// the wrong dash keeps us from finding it, and --literal escapes the rest.
+func (o *options) checkTypos(command []string) error {
+	if len(command) > 0 {
+		if c := lookalike.First(command[0]); lookalike.Plain(c.Rune) == "-" {
+			return fmt.Errorf("%s starts with %v. Type - in its place", command[0], c)
+		}
+	}
+	if !o.literal {
+		return nil
+	}
+	for _, word := range command {
+		if c, found := pastedIn(word); found && command[0] != "vcl.inline" {
+			return fmt.Errorf("%.80s holds %v. If it is meant, leave out --literal and write %s", word, c, c.Escaped())
+		}
+	}
+	return nil
+}
+
+// pastedIn finds what the user's shell should have taken for a quote, a space or
+// the start of a flag. ASCII that got past the shell is meant.
+func pastedIn(word string) (lookalike.Char, bool) {
+	if c, found := lookalike.Invisible(word); found {
+		return c, true
+	}
+	if c, found := lookalike.Quote(word); found && lookalike.Plain(c.Rune) != "" {
+		return c, true
+	}
+	c := lookalike.First(word)
+	return c, lookalike.Plain(c.Rune) != ""
+}
+
+// hintAtTypos follows a failure to connect. It refuses nothing, since the name of
+// a file may hold any character.
+func hintAtTypos(flags []string) {
+	for _, word := range flags {
+		if c, found := pastedIn(word); found {
+			fmt.Fprintf(os.Stderr, "Hint: %q holds %v.\n", word, c)
+		}
+	}
+}
+
+// maxTerminalLine is the length at which Linux cuts a line, without a sign, if
+// the terminal does the editing. Half a ban can match far more than the whole.
+const maxTerminalLine = 4095
+
+var errTerminalLine = fmt.Errorf("%w: this terminal cuts lines at %d bytes. Send the command from a file", proto.ErrLineTooLong, maxTerminalLine)
+
+// canEditLines reports whether the shell's editor reads the keys itself. It
+// leaves that to a terminal that is dumb, or has no room beside the prompt.
+func canEditLines(prompt string) bool {
+	const minRoom = 10 // liner's
+	width, _, err := term.GetSize(int(os.Stdout.Fd()))
+	return liner.TerminalSupported() && err == nil && width >= len(prompt)+minRoom
+}
+
+// terminalLines reads from a terminal that does the editing, and fails at a line
+// that it may have cut.
+type terminalLines struct {
+	in     io.Reader
+	length int // of the line so far
+}
+
+func (t *terminalLines) Read(p []byte) (int, error) {
+	n, err := t.in.Read(p)
+	for _, c := range p[:n] {
+		t.length++
+		if c == '\n' {
+			t.length = 0
+		}
+		if t.length == maxTerminalLine {
+			return 0, errTerminalLine
+		}
+	}
+	return n, err
+}
