@@ -80,7 +80,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVar(&o.keys, "tls-key", nil, "the PEM `file` with the key of each --tls-cert, unless that holds it")
 	f.StringSliceVar(&o.acme.Hosts, "acme", nil, "obtain certificates for these `hosts`, accepting the authority's terms; repeatable")
 	f.StringVar(&o.acme.DirectoryURL, "acme-directory", "", "the ACME authority's `URL` (default Let's Encrypt)")
-	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default acme in the work directory)")
+	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default /var/lib/cached/acme, or ~/.local/state/cached/acme)")
 	f.StringVar(&o.acme.Email, "acme-email", "", "a contact `address` for the ACME authority")
 
 	o.addClusterFlags(f)

@@ -25,7 +25,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -202,39 +201,6 @@ func (d *Daemon) openFiles(context.Context) error {
 		d.accessLog = log
 	}
 	return nil
-}
-
-func (d *Daemon) openListeners(context.Context) (err error) {
-	if err := d.openCertificates(); err != nil {
-		return err
-	}
-	d.listeners, err = listen.OpenAll(d.config.Listen, listen.Options{
-		Certificates: d.certificates, Stats: d.stats, Log: d.log, KeepSocket: d.config.Jail.changesUser(),
-	})
-	for _, l := range d.listeners {
-		d.own(l)
-	}
-	return err
-}
-
-func (d *Daemon) openCertificates() (err error) {
-	config := d.config.TLS
-	usesACME := len(config.ACME.Hosts) > 0
-	if len(config.Pairs) == 0 && !usesACME {
-		return nil
-	}
-	if !slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }) {
-		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
-	}
-	if usesACME {
-		config.ACME.CacheDir = cmp.Or(config.ACME.CacheDir, filepath.Join(d.WorkDir(), "acme"))
-		if err := d.config.Jail.makeDirectory(config.ACME.CacheDir); err != nil {
-			return fmt.Errorf("--acme-cache: %w", err)
-		}
-	}
-	config.Logger = d.logger
-	d.certificates, err = listen.NewCertificates(config)
-	return err
 }
 
 // Start gives up root, runs the script, starts the cache if it has a VCL and no

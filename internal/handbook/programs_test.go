@@ -183,7 +183,7 @@ func (s *site) serve(flags []flag) error {
 	flags = append(flags, flag{"-l", "1M"})
 	usesACME := values(flags, "--acme") != nil
 	if usesACME {
-		flags = append(flags, flag{"--acme-directory", "https://" + s.origin})
+		flags = append(flags, flag{"--acme-directory", "https://" + s.origin}, flag{"--acme-cache", s.t.TempDir()})
 	}
 	holds := values(flags, "-n")
 	for name := range strings.FieldsSeq(daemonAddresses) {

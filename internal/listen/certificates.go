@@ -1,23 +1,20 @@
 package listen
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/crypto/acme"
-)
 
-// maxPEMSize bounds a certificate or key file.
-const maxPEMSize = 1 << 20
+	"cached/internal/panics"
+)
 
 // Pair names the PEM files of a certificate chain and its private key.
 type Pair struct {
@@ -27,16 +24,20 @@ type Pair struct {
 
 // TLSConfig says where certificates come from.
 type TLSConfig struct {
-	Pairs  []Pair // the first serves clients that ask for no known name
-	ACME   ACME
-	Logger *slog.Logger // nil discards
+	Pairs   []Pair // the first serves clients that ask for no known name
+	ACME    ACME
+	Open    func(name string) (*os.File, error) // for the files of Pairs; nil is os.Open
+	Logger  *slog.Logger                        // nil discards
+	OnPanic panics.Reporter
 }
 
 // Certificates picks the certificate for each TLS client. One value serves
 // all the https listeners of a daemon.
 type Certificates struct {
-	config *tls.Config
+	withHTTP2, withoutHTTP2 *tls.Config
+
 	pairs  []Pair
+	open   func(name string) (*os.File, error)
 	logger *slog.Logger
 	issuer *issuer // nil without ACME
 	loaded atomic.Pointer[certificateSet]
@@ -44,130 +45,122 @@ type Certificates struct {
 
 // certificateSet is one immutable reading of the files.
 type certificateSet struct {
-	byName   map[string][]*tls.Certificate // lower case; wildcards as "*.example.com"
-	fallback *tls.Certificate              // nil without files
+	byName    map[string][]*tls.Certificate // lower case; wildcards as "*.example.com"
+	fallbacks []*tls.Certificate            // the first file, those for its name, and then all
 }
 
 // NewCertificates reads the files and prepares ACME, without contacting the
-// certificate authority.
+// certificate authority. The caller must close the result.
 func NewCertificates(config TLSConfig) (*Certificates, error) {
 	if len(config.Pairs) == 0 && len(config.ACME.Hosts) == 0 {
 		return nil, errors.New("TLS needs a certificate file or an ACME host")
 	}
-	c := &Certificates{pairs: config.Pairs, logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
-	c.config = &tls.Config{
-		MinVersion:     tls.VersionTLS12,
-		NextProtos:     []string{"h2", "http/1.1", "http/1.0"}, // a client that offers none of these is refused
-		GetCertificate: c.choose,
-	}
-	if len(config.ACME.Hosts) > 0 {
-		var err error
-		if c.issuer, err = newIssuer(config.ACME, c.logger); err != nil {
-			return nil, err
-		}
-		c.config.NextProtos = append(c.config.NextProtos, acme.ALPNProto)
+	c := &Certificates{pairs: config.Pairs, open: config.Open, logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
+	if c.open == nil {
+		c.open = os.Open
 	}
 	if err := c.Reload(); err != nil {
 		return nil, err
 	}
+	protocols := []string{"h2", "http/1.1", "http/1.0"} // a client that offers none of these is refused
+	if len(config.ACME.Hosts) > 0 {
+		var err error
+		if c.issuer, err = newIssuer(config.ACME, c.logger, config.OnPanic); err != nil {
+			return nil, err
+		}
+		protocols = append(protocols, acme.ALPNProto)
+	}
+	c.withHTTP2 = &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetCertificate: c.choose}
+	c.withoutHTTP2 = c.withHTTP2.Clone()
+	c.withoutHTTP2.NextProtos = protocols[1:]
 	return c, nil
+}
+
+// CheckCache proves again that certificates obtained by ACME can be kept. Call
+// it after a change of user.
+func (c *Certificates) CheckCache() error {
+	if c.issuer == nil {
+		return nil
+	}
+	if err := c.issuer.cache.checkWritable(); err != nil {
+		return fmt.Errorf("ACME cache directory: user %d cannot write to it: %w", os.Geteuid(), err)
+	}
+	return nil
+}
+
+// Close abandons any order that is under way, and ends the renewals.
+func (c *Certificates) Close() error {
+	if c.issuer == nil {
+		return nil
+	}
+	return c.issuer.close()
 }
 
 // Reload reads the files again. If any of them is unusable, all the
 // certificates in use stay.
 func (c *Certificates) Reload() error {
 	set := &certificateSet{byName: make(map[string][]*tls.Certificate)}
+	var all []*tls.Certificate
 	for _, pair := range c.pairs {
-		cert, err := pair.load()
+		cert, err := c.load(pair)
 		if err != nil {
 			return fmt.Errorf("certificate %s: %w", pair.Cert, err)
 		}
-		if expiry := cert.Leaf.NotAfter; time.Now().After(expiry) {
-			c.logger.Warn("certificate has expired", "file", pair.Cert, "expiry", expiry)
+		if expired(cert) {
+			c.logger.Warn("certificate has expired", "file", pair.Cert, "expiry", cert.Leaf.NotAfter)
 		}
-		names := cert.Leaf.DNSNames
-		if len(names) == 0 && cert.Leaf.Subject.CommonName != "" {
-			names = []string{cert.Leaf.Subject.CommonName}
-		}
-		for _, name := range names {
-			name = strings.ToLower(name)
+		for _, name := range namesOf(cert) {
 			set.byName[name] = append(set.byName[name], cert)
 		}
-		set.fallback = cmp.Or(set.fallback, cert)
+		all = append(all, cert)
+	}
+	if len(all) > 0 {
+		for _, name := range namesOf(all[0]) {
+			set.fallbacks = append(set.fallbacks, set.byName[name]...)
+		}
+		set.fallbacks = append(set.fallbacks, all...)
 	}
 	c.loaded.Store(set)
 	return nil
 }
 
+func namesOf(cert *tls.Certificate) (names []string) {
+	for _, name := range cert.Leaf.DNSNames {
+		names = append(names, strings.ToLower(name))
+	}
+	if name := cert.Leaf.Subject.CommonName; names == nil && name != "" {
+		return []string{strings.ToLower(name)}
+	}
+	return names
+}
+
 // choose prefers a file with the exact name, then ACME, then a file with a
-// wildcard, then the first file.
+// wildcard, then the first file. Among files, it skips those that do not suit the client.
 func (c *Certificates) choose(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	name := strings.ToLower(hello.ServerName)
 	set := c.loaded.Load()
-	exact := set.byName[name]
-	if c.issuer.covers(name) && (exact == nil || isChallenge(hello)) {
-		return c.issuer.certificate(hello)
-	}
-	if exact != nil {
-		return bestFor(hello, exact), nil
+	certs := set.byName[name]
+	if host := c.issuer.host(name); host != nil && (certs == nil || isChallenge(hello)) {
+		return host.certificate(hello)
 	}
 	if _, parent, found := strings.Cut(name, "."); found {
-		if wild := set.byName["*."+parent]; wild != nil {
-			return bestFor(hello, wild), nil
-		}
+		certs = slices.Concat(certs, set.byName["*."+parent])
 	}
-	if set.fallback == nil {
+	if len(certs) == 0 {
+		certs = set.fallbacks
+	}
+	if len(certs) == 0 {
 		return nil, fmt.Errorf("no certificate for server name %q", name)
 	}
-	return set.fallback, nil
+	// If none suits, the handshake fails with the reason.
+	best := slices.IndexFunc(certs, func(cert *tls.Certificate) bool { return suits(hello, cert) })
+	return certs[max(best, 0)], nil
 }
 
-// bestFor chooses between certificates for one name, such as an ECDSA and an
-// RSA one.
-func bestFor(hello *tls.ClientHelloInfo, certs []*tls.Certificate) *tls.Certificate {
-	if len(certs) > 1 {
-		for _, cert := range certs {
-			if hello.SupportsCertificate(cert) == nil {
-				return cert
-			}
-		}
-	}
-	return certs[0]
-}
-
-func (p Pair) load() (*tls.Certificate, error) {
-	chain, err := readPEM(p.Cert)
-	if err != nil {
-		return nil, err
-	}
-	key := chain
-	if p.Key != "" {
-		if key, err = readPEM(p.Key); err != nil {
-			return nil, err
-		}
-	}
-	if bytes.Contains(key, []byte("ENCRYPTED PRIVATE KEY")) || bytes.Contains(key, []byte("Proc-Type: 4,ENCRYPTED")) {
-		return nil, errors.New("the private key is encrypted; remove its passphrase")
-	}
-	cert, err := tls.X509KeyPair(chain, key)
-	return &cert, err
-}
-
-// readPEM mends what editors and cat do to PEM files, and encoding/pem would
-// skip in silence: byte order marks, and a block that starts mid-line.
-func readPEM(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxPEMSize+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(data) > maxPEMSize {
-		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxPEMSize)
-	}
-	data = bytes.ReplaceAll(data, []byte("\ufeff"), nil)
-	return bytes.ReplaceAll(data, []byte("----------BEGIN "), []byte("-----\n-----BEGIN ")), nil
+// suits reports whether the client's algorithms go with a certificate's key,
+// whatever name it asked for.
+func suits(hello *tls.ClientHelloInfo, cert *tls.Certificate) bool {
+	nameless := *hello
+	nameless.ServerName = ""
+	return nameless.SupportsCertificate(cert) == nil
 }

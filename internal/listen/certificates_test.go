@@ -3,13 +3,17 @@ package listen
 import (
 	"bytes"
 	"crypto/tls"
+	"crypto/x509"
 	"io"
 	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+
+	"golang.org/x/text/encoding/unicode"
 
 	"cached/internal/listen/certtest"
 )
@@ -51,6 +55,7 @@ func shakeHands(t *testing.T, l *Listener, prefix, serverName string, protocols 
 func openTLS(t *testing.T, arg string, config TLSConfig) (*Listener, *Certificates) {
 	t.Helper()
 	certificates := must(NewCertificates(config))
+	t.Cleanup(func() { check(t, certificates.Close()) })
 	return open(t, Options{Certificates: certificates}, arg), certificates
 }
 
@@ -66,6 +71,53 @@ func TestCertificateBySNI(t *testing.T) {
 	} {
 		if _, got := shakeHands(t, l, "", name); got != want {
 			t.Errorf("%q got the certificate for %s, want %s", name, got, want)
+		}
+	}
+}
+
+// onlyRSA is a client that cannot verify ECDSA.
+func onlyRSA(name string) *tls.Config {
+	return &tls.Config{ServerName: name, MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256}}
+}
+
+// shown returns the certificate that a client gets from a listener which serves.
+func shown(l *Listener, client *tls.Config) (*x509.Certificate, error) {
+	client.InsecureSkipVerify = client.RootCAs == nil
+	conn, err := tls.Dial("tcp", l.Endpoint, client)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	return conn.ConnectionState().PeerCertificates[0], nil
+}
+
+func TestCertificateSuitsTheClient(t *testing.T) {
+	key := must(rsaKey.generate())
+	l, _ := openTLS(t, "127.0.0.1:0,https", TLSConfig{Pairs: []Pair{
+		writePair(t, certtest.New(t, "shop.test", "www.blog.test")),
+		writePair(t, certtest.ForKey(t, key, "*.wiki.test")),
+		writePair(t, certtest.ForKey(t, key, "shop.test")),
+		writePair(t, certtest.ForKey(t, key, "*.blog.test")),
+	}})
+	go serveHandshakes(l)
+	for name, want := range map[string]string{"": "shop.test", "other.test": "shop.test", "shop.test": "shop.test", "www.blog.test": "*.blog.test"} {
+		if cert, err := shown(l, onlyRSA(name)); err != nil || cert.DNSNames[0] != want {
+			t.Errorf("an RSA client that asks for %q does not get %s: %v", name, want, err)
+		}
+		if cert := must(shown(l, &tls.Config{ServerName: name})); cert.PublicKeyAlgorithm != x509.ECDSA {
+			t.Errorf("another client that asks for %q gets %v", name, cert.PublicKeyAlgorithm)
+		}
+	}
+}
+
+func TestHTTP2CanBeRefused(t *testing.T) {
+	var refused atomic.Bool
+	certificates := must(NewCertificates(TLSConfig{Pairs: []Pair{writePair(t, certtest.New(t, "shop.test"))}}))
+	l := open(t, Options{Certificates: certificates, RefuseHTTP2: refused.Load}, "127.0.0.1:0,https")
+	for _, want := range []string{"h2", "http/1.1", "h2"} {
+		refused.Store(want != "h2")
+		if peer, _ := shakeHands(t, l, "", "shop.test", "h2", "http/1.1"); peer.ALPN != want {
+			t.Errorf("got %q, want %q", peer.ALPN, want)
 		}
 	}
 }
@@ -109,10 +161,23 @@ func TestPEMFiles(t *testing.T) {
 		return append([]byte("\ufeff"), bytes.ReplaceAll(bytes.TrimSpace(text), []byte("\n"), []byte("\r\n"))...)
 	}
 	check(t, load(slices.Concat(fromWindows(c.KeyPEM), fromWindows(c.CertPEM))))
+	both := slices.Concat(c.CertPEM, c.KeyPEM)
+	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+		check(t, load(must(unicode.UTF16(order, unicode.UseBOM).NewEncoder().Bytes(both))))
+		wantError(t, load(must(unicode.UTF16(order, unicode.IgnoreBOM).NewEncoder().Bytes(both))), "UTF-16")
+	}
+	wantError(t, load(c.TLS.Certificate[0]), "DER")
+	for _, issuer := range [][]byte{
+		c.CertPEM[:len(c.CertPEM)/2],
+		bytes.ReplaceAll(c.CertPEM, []byte("-----"), []byte("\u2014\u2013")),
+		bytes.ReplaceAll(c.CertPEM, []byte(" "), []byte("\u00a0")),
+	} {
+		wantError(t, load(slices.Concat(both, issuer)), "PEM block")
+	}
 	wantError(t, load(nil), "both.pem")
 	wantError(t, load(c.CertPEM), "private key")
 	wantError(t, load(bytes.ReplaceAll(c.KeyPEM, []byte("PRIVATE"), []byte("ENCRYPTED PRIVATE"))), "passphrase")
-	wantError(t, load(make([]byte, maxPEMSize+1)), "larger than")
+	wantError(t, load(bytes.Repeat([]byte("\n"), maxPEMSize+1)), "larger than")
 }
 
 func TestPlainHTTPOnTLSPort(t *testing.T) {

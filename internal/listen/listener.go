@@ -7,7 +7,9 @@
 // goroutine under a deadline.
 //
 // The caller owns accepted connections and closes them, also after a failed
-// handshake. No lock is held while waiting, or together with another.
+// handshake. Each ACME name has a goroutine, which Certificates.Close ends.
+// Only signing in to an authority holds a lock while it waits. No lock is held
+// together with another.
 package listen
 
 import (
@@ -39,6 +41,7 @@ const (
 // Options are what listeners need from their daemon. All may be left out.
 type Options struct {
 	Certificates *Certificates     // required by https listeners
+	RefuseHTTP2  func() bool       // asked at each TLS handshake
 	Resolver     endpoint.Resolver // nil is the system's
 	Stats        *stats.Registry   // counts failed accepts
 	Log          *txlog.Log        // records failed accepts

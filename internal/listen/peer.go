@@ -73,11 +73,18 @@ func (l *Listener) Handshake(raw net.Conn, deadline time.Time) (*Peer, error) {
 		l.mu.Lock()
 		listening := l.listening
 		l.mu.Unlock()
-		if err := p.startTLS(listening, l.options.Certificates.config); err != nil {
+		if err := p.startTLS(listening, l.tlsConfig()); err != nil {
 			return p, err
 		}
 	}
 	return p, raw.SetDeadline(time.Time{})
+}
+
+func (l *Listener) tlsConfig() *tls.Config {
+	if refuse := l.options.RefuseHTTP2; refuse != nil && refuse() {
+		return l.options.Certificates.withoutHTTP2
+	}
+	return l.options.Certificates.withHTTP2
 }
 
 func (p *Peer) startTLS(ctx context.Context, config *tls.Config) error {

@@ -8,7 +8,9 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/letsencrypt/pebble/v2/ca"
 	"github.com/letsencrypt/pebble/v2/db"
@@ -22,9 +24,12 @@ import (
 type Authority struct {
 	*httptest.Server
 	DirectoryURL string
+	// Lifetime is that of certificates, if it is set before ValidateAt.
+	Lifetime time.Duration
 
 	routes     *http.ServeMux
 	nameServer string
+	orders     atomic.Int64
 }
 
 // New starts an authority for which every name is 127.0.0.1.
@@ -43,14 +48,23 @@ func New(t *testing.T) *Authority {
 // of the certificates that will be issued.
 func (a *Authority) ValidateAt(port int) *x509.CertPool {
 	logger, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	issuer := ca.New(logger, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {}})
+	issuer := ca.New(logger, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(a.Lifetime.Seconds())}})
 	validator := va.New(logger, port, port, false, a.nameServer, store)
 	frontEnd := wfe.New(logger, store, validator, issuer, []string{"pebble.test"}, false, false, 0, 0)
-	a.routes.Handle("/", frontEnd.Handler())
+	handler := frontEnd.Handler()
+	a.routes.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/order-plz" {
+			a.orders.Add(1)
+		}
+		handler.ServeHTTP(w, r)
+	})
 	roots := x509.NewCertPool()
 	roots.AddCert(issuer.GetRootCert(0).Cert)
 	return roots
 }
+
+// Orders returns how many certificates have been ordered.
+func (a *Authority) Orders() int { return int(a.orders.Load()) }
 
 // startDNS serves 127.0.0.1 for every name, and returns its own address.
 func startDNS(t *testing.T) string {

@@ -2,6 +2,7 @@
 package certtest
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -19,16 +20,24 @@ type Certificate struct {
 	Roots           *x509.CertPool // trusts only this certificate
 }
 
-// New returns a certificate for host names.
+// New returns an ECDSA certificate for host names.
 func New(t testing.TB, names ...string) Certificate {
+	t.Helper()
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return ForKey(t, key, names...)
+}
+
+// ForKey returns a certificate for host names and a key of any type.
+func ForKey(t testing.TB, key crypto.Signer, names ...string) Certificate {
 	t.Helper()
 	check := func(err error) {
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(err)
 	template := &x509.Certificate{DNSNames: names, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour)}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	check(err)
