@@ -16,6 +16,9 @@ type Subject struct {
 	Known Parts
 	// ID exempts the object from the bans that name it in [Options].Exempt.
 	ID uint64
+	// Lead is how much earlier than its times say the object may have been made.
+	// A condition on a duration holds if it does for either time.
+	Lead time.Duration
 	// Compat selects Varnish's rules: only the first line of a repeated header
 	// counts, and any req field needs the whole request.
 	Compat bool
@@ -64,7 +67,8 @@ func (c *condition) holds(s *Subject, added time.Time) (bool, error) {
 	case c.always, s.Known != WholeRequest && c.reads()&^s.Known != 0:
 		return true, nil
 	case c.field.isDuration():
-		return c.compare(s.Object.Times(), added), nil
+		times := s.Object.Times()
+		return c.compare(times, added) || s.Lead > 0 && c.compare(times, added.Add(s.Lead)), nil
 	case c.operator == notEqual:
 		value, present := c.line(s, 0)
 		return !present || value != c.argument, nil
@@ -122,11 +126,11 @@ func (c *condition) compare(t Times, added time.Time) bool {
 	var value time.Duration
 	switch c.field {
 	case objTTL:
-		value = t.Origin.Add(t.TTL).Sub(added)
+		value = t.TTL - age(t.Origin, added)
 	case objAge:
-		value = added.Sub(t.Origin)
+		value = age(t.Origin, added)
 	case objLastHit:
-		value = added.Sub(t.LastHit)
+		value = age(t.LastHit, added)
 	case objGrace:
 		value = t.Grace
 	default:
@@ -146,4 +150,14 @@ func (c *condition) compare(t Times, added time.Time) bool {
 	default:
 		return order <= 0
 	}
+}
+
+// age is the time from an event to a ban. A ban meets only objects whose fetch
+// began before it, so one that seems younger, by a late response or another
+// node's clock, counts as just born.
+func age(event, added time.Time) time.Duration {
+	if event.After(added) {
+		return time.Nanosecond
+	}
+	return added.Sub(event)
 }

@@ -1,6 +1,9 @@
 package ban
 
-import "sync"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 // Pin is the mark of a fetch under way. While it is held, every newer ban stays
 // pending, so the response can be checked against them when it arrives. The
@@ -8,7 +11,13 @@ import "sync"
 type Pin struct {
 	mark         *Ban
 	older, newer *Pin
+	revocable    bool
+	revoked      atomic.Bool
 }
+
+// Revoked reports whether bans newer than the mark may have been completed, so
+// that a check can miss them. To trust a check, ask after it.
+func (p *Pin) Revoked() bool { return p.revoked.Load() }
 
 // Mark returns the ban that was newest when the pin was taken, or nil if the
 // pin is not held.
@@ -21,11 +30,16 @@ type pins struct {
 }
 
 // Pin sets p at the head of the list.
-func (l *List) Pin(p *Pin) {
+func (l *List) Pin(p *Pin) { l.pin(p, false) }
+
+// PinRevocably is Pin for a holder that can do without: see [List.RevokePins].
+func (l *List) PinRevocably(p *Pin) { l.pin(p, true) }
+
+func (l *List) pin(p *Pin, revocable bool) {
 	q := &l.pins
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	*p = Pin{mark: l.HoldHead(), older: q.newest}
+	*p = Pin{mark: l.HoldHead(), older: q.newest, revocable: revocable}
 	if q.newest != nil {
 		q.newest.newer = p
 	} else {
@@ -42,6 +56,20 @@ func (l *List) Unpin(p *Pin) {
 	}
 	q := &l.pins
 	q.mu.Lock()
+	heldBansBack := p == q.oldest && mark != l.Head()
+	if !p.Revoked() {
+		q.remove(p)
+	}
+	*p = Pin{}
+	q.mu.Unlock()
+
+	l.Release(mark)
+	if heldBansBack {
+		l.Nudge()
+	}
+}
+
+func (q *pins) remove(p *Pin) {
 	if p.newer != nil {
 		p.newer.older = p.older
 	} else {
@@ -52,12 +80,25 @@ func (l *List) Unpin(p *Pin) {
 	} else {
 		q.oldest = p.newer
 	}
-	heldBansBack := p.older == nil && mark != l.Head()
-	*p = Pin{}
-	q.mu.Unlock()
+	p.older, p.newer = nil, nil
+}
 
-	l.Release(mark)
-	if heldBansBack {
+// RevokePins stops the revocable pins that are more than so many bans behind
+// from keeping bans pending. Each must still be released.
+func (l *List) RevokePins(behind uint64) {
+	q, revoked := &l.pins, false
+	q.mu.Lock()
+	for p := q.oldest; p != nil && p.mark.seq+behind < l.Head().seq; {
+		newer := p.newer
+		if p.revocable {
+			p.revoked.Store(true)
+			q.remove(p)
+			revoked = true
+		}
+		p = newer
+	}
+	q.mu.Unlock()
+	if revoked {
 		l.Nudge()
 	}
 }

@@ -35,6 +35,8 @@ func (c *Cache) chargeBans() {
 		c.collapseBans()
 		stats = c.bans.Stats()
 	case stats.Memory > payer.limit/hurryDivisor && stats.Listed > stats.Completed:
+		// Better to lose the response of a slow fetch than every object to a collapse.
+		c.bans.RevokePins(uint64(stats.Listed-stats.Completed) / 2)
 		if head := c.bans.Head(); c.lurker.urgent.Load() < head.Seq() {
 			c.lurker.hurry(head)
 			c.bans.Nudge()

@@ -84,6 +84,22 @@ func TestASmallStoreDrainsAFlowOfBansEarly(t *testing.T) {
 	})
 }
 
+func TestAStalledFetchCostsOnlyItsOwnResponse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newLimitedRig(t, 1<<20)
+		r.put("/idle", "xkey", "idle")
+		stalled := r.lookup(get("/slow"), Miss).Fill
+		for i := range 5000 {
+			r.ban(fmt.Sprint("obj.http.xkey == ", i))
+			pass(time.Millisecond)
+		}
+		equal(t, "collapses", r.Stats().Bans.Collapses, 0)
+		r.expect(get("/idle"), Hit)
+		r.complete(stalled, r.response("xkey", "7"), "banned by what has left the list")
+		r.expect(get("/slow"), Miss)
+	})
+}
+
 func TestNoBanIsLostAmongCollapses(t *testing.T) {
 	r := newLimitedRig(t, 32<<10)
 	r.configure(func(c *Config) { c.LurkerHoldoff = 0 })

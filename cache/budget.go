@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -131,21 +130,7 @@ func (b *budget) remove(o *Object) {
 	o.standing, o.size = unqueued, 0
 }
 
-// evict first removes what o covers. That has had its hits and o perhaps none, so
-// the sieve would spare the old page and bring it back.
 func (c *Cache) evict(o *Object) {
-	if o.is(covers) {
-		// All that are superseded go, oldest first, since each may cover another.
-		for _, old := range slices.Backward(c.variants(&o.key)) {
-			if old.is(superseded) {
-				c.evictAlone(old)
-			}
-		}
-	}
-	c.evictAlone(o)
-}
-
-func (c *Cache) evictAlone(o *Object) {
 	if c.kill(o) {
 		c.counts.evicted.Add(1)
 		c.report(Event{Kind: Evicted, XID: o.xid})

@@ -32,10 +32,11 @@ type Key [32]byte
 // Cache is a set of objects and the means to invalidate them. It is safe for
 // concurrent use.
 type Cache struct {
-	config atomic.Pointer[Config]
-	seed   maphash.Seed
-	bans   *ban.List
-	shards [shardCount]shard
+	config     atomic.Pointer[Config]
+	distrusted atomic.Bool
+	seed       maphash.Seed
+	bans       *ban.List
+	shards     [shardCount]shard
 
 	tags    tagIndex
 	purges  purgeTrail
@@ -101,6 +102,11 @@ func (c *Cache) apply(config Config) {
 	}
 }
 
+// Distrust is for the time in which invalidations may be lost on their way here.
+// While it is on, a lookup finds every object stale and beyond its grace, and
+// [Fill.FallBack] serves it if the origin fails.
+func (c *Cache) Distrust(on bool) { c.distrusted.Store(on) }
+
 // Close stops the background work, and ends every wait with [ErrClosed].
 func (c *Cache) Close() {
 	c.stop()
@@ -147,12 +153,12 @@ func (c *Cache) reclaim(o *Object) {
 	c.bans.Release(o.mark.Swap(nil))
 }
 
-// variants returns the live objects of a key, newest first.
-func (c *Cache) variants(key *Key) []*Object {
+// variants is [shard.variants] for a caller that holds no lock.
+func (c *Cache) variants(key *Key, near selector) []*Object {
 	s, hash := c.shardOf(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.variants(key, hash)
+	return s.variants(key, hash, near)
 }
 
 // each calls visit for every live object, with no lock held, until it returns false.

@@ -79,7 +79,11 @@ func (c *Cache) settle(o *Object, through *ban.Ban, config *Config) verdict {
 		return verdict{}
 	}
 	subject := o.storedSubject(config)
-	v := c.check(o, &subject, mark, through)
+	return c.settleAs(o, &subject, mark, through, config)
+}
+
+func (c *Cache) settleAs(o *Object, subject *ban.Subject, mark, through *ban.Ban, config *Config) verdict {
+	v := c.check(o, subject, mark, through)
 	if v.Match == nil && v.Missed != 0 {
 		c.lurker.noteStuck(v.Mark, v.Missed, config)
 	}

@@ -45,7 +45,7 @@ func DefaultConfig() Config {
 	return Config{
 		LurkerAge: time.Minute, LurkerSleep: 10 * time.Millisecond, LurkerBatch: 1000, LurkerHoldoff: 10 * time.Millisecond,
 		BanDups:    true,
-		TagHeaders: []string{"xkey", "Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "X-Magento-Tags"},
+		TagHeaders: []string{"xkey", "Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "X-HashTwo"},
 	}
 }
 

@@ -10,11 +10,15 @@
 //   - Once an invalidation returns, no lookup that starts later gets an object
 //     that it matches, even one whose fetch was already under way. Lookups that
 //     were already waiting for that fetch still get its response.
+//   - A lookup waits for at most two fetches before it gets a fill of its own.
+//   - Once a response is visible, no lookup gets an object that it replaced, nor
+//     the response of a fetch that began earlier, unless its body breaks off.
 //   - A store never holds more than its limit, bookkeeping included, but for the
 //     window of a body that it does not keep, and for bans. Those are charged to
 //     the first store, and are never refused or lost for want of room.
 //   - A hit allocates nothing and takes no lock, unless its object has bans to
-//     be checked against or its part of the table is being resized.
+//     be checked against, its key has more than a few variants, or its part of the
+//     table is being resized.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim
 //     takes it out of every structure, exactly once.
 //   - With a [Tier], an invalidation that [Cache.Sync] has followed outlasts a

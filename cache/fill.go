@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"iter"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -48,9 +49,13 @@ type Response struct {
 	// Buffered keeps the object from lookups until the body is complete. The
 	// whole body must fit in Store, whether or not it is cacheable.
 	Buffered bool
-	// Replaces is removed once this response is complete. A response that leaves
-	// [Result].Stale in place, as an error page does, takes nothing out of the tier.
-	Replaces *Object
+	// Revalidated says that the body is that of [Result].Stale. Whatever has
+	// invalidated that object since the lookup then covers this one too.
+	Revalidated bool
+	// Failure marks an error page. Any other response replaces the objects that it
+	// hides. This one leaves them, since they are needed most while the origin is
+	// down, and is not stored while one of them can be served.
+	Failure bool
 }
 
 // Fill is one fetch: the right and the duty to supply a response. Only one
@@ -61,12 +66,15 @@ type Fill struct {
 	id    uint64
 
 	// What the lookup knew.
-	key       Key
-	url, host string
-	birth     state
-	hashed    ban.Parts
-	stale     *Object
-	marker    *Object // the hit-for-miss marker that led here
+	key        Key
+	url, host  string
+	birth      state
+	hashed     ban.Parts
+	stale      *Object
+	marker     *Object // the hit-for-miss marker that led here
+	began      time.Time
+	forced     bool // by AlwaysMiss
+	distrusted bool
 
 	// Where the fill stands among invalidations.
 	pin    ban.Pin
@@ -81,17 +89,20 @@ type Fill struct {
 	softening *softening
 
 	// The response under way, if object is not nil.
-	object   *Object
-	replaces *Object
-	covered  []*Object // the tiered objects that it hides, and would uncover if it were evicted
-	buffered bool
-	stored   bool // the body is being kept for the cache
-	writer   writer
+	object       *Object
+	predecessors []*Object // what it has superseded
+	revalidated  bool
+	buffered     bool
+	stored       bool // the body is being kept for the cache
+	writer       writer
 }
 
 // newFill needs s.mu.
 func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
-	f := &Fill{cache: c, shard: s, id: c.lastID.Add(1), key: q.Key, predicted: sibling.predict(q.Request)}
+	f := &Fill{
+		cache: c, shard: s, id: c.lastID.Add(1), key: q.Key, predicted: sibling.predict(q),
+		began: time.Now(), forced: q.AlwaysMiss, distrusted: c.distrusted.Load(),
+	}
 	f.url = strings.Clone(q.Request.URL())
 	if host, ok := q.Request.Header("Host", 0); ok {
 		f.host, f.birth = strings.Clone(host), hasHost
@@ -114,9 +125,10 @@ func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
 }
 
 func hasCredentials(r ban.Request) bool {
-	_, cookie := r.Header("Cookie", 0)
-	_, authorization := r.Header("Authorization", 0)
-	return cookie || authorization
+	return slices.ContainsFunc(credentials[:], func(name string) bool {
+		_, ok := r.Header(name, 0)
+		return ok
+	})
 }
 
 // Private returns a fill whose response is never stored or shared.
@@ -147,11 +159,11 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		return nil, errNoStore
 	}
 	o, inline, blockSize := f.newObject(r)
-	f.object, f.replaces, f.buffered = o, r.Replaces, r.Buffered
+	f.object, f.revalidated, f.buffered = o, r.Revalidated && f.stale != nil, r.Buffered
 	f.stored = f.shard != nil && r.Kind == Cacheable
 	overhead := objectOverhead + int64(blockSize)
 	if f.stored {
-		overhead += f.cache.tags.overhead(o)
+		overhead += f.cache.indexOverhead(o)
 	}
 	if o.is(tiered) {
 		overhead += bulkOverhead
@@ -184,7 +196,9 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 		key: f.key, status: uint16(r.Status), kind: r.Kind, flags: r.Flags, xid: r.XID,
 		id: f.id, store: r.Store, hashed: f.hashed,
 	}
-	o.set(f.birth)
+	if o.set(f.birth); r.Failure {
+		o.set(failure)
+	}
 	o.setLifetime(r.Lifetime)
 	if f.shard != nil && o.servable() && f.cache.tiering.Load() != nil {
 		o.set(tiered)
@@ -192,7 +206,7 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	o.lastHit.Store(time.Now().UnixNano())
 	var vary selector
 	if f.shard != nil && r.Request != nil {
-		vary = newSelector(r.Vary, r.Request)
+		vary = newSelector(r.Vary, &f.key, r.Request)
 		if hasCredentials(r.Request) {
 			o.set(personal)
 		}
@@ -308,17 +322,6 @@ func (f *Fill) Finish(extra []byte) error {
 	return nil
 }
 
-func (f *Fill) dropPredecessors() {
-	for _, o := range [...]*Object{f.replaces, f.marker} {
-		if o != nil {
-			f.cache.kill(o)
-		}
-	}
-	for _, o := range f.covered {
-		f.cache.kill(o)
-	}
-}
-
 // Fail ends the response under way, if any: its readers get err and it leaves
 // the cache. If it had not become visible, Begin may be called again.
 func (f *Fill) Fail(err error) {
@@ -328,7 +331,11 @@ func (f *Fill) Fail(err error) {
 	if err == nil {
 		err = ErrAbandoned
 	}
-	f.cache.kill(f.object)
+	if f.cache.kill(f.object) && !f.object.is(superseded) {
+		f.reinstatePredecessors()
+	} else {
+		f.dropPredecessors() // what invalidated the response must not uncover them
+	}
 	f.writer.end(err)
 	f.writer.charge(0)
 	if f.shard == nil || !f.landed.Load() {
@@ -344,14 +351,18 @@ func (f *Fill) Close() {
 	if f.stale != nil {
 		f.stale.unset(wanted)
 	}
-	if f.landed.Load() {
-		return
+	if !f.landed.Load() {
+		for _, w := range f.abandon() {
+			f.cache.wake(w)
+		}
 	}
+}
+
+// abandon lands the fill without a response, and returns the waiters, which the caller must wake.
+func (f *Fill) abandon() []*waiter {
 	f.shard.mu.Lock()
 	waiters := f.shard.leave(f)
 	f.shard.mu.Unlock()
 	f.leavePosition()
-	for _, w := range waiters {
-		f.cache.wake(w)
-	}
+	return waiters
 }

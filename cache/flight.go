@@ -15,22 +15,45 @@ type flight struct {
 	waiters []*waiter
 }
 
-type waiter struct {
-	query *Query
-	// The newest invalidations at the time of arrival. The waiter must not get a
+// maxWaits is how many fetches a lookup waits for before it fetches for
+// itself. The first may have been invalidated before the lookup arrived.
+const maxWaits = 2
+
+// ticket is what a lookup keeps from one wait to the next.
+type ticket struct {
+	// The newest invalidations at the time of arrival. The lookup must not get a
 	// response that these cover; later ones do not concern it.
-	ban   *ban.Ban
+	ban   *ban.Ban // nil before the first wait
 	purge uint64
+	// awaits is the fetch that it waited for last, and patience how many more it will.
+	awaits   *Fill
+	patience int
+}
+
+type waiter struct {
+	ticket
+	query *Query
 
 	woken  chan struct{}
 	result Result // has an object if one was handed over
 }
 
-// fetchesFor reports whether some fetch is worth waiting for.
-func (fl *flight) fetchesFor(q *Query, config *Config) bool {
-	return fl != nil && slices.ContainsFunc(fl.fills, func(f *Fill) bool {
-		return !f.purged && f.predicted.accepts(q, config)
-	})
+// fetchFor returns a fetch that is worth waiting for, or nil.
+func (fl *flight) fetchFor(q *Query, t *ticket, config *Config) *Fill {
+	if fl == nil {
+		return nil
+	}
+	// Woken by another fetch, a lookup stays with its own, or it could move on for ever.
+	if t.awaits != nil && !t.awaits.landed.Load() {
+		return t.awaits
+	}
+	for _, f := range fl.fills {
+		invalid := f.purged && (t.ban == nil || f.purgedAt <= t.purge) || f.pin.Revoked()
+		if !invalid && f.predicted.accepts(q, config) {
+			return f
+		}
+	}
+	return nil
 }
 
 // join enters f in its flight. The caller holds s.mu.
@@ -66,9 +89,15 @@ func (s *shard) leave(f *Fill) []*waiter {
 }
 
 // newWaiter needs s.mu.
-func (c *Cache) newWaiter(s *shard, q *Query) *waiter {
+func (c *Cache) newWaiter(s *shard, q *Query, t ticket, awaits *Fill) *waiter {
+	if t.ban == nil {
+		t.ban, t.purge = c.bans.Head(), c.purges.clock.Load()
+	}
+	if t.awaits != awaits {
+		t.awaits, t.patience = awaits, t.patience-1
+	}
 	// The copy lets the query of a hit stay on its caller's stack.
-	w := &waiter{query: new(*q), ban: c.bans.Head(), purge: c.purges.clock.Load(), woken: make(chan struct{})}
+	w := &waiter{ticket: t, query: new(*q), woken: make(chan struct{})}
 	fl := s.flights[q.Key]
 	fl.waiters = append(fl.waiters, w)
 	c.counts.busySleeps.Add(1)
@@ -92,7 +121,7 @@ func (c *Cache) await(ctx context.Context, s *shard, w *waiter, r *Result) (serv
 		if w.result.Object == nil {
 			return false, nil
 		}
-		r.Outcome, r.Object, r.Hits, r.Body = Hit, w.result.Object, w.result.Hits, w.result.Body
+		r.Outcome, r.Object, r.Hits, r.Body = w.result.Outcome, w.result.Object, w.result.Hits, w.result.Body
 		return true, nil
 	case <-ctx.Done():
 		err = ctx.Err()

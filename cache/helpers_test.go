@@ -2,6 +2,7 @@ package cache
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"io"
 	"testing"
 	"testing/synctest"
@@ -185,4 +186,9 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 	if got != want {
 		t.Errorf("%s: got %v, want %v", what, got, want)
 	}
+}
+
+func (r *rig) nextReplay() string {
+	replay, ok := r.NextReplay()
+	return fmt.Sprintln(replay.URL, replay.Fields, ok)
 }

@@ -279,7 +279,7 @@ func TestRefreshGoesByPopularityAndSkipsCredentials(t *testing.T) {
 		pass(time.Second)
 		r.Purge(keyOf("/gone"), Source{})
 		for _, want := range []string{"/hot [[Host example.com] [Accept-Language fr]] true\n", "/cold [[Host example.com]] true\n", " [] false\n"} {
-			equal(t, "next", fmt.Sprintln(r.NextRefresh()), want)
+			equal(t, "next", r.nextReplay(), want)
 		}
 	})
 }
@@ -308,7 +308,7 @@ func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 		if f := result.Fill; f != nil {
 			defer f.Close()
 			response := r.response("xkey", fmt.Sprint("p", page))
-			response.XID, response.Replaces = uint32(origin[page].Load()), result.Stale
+			response.XID = uint32(origin[page].Load())
 			runtime.Gosched()
 			if _, err := f.Begin(response); err != nil {
 				return err

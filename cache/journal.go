@@ -134,7 +134,7 @@ func (t *tiering) file(o *Object, place uint64) {
 	t.cache.settle(o, nil, config) // A checkpoint may have missed o.
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if o.is(dead|superseded) || t.needsErasedBans(o, config) {
+	if o.is(dead|withdrawn) || t.needsErasedBans(o, config) {
 		t.tier.Delete(place)
 		return
 	}
@@ -191,20 +191,17 @@ func (t *tiering) noteRemovalOfAny() {
 
 // makeWay comes before anyone sees o. A crash afterwards may lose o, but does not
 // bring back what it replaces.
-func (t *tiering) makeWay(o *Object) {
+func (t *tiering) makeWay(o *Object, predecessors []*Object) {
 	t.recordPurge(&Notice{Scope: ByKey, Key: o.key, Time: time.Now()})
-	t.supersede(o, t.cache.variants(&o.key))
+	t.supersede(o, predecessors)
 }
 
-// supersede durably withdraws, and returns, the siblings that some request would
-// get o instead of.
-func (t *tiering) supersede(o *Object, siblings []*Object) (covered []*Object) {
-	config := t.cache.config.Load()
-	for _, old := range siblings {
-		if old.is(tiered) && old.selector().overlaps(o.selector(), config) {
-			t.withdraw(old, superseded)
+// supersede durably withdraws the objects that o replaces.
+func (t *tiering) supersede(o *Object, predecessors []*Object) {
+	for _, old := range predecessors {
+		if old.is(tiered) {
+			t.withdraw(old, withdrawn)
 			t.keepInMemory(old, warm)
-			covered = append(covered, old)
 		}
 	}
 	t.mu.Lock()
@@ -213,7 +210,6 @@ func (t *tiering) supersede(o *Object, siblings []*Object) (covered []*Object) {
 	if pending {
 		_ = t.sync() // The tier reports its failures, and the response is due anyway.
 	}
-	return covered
 }
 
 func (t *tiering) sync() error {

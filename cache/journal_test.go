@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"fmt"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -28,7 +27,7 @@ func TestErrorPageLeavesWhatItStandsInFor(t *testing.T) {
 				q := get("/a")
 				q.AlwaysMiss, q.MaxGrace = failure.alwaysMiss, 0
 				response := r.response()
-				response.Status, response.Buffered = 503, true
+				response.Status, response.Buffered, response.Failure = 503, true, true
 				response.Lifetime = Lifetime{Origin: time.Now(), TTL: failure.ttl}
 				r.complete(r.lookup(q, Miss).Fill, response, "error")
 				pass(90*time.Minute - failure.age + 2*failure.ttl)
@@ -58,7 +57,6 @@ func TestEveryKindOfResponseReplaces(t *testing.T) {
 				found := r.lookup(get("/a"), Grace)
 				found.Body.Close()
 				response := r.response()
-				response.Replaces = found.Stale
 				change(response)
 				r.complete(found.Fill, response, "new")
 				r.crash(t).restored().expect(get("/a"), Miss)
@@ -171,9 +169,7 @@ func TestRecordKeepsWhatRequestsDependOn(t *testing.T) {
 		r.configure(func(c *Config) { c.Refresh = true })
 		r.SoftPurge(keyOf("/personal"), 0, -1, -1, Source{})
 		r.SoftPurge(keyOf("/public"), 0, -1, -1, Source{})
-		url, fields, _ := r.NextRefresh()
-		_, _, more := r.NextRefresh()
-		equal(t, "refreshes", fmt.Sprint(url, fields, more), "/public[[Host example.com]] false")
+		equal(t, "refreshes", r.nextReplay()+r.nextReplay(), "/public [[Host example.com]] true\n [] false\n")
 	})
 }
 

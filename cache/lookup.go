@@ -74,17 +74,18 @@ type sighting struct {
 }
 
 // Lookup finds the newest object that suits q. If there is none to serve and a
-// suitable fetch is under way, it waits for that. It fails only when ctx ends
+// suitable fetch is under way, it waits for that, but not for more than two in
+// a row. It fails only when ctx ends
 // or the cache is closed during such a wait.
 func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 	s, hash := c.shardOf(&q.Key)
 	var r Result
-	for {
+	for turn := (ticket{patience: maxWaits}); ; {
 		config := c.config.Load()
 		version, t := s.version.Load(), s.stableTable()
 		var seen sighting
 		if !q.AlwaysMiss {
-			seen = c.scan(s, t.bucket(hash).Load(), q, config)
+			c.scan(s, t.bucket(hash).Load(), q, config, &seen)
 		}
 		r.Variants = seen.mismatches
 		if o := seen.fresh; o != nil && o.kind != Uncacheable {
@@ -105,7 +106,7 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			s.mu.Unlock()
 			continue
 		}
-		w := c.arrange(s, q, config, &seen, &r)
+		w := c.arrange(s, q, &turn, config, &seen, &r)
 		s.mu.Unlock()
 
 		if w == nil {
@@ -118,35 +119,69 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		if served, err := c.await(ctx, s, w, &r); served || err != nil {
 			return r, err
 		}
+		turn = w.ticket
 	}
 }
 
-func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config) (seen sighting) {
-	now := q.Now.UnixNano()
+func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *sighting) {
 	var next *Object
 	for o := first; o != nil; o = next {
-		next = o.next.Load() // before admit, which may unlink o
-		if o.key != q.Key || o.is(dead|unusable) || !c.admit(s, o, q, config) {
-			continue
-		}
-		selector := o.selector()
-		if seen.selector == "" {
-			seen.selector = selector
-		}
-		if !selector.accepts(q, config) {
-			seen.mismatches++
-			continue
-		}
-		if q.expiry(o) > now && !o.is(softened) {
-			seen.fresh = o
-			break
-		}
-		// An object that is too old only for q.MaxTTL is not a stale candidate.
-		if !o.freshAt(now) && o.kind != Pass && (seen.stale == nil || o.origin > seen.stale.origin) {
-			seen.stale = o
+		next = o.next.Load() // before examine, which may unlink o
+		if o.key == q.Key {
+			if c.examine(s, o, q, config, seen); seen.fresh != nil {
+				return
+			}
 		}
 	}
-	return seen
+	if s.indexed.Load() > 0 {
+		c.scanIndex(s, q, config, seen)
+	}
+}
+
+func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *sighting) {
+	candidates := make([]*Object, 0, 8)
+	s.mu.Lock()
+	if index := s.indexes[q.Key]; index != nil {
+		candidates = index.appendCandidates(candidates, q)
+		seen.mismatches += index.size - len(candidates)
+		if seen.selector == "" {
+			seen.selector = index.sample()
+		}
+	}
+	s.mu.Unlock()
+	for _, o := range candidates {
+		if c.examine(s, o, q, config, seen); seen.fresh != nil {
+			return
+		}
+	}
+}
+
+// examine adds o to what was seen.
+func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sighting) {
+	if o.is(dead | unusable | superseded) {
+		return
+	}
+	selector := o.selector()
+	if seen.selector == "" {
+		seen.selector = selector
+	}
+	// Vary comes first, or a request for one variant would clear another of a ban on its headers.
+	if selector != "" && !selector.accepts(q, config) {
+		seen.mismatches++
+		return
+	}
+	if !c.admit(s, o, q, config) {
+		return
+	}
+	now, distrusted := q.Now.UnixNano(), o.kind == Cacheable && c.distrusted.Load()
+	switch {
+	case q.expiry(o) > now && !o.is(softened) && !distrusted:
+		seen.fresh = o
+	case o.kind == Pass || o.freshAt(now) && !distrusted:
+		// An object that is too old only for q.MaxTTL is not a stale candidate.
+	case seen.stale == nil || o.origin > seen.stale.origin:
+		seen.stale = o
+	}
 }
 
 func (q *Query) expiry(o *Object) int64 {
@@ -157,7 +192,10 @@ func (q *Query) expiry(o *Object) int64 {
 	return later(o.origin, ttl)
 }
 
-func (q *Query) withinGrace(o *Object) bool {
+func (c *Cache) withinGrace(o *Object, q *Query) bool {
+	if c.distrusted.Load() {
+		return false
+	}
 	grace := o.grace.Load()
 	if q.MaxGrace >= 0 {
 		grace = min(grace, int64(q.MaxGrace))
@@ -167,21 +205,28 @@ func (q *Query) withinGrace(o *Object) bool {
 
 // arrange settles who fetches when there is no fresh object: the caller, which
 // gets a fill, or somebody else, for whom it may have to wait. It needs s.mu.
-func (c *Cache) arrange(s *shard, q *Query, config *Config, seen *sighting, r *Result) *waiter {
+func (c *Cache) arrange(s *shard, q *Query, t *ticket, config *Config, seen *sighting, r *Result) *waiter {
 	marker := seen.fresh
 	if marker == nil && seen.stale != nil && seen.stale.kind == Uncacheable {
 		marker = seen.stale
 	}
-	switch {
-	case marker != nil:
+	if marker != nil {
 		seen.stale = nil
 		r.Outcome, r.Object = HitForMiss, marker
 		r.Fill = c.newFill(s, q, seen.selector)
 		r.Fill.marker = marker
-	case q.AlwaysMiss || q.IgnoreBusy || !s.flights[q.Key].fetchesFor(q, config):
+		return nil
+	}
+	var underWay *Fill
+	if !q.AlwaysMiss && !q.IgnoreBusy {
+		underWay = s.flights[q.Key].fetchFor(q, t, config)
+	}
+	switch {
+	case underWay != nil && seen.stale != nil && c.withinGrace(seen.stale, q):
+	case underWay != nil && (underWay == t.awaits || t.patience > 0):
+		return c.newWaiter(s, q, *t, underWay)
+	default:
 		r.Fill = c.newFill(s, q, seen.selector)
-	case seen.stale == nil || !q.withinGrace(seen.stale):
-		return c.newWaiter(s, q)
 	}
 	return nil
 }
@@ -192,7 +237,7 @@ func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *R
 	// The fill answers for bans from its pin on. One that came between the scan
 	// and the pin would be missed by both, and a 304 would revive the object.
 	if stale != nil && c.admit(s, stale, q, config) {
-		if r.Fill != nil && !stale.reserveBody() || q.withinGrace(stale) && !r.serve(Grace, stale, q) {
+		if r.Fill != nil && !stale.reserveBody() || c.withinGrace(stale, q) && !r.serve(Grace, stale, q) {
 			c.kill(stale)
 			return r.Fill != nil
 		}

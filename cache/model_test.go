@@ -15,9 +15,12 @@ import (
 
 // The model is a cache with no index, no marks and no lurker. Each object keeps
 // the list of bans issued since its fetch began, and walks it when looked up.
+// It knows only the order of fetches, not who waits: TestEveryLookupIsAnswered does that.
 
 type modelObject struct {
 	xid     uint32
+	order   int // of the start of its fetch
+	began   time.Time
 	key     Key
 	status  int
 	fields  header.List
@@ -31,24 +34,27 @@ type modelObject struct {
 type modelBan struct {
 	conditions []func(*modelObject, *request) bool
 	soft       bool
+	onRequest  bool
 }
 
 type modelFetch struct {
-	fill     *Fill
-	query    *Query
-	object   *modelObject
-	replaces *Object
-	purges   []func(*modelObject) (gone bool)
+	fill   *Fill
+	query  *Query
+	object *modelObject
+	stale  *modelObject
+	purges []func(*modelObject) (gone bool)
 }
 
 type model struct {
 	*rig
 	*rand.Rand
-	compat  bool
-	objects []*modelObject // newest first
-	fetches []*modelFetch
-	lastXID uint32
-	seen    map[Outcome]int
+	compat        bool
+	objects       []*modelObject // newest first
+	fetches       []*modelFetch
+	lastXID       uint32
+	started       int
+	revalidations int
+	seen          map[Outcome]int
 }
 
 func (m *model) pick(choices ...string) string { return choices[m.IntN(len(choices))] }
@@ -64,7 +70,7 @@ func (m *model) host() string { return m.pick("a.example", "b.example") }
 // query hashes three ways: host and URL, the URL alone, or neither.
 func (m *model) query() *Query {
 	url, host := m.url(), m.host()
-	q := &Query{Request: &request{url, list("Host", host, "Lang", m.pick("en", "fr"))}, Now: time.Now(), MaxGrace: -1, IgnoreBusy: true}
+	q := &Query{Request: &request{url, list("Host", host, "Lang", m.pick("en", "en", "en", "fr", "fr", "de", "es", "it", "nl", "pl"))}, Now: time.Now(), MaxGrace: -1, IgnoreBusy: true}
 	switch {
 	case strings.HasPrefix(url, "/shared/"):
 		q.Key, q.HashedURL = keyOf(url), true
@@ -76,7 +82,7 @@ func (m *model) query() *Query {
 	return q
 }
 
-func (m *model) condition() (string, func(*modelObject, *request) bool) {
+func (m *model) condition(alone bool) (string, func(*modelObject, *request) bool) {
 	tags := func(o *modelObject, _ *request) []string { return slices.Collect(o.fields.Values("xkey")) }
 	var field, operator, argument string
 	var values func(*modelObject, *request) []string
@@ -92,8 +98,16 @@ func (m *model) condition() (string, func(*modelObject, *request) bool) {
 		field, operator, argument = "obj.status", m.pick("==", "!="), m.pick("0", "200", "404")
 		values = func(o *modelObject, _ *request) []string { return []string{strconv.Itoa(o.status)} }
 	case 4:
+		if !alone {
+			return m.condition(alone) // the time that a fetch took is known only as it lands
+		}
 		now := time.Now()
-		return "obj.age > 30s", func(o *modelObject, _ *request) bool { return now.Sub(o.origin) > 30*time.Second }
+		return "obj.age > 30s", func(o *modelObject, _ *request) bool {
+			if o.origin.After(now) {
+				return now.Sub(o.began) > 30*time.Second
+			}
+			return now.Sub(o.origin) > 30*time.Second
+		}
 	case 5:
 		field, operator, argument, values = "obj.http.xkey", m.pick("==", "~", "!~"), m.tag(), tags
 	default:
@@ -134,8 +148,10 @@ func (m *model) source() (by Source, covered []*modelFetch) {
 func (m *model) issueBan() {
 	b := &modelBan{soft: m.IntN(4) == 0}
 	var texts []string
-	for range 1 + m.IntN(2) {
-		text, holds := m.condition()
+	conditions := 1 + m.IntN(2)
+	for range conditions {
+		text, holds := m.condition(conditions == 1)
+		b.onRequest = b.onRequest || strings.HasPrefix(text, "req.")
 		texts, b.conditions = append(texts, text), append(b.conditions, holds)
 	}
 	e := m.expr(strings.Join(texts, " && "))
@@ -195,22 +211,20 @@ func (o *modelObject) survives(r *request) bool {
 	return true
 }
 
-func (m *model) find(q *Query) (Outcome, uint32) {
+func (m *model) find(q *Query) (Outcome, *modelObject) {
 	r := q.Request.(*request)
-	outcome, xid := Miss, uint32(0)
 	for _, o := range slices.Clone(m.objects) {
 		switch {
-		case o.key != q.Key:
+		case q.AlwaysMiss || o.key != q.Key || o.varies && o.variant != r.fields.Value("Lang"):
 		case !o.survives(r):
 			m.forget(o.xid)
-		case o.varies && o.variant != r.fields.Value("Lang"):
-		case !o.stale:
-			return Hit, o.xid
-		case outcome == Miss:
-			outcome, xid = Grace, o.xid
+		case o.stale:
+			return Grace, o
+		default:
+			return Hit, o
 		}
 	}
-	return outcome, xid
+	return Miss, nil
 }
 
 func (m *model) forget(xid uint32) {
@@ -219,19 +233,26 @@ func (m *model) forget(xid uint32) {
 
 func (m *model) look() {
 	q := m.query()
-	outcome, xid := m.find(q)
+	q.AlwaysMiss = m.IntN(12) == 0
+	outcome, found := m.find(q)
 	m.seen[outcome]++
 	result := m.lookup(q, outcome)
 	result.Body.Close()
-	if outcome != Miss && result.Object.XID() != xid {
-		m.t.Fatalf("got object %d, want %d", result.Object.XID(), xid)
+	if outcome != Miss && result.Object.XID() != found.xid {
+		m.t.Fatalf("got object %d, want %d", result.Object.XID(), found.xid)
 	}
 	if result.Fill != nil {
-		m.fetches = append(m.fetches, &modelFetch{fill: result.Fill, query: q, object: &modelObject{key: q.Key}, replaces: result.Stale})
+		m.started++
+		object := &modelObject{key: q.Key, order: m.started, began: time.Now()}
+		m.fetches = append(m.fetches, &modelFetch{fill: result.Fill, query: q, object: object, stale: found})
 		if m.IntN(4) > 0 {
 			m.land(len(m.fetches) - 1)
 		}
 	}
+}
+
+func (o *modelObject) overlaps(other *modelObject) bool {
+	return o.key == other.key && (!o.varies || !other.varies || o.variant == other.variant)
 }
 
 func (m *model) land(i int) {
@@ -241,6 +262,7 @@ func (m *model) land(i int) {
 		f.fill.Close()
 		return
 	}
+	time.Sleep(time.Millisecond) // no two events are at the same time
 	var fields []string
 	for range m.IntN(3) {
 		fields = append(fields, "xkey", m.tag()+m.pick("", ","+m.tag()))
@@ -248,26 +270,49 @@ func (m *model) land(i int) {
 	m.lastXID++
 	o, asked := f.object, f.query.Request.(*request)
 	o.xid, o.status, o.fields, o.origin = m.lastXID, []int{200, 200, 404}[m.IntN(3)], list(fields...), time.Now()
-	o.varies, o.variant = m.IntN(3) == 0, asked.fields.Value("Lang")
+	o.varies, o.variant = m.IntN(8) > 0 == strings.HasSuffix(asked.url, "0"), asked.fields.Value("Lang")
 
 	response := m.response(fields...)
-	response.XID, response.Status, response.Replaces, response.Buffered = o.xid, o.status, f.replaces, m.IntN(2) == 0
+	response.XID, response.Status, response.Buffered = o.xid, o.status, m.IntN(2) == 0
 	response.Request = &request{"/rewritten/for/the/backend", asked.fields}
 	if o.varies {
 		response.Vary = "Lang"
 	}
-	m.complete(f.fill, response, "body")
-	if f.replaces != nil {
-		m.forget(f.replaces.XID())
+	// Whether a ban on requests reaches a 304 depends on what went into the key.
+	response.Revalidated = f.stale != nil && m.IntN(2) == 0 && !slices.ContainsFunc(o.bans, func(b *modelBan) bool { return b.onRequest })
+	// Which requests a fetch is expected to suit is the engine's guess, and any is right.
+	for _, other := range m.fetches {
+		predicted, ok := other.fill.predicted.lines("Lang")
+		if other.object.key == o.key && other.object.order < o.order && (!ok || !o.varies || predicted[1:] == o.variant) {
+			other.purges = append(other.purges, func(*modelObject) bool { return true })
+		}
 	}
-	if !slices.ContainsFunc(f.purges, func(purge func(*modelObject) bool) bool { return purge(o) }) {
+	m.complete(f.fill, response, "body")
+
+	gone := f.invalidates(o)
+	if response.Revalidated {
+		m.revalidations++
+		body := *f.stale
+		body.stale, body.bans, body.origin = false, o.bans, f.stale.origin.Add(-time.Since(o.began))
+		gone = f.invalidates(&body) || !body.survives(asked) || gone
+		o.stale = o.stale || body.stale
+	}
+	m.objects = slices.DeleteFunc(m.objects, func(other *modelObject) bool {
+		gone = gone || other.overlaps(o) && other.order > o.order
+		return other == f.stale || other.overlaps(o) && other.order < o.order
+	})
+	if !gone {
 		m.objects = slices.Insert(m.objects, 0, o)
 	}
-	time.Sleep(time.Millisecond) // no two objects have the same age
+	time.Sleep(time.Millisecond)
+}
+
+func (f *modelFetch) invalidates(o *modelObject) bool {
+	return slices.ContainsFunc(f.purges, func(purge func(*modelObject) bool) bool { return purge(o) })
 }
 
 func TestEngineEqualsModel(t *testing.T) {
-	seen := make(map[Outcome]int)
+	seen, revalidations := make(map[Outcome]int), 0
 	for seed := range uint64(16) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			simulate(t, func(t *testing.T, r *rig) {
@@ -290,6 +335,7 @@ func TestEngineEqualsModel(t *testing.T) {
 					}
 				}
 
+				revalidations += m.revalidations
 				for _, f := range m.fetches {
 					f.fill.Close()
 				}
@@ -301,7 +347,7 @@ func TestEngineEqualsModel(t *testing.T) {
 			})
 		})
 	}
-	if min(seen[Hit], seen[Grace], seen[Miss]) < 500 {
-		t.Errorf("outcomes %v: the workload has lost its balance", seen)
+	if min(seen[Hit], seen[Grace], seen[Miss]) < 500 || revalidations < 100 {
+		t.Errorf("outcomes %v and %d revalidations: the workload has lost its balance", seen, revalidations)
 	}
 }

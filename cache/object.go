@@ -30,7 +30,7 @@ type Lifetime struct {
 }
 
 // state is a set of facts about an object. Each only ever becomes true, except
-// visited and wanted.
+// visited, superseded and wanted.
 type state uint32
 
 const (
@@ -42,15 +42,17 @@ const (
 	// is good only for requests that have the same.
 	reliedOnURL
 	reliedOnHost
-	superseded // a newer response covers it, so it must stay out of the tier, and not outlast that one
-	covers     // it superseded others, which its eviction must not uncover
+	superseded // hidden by a newer response, which removes it once it is complete
+	withdrawn  // out of the tier for good
 	wanted     // a fetch may revalidate it, and would then copy its body
 
 	// The rest are set at birth.
 	unusable // born with no TTL, and so never served
 	hasHost
-	personal // fetched with credentials
-	tiered   // may have a copy in the tier
+	personal  // fetched with credentials
+	tiered    // may have a copy in the tier
+	inherited // from an earlier run
+	failure   // [Response].Failure
 )
 
 // Object is a stored response. Its head never changes.
@@ -278,6 +280,13 @@ func (o *Object) freshAt(now int64) bool {
 	return later(o.origin, o.ttl.Load()) > now && !o.is(softened)
 }
 
+// servesAt reports whether o is a good response that is fresh or within its grace.
+func (o *Object) servesAt(now int64) bool {
+	return o.servable() && !o.is(failure) && later(later(o.origin, o.ttl.Load()), o.grace.Load()) > now
+}
+
+func (o *Object) servable() bool { return o.kind == Cacheable && !o.is(unusable) }
+
 // end returns when the object is of no more use.
 func (o *Object) end() int64 {
 	return later(later(later(o.origin, o.ttl.Load()), o.grace.Load()), o.keep.Load())
@@ -297,7 +306,7 @@ func (o *Object) marker(l Lifetime) *Object {
 		key: o.key, status: o.status, kind: max(o.kind, Uncacheable), flags: o.flags, xid: o.xid,
 		head: packed(strings.Clone(string(o.head))), fieldsAt: o.fieldsAt, id: o.id, store: o.store, hashed: o.hashed,
 	}
-	m.state.Store(o.state.Load() & uint32(hasHost|personal|covers))
+	m.state.Store(o.state.Load() & uint32(hasHost|personal|failure))
 	m.lastHit.Store(o.lastHit.Load())
 	m.setLifetime(l)
 	return m

@@ -6,13 +6,9 @@ import (
 	"cached/ban"
 )
 
-// maxVariants is how many objects one key may have. It bounds the cost of a
-// lookup when Vary names a header with endless values.
-const maxVariants = 1024
-
 // takePosition makes the fill answerable for every invalidation from now on.
 func (f *Fill) takePosition() {
-	f.cache.bans.Pin(&f.pin)
+	f.cache.bans.PinRevocably(&f.pin)
 	f.trail = f.cache.purges.last.Load()
 }
 
@@ -52,67 +48,79 @@ func (f *Fill) publish(o *Object) {
 		c.chargeMarker(o)
 	}
 	t := c.tiering.Load()
-	displaces := f.displaces(o)
-	if displaces && t != nil {
-		t.makeWay(o)
+	if t != nil && !o.is(failure) {
+		older, _ := f.rivals(o, c.variants(&f.key, f.scope(o)), config)
+		t.makeWay(o, older)
 	}
 	c.tags.add(o)
 
 	_, hash := c.shardOf(&o.key)
 	s.mu.Lock()
-	if v := c.settle(o, nil, config); v.killed {
-		s.checks.killed.Add(1)
-	}
+	f.applyBans(o, config)
 	f.applyPurges(o)
-	var siblings []*Object
+	f.succeed(o, hash, config)
+	var surplus []*Object
 	if !o.is(dead) {
-		siblings = s.link(o, hash)
+		surplus = s.link(o, hash)
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
-	if displaces && t != nil {
-		// Other fetches may have ended since makeWay.
-		if covered := t.supersede(o, siblings); o.servable() {
-			f.covered = covered
-		}
-	}
-	if displaces {
-		o.cover(siblings, config)
+	if t != nil && !o.is(failure) {
+		t.supersede(o, f.predecessors) // other fetches may have ended since makeWay
 	}
 
 	for _, w := range waiters {
-		if f.owes(o, w, config) {
-			w.result.serve(Hit, o, w.query)
-		}
+		f.handOver(o, w, config)
 		c.wake(w)
 	}
 	c.activate(o, c.config.Load().Events)
 	f.leavePosition()
-	c.prune(o, siblings)
-	if o.kind != Cacheable {
-		f.dropPredecessors() // a marker is complete already
+	for _, other := range surplus {
+		c.evict(other)
+	}
+	if !o.servable() {
+		f.dropPredecessors() // there is no body to wait for
 	}
 }
 
-// displaces reports whether o takes the place of its key's earlier objects. An
-// error page does not: they are needed most while the origin is down.
-func (f *Fill) displaces(o *Object) bool {
-	return f.replaces != nil || f.stale == nil && !o.is(unusable)
+// answerable returns the objects whose invalidation covers o.
+func (f *Fill) answerable(o *Object) []*Object {
+	if f.revalidated {
+		return []*Object{o, f.stale}
+	}
+	return []*Object{o}
 }
 
-// cover notes which siblings some request would get o instead of. They stay, and
-// as in Varnish are served again if o expires first.
-func (o *Object) cover(siblings []*Object, config *Config) {
-	for _, old := range siblings {
-		if old.selector().overlaps(o.selector(), config) {
-			old.set(superseded)
-			o.set(covers)
+// asFetched makes s face bans as this fetch's response, which the origin may have
+// made at any time since the fetch began.
+func (f *Fill) asFetched(s ban.Subject) *ban.Subject {
+	s.ID, s.Lead = f.id, time.Since(f.began)
+	return &s
+}
+
+// applyBans brings the bans issued during the fetch to bear on o. It needs the
+// shard's lock.
+func (f *Fill) applyBans(o *Object, config *Config) {
+	c, mark := f.cache, f.pin.Mark()
+	if mark == c.bans.Head() {
+		return
+	}
+	if c.settleAs(o, f.asFetched(o.storedSubject(config)), mark, nil, config).killed {
+		f.shard.checks.killed.Add(1)
+	}
+	if f.revalidated {
+		soften := func(b *ban.Ban) { c.soften(o, staleFrom(b.Added())) }
+		if c.bans.Check(f.asFetched(f.stale.storedSubject(config)), mark, nil, soften).Match != nil {
+			o.hide()
 		}
 	}
+	// Asked last: until the pin was revoked, the checks above saw every ban.
+	if f.pin.Revoked() {
+		o.hide()
+	}
 }
 
-// applyPurges brings the purges issued during the fetch to bear on o. It needs
-// the shard's lock.
+// applyPurges does the same for purges.
 func (f *Fill) applyPurges(o *Object) {
 	c := f.cache
 	if f.purged {
@@ -120,15 +128,28 @@ func (f *Fill) applyPurges(o *Object) {
 	} else if f.softening != nil {
 		c.soften(o, *f.softening)
 	}
-	for p := range c.purgesSince(f.trail, o, f.id) {
-		if f.purgedAt == 0 || p.number < f.purgedAt {
-			f.purgedAt = p.number
+	for _, tagged := range f.answerable(o) {
+		for p := range c.purgesSince(f.trail, tagged, f.id) {
+			if f.purgedAt == 0 || p.number < f.purgedAt {
+				f.purgedAt = p.number
+			}
+			if !p.soft {
+				o.hide()
+				break
+			}
+			c.soften(o, staleFrom(p.time))
 		}
-		if !p.soft {
-			o.hide()
-			return
-		}
-		c.soften(o, staleFrom(p.time))
+	}
+}
+
+// handOver tells a waiter what the fetch has brought it, if anything.
+func (f *Fill) handOver(o *Object, w *waiter, config *Config) {
+	switch {
+	case !o.selector().accepts(w.query, config):
+	case o.kind != Cacheable:
+		w.awaits, w.patience = nil, 0 // an invalidation may take the marker before the waiter sees it
+	case f.owes(o, w, config):
+		w.result.serve(Hit, o, w.query)
 	}
 }
 
@@ -136,7 +157,7 @@ func (f *Fill) applyPurges(o *Object) {
 // waiter arrived.
 func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 	q := w.query
-	if !o.servable() || !o.selector().accepts(q, config) || f.purgedAt != 0 && f.purgedAt <= w.purge {
+	if !o.servable() || f.purgedAt != 0 && f.purgedAt <= w.purge {
 		return false
 	}
 	// A softened object has lost its TTL, and was fresh when it arrived.
@@ -146,34 +167,17 @@ func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 	if w.ban.Seq() <= f.pin.Mark().Seq() {
 		return true
 	}
-	matched := false
-	subject := o.subject(q.Request, ban.WholeRequest, config)
-	v := f.cache.bans.Check(&subject, f.pin.Mark(), w.ban, func(*ban.Ban) { matched = true })
-	return !matched && v.Match == nil
-}
-
-// StaleInvalidated reports whether [Result].Stale has been banned or purged
-// since the lookup, in which case a 304 must not revive it. It is meant for the
-// time before Begin.
-func (f *Fill) StaleInvalidated() bool {
-	if f.stale == nil || f.pin.Mark() == nil {
-		return false
+	banned := false
+	for _, subject := range f.answerable(o) {
+		v := f.cache.bans.Check(f.asFetched(subject.subject(q.Request, ban.WholeRequest, config)), f.pin.Mark(), w.ban, func(*ban.Ban) { banned = true })
+		banned = banned || v.Match != nil
 	}
-	c := f.cache
-	f.shard.mu.Lock()
-	purged := f.purged
-	f.shard.mu.Unlock()
-	for p := range c.purgesSince(f.trail, f.stale, f.id) {
-		purged = purged || !p.soft
-	}
-	subject := f.stale.storedSubject(c.config.Load())
-	subject.ID = f.id
-	return purged || c.bans.Check(&subject, f.pin.Mark(), nil, func(*ban.Ban) {}).Match != nil
+	return !banned && !f.pin.Revoked()
 }
 
 // chargeMarker finds room for m, or hides it.
 func (c *Cache) chargeMarker(m *Object) {
-	size := objectOverhead + int64(len(m.head)) + c.tags.overhead(m)
+	size := objectOverhead + int64(len(m.head)) + c.indexOverhead(m)
 	if m.end() > time.Now().UnixNano() && m.store.reserve(size, true, anyRoom) {
 		m.store.adopt(m, size)
 	} else {
@@ -189,27 +193,10 @@ func (c *Cache) insertMarker(m *Object) {
 	c.tags.add(m)
 	s, hash := c.shardOf(&m.key)
 	s.mu.Lock()
-	siblings := s.link(m, hash)
+	surplus := s.link(m, hash)
 	s.mu.Unlock()
 	c.activate(m, c.config.Load().Events)
-	c.prune(m, siblings)
-}
-
-// prune keeps a key's chain short once o has joined it. Requests do not coalesce
-// on markers or on objects without a TTL, so each would leave one more behind.
-func (c *Cache) prune(o *Object, siblings []*Object) {
-	room := maxVariants - 1
-	for _, other := range siblings {
-		switch {
-		case other.is(dead):
-		case !o.servable() && !other.servable() && o.is(unusable) == other.is(unusable) && o.selector() == other.selector():
-			c.kill(other)
-		case room == 0:
-			c.evict(other)
-		default:
-			room--
-		}
+	for _, other := range surplus {
+		c.evict(other)
 	}
 }
-
-func (o *Object) servable() bool { return o.kind == Cacheable && !o.is(unusable) }

@@ -168,7 +168,7 @@ func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*Object {
 			}
 		}
 	}
-	return s.variants(key, hash)
+	return s.variants(key, hash, "")
 }
 
 // purgeAllFetches keeps the responses of the fetches under way from being stored.
@@ -179,12 +179,15 @@ func (c *Cache) purgeAllFetches() {
 		s.mu.Lock()
 		for _, fl := range s.flights {
 			for _, f := range fl.fills {
-				f.purged, f.purgedAt = true, cmp.Or(f.purgedAt, number)
+				f.purge(number)
 			}
 		}
 		s.mu.Unlock()
 	}
 }
+
+// purge keeps the fill's response from being stored. It needs the shard's lock.
+func (f *Fill) purge(number uint64) { f.purged, f.purgedAt = true, cmp.Or(f.purgedAt, number) }
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
 func (c *Cache) removePurged(objects []*Object) (n int) {

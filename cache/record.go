@@ -39,7 +39,7 @@ func parseRecord(record []byte) (o *Object, through uint64, store string) {
 	o.ttl.Store(d.int())
 	o.grace.Store(d.int())
 	o.keep.Store(d.int())
-	facts := tiered | flagged(&d, softened)
+	facts := tiered | inherited | flagged(&d, softened)
 	copy(o.key[:], d.bytes(len(o.key)))
 	through, o.origin = d.uint(8), d.int()
 	o.lastHit.Store(d.int())
@@ -90,6 +90,14 @@ func (o *Object) setHead(head string) bool {
 			return false
 		}
 	}
+	if d.short || vary.short {
+		return false
+	}
+	if stored, rest := packed(head).cut(); o.is(personal) && stored != "" {
+		sealed := string(appendItem(nil, string(selector(stored).sealed(&o.key))))
+		o.fieldsAt = uint32(int(o.fieldsAt) + len(sealed) + len(rest) - len(head))
+		head = sealed + string(rest)
+	}
 	o.head = packed(strings.Clone(head))
-	return !d.short && !vary.short
+	return true
 }

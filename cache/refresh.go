@@ -3,6 +3,7 @@ package cache
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"sync"
 
 	"cached/internal/header"
@@ -21,9 +22,10 @@ type refreshQueue struct {
 }
 
 type refreshEntry struct {
-	key  Key
-	id   uint64
-	hits int64
+	key      Key
+	selector selector
+	id       uint64
+	hits     int64
 }
 
 func byHits(a, b refreshEntry) int { return cmp.Compare(a.hits, b.hits) }
@@ -39,7 +41,7 @@ func (q *refreshQueue) add(o *Object) {
 		q.entries = slices.Delete(q.entries, 0, maxRefresh/2)
 		q.sorted = len(q.entries)
 	}
-	q.entries = append(q.entries, refreshEntry{o.key, o.id, o.hits.Load()})
+	q.entries = append(q.entries, refreshEntry{o.key, selector(strings.Clone(string(o.selector()))), o.id, o.hits.Load()})
 }
 
 // sort merges the new entries into the sorted ones, from the popular end.
@@ -95,18 +97,12 @@ func (c *Cache) NextReplay() (Replay, bool) {
 		if !ok {
 			return Replay{}, false
 		}
-		for _, o := range c.variants(&e.key) {
+		for _, o := range c.variants(&e.key, e.selector) {
 			if o.id == e.id && o.kind == Cacheable {
 				return o.replay(), true
 			}
 		}
 	}
-}
-
-// NextRefresh is [Cache.NextReplay] with only the URL and the fields.
-func (c *Cache) NextRefresh() (url string, fields [][2]string, ok bool) {
-	replay, ok := c.NextReplay()
-	return replay.URL, replay.Fields, ok
 }
 
 func (o *Object) replay() Replay {

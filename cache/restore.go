@@ -206,7 +206,7 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 	}
 	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
 	o.place.Store(place)
-	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + c.tags.overhead(o)
+	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + c.indexOverhead(o)
 	if !o.store.reserve(size, true, anyRoom) {
 		o.hide()
 		return false

@@ -3,6 +3,7 @@ package cache
 import (
 	"hash/maphash"
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -13,9 +14,10 @@ const (
 )
 
 // shard is a part of the hash table. Objects are chained through their next
-// field, newest first, so the variants of a key need no structure of their own.
+// field, newest first, so the few variants of most keys need no structure of
+// their own.
 //
-// Writers hold mu. Readers hold nothing, and may see a chain cut short; they
+// Writers hold mu. Readers of a chain hold nothing, and may see a chain cut short; they
 // trust what they found, and trust what they did not find only if version has
 // not changed.
 type shard struct {
@@ -25,11 +27,13 @@ type shard struct {
 
 	mu      sync.Mutex
 	flights map[Key]*flight
+	indexes map[Key]*variantIndex // for the variants that are not chained
 
 	objects, keys, fetches atomic.Int64
-	_                      [64]byte // keeps first hits from disturbing the line that all hits read
+	indexed                atomic.Int64 // the length of indexes
+	_                      [64]byte     // keeps first hits from disturbing the line that all hits read
 	checks                 checkCounters
-	_                      [40]byte
+	_                      [24]byte
 }
 
 type table []atomic.Pointer[Object]
@@ -61,64 +65,94 @@ func (s *shard) stableTable() *table {
 	return s.table.Load()
 }
 
-// variants returns the live objects of a key, newest first. The caller holds mu.
-func (s *shard) variants(key *Key, hash uint64) []*Object {
+// variants returns the live objects of a key whose selectors overlap near, and
+// perhaps others. The empty selector gives them all. The caller holds mu.
+func (s *shard) variants(key *Key, hash uint64, near selector) []*Object {
 	var objects []*Object
 	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
-		if o.key == *key && !o.is(dead) {
+		if o.key == *key {
 			objects = append(objects, o)
 		}
 	}
-	return objects
+	return slices.DeleteFunc(s.indexes[*key].appendNear(objects, near), func(o *Object) bool { return o.is(dead) })
 }
 
-// link inserts o, and returns the other objects of its key, newest first. The
-// caller holds mu.
-func (s *shard) link(o *Object, hash uint64) (siblings []*Object) {
-	t := s.table.Load()
-	bucket := t.bucket(hash)
-	for other := bucket.Load(); other != nil; other = other.next.Load() {
-		if other.key == o.key {
-			siblings = append(siblings, other)
+// chained counts the objects of a key in its chain, and those of them that are
+// there to stay. The caller holds mu.
+func (s *shard) chained(key *Key, hash uint64) (all, lasting int) {
+	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
+		if o.key == *key {
+			if all++; !o.is(dead | superseded) {
+				lasting++
+			}
 		}
 	}
-	if len(siblings) == 0 {
+	return all, lasting
+}
+
+// link inserts o, and returns the objects that must be evicted to keep lookups
+// quick. The caller holds mu.
+func (s *shard) link(o *Object, hash uint64) (surplus []*Object) {
+	t, index := s.table.Load(), s.indexes[o.key]
+	all, lasting := s.chained(&o.key, hash)
+	if all == 0 && index == nil {
 		s.keys.Add(1)
 	}
-	o.next.Store(bucket.Load())
-	bucket.Store(o)
+	if lasting < maxChained {
+		bucket := t.bucket(hash)
+		o.next.Store(bucket.Load())
+		bucket.Store(o)
+	} else {
+		surplus = s.indexFor(&o.key).add(o)
+	}
 	if s.objects.Add(1) > int64(len(*t)) {
 		s.resize(2 * len(*t))
 	}
 	s.version.Add(1)
-	return siblings
+	return surplus
+}
+
+func (s *shard) indexFor(key *Key) *variantIndex {
+	if s.indexes[*key] == nil {
+		if s.indexes == nil {
+			s.indexes = make(map[Key]*variantIndex)
+		}
+		s.indexes[*key] = &variantIndex{seed: s.seed}
+		s.indexed.Add(1)
+	}
+	return s.indexes[*key]
 }
 
 // unlink removes o if it is there. The caller holds mu.
 func (s *shard) unlink(o *Object, hash uint64) {
-	t := s.table.Load()
-	var link *atomic.Pointer[Object]
-	siblings := false
-	for at := t.bucket(hash); at.Load() != nil && (link == nil || !siblings); at = &at.Load().next {
-		if other := at.Load(); other == o {
-			link = at
-		} else if other.key == o.key {
-			siblings = true
-		}
-	}
-	if link == nil {
+	t, index := s.table.Load(), s.indexes[o.key]
+	if !t.unchain(o, hash) && !index.remove(o) {
 		return
 	}
-	if !siblings {
+	if index != nil && index.size == 0 {
+		index = nil
+		delete(s.indexes, o.key)
+		s.indexed.Add(-1)
+	}
+	if all, _ := s.chained(&o.key, hash); all == 0 && index == nil {
 		s.keys.Add(-1)
 	}
-	link.Store(o.next.Load())
-	// A slow client may hold o for long; it must not hold its neighbours too.
-	o.next.Store(nil)
 	if n := s.objects.Add(-1); len(*t) > minBuckets && n < int64(len(*t)/8) {
 		s.resize(len(*t) / 2)
 	}
 	s.version.Add(1)
+}
+
+func (t *table) unchain(o *Object, hash uint64) (found bool) {
+	for at := t.bucket(hash); at.Load() != nil; at = &at.Load().next {
+		if at.Load() == o {
+			at.Store(o.next.Load())
+			// A slow client may hold o for long; it must not hold its neighbours too.
+			o.next.Store(nil)
+			return true
+		}
+	}
+	return false
 }
 
 // expect makes room for so many objects at once. Growing step by step would visit
@@ -160,6 +194,9 @@ func (s *shard) appendAll(objects []*Object) []*Object {
 		for o := t[i].Load(); o != nil; o = o.next.Load() {
 			objects = append(objects, o)
 		}
+	}
+	for _, index := range s.indexes {
+		objects = index.appendNear(objects, "")
 	}
 	return objects
 }

@@ -85,7 +85,7 @@ func (t *tiering) writeWaiting() {
 			if o == nil {
 				break
 			}
-			if bulk := o.bulk.Load(); !o.is(dead | superseded) {
+			if bulk := o.bulk.Load(); !o.is(dead | withdrawn) {
 				body = append(append(body[:0], bulk.first), bulk.rest...)
 				// The tier reports a failure, and the object then lives in memory alone.
 				if place, err := t.tier.Append(body, t.noteLost); err == nil {
@@ -109,11 +109,7 @@ func (t *tiering) noteLost(place uint64, record []byte) {
 	if described == nil {
 		return
 	}
-	s, hash := t.cache.shardOf(&described.key)
-	s.mu.Lock()
-	variants := s.variants(&described.key, hash)
-	s.mu.Unlock()
-	for _, o := range variants {
+	for _, o := range t.cache.variants(&described.key, described.selector()) {
 		t.mu.Lock()
 		found := o.place.CompareAndSwap(place, 0)
 		if found {

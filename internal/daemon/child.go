@@ -3,11 +3,13 @@ package daemon
 import (
 	"context"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"time"
 
 	"cached/cache"
 	"cached/internal/cluster"
+	"cached/internal/listen"
 	"cached/internal/proxy"
 	"cached/internal/stats"
 	"cached/internal/store"
@@ -67,6 +69,7 @@ func (d *Daemon) newChild() (*child, error) {
 		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Policies: d.vcls,
 		Params: d.params, Stats: d.stats, Log: d.log, AccessLog: d.accessLog, Logger: d.logger,
 		Server: &d.server, XIDs: &c.xids, OnPanic: d.recordPanic,
+		ServesTLS: slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }),
 	}
 	if tier != nil {
 		c.cache.Attach(tier)

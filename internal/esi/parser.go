@@ -41,7 +41,7 @@ var (
 type Options struct {
 	DisableXMLCheck     bool // parse a body that does not start with '<'
 	IgnoreOtherElements bool // look for markup inside other tags too
-	IgnoreHTTPS         bool // take https:// in src for http://, where it is otherwise dropped
+	IgnoreHTTPS         bool // take https:// in src for http:// on any host; otherwise only on Hosts
 	RemoveBOM           bool // drop byte order marks at the start
 
 	// AlwaysProgram turns parsing off, and makes Close return a program that
@@ -54,6 +54,8 @@ type Options struct {
 
 	// BaseURL is the URL that the page was fetched from, for relative includes.
 	BaseURL string
+	// Hosts are the names that the page was fetched under.
+	Hosts []string
 
 	Report func(Problem) // may be nil
 }

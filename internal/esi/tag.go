@@ -160,15 +160,18 @@ func (p *Parser) handleInclude(e element) {
 
 	include := Include{URL: e.src, ContinueOnError: e.continueOnError}
 	valid := !strings.ContainsFunc(e.src, func(c rune) bool { return c < ' ' || c == 0x7f })
-	if scheme, rest, _ := strings.Cut(e.src, "://"); rest != "" && (scheme == "http" || scheme == "https") {
-		if scheme == "https" {
+	scheme, rest, _ := strings.Cut(e.src, "://")
+	if scheme = strings.ToLower(scheme); rest != "" && (scheme == "http" || scheme == "https") {
+		host, path, hasPath := strings.Cut(rest, "/")
+		if own, ok := p.ownHost(host); scheme == "https" && ok {
+			host = own
+		} else if scheme == "https" {
 			if !p.options.IgnoreHTTPS {
 				p.reportWarning("ESI 1.0 <esi:include> with https:// ignored")
 				return
 			}
 			p.reportWarning("ESI 1.0 <esi:include> https:// treated as http://")
 		}
-		host, path, hasPath := strings.Cut(rest, "/")
 		include.Host, include.URL, valid = host, "/"+path, valid && hasPath
 	}
 	if !valid {
@@ -177,6 +180,16 @@ func (p *Parser) handleInclude(e element) {
 	}
 	include.URL = resolve(p.options.BaseURL, entities.Replace(include.URL))
 	p.out.include(include)
+}
+
+// ownHost returns the page's spelling of the host of an https:// URL, if that is one of its own.
+func (p *Parser) ownHost(host string) (string, bool) {
+	for _, own := range p.options.Hosts {
+		if own != "" && strings.EqualFold(strings.TrimSuffix(own, ":443"), strings.TrimSuffix(host, ":443")) {
+			return own, true
+		}
+	}
+	return "", false
 }
 
 // resolve lets a relative URL replace the last part of the page's path. As in

@@ -155,21 +155,32 @@ func TestCheckContentRange(t *testing.T) {
 
 func TestToOriginForm(t *testing.T) {
 	const noHost = `malformed head: "Absolute URL without a plain host"`
+	const noPath = `malformed head: "Target is neither a path nor an HTTP URL"`
 	for request, want := range map[string]string{
 		"GET /a":                  "old /a",
 		"GET HTTP://new:81/a?b":   "new:81 /a?b",
 		"GET http://new":          "new /",
 		"GET http://new?a/b":      "new /?a/b",
 		"OPTIONS http://new":      "new *",
-		"GET https://new/a":       "old https://new/a",
+		"GET https://new/a":       "new /a",
+		"GET /a.php#.css":         "old /a.php",
+		"GET admin?a:b":           "old /admin?a:b",
+		"GET *":                   "old /*",
+		"OPTIONS *":               "old *",
+		"CONNECT new:443":         "old new:443",
+		"CONNECT ftp://new/a":     noPath,
+		"GET ftp://new/a":         noPath,
+		"GET http:/a":             noPath,
+		"GET http:a":              noPath,
+		"GET new:80":              noPath,
 		"GET http:///a":           noHost,
 		"GET http://:80/a":        noHost,
 		"GET http://old:pw@new/a": noHost,
-		"GET http://new#old/a":    noHost,
+		"GET http://new#old/a":    "new /",
 	} {
 		h := Head{Header: fields("Host", "old")}
 		h.Method, h.URL, _ = strings.Cut(request, " ")
-		err := ToOriginForm(&h, false)
+		err := ToOriginForm(&h)
 		got := h.Header.Value("Host") + " " + h.URL
 		if err != nil {
 			got = err.Error()

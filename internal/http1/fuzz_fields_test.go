@@ -76,13 +76,14 @@ func checkContentRangeText(t *testing.T, text string) {
 
 func checkTarget(t *testing.T, text string) {
 	h := Head{Method: http.MethodGet, URL: text}
-	if ToOriginForm(&h, true) != nil {
+	if ToOriginForm(&h) != nil {
 		return
 	}
 	host, converted := h.Header.Get("Host")
+	text, _, _ = strings.Cut(text, "#")
 	theirs, err := url.ParseRequestURI(text)
 	switch {
-	case converted && (!strings.HasPrefix(h.URL, "/") || !strings.HasSuffix(text, h.URL[1:])):
+	case !strings.HasPrefix(h.URL, "/") || !strings.HasSuffix(text, h.URL[1:]):
 		t.Fatalf("the path is %q", h.URL)
 	case err != nil || theirs.Host == "" || strings.Contains(host, "%"): // net/url unescapes hosts
 	case converted != (theirs.Scheme == "http" || theirs.Scheme == "https") || converted && host != theirs.Host:

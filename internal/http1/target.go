@@ -7,23 +7,29 @@ import (
 	"cached/internal/header"
 )
 
-// ToOriginForm turns a target in absolute form, as sent to a forward proxy, into
-// a path and a Host field. It knows the scheme http, and https if told to. Other
-// targets stay as they are. The error is an *Error.
-func ToOriginForm(h *Head, https bool) error {
+// ToOriginForm makes the target the path that an origin would take it for, so
+// that rules about paths cannot be avoided by spelling one differently. A whole
+// URL becomes a path and a Host field, and a fragment is dropped. Only the
+// targets of "OPTIONS *" and of CONNECT are left as no path. The error is an *Error.
+func ToOriginForm(h *Head) error {
+	h.URL, _, _ = strings.Cut(h.URL, "#")
 	if strings.HasPrefix(h.URL, "/") {
 		return nil
 	}
-	scheme, rest, ok := strings.Cut(h.URL, "://")
-	if !ok || !header.EqualFold(scheme, "http") && (!https || !header.EqualFold(scheme, "https")) {
-		return nil
-	}
-	host, path := rest, ""
-	if i := strings.IndexAny(rest, "/?"); i >= 0 {
-		host, path = rest[:i], rest[i:]
-	}
+	start, rest := cutBeforePath(h.URL)
 	switch {
-	case host == "" || host[0] == ':' || strings.ContainsAny(host, "@#"):
+	case h.URL == "*" && h.Method == http.MethodOptions, h.Method == http.MethodConnect && rest == "":
+		return nil
+	case !strings.Contains(start, ":"):
+		h.URL = "/" + h.URL
+		return nil
+	case !header.EqualFold(start, "http:") && !header.EqualFold(start, "https:") || !strings.HasPrefix(rest, "//"):
+		return refuse(Malformed, "Target is neither a path nor an HTTP URL")
+	}
+
+	host, path := cutBeforePath(rest[len("//"):])
+	switch {
+	case host == "" || host[0] == ':' || strings.Contains(host, "@"):
 		return refuse(Malformed, "Absolute URL without a plain host")
 	case h.Header.Count("Host") > 1:
 		return refuse(Malformed, "Multiple Host: headers")
@@ -35,4 +41,11 @@ func ToOriginForm(h *Head, https bool) error {
 	h.URL = path
 	h.Header.Set("Host", host)
 	return nil
+}
+
+func cutBeforePath(s string) (before, path string) {
+	if i := strings.IndexAny(s, "/?"); i >= 0 {
+		return s[:i], s[i:]
+	}
+	return s, ""
 }

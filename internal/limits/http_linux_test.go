@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"io"
 	"strings"
+	"testing"
 
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
@@ -155,13 +156,15 @@ var backendProbes = map[string]probe{
 		s.accepted(s.get(url).refusal())
 		return unless(s.get(url).isHit(), "not kept")
 	}},
-	"Variants of one URL": {try: func(s *site, n int) string {
-		url, c := s.origin.add(page("", "Vary: A\r\n")), s.connect()
-		for i := range n {
-			s.accepted(c.exchange(request(url, fmt.Sprintf("A: %d\r\n", i))).refusal())
-		}
-		return unless(c.exchange(request(url, "A: 0\r\n")).isHit(), "evicted")
+	"Variants of one URL": {pass: func(s *site, _ int) string {
+		return s.variantsKept(3000, "A")
 	}},
+	"Variants that differ only in Accept-Encoding, without http_gzip_support": {
+		args: []string{"-p", "http_gzip_support=off"},
+		try:  func(s *site, n int) string { return s.variantsKept(n, "Accept-Encoding") },
+	},
+	"Different values of Vary for one URL": declared("cache/variants.go", "maxGroups"),
+	"Background fetches for one backend":   {constant: func(t *testing.T) int { return newSite(t).parameter("max_bgfetches") }},
 	"Tags of an object": {pass: func(s *site, _ int) string {
 		url := s.origin.add(page("", "xkey: "+numbered(18_000, "a# ")+"\r\n", "xkey: "+numbered(18_000, "b# ")+"\r\n"))
 		s.accepted(s.get(url).refusal())
@@ -169,6 +172,21 @@ var backendProbes = map[string]probe{
 		s.do("tag.purge b17999")
 		return unless(!s.get(url).isHit(), "the last tag was lost")
 	}},
+}
+
+// variantsKept fetches n variants of a new URL, and says if any is gone by then.
+func (s *site) variantsKept(n int, name string) string {
+	url, c := s.origin.add(page("", "Vary: "+name+"\r\n")), s.connect()
+	ask := func(i int) response { return c.exchange(request(url, fmt.Sprintf("%s: %d\r\n", name, i))) }
+	for i := range n {
+		s.accepted(ask(i).refusal())
+	}
+	for i := range n {
+		if !ask(i).isHit() {
+			return "evicted"
+		}
+	}
+	return ""
 }
 
 // fetch has the origin answer a new URL with response.
@@ -209,7 +227,7 @@ var esiProbes = map[string]probe{
 		for range n {
 			url = s.origin.add(page(include(url)))
 		}
-		return unless(s.get(url).body == "end", "left out")
+		return s.get(url).refusal()
 	}},
 	"ESI includes in one page": {vcl: doESI, far: 500_000, try: func(s *site, n int) string {
 		return s.fetch(page(strings.Repeat(include("/"), n))).refusal()

@@ -169,6 +169,9 @@ func (s *site) refused(r row, refusal string) {
 		}
 	}
 	s.must(e2e.Eventually(func() error {
+		if r.status != "" && r.status != "201" && !strings.Contains(refusal+s.daemon.Log(), r.parameter) {
+			return errors.New("neither the refusal nor the daemon's log names " + r.parameter)
+		}
 		if r.counter != "" && s.counter(r.counter) == 0 {
 			return errors.New(r.counter + " is still 0")
 		}

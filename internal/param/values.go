@@ -56,10 +56,11 @@ type Values struct {
 	SessMax         int
 	ShutdownTimeout time.Duration
 
-	MaxRestarts int
-	MaxRetries  int
-	MaxESIDepth int
-	VaryNotice  int
+	MaxRestarts  int
+	MaxRetries   int
+	MaxBgfetches int
+	MaxESIDepth  int
+	VaryNotice   int
 
 	HTTPReqSize      int
 	HTTPReqHdrLen    int
@@ -100,13 +101,11 @@ type Values struct {
 type Feature struct {
 	HTTP2                  bool
 	HTTP2Refused           bool // by an explicit -http2, which also takes it away from TLS
-	HTTPSScheme            bool
 	HTTPDatePostel         bool
 	ESIIgnoreHTTPS         bool
 	ESIDisableXMLCheck     bool
 	ESIIgnoreOtherElements bool
 	ESIRemoveBOM           bool
-	ESIIncludeOnError      bool
 	ValidateHeaders        bool
 }
 

@@ -3,7 +3,6 @@ package proxy
 import (
 	"net/http"
 	"strings"
-	"time"
 
 	"cached/internal/txn"
 )
@@ -35,10 +34,10 @@ func (r *request) notModified() bool {
 		text, ok = r.Object.Header("Last-Modified", 0)
 	}
 	if !ok {
-		return !r.Object.Lifetime().Origin.Truncate(time.Second).After(since)
+		return r.Object.Lifetime().Origin.Before(since)
 	}
 	modified, ok := parseDate(text, r.ctx.Params)
-	return ok && !modified.After(since)
+	return ok && (modified.Before(since) || modified.Equal(since) && provesUnchanged(text, r.Object, r.ctx.Params))
 }
 
 func (r *request) matchesETag() bool {

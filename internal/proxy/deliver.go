@@ -3,6 +3,7 @@ package proxy
 import (
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"cached/internal/stats"
@@ -24,7 +25,11 @@ func stateDeliver(r *request) requestState {
 	if action != txn.ActionDeliver {
 		return r.divert(action)
 	}
-	if r.parent == nil && r.notModified() {
+	if r.expandsESI() {
+		// These describe the template, and would vouch for fragments that have changed.
+		r.Resp.UnsetHeader("ETag")
+		r.Resp.UnsetHeader("Last-Modified")
+	} else if r.parent == nil && r.notModified() {
 		r.overrideStatus(http.StatusNotModified)
 	}
 	return stateTransmit
@@ -78,6 +83,9 @@ func stateSynth(r *request) requestState {
 	case action == txn.ActionRestart && r.Restarts <= r.ctx.Params.MaxRestarts:
 		return stateRestart
 	}
+	if status := r.Resp.Status % 1000; r.ctx.RejectedBan != nil && http.StatusOK <= status && status <= http.StatusNoContent {
+		r.ownUpToBan()
+	}
 	r.Resp.SetHeader("Content-Length", r.arena.Int(int64(len(r.ctx.Body))))
 	if r.Resp.Header.HasToken("Connection", "close") {
 		r.closing.set(closeResponse)
@@ -85,6 +93,25 @@ func stateSynth(r *request) requestState {
 	r.discardBody()
 	r.log.Record(txlog.Storage).Word("malloc").Word(r.proxy.config.Transient.Name()).End()
 	return stateTransmit
+}
+
+// maxBanReason keeps a reason that quotes a long ban within what clients read of a status line.
+const maxBanReason = 200
+
+// ownUpToBan replaces a response that claims success for a ban that was rejected.
+func (r *request) ownUpToBan() {
+	text := "Ban rejected: " + strings.Join(strings.Fields(r.ctx.RejectedBan.Error()), " ")
+	reason := strings.Map(func(c rune) rune {
+		if c < ' ' || c > '~' {
+			return '?'
+		}
+		return c
+	}, text)
+	r.status = statusLine{http.StatusBadRequest, reason[:min(len(reason), maxBanReason)]}
+	r.startGeneratedResponse()
+	r.Resp.AddHeader("Content-Type", "text/plain; charset=utf-8")
+	r.Resp.AddHeader("X-Content-Type-Options", "nosniff")
+	r.ctx.Body = []byte(reason + "\n")
 }
 
 // startGeneratedResponse makes resp for vcl_synth.
@@ -98,6 +125,11 @@ func (r *request) startGeneratedResponse() {
 }
 
 func stateTransmit(r *request) requestState {
+	if r.parent != nil && r.Resp.Status%1000 >= http.StatusInternalServerError {
+		r.undelivered = true // an error page is no fragment
+		r.stamp("Resp", time.Now())
+		return nil
+	}
 	plan, err := r.planDelivery()
 	if err != nil {
 		r.log.Text(txlog.Error, err.Error())

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"cached/cache"
@@ -37,6 +38,14 @@ func (r *request) Filters(*txn.Context) string {
 		names = append(names, " range"...)
 	}
 	return r.arena.End(names)
+}
+
+// expandsESI reports whether the response will be put together from fragments.
+func (r *request) expandsESI() bool {
+	if filters := &r.Request.Filters; filters.IsSet {
+		return r.CanESI && slices.Contains(strings.Fields(filters.Names), "esi")
+	}
+	return r.CanESI && !r.DisableESI
 }
 
 func (r *request) storedGzipped() bool {
@@ -74,7 +83,6 @@ func (r *request) planDelivery() (delivery, error) {
 		plan.length = trailerOf(r.Object).plainLength
 	}
 	if plan.esi {
-		r.weakenETag(&r.Resp)
 		plan.length = -1
 	}
 	if wantsRange && !r.bodyUnseen() {

@@ -62,15 +62,29 @@ func (p *page) include(parent *request, include esi.Include) error {
 	}
 	if parent.ESILevel >= params.MaxESIDepth {
 		parent.log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
-		return nil
+		parent.noteLimit("max_esi_depth", "refused an ESI include that is nested too deeply")
+		return includeFailure(include)
 	}
 	r := p.newInclude(parent, include)
 	defer r.release()
 	r.run()
-	if p.includes > maxIncludes || r.undelivered && params.Feature.ESIIncludeOnError && !include.ContinueOnError {
+	if p.includes > maxIncludes {
 		return errIncludeFailed
 	}
+	if r.undelivered && p.output.Err() == nil {
+		parent.log.Printf(txlog.Error, "ESI include of %s failed", include.URL)
+		return includeFailure(include)
+	}
 	return p.output.Err()
+}
+
+// includeFailure cuts the page off, so that nobody takes it for whole, unless its
+// markup says that it can do without the fragment.
+func includeFailure(include esi.Include) error {
+	if include.ContinueOnError {
+		return nil
+	}
+	return errIncludeFailed
 }
 
 func (p *page) newInclude(parent *request, include esi.Include) *request {

@@ -17,7 +17,7 @@ const maxInterim = 16
 
 // exchange sends bereq and reads the head of beresp. A pooled connection may
 // have been closed by the backend just as we took it; the request then goes out
-// once more, on a new one, unless it had a body that VCL did not cache.
+// once more, on a new one, if that is harmless and its body is still there.
 func (f *fetch) exchange() bool {
 	if !f.resolve(&f.ctx) {
 		return false
@@ -42,10 +42,20 @@ func (f *fetch) exchange() bool {
 			}
 		}
 		f.disconnect(closeJunk)
-		if !reused || !silent || f.bodySpent {
+		if !reused || !silent || f.bodySpent || !idempotent(f.Bereq.Method) {
 			break
 		}
 		f.stats.Inc(stats.BackendRetry)
+	}
+	return false
+}
+
+// idempotent reports whether a request may be repeated. A backend that closes
+// without a word may have acted on it all the same.
+func idempotent(method string) bool {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace, http.MethodPut, http.MethodDelete:
+		return true
 	}
 	return false
 }
@@ -60,6 +70,7 @@ func (f *fetch) readResponse() (ok, silent bool) {
 	for interim := range maxInterim {
 		if err := u.conn.Reader.Await(); isTimeout(err) {
 			f.log.Text(txlog.FetchError, "first byte timeout")
+			f.noteLimit("first_byte_timeout", "gave up on a backend that did not answer")
 			u.closing = closeTimeout
 			return false, false
 		} else if err != nil {
@@ -85,9 +96,13 @@ func (f *fetch) readResponse() (ok, silent bool) {
 
 func (f *fetch) logBadResponse(err error) {
 	bad, isProtocol := errors.AsType[*http1.Error](err)
+	if isProtocol {
+		f.noteOversized(bad.Kind, responseLimits)
+	}
 	switch {
 	case isTimeout(err):
 		f.log.Text(txlog.FetchError, "timeout")
+		f.noteStalled()
 		f.upstream.closing = closeTimeout
 	case !isProtocol:
 		f.log.Text(txlog.FetchError, "HTC eof (-1)")
@@ -99,6 +114,10 @@ func (f *fetch) logBadResponse(err error) {
 		f.logGarbage(bad)
 		f.log.Text(txlog.FetchError, "http format error")
 	}
+}
+
+func (f *fetch) noteStalled() {
+	f.noteLimit("between_bytes_timeout", "gave up on a backend that stalled in mid-response")
 }
 
 // frameResponse finds out where the body ends, and whether the connection

@@ -7,6 +7,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/http1"
+	"cached/internal/quota"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -47,6 +48,10 @@ type fetchProgress struct {
 	forInclude bool
 	// forRefresh says that the request is the proxy's own.
 	forRefresh bool
+	// scheme is the request's value of cache.SchemeField, if it has one.
+	scheme string
+	// quota is what a fetch in the background counts against, or nil.
+	quota *quota.Quota
 
 	// cachedBody is the request body, if VCL had it cached.
 	cachedBody *cache.Object
@@ -55,12 +60,16 @@ type fetchProgress struct {
 
 	fill  *cache.Fill
 	stale *cache.Object
+	// validators are those of stale that a 304 may renew it by.
+	validators validators
 	// object is what the fill is making, and content the client's reader on it.
 	object  *cache.Object
 	content cache.Reader
 
 	connection connectionOptions
 	hitForPass bool
+	// broken says that this attempt got no usable response.
+	broken bool
 	// status is what vcl_backend_error starts from.
 	status statusLine
 
@@ -87,8 +96,8 @@ func (r *request) startFetch(mode fetchMode) {
 		defer wait()
 	}
 	f := r.newFetch(mode)
-	f.fill, f.stale = r.fill, r.stale
-	r.fill, r.stale = nil, nil
+	f.fill, f.stale, f.quota, f.scheme = r.fill, r.stale, r.quota, f.arena.Clone(r.scheme)
+	r.fill, r.stale, r.quota = nil, nil, nil
 	f.run(stateMakeRequest)
 	r.stamp("Fetch", time.Now())
 }
@@ -137,6 +146,9 @@ func stateMakeRequest(f *fetch) fetchState {
 	r, bereq := f.client, &f.Bereq
 	if f.Pass {
 		f.copyRequest(r, dropFromPass)
+		if f.ctx.Policy.UsesESI() {
+			f.acceptOnlyGzip(r.CanGzip())
+		}
 		if left := forwardsLeft(&bereq.Head); left > 0 {
 			bereq.SetHeader("Max-Forwards", f.arena.Int(left-1))
 		}
@@ -152,28 +164,18 @@ func stateMakeRequest(f *fetch) fetchState {
 	if bereq.Proto != "HTTP/1.1" {
 		bereq.SetProto("HTTP/1.1")
 	}
-	if f.canRevalidate() && !f.fill.StaleInvalidated() {
-		if length, complete := f.stale.Len(); length > 0 || !complete {
-			if modified, ok := f.stale.Header("Last-Modified", 0); ok {
-				bereq.AddHeader("If-Modified-Since", modified)
-			}
-			if etag, ok := f.stale.Header("ETag", 0); ok {
-				bereq.AddHeader("If-None-Match", etag)
-			}
-		}
-	}
+	f.addConditions()
 	bereq.Save(&f.original)
 	return stateBackendFetch
 }
 
-// canRevalidate reports whether a 304 can renew the stale object.
-func (f *fetch) canRevalidate() bool {
-	if f.stale == nil || f.stale.Kind() != cache.Cacheable || f.stale.Status() != http.StatusOK {
-		return false
+// acceptOnlyGzip keeps the backend from an encoding in which ESI markup could not be found.
+func (f *fetch) acceptOnlyGzip(gzip bool) {
+	if gzip {
+		f.Bereq.ForceHeader("Accept-Encoding", "gzip")
+	} else {
+		f.Bereq.UnsetHeader("Accept-Encoding")
 	}
-	_, dated := f.stale.Header("Last-Modified", 0)
-	_, tagged := f.stale.Header("ETag", 0)
-	return dated || tagged
 }
 
 // run drives the state machine. It starts on the client's goroutine, which
@@ -232,6 +234,9 @@ func (f *fetch) release() {
 // letGo closes the backend connection and then the fill. Those who wait for the
 // fill must be woken even if a filter, broken by one panic, raises another.
 func (f *fetch) letGo() {
+	if f.quota != nil {
+		defer f.quota.Give()
+	}
 	if f.fill != nil {
 		defer f.fill.Close()
 		f.stats.ObserveFetch(f.ctx.Now.Sub(f.start))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"strings"
 	"time"
 
@@ -86,6 +87,9 @@ func (f *fetch) beginObject(length int64) error {
 		f.log.Text(txlog.Error, "Illegal 'Vary' header from backend, making this a pass.")
 		f.Uncacheable = true
 	}
+	if f.scheme != "" {
+		vary = f.arena.Concat(vary, ",", cache.SchemeField)
+	}
 	kind, drop := cache.Cacheable, dropFromObject
 	if f.Uncacheable {
 		kind, drop = cache.Uncacheable, dropFromPassed
@@ -108,7 +112,7 @@ func (f *fetch) beginObject(length int64) error {
 	f.log.Text(txlog.ObjReason, beresp.Reason)
 	kept := beresp.Header[:0]
 	for _, field := range beresp.Header {
-		if !f.connection.drops(field, drop) {
+		if !f.connection.drops(field, drop) || beresp.Status != http.StatusPartialContent && header.EqualFold(field.Name, "Content-Range") {
 			kept = append(kept, field)
 			f.log.Header(txlog.ObjHeader, field.Name, field.Value)
 		}
@@ -117,11 +121,12 @@ func (f *fetch) beginObject(length int64) error {
 
 	f.response = cache.Response{
 		XID: f.XID, Proto: beresp.Proto, Status: beresp.Status, Reason: beresp.Reason, Header: kept.All(),
-		Request: headView{&f.Bereq.Head}, Vary: vary,
+		Request: (*fetchView)(f), Vary: vary,
 		Lifetime: cache.Lifetime{
 			Origin: f.Born, TTL: txn.Duration(f.TTL), Grace: txn.Duration(f.Grace), Keep: txn.Duration(f.Keep),
 		},
-		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream, Replaces: f.stale,
+		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream,
+		Revalidated: f.Was304, Failure: f.failed(),
 	}
 	if f.object, err = f.fill.Begin(&f.response); err != nil {
 		return err
@@ -190,7 +195,9 @@ func stateBody(f *fetch) fetchState {
 		return nil
 	}
 
-	f.log.Text(txlog.FetchError, err.Error())
+	if f.log.Text(txlog.FetchError, err.Error()); isTimeout(err) {
+		f.noteStalled()
+	}
 	f.disconnect(closeBadBody)
 	if f.DoStream {
 		f.stats.Inc(stats.FetchFailed)

@@ -170,6 +170,7 @@ func (f *fetch) pushESI(options esi.Options) {
 	options.DisableXMLCheck, options.IgnoreOtherElements = feature.ESIDisableXMLCheck, feature.ESIIgnoreOtherElements
 	options.IgnoreHTTPS, options.RemoveBOM = feature.ESIIgnoreHTTPS, feature.ESIRemoveBOM
 	options.GzipLevel, options.BaseURL, options.Report = f.ctx.Params.GzipLevel, f.Bereq.URL, f.reportESI
+	options.Hosts = []string{f.original.Header.Value("Host"), f.Bereq.Header.Value("Host")}
 	if options.Gzip {
 		f.stats.Inc(stats.NGzip)
 		f.recode(true)

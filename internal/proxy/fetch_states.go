@@ -4,7 +4,6 @@ import (
 	"net/http"
 	"time"
 
-	"cached/cache"
 	"cached/internal/http1"
 	"cached/internal/stats"
 	"cached/internal/txlog"
@@ -15,11 +14,12 @@ import (
 //
 //	makeRequest
 //	     ↓
-//	backendFetch → exchange → backendResponse → openBody ────→ body → end
-//	     ↑             │             │       └→ revalidated ─↗
-//	   retry ←── backendError ←──────┘
+//	backendFetch → exchange → responded → backendResponse → openBody ────→ body → end
+//	     ↑             │                         │       └→ revalidated ─↗
+//	   retry ←── backendError ←──────────────────┘
 //
-// backendResponse can also go to retry. A fetch that is abandoned, or fails
+// A 304 goes through notModified on its way to responded, and backendResponse
+// can also go to retry. A fetch that is abandoned, or fails
 // after its object became visible, just ends: closing the fill tells the readers.
 
 func stateBackendFetch(f *fetch) fetchState {
@@ -64,51 +64,34 @@ func stateExchange(f *fetch) fetchState {
 		f.Beresp.AddHeader("Date", f.date(f.BerespTime))
 	}
 	if f.Beresp.Status == http.StatusNotModified && !f.Pass {
-		if !f.canRevalidate() {
-			f.log.Text(txlog.Error, "304 response but not conditional fetch")
-			f.disconnect(closeBadRequest)
-			return stateFetchFailed
-		}
-		f.mergeStale()
+		return stateNotModified
 	}
+	return stateResponded
+}
+
+// stateResponded sets the beresp that vcl_backend_response starts from.
+func stateResponded(f *fetch) fetchState {
 	if f.upsetsRefresh() {
 		f.log.Text(txlog.Notice, "refresh: the status has changed, so the object waits for a visitor")
 		f.disconnect(closeResponse)
 		return nil
 	}
-	f.Beresp.Collect(&f.arena, "Cache-Control", ", ")
-	f.Beresp.Collect(&f.arena, "Vary", ", ")
+	// VCL reads only the first line of a header, and any line of these may forbid storing.
+	for _, name := range [...]string{"Cache-Control", "Surrogate-Control", "Vary"} {
+		f.Beresp.Collect(&f.arena, name, ", ")
+	}
 	f.setLifetime()
 	return stateBackendResponse
-}
-
-// mergeStale turns a 304 into the stale object's head, with the fields that
-// the 304 brought in place of the old ones.
-func (f *fetch) mergeStale() {
-	beresp := &f.Beresp
-	if objectFlags(f.stale.Flags())&flagRecoded != 0 {
-		f.weakenETag(beresp)
-	}
-	beresp.UnsetHeader("Content-Encoding")
-	beresp.UnsetHeader("Content-Length")
-	beresp.SetProto(f.stale.Proto())
-	beresp.SetStatusLine(f.stale.Status(), f.stale.Reason())
-	fresh := beresp.Header
-	for name, value := range f.stale.Fields() {
-		if !fresh.Has(name) {
-			beresp.AddHeader(name, value)
-		}
-	}
-	if objectFlags(f.stale.Flags())&flagGzip != 0 {
-		f.varyOnEncoding()
-	}
-	f.Was304 = true
 }
 
 func stateBackendResponse(f *fetch) fetchState {
 	action := f.call(txn.SubBackendResponse)
 	if f.Beresp.Header.HasToken("Connection", "close") {
 		f.upstream.closing.set(closeResponse)
+	}
+	if (action == txn.ActionDeliver || action == txn.ActionPass || action == txn.ActionAbandon) && f.fallBack() {
+		f.dropResponse()
+		return nil
 	}
 	switch action {
 	case txn.ActionAbandon, txn.ActionFail:
@@ -123,6 +106,7 @@ func stateBackendResponse(f *fetch) fetchState {
 			return stateRetry
 		}
 		f.log.Text(txlog.VCLError, "Too many retries, delivering 503")
+		f.noteRetries()
 		return stateFetchFailed
 	case txn.ActionPass:
 		f.hitForPass, f.Uncacheable = true, true
@@ -141,10 +125,17 @@ func stateBackendResponse(f *fetch) fetchState {
 	return stateOpenBody
 }
 
+func (f *fetch) noteRetries() {
+	f.noteLimit("max_retries", "gave up on a fetch that VCL kept retrying")
+}
+
 // checkContentRange makes sure that a partial response is the part that the
-// client asked for, and that no other response claims to be one.
+// client asked for. With other statuses the header means nothing to HTTP, and
+// some APIs page their lists by it.
 func (f *fetch) checkContentRange() error {
-	if !f.ctx.Params.HTTPRangeSupport || !f.Beresp.Header.Has("Content-Range") {
+	status := f.Beresp.Status % 1000
+	partial := status == http.StatusPartialContent || status == http.StatusRequestedRangeNotSatisfiable
+	if !partial || !f.ctx.Params.HTTPRangeSupport || !f.Beresp.Header.Has("Content-Range") {
 		return nil
 	}
 	return http1.CheckContentRange(f.original.Header, &f.Beresp.Head)
@@ -159,7 +150,7 @@ func stateRetry(f *fetch) fetchState {
 	f.XID = f.nextXID()
 	f.continueAs(txlog.BackendID(f.XID), "bereq", "retry")
 	f.Bereq.LogAll()
-	f.DoESI, f.Was304, f.hitForPass = false, false, false
+	f.DoESI, f.Was304, f.hitForPass, f.broken = false, false, false, false
 	f.Fetch.Filters, f.Origin = txn.Filters{}, nil
 	return stateBackendFetch
 }
@@ -167,7 +158,7 @@ func stateRetry(f *fetch) fetchState {
 // stateFetchFailed is the way to vcl_backend_error when VCL did not ask for it.
 func stateFetchFailed(f *fetch) fetchState {
 	f.stats.Inc(stats.FetchFailed)
-	f.status = statusLine{}
+	f.status, f.broken = statusLine{}, true
 	return stateBackendError
 }
 
@@ -194,21 +185,18 @@ func stateBackendError(f *fetch) fetchState {
 		f.TTL, f.Grace, f.Keep = 1, 5, 5
 	}
 
-	switch f.call(txn.SubBackendError) {
-	case txn.ActionDeliver:
-	case txn.ActionRetry:
+	action := f.call(txn.SubBackendError)
+	if action == txn.ActionRetry {
 		if f.Retries++; f.Retries <= f.ctx.Params.MaxRetries {
 			return stateRetry
 		}
 		f.log.Text(txlog.VCLError, "Too many retries, failing")
-		return nil
-	default:
+		f.noteRetries()
+	}
+	if f.fallBack() || action != txn.ActionDeliver {
 		return nil
 	}
 
-	if crowded || f.TTL <= 0 {
-		f.stale = nil // it may still serve in its grace, or be revalidated
-	}
 	f.DoStream = false
 	f.Beresp.Header.Del("Content-Length")
 	err := f.beginObject(int64(len(f.ctx.Body)))
@@ -226,44 +214,3 @@ func stateBackendError(f *fetch) fetchState {
 	f.log.Int(txlog.Length, int64(len(f.ctx.Body)))
 	return nil
 }
-
-// stateRevalidated makes a new object from the stale one's body.
-func stateRevalidated(f *fetch) fetchState {
-	f.disconnect(keepOpen)
-	length, complete := f.stale.Len()
-	if !complete {
-		// Wait for its end, so that its failure does not spread to the new object.
-		f.log.Text(txlog.Notice, "vsl: Conditional fetch wait for streaming object")
-		if length, complete = awaitEnd(f.stale); !complete {
-			f.log.Text(txlog.FetchError, "Template object failed")
-			f.stats.Inc(stats.FetchFailed)
-			return nil
-		}
-	}
-	if f.fill.StaleInvalidated() && !f.ctx.Params.BanCompat {
-		// The invalidation meant this body, whatever head it has now.
-		f.TTL, f.Grace, f.Keep = 0, 0, 0
-	}
-	body := f.stale.Body()
-	f.filters = append(f.filters, &storedBody{body})
-	f.source, f.flags, f.trailer = f.filters[0], objectFlags(f.stale.Flags()), trailerOf(f.stale)
-	f.DoStream = false
-	return f.startBody(length)
-}
-
-func awaitEnd(object *cache.Object) (length int64, complete bool) {
-	body := object.Body()
-	defer body.Close()
-	for {
-		if _, err := body.Next(); err != nil {
-			return object.Len()
-		}
-	}
-}
-
-// storedBody is the source of a revalidated object's body.
-type storedBody struct {
-	cache.Reader
-}
-
-func (b *storedBody) close() { b.Close() }

@@ -64,6 +64,7 @@ func (f *fixture) Active(uint32) txn.Policy           { return f.Retain() }
 func (f *fixture) Labelled(string, uint32) txn.Policy { return nil }
 func (f *fixture) Name() string                       { return "test" }
 func (f *fixture) DefaultBackend() txn.Director       { return f.backend }
+func (f *fixture) UsesESI() bool                      { return false }
 func (f *fixture) Release()                           { f.holds.Add(-1) }
 
 func (f *fixture) Retain() txn.Policy {

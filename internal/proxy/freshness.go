@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"math"
 	"net/http"
 	"strings"
@@ -39,7 +40,11 @@ func judgeFreshness(resp *http1.Head, now time.Time, params *param.Values) fresh
 		return f
 	}
 
-	maxAge, explicit := fields.Directive("Cache-Control", "s-maxage")
+	maxAge, extension, explicit := surrogateMaxAge(fields)
+	forUs := explicit
+	if !explicit {
+		maxAge, explicit = fields.Directive("Cache-Control", "s-maxage")
+	}
 	if !explicit {
 		maxAge, explicit = fields.Directive("Cache-Control", "max-age")
 	}
@@ -57,12 +62,45 @@ func judgeFreshness(resp *http1.Head, now time.Time, params *param.Values) fresh
 		f.ttl = f.expires - f.date // the origin's clock is off, so use its own two readings
 	}
 
-	if stale, ok := fields.Directive("Cache-Control", "stale-while-revalidate"); ok && stale != "" && f.ttl >= 0 {
+	stale := cmp.Or(extension, cacheDirective(fields, "stale-while-revalidate"))
+	mustRevalidate := fields.HasToken("Cache-Control", "must-revalidate") || fields.HasToken("Cache-Control", "proxy-revalidate")
+	switch {
+	case stale != "" && f.ttl >= 0:
 		f.grace = deltaSeconds(stale)
-	} else if fields.HasToken("Cache-Control", "must-revalidate") || fields.HasToken("Cache-Control", "proxy-revalidate") {
+	case mustRevalidate && !forUs && !params.GraceChosen:
 		f.grace = 0
 	}
+	// The object must outlast its grace to stand in for an error.
+	f.keep = max(f.keep, staleIfError(fields)-f.grace)
 	return f
+}
+
+// surrogateMaxAge reads max-age=60 or max-age=60+30 in Surrogate-Control. One that
+// is malformed, or meant for a named surrogate, does not count. The built-in VCL
+// has a pattern for the same.
+func surrogateMaxAge(fields header.List) (maxAge, extension string, ok bool) {
+	for element := range fields.Elements("Surrogate-Control") {
+		name, value, _ := strings.Cut(element, "=")
+		maxAge, extension, extended := strings.Cut(strings.Trim(header.Trim(value), `"`), "+")
+		if header.EqualFold(header.Trim(name), "max-age") && parseLength(maxAge) >= 0 && (!extended || parseLength(extension) >= 0) {
+			return maxAge, extension, true
+		}
+	}
+	return "", "", false
+}
+
+// cacheDirective returns the argument of a directive, from the header that is meant for us first.
+func cacheDirective(fields header.List, name string) string {
+	argument, ok := fields.Directive("Surrogate-Control", name)
+	if !ok {
+		argument, _ = fields.Directive("Cache-Control", name)
+	}
+	return argument
+}
+
+// staleIfError returns how long past its TTL a response may stand in for an error.
+func staleIfError(fields header.List) float64 {
+	return deltaSeconds(cacheDirective(fields, "stale-if-error"))
 }
 
 // deltaSeconds reads a count of seconds. One that is malformed counts as zero.

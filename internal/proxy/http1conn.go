@@ -134,7 +134,7 @@ func (c *http1Conn) frame(r *request) error {
 	if err != nil {
 		return err
 	}
-	if err := http1.ToOriginForm(&r.Head, c.TLS != nil || r.ctx.Params.Feature.HTTPSScheme); err != nil {
+	if err := http1.ToOriginForm(&r.Head); err != nil {
 		return err
 	}
 	if framing.Kind != http1.NoBody {
@@ -177,6 +177,7 @@ func (c *http1Conn) refuse(r *request, bad *http1.Error) closeReason {
 	case http1.TooManyFields, http1.LineTooLong:
 		r.stats.Inc(stats.Losthdr)
 	}
+	r.noteOversized(bad.Kind, requestLimits)
 	r.refuse(bad.Status)
 	return r.closing
 }

@@ -28,7 +28,7 @@ func (c *http1Conn) serveHTTP2() closeReason {
 		DisableGeneralOptionsHandler: true,
 		ReadHeaderTimeout:            c.idleTimeout(),
 		IdleTimeout:                  c.idleTimeout(),
-		MaxHeaderBytes:               params.HTTPReqSize,
+		MaxHeaderBytes:               2 * params.HTTPReqSize, // net/http would refuse a head without saying why
 		ErrorLog:                     slog.NewLogLogger(c.proxy.config.Logger.Handler(), slog.LevelDebug),
 		HTTP2: &http.HTTP2Config{
 			MaxConcurrentStreams:      params.H2MaxConcurrentStreams,

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"cached/internal/header"
+	"cached/internal/http1"
+	"cached/internal/param"
 	"cached/internal/txn"
 )
 
@@ -56,14 +58,28 @@ func (s *http2Stream) serve(session *session) {
 		r.body.expect(s, in.ContentLength)
 	}
 	r.announce(r.start)
-	switch {
-	case len(r.Header) > r.ctx.Params.HTTPMaxHdr || longestLine(r.Header) > r.ctx.Params.HTTPReqHdrLen:
+	switch kind := oversized(r.received.header, r.Header, r.ctx.Params); {
+	case kind != 0:
+		r.noteOversized(kind, requestLimits)
 		r.refuse(http.StatusRequestHeaderFieldsTooLarge)
-	case !fitsHTTP1(&r.Message, in.ContentLength):
+	case !fitsHTTP1(&r.Message, in.ContentLength) || http1.ToOriginForm(&r.Head) != nil:
 		r.refuse(http.StatusBadRequest)
 	default:
 		r.run()
 	}
+}
+
+// oversized returns the limit that a head of that size exceeds, or zero.
+func oversized(size int64, fields header.List, params *param.Values) http1.ErrorKind {
+	switch {
+	case size > int64(params.HTTPReqSize):
+		return http1.HeadTooLarge
+	case longestLine(fields) > params.HTTPReqHdrLen:
+		return http1.LineTooLong
+	case len(fields) > params.HTTPMaxHdr:
+		return http1.TooManyFields
+	}
+	return 0
 }
 
 // fitsHTTP1 reports whether a backend will read the request as VCL does, once it

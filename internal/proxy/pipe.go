@@ -45,6 +45,7 @@ func statePipe(r *request) requestState {
 
 	if !r.proxy.pipes.Take(r.ctx.Params.PipeSessMax) {
 		r.stats.Inc(stats.PipeLimited)
+		r.noteLimit("pipe_sess_max", "refused to pipe one more connection")
 		return stateFailed
 	}
 	defer r.proxy.pipes.Give()

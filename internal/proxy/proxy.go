@@ -50,6 +50,8 @@ type Config struct {
 	XIDs      *XIDs
 	// StoreAliases are further names by which VCL can choose a store.
 	StoreAliases map[string]*cache.Store
+	// ServesTLS says that some listener does, so that one URL has two schemes.
+	ServesTLS bool
 	// Bypass is asked at each lookup, and turns it into a pass.
 	Bypass func() bool
 	// OnPanic is told of a panic, after the transaction that caused it was dropped.
@@ -73,12 +75,14 @@ type Proxy struct {
 	storeTurn atomic.Uint32
 
 	clients, lingering, pipes quota.Quota
+	background                backgroundQuota
 
 	requests, fetches sync.Pool
 	codecs            codecs
 
 	// These keep warnings that clients can provoke from flooding the log.
 	tlsOnPlain, overloaded rate.Sometimes
+	limits                 limitLog
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/netip"
+	"strings"
 	"time"
 
 	"cached/cache"
@@ -37,7 +38,11 @@ func (p *Proxy) Refresh(ctx context.Context, replay cache.Replay) {
 	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
 	r.Method, r.URL, r.Proto = http.MethodHead, replay.URL, "HTTP/1.1"
 	for _, field := range replay.Fields {
-		r.Header.Add(field[0], field[1])
+		if name, value := field[0], field[1]; name == cache.SchemeField {
+			r.secure = strings.HasPrefix(value, "https")
+		} else {
+			r.Header.Add(name, value)
+		}
 	}
 	if objectFlags(replay.Flags)&flagSecure != 0 && !r.Header.Has(forwardedProto) {
 		r.Header.Add(forwardedProto, "https")

@@ -8,6 +8,7 @@ import (
 	"cached/cache"
 	"cached/internal/accesslog"
 	"cached/internal/http1"
+	"cached/internal/quota"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -43,6 +44,11 @@ type requestProgress struct {
 	// fill is the right to fetch that a lookup gave, until a fetch takes it over.
 	fill  *cache.Fill
 	stale *cache.Object
+	quota *quota.Quota // that a fetch in the background has a place in, likewise
+	// secure says that the request came by TLS, or is a refresh of one that did.
+	secure bool
+	// scheme is the value of cache.SchemeField for the lookup, or empty.
+	scheme string
 	// content is the body of Object.
 	content        cache.Reader
 	isHit, inGrace bool
@@ -63,7 +69,7 @@ func (p *Proxy) newRequest(s *session, start time.Time) *request {
 	r := p.requests.Get().(*request)
 	r.begin(p, s.stats, &s.Session, start)
 	r.ctx.Host, r.ctx.Req = r, &r.Request
-	r.session, r.Top = s, &r.Request
+	r.session, r.Top, r.secure = s, &r.Request, s.TLS != nil
 	r.handling = stats.HandlingSynth
 	r.Start(&r.log, txlog.FamilyReq)
 	return r
@@ -210,12 +216,3 @@ func (r *request) rollback() {
 	r.Request.Filters = txn.Filters{}
 	r.ctx.ClearSlots()
 }
-
-// headView shows a request head to the cache and its bans.
-type headView struct {
-	head *http1.Head
-}
-
-func (v headView) URL() string { return v.head.URL }
-
-func (v headView) Header(name string, n int) (string, bool) { return v.head.Header.Line(name, n) }

@@ -123,8 +123,6 @@ func stateRecv(r *request) requestState {
 	}
 }
 
-const forwardedProto = "X-Forwarded-Proto"
-
 // prepareRecv sets what vcl_recv starts from.
 func (r *request) prepareRecv() {
 	r.isHit, r.IsHitMiss, r.IsHitPass = false, false, false
@@ -138,7 +136,7 @@ func (r *request) prepareRecv() {
 		forwarded = r.arena.Concat(earlier, ", ", forwarded)
 	}
 	r.SetHeader("X-Forwarded-For", forwarded)
-	if r.session.TLS != nil {
+	if r.secure {
 		r.SetHeader(forwardedProto, "https")
 	}
 	r.Collect(&r.arena, "Cache-Control", ", ")
@@ -186,12 +184,15 @@ func stateLookup(r *request) requestState {
 		r.log.Text(txlog.Notice, "refresh: VCL gives another key, so the object waits for a visitor")
 		return nil
 	}
+	if r.proxy.config.ServesTLS {
+		r.scheme = r.describeScheme()
+	}
 	hashedURL, hashedHost := r.HashedParts()
 	// A bypass still goes through vcl_miss, where VCL may purge.
 	bypass := r.proxy.config.Bypass
 	r.bypassing = bypass != nil && !r.HashAlwaysMiss && bypass()
 	r.query = cache.Query{
-		Key: r.Hash, Request: headView{&r.Head}, Now: r.Time,
+		Key: r.Hash, Request: (*requestView)(r), Now: r.Time,
 		MaxTTL: txn.Duration(r.TTL), MaxGrace: txn.Duration(r.Grace),
 		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Log: r,
@@ -205,7 +206,7 @@ func stateLookup(r *request) requestState {
 	}
 	r.fill, r.stale, r.content = found.Fill, found.Stale, found.Body
 	if found.Variants >= r.ctx.Params.VaryNotice {
-		r.log.Printf(txlog.Notice, "vsl: High number of variants (%d)", found.Variants)
+		r.log.Text(txlog.Notice, r.arena.Concat("vsl: High number of variants (", r.arena.Int(int64(found.Variants)), ")"))
 	}
 	if found.Waited {
 		r.stamp("Waitinglist", time.Now())
@@ -266,8 +267,7 @@ func stateHit(r *request) requestState {
 		r.stats.Inc(stats.CacheHitGrace)
 	}
 	if r.fill != nil {
-		r.stats.Inc(stats.SBgfetch)
-		r.startFetch(fetchInBackground)
+		r.refreshInBackground()
 	}
 	if r.discardBody(); r.body.state == bodyFailed {
 		return r.refuseBody()
@@ -339,6 +339,7 @@ func statePurge(r *request) requestState {
 
 func stateRestart(r *request) requestState {
 	if r.Restarts++; r.Restarts > r.ctx.Params.MaxRestarts {
+		r.noteLimit("max_restarts", "gave up on a request that VCL kept restarting")
 		return r.giveUp("Too many restarts")
 	}
 	r.stamp("Restart", time.Now())

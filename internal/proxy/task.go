@@ -50,6 +50,7 @@ func (t *task) end() {
 		t.ctx.Policy.Release()
 	}
 	t.ctx.Policy, t.ctx.Session, t.ctx.Body, t.ctx.Return = nil, nil, nil, txn.Return{}
+	t.ctx.RejectedBan = nil
 	t.arena.Reset()
 }
 

@@ -88,7 +88,7 @@ func (c *client) fetch(r request, alwaysMiss bool, resp response) bool {
 	defer fill.Close()
 	_, err := fill.Begin(&cache.Response{
 		XID: resp.xid, Proto: "HTTP/1.1", Status: 200, Reason: "OK", Vary: resp.vary, Request: r,
-		Lifetime: resp.lifetime, Store: c.memory, Length: int64(len(resp.body)), Replaces: result.Stale,
+		Lifetime: resp.lifetime, Store: c.memory, Length: int64(len(resp.body)),
 		Header: func(yield func(name, value string) bool) {
 			for _, field := range resp.fields {
 				if !yield(field[0], field[1]) {

@@ -38,6 +38,8 @@ type Context struct {
 	Body []byte
 	// Return holds the arguments of the action that the subroutine returned.
 	Return Return
+	// RejectedBan is why a ban that this transaction issued was not added, or nil.
+	RejectedBan error
 
 	failure string
 	private []privateEntry

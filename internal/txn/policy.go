@@ -102,6 +102,8 @@ type Policy interface {
 	// Call runs a subroutine. It returns ActionFail if ctx.Fail was called.
 	Call(sub Sub, ctx *Context) Action
 	DefaultBackend() Director
+	// UsesESI reports whether any response may be parsed for ESI.
+	UsesESI() bool
 	// Retain returns another hold, for a fetch that may outlive its request.
 	Retain() Policy
 	Release()

@@ -117,11 +117,12 @@ sub vcl_beresp_cookie {
     if (beresp.http.Set-Cookie) { call vcl_beresp_hitmiss; }
 }
 
-# Surrogate-Control speaks to us alone, and so silences Cache-Control.
+# Surrogate-Control speaks to us alone, and silences Cache-Control if it gives a
+# lifetime. One that only announces ESI says nothing about who may see the page.
 sub vcl_beresp_control {
-    if (beresp.http.Surrogate-Control) {
-        if (beresp.http.Surrogate-Control ~ "(?i)no-store") { call vcl_beresp_hitmiss; }
-    } else if (beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache") {
+    if (beresp.http.Surrogate-Control ~ "(?i)no-store") { call vcl_beresp_hitmiss; }
+    if (beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache" &&
+        beresp.http.Surrogate-Control !~ {"(?i)^([^"]*("[^"]*"[^"]*)*,)?\s*max-age\s*=\s*"?\d{1,18}(\+\d{1,18})?"?\s*(,|$)"}) {
         call vcl_beresp_hitmiss;
     }
 }

@@ -179,3 +179,6 @@ func (p *Program) Call(sub txn.Sub, ctx *txn.Context) txn.Action {
 	}
 	return action
 }
+
+// UsesESI reports whether the VCL sets a variable that can turn ESI on.
+func (p *Program) UsesESI() bool { return p.checked.UsesESI }

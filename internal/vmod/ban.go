@@ -28,6 +28,7 @@ func Ban(ctx *txn.Context, text Str) error {
 	if err != nil {
 		ctx.Log.Printf(txlog.VCLError, "ban(): %v", err)
 		cache.Reject("ban", strings.Clone(text.Text), err, by)
+		ctx.RejectedBan = err
 		return err
 	}
 	cache.Ban(expr, by)

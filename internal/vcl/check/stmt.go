@@ -123,6 +123,7 @@ func (c *checker) set(s *syntax.Set) Stmt {
 	if t.Kind == vmod.KindHeader {
 		return &SetHeader{t.header, value}
 	}
+	c.program.UsesESI = c.program.UsesESI || t.Name == "beresp.do_esi" || t.Name == "beresp.filters"
 	return &Set{t.index, value}
 }
 

@@ -20,6 +20,8 @@ type Program struct {
 	Entries  [txn.NumSubs]*Sub
 	Labels   []string
 	Warnings []string
+	// UsesESI says that some statement sets beresp.do_esi or beresp.filters.
+	UsesESI bool
 }
 
 // Backend is a backend declaration. Config is nil for "none".

@@ -1,0 +1,188 @@
+package cache
+
+import (
+	"hash/maphash"
+	"slices"
+	"strings"
+
+	"cached/internal/header"
+)
+
+const (
+	// maxChained is how many of a key's variants share its chain, where a hit takes
+	// no lock. Further ones go to a variantIndex.
+	maxChained = 4
+	// Each group of an index, and each object of a bucket, costs a lookup time.
+	// Past these limits the oldest is evicted.
+	maxGroups = 16
+	maxAlike  = 64
+	// variantOverhead is charged for each object that may need a place in an index.
+	variantOverhead = 80
+)
+
+// variantIndex finds the variants of one key that may suit a request, however
+// many there are. Its shard's lock guards it. A nil index is empty.
+type variantIndex struct {
+	seed   maphash.Seed
+	groups []variantGroup // oldest first
+	size   int
+}
+
+// variantGroup is the variants that vary on the same headers, by the hash of
+// their values. Accept-Encoding is left out, since whether it counts can change.
+type variantGroup struct {
+	names   []string
+	buckets map[uint64][]*Object
+}
+
+func indexedNames(s selector) (names []string) {
+	for name := range packed(s).pairs {
+		if !isEncoding(name) {
+			names = append(names, strings.Clone(name))
+		}
+	}
+	return names
+}
+
+// indexOverhead is what o takes in the tag index and a variant index.
+func (c *Cache) indexOverhead(o *Object) int64 {
+	n := c.tags.overhead(o)
+	for name := range packed(o.selector()).pairs {
+		if !isEncoding(name) {
+			return n + variantOverhead
+		}
+	}
+	return n
+}
+
+// mix folds a part into a hash. Parts are hashed under a secret seed, so nobody
+// can choose values that share a bucket.
+func mix(hash, part uint64) uint64 { return (hash ^ part) * 0x9e3779b97f4a7c15 }
+
+// hashSelector fails if s does not name all of the group's headers.
+func (x *variantIndex) hashSelector(g *variantGroup, s selector) (hash uint64, ok bool) {
+	for _, name := range g.names {
+		lines, ok := s.lines(name)
+		if !ok {
+			return 0, false
+		}
+		for line := range packed(lines).items {
+			hash = mix(hash, maphash.String(x.seed, line))
+		}
+		hash = mix(hash, 1)
+	}
+	return hash, true
+}
+
+// hashQuery is hashSelector for the selector that q would give, without making it.
+func (x *variantIndex) hashQuery(g *variantGroup, q *Query) (hash uint64) {
+	for _, name := range g.names {
+		for n := 0; ; n++ {
+			value, ok := q.Request.Header(name, n)
+			if !ok {
+				break
+			}
+			if value = header.Trim(value); isCredential(name) {
+				s := newSeal(&q.Key, value)
+				hash = mix(hash, maphash.Bytes(x.seed, s[:]))
+			} else {
+				hash = mix(hash, maphash.String(x.seed, value))
+			}
+		}
+		hash = mix(hash, 1)
+	}
+	return hash
+}
+
+func (x *variantIndex) groupOf(names []string) int {
+	return slices.IndexFunc(x.groups, func(g variantGroup) bool { return slices.Equal(g.names, names) })
+}
+
+// add returns the objects that the caller must evict to keep the index within its limits.
+func (x *variantIndex) add(o *Object) (surplus []*Object) {
+	names := indexedNames(o.selector())
+	i := x.groupOf(names)
+	if i < 0 {
+		i = len(x.groups)
+		x.groups = append(x.groups, variantGroup{names, make(map[uint64][]*Object)})
+		if i >= maxGroups {
+			surplus = x.groups[i-maxGroups].appendAll(surplus)
+		}
+	}
+	g := &x.groups[i]
+	hash, _ := x.hashSelector(g, o.selector())
+	if alike := g.buckets[hash]; len(alike) >= maxAlike {
+		surplus = append(surplus, alike[len(alike)-maxAlike])
+	}
+	g.buckets[hash] = append(g.buckets[hash], o)
+	x.size++
+	return surplus
+}
+
+// remove reports whether o was there.
+func (x *variantIndex) remove(o *Object) bool {
+	if x == nil {
+		return false
+	}
+	i := x.groupOf(indexedNames(o.selector()))
+	if i < 0 {
+		return false
+	}
+	g := &x.groups[i]
+	hash, _ := x.hashSelector(g, o.selector())
+	at := slices.Index(g.buckets[hash], o)
+	if at < 0 {
+		return false
+	}
+	if g.buckets[hash] = slices.Delete(g.buckets[hash], at, at+1); len(g.buckets[hash]) == 0 {
+		delete(g.buckets, hash)
+	}
+	if len(g.buckets) == 0 {
+		x.groups = slices.Delete(x.groups, i, i+1)
+	}
+	x.size--
+	return true
+}
+
+// appendCandidates appends at least the objects whose selector accepts q.
+func (x *variantIndex) appendCandidates(objects []*Object, q *Query) []*Object {
+	if q.IgnoreVary {
+		return x.appendNear(objects, "")
+	}
+	for i := range slices.Backward(x.groups) {
+		g := &x.groups[i]
+		objects = append(objects, g.buckets[x.hashQuery(g, q)]...)
+	}
+	return objects
+}
+
+// appendNear appends at least the objects whose selector overlaps s.
+func (x *variantIndex) appendNear(objects []*Object, s selector) []*Object {
+	if x == nil {
+		return objects
+	}
+	for i := range x.groups {
+		g := &x.groups[i]
+		if hash, ok := x.hashSelector(g, s); ok {
+			objects = append(objects, g.buckets[hash]...)
+		} else {
+			objects = g.appendAll(objects)
+		}
+	}
+	return objects
+}
+
+// sample returns the selector of some variant of the newest group.
+func (x *variantIndex) sample() selector {
+	for _, alike := range x.groups[len(x.groups)-1].buckets {
+		return alike[0].selector()
+	}
+	return ""
+}
+
+func (g *variantGroup) appendAll(objects []*Object) []*Object {
+	for _, alike := range g.buckets {
+		objects = append(objects, alike...)
+	}
+	return objects
+}

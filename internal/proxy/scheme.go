@@ -1,0 +1,90 @@
+package proxy
+
+import (
+	"slices"
+	"strings"
+
+	"cached/cache"
+	"cached/internal/header"
+)
+
+// With a TLS listener of our own, one key serves two schemes, and origins answer
+// them differently: often with a redirect from one to the other. So every object
+// varies on cache.SchemeField, whose value has all that an origin may take the
+// scheme from. A visitor who lies about it gets a variant of their own, and a
+// proxy in front that tells the truth keeps working.
+
+const forwardedProto = "X-Forwarded-Proto"
+
+// schemeClaims are the headers that frameworks read the scheme from, besides Forwarded.
+var schemeClaims = [...]string{
+	forwardedProto, "X-Forwarded-Protocol", "X-Forwarded-Scheme", "X-Forwarded-Ssl", "X-Forwarded-Port",
+	"X-Scheme", "X-Url-Scheme", "Front-End-Https", "Https", "Ssl-Offloaded", "CF-Visitor", "CloudFront-Forwarded-Proto",
+}
+
+// describeScheme returns the request's value of cache.SchemeField.
+func (r *request) describeScheme() string {
+	text := append(r.arena.Begin(), "http"...)
+	if r.secure {
+		text = append(text, 's')
+	}
+	for _, field := range r.Header {
+		i := slices.IndexFunc(schemeClaims[:], func(claim string) bool { return sameVariable(field.Name, claim) })
+		switch {
+		case i < 0 && !header.EqualFold(field.Name, "Forwarded"), r.connection.drops(field, hopByHop):
+		case i < 0:
+			text = appendForwardedProtos(text, field.Value)
+		case strings.Contains(field.Name, "_"): // some origins drop these, and others do not
+			text = appendClaim(text, field.Name, field.Value)
+		default:
+			text = appendClaim(text, schemeClaims[i], field.Value)
+		}
+	}
+	return r.arena.End(text)
+}
+
+// appendClaim starts with a line feed, which no value can hold.
+func appendClaim(text []byte, name, value string) []byte {
+	return append(append(append(append(text, '\n'), name...), ": "...), value...)
+}
+
+// appendForwardedProtos leaves out the rest of the header, which names the visitor.
+func appendForwardedProtos(text []byte, forwarded string) []byte {
+	for element := range strings.SplitSeq(forwarded, ",") {
+		for pair := range strings.SplitSeq(element, ";") {
+			if name, value, _ := strings.Cut(pair, "="); header.EqualFold(header.Trim(name), "proto") {
+				text = appendClaim(text, "Forwarded", value)
+			}
+		}
+	}
+	return text
+}
+
+// sameVariable reports whether CGI would make one variable of two header names.
+func sameVariable(name, hyphenated string) bool {
+	return len(name) == len(hyphenated) && header.EqualFold(strings.ReplaceAll(name, "_", "-"), hyphenated)
+}
+
+// requestView and fetchView show req and bereq to the cache and its bans.
+type (
+	requestView request
+	fetchView   fetch
+)
+
+func (v *requestView) URL() string { return v.Request.URL }
+func (v *fetchView) URL() string   { return v.Bereq.URL }
+
+func (v *requestView) Header(name string, n int) (string, bool) {
+	return lineOrScheme(v.Request.Header, v.scheme, name, n)
+}
+
+func (v *fetchView) Header(name string, n int) (string, bool) {
+	return lineOrScheme(v.Bereq.Header, v.scheme, name, n)
+}
+
+func lineOrScheme(fields header.List, scheme, name string, n int) (string, bool) {
+	if name == cache.SchemeField {
+		return scheme, n == 0 && scheme != ""
+	}
+	return fields.Line(name, n)
+}
