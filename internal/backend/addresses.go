@@ -3,7 +3,6 @@ package backend
 import (
 	"cmp"
 	"context"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -11,7 +10,6 @@ import (
 	"time"
 
 	"cached/internal/endpoint"
-	"cached/internal/panics"
 	"cached/internal/wake"
 )
 
@@ -21,7 +19,6 @@ import (
 const (
 	refreshInterval    = 5 * time.Second
 	minRefreshInterval = time.Second
-	lookupTimeout      = 10 * time.Second
 )
 
 // addressBook knows the current addresses of one host. For a host name, a
@@ -41,46 +38,36 @@ type addressBook struct {
 type lookupResult struct {
 	addrs []netip.AddrPort
 	err   error
+	kept  error // why some addresses are those of the lookup before
 }
 
 // changeFunc is told of new addresses, and of the first failed lookup in a row
 // together with the addresses that stay in use.
 type changeFunc func(now []netip.AddrPort, err error)
 
-// containedResolver makes a failed lookup of one that panics.
-type containedResolver struct {
-	resolver endpoint.Resolver // nil is the system's
-	onPanic  panics.Reporter
-}
-
-func (r containedResolver) LookupNetIP(ctx context.Context, network, host string) (addrs []netip.Addr, err error) {
-	resolver := cmp.Or[endpoint.Resolver](r.resolver, net.DefaultResolver)
-	panicked := r.onPanic.Run("the lookup of "+host, func() { addrs, err = resolver.LookupNetIP(ctx, network, host) })
-	return addrs, cmp.Or(panicked, err)
-}
-
 // newAddressBook takes the outcome of parsing the host. If that failed, so
 // does every connection.
-func newAddressBook(host endpoint.Endpoint, parseErr error, resolver endpoint.Resolver, changed changeFunc) *addressBook {
+func newAddressBook(host endpoint.Endpoint, parseErr error, lookup nameLookup, changed changeFunc) *addressBook {
 	ctx, cancel := context.WithCancel(context.Background())
 	book := &addressBook{ready: make(chan struct{}), suspicion: make(chan struct{}, 1), cancel: cancel}
 	first := &lookupResult{err: parseErr}
 	if parseErr == nil {
 		if host.IsName() {
-			book.watcher.Go(func() { book.watch(ctx, host, resolver, changed) })
+			book.watcher.Go(func() { book.watch(ctx, host, lookup, changed) })
 			return book
 		}
-		first = lookUp(ctx, host, resolver)
+		first = lookUp(ctx, host, lookup, nil)
 	}
 	book.current.Store(first)
 	close(book.ready)
 	return book
 }
 
-func lookUp(ctx context.Context, host endpoint.Endpoint, resolver endpoint.Resolver) *lookupResult {
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
-	defer cancel()
-	addrs, err := host.Resolve(ctx, resolver)
+func lookUp(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, known []netip.AddrPort) *lookupResult {
+	for _, addr := range known {
+		lookup.known = append(lookup.known, addr.Addr())
+	}
+	addrs, err := host.Resolve(ctx, &lookup)
 	for i, addr := range addrs {
 		// An unspecified address, as in ":8080", means this machine.
 		switch addr.Addr() {
@@ -90,25 +77,27 @@ func lookUp(ctx context.Context, host endpoint.Endpoint, resolver endpoint.Resol
 			addrs[i] = netip.AddrPortFrom(netip.IPv6Loopback(), addr.Port())
 		}
 	}
-	return &lookupResult{addrs, err}
+	return &lookupResult{addrs, err, lookup.kept}
 }
 
-func (book *addressBook) watch(ctx context.Context, host endpoint.Endpoint, resolver endpoint.Resolver, changed changeFunc) {
-	latest := lookUp(ctx, host, resolver)
+func (r *lookupResult) failure() error { return cmp.Or(r.err, r.kept) }
+
+func (book *addressBook) watch(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, changed changeFunc) {
+	latest := lookUp(ctx, host, lookup, nil)
 	book.current.Store(latest)
 	close(book.ready)
 	for book.waitForRefresh(ctx) {
-		wasFailing := latest.err != nil
-		latest = lookUp(ctx, host, resolver)
-		known := book.current.Load().addrs
-		switch {
-		case ctx.Err() != nil:
+		wasFailing, known := latest.failure() != nil, book.current.Load().addrs
+		latest = lookUp(ctx, host, lookup, known)
+		if ctx.Err() != nil {
 			return
-		case latest.err != nil && !wasFailing:
-			changed(known, latest.err)
-		case latest.err == nil && !slices.Equal(latest.addrs, known):
+		}
+		if latest.err == nil && !slices.Equal(latest.addrs, known) {
 			book.current.Store(latest)
 			changed(latest.addrs, nil)
+		}
+		if err := latest.failure(); err != nil && !wasFailing {
+			changed(book.current.Load().addrs, err)
 		}
 	}
 }
@@ -138,17 +127,14 @@ func (book *addressBook) has(addr netip.AddrPort) bool {
 // candidates returns the addresses to try for one connection, in order.
 // Successive calls start at successive addresses of the preferred family, and
 // the other family always gets a turn.
-func (book *addressBook) candidates(ctx context.Context, timeout time.Duration, preferIPv6 bool) ([]netip.AddrPort, error) {
+func (book *addressBook) candidates(ctx context.Context, timeout Timeout, preferIPv6 bool) ([]netip.AddrPort, error) {
 	if book.current.Load() == nil {
-		if timeout > 0 {
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, timeout)
-			defer cancel()
-		}
+		ctx, cancel := withTimeout(ctx, timeout)
+		defer cancel()
 		select {
 		case <-book.ready:
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return nil, context.Cause(ctx)
 		}
 	}
 	current := book.current.Load()

@@ -74,7 +74,7 @@ func TestCandidates(t *testing.T) {
 		{false, "[127.0.0.2:1 127.0.0.3:1 [::1]:1]"},
 		{true, "[[::1]:1 127.0.0.3:1 127.0.0.1:1]"},
 	} {
-		if got := fmt.Sprint(must(book.candidates(t.Context(), 0, c.preferIPv6))); got != c.want {
+		if got := fmt.Sprint(must(book.candidates(t.Context(), Timeout{}, c.preferIPv6))); got != c.want {
 			t.Errorf("got %s, want %s", got, c.want)
 		}
 	}

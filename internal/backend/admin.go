@@ -32,20 +32,44 @@ func ParseAdminHealth(name string) (AdminHealth, bool) {
 // Admin holds an AdminHealth and when it was set. Backends and directors embed
 // it, and call Touch when they are made.
 type Admin struct {
-	health  atomic.Int32
-	touched atomic.Int64 // Unix nanoseconds
+	order   atomic.Pointer[order] // nil until the operator has said anything
+	touched atomic.Int64          // Unix nanoseconds
+}
+
+// order is one backend.set_health.
+type order struct {
+	health AdminHealth
+	given  time.Time
+}
+
+func (o *order) healthOrAuto() AdminHealth {
+	if o == nil {
+		return Auto
+	}
+	return o.health
 }
 
 // SetAdminHealth overrides the probes, or with Auto stops doing so.
 func (a *Admin) SetAdminHealth(h AdminHealth) {
-	if AdminHealth(a.health.Swap(int32(h))) != h {
+	if a.order.Swap(&order{h, time.Now()}).healthOrAuto() != h {
 		a.Touch()
+	}
+}
+
+// Inherit makes the operator's latest word about either of the two hold for a.
+func (a *Admin) Inherit(from *Admin) {
+	own, theirs := a.order.Load(), from.order.Load()
+	if own != nil && (theirs == nil || !theirs.given.After(own.given)) {
+		return
+	}
+	if a.order.CompareAndSwap(own, theirs) { // or else an even later word has just come
+		a.touched.Store(from.touched.Load())
 	}
 }
 
 // Forced returns the operator's verdict, if there is one.
 func (a *Admin) Forced() (healthy, forced bool) {
-	h := AdminHealth(a.health.Load())
+	h := a.order.Load().healthOrAuto()
 	return h == Healthy, h != Auto
 }
 

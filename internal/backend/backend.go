@@ -7,7 +7,9 @@
 // Recycle or Close.
 //
 // A backend's life is New, then Warm and Cool in turn, then Close. The probe's
-// goroutine runs and the VBE counters exist only while it is warm.
+// goroutine runs and the VBE counters exist only while it is warm. It starts
+// from what the warm backends of its pool know of the origin's health
+// (inherit.go), so that loading a VCL costs no requests either.
 //
 // Backend.lifecycle is taken before any other lock. No other two locks are
 // held together, and none is held while waiting for the network.
@@ -93,6 +95,7 @@ func (b *Backend) Warm() {
 	if b.prober != nil {
 		b.prober.start()
 	}
+	b.pool.join(b)
 }
 
 // IsWarm reports whether the backend may get traffic. If not, nothing probes it,
@@ -115,6 +118,7 @@ func (b *Backend) cool() {
 		return
 	}
 	b.warm = false
+	b.pool.leave(b)
 	if b.prober != nil {
 		b.prober.stop()
 	}
@@ -173,7 +177,7 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 	if !b.inUse.Take(b.config.MaxConnections) {
 		counters.Inc(stats.VBEBusy)
 		b.shard.Inc(stats.BackendBusy)
-		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrBusy)
+		return nil, fmt.Errorf("backend %s: %w (max_connections of %d reached)", b.config.Name, ErrBusy, b.config.MaxConnections)
 	}
 	conn, err := b.connect(ctx, d)
 	if err != nil {
@@ -204,7 +208,7 @@ func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
 	if timeout <= 0 {
 		timeout = b.env.Params.Values().ConnectTimeout
 	}
-	conn, err := b.pool.open(ctx, timeout, func(*Conn) []byte {
+	conn, err := b.pool.open(ctx, Timeout{"connect_timeout", timeout}, func(*Conn) []byte {
 		return proxyHeader(b.config.ProxyHeader, d.Client, d.Server)
 	})
 	if err == nil {
@@ -248,8 +252,15 @@ func (e *connectError) Error() string {
 
 func (e *connectError) Unwrap() error { return e.cause }
 
-// describe words a failure as "111 (Connection refused)".
+// describe words a failure as "111 (Connection refused)", followed by the
+// setting that had a part in it, if any.
 func describe(err error) string {
+	if timeout, ok := errors.AsType[TimeoutError](err); ok {
+		return describe(syscall.ETIMEDOUT) + ": " + timeout.Error()
+	}
+	if held, ok := errors.AsType[heldDownError](err); ok {
+		return describe(held.cause) + ": " + held.Error()
+	}
 	return fmt.Sprintf("%d (%s)", int(endpoint.Errno(err)), endpoint.Reason(err))
 }
 

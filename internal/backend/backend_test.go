@@ -210,7 +210,7 @@ func TestMaxConnectionsHoldsUnderABurst(t *testing.T) {
 		fetches.Go(func() {
 			if conn, err := b.Connect(t.Context(), Dial{}); err == nil {
 				opened <- conn
-			} else if !errors.Is(err, ErrBusy) || err.Error() != "backend web: busy" {
+			} else if !errors.Is(err, ErrBusy) || err.Error() != "backend web: busy (max_connections of 3 reached)" {
 				t.Error(err)
 			}
 		})
@@ -242,9 +242,10 @@ func TestRefusalIsHeldDown(t *testing.T) {
 	check(t, o.Close())
 	check(t, f.Params.Set("backend_remote_error_holddown", "100"))
 	b := f.start(o.config())
-	for range 3 {
+	for i := range 3 {
 		_, err := b.Connect(t.Context(), Dial{})
-		if !errors.Is(err, syscall.ECONNREFUSED) || !strings.HasPrefix(err.Error(), "backend web: fail errno ") {
+		if !errors.Is(err, syscall.ECONNREFUSED) || !strings.HasPrefix(err.Error(), "backend web: fail errno ") ||
+			strings.HasSuffix(err.Error(), "within backend_remote_error_holddown") != (i > 0) {
 			t.Errorf("Connect = %v", err)
 		}
 	}

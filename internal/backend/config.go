@@ -59,9 +59,7 @@ func Check(c Config) error {
 	}
 	address, err := c.address()
 	if err == nil {
-		ctx, cancel := context.WithTimeout(context.Background(), lookupTimeout)
-		defer cancel()
-		_, err = address.Resolve(ctx, c.Resolver)
+		_, err = address.Resolve(context.Background(), &nameLookup{resolver: c.Resolver})
 	}
 	if err != nil {
 		return fmt.Errorf("Backend host '%q' could not be resolved to an IP address:\n\t%w", c.Host, err)

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"net"
@@ -29,6 +30,7 @@ type Conn struct {
 	proxyBytes    int
 	reused        bool
 	idleSince     time.Time
+	readTimeout   countdown // zero for none
 
 	holder   atomic.Pointer[Backend] // nil while idle and once closed
 	counters *stats.Group            // where the holder counted this connection
@@ -58,6 +60,39 @@ func (c *Conn) Addresses() (remote, local netip.AddrPort) { return c.remote, c.l
 // is not zero, the connection cannot be recycled.
 func (c *Conn) ProxyHeaderBytes() int { return c.proxyBytes }
 
+// SetReadTimeout gives the reads from now on that long in all, after which they
+// fail with a TimeoutError.
+func (c *Conn) SetReadTimeout(t Timeout) {
+	c.readTimeout = countdown{}
+	if t.Limit > 0 {
+		c.readTimeout = startCountdown(t)
+	}
+	_ = c.SetReadDeadline(c.readTimeout.due) // A dead connection fails the next read too.
+}
+
+// Read reads past Reader's buffer.
+func (c *Conn) Read(p []byte) (int, error) {
+	for {
+		n, err := c.Conn.Read(p)
+		if n > 0 || c.readTimeout.Limit == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return n, err
+		}
+		if err := c.readTimeout.advance(); err != nil {
+			return 0, err
+		}
+		if err := c.SetReadDeadline(c.readTimeout.due); err != nil {
+			return 0, err
+		}
+	}
+}
+
+// interruptAfter makes reads and writes fail once ctx ends, unless stop comes first.
+func (c *Conn) interruptAfter(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, func() {
+		_ = c.socket.SetDeadline(time.Unix(1, 0)) // It fails only when the socket is closed anyway.
+	})
+}
+
 // Close closes the connection. It may be called more than once, and while
 // another goroutine reads or writes.
 func (c *Conn) Close() error {
@@ -79,6 +114,7 @@ func (c *Conn) Recycle() {
 		c.discard()
 		return
 	}
+	c.readTimeout = countdown{}
 	b.shard.Inc(stats.BackendRecycle)
 	b.pool.put(c)
 }

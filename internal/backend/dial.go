@@ -1,27 +1,34 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"cached/internal/endpoint"
 	"cached/internal/param"
+	"cached/internal/wake"
 )
 
-// maxDialAttempts bounds how many of a host's addresses one connection tries,
-// since each may use up the whole timeout.
-const maxDialAttempts = 3
+const (
+	// maxDialAttempts bounds how many of a host's addresses one connection tries.
+	maxDialAttempts = 3
+	// attemptDelay is how long an address has to itself before the next is tried
+	// as well (RFC 8305, section 5).
+	attemptDelay = 250 * time.Millisecond
+)
 
 // open makes a new connection and sends what precedes HTTP on it: the
 // preamble, the PROXY header that announce returns, and the TLS handshake.
 // The timeout applies to each address, and once more to what follows.
-func (p *pool) open(ctx context.Context, timeout time.Duration, announce func(*Conn) []byte) (*Conn, error) {
+func (p *pool) open(ctx context.Context, timeout Timeout, announce func(*Conn) []byte) (*Conn, error) {
 	if err := p.holddown.check(); err != nil {
 		return nil, err
 	}
@@ -35,71 +42,122 @@ func (p *pool) open(ctx context.Context, timeout time.Duration, announce func(*C
 		conn.discard()
 		return nil, err
 	}
-	conn.Reader.Reset(conn.Conn)
+	conn.Reader.Reset(conn)
 	return conn, nil
 }
 
-func (p *pool) dial(ctx context.Context, timeout time.Duration) (net.Conn, error) {
-	// Every wait on an origin has its own timeout, so keep-alive probes would
-	// only cost system calls.
-	dialer := net.Dialer{Timeout: timeout, KeepAlive: -1}
+func (p *pool) dial(ctx context.Context, timeout Timeout) (net.Conn, error) {
 	if p.addresses == nil {
-		return dialUnix(ctx, dialer, p.path)
+		return dialSocket(ctx, "unix", p.path, timeout)
 	}
 	addrs, err := p.addresses.candidates(ctx, timeout, p.params.Values().PreferIPv6)
 	if err != nil {
 		return nil, err
 	}
-	var firstErr error
-	for _, addr := range addrs {
-		socket, err := dialer.DialContext(ctx, "tcp", addr.String())
-		if err == nil {
-			return socket, nil
+	delay := attemptDelay
+	if timeout.Limit > 0 {
+		delay = min(delay, timeout.Limit/(maxDialAttempts+1))
+	}
+	return dialFirst(ctx, addrs, delay, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
+		socket, err := dialSocket(ctx, "tcp", addr.String(), timeout)
+		if err != nil {
+			p.addresses.suspect()
 		}
-		p.addresses.suspect()
-		if firstErr == nil {
-			firstErr = err
+		return socket, err
+	})
+}
+
+// dialFirst returns the first connection that it gets, or else the first error.
+// It tries the next address after a failure or the delay, so one that drops
+// packets does not use up a probe's or a visitor's time.
+func dialFirst(ctx context.Context, addrs []netip.AddrPort, delay time.Duration, dial func(context.Context, netip.AddrPort) (net.Conn, error)) (net.Conn, error) {
+	if len(addrs) == 1 {
+		return dial(ctx, addrs[0])
+	}
+	type attempt struct {
+		socket net.Conn
+		err    error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	attempts, pending := make(chan attempt), 0
+	defer func() {
+		cancel()
+		for range pending {
+			if loser := <-attempts; loser.err == nil {
+				_ = loser.socket.Close() // Nothing was sent.
+			}
+		}
+	}()
+	var firstErr error
+	for len(addrs) > 0 || pending > 0 {
+		var next <-chan time.Time
+		if len(addrs) > 0 {
+			addr := addrs[0]
+			addrs, pending, next = addrs[1:], pending+1, time.After(delay)
+			go func() {
+				socket, err := dial(ctx, addr)
+				attempts <- attempt{socket, err}
+			}()
+		}
+		select {
+		case <-next:
+		case a := <-attempts:
+			pending--
+			if a.err == nil {
+				return a.socket, nil
+			}
+			firstErr = cmp.Or(firstErr, a.err)
 		}
 	}
 	return nil, firstErr
 }
 
-// dialUnix waits out a full backlog, which a Unix socket reports at once
+// dialSocket waits out a full backlog, which a Unix socket reports at once
 // where TCP would try again by itself.
-func dialUnix(ctx context.Context, dialer net.Dialer, path string) (net.Conn, error) {
+func dialSocket(ctx context.Context, network, address string, timeout Timeout) (net.Conn, error) {
 	const retryInterval = 10 * time.Millisecond
-	for start := time.Now(); ; time.Sleep(retryInterval) {
-		socket, err := dialer.DialContext(ctx, "unix", path)
-		if !errors.Is(err, syscall.EAGAIN) || dialer.Timeout > 0 && time.Since(start) >= dialer.Timeout {
-			return socket, err
+	ctx, cancel := withTimeout(ctx, timeout)
+	defer cancel()
+	// Every wait on an origin has its own timeout, so keep-alive probes would
+	// only cost system calls.
+	dialer := net.Dialer{KeepAlive: -1}
+	for {
+		socket, err := dialer.DialContext(ctx, network, address)
+		if network != "unix" || !errors.Is(err, syscall.EAGAIN) || !wake.Sleep(ctx, retryInterval) {
+			return socket, blame(ctx, err)
 		}
 	}
 }
 
-func (p *pool) greet(ctx context.Context, conn *Conn, timeout time.Duration, proxyHeader []byte) error {
+func (p *pool) greet(ctx context.Context, conn *Conn, timeout Timeout, proxyHeader []byte) error {
 	conn.proxyBytes = len(proxyHeader)
 	greeting := append([]byte(p.preamble), proxyHeader...)
 	if len(greeting) == 0 && !p.secure {
 		return nil
 	}
-	if timeout > 0 {
-		if err := conn.SetDeadline(time.Now().Add(timeout)); err != nil {
-			return err
-		}
-	}
+	ctx, cancel := withTimeout(ctx, timeout)
+	defer cancel()
+	stop := conn.interruptAfter(ctx)
+	var err error
 	if len(greeting) > 0 {
-		if _, err := conn.Write(greeting); err != nil {
-			return err
-		}
+		_, err = conn.Write(greeting)
 	}
-	if p.secure {
-		secure := tls.Client(strictSocket{conn.socket}, p.tlsConfig)
-		if err := secure.HandshakeContext(ctx); err != nil {
-			return fmt.Errorf("TLS handshake: %w", err)
-		}
-		conn.Conn = secure
+	if err == nil && p.secure {
+		err = p.handshake(ctx, conn)
 	}
-	return conn.SetDeadline(time.Time{})
+	if !stop() {
+		return context.Cause(ctx)
+	}
+	return blame(ctx, err)
+}
+
+func (p *pool) handshake(ctx context.Context, conn *Conn) error {
+	secure := tls.Client(strictSocket{conn.socket}, p.tlsConfig)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		return fmt.Errorf("TLS handshake: %w", err)
+	}
+	conn.Conn = secure
+	return nil
 }
 
 // holddown repeats a recent failure in place of trying again, to spare both
@@ -110,11 +168,12 @@ type holddown struct {
 
 // heldDownError is a failure that was not tried anew.
 type heldDownError struct {
-	cause syscall.Errno
-	until time.Time
+	cause     syscall.Errno
+	parameter string
+	until     time.Time
 }
 
-func (e heldDownError) Error() string { return "held down after: " + e.cause.Error() }
+func (e heldDownError) Error() string { return "not tried again within " + e.parameter }
 func (e heldDownError) Unwrap() error { return e.cause }
 
 func (h *holddown) check() error {
@@ -126,15 +185,16 @@ func (h *holddown) check() error {
 
 func (h *holddown) note(err error, params *param.Values) {
 	var period time.Duration
+	var parameter string
 	cause := endpoint.Errno(err)
 	switch cause {
 	case syscall.EACCES, syscall.EPERM, syscall.EADDRNOTAVAIL:
-		period = params.BackendLocalErrorHolddown
+		period, parameter = params.BackendLocalErrorHolddown, "backend_local_error_holddown"
 	case syscall.ECONNREFUSED, syscall.ENETUNREACH:
-		period = params.BackendRemoteErrorHolddown
+		period, parameter = params.BackendRemoteErrorHolddown, "backend_remote_error_holddown"
 	}
 	if period > 0 {
-		h.current.Store(&heldDownError{cause, time.Now().Add(period)})
+		h.current.Store(&heldDownError{cause, parameter, time.Now().Add(period)})
 	}
 }
 

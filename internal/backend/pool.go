@@ -43,7 +43,8 @@ type pool struct {
 	holddown  holddown
 
 	mu       sync.Mutex
-	idle     []*Conn // oldest first
+	warm     []*Backend // the users that are, in the order of warming
+	idle     []*Conn    // oldest first
 	sweeper  *time.Timer
 	sweeping bool // the sweeper is due to run
 	closed   bool
@@ -68,7 +69,7 @@ func (ps *Pools) acquire(c Config, env Env) *pool {
 			p.tlsConfig = d.tls.clientConfig(d.serverName)
 		}
 		if c.Path == "" {
-			p.addresses = newAddressBook(d.address, addressErr, containedResolver{c.Resolver, env.OnPanic}, func(now []netip.AddrPort, err error) {
+			p.addresses = newAddressBook(d.address, addressErr, nameLookup{resolver: c.Resolver, onPanic: env.OnPanic}, func(now []netip.AddrPort, err error) {
 				p.addressesChanged(env.Log, now, err)
 			})
 		}

@@ -3,17 +3,10 @@ package backend
 import (
 	"cmp"
 	"context"
-	"errors"
-	"io"
 	"math/bits"
-	"net/netip"
-	"os"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"cached/internal/stats"
@@ -24,12 +17,8 @@ import (
 // MaxProbeWindow is how many results of a probe are remembered.
 const MaxProbeWindow = 64
 
-const (
-	maxStatusLine = 127 // bytes of a probe's response that are looked at
-	averageSpan   = 4   // roughly how many response times make the average
-)
-
-var statusLine = regexp.MustCompile(`^HTTP/[0-9.]+[ \t]+([0-9]+)`)
+// averageSpan is roughly how many response times make the average.
+const averageSpan = 4
 
 // Probe is a health check as VCL declares it. Zero fields take their defaults,
 // except Initial, which takes its default when negative.
@@ -99,13 +88,15 @@ type outcome struct {
 
 // history is the results of the latest probes.
 type history struct {
-	bitmaps [numMilestones]uint64 // the newest result is the lowest bit
-	average float64               // seconds, over good probes
-	samples int
-	changed time.Time
+	bitmaps  [numMilestones]uint64 // the newest result is the lowest bit
+	average  float64               // seconds, over good probes
+	samples  int
+	changed  time.Time
+	observed bool // some result is real, and not one of the initial ones
 }
 
 func (h *history) add(o outcome) {
+	h.observed = true
 	for m, reached := range o.reached {
 		h.bitmaps[m] <<= 1
 		if reached {
@@ -133,34 +124,39 @@ type prober struct {
 
 	mu      sync.Mutex
 	history history
+	// onTrust says that the verdict is another backend's. It stands until a
+	// result contradicts it or the history bears it out.
+	onTrust bool
+	polled  chan struct{} // closed after the first poll since start
 }
 
 func newProber(b *Backend) *prober {
 	p := &prober{Probe: b.config.Probe, backend: b}
-	p.reset()
+	p.reset(b.knownHealth())
 	return p
 }
 
 func (p *prober) start() {
-	p.reset()
+	p.reset(p.backend.knownHealth())
+	polled := make(chan struct{})
+	p.mu.Lock()
+	p.polled = polled
+	p.mu.Unlock()
 	ctx, cancel := context.WithCancel(context.Background())
 	p.cancel = cancel
-	p.running.Go(func() { p.run(ctx) })
+	p.running.Go(func() {
+		p.probe(ctx)
+		close(polled)
+		for wake.Sleep(ctx, p.Interval) {
+			p.probe(ctx)
+		}
+	})
 }
 
 func (p *prober) stop() {
 	p.cancel()
 	p.running.Wait()
-	p.reset()
-}
-
-func (p *prober) run(ctx context.Context) {
-	for {
-		p.probe(ctx)
-		if !wake.Sleep(ctx, p.Interval) {
-			return
-		}
-	}
+	p.reset(nil)
 }
 
 // probe polls once. A failure that is ours and not the origin's leaves its health alone.
@@ -171,26 +167,49 @@ func (p *prober) probe(ctx context.Context) {
 	case o.untried:
 		p.backend.env.Log.Printf(0, txlog.Error, "backend %s: not probed: %s", p.backend.config.Name, o.message)
 	default:
-		p.update(o, func(h *history) { h.add(o) })
+		p.record(o)
 	}
 }
 
-// reset forgets every result but the initial ones.
-func (p *prober) reset() {
+func (p *prober) record(o outcome) {
+	p.update(o, func(h *history) {
+		h.add(o)
+		if contradicts := o.reached[happy] == p.sick.Load(); contradicts {
+			p.onTrust = false
+		}
+	})
+}
+
+// reset forgets every result but the initial ones, and starts from what is known, if anything.
+func (p *prober) reset(known *verdict) {
 	var assumed outcome
 	assumed.reached[happy] = p.Initial > 0
 	p.update(assumed, func(h *history) {
 		*h = history{changed: h.changed}
 		h.bitmaps[happy] = 1<<p.Initial - 1
+		p.onTrust = known != nil
+		if known == nil {
+			return
+		}
+		p.sick.Store(known.sick)
+		h.changed = known.history.changed
+		if known.sameProbe {
+			*h = known.history
+		}
 	})
 }
 
-// update changes the history and publishes the verdict, with o as its cause.
+// update calls change under the lock and publishes the verdict, with o as its cause.
 func (p *prober) update(o outcome, change func(*history)) {
 	p.mu.Lock()
 	change(&p.history)
 	good := p.history.good(p.Window)
 	sick := good < p.Threshold
+	if p.onTrust && sick != p.sick.Load() {
+		sick = !sick
+	} else if p.history.observed {
+		p.onTrust = false
+	}
 	verb := "Still"
 	if p.sick.Swap(sick) != sick {
 		verb, p.history.changed = "Went", time.Now()
@@ -214,89 +233,4 @@ func (p *prober) snapshot() history {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.history
-}
-
-// poll probes once, on a connection of its own that no limit applies to.
-func (p *prober) poll(running context.Context) (o outcome) {
-	start := time.Now()
-	ctx, cancel := context.WithTimeout(running, p.Timeout)
-	defer cancel()
-
-	conn, err := p.backend.pool.open(ctx, p.Timeout, p.announce)
-	if err != nil {
-		p.backend.countFailure(err)
-		o.message = "Open error " + describe(err)
-		o.untried = errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
-		return o
-	}
-	defer conn.discard()
-	defer context.AfterFunc(ctx, func() {
-		_ = conn.SetDeadline(time.Unix(1, 0)) // It fails only when the probe is over anyway.
-	})()
-	switch {
-	case p.backend.config.Path != "":
-		o.reached[connectedUnix] = true
-	case conn.remote.Addr().Is4():
-		o.reached[connectedIPv4] = true
-	default:
-		o.reached[connectedIPv6] = true
-	}
-
-	if _, err := io.WriteString(conn, p.Request); err != nil {
-		o.reached[sendFailed], o.message = true, "Write error "+describe(err)
-		return o
-	}
-	o.reached[sent] = true
-
-	response, err := readResponseStart(conn)
-	switch {
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		o.reached[receiveFailed], o.message = true, "Poll error "+describe(err)
-	case err != nil:
-		o.reached[receiveFailed], o.message = true, "Read error "+describe(err)
-	case response == "":
-		o.message = "Empty response"
-	default:
-		o.reached[received], o.elapsed = true, time.Since(start)
-		o.message = printableLine(response)
-		status := statusLine.FindStringSubmatch(response)
-		o.reached[happy] = status != nil && status[1] == strconv.Itoa(p.ExpectedResponse)
-	}
-	return o
-}
-
-// announce returns the PROXY header for a probe, which has no client. Version
-// 1 names the probe's own address, since many servers refuse its UNKNOWN.
-func (p *prober) announce(conn *Conn) []byte {
-	var own netip.AddrPort
-	config := p.backend.Config()
-	if config.ProxyHeader == 1 && config.Path == "" {
-		own = conn.local
-	}
-	return proxyHeader(config.ProxyHeader, own, own)
-}
-
-// readResponseStart reads until the origin closes, and returns the first bytes.
-func readResponseStart(r io.Reader) (string, error) {
-	start, err := io.ReadAll(io.LimitReader(r, maxStatusLine))
-	if err == nil {
-		_, err = io.Copy(io.Discard, r)
-	}
-	if errors.Is(err, errNoClosureAlert) {
-		err = nil // only the status line matters
-	}
-	return string(start), err
-}
-
-// printableLine returns the first line of text, safe to show on a terminal.
-func printableLine(text string) string {
-	if end := strings.IndexAny(text, "\r\n"); end >= 0 {
-		text = text[:end]
-	}
-	return strings.Map(func(r rune) rune {
-		if !strconv.IsPrint(r) {
-			return '?'
-		}
-		return r
-	}, text)
 }

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -107,8 +108,8 @@ func TestProbeFailures(t *testing.T) {
 	gone := newUnixOrigin(t)
 	check(t, gone.Close())
 	for want, o := range map[string]origin{
-		`-------- 0 3 8 "Open error 2 (No such file or directory)"`: gone,
-		`--U-Xr-- 0 3 8 "Poll error `:                               newUnixOrigin(t),
+		`-------- 0 3 8 "Open error 2 (No such file or directory)"`:                                   gone,
+		`--U-Xr-- 0 3 8 "Poll error ` + describe(syscall.ETIMEDOUT) + `: .timeout of 100ms exceeded"`: newUnixOrigin(t),
 	} {
 		f, config := newFixture(t), o.config()
 		config.Probe = &Probe{Timeout: 100 * time.Millisecond, Interval: time.Millisecond}
@@ -117,6 +118,23 @@ func TestProbeFailures(t *testing.T) {
 			if n > 20 { // On a busy machine the time may run out at another step.
 				t.Fatalf("logged %s, want %s", f.health(n), want)
 			}
+		}
+	}
+}
+
+func TestProbeNeedsNoCloseAfterAWholeResponse(t *testing.T) {
+	for request, response := range map[string]string{
+		"GET /sized":   "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok",
+		"GET /chunked": "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+		"HEAD /":       "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n",
+	} {
+		f, o := newFixture(t), newTCPOrigin(t)
+		config := o.config()
+		config.Probe = &Probe{Request: request + " HTTP/1.1\r\n\r\n", Timeout: time.Hour}
+		f.start(config)
+		must(io.WriteString(o.accept(), response))
+		if got := f.health(firstPoll); !strings.Contains(got, "X-RH") {
+			t.Errorf("%s: logged %s", request, got)
 		}
 	}
 }

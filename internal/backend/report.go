@@ -37,7 +37,7 @@ func (b *Backend) Report() Report {
 	}
 	h := p.snapshot()
 	r.Good, r.Total = h.good(p.Window), p.Window
-	r.Healthy = r.Good >= p.Threshold
+	r.Healthy = !p.sick.Load()
 	if h.changed.After(r.Changed) {
 		r.Changed = h.changed
 	}
