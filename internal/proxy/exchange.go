@@ -65,7 +65,7 @@ func idempotent(method string) bool {
 func (f *fetch) readResponse() (ok, silent bool) {
 	u, params := &f.upstream, f.ctx.Params
 	f.stats.Inc(stats.BackendReq)
-	u.limit(u.conn.SetReadDeadline, u.firstByte)
+	u.expectFirstByte()
 	limits := http1.Limits{HeadBytes: params.HTTPRespSize, LineBytes: params.HTTPRespHdrLen, Fields: params.HTTPMaxHdr}
 	for interim := range maxInterim {
 		if err := u.conn.Reader.Await(); isTimeout(err) {
@@ -78,7 +78,7 @@ func (f *fetch) readResponse() (ok, silent bool) {
 			u.closing = closeBadRequest
 			return false, interim == 0
 		}
-		u.limit(u.conn.SetReadDeadline, u.betweenBytes)
+		u.expectMore()
 		n, err := u.conn.Reader.ReadResponse(&f.Beresp.Head, &f.arena, limits)
 		u.traffic.RespHeader += int64(n)
 		if err != nil {
@@ -88,7 +88,7 @@ func (f *fetch) readResponse() (ok, silent bool) {
 		if status := f.Beresp.Status; status >= http.StatusOK || status == http.StatusSwitchingProtocols {
 			return true, false
 		}
-		u.limit(u.conn.SetReadDeadline, u.firstByte)
+		u.expectFirstByte()
 	}
 	f.log.Text(txlog.FetchError, "too many interim responses")
 	return false, false

@@ -31,7 +31,7 @@ func (u *upstream) bodiless() bool {
 }
 
 func (u *upstream) Read(p []byte) (int, error) {
-	u.limit(u.conn.SetReadDeadline, u.betweenBytes)
+	u.expectMore()
 	n, err := u.body.Read(p)
 	u.traffic.RespBody += int64(n)
 	return n, err
@@ -43,20 +43,23 @@ func (u *upstream) write(p []byte) error {
 	if len(p) == 0 {
 		return nil
 	}
-	u.limit(u.conn.SetWriteDeadline, max(u.firstByte, u.betweenBytes))
+	var deadline time.Time
+	if timeout := max(u.firstByte, u.betweenBytes); timeout > 0 {
+		deadline = time.Now().Add(timeout)
+	}
+	_ = u.conn.SetWriteDeadline(deadline) // a dead connection fails the write too
 	if _, err := u.conn.Write(p); err != nil {
 		return fmt.Errorf("%w: %w", errBackendWrite, err)
 	}
 	return nil
 }
 
-// limit sets a deadline from now. A timeout of zero is none.
-func (u *upstream) limit(set func(time.Time) error, timeout time.Duration) {
-	var deadline time.Time
-	if timeout > 0 {
-		deadline = time.Now().Add(timeout)
-	}
-	_ = set(deadline) // a dead connection fails the next call too
+func (u *upstream) expectFirstByte() {
+	u.conn.SetReadTimeout(backend.Timeout{Setting: "first_byte_timeout", Limit: u.firstByte})
+}
+
+func (u *upstream) expectMore() {
+	u.conn.SetReadTimeout(backend.Timeout{Setting: "between_bytes_timeout", Limit: u.betweenBytes})
 }
 
 // timeout picks what VCL set, else what the backend declares, else the parameter.
