@@ -21,6 +21,9 @@ type Director interface {
 	Resolve(*Context) Director
 
 	SetAdminHealth(backend.AdminHealth)
+	// Succeed takes over the state of a namesake, whose VCL is giving way to
+	// this director's.
+	Succeed(previous Director)
 	Report(*Context) backend.Report
 }
 
@@ -43,6 +46,13 @@ func (o *Origin) Resolve(*Context) Director { return o }
 
 // SetAdminHealth implements Director.
 func (o *Origin) SetAdminHealth(h backend.AdminHealth) { o.Backend.SetAdminHealth(h) }
+
+// Succeed implements Director.
+func (o *Origin) Succeed(previous Director) {
+	if origin, ok := previous.(*Origin); ok {
+		o.Backend.Succeed(origin.Backend)
+	}
+}
 
 // Report implements Director.
 func (o *Origin) Report(*Context) backend.Report { return o.Backend.Report() }

@@ -129,6 +129,7 @@ func (r *Registry) namesOf(labels bool) []string {
 // Use makes a VCL or label the one that new requests get, and reports whether
 // that is a change. Running requests finish on the VCL that they have.
 func (r *Registry) Use(name string) (changed bool, err error) {
+	r.prepare(name)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	e, err := r.find(name)
@@ -138,6 +139,7 @@ func (r *Registry) Use(name string) (changed bool, err error) {
 	if err := e.requireWarm(); err != nil {
 		return false, err
 	}
+	handOver(r.active, e)
 	r.active = e
 	r.settle()
 	return true, nil
@@ -180,6 +182,7 @@ func (r *Registry) SetState(name, text string) error {
 
 // Label points a label, new or not, at a VCL.
 func (r *Registry) Label(labelName, vclName string) error {
+	r.prepare(vclName)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err := checkName(labelName); err != nil {
@@ -202,6 +205,7 @@ func (r *Registry) Label(labelName, vclName string) error {
 	if err := target.requireWarm(); err != nil {
 		return err
 	}
+	handOver(label, target)
 	if label == nil {
 		label = &entry{name: labelName, state: stateLabel, wantWarm: true}
 		r.entries = append(r.entries, label)

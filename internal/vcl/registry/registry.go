@@ -9,7 +9,8 @@
 //
 // Transactions never take a lock. They read an immutable routing table, and
 // count themselves in one of several counters per VCL (see hold.go). Everything
-// else but compiling happens under Registry.mu, vcl_init and vcl_fini included.
+// else but compiling and waiting for probes happens under Registry.mu, vcl_init
+// and vcl_fini included.
 //
 // Errors are worded, and carry a status, for the admin protocol.
 package registry

@@ -52,6 +52,12 @@ func (g *group) members() []member { return *g.snapshot.Load() }
 
 func (g *group) Name() string { return g.name }
 
+func (g *group) Succeed(previous txn.Director) {
+	if other, ok := previous.(grouper); ok {
+		g.Inherit(&other.base().Admin)
+	}
+}
+
 func (g *group) Healthy(ctx *txn.Context) bool {
 	if healthy, forced := g.Forced(); forced {
 		return healthy

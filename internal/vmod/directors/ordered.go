@@ -1,6 +1,7 @@
 package directors
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"cached/internal/backend"
@@ -70,6 +71,19 @@ func (f *fallback) removeKeepingPlace(ctx *txn.Context, d txn.Director) {
 		f.current.Store(current - 1)
 	case current >= int64(len(f.members())):
 		f.current.Store(0)
+	}
+}
+
+// Succeed also stays with the member in use, lest a reload undo a failover.
+func (f *fallback) Succeed(previous txn.Director) {
+	f.group.Succeed(previous)
+	other, ok := previous.(*fallback)
+	if !ok {
+		return
+	}
+	if members, current := other.members(), int(other.current.Load()); current < len(members) {
+		i := slices.IndexFunc(f.members(), func(m member) bool { return m.Name() == members[current].Name() })
+		f.current.Store(int64(max(i, 0)))
 	}
 }
 
