@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"cached/internal/backend"
 	"cached/internal/http1"
 	"cached/internal/stats"
 	"cached/internal/txlog"
@@ -32,6 +33,7 @@ func (f *fetch) exchange() bool {
 		if sendErr != nil {
 			f.log.Text(txlog.FetchError, sendErr.Error())
 			f.upstream.closing = closeSendFailed
+			f.noteSendLimit(sendErr)
 		}
 		silent := true
 		// A backend may answer before it has read all of a body, and then close.
@@ -114,6 +116,27 @@ func (f *fetch) logBadResponse(err error) {
 		f.logGarbage(bad)
 		f.log.Text(txlog.FetchError, "http format error")
 	}
+}
+
+// noteConnectLimit notes the limit, if any, for which a fetch got no connection.
+func (f *fetch) noteConnectLimit(err error) {
+	if errors.Is(err, backend.ErrBusy) {
+		f.noteLimit("max_connections", "refused a fetch because all connections to its backend are in use")
+	} else if timeout, ok := errors.AsType[backend.TimeoutError](err); ok {
+		f.noteLimit(timeout.Setting, "gave up on connecting to a backend")
+	}
+}
+
+// noteSendLimit notes a write that ran out of the longer of the two read timeouts.
+func (f *fetch) noteSendLimit(err error) {
+	if !errors.Is(err, errBackendWrite) || !isTimeout(err) {
+		return
+	}
+	parameter := "first_byte_timeout"
+	if f.upstream.betweenBytes > f.upstream.firstByte {
+		parameter = "between_bytes_timeout"
+	}
+	f.noteLimit(parameter, "gave up on a backend that did not read the request")
 }
 
 func (f *fetch) noteStalled() {

@@ -92,6 +92,7 @@ func (f *fetch) connect(fresh bool) bool {
 	})
 	if err != nil {
 		f.log.Text(txlog.FetchError, err.Error())
+		f.noteConnectLimit(err)
 		return false
 	}
 	f.upstream = upstream{
