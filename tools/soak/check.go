@@ -16,6 +16,7 @@ var (
 	errStale       = errors.New("stale")
 	errMixedUp     = errors.New("mixed up")
 	errTruncated   = errors.New("truncated")
+	errLate        = errors.New("late")
 	errUnexplained = errors.New("unexplained error")
 )
 
@@ -26,6 +27,7 @@ type visit struct {
 	variant int
 	method  string
 	cookie  bool
+	refresh bool // the VCL forces a miss
 	gzip    bool
 	upload  []byte
 	// from and to are the ends of a range, if to is not 0.
@@ -45,6 +47,7 @@ type answer struct {
 	broken error  // why the transfer ended early
 	left   bool   // the client itself ended it
 	stuck  bool   // it outlasted every timeout of the cache
+	took   time.Duration
 	// badGzip is why the body could not be unpacked to its end.
 	badGzip error
 }
@@ -55,7 +58,9 @@ func (a *answer) whole() bool { return a.broken == nil && !a.left }
 func (w *world) check(v *visit, a *answer) error {
 	switch {
 	case a.stuck:
-		return fmt.Errorf("%w: no end to the response after %v", errUnexplained, w.deadline())
+		return fmt.Errorf("%w: no end to the response after %v", errLate, w.deadline())
+	case a.took > w.answerWithin && !w.history.faulted(v.began, v.page.parts()...):
+		return fmt.Errorf("%w: the response took %v, though the origin was well", errLate, a.took)
 	case a.badGzip != nil && a.whole():
 		return fmt.Errorf("%w: passed off as whole, but does not unpack: %w", errTruncated, a.badGzip)
 	case a.broken != nil && !a.left && !w.history.faulted(v.began, v.page.parts()...):
@@ -77,9 +82,9 @@ func (w *world) check(v *visit, a *answer) error {
 
 func (w *world) checkContent(v *visit, a *answer) error {
 	var e edition
-	etag := strings.TrimPrefix(a.header.Get("ETag"), "W/")
+	etag := a.header.Get("X-Edition")
 	if _, err := fmt.Sscanf(etag, etagFormat, &e.page, &e.variant, &e.version); err != nil {
-		return fmt.Errorf("%w: ETag %q", errMixedUp, etag)
+		return fmt.Errorf("%w: edition %q", errMixedUp, etag)
 	}
 	if err := errors.Join(w.checkEdition(v, v.page, e), v.checkHead(a)); err != nil {
 		return err
@@ -120,7 +125,12 @@ func (w *world) checkEdition(v *visit, p *page, e edition) error {
 
 func (v *visit) checkHead(a *answer) error {
 	personal := v.cookie || v.page.private || v.method == http.MethodPost
+	etag := strings.TrimPrefix(a.header.Get("ETag"), "W/")
 	switch fetchedFor := a.header.Get("X-Request"); {
+	case len(v.page.includes) > 0 && etag != "":
+		return fmt.Errorf("%w: an ETag on a page whose fragments change by themselves", errStale)
+	case len(v.page.includes) == 0 && etag != a.header.Get("X-Edition"):
+		return fmt.Errorf("%w: the ETag of another edition", errMixedUp)
 	case personal && fetchedFor != strconv.FormatInt(v.id, 10):
 		return fmt.Errorf("%w: not to be shared, but fetched for request %s", errMixedUp, fetchedFor)
 	case v.upload != nil && a.header.Get("X-Received") != strconv.Itoa(int(crc32.ChecksumIEEE(v.upload))):
@@ -140,15 +150,13 @@ func (w *world) checkIncludes(v *visit, a *answer, rest []byte) error {
 			return a.endsEarly("the heading of " + fragment.path())
 		}
 		var e edition
-		want := []byte(errorBody(fragment))
-		if _, err := fmt.Sscanf(string(heading)+"\n", headingFormat, &e.page, &e.variant, &e.version); err == nil {
-			if err := w.checkEdition(v, fragment, e); err != nil {
-				return err
-			}
-			want = w.site.body(e)
-		} else if bytes.HasPrefix(rest, want) && !w.history.faulted(v.began, fragment) {
-			return fmt.Errorf("%w: in the include of %s", errUnexplained, fragment.path())
+		if _, err := fmt.Sscanf(string(heading)+"\n", headingFormat, &e.page, &e.variant, &e.version); err != nil {
+			return fmt.Errorf("%w: %.40q in place of %s", errMixedUp, heading, fragment.path())
 		}
+		if err := w.checkEdition(v, fragment, e); err != nil {
+			return err
+		}
+		want := w.site.body(e)
 		n := min(len(rest), len(want))
 		if err := v.checkBytes(a, rest[:n], want); err != nil {
 			return fmt.Errorf("%w, in the include of %s", err, fragment.path())

@@ -25,7 +25,7 @@ type scene struct {
 }
 
 func newScene(wanted func(*page) bool) *scene {
-	s := &scene{world: &world{site: testSite(), history: &history{echo: time.Second}}}
+	s := &scene{world: &world{settings: settings{answerWithin: time.Second}, site: testSite(), history: &history{echo: time.Second}}}
 	s.page = s.site.pages[slices.IndexFunc(s.site.pages, wanted)]
 	s.history.change(s.site.pages, "")
 	s.v = visit{id: 7, page: s.page, variant: 2, method: http.MethodGet}
@@ -36,7 +36,10 @@ func newScene(wanted func(*page) bool) *scene {
 func (s *scene) edition(p *page) edition { return edition{p.id, p.variantFor(2), 1} }
 
 func (s *scene) serve(e edition) {
-	s.a = answer{status: http.StatusOK, header: http.Header{"Etag": {e.etag()}, "X-Request": {"3"}}, body: s.site.body(e)}
+	s.a = answer{status: http.StatusOK, header: http.Header{"X-Edition": {e.etag()}, "X-Request": {"3"}}, body: s.site.body(e)}
+	if s.page.includes == nil {
+		s.a.header.Set("ETag", e.etag())
+	}
 }
 
 // assemble answers with the page, and then what include gives for each fragment.
@@ -124,7 +127,9 @@ func TestCheckerOnPlainPages(t *testing.T) {
 
 		{"broken", func(s *scene) { s.cut(); s.a.broken = broken }, errUnexplained},
 		{"broken by a fault", func(s *scene) { s.cut(); s.a.broken = broken; s.history.beginFault(s.page) }, nil},
-		{"stuck", func(s *scene) { s.a.broken, s.a.stuck = broken, true; s.history.beginFault(s.page) }, errUnexplained},
+		{"stuck", func(s *scene) { s.a.broken, s.a.stuck = broken, true; s.history.beginFault(s.page) }, errLate},
+		{"slow", func(s *scene) { s.a.took = 2 * time.Second }, errLate},
+		{"slow by a fault", func(s *scene) { s.a.took = 2 * time.Second; s.history.beginFault(s.page) }, nil},
 		{"503", (*scene).fail, errUnexplained},
 		{"503 just after a fault", func(s *scene) { s.fail(); s.history.beginFault(s.page)() }, nil},
 		{"503 long after", func(s *scene) { s.fail(); s.history.beginFault(s.page)(); time.Sleep(time.Second) }, errUnexplained},
@@ -141,16 +146,16 @@ func TestCheckerOnAssembledPages(t *testing.T) {
 		{"half a fragment", func(s *scene) { s.assemble(func(p *page) string { return s.fragment(p)[:p.size] }) }, errMixedUp},
 		{"nothing after the page", func(*scene) {}, errTruncated},
 		{"cut", func(s *scene) { s.assemble(s.fragment); s.cut() }, errTruncated},
-		{"an error", func(s *scene) { s.assemble(errorBody) }, errUnexplained},
-		{"an error by a fault", func(s *scene) { s.assemble(errorBody); s.history.beginFault(s.page.includes[0]) }, nil},
+		{"a validator", func(s *scene) { s.assemble(s.fragment); s.a.header.Set("ETag", `"1"`) }, errStale},
+		{"an error, even after a fault", func(s *scene) { s.assemble(errorBody); s.history.beginFault(s.page.includes[0]) }, errMixedUp},
 	})
 }
 
 // This follows a violation from the wire to the run's outcome.
 func TestCacheThatIgnoresInvalidations(t *testing.T) {
 	var out strings.Builder
-	w := newWorld(settings{seed: 1}, &out)
-	p := w.site.pages[slices.IndexFunc(w.site.pages, func(p *page) bool { return !p.varies })]
+	w := newWorld(settings{seed: 1, answerWithin: time.Hour}, &out)
+	p := w.site.pages[slices.IndexFunc(w.site.pages, func(p *page) bool { return !p.varies && p.includes == nil })]
 	forgetful := httptest.NewUnstartedServer(http.HandlerFunc(func(response http.ResponseWriter, _ *http.Request) {
 		describe(response.Header(), p, edition{page: p.id})
 		_, _ = response.Write(w.site.body(edition{page: p.id}))

@@ -85,9 +85,29 @@ func (c *client) visit(ctx context.Context, random *rand.Rand, p *page) {
 	// Only this process can cancel. It may be another visit that did: net/http can hand
 	// its connection on just before the cancellation closes it.
 	a.left = a.left || a.broken != nil && attempt.Err() != nil || errors.Is(a.broken, context.Canceled)
+	c.judge(v, a, kind, protocol)
+}
+
+// refresh forces a fetch of every variant of p, and reports whether all succeeded.
+func (c *client) refresh(ctx context.Context, p *page) bool {
+	for variant := range variantCount {
+		v := &visit{id: c.visits.Add(1), page: p, variant: variant, method: http.MethodGet, refresh: true}
+		v.floors, v.began = c.history.floors(p), time.Now()
+		a := c.send(ctx, c.http1, v, 2*maxPageSize)
+		a.left = errors.Is(a.broken, context.Canceled)
+		c.judge(v, a, "refresh", "HTTP/1.1")
+		if a.status != http.StatusOK || !a.whole() {
+			return false
+		}
+	}
+	return true
+}
+
+func (c *client) judge(v *visit, a *answer, kind, protocol string) {
+	a.took = time.Since(v.began)
 	if err := c.check(v, a); err != nil {
 		c.tally.violation(fmt.Errorf("%w\n    request %d: %s %s, variant %d, gzip %t, %s\n    page: %v\n    status %d %v",
-			err, v.id, kind, p.path(), v.variant, v.gzip, protocol, p, a.status, a.header))
+			err, v.id, kind, v.page.path(), v.variant, v.gzip, protocol, v.page, a.status, a.header))
 	}
 	c.tally.count("requests", kind)
 	c.tally.count("protocols", protocol)
@@ -153,6 +173,9 @@ func (v *visit) request(ctx context.Context, base string) (*http.Request, error)
 	r.Header.Set("X-Variant", strconv.Itoa(v.variant))
 	if v.gzip {
 		r.Header.Set("Accept-Encoding", "gzip")
+	}
+	if v.refresh {
+		r.Header.Set("X-Action", refresh.action)
 	}
 	if v.cookie {
 		r.Header.Set("Cookie", "visitor=1")

@@ -5,12 +5,12 @@
 // It is the origin, the clients and the operator at once, so it knows what each
 // response may be:
 //
-//   - A body follows from its page, variant and version, which its ETag names.
+//   - A body follows from its page, variant and version, which its head names.
 //   - A page gets its next version before it is invalidated. Once that is
 //     acknowledged, no new request may get an older one, or none after the grace
-//     if the invalidation was soft.
+//     if the invalidation was soft. A forced refresh counts as a hard one.
 //   - The origin notes each fault before it commits it, and only a fault of the
-//     same page at about the same time excuses an error.
+//     same page at about the same time excuses an error, or a late answer.
 //
 // The seed fixes the site and each actor's choices, but not how they interleave.
 // Everything listens on loopback. No lock is held while another is taken.
@@ -38,6 +38,7 @@ type settings struct {
 	rate          float64
 	memory, disk  string
 	originTimeout time.Duration
+	answerWithin  time.Duration
 }
 
 func main() {
@@ -66,13 +67,14 @@ func parseFlags(args []string, usage io.Writer) (settings, error) {
 	flags.StringVar(&s.memory, "memory", "16M", "the `size` of the memory store")
 	flags.StringVar(&s.disk, "disk", "32M", "the `size` of the disk tier, or none")
 	flags.DurationVar(&s.originTimeout, "origin-timeout", 4*time.Second, "how long the cache waits for the origin; raise it on a machine that stalls")
+	flags.DurationVar(&s.answerWithin, "answer-within", 2*time.Second, "how long an answer may take while the origin is well; raise it on a machine that stalls")
 	switch err := flags.Parse(args); {
 	case err != nil:
 		return s, err
 	case flags.NArg() > 0:
 		return s, fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case s.duration <= 0, s.originTimeout <= 0, s.warmUp < 0:
-		return s, errors.New("--duration, --warm-up and --origin-timeout must be positive")
+	case s.duration <= 0, s.originTimeout <= 0, s.answerWithin <= 0, s.warmUp < 0:
+		return s, errors.New("--duration, --warm-up, --origin-timeout and --answer-within must be positive")
 	case !(1 <= s.rate && s.rate <= 1e6):
 		return s, errors.New("--rate must be between 1 and 1000000")
 	}

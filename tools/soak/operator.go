@@ -33,6 +33,9 @@ type invalidation struct {
 
 const wholeTag = `obj.http.xkey ~ (^|\s)GROUP(\s|$)`
 
+// refresh removes nothing by itself: the page is gone once its successor is whole.
+var refresh = invalidation{action: "refresh"}
+
 var invalidations = []invalidation{
 	{command: "ban", argument: "obj.http.X-Path == PATH"},
 	{command: "ban", argument: "req.url == PATH"},
@@ -44,6 +47,7 @@ var invalidations = []invalidation{
 	{command: "ban.soft", argument: wholeTag, soft: true},
 	{command: "tag.purge", argument: "TAG GROUP"},
 	{command: "tag.purge", argument: "-s GROUP", soft: true},
+	refresh,
 	{action: "purge"},
 	{action: "purge.hard"},
 	{action: "purge.soft", soft: true},
@@ -98,7 +102,11 @@ func (o *operator) changePage(ctx context.Context, random *rand.Rand) {
 	}
 
 	invalidated := o.history.change(pages, how.name())
-	if err := o.invalidate(ctx, p, how); err != nil {
+	if how == refresh {
+		if !o.client.refresh(ctx, p) {
+			return
+		}
+	} else if err := o.invalidate(ctx, p, how); err != nil {
 		o.report(ctx, err)
 		return
 	}

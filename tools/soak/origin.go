@@ -101,6 +101,7 @@ func describe(header http.Header, p *page, e edition) {
 	own, group := p.tags()
 	header.Set("Content-Type", "text/html")
 	header.Set("ETag", e.etag())
+	header.Set("X-Edition", e.etag())
 	header.Set("X-Path", p.path())
 	header.Set("Xkey", own+" "+group)
 	header.Set("Cache-Control", fmt.Sprintf("max-age=%.0f", p.ttl.Seconds()))

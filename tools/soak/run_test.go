@@ -22,7 +22,8 @@ func TestShortSoak(t *testing.T) {
 	}
 	t.Setenv("TMPDIR", scratch)
 	s, err := parseFlags([]string{
-		"--cached", filepath.Join(bin, "cached"), "--seed=1", "--rate=400", "--duration=5m", "--warm-up=5m", "--memory=4M", "--origin-timeout=2m",
+		"--cached", filepath.Join(bin, "cached"), "--seed=1", "--rate=400", "--duration=5m", "--warm-up=5m", "--memory=4M",
+		"--origin-timeout=2m", "--answer-within=2m",
 	}, io.Discard)
 	if err != nil {
 		t.Fatal(err)
@@ -58,7 +59,7 @@ func TestShortSoak(t *testing.T) {
 }
 
 func TestBadFlags(t *testing.T) {
-	for _, args := range []string{"--rate=0", "--rate=NaN", "--duration=0", "--warm-up=-1s", "--origin-timeout=0", "extra"} {
+	for _, args := range []string{"--rate=0", "--rate=NaN", "--duration=0", "--warm-up=-1s", "--origin-timeout=0", "--answer-within=0", "extra"} {
 		if _, err := parseFlags([]string{args}, io.Discard); err == nil {
 			t.Errorf("%s was accepted", args)
 		}

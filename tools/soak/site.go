@@ -58,7 +58,7 @@ func (p *page) variantFor(asked int) int {
 // An edition is one body that the origin can send.
 type edition struct{ page, variant, version int }
 
-// An edition is named in its ETag, and on the first line of its body. That is
+// An edition is named in its ETag and X-Edition, and on the first line of its body. That is
 // markup, because ESI is looked for only in bodies that start with some.
 const (
 	etagFormat    = `"%d-%d-%d"`

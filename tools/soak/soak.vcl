@@ -16,6 +16,7 @@ sub vcl_recv {
     if (req.method == "PURGE") {
         call take_action;
     }
+    set req.hash_always_miss = req.http.X-Action == "refresh";
 }
 
 sub take_action {
