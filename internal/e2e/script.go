@@ -145,7 +145,7 @@ func commands() map[string]command {
 		"write":      {"FILE TEXT...", 2, false, (*script).write},
 		"sleep":      {"DURATION", 1, false, (*script).sleep},
 	}
-	for _, method := range []string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "TRACE", "PURGE", "BAN", "REFRESH"} {
+	for _, method := range []string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "TRACE", "PURGE", "PURGEKEYS", "BAN", "URIBAN", "REFRESH"} {
 		table[method] = command{"[FLAG...] URL [HEADER...] [&CONNECTION]", 1, true, (*script).request}
 	}
 	return table
