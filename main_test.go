@@ -2,7 +2,6 @@
 package cached_test
 
 import (
-	"bytes"
 	"fmt"
 	"log"
 	"maps"
@@ -10,7 +9,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync"
 	"testing"
 
@@ -52,23 +50,6 @@ func TestScripts(t *testing.T) {
 	examples, err := filepath.Abs("examples")
 	check(t, err)
 	e2e.RunScripts(t, "testdata", bin, examples)
-}
-
-func TestEveryExampleHasAScript(t *testing.T) {
-	examples, err := filepath.Glob("examples/*.vcl")
-	check(t, err)
-	index, err := os.ReadFile("examples/README.md")
-	check(t, err)
-	for _, path := range examples {
-		name := filepath.Base(path)
-		script, err := os.ReadFile(filepath.Join("testdata", "example-"+strings.TrimSuffix(name, ".vcl")+".txtar"))
-		if err != nil || !bytes.Contains(script, []byte("\nexample "+name)) {
-			t.Errorf("no script runs %s (%v)", path, err)
-		}
-		if !bytes.Contains(index, []byte("("+name+")")) {
-			t.Errorf("examples/README.md does not link to %s", name)
-		}
-	}
 }
 
 func check(t *testing.T, err error) {

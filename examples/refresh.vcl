@@ -3,30 +3,58 @@
 #     curl -X REFRESH http://127.0.0.1:6081/products/42
 #
 # Unlike after a purge, visitors get the old copy until the new one has arrived.
+# Behind a TLS terminator, add "X-Refresh-Proto: https" to ask as visitors do.
 
 vcl 4.1;
 
+import proxy;
+
 backend default { .host = "127.0.0.1:8080"; }
 
+# The machines that may invalidate.
 acl purgers {
     "127.0.0.1";
     "::1";
 }
 
+# A proxy on one of them would bring every visitor past the ACL, so any sign of
+# one is refused. The cache adds its own client to X-Forwarded-For, hence the
+# comma, and sets X-Forwarded-Proto on its own TLS connections.
+sub authorize {
+    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," ||
+        req.http.Forwarded || req.http.Via || req.http.X-Forwarded-Host ||
+        req.http.X-Real-IP || req.http.X-Client-IP ||
+        req.http.True-Client-IP || req.http.CF-Connecting-IP ||
+        (req.http.X-Forwarded-Proto && !proxy.is_ssl())) {
+        return (synth(403));
+    }
+}
+
 sub vcl_recv {
+    # This mark lets a fetch ban, so no visitor may bring it.
+    unset req.http.X-Refresh;
+
     if (req.method == "REFRESH") {
-        if (client.ip !~ purgers) {
-            return (synth(403));
-        }
+        call authorize;
         set req.method = "GET";
         set req.hash_always_miss = true;
         set req.http.X-Refresh = "1";
+        # It is the public page that is stored, whoever asks.
+        unset req.http.Authorization;
+        unset req.http.Cookie;
+        if (req.http.X-Refresh-Proto) {
+            set req.http.X-Forwarded-Proto = req.http.X-Refresh-Proto;
+        }
     }
 }
 
 sub vcl_backend_response {
-    # An error from the origin must not hide the copy that we have.
-    if (beresp.status >= 500 && bereq.http.X-Refresh) {
-        return (abandon);
+    if (bereq.http.X-Refresh) {
+        # An error from the origin must not hide the copy that we have.
+        if (beresp.status >= 500) {
+            return (abandon);
+        }
+        # The page's other variants are out of date too. A fetch is exempt from its own ban.
+        ban("req.http.host == " + bereq.http.host + " && req.url == " + bereq.url);
     }
 }

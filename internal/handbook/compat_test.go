@@ -3,6 +3,9 @@
 package handbook
 
 import (
+	"os/exec"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -30,4 +33,21 @@ func TestCompatCommandsRun(t *testing.T) {
 
 func usesVarnishTools(b block) bool {
 	return b.language == "sh" && strings.Contains("\n"+b.text, "\nvarnish")
+}
+
+// TestCompatExamplesLoad gives Varnish each example that examples/README.md says it loads.
+func TestCompatExamplesLoad(t *testing.T) {
+	rows := regexp.MustCompile(`(?m)^\| \[(\S+\.vcl)\].*\| Yes[^|]*\|$`).FindAllStringSubmatch(readFile(t, "examples/README.md"), -1)
+	if len(rows) == 0 {
+		t.Fatal("no example is said to load")
+	}
+	for _, row := range rows {
+		// Without a jail, the compiler can read the file wherever the checkout is.
+		path, err := filepath.Abs(filepath.Join("examples", row[1]))
+		must(t, err)
+		varnishd := exec.Command("varnishd", "-j", "none", "-n", t.TempDir(), "-C", "-f", path)
+		if out, err := varnishd.CombinedOutput(); err != nil {
+			t.Errorf("%s: %v\n%s", row[1], err, out)
+		}
+	}
 }

@@ -25,19 +25,13 @@ var (
 	backendLine = regexp.MustCompile(`(?m)^backend `)
 )
 
-// wholeVCL adds to an example what its page leaves to the reader. The page's
-// first example is passed as first.
-func wholeVCL(p page, first, example string) string {
+// wholeVCL adds to an example what its page leaves to the reader.
+func wholeVCL(p page, example string) string {
 	switch {
 	case p.path == "docs/legacy-vcl.md" || strings.HasPrefix(example, "vcl "):
 		return example
-	case p.path == "docs/invalidation.md" && example == first:
-		example += "sub vcl_recv { call report; }\n"
-	case p.path == "docs/invalidation.md":
-		example = first + example
 	case !subroutine.MatchString(example):
-		example = `import cookie; import invalidate; acl purgers { "::1"; }
-			sub vcl_recv { if (client.ip ~ purgers) {` + example + "} }"
+		example = "import cookie; sub vcl_recv {" + example + "}"
 	}
 	if !backendLine.MatchString(example) {
 		example = "backend default none;\n" + example
@@ -48,15 +42,11 @@ func wholeVCL(p page, first, example string) string {
 func TestVCLCompiles(t *testing.T) {
 	compiled := 0
 	for _, p := range readPages(t) {
-		first := ""
 		for _, b := range p.blocks {
 			if b.language != "vcl" {
 				continue
 			}
-			if first == "" {
-				first = b.text
-			}
-			source := vcl.Source{Name: p.path, Text: wholeVCL(p, first, b.text)}
+			source := vcl.Source{Name: p.path, Text: wholeVCL(p, b.text)}
 			if _, err := vcl.Compile(source, vcl.Options{Loader: syntax.Loader{FS: fstest.MapFS{}}, Resolver: anyHost{}}); err != nil {
 				t.Errorf("%s:%d: %v", p.path, b.line, err)
 			}
@@ -65,5 +55,16 @@ func TestVCLCompiles(t *testing.T) {
 	}
 	if compiled == 0 {
 		t.Error("no VCL was found")
+	}
+}
+
+// Behind a proxy every visitor has the proxy's address, so an ACL alone admits them all.
+func TestNoACLTrustsAProxy(t *testing.T) {
+	for _, p := range readPages(t) {
+		for _, b := range p.blocks {
+			if b.language == "vcl" && strings.Contains(b.text, "client.ip") && !strings.Contains(b.text, `req.http.X-Forwarded-For ~ ","`) {
+				t.Errorf("%s:%d tests client.ip, and not whether the request was forwarded", p.path, b.line)
+			}
+		}
 	}
 }
