@@ -52,6 +52,7 @@ func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64
 		expr, err := ban.ParseString(text)
 		if err != nil {
 			cache.Reject(command, strings.Clone(text), err, by)
+			ctx.RejectedBan = err
 			return m.fail(ctx, command, err)
 		}
 		count, err := cache.BanNow(ctx.Host.Alive(), expr, soft, by)
