@@ -22,6 +22,9 @@ const (
 	flagCertInSession
 
 	sslFixedBytes = 5
+	// unverified is the result for a client of whose certificate nothing is known.
+	// Zero would let it past a guard that asks for a verified one.
+	unverified = 1
 )
 
 // Module declares proxy.
@@ -74,15 +77,15 @@ func flag(name string, mask byte) vmod.Function {
 
 func sslField(ctx *txn.Context) (flags byte, verifyResult uint32) {
 	if !connected(ctx) {
-		return 0, 0
+		return 0, unverified
 	}
 	if value, _ := ctx.Session.TLV(byte(proxyproto.PP2_TYPE_SSL)); len(value) >= sslFixedBytes {
 		return value[0], binary.BigEndian.Uint32(value[1:])
 	}
 	if ctx.Session.TLS != nil {
-		return flagSSL, 0
+		return flagSSL, unverified
 	}
-	return 0, 0
+	return 0, unverified
 }
 
 func connected(ctx *txn.Context) bool {

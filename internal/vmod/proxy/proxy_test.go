@@ -31,7 +31,7 @@ func TestFieldsOfTheHeader(t *testing.T) {
 func TestWithoutAHeader(t *testing.T) {
 	x := vmodtest.New(t, "proxy")
 	x.Session.TLVs = []proxyproto.TLV{{Type: 0x20, Value: []byte{1}}} // cut short
-	x.Expect("", map[string]string{`proxy.is_ssl()`: "false", `!proxy.alpn()`: "true", `proxy.ssl_verify_result()`: "0"})
+	x.Expect("", map[string]string{`proxy.is_ssl()`: "false", `!proxy.alpn()`: "true", `proxy.ssl_verify_result()`: "1"})
 
 	x.Session.TLS = &tls.ConnectionState{Version: tls.VersionTLS13, ServerName: "shop.test", CipherSuite: tls.TLS_AES_128_GCM_SHA256}
 	x.Expect("", map[string]string{
