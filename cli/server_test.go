@@ -247,6 +247,7 @@ func TestRunScript(t *testing.T) {
 
 	for script, want := range map[string]string{
 		"fail no\necho a\n": "-I file CLI command failed (106)\nno",
+		"echo << E\nE \n":   `-I file: here-document has no closing "E", after which not even a space may follow on its line: unexpected EOF`,
 		"echo << E\na\n":    `-I file: here-document has no closing "E": unexpected EOF`,
 	} {
 		f := newFixture()

@@ -176,6 +176,8 @@ func (r *Reader) readThrough(tag string) (string, error) {
 	for {
 		c, err := r.src.ReadByte()
 		switch {
+		case errors.Is(err, io.EOF) && strings.Contains(text.String(), tag):
+			return "", fmt.Errorf("here-document has no closing %.40q, after which not even a space may follow on its line: %w", tag, io.ErrUnexpectedEOF)
 		case errors.Is(err, io.EOF):
 			return "", fmt.Errorf("here-document has no closing %.40q: %w", tag, io.ErrUnexpectedEOF)
 		case err != nil:

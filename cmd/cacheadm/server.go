@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"cached/internal/endpoint"
 	"cached/internal/escape"
@@ -111,13 +112,18 @@ func explainRejection(rejected *proto.RejectedError, file string, secret []byte)
 	if decoded, _ := io.ReadAll(textfile.NewReader(bytes.NewReader(secret))); !bytes.Equal(decoded, secret) {
 		return text + " This one was saved with a byte order mark, or as UTF-16."
 	}
-	switch {
-	case bytes.HasSuffix(secret, []byte("\r\n")):
-		return text + " This one ends in CRLF."
-	case bytes.HasSuffix(secret, []byte("\n")):
+	switch ending := string(secret[len(bytes.TrimRightFunc(secret, unicode.IsSpace)):]); {
+	case len(secret) == 0:
+		return text + " This one is empty."
+	case ending == "":
+		return text + " This one has no final newline."
+	case ending == "\n":
 		return text + " This one ends in a newline."
+	case ending == "\r\n":
+		return text + " This one ends in CRLF."
+	default:
+		return text + fmt.Sprintf(" This one ends in the white space %.20q.", ending)
 	}
-	return text + " This one has no final newline."
 }
 
 func (s *server) disconnect() {

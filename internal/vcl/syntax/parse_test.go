@@ -42,11 +42,12 @@ func firstStmt(t *testing.T, text string) Stmt {
 }
 
 func TestBareCarriageReturnsDoNotHideCode(t *testing.T) {
-	_, err := Parse(&File{Name: "a", Text: "vcl 4.1;\r# note\rsub s {}\r"}, Loader{})
-	if err == nil || !strings.Contains(err.Error(), "bare CR") {
-		t.Errorf("got %v", err)
+	for _, text := range []string{"vcl 4.1;\r# note\rsub s {}\r", "vcl 4.1;\r# note\rsub s {}\r\n", "vcl 4.1;\n// note\rsub s {}\nsub t {}\n"} {
+		if _, err := Parse(&File{Name: "a", Text: text}, Loader{}); err == nil || !strings.Contains(err.Error(), "bare CR") {
+			t.Errorf("%q: got %v", text, err)
+		}
 	}
-	if _, err := Parse(&File{Name: "a", Text: "vcl 4.1;\r\n# last line\r"}, Loader{}); err != nil {
+	if _, err := Parse(&File{Name: "a", Text: "vcl 4.1;\r\n# note\r\r\n# last line\r"}, Loader{}); err != nil {
 		t.Error(err)
 	}
 }

@@ -96,9 +96,9 @@ func (s *scanner) skipBlanks() *Error {
 		s.offset += prefixLen(s.rest(), isSpace)
 		switch rest := s.rest(); {
 		case strings.HasPrefix(rest, "#"), strings.HasPrefix(rest, "//"):
-			line, _, ended := strings.Cut(rest, "\n")
-			if !ended && strings.Contains(strings.TrimSpace(line), "\r") {
-				return Errorf(s.ahead(1), "Lines end in a bare CR, so this comment would hide the rest of the file. Save it with LF or CRLF")
+			line, _, _ := strings.Cut(rest, "\n")
+			if strings.Contains(strings.TrimSpace(line), "\r") {
+				return Errorf(s.ahead(1), "Lines end in a bare CR, so this comment would hide the lines after it. Save the file with LF or CRLF")
 			}
 			s.offset += len(line)
 		case strings.HasPrefix(rest, "/*"):
