@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"cached/internal/arena"
+	"cached/internal/escape"
 	"cached/internal/http1"
 )
 
@@ -63,7 +64,7 @@ func (p *prober) poll(running context.Context) (o outcome) {
 		o.message = "Empty response"
 	default:
 		o.reached[received], o.elapsed = true, time.Since(start)
-		o.message = printableLine(response)
+		o.message = escape.Line(firstLine(response))
 		status := statusLine.FindStringSubmatch(response)
 		o.reached[happy] = status != nil && status[1] == strconv.Itoa(p.ExpectedResponse)
 	}
@@ -131,15 +132,9 @@ func (t *tap) Read(p []byte) (n int, err error) {
 	return n, t.err
 }
 
-// printableLine returns the first line of text, safe to show on a terminal.
-func printableLine(text string) string {
+func firstLine(text string) string {
 	if end := strings.IndexAny(text, "\r\n"); end >= 0 {
-		text = text[:end]
+		return text[:end]
 	}
-	return strings.Map(func(r rune) rune {
-		if !strconv.IsPrint(r) {
-			return '?'
-		}
-		return r
-	}, text)
+	return text
 }

@@ -47,7 +47,7 @@ func TestProbeWindow(t *testing.T) {
 	}
 	for i, step := range []struct{ response, want string }{
 		{"HTTP/1.1 204 Fine\r\nServer: x\r\n\r\n", `web Went healthy 4---X-RH 2 2 3 "HTTP/1.1 204 Fine"`},
-		{"HTTP/1.1 200 \x1b[2J\n", `web Still healthy 4---X-R- 2 2 3 "HTTP/1.1 200 ?[2J"`},
+		{"HTTP/1.1 200 \x1b[2J\n", `web Still healthy 4---X-R- 2 2 3 "HTTP/1.1 200 \x1b[2J"`},
 		{"", `web Went sick 4---X--- 1 2 3 "Empty response"`},
 		{"HTTP/1.0 204\r\n\r\n" + strings.Repeat("x", 1<<16), `web Still sick 4---X-RH 1 2 3 "HTTP/1.0 204"`},
 	} {

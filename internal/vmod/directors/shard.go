@@ -3,9 +3,11 @@ package directors
 import (
 	"fmt"
 	"math"
+	"strings"
 	"sync/atomic"
 
 	"cached/internal/backend"
+	"cached/internal/escape"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 	"cached/internal/vmod"
@@ -264,19 +266,14 @@ func (s *shard) Report(ctx *txn.Context) backend.Report {
 				progress = 1
 			}
 			ident := members[i].label()
-			return fmt.Sprintf("%s\t%s\t%6.2f%% %8.3fs", printable(ident), backend.HealthWord(healthy), 100*progress, remaining),
+			// An ident may come from a request, and a tab would end its cell.
+			return fmt.Sprintf("%s\t%s\t%6.2f%% %8.3fs", strings.ReplaceAll(escape.Line(ident), "\t", `\t`), backend.HealthWord(healthy), 100*progress, remaining),
 				backend.Object{
 					backend.Text("ident", ident), healthMember(healthy),
 					backend.Literal("rampup", "%f", progress), backend.Literal("rampup_remaining", "%.3f", remaining),
 				}
 		},
 	})
-}
-
-// printable keeps an ident, which may come from a request, inside its cell.
-func printable(text string) string {
-	quoted := fmt.Sprintf("%q", text)
-	return quoted[1 : len(quoted)-1]
 }
 
 func (s *shard) debugs(bit int64) bool { return s.debug.Load()&bit != 0 }
