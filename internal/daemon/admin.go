@@ -14,6 +14,7 @@ import (
 
 	"cached/cli"
 	"cached/internal/endpoint"
+	"cached/internal/escape"
 	"cached/internal/shm"
 	"cached/internal/txlog"
 )
@@ -155,10 +156,15 @@ func (d *Daemon) heartbeat(ctx context.Context) {
 
 // trace hears of each admin command, and then of its reply.
 func (d *Daemon) trace(peer, record string) {
-	d.log.Write(0, txlog.CLI, record)
 	values := d.params.Values()
+	clipped := record[:min(len(record), values.VSLReclen)]
+	if strings.HasPrefix(record, "Wr ") {
+		d.log.Write(0, txlog.CLI, escape.Lines(clipped))
+	} else {
+		d.log.Write(0, txlog.CLI, escape.Line(clipped))
+	}
 	if values.SyslogCLITraffic && peer != heartbeatPeer {
-		d.logger.Debug("admin", "peer", peer, "record", record[:min(len(record), values.VSLReclen)])
+		d.logger.Debug("admin", "peer", peer, "record", clipped)
 	}
 	if values.Debug.VTCMode && strings.HasPrefix(record, "Wr") {
 		d.workDir.Publish()

@@ -5,6 +5,7 @@ import (
 
 	"cached/internal/arena"
 	"cached/internal/backend"
+	"cached/internal/escape"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl"
@@ -19,9 +20,9 @@ func (c *child) Init(name string, program *vcl.Program) (err error) {
 	file := program.Sources()[0].Name
 	switch {
 	case !d.running():
-		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by start)", name, file)
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by start)", name, escape.Line(file))
 	case file == inlineSource:
-		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, file)
+		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, escape.Line(file))
 	}
 	ctx := c.housekeepingContext()
 	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools, OnPanic: d.recordPanic})

@@ -119,7 +119,7 @@ func (s *site) executeIfInstalled(name string, args []string, input string) (str
 
 // The flags of cached, by what their values name.
 const (
-	daemonFiles     = "-f -S --tls-cert --tls-key --access-log --cluster-tls-ca --cluster-tls-cert --cluster-tls-key"
+	daemonFiles     = "-f -S --tls-cert --tls-key --access-log --cluster-password-file --cluster-tls-ca --cluster-tls-cert --cluster-tls-key"
 	daemonAddresses = "-a -T --metrics"
 	daemonOthers    = "-b -n -s -j --cluster"
 	daemonHarmless  = "-i -t --acme --access-log-format --cluster-name"

@@ -125,7 +125,7 @@ func (r *request) startGeneratedResponse() {
 }
 
 func stateTransmit(r *request) requestState {
-	if r.parent != nil && r.Resp.Status%1000 >= http.StatusInternalServerError {
+	if r.parent != nil && isServerError(r.Resp.Status) {
 		r.undelivered = true // an error page is no fragment
 		r.stamp("Resp", time.Now())
 		return nil

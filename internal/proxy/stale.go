@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"net/http"
 	"sync"
 
 	"cached/internal/header"
@@ -13,8 +12,11 @@ import (
 
 // failed reports whether beresp says that the origin could not make the page.
 func (f *fetch) failed() bool {
-	return f.broken || f.Beresp.Status%1000 >= http.StatusInternalServerError
+	return f.broken || isServerError(f.Beresp.Status)
 }
+
+// isServerError leaves out the statuses from 600 up, which VCL uses for purposes of its own.
+func isServerError(status int) bool { return status%1000/100 == 5 }
 
 // fallBack gives the client the stale object in place of a failure, where that
 // is allowed, and reports whether it did.

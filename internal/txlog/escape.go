@@ -11,6 +11,8 @@ import (
 var verbatim = [1 << 8]bool{
 	// Varnish's tools print these as hex, or with escapes of their own.
 	Debug: true, Hash: true, HTTPGarbage: true, H2RxHdr: true, H2RxBody: true, H2TxHdr: true, H2TxBody: true,
+	// A reply keeps its lines, which queries match. The daemon escapes these itself.
+	CLI: true,
 	// These hold only our own words, and every hit has them.
 	Begin: true, End: true, Link: true, VCLCall: true, VCLReturn: true,
 }
