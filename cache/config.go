@@ -38,6 +38,8 @@ type Config struct {
 	// came through [Cache.Apply]. It may be called from several goroutines at once,
 	// and must copy what it keeps.
 	Notify func(*Notice)
+	// SyncNotices, if not nil, makes durable what Notify has kept, for [Cache.Sync].
+	SyncNotices func() error
 }
 
 // DefaultConfig returns the settings that cached starts with.

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"slices"
 	"sync/atomic"
@@ -117,15 +118,18 @@ func (c *Cache) Restore(ctx context.Context) error {
 	return nil
 }
 
-// Sync returns once the invalidations so far would outlast a crash, which is at
-// once without a tier. After an error they are in force all the same, but their
-// objects could come back with a restart.
-func (c *Cache) Sync() error {
+// Sync returns once the invalidations so far would outlast a crash, in the tier and
+// wherever [Config].Notify keeps them. After an error they are in force all the
+// same, but a restart could forget them.
+func (c *Cache) Sync() (err error) {
 	if t := c.tiering.Load(); t != nil {
 		t.replaceStandIns()
-		return t.sync()
+		err = t.sync()
 	}
-	return nil
+	if sync := c.config.Load().SyncNotices; sync != nil {
+		err = errors.Join(err, sync())
+	}
+	return err
 }
 
 // Flush waits until the complete objects so far have been offered to the tier.

@@ -49,7 +49,7 @@ type Ledger interface {
 	Saved() iter.Seq2[string, []byte]
 }
 
-// Config describes a node. URLs, Node and Apply are required.
+// Config describes a node. URLs, Node, Apply and Ledger are required.
 type Config struct {
 	// URLs are the NATS servers: [nats://|tls://][USER:PASSWORD@|TOKEN@]HOST[:PORT].
 	URLs []string
@@ -78,9 +78,11 @@ type Config struct {
 	// Empty reports that the cache has no object, on disk either, and has begun no
 	// fetch. A node without a saved position asks at its first contact, and bans
 	// everything locally unless the answer is true. Nil stands for false.
-	Empty func() bool
-	// Ledger is nil without a disk tier.
+	Empty  func() bool
 	Ledger Ledger
+	// Volatile says that the cache's objects end with the node. The next one then has
+	// nothing to catch up on, and the ledger keeps only the outbox.
+	Volatile bool
 	// LedgerLost says that the ledger's earlier contents were dropped. They may
 	// have held unsent invalidations, so every node is told to ban everything.
 	LedgerLost bool
@@ -144,17 +146,7 @@ func (c *Config) setDefaults() {
 	c.OutboxCount = cmp.Or(c.OutboxCount, DefaultOutboxCount)
 	c.OutboxBytes = cmp.Or(c.OutboxBytes, DefaultOutboxBytes)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
-	if c.Ledger == nil {
-		c.Ledger = noLedger{}
-	}
 }
-
-// noLedger forgets everything.
-type noLedger struct{}
-
-func (noLedger) Save(string, []byte)              {}
-func (noLedger) Remove(string)                    {}
-func (noLedger) Saved() iter.Seq2[string, []byte] { return func(func(string, []byte) bool) {} }
 
 // parseURL leaves the URL out of its errors, which those of package url quote.
 func parseURL(raw string) (*url.URL, error) {

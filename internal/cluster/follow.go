@@ -61,7 +61,9 @@ func (n *Node) where() position {
 // moveTo records that all up to p is in force. The caller holds the lock.
 func (n *Node) moveTo(p position) {
 	n.position = p
-	n.config.Ledger.Save(positionKey, p.encode())
+	if !n.config.Volatile {
+		n.config.Ledger.Save(positionKey, p.encode())
+	}
 }
 
 // reconcile makes sure that the stream goes on from the node's position. Where it

@@ -134,7 +134,7 @@ func (b *backlog) Metadata() (*jetstream.MsgMetadata, error) {
 }
 
 func TestBanForAGapCoversOnlyWhatWasStored(t *testing.T) {
-	config := Config{Apply: func(*cache.Notice) {}}
+	config := Config{Apply: func(*cache.Notice) {}, Ledger: newLedger()}
 	config.setDefaults()
 	s := &session{Node: &Node{config: config, log: config.Logger}, ctx: t.Context()}
 	s.stored.Store(10)

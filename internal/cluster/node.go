@@ -155,7 +155,7 @@ func (n *Node) CutOff() time.Duration {
 
 // Close sends what is left in the outbox, for five heartbeats at most or until ctx
 // ends, and leaves the cluster. Afterwards the node calls neither Apply nor the
-// ledger. The error counts the invalidations that may be lost for want of a ledger.
+// ledger. The error counts the invalidations that a failed ledger has not kept.
 func (n *Node) Close(ctx context.Context) error {
 	drain, cancel := context.WithTimeout(ctx, n.beats(drainBeats))
 	defer cancel()
@@ -181,13 +181,11 @@ func (n *Node) Close(ctx context.Context) error {
 	<-n.done
 
 	unsent := n.Stats().Outbox
-	switch _, forgets := n.config.Ledger.(noLedger); {
+	switch {
 	case unsent == 0:
-	case forgets:
-		return fmt.Errorf("%d invalidations may not have reached the other nodes, and there is no disk tier to keep them", unsent)
 	case n.config.LedgerFailed != nil && n.config.LedgerFailed():
-		return fmt.Errorf("%d invalidations may not have reached the other nodes, and the disk tier has failed; "+
-			"if you empty its directory, ban everything afterwards", unsent)
+		return fmt.Errorf("%d invalidations may not have reached the other nodes, and cannot be kept on disk; "+
+			"the next start bans everything there", unsent)
 	default:
 		n.log.Warn("cluster: invalidations wait on disk for the next start", "count", unsent)
 	}

@@ -56,6 +56,19 @@ func TestOutboxOutlastsCrashes(t *testing.T) {
 	b.expect(cache.Hit, "/kept")
 }
 
+func TestVolatileNodeKeepsOnlyItsOutbox(t *testing.T) {
+	t.Parallel()
+	nats := startBroker(t)
+	a, b := nats.join("a", func(c *Config) { c.Volatile = true }), nats.join("b").fill("/page")
+	a.setLinks(cut)
+	a.ban("/page")
+	a.kill()
+	a.start().flush()
+	b.awaitMiss("/page")
+	a.stop()
+	equal(t, "entries in the ledger", len(a.ledger.durable), 0)
+}
+
 func TestOverflowBansEverything(t *testing.T) {
 	t.Parallel()
 	for name, limit := range map[string]func(*Config){
@@ -198,8 +211,7 @@ func TestAcknowledgementIsNotEnough(t *testing.T) {
 func TestClose(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)
-	forgetful := func(c *Config) { c.Ledger = nil }
-	a, b := newEdge(t, "a", []*broker{nats}, forgetful, unhurried), nats.join("b").fill("/page")
+	a, b := newEdge(t, "a", []*broker{nats}, unhurried), nats.join("b").fill("/page")
 	a.start().ban("/page")
 	a.stop()
 	b.awaitMiss("/page")
@@ -209,16 +221,10 @@ func TestClose(t *testing.T) {
 		t.Errorf("a closed node takes invalidations in silence; Sync returned %v", err)
 	}
 
-	c := nats.join("c", forgetful, brisk)
-	c.setLinks(stalled)
-	c.ban("/lost")
-	if err := c.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "1 invalidations may not have reached") {
-		t.Errorf("Close returned %v", err)
-	}
 	d := nats.join("d", brisk, func(c *Config) { c.LedgerFailed = func() bool { return true } })
 	d.setLinks(stalled)
 	d.ban("/lost")
-	if err := d.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "the disk tier has failed") {
+	if err := d.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "cannot be kept on disk") {
 		t.Errorf("with a failed ledger, Close returned %v", err)
 	}
 }

@@ -36,6 +36,11 @@ type child struct {
 
 	node         *cluster.Node // nil without a cluster
 	nodeCounters *stats.Group
+	outboxStore  *store.Store // only for a node without a disk tier
+
+	// Once the run is on record: the tier or outboxStore, if any, and the state of its outbox.
+	ledger *store.Store
+	outbox outboxState
 
 	// inUse is read-locked by each admin invalidation, and locked for good before
 	// the cache closes: one that came later would not reach the tier.
@@ -72,12 +77,12 @@ func (d *Daemon) newChild() (*child, error) {
 		ServesTLS: slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }),
 	}
 	if tier != nil {
-		c.cache.Attach(tier)
+		c.cache.Attach(watchedStore{tier, d.state})
 		c.tierCounters = d.stats.AddGroup(stats.DISK, d.disk.Name)
 		// Objects reach the disk through memory, whichever store VCL names.
 		config.StoreAliases = map[string]*cache.Store{d.disk.Name: stores[0]}
 	}
-	if err := c.join(); err != nil {
+	if err := c.resume(); err != nil {
 		c.release(0)
 		return nil, err
 	}
@@ -151,6 +156,7 @@ func (c *child) release(timeout time.Duration) {
 	c.inUse.Lock()
 	timeout = max(timeout, minCloseTimeout)
 	c.leave(timeout)
+	c.suspend()
 	c.closeCache(timeout)
 	d.pools.CloseIdle()
 	c.collect()
@@ -184,6 +190,9 @@ func (c *child) cacheConfig() cache.Config {
 	}
 	if c.node != nil {
 		config.Notify = c.node.Publish
+	}
+	if c.outboxStore != nil {
+		config.SyncNotices = watchedStore{c.outboxStore, c.daemon.state}.Sync
 	}
 	return config
 }

@@ -4,32 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"iter"
 	"time"
 
-	"cached/cache"
 	"cached/internal/cluster"
 	"cached/internal/stats"
 	"cached/internal/store"
 	"cached/internal/wake"
 )
-
-// membershipKey is where the store's ledger names the cluster of its last run.
-// It is absent after a run without one.
-const membershipKey = "daemon/cluster"
-
-// A nodeLedger is the store's ledger without the daemon's own entry.
-type nodeLedger struct{ *store.Store }
-
-func (l nodeLedger) Saved() iter.Seq2[string, []byte] {
-	return func(yield func(string, []byte) bool) {
-		for key, value := range l.Store.Saved() {
-			if key != membershipKey && !yield(key, value) {
-				return
-			}
-		}
-	}
-}
 
 func (d *Daemon) clustered() bool { return len(d.config.Cluster.URLs) > 0 }
 
@@ -52,57 +33,17 @@ func (d *Daemon) openCluster(context.Context) error {
 	return nil
 }
 
-// join starts the child's node, if there is a cluster. A store whose last run was
-// in another cluster, or in none, loses its objects: nothing says which of them
-// the other nodes have invalidated since.
-func (c *child) join() error {
+// join starts the child's node. lost says that an earlier run's outbox is gone.
+func (c *child) join(ledger *store.Store, lost bool) (err error) {
 	d := c.daemon
-	name := d.clusterName()
-	if c.tier == nil || c.lastCluster() == name {
-		return c.startNode()
-	}
-	if c.tier.Stats().ToLoad > 0 {
-		d.disk.logger.Warn("banning the objects on disk, because the cluster has changed",
-			"was", cmp.Or(c.lastCluster(), "(none)"), "is", cmp.Or(name, "(none)"))
-		c.cache.Apply(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
-	}
-	// The node saves first, because any Save ends the store's report of a lost ledger.
-	if err := c.startNode(); err != nil {
-		return err
-	}
-	if name == "" {
-		c.tier.Remove(membershipKey)
-	} else {
-		c.tier.Save(membershipKey, []byte(name))
-	}
-	return nil
-}
-
-func (c *child) lastCluster() string {
-	for key, value := range c.tier.Saved() {
-		if key == membershipKey {
-			return string(value)
-		}
-	}
-	return ""
-}
-
-func (c *child) startNode() (err error) {
-	d := c.daemon
-	if !d.clustered() {
-		return nil
-	}
 	config := d.config.Cluster
 	config.Apply, config.OnPanic = c.cache.Apply, d.recordPanic
-	bareDisk := c.tier == nil || c.tier.Stats().ToLoad == 0
+	bareDisk := c.tier == nil || c.tier.Inherited() == 0
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bareDisk && c.cache.Stats().Fetches == 0 && c.cache.Stats().Objects == 0 }
-	if c.tier != nil {
-		config.Ledger, config.LedgerLost = nodeLedger{c.tier}, c.tier.LedgerLost()
-		config.LedgerFailed = func() bool { return c.tier.Stats().Distrusted }
-		// A long outage must end in a ban of everything, not in a store that is outgrown.
-		config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, d.disk.Size/8))
-	}
+	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, c.tier == nil
+	config.LedgerFailed = func() bool { return ledger.Stats().Distrusted }
+	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
 	if c.node, err = cluster.Start(config); err != nil {
 		return fmt.Errorf("--cluster: %w", err)
 	}

@@ -121,6 +121,7 @@ type Daemon struct {
 	scriptDone      chan struct{} // closed once the script has run, or if there is none
 	admin           *cli.Server
 	disk            *disk // nil without a disk tier
+	state           *state
 
 	resources     []io.Closer // closed last to first
 	cancel        context.CancelFunc
@@ -139,7 +140,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openListeners, d.openAdmin, d.openMetrics,
+		d.openVCL, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openState, d.openListeners, d.openAdmin, d.openMetrics,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()

@@ -44,6 +44,14 @@ func (d *Daemon) openDisk(context.Context) error {
 	return k.open()
 }
 
+// dir is empty without a disk.
+func (k *disk) dir() string {
+	if k == nil {
+		return ""
+	}
+	return k.Dir
+}
+
 // claim locks the directory, unless it is the one that is locked already. An
 // operator may remove or replace it while the cache is stopped.
 func (k *disk) claim() error {

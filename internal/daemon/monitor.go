@@ -120,6 +120,9 @@ func (d *Daemon) warnings() (warnings []string) {
 	if c.tier != nil && c.tier.Stats().Distrusted {
 		warnings = append(warnings, "the disk store has failed, and will be empty at the next start")
 	}
+	if c.outboxStore != nil && c.outboxStore.Stats().Distrusted {
+		warnings = append(warnings, "the cluster's outbox cannot be written, so the next start bans everything on the other nodes")
+	}
 	return warnings
 }
 

@@ -89,7 +89,21 @@ var banProbes = map[string]probe{
 	"Objects awaiting a refresh": declared("cache/refresh.go", "maxRefresh"),
 
 	"Invalidations waiting to reach the cluster": {args: cutOff, memory: 256 * mib, try: func(s *site, n int) string {
-		s.admin.run(numbered(n-s.counter("CLUSTER.outbox"), "tag.purge a#\n"))
+		// Each waits for a commit, which only those on different connections share.
+		conns := make([]*adminConn, 32)
+		for i := range conns {
+			conns[i] = s.logIn()
+			defer conns[i].Close()
+		}
+		missing := n - s.counter("CLUSTER.outbox")
+		for i, c := range conns {
+			c.send(strings.NewReader(numbered((missing+i)/len(conns), "tag.purge a#\n")))
+		}
+		for i, c := range conns {
+			for range (missing + i) / len(conns) {
+				s.accepted(c.receive().refusal())
+			}
+		}
 		return unless(s.counter("CLUSTER.outbox") == n, "collapsed")
 	}},
 	"Size of those invalidations": {args: cutOff, memory: 256 * mib, slack: mib, try: func(s *site, n int) string {

@@ -65,6 +65,13 @@ func TestClusterHealsWithNothingStale(t *testing.T) {
 			disk.uplinks.heal()
 			check(t, disk.Start())
 		}},
+		{"a node without a disk store is killed with a full outbox", func(r *round) {
+			r.during(memory.uplinks.cut)
+			r.invalidate(40, memory)
+			r.during(func() { r.kill(memory) })
+			memory.uplinks.heal()
+			check(t, memory.Start())
+		}},
 		{"a node returns while it is cut off", func(r *round) { r.returnCutOff(disk, otherDisk) }},
 		{"the leader is killed", func(r *round) {
 			r.loseLeader(func(s *server) { s.Kill() }, func(s *server) { check(t, s.Start()) })

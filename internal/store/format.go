@@ -16,6 +16,7 @@ const Version = 1
 const (
 	formatName    = "format"
 	markerName    = "trusted"
+	outdatedName  = "outdated"
 	catalogueName = "catalogue"
 	bodiesSuffix  = ".bodies"
 

@@ -55,23 +55,53 @@ type File interface {
 }
 
 // OS is the real file system.
-type OS struct{}
+type OS struct {
+	// Root, unless nil, is the directory that paths start from.
+	Root *os.Root
+}
+
+// namespace is what paths lead into: an [os.Root], or the whole machine.
+type namespace interface {
+	MkdirAll(name string, perm fs.FileMode) error
+	OpenFile(name string, flag int, perm fs.FileMode) (*os.File, error)
+	Lstat(name string) (fs.FileInfo, error)
+	Remove(name string) error
+}
+
+type machine struct{}
+
+func (machine) MkdirAll(name string, perm fs.FileMode) error { return os.MkdirAll(name, perm) }
+func (machine) Lstat(name string) (fs.FileInfo, error)       { return os.Lstat(name) }
+func (machine) Remove(name string) error                     { return os.Remove(name) }
+
+func (machine) OpenFile(name string, flag int, perm fs.FileMode) (*os.File, error) {
+	return os.OpenFile(name, flag, perm)
+}
 
 // OpenDir implements [FS].
-func (OS) OpenDir(path string) (Dir, error) {
-	if err := os.MkdirAll(path, dirMode); err != nil {
+func (o OS) OpenDir(path string) (_ Dir, err error) {
+	d := &osDir{names: machine{}, path: path}
+	if o.Root != nil {
+		d.names = o.Root
+	}
+	if err := d.names.MkdirAll(path, dirMode); err != nil {
 		return nil, err
 	}
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECTORY, 0)
-	if err != nil {
+	if d.File, err = d.openSelf(); err != nil {
 		return nil, err
 	}
-	return &osDir{File: f}, nil
+	return d, nil
 }
 
 type osDir struct {
 	*os.File
+	names  namespace
+	path   string
 	locked *os.File
+}
+
+func (d *osDir) openSelf() (*os.File, error) {
+	return d.names.OpenFile(d.path, os.O_RDONLY|syscall.O_DIRECTORY, 0)
 }
 
 func (d *osDir) Lock(name string) error {
@@ -99,19 +129,24 @@ func (d *osDir) Close() (err error) {
 }
 
 func (d *osDir) List() (map[string]int64, error) {
-	entries, err := os.ReadDir(d.Name())
+	dir, err := d.openSelf()
 	if err != nil {
 		return nil, err
 	}
-	sizes := make(map[string]int64, len(entries))
-	for _, entry := range entries {
-		sizes[entry.Name()] = -1
-		if entry.Type().IsRegular() {
-			info, err := entry.Info()
-			if err != nil {
-				return nil, err
-			}
-			sizes[entry.Name()] = info.Size()
+	defer dir.Close()
+	names, err := dir.Readdirnames(0)
+	if err != nil {
+		return nil, err
+	}
+	sizes := make(map[string]int64, len(names))
+	for _, name := range names {
+		switch info, err := d.names.Lstat(filepath.Join(d.path, name)); {
+		case err != nil:
+			return nil, err
+		case info.Mode().IsRegular():
+			sizes[name] = info.Size()
+		default:
+			sizes[name] = -1
 		}
 	}
 	return sizes, nil
@@ -130,10 +165,10 @@ func (d *osDir) Open(name string, flag int) (File, error) {
 func (d *osDir) Map(name string) (*os.File, error) { return d.open(name, os.O_RDWR|os.O_CREATE) }
 
 func (d *osDir) open(name string, flag int) (*os.File, error) {
-	return os.OpenFile(filepath.Join(d.Name(), name), flag|syscall.O_NOFOLLOW, fileMode)
+	return d.names.OpenFile(filepath.Join(d.path, name), flag|syscall.O_NOFOLLOW, fileMode)
 }
 
-func (d *osDir) Remove(name string) error { return os.Remove(filepath.Join(d.Name(), name)) }
+func (d *osDir) Remove(name string) error { return d.names.Remove(filepath.Join(d.path, name)) }
 
 func (*osDir) Commit(_ string, commit func() error) error { return commit() }
 

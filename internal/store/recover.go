@@ -51,7 +51,10 @@ func (r *recovery) run() (err error) {
 		return r.rebuild()
 	}
 	h, now := &r.header, time.Now()
+	_, outdated := r.sizes[outdatedName]
 	switch seen := time.Unix(0, h.Seen); {
+	case outdated:
+		r.reset = "its daemon has run without it since, and may have invalidated its objects"
 	case now.Before(seen) && len(r.files) > 0:
 		r.reset = fmt.Sprintf("the clock is %v behind that of the last run, so the ages of objects are unknown", seen.Sub(now))
 	case r.sizes[catalogueName] > r.limits.catalogue:
@@ -210,7 +213,7 @@ func (r *recovery) clear() error {
 		}
 		delete(r.bodies, number)
 	}
-	return remove(r.dir, catalogueName)
+	return errors.Join(remove(r.dir, catalogueName), remove(r.dir, outdatedName))
 }
 
 func (r *recovery) close() {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"time"
 
 	"cached/internal/wake"
@@ -85,6 +86,19 @@ func (m marker) revoke() error {
 	return fmt.Errorf("%w, and %w", removal, overwrite)
 }
 
+// MarkOutdated tells the store in a directory that its objects may have been
+// invalidated without its knowledge. It keeps only its ledger when it next opens.
+func MarkOutdated(path string) error {
+	if _, err := os.Stat(filepath.Join(path, formatName)); err != nil {
+		return err
+	}
+	dir, err := OS{}.OpenDir(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(writeSmall(dir, outdatedName, nil), dir.Close())
+}
+
 // revocation is one attempt to revoke the marker.
 type revocation struct {
 	done chan struct{}
@@ -118,7 +132,7 @@ func (s *Store) revoke() *revocation {
 	go func() {
 		defer close(r.done)
 		if r.err = s.marker.revoke(); r.err != nil {
-			s.trouble(&s.problems.catalogue, "cannot mark the disk store as failed: empty its directory before the next start", r.err)
+			s.trouble(&s.problems.catalogue, "cannot mark the store as failed in its own directory", r.err)
 		}
 	}()
 	return r
