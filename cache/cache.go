@@ -32,11 +32,10 @@ type Key [32]byte
 // Cache is a set of objects and the means to invalidate them. It is safe for
 // concurrent use.
 type Cache struct {
-	config     atomic.Pointer[Config]
-	distrusted atomic.Bool
-	seed       maphash.Seed
-	bans       *ban.List
-	shards     [shardCount]shard
+	config atomic.Pointer[Config]
+	seed   maphash.Seed
+	bans   *ban.List
+	shards [shardCount]shard
 
 	tags    tagIndex
 	purges  purgeTrail
@@ -101,11 +100,6 @@ func (c *Cache) apply(config Config) {
 		c.refresh.clear()
 	}
 }
-
-// Distrust is for the time in which invalidations may be lost on their way here.
-// While it is on, a lookup finds every object stale and beyond its grace, and
-// [Fill.FallBack] serves it if the origin fails.
-func (c *Cache) Distrust(on bool) { c.distrusted.Store(on) }
 
 // Close stops the background work, and ends every wait with [ErrClosed].
 func (c *Cache) Close() {

@@ -40,7 +40,14 @@ type Config struct {
 	Notify func(*Notice)
 	// SyncNotices, if not nil, makes durable what Notify has kept, for [Cache.Sync].
 	SyncNotices func() error
+	// Distrust, if not nil, reports whether invalidations may be lost on their way here.
+	// A lookup then finds every object stale and beyond its grace, and [Fill.FallBack]
+	// serves it if the origin fails. Each lookup asks, under a lock, so that not even
+	// the first after a pause of the process is too trusting.
+	Distrust func() bool
 }
+
+func (c *Config) distrusts() bool { return c.Distrust != nil && c.Distrust() }
 
 // DefaultConfig returns the settings that cached starts with.
 func DefaultConfig() Config {

@@ -101,7 +101,7 @@ type Fill struct {
 func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
 	f := &Fill{
 		cache: c, shard: s, id: c.lastID.Add(1), key: q.Key, predicted: sibling.predict(q),
-		began: time.Now(), forced: q.AlwaysMiss, distrusted: c.distrusted.Load(),
+		began: time.Now(), forced: q.AlwaysMiss, distrusted: c.config.Load().distrusts(),
 	}
 	f.url = strings.Clone(q.Request.URL())
 	if host, ok := q.Request.Header("Host", 0); ok {

@@ -173,7 +173,7 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sig
 	if !c.admit(s, o, q, config) {
 		return
 	}
-	now, distrusted := q.Now.UnixNano(), o.kind == Cacheable && c.distrusted.Load()
+	now, distrusted := q.Now.UnixNano(), o.kind == Cacheable && config.distrusts()
 	switch {
 	case q.expiry(o) > now && !o.is(softened) && !distrusted:
 		seen.fresh = o
@@ -193,7 +193,7 @@ func (q *Query) expiry(o *Object) int64 {
 }
 
 func (c *Cache) withinGrace(o *Object, q *Query) bool {
-	if c.distrusted.Load() {
+	if c.config.Load().distrusts() {
 		return false
 	}
 	grace := o.grace.Load()

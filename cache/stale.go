@@ -30,7 +30,7 @@ func (f *Fill) StaleSuspect() bool { return f.stale != nil && (f.distrusted || f
 
 // FallBack ends a fetch that failed by serving [Result].Stale to q, the query of
 // the lookup, and to the waiters. That takes an object which nothing has removed,
-// and whose TTL ended less than allowance ago; under [Cache.Distrust] its grace
+// and whose TTL ended less than allowance ago; under [Config].Distrust its grace
 // counts too. Otherwise FallBack reports false, and the fill is as it was.
 func (f *Fill) FallBack(q *Query, allowance time.Duration) (Result, bool) {
 	var r Result

@@ -108,7 +108,9 @@ func TestFallBack(t *testing.T) {
 			simulate(t, func(t *testing.T, r *rig) {
 				r.put("/")
 				pass(c.age)
-				r.Distrust(c.distrust)
+				config := *r.Cache.config.Load()
+				config.Distrust = func() bool { return c.distrust }
+				r.Configure(config)
 				f := r.lookup(get("/"), Miss).Fill
 				equal(t, "suspect", f.StaleSuspect(), c.distrust)
 				waiter := r.wait(get("/"))

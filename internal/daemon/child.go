@@ -189,7 +189,7 @@ func (c *child) cacheConfig() cache.Config {
 		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: c.report,
 	}
 	if c.node != nil {
-		config.Notify = c.node.Publish
+		config.Notify, config.Distrust = c.node.Publish, c.revalidating
 	}
 	if c.outboxStore != nil {
 		config.SyncNotices = watchedStore{c.outboxStore, c.daemon.state}.Sync

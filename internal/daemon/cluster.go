@@ -61,10 +61,25 @@ func (c *child) catchingUp() bool {
 	return !wake.Closed(c.node.CaughtUp()) || !wake.Closed(c.restored) && c.node.CutOff() > 0 && c.tier.Stats().Loaded == 0
 }
 
-// passing reports whether the node has been cut off for too long to trust its cache.
-func (c *child) passing() bool {
-	limit := c.daemon.params.Values().ClusterPassAfter
-	return limit > 0 && c.node.CutOff() > limit
+// revalidating reports whether the node has been cut off for too long to trust its cache.
+func (c *child) revalidating() bool {
+	return c.cutOffPast(c.daemon.params.Values().ClusterRevalidateAfter)
+}
+
+// passing reports whether the node has been cut off for too long to use its cache at all.
+func (c *child) passing() bool { return c.cutOffPast(c.daemon.params.Values().ClusterPassAfter) }
+
+func (c *child) cutOffPast(limit time.Duration) bool { return limit > 0 && c.node.CutOff() > limit }
+
+// conduct says what a node that is cut off does with requests.
+func (c *child) conduct() string {
+	switch {
+	case c.passing():
+		return "passing every request"
+	case c.revalidating():
+		return "revalidating every object"
+	}
+	return "serving from the cache"
 }
 
 func (c *child) leave(timeout time.Duration) {

@@ -48,6 +48,8 @@ func (c *child) nodeState(status cluster.Status) string {
 	switch {
 	case c.passing():
 		return "passing"
+	case c.revalidating():
+		return "revalidating"
 	case c.catchingUp():
 		return "catching up"
 	case status.CutOff > 0:

@@ -99,6 +99,7 @@ func (c *child) collectNode() {
 	set(stats.CLUSTERConnected, oneIf(s.Connected))
 	set(stats.CLUSTERCutOff, s.CutOff.Milliseconds())
 	set(stats.CLUSTERCaughtUp, oneIf(wake.Closed(c.node.CaughtUp())))
+	set(stats.CLUSTERRevalidating, oneIf(c.revalidating() && !c.passing()))
 	set(stats.CLUSTERPassing, oneIf(c.passing()))
 	set(stats.CLUSTERPosition, int64(s.Position))
 	set(stats.CLUSTERLag, int64(s.Lag))

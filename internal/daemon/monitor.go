@@ -112,7 +112,7 @@ func (d *Daemon) warnings() (warnings []string) {
 		switch status := c.node.Status(); {
 		case status.CutOff > 0:
 			warnings = append(warnings, withCause(fmt.Sprintf("cut off from the cluster for %v, and %s", status.CutOff.Round(time.Second),
-				choose(c.passing(), "passing every request", "serving from the cache")), status.Problem))
+				c.conduct()), status.Problem))
 		case status.Problem != "":
 			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
 		}

@@ -28,16 +28,17 @@ type Values struct {
 	// GraceChosen says that the operator has set default_grace.
 	GraceChosen bool
 
-	BanCompat        bool
-	BanCutoff        int
-	BanDups          bool
-	BanLurkerAge     time.Duration
-	BanLurkerBatch   int
-	BanLurkerHoldoff time.Duration
-	BanLurkerSleep   time.Duration
-	ClusterPassAfter time.Duration
-	SoftRefreshRate  float64
-	TagHeaders       []string
+	BanCompat              bool
+	BanCutoff              int
+	BanDups                bool
+	BanLurkerAge           time.Duration
+	BanLurkerBatch         int
+	BanLurkerHoldoff       time.Duration
+	BanLurkerSleep         time.Duration
+	ClusterPassAfter       time.Duration
+	ClusterRevalidateAfter time.Duration
+	SoftRefreshRate        float64
+	TagHeaders             []string
 
 	ConnectTimeout             time.Duration
 	FirstByteTimeout           time.Duration

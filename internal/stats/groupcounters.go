@@ -75,6 +75,7 @@ const (
 	CLUSTERConnected
 	CLUSTERCutOff
 	CLUSTERCaughtUp
+	CLUSTERRevalidating
 	CLUSTERPassing
 	CLUSTERPosition
 	CLUSTERLag
@@ -161,24 +162,25 @@ var groupTable = [numGroupCounters]Def{
 	DISKCChecksumErrors:  {Name: "c_checksum_errors", Help: "Bodies and records that were found damaged"},
 	DISKCCatalogueErrors: {Name: "c_catalogue_errors", Help: "Commits that failed"},
 
-	CLUSTERConnected:   {Name: "connected", Help: "1 while connected to a NATS server", Type: Gauge},
-	CLUSTERCutOff:      {Name: "cut_off", Help: "Milliseconds for which invalidations may have been missed; 0 while in touch", Type: Gauge, Format: Milliseconds},
-	CLUSTERCaughtUp:    {Name: "caught_up", Help: "1 once the node has first applied all that the stream held", Type: Gauge},
-	CLUSTERPassing:     {Name: "passing", Help: "1 while cluster_pass_after makes every request pass", Type: Gauge},
-	CLUSTERPosition:    {Name: "position", Help: "Number of the last message applied", Type: Gauge, Level: Diag},
-	CLUSTERLag:         {Name: "lag", Help: "Messages in the stream that are still to apply", Type: Gauge},
-	CLUSTEROutbox:      {Name: "outbox", Help: "Invalidations that are still to reach the stream", Type: Gauge},
-	CLUSTEROutboxBytes: {Name: "outbox_bytes", Help: "Bytes of those invalidations", Type: Gauge, Format: Bytes},
-	CLUSTERAccepted:    {Name: "accepted", Help: "Invalidations issued on this node"},
-	CLUSTERPublished:   {Name: "published", Help: "Messages from this node that reached the stream"},
-	CLUSTERResent:      {Name: "resent", Help: "Messages that were sent again", Level: Diag},
-	CLUSTERApplied:     {Name: "applied", Help: "Invalidations from other nodes"},
-	CLUSTERDuplicates:  {Name: "duplicates", Help: "Messages that had been applied before", Level: Diag},
-	CLUSTERMalformed:   {Name: "malformed", Help: "Messages that could not be read, or were of a newer version"},
-	CLUSTEROverflows:   {Name: "overflows", Help: "Times that the outbox collapsed into a ban of everything"},
-	CLUSTEROversized:   {Name: "oversized", Help: "Invalidations too large to send, replaced by a ban of everything"},
-	CLUSTERGaps:        {Name: "gaps", Help: "Times that messages may have been missed, and everything was banned"},
-	CLUSTERConnects:    {Name: "connects", Help: "Connections made to NATS"},
+	CLUSTERConnected:    {Name: "connected", Help: "1 while connected to a NATS server", Type: Gauge},
+	CLUSTERCutOff:       {Name: "cut_off", Help: "Milliseconds for which invalidations may have been missed; 0 while in touch", Type: Gauge, Format: Milliseconds},
+	CLUSTERCaughtUp:     {Name: "caught_up", Help: "1 once the node has first applied all that the stream held", Type: Gauge},
+	CLUSTERRevalidating: {Name: "revalidating", Help: "1 while cluster_revalidate_after makes every lookup ask the backend", Type: Gauge},
+	CLUSTERPassing:      {Name: "passing", Help: "1 while cluster_pass_after makes every request pass", Type: Gauge},
+	CLUSTERPosition:     {Name: "position", Help: "Number of the last message applied", Type: Gauge, Level: Diag},
+	CLUSTERLag:          {Name: "lag", Help: "Messages in the stream that are still to apply", Type: Gauge},
+	CLUSTEROutbox:       {Name: "outbox", Help: "Invalidations that are still to reach the stream", Type: Gauge},
+	CLUSTEROutboxBytes:  {Name: "outbox_bytes", Help: "Bytes of those invalidations", Type: Gauge, Format: Bytes},
+	CLUSTERAccepted:     {Name: "accepted", Help: "Invalidations issued on this node"},
+	CLUSTERPublished:    {Name: "published", Help: "Messages from this node that reached the stream"},
+	CLUSTERResent:       {Name: "resent", Help: "Messages that were sent again", Level: Diag},
+	CLUSTERApplied:      {Name: "applied", Help: "Invalidations from other nodes"},
+	CLUSTERDuplicates:   {Name: "duplicates", Help: "Messages that had been applied before", Level: Diag},
+	CLUSTERMalformed:    {Name: "malformed", Help: "Messages that could not be read, or were of a newer version"},
+	CLUSTEROverflows:    {Name: "overflows", Help: "Times that the outbox collapsed into a ban of everything"},
+	CLUSTEROversized:    {Name: "oversized", Help: "Invalidations too large to send, replaced by a ban of everything"},
+	CLUSTERGaps:         {Name: "gaps", Help: "Times that messages may have been missed, and everything was banned"},
+	CLUSTERConnects:     {Name: "connects", Help: "Connections made to NATS"},
 }
 
 // span returns the part of groupTable that belongs to k.
