@@ -40,6 +40,9 @@ type Config struct {
 	Notify func(*Notice)
 	// SyncNotices, if not nil, makes durable what Notify has kept, for [Cache.Sync].
 	SyncNotices func() error
+	// SchemeOf, if not nil, says that every object varies on [SchemeField]. It returns
+	// the value, from [Response].Flags, for one that an earlier run stored without.
+	SchemeOf func(flags uint8) string
 	// Distrust, if not nil, reports whether invalidations may be lost on their way here.
 	// A lookup then finds every object stale and beyond its grace, and [Fill.FallBack]
 	// serves it if the origin fails. Each lookup asks, under a lock, so that not even

@@ -11,6 +11,7 @@ import (
 	"unsafe"
 
 	"cached/ban"
+	"cached/internal/header"
 )
 
 const (
@@ -222,6 +223,10 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	if r.Header != nil {
 		for name, value := range r.Header {
 			*head = appendItem(appendItem(*head, name), value)
+			// VCL copies credentials here for its bans, and origins renew a visitor's cookie.
+			if o.is(tiered) && (isCredential(name) || o.is(personal) && header.EqualFold(name, "Set-Cookie")) {
+				o.unset(tiered)
+			}
 		}
 	}
 

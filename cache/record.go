@@ -93,11 +93,32 @@ func (o *Object) setHead(head string) bool {
 	if d.short || vary.short {
 		return false
 	}
-	if stored, rest := packed(head).cut(); o.is(personal) && stored != "" {
-		sealed := string(appendItem(nil, string(selector(stored).sealed(&o.key))))
-		o.fieldsAt = uint32(int(o.fieldsAt) + len(sealed) + len(rest) - len(head))
-		head = sealed + string(rest)
-	}
 	o.head = packed(strings.Clone(head))
+	if o.is(personal) && o.selector() != "" {
+		o.setSelector(o.selector().sealed(&o.key))
+	}
 	return true
+}
+
+// setSelector is for an object that nothing else can see yet.
+func (o *Object) setSelector(s selector) {
+	_, rest := o.head.cut()
+	head := packed(appendItem(nil, string(s))) + rest
+	o.fieldsAt = uint32(int(o.fieldsAt) + len(head) - len(o.head))
+	o.head = head
+}
+
+// parse is parseRecord for a cache that may tell schemes apart, unlike the run that
+// wrote the record. Without a scheme, a redirect to HTTPS would be served over HTTPS.
+func (t *tiering) parse(record []byte) (o *Object, through uint64, store string) {
+	o, through, store = parseRecord(record)
+	schemeOf := t.cache.config.Load().SchemeOf
+	if o == nil || schemeOf == nil {
+		return o, through, store
+	}
+	if _, named := o.selector().lines(SchemeField); !named {
+		lines := appendItem(nil, schemeOf(o.flags))
+		o.setSelector(o.selector() + selector(appendItem(appendItem(nil, SchemeField), lines)))
+	}
+	return o, through, store
 }

@@ -199,7 +199,7 @@ func (t *tiering) restore(ctx context.Context) error {
 // invalidations for the same reasons.
 func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon time.Time) bool {
 	c, config := t.cache, t.cache.config.Load()
-	o, through, store := parseRecord(record)
+	o, through, store := t.parse(record)
 	if o == nil || o.agedBy(horizon) {
 		t.tier.Delete(place)
 		return false

@@ -105,7 +105,7 @@ func (t *tiering) writeWaiting() {
 // noteLost hears of a body that the tier gave up. One that is still in memory is
 // in demand, and is written again.
 func (t *tiering) noteLost(place uint64, record []byte) {
-	described, _, _ := parseRecord(record)
+	described, _, _ := t.parse(record)
 	if described == nil {
 		return
 	}

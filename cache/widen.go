@@ -11,14 +11,11 @@ import (
 // Where a ban cannot be kept as it is, a wider one takes its place. These functions
 // work on [ban.Expr.Words]: a field, an operator and an argument, with && between.
 
-// credentialHeaders are those whose values let a reader pose as a visitor.
-var credentialHeaders = [...]string{"Authorization", "Cookie", "Proxy-Authorization"}
-
-// withoutCredentials widens, in place, the conditions on credentialHeaders.
+// withoutCredentials widens, in place, the conditions on credentials.
 func withoutCredentials(words []string) []string {
 	for condition := range slices.Chunk(words, 4) {
 		_, name, _ := strings.Cut(condition[0], ".http.")
-		if slices.ContainsFunc(credentialHeaders[:], func(h string) bool { return header.EqualFold(h, name) }) {
+		if isCredential(name) {
 			copy(condition, withoutArgument(condition))
 		}
 	}

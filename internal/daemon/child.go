@@ -74,7 +74,7 @@ func (d *Daemon) newChild() (*child, error) {
 		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Policies: d.vcls,
 		Params: d.params, Stats: d.stats, Log: d.log, AccessLog: d.accessLog, Logger: d.logger,
 		Server: &d.server, XIDs: &c.xids, OnPanic: d.recordPanic,
-		ServesTLS: slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }),
+		ServesTLS: d.servesTLS(),
 	}
 	if tier != nil {
 		c.cache.Attach(watchedStore{tier, d.state})
@@ -91,6 +91,10 @@ func (d *Daemon) newChild() (*child, error) {
 	}
 	c.proxy = proxy.New(config)
 	return c, nil
+}
+
+func (d *Daemon) servesTLS() bool {
+	return slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS })
 }
 
 // addStores returns the memory stores, with Transient last.
@@ -190,6 +194,9 @@ func (c *child) cacheConfig() cache.Config {
 	}
 	if c.node != nil {
 		config.Notify, config.Distrust = c.node.Publish, c.revalidating
+	}
+	if c.daemon.servesTLS() {
+		config.SchemeOf = proxy.SchemeOf
 	}
 	if c.outboxStore != nil {
 		config.SyncNotices = watchedStore{c.outboxStore, c.daemon.state}.Sync

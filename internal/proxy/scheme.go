@@ -43,6 +43,14 @@ func (r *request) describeScheme() string {
 	return r.arena.End(text)
 }
 
+// SchemeOf is for [cache.Config]: it describes a plain request by the scheme in an object's flags.
+func SchemeOf(flags uint8) string {
+	if objectFlags(flags)&flagSecure == 0 {
+		return "http"
+	}
+	return string(appendClaim([]byte("https"), forwardedProto, "https"))
+}
+
 // appendClaim starts with a line feed, which no value can hold.
 func appendClaim(text []byte, name, value string) []byte {
 	return append(append(append(append(text, '\n'), name...), ": "...), value...)
