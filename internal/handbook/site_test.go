@@ -78,7 +78,7 @@ func (s *site) writeFiles() {
 	}
 	write(fmt.Sprintf("vcl 4.1;\nbackend default { .host = %q; }\n", s.origin), "site.vcl", vclFile, "/etc/varnish/default.vcl")
 	write("one secret\n", "secret", secretFile)
-	write("another secret\n", "/etc/varnish/secret")
+	write("another secret\n", "/etc/varnish/secret", "nats.password")
 	write("ping\nban obj.status != 0\n", "commands.txt")
 	write("", "/usr/local/bin/cached", "/usr/local/sbin/.keep", "/var/log/cached/.keep")
 
