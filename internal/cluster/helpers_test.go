@@ -21,7 +21,11 @@ import (
 	"cached/internal/watch"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+// A server that has been shut down sometimes leaves goroutines of its file store.
+func TestMain(m *testing.M) {
+	const nats = "github.com/nats-io/nats-server/v2/server"
+	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction(nats+".(*fileStore).flushStreamStateLoop"), goleak.IgnoreTopFunction(nats+"/ats.Register.func1"))
+}
 
 // brisk is for tests that wait for timeouts, and hold however many of them occur.
 func brisk(c *Config) { c.Heartbeat = 200 * time.Millisecond }
