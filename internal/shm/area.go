@@ -77,13 +77,22 @@ func makeAreaDir(root *os.Root, name string, owner *Owner) error {
 	return nil
 }
 
+// openAreaDir also works in a work directory that the daemon may no longer enter.
+func (d *Dir) openAreaDir(name string) (*os.Root, error) {
+	dir, err := d.root.OpenRoot(name)
+	if errors.Is(err, fs.ErrPermission) {
+		return d.areaDirs[name].OpenRoot(".")
+	}
+	return dir, err
+}
+
 // newArea starts an area with no segments, in place of any earlier one.
-func newArea(root *os.Root, name string, owner *Owner) (*area, error) {
-	removeArea(root, name)
-	if err := makeAreaDir(root, name, owner); err != nil {
+func (d *Dir) newArea(name string) (*area, error) {
+	d.removeArea(name)
+	if err := makeAreaDir(d.root, name, d.owner); err != nil && !errors.Is(err, fs.ErrPermission) {
 		return nil, err
 	}
-	dir, err := root.OpenRoot(name)
+	dir, err := d.openAreaDir(name)
 	if err != nil {
 		return nil, err
 	}
@@ -93,14 +102,19 @@ func newArea(root *os.Root, name string, owner *Owner) (*area, error) {
 // removeArea removes as much of an area as it may. A daemon that has given up
 // root can empty the directory but not remove it, which is enough: readers take
 // an area without an index as stopped.
-func removeArea(root *os.Root, name string) {
-	_ = root.Remove(name + "/" + indexName)
-	// Sorted by name, counters go before the descriptions that readers need for them.
-	files, _ := fs.ReadDir(root.FS(), name)
-	for _, file := range files {
-		_ = root.Remove(name + "/" + file.Name())
+func (d *Dir) removeArea(name string) {
+	dir, err := d.openAreaDir(name)
+	if err != nil {
+		return
 	}
-	_ = root.Remove(name)
+	defer dir.Close()
+	_ = dir.Remove(indexName)
+	// Sorted by name, counters go before the descriptions that readers need for them.
+	files, _ := fs.ReadDir(dir.FS(), ".")
+	for _, file := range files {
+		_ = dir.Remove(file.Name())
+	}
+	_ = d.root.Remove(name)
 }
 
 // add creates a segment of size bytes, which fill initialises.

@@ -58,14 +58,15 @@ type Config struct {
 // Announce, Start, Stop, Publish and Close wait for the registry's collectors,
 // and so must not be called under a lock that a collector takes.
 type Dir struct {
-	path    string
-	root    *os.Root
-	pid     *PIDFile
-	owner   *Owner
-	stats   *stats.Registry
-	logger  *slog.Logger
-	ring    ring
-	backlog backlog
+	path     string
+	root     *os.Root
+	areaDirs map[string]*os.Root // by name, as they were at Open
+	pid      *PIDFile
+	owner    *Owner
+	stats    *stats.Registry
+	logger   *slog.Logger
+	ring     ring
+	backlog  backlog
 
 	stopCollecting func()
 	quit           chan struct{}
@@ -110,15 +111,28 @@ func (d *Dir) prepare() (err error) {
 	if d.root, err = os.OpenRoot(d.path); err != nil {
 		return err
 	}
+	d.areaDirs = make(map[string]*os.Root)
 	for _, name := range []string{mgtName, childName} {
 		if err = d.root.RemoveAll(name); err == nil {
 			err = makeAreaDir(d.root, name, d.owner)
 		}
+		if err == nil {
+			d.areaDirs[name], err = d.root.OpenRoot(name)
+		}
 		if err != nil {
-			return errors.Join(err, d.root.Close())
+			return errors.Join(err, d.closeRoots())
 		}
 	}
 	return nil
+}
+
+func (d *Dir) closeRoots() error {
+	for _, dir := range d.areaDirs {
+		if dir != nil {
+			_ = dir.Close() // Nothing is written through a directory.
+		}
+	}
+	return d.root.Close()
 }
 
 func (d *Dir) describe(err error) error {
@@ -170,7 +184,7 @@ func (d *Dir) Start(logSize int) error {
 // build makes an area with the segments that fill adds and the counters of the
 // given kinds, and shows it to readers only when all are there.
 func (d *Dir) build(name string, fill func(*area) error, kinds ...stats.Kind) (*counterArea, error) {
-	a, err := newArea(d.root, name, d.owner)
+	a, err := d.newArea(name)
 	if err != nil {
 		return nil, d.describe(err)
 	}
@@ -186,7 +200,7 @@ func (d *Dir) build(name string, fill func(*area) error, kinds ...stats.Kind) (*
 			d.ring.detach()
 		}
 		a.release()
-		removeArea(d.root, name)
+		d.removeArea(name)
 		return nil, d.describe(err)
 	}
 	return counters, nil
@@ -211,7 +225,7 @@ func (d *Dir) stop(keepFiles bool) {
 	d.child.release()
 	d.child = nil
 	if !keepFiles {
-		removeArea(d.root, childName)
+		d.removeArea(childName)
 	}
 }
 
@@ -263,7 +277,7 @@ func (d *Dir) Close() error {
 		d.mgt.release()
 		d.mgt = nil
 	}
-	removeArea(d.root, childName)
-	removeArea(d.root, mgtName)
-	return errors.Join(d.root.Close(), d.pid.Close())
+	d.removeArea(childName)
+	d.removeArea(mgtName)
+	return errors.Join(d.closeRoots(), d.pid.Close())
 }
