@@ -46,8 +46,8 @@ type Options struct {
 	Stats        *stats.Registry   // counts failed accepts
 	Log          *txlog.Log        // records failed accepts
 
-	// KeepSocket is for a daemon that drops its privileges and so could not
-	// bind again. Clients of a paused listener then wait instead of being refused.
+	// KeepSocket is for a daemon that drops its privileges, and so could not bind
+	// a low port or a path again. Clients of a paused Unix socket then wait.
 	KeepSocket bool
 }
 
@@ -61,6 +61,7 @@ type Listener struct {
 	spec    Spec
 	options Options
 	addr    net.Addr
+	anyPort bool // The system chose the port: binding it again takes no privilege, and stopListening would lose it.
 
 	mu          sync.Mutex
 	socket      net.Listener    // nil while paused or closed
@@ -152,7 +153,7 @@ func familyUnavailable(addr net.Addr, err error) bool {
 // the operator had asked for it.
 func (l *Listener) adoptPort() {
 	if tcp, ok := l.addr.(*net.TCPAddr); ok && tcp.Port == 0 {
-		l.addr = l.socket.Addr()
+		l.addr, l.anyPort = l.socket.Addr(), true
 		l.Endpoint = l.addr.String()
 	}
 }
@@ -214,13 +215,16 @@ func (l *Listener) Pause() error {
 	if l.socket == nil {
 		return nil
 	}
-	if l.options.KeepSocket {
+	if l.keepsSocket() {
 		kept, err := l.socket.(interface{ File() (*os.File, error) }).File()
 		if err != nil {
 			return err
 		}
-		l.reservation = kept
-		return l.stop()
+		l.reservation, err = kept, l.stop()
+		if !l.spec.Unix() {
+			stopListening(kept)
+		}
+		return err
 	}
 	err := l.stop()
 	if tcp, ok := l.addr.(*net.TCPAddr); ok && err == nil {
@@ -246,9 +250,11 @@ func (l *Listener) Resume() error {
 	return nil
 }
 
+func (l *Listener) keepsSocket() bool { return l.options.KeepSocket && !l.anyPort }
+
 func (l *Listener) listen() (socket net.Listener, err error) {
-	if l.options.KeepSocket && l.reservation != nil {
-		return net.FileListener(l.reservation)
+	if l.keepsSocket() && l.reservation != nil {
+		return listenAgain(l.reservation)
 	}
 	l.dropReservation()
 	if tcp, ok := l.addr.(*net.TCPAddr); ok {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -177,7 +178,9 @@ func TestUnixSocket(t *testing.T) {
 
 func TestPauseAndResume(t *testing.T) {
 	for _, keep := range []bool{false, true} {
-		for _, arg := range []string{"127.0.0.1:0", socketPath(t)} {
+		free := open(t, Options{}, "127.0.0.1:0")
+		check(t, free.Close())
+		for _, arg := range []string{free.Endpoint, "127.0.0.1:0", socketPath(t)} {
 			l := open(t, Options{KeepSocket: keep}, arg)
 			connect(t, l)
 			accepted := make(chan error)
@@ -189,7 +192,7 @@ func TestPauseAndResume(t *testing.T) {
 			if err := <-accepted; !errors.Is(err, net.ErrClosed) {
 				t.Errorf("Accept = %v", err)
 			}
-			if !keep {
+			if !keep || !l.spec.Unix() && runtime.GOOS == "linux" {
 				if _, err := net.Dial(l.Addr().Network(), l.Addr().String()); !errors.Is(err, syscall.ECONNREFUSED) {
 					t.Errorf("dialling paused %s: %v", arg, err)
 				}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"net"
 	"os"
 	"syscall"
@@ -63,6 +64,17 @@ func reserve(addr *net.TCPAddr) (*os.File, error) {
 		return nil, errors.Join(fmt.Errorf("reserving %s: %w", addr, err), socket.Close())
 	}
 	return socket, nil
+}
+
+// stopListening has a TCP socket refuse clients, so that a load balancer sees a
+// stopped cache, and keeps its address. Only Linux can; elsewhere they wait.
+func stopListening(socket *os.File) { _ = syscall.Shutdown(int(socket.Fd()), syscall.SHUT_RD) }
+
+func listenAgain(socket *os.File) (net.Listener, error) {
+	if err := syscall.Listen(int(socket.Fd()), math.MaxUint16); err != nil { // The system lowers the backlog to its limit.
+		return nil, os.NewSyscallError("listen", err)
+	}
+	return net.FileListener(socket)
 }
 
 // listenUnix replaces a socket left at the path, but no other kind of file.
