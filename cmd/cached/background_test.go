@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"io"
 	"net"
 	"os"
@@ -14,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/daemon"
 	"cached/internal/watch"
 )
 
@@ -119,36 +117,5 @@ func TestDiskStoreInTheBackground(t *testing.T) {
 	}
 	if _, err := os.Stat(filepath.Join(dir, "store", "format")); err != nil {
 		t.Error(err)
-	}
-}
-
-func TestDiskStoreBelongsToTheJailsUser(t *testing.T) {
-	jail, err := daemon.ParseJail("unix,user=nobody")
-	if err != nil || os.Geteuid() != 0 {
-		t.Skip("this needs root, and a user named nobody")
-	}
-	dir := t.TempDir()
-	if err := errors.Join(os.Chmod(filepath.Dir(dir), 0o755), os.Mkdir(filepath.Join(dir, "roots"), 0o700)); err != nil {
-		t.Fatal(err)
-	}
-	start := func(name string) (func(), string) {
-		return inBackground(t, dir, "-j", "unix,user=nobody", "-b", "none", "-s", "disk,"+name+",4m")
-	}
-	for range 2 {
-		stop, failure := start("new/store")
-		if failure != "" {
-			t.Fatal(failure)
-		}
-		stop()
-	}
-	files, _ := filepath.Glob(filepath.Join(dir, "new/store/*"))
-	for _, name := range append(files, filepath.Join(dir, "new/store"), filepath.Join(dir, "new/store/format")) {
-		var info syscall.Stat_t
-		if err := syscall.Stat(name, &info); err != nil || int(info.Uid) != jail.UID || info.Mode&0o077 != 0 {
-			t.Errorf("%s: owner %d, mode %o (%v)", name, info.Uid, info.Mode, err)
-		}
-	}
-	if _, failure := start("roots"); !strings.Contains(failure, "must own the directory") {
-		t.Errorf("a directory of root's: %q", failure)
 	}
 }

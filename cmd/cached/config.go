@@ -10,6 +10,7 @@ import (
 	"cached/internal/accesslog"
 	"cached/internal/daemon"
 	"cached/internal/fspath"
+	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/param"
 )
@@ -54,7 +55,7 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	var problems [4]error
 	config.Listen, problems[0] = o.listenSpecs()
 	config.Stores, problems[1] = daemon.ParseStores(o.stores, defaultStoreSize(program.memory))
-	config.Jail, problems[2] = daemon.ParseJail(o.jail)
+	config.Jail, problems[2] = jail.Parse(o.jail)
 	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
 	if err := errors.Join(problems[:]...); err != nil {
 		return config, usageError(err.Error())

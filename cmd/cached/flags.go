@@ -72,7 +72,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon")
 	f.StringVarP(&o.identity, "identity", "i", "", "the `name` in server.identity (default the host name)")
 	f.StringArrayVarP(&o.pidFiles, "pid-file", "P", nil, "write the process id to a `file`")
-	f.StringVarP(&o.jail, "jail", "j", "none", "a `jail` of unix,user=NAME gives up root once the sockets are open")
+	f.StringVarP(&o.jail, "jail", "j", "", "the `jail`: unix,user=NAME is whom root becomes once the sockets are open, and none keeps root (default the user cached, vcache or varnish)")
 	f.BoolVarP(&o.foreground, "foreground", "F", false, "stay in the foreground, even under the name varnishd")
 	f.BoolVarP(&o.console, "debug", "d", false, "take admin commands on standard input, and wait for start")
 
@@ -145,7 +145,15 @@ func blankFlags(flags *pflag.FlagSet) (names []string) {
 func parseOptions(args []string) (*options, error) {
 	o := new(options)
 	flags := o.flagSet()
-	if err := flags.Parse(args); err != nil {
+	if err := checkPasted(args); err != nil {
+		return nil, err
+	}
+	given := make(map[string]int) // by short name
+	err := flags.ParseAll(args, func(flag *pflag.Flag, value string) error {
+		given[flag.Shorthand]++
+		return flags.Set(flag.Name, value)
+	})
+	if err != nil {
 		return nil, usageError(hideCredentials(err.Error()))
 	}
 	o.blank = blankFlags(flags)
@@ -178,6 +186,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("-F makes no sense with -C")
 	case !o.console && !hasBackend && !hasFile:
 		return nil, usageError("Neither -b nor -f given. (use -f '' to override)")
+	case given["S"] > 1:
+		return nil, usageError("Only one -S allowed")
+	case given["b"] > 1:
+		return nil, usageError("Only one -b allowed: for several backends, give -f a VCL")
 	case len(o.scripts) > 1:
 		return nil, usageError("Only one -I allowed")
 	case o.console && o.accessLog == "-":

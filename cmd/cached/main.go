@@ -19,6 +19,7 @@ import (
 
 	"cached/internal/accesslog"
 	"cached/internal/daemon"
+	"cached/internal/jail"
 	"cached/internal/manual"
 	"cached/internal/param"
 	"cached/internal/txlog"
@@ -38,6 +39,10 @@ type program struct {
 }
 
 func main() {
+	if os.Args[0] == jail.OpenerName {
+		jail.ServeOpener()
+		return
+	}
 	os.Exit(program{os.Args, os.Stdin, os.Stdout, os.Stderr, availableMemory()}.main())
 }
 

@@ -12,12 +12,14 @@ import (
 	"time"
 
 	"cached/internal/daemon"
+	"cached/internal/jail"
 )
 
 // TestMain lets the test binary be the program, when it is run as varnishd.
 func TestMain(m *testing.M) {
-	if filepath.Base(os.Args[0]) == "varnishd" {
+	if filepath.Base(os.Args[0]) == "varnishd" || os.Args[0] == jail.OpenerName {
 		main()
+		return
 	}
 	os.Exit(m.Run())
 }
@@ -38,9 +40,9 @@ func writeFile(t *testing.T, content string) string {
 	return path
 }
 
-// local returns the flags that keep a daemon to loopback and its own directory.
+// local returns the flags that keep a daemon to loopback, its own directory and its user.
 func local(t *testing.T, more ...string) []string {
-	return append([]string{"-n", t.TempDir(), "-a", "127.0.0.1:0", "-T", "127.0.0.1:0", "-l", "1m"}, more...)
+	return append([]string{"-n", t.TempDir(), "-a", "127.0.0.1:0", "-T", "127.0.0.1:0", "-l", "1m", "-j", "none"}, more...)
 }
 
 func TestMistakesAreNamed(t *testing.T) {
@@ -55,6 +57,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"-x cli -b none":                 "Too many arguments for -x",
 		"-Q":                             "unknown shorthand flag",
 		"-b none -I a -I b":              "Only one -I allowed",
+		"-b none -S a --secret none":     "Only one -S allowed",
+		"-b none -b none":                "Only one -b allowed",
 		"-b none -h bogus":               "Unknown hash method",
 		"-b none -W bogus":               "Unknown waiter method",
 		"-b none -j bogus":               "Unknown jail method",

@@ -77,13 +77,18 @@ func (d *tlsDaemon) visit(roots *x509.CertPool) {
 	}
 }
 
+func certificateFile(t *testing.T) string {
+	cert := certtest.New(t, "shop.example")
+	return writeFile(t, string(cert.CertPEM)+string(cert.KeyPEM))
+}
+
 func TestACMEFlagsObtainACertificate(t *testing.T) {
 	if runtime.GOOS == "darwin" {
 		t.Skip("SSL_CERT_FILE, by which the daemon trusts the authority, means nothing here")
 	}
 	pebble := acmetest.New(t)
 	t.Setenv("SSL_CERT_FILE", writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: pebble.Certificate().Raw}))))
-	args := []string{"--acme", "shop.example", "--acme-directory", pebble.DirectoryURL, "--acme-email", "admin@shop.example", "--acme-cache", t.TempDir()}
+	args := []string{"--acme", "shop.example", "--acme-directory", pebble.DirectoryURL, "--acme-email", "admin@shop.example", "--acme-cache", t.TempDir(), defaultJail}
 	first := startTLSDaemon(t, args...)
 	roots := pebble.ValidateAt(first.port)
 	first.visit(roots)
@@ -95,7 +100,7 @@ func TestACMEFlagsObtainACertificate(t *testing.T) {
 func TestHangupReloadsCertificates(t *testing.T) {
 	old, renewed := certtest.New(t, "shop.example"), certtest.New(t, "shop.example")
 	path := writeFile(t, string(old.CertPEM)+string(old.KeyPEM))
-	d := startTLSDaemon(t, "--tls-cert", path)
+	d := startTLSDaemon(t, "--tls-cert", path, defaultJail)
 	for _, step := range []struct {
 		key   []byte
 		log   string

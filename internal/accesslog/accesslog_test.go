@@ -18,6 +18,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"cached/internal/jail"
 	"cached/internal/stats"
 )
 
@@ -33,7 +34,7 @@ func sample() *Entry {
 
 func open(t *testing.T, path string) *Log {
 	t.Helper()
-	l, err := Open(path, NCSA)
+	l, err := Open(path, NCSA, appendTo)
 	must(t, err)
 	t.Cleanup(func() { _ = l.Close() })
 	return l
@@ -135,7 +136,7 @@ func TestBadConfiguration(t *testing.T) {
 	unread := filepath.Join(t.TempDir(), "pipe")
 	must(t, syscall.Mkfifo(unread, 0o600))
 	for _, path := range []string{filepath.Join(t.TempDir(), "missing", "log"), unread} {
-		if _, err := Open(path, NCSA); err == nil || !strings.Contains(err.Error(), path) {
+		if _, err := Open(path, NCSA, appendTo); err == nil || !strings.Contains(err.Error(), path) {
 			t.Errorf("opening %s gives %v", path, err)
 		}
 	}
@@ -257,3 +258,5 @@ func TestWriteDoesNotAllocate(t *testing.T) {
 		}
 	}
 }
+
+var appendTo = (*jail.Jail)(nil).OpenFunc(jail.Append)

@@ -16,7 +16,6 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"cached/internal/fspath"
@@ -41,6 +40,7 @@ const (
 // log that is switched off: its methods do nothing.
 type Log struct {
 	path    string
+	open    OpenFunc
 	format  Format
 	dropped atomic.Uint64
 
@@ -60,8 +60,12 @@ type Log struct {
 	failure error  // of the latest write
 }
 
-// Open opens a log for appending, and creates its file if need be.
-func Open(path string, format Format) (*Log, error) {
+// An OpenFunc opens a file for appending, and creates it if need be. It must not
+// wait for the reader of a named pipe.
+type OpenFunc func(name string) (*os.File, error)
+
+// Open opens a log.
+func Open(path string, format Format, open OpenFunc) (*Log, error) {
 	file := os.Stdout
 	if path != Stdout {
 		var err error
@@ -69,12 +73,13 @@ func Open(path string, format Format) (*Log, error) {
 		if path, err = fspath.Abs(path); err != nil {
 			return nil, fmt.Errorf("access log: %w", err)
 		}
-		if file, err = openFile(path); err != nil {
+		if file, err = open.log(path); err != nil {
 			return nil, err
 		}
 	}
 	l := &Log{
 		path:    path,
+		open:    open,
 		format:  format,
 		file:    file,
 		hurry:   make(chan struct{}, 1),
@@ -86,9 +91,8 @@ func Open(path string, format Format) (*Log, error) {
 	return l, nil
 }
 
-func openFile(path string) (*os.File, error) {
-	// O_NONBLOCK turns a named pipe that nobody reads into an error, not a hang.
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o640)
+func (open OpenFunc) log(path string) (*os.File, error) {
+	file, err := open(path)
 	if err != nil {
 		return nil, fmt.Errorf("access log: %w", err)
 	}
@@ -153,7 +157,7 @@ func (l *Log) reopen() error {
 	// The new file appears only after the old one has had its last line, so a
 	// rotation script that waits for it may compress the old one at once.
 	l.flush()
-	next, err := openFile(l.path)
+	next, err := l.open.log(l.path)
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 	"cached/cli"
 	"cached/internal/endpoint"
 	"cached/internal/escape"
+	"cached/internal/jail"
 	"cached/internal/shm"
 	"cached/internal/txlog"
 )
@@ -51,17 +52,17 @@ func (d *Daemon) openAdmin(ctx context.Context) error {
 }
 
 func (d *Daemon) openSecret() (err error) {
+	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.logger}
 	switch d.config.Secret {
 	case NoSecret:
 		return nil
 	case "":
-		d.secret, err = generateSecret(filepath.Join(d.WorkDir(), "_.secret"))
+		err = secret.generate(filepath.Join(d.WorkDir(), "_.secret"))
 	default:
-		d.secret, err = openSecret(d.config.Secret)
+		err = secret.load(d.config.Secret)
 	}
-	if err == nil {
-		d.own(d.secret)
-	}
+	d.secret = secret
+	d.own(secret)
 	return err
 }
 
@@ -74,6 +75,9 @@ func (d *Daemon) listenForAdmins(ctx context.Context, argument string) error {
 	}
 	addresses, err := parsed.Resolve(ctx, nil)
 	if err != nil {
+		return err
+	}
+	if err := d.checkExposure(addresses); err != nil {
 		return err
 	}
 	unavailable := errors.New("no address to listen on")
@@ -92,7 +96,6 @@ func (d *Daemon) listenForAdmins(ctx context.Context, argument string) error {
 		}
 		d.own(listener)
 		d.adminListeners, listening = append(d.adminListeners, listener), true
-		d.warnIfExposed(endpoint.AddrPort(listener.Addr()))
 	}
 	if !listening {
 		return unavailable
@@ -100,12 +103,14 @@ func (d *Daemon) listenForAdmins(ctx context.Context, argument string) error {
 	return nil
 }
 
-// warnIfExposed logs at the level of errors, which no --log-level hides.
-func (d *Daemon) warnIfExposed(address netip.AddrPort) {
-	if d.secret == nil && !address.Addr().IsLoopback() {
-		d.logger.Error("THE ADMIN PORT IS OPEN TO THE NETWORK WITH NO AUTHENTICATION (-S none): whoever reaches it controls this cache",
-			"address", address)
+// checkExposure refuses to let the network control the cache without a login.
+func (d *Daemon) checkExposure(addresses []netip.AddrPort) error {
+	for _, address := range addresses {
+		if d.secret == nil && !address.Addr().IsLoopback() {
+			return fmt.Errorf("-S none would let anyone who reaches %s control this cache: give -S a file, or -T a loopback address", address)
+		}
 	}
+	return nil
 }
 
 // publicArgs returns what local tools need to reach the admin port.

@@ -4,8 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/user"
-	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -53,58 +51,6 @@ func TestParseStores(t *testing.T) {
 		if got := fmt.Sprint(stores, err); !strings.Contains(got, want) {
 			t.Errorf("%q: got %s, want %s", args, got, want)
 		}
-	}
-}
-
-func TestParseJail(t *testing.T) {
-	if jail, err := ParseJail("none"); jail != nil || err != nil {
-		t.Errorf("got %v, %v", jail, err)
-	}
-	for _, arg := range []string{"", "solaris", "none,user=x", "unix,bogus=1", "unix,user=no such user"} {
-		if _, err := ParseJail(arg); err == nil {
-			t.Errorf("%q was accepted", arg)
-		}
-	}
-	self, err := user.Current()
-	if err != nil {
-		t.Skip("this user has no name")
-	}
-	jail, err := ParseJail("unix,user=no such user,ccgroup=x,workuser=" + self.Username)
-	if err != nil || jail.UID != os.Geteuid() || jail.changesUser() {
-		t.Errorf("got %+v, %v", jail, err)
-	}
-}
-
-func TestSecretFile(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "secret")
-	write := func(content string) {
-		if err := os.WriteFile(path, []byte(content), 0o644); err != nil {
-			t.Fatal(err)
-		}
-	}
-	for _, content := range []string{"", strings.Repeat("x", maxSecretSize+1)} {
-		write(content)
-		if _, err := openSecret(path); err == nil {
-			t.Errorf("a secret of %d bytes was accepted", len(content))
-		}
-	}
-	secret, err := generateSecret(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o600 || info.Size() != generatedSecretSize {
-		t.Errorf("generated %v, %v", info, err)
-	}
-	write("rotated\n")
-	if content, err := secret.read(); string(content) != "rotated\n" {
-		t.Errorf("read %q, %v", content, err)
-	}
-	write("")
-	if _, err := secret.read(); err == nil {
-		t.Error("a secret that has been emptied is accepted")
-	}
-	if err := secret.Close(); err != nil || os.Remove(path) == nil {
-		t.Errorf("the generated secret was left behind (%v)", err)
 	}
 }
 

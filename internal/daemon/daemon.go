@@ -34,6 +34,7 @@ import (
 	"cached/internal/accesslog"
 	"cached/internal/backend"
 	"cached/internal/cluster"
+	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/param"
 	"cached/internal/shm"
@@ -73,7 +74,7 @@ type Config struct {
 	WorkDir  string
 	Identity string
 	PIDFiles []string
-	Jail     *Jail // applies to the whole process
+	Jail     *jail.Jail // applies to the whole process
 
 	// Cluster is the cluster to join, if it has URLs. The daemon names the node,
 	// and connects it to the cache, the store and the log.
@@ -140,7 +141,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openState, d.openListeners, d.openAdmin, d.openMetrics,
+		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openState, d.openListeners, d.openAdmin, d.openMetrics,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -164,10 +165,27 @@ func newDaemon(config Config) *Daemon {
 
 func (d *Daemon) own(resource io.Closer) { d.resources = append(d.resources, resource) }
 
+func (d *Daemon) openJail(context.Context) error {
+	d.own(d.config.Jail)
+	return d.config.Jail.Prepare()
+}
+
+func (d *Daemon) enterJail() error {
+	j := d.config.Jail
+	if !j.ChangesUser() {
+		return nil
+	}
+	if err := j.Enter(); err != nil {
+		return err
+	}
+	d.logger.Info("gave up root", "user", j.Name)
+	return nil
+}
+
 func (d *Daemon) openWorkDir(context.Context) (err error) {
 	config := shm.Config{Name: d.config.WorkDir, Stats: d.stats, Logger: d.logger}
-	if jail := d.config.Jail; jail.changesUser() {
-		config.Owner = &shm.Owner{UID: jail.UID, GID: jail.GID}
+	if j := d.config.Jail; j.ChangesUser() {
+		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}
 	if d.workDir, err = shm.Open(config); err != nil {
 		return err
@@ -194,7 +212,7 @@ func (d *Daemon) openFiles(context.Context) error {
 		d.script = file
 	}
 	if path := d.config.AccessLog; path != "" {
-		log, err := accesslog.Open(path, d.config.AccessLogFormat)
+		log, err := accesslog.Open(path, d.config.AccessLogFormat, d.config.Jail.OpenFunc(jail.Append))
 		if err != nil {
 			return err
 		}
@@ -208,11 +226,11 @@ func (d *Daemon) openFiles(context.Context) error {
 // console, and begins to answer on the admin port. Ending ctx abandons a script;
 // only Close ends the daemon.
 func (d *Daemon) Start(ctx context.Context) error {
-	if err := d.config.Jail.enter(); err != nil {
+	if err := d.enterJail(); err != nil {
 		return err
 	}
 	if os.Geteuid() == 0 && d.config.Console == nil {
-		d.logger.Warn("running as root: -j unix,user=NAME gives up root once the sockets are open")
+		d.logger.Warn("running as root, as -j asks")
 	}
 	if d.certificates != nil {
 		if err := d.certificates.CheckCache(); err != nil { // as the user that we are now

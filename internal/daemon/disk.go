@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cached/internal/jail"
 	"cached/internal/store"
 )
 
@@ -21,8 +22,10 @@ type disk struct {
 	Store
 	logger *slog.Logger
 	fs     store.FS
-	jail   *Jail
+	jail   *jail.Jail
+	reopen func(name string) (*os.File, error) // with root's rights, if the daemon had them
 	lock   *os.File
+	held   *os.Root     // the locked directory
 	next   *store.Store // opened before its child, to find faults early; under Daemon.lifecycle
 }
 
@@ -31,17 +34,26 @@ func (d *Daemon) openDisk(context.Context) error {
 	if i < 0 {
 		return nil
 	}
-	k := &disk{Store: d.config.Stores[i], fs: d.config.DiskFS, jail: d.config.Jail}
+	k := &disk{Store: d.config.Stores[i], fs: d.config.DiskFS, jail: d.config.Jail, reopen: d.config.Jail.OpenFunc(jail.Read)}
 	k.logger = d.logger.With("store", k.Name)
 	if err := k.claim(); err != nil {
 		return fmt.Errorf("disk store %s: %w", k.Dir, err)
 	}
 	d.disk = k
 	d.own(k)
-	if d.config.Jail.changesUser() {
-		return nil // The files must be that user's, so Start opens the store.
+	if !k.jail.ChangesUser() {
+		return k.open()
 	}
-	return k.open()
+	// The files must be the user's, so Start opens the store. A directory that is
+	// something else must keep its owner.
+	err := store.CheckDir(k.Dir)
+	if err == nil {
+		err = k.jail.Adopt(k.Dir)
+	}
+	if err != nil {
+		return fmt.Errorf("disk store %s: %w", k.Dir, err)
+	}
+	return nil
 }
 
 // dir is empty without a disk.
@@ -58,30 +70,53 @@ func (k *disk) claim() error {
 	if k.lock != nil && k.inPlace() {
 		return nil
 	}
-	if err := k.jail.makeDirectory(k.Dir); err != nil {
-		return err
+	if _, err := os.Stat(k.Dir); err != nil {
+		if err := k.jail.Adopt(k.Dir); err != nil {
+			return err
+		}
 	}
-	dir, err := os.OpenFile(k.Dir, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	held, err := os.OpenRoot(k.Dir)
 	if err != nil {
 		return err
 	}
+	dir, err := k.reopen(k.Dir)
+	if err != nil {
+		return errors.Join(err, held.Close())
+	}
 	// Any other error is a file system that cannot lock a directory. The store's own lock remains.
 	if errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
-		return errors.Join(store.ErrLocked, dir.Close())
+		return errors.Join(store.ErrLocked, dir.Close(), held.Close())
 	}
 	if k.lock != nil {
-		_ = k.lock.Close() // Nothing was written through it.
+		_, _ = k.lock.Close(), k.held.Close() // Nothing was written through them.
 	}
-	k.lock = dir
+	k.lock, k.held = dir, held
 	return nil
 }
 
 // inPlace reports whether the locked directory still goes by its name.
 func (k *disk) inPlace() bool {
 	held, heldErr := k.lock.Stat()
-	named, err := os.Stat(k.Dir)
+	named, err := k.stat()
 	return err == nil && heldErr == nil && os.SameFile(held, named)
 }
+
+func (k *disk) stat() (fs.FileInfo, error) {
+	if info, err := os.Stat(k.Dir); !errors.Is(err, fs.ErrPermission) {
+		return info, err
+	}
+	dir, err := k.reopen(k.Dir)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	return dir.Stat()
+}
+
+// heldFS reaches the store for a user who may not pass through the directories above it.
+type heldFS struct{ root *os.Root }
+
+func (h heldFS) OpenDir(string) (store.Dir, error) { return store.OS{Root: h.root}.OpenDir(".") }
 
 // abandoned reports whether an operator has removed, moved or emptied the directory
 // of an open store, which may be nil. Its objects must then not come back.
@@ -99,12 +134,17 @@ func (k *disk) open() (err error) {
 	if k.next != nil {
 		return nil
 	}
-	if err := k.claim(); err != nil {
-		return fmt.Errorf("disk store %s: %w", k.Dir, err)
+	config := store.Config{Dir: k.Dir, Size: k.Size, Logger: k.logger, FS: k.fs}
+	if err = k.claim(); err != nil {
+		err = fmt.Errorf("disk store %s: %w", k.Dir, err)
+	} else {
+		if _, err := os.Stat(k.Dir); errors.Is(err, fs.ErrPermission) {
+			config.FS = heldFS{k.held}
+		}
+		k.next, err = store.Open(config)
 	}
-	k.next, err = store.Open(store.Config{Dir: k.Dir, Size: k.Size, Logger: k.logger, FS: k.fs})
 	if errors.Is(err, fs.ErrPermission) {
-		return fmt.Errorf("%w (the daemon runs as user %d, who must own the directory and its files)", err, os.Geteuid())
+		return fmt.Errorf("%w (the daemon runs as user %d, who must reach and own the directory and its files)", err, os.Geteuid())
 	}
 	return err
 }
@@ -126,5 +166,5 @@ func (k *disk) Close() error {
 	}
 	// A process that is being started shares the descriptor for a moment, and would keep the lock.
 	_ = unix.Flock(int(k.lock.Fd()), unix.LOCK_UN)
-	return errors.Join(err, k.lock.Close())
+	return errors.Join(err, k.lock.Close(), k.held.Close())
 }

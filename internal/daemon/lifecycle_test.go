@@ -3,7 +3,6 @@ package daemon
 import (
 	"fmt"
 	"log/slog"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -143,23 +142,6 @@ func TestParametersWithoutEffectAreNamed(t *testing.T) {
 	s.Close()
 	if text := log.String(); strings.Count(text, "no effect") != 2 || !strings.Contains(text, "name=thread_pools") || !strings.Contains(text, "name=thread_pool_min") {
 		t.Errorf("the log holds:\n%s", text)
-	}
-}
-
-func TestAdminPortWithoutASecretIsCalledOut(t *testing.T) {
-	for _, c := range []struct {
-		address string
-		secret  *secretFile
-		warns   bool
-	}{
-		{"0.0.0.0:6082", nil, true}, {"[::]:6082", nil, true}, {"192.0.2.1:6082", nil, true},
-		{"127.0.0.1:6082", nil, false}, {"[::1]:6082", nil, false}, {"0.0.0.0:6082", new(secretFile), false},
-	} {
-		var log strings.Builder
-		d := Daemon{secret: c.secret, logger: slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelError}))}
-		if d.warnIfExposed(netip.MustParseAddrPort(c.address)); strings.Contains(log.String(), "NO AUTHENTICATION") != c.warns {
-			t.Errorf("%+v: the log holds %q", c, log.String())
-		}
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cached/internal/jail"
 	"cached/internal/listen"
 )
 
@@ -21,7 +22,7 @@ func (d *Daemon) openListeners(context.Context) (err error) {
 		return err
 	}
 	d.listeners, err = listen.OpenAll(d.config.Listen, listen.Options{
-		Certificates: d.certificates, Stats: d.stats, Log: d.log, KeepSocket: d.config.Jail.changesUser(),
+		Certificates: d.certificates, Stats: d.stats, Log: d.log, KeepSocket: d.config.Jail.ChangesUser(),
 		RefuseHTTP2: func() bool { return d.params.Values().Feature.HTTP2Refused },
 	})
 	for _, l := range d.listeners {
@@ -44,7 +45,7 @@ func (d *Daemon) openCertificates() (err error) {
 			return err
 		}
 	}
-	config.Logger, config.OnPanic = d.logger, d.recordPanic
+	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.logger, d.recordPanic
 	if d.certificates, err = listen.NewCertificates(config); err == nil {
 		d.own(d.certificates)
 	}
@@ -64,7 +65,7 @@ func (d *Daemon) prepareACME(config *listen.ACME) error {
 		}
 		config.CacheDir, config.InheritFrom = filepath.Join(state, "acme"), []string{filepath.Join(d.WorkDir(), "acme")}
 	}
-	if err := d.config.Jail.makeDirectory(config.AuthorityDir()); err != nil {
+	if err := d.config.Jail.Adopt(config.AuthorityDir()); err != nil {
 		return fmt.Errorf("--acme-cache %s: %w", config.CacheDir, err)
 	}
 	d.logger.Info("keeping ACME certificates", "directory", config.AuthorityDir())

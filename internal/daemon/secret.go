@@ -1,15 +1,18 @@
 package daemon
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
-	"syscall"
+	"sync"
 
 	"cached/internal/fspath"
+	"cached/internal/textfile"
 )
 
 const (
@@ -17,81 +20,109 @@ const (
 	maxSecretSize       = 1 << 20
 )
 
-var errEmptySecret = errors.New("the file is empty")
+var errEmptySecret = errors.New("the file is empty, or holds only white space")
 
 // A secretFile holds what admin clients must prove that they can read.
 type secretFile struct {
-	path string // absolute, because clients find it through shared memory
-	// file stays open, because a secret that only root may read is the rule
-	// (Debian's is), and the daemon may have given up root since, or
-	// run out of descriptors.
-	file      *os.File
+	open      func(name string) (*os.File, error)
+	logger    *slog.Logger
+	path      string // absolute, because clients find it through shared memory
 	generated bool
+
+	mu sync.Mutex
+	// file is the one last seen at path. It stays open, so that a daemon that has
+	// run out of descriptors still admits its operator.
+	file *os.File
 }
 
 //nolint:staticcheck // Varnish's wording
-func openSecret(path string) (*secretFile, error) {
-	path, err := fspath.Abs(path)
-	if err != nil {
-		return nil, err
+func (s *secretFile) load(path string) (err error) {
+	if s.path, err = fspath.Abs(path); err != nil {
+		return err
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("Cannot open -S file (%s): %w", path, errors.Unwrap(err))
+	if err := s.follow(); err != nil {
+		return fmt.Errorf("Cannot open -S file (%s): %w", s.path, errors.Unwrap(err))
 	}
-	secret := &secretFile{path: path, file: file}
-	switch _, err := secret.read(); {
+	switch _, err := s.read(); {
 	case errors.Is(err, errEmptySecret):
-		return nil, errors.Join(fmt.Errorf("Empty secret-file \"%s\"", path), file.Close())
+		return fmt.Errorf("Empty secret-file \"%s\": it must hold more than white space", s.path)
 	case err != nil:
-		return nil, errors.Join(fmt.Errorf("Cannot read -S file (%s): %w", path, err), file.Close())
+		return fmt.Errorf("Cannot read -S file (%s): %w", s.path, err)
 	}
-	return secret, nil
+	return nil
 }
 
-// generateSecret writes a new random secret that only its owner can read.
-func generateSecret(path string) (*secretFile, error) {
+// generate writes a new random secret that only its owner can read.
+func (s *secretFile) generate(path string) error {
 	// A file left behind may be open elsewhere or have a laxer mode.
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("replacing the secret: %w", err)
+		return fmt.Errorf("replacing the secret: %w", err)
 	}
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
-		return nil, fmt.Errorf("creating the secret: %w", err)
+		return fmt.Errorf("creating the secret: %w", err)
 	}
-	secret := &secretFile{path: path, file: file, generated: true}
-	if _, err := io.CopyN(file, rand.Reader, generatedSecretSize); err != nil {
-		return nil, errors.Join(fmt.Errorf("writing the secret: %w", err), secret.Close())
+	s.path, s.generated = path, true
+	_, err = io.CopyN(file, rand.Reader, generatedSecretSize)
+	if err = errors.Join(err, file.Close()); err != nil {
+		return fmt.Errorf("writing the secret: %w", err)
 	}
-	return secret, nil
+	return s.load(path)
+}
+
+// follow makes file the one that is at path now.
+func (s *secretFile) follow() error {
+	if named, err := os.Stat(s.path); err == nil && s.holds(named) {
+		return nil
+	}
+	file, err := s.open(s.path)
+	if err != nil {
+		return err
+	}
+	if info, err := file.Stat(); err == nil && !s.holds(info) && info.Mode().IsRegular() && info.Mode()&0o004 != 0 {
+		s.logger.Warn("the admin secret is world-readable, so every user of this machine can control the cache", "file", s.path, "hint", "chmod o-r")
+	}
+	_ = s.file.Close() // It is nil, or was only read.
+	s.file = file
+	return nil
+}
+
+func (s *secretFile) holds(info fs.FileInfo) bool {
+	held, err := s.file.Stat()
+	return err == nil && os.SameFile(held, info)
 }
 
 // read returns the secret as it is now, so that it can be rotated.
 func (s *secretFile) read() ([]byte, error) {
-	file, err := os.Open(s.path)
-	switch {
-	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
-		file = s.file
-	case err != nil:
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.follow(); err != nil {
 		return nil, err
-	default:
-		defer file.Close()
 	}
-	content, err := io.ReadAll(io.NewSectionReader(file, 0, maxSecretSize+1))
+	content, err := io.ReadAll(io.NewSectionReader(s.file, 0, maxSecretSize+1))
 	switch {
 	case err != nil:
 		return nil, err
-	case len(content) == 0: // as it is midway through a rotation; anybody could log in with that
-		return nil, errEmptySecret
 	case len(content) > maxSecretSize:
 		return nil, fmt.Errorf("longer than %d bytes", maxSecretSize)
+	case isBlank(content): // as it is midway through a rotation; anybody could log in with that
+		return nil, errEmptySecret
 	}
 	return content, nil
+}
+
+// isBlank recognises what an editor or a shell saves when it is given nothing.
+func isBlank(content []byte) bool {
+	text, _ := io.ReadAll(textfile.NewReader(bytes.NewReader(content))) // Reading memory cannot fail.
+	return len(bytes.TrimSpace(text)) == 0
 }
 
 func (s *secretFile) Close() error {
 	if s.generated {
 		_ = os.Remove(s.path) // It opens nothing any more, and the next start replaces it.
+	}
+	if s.file == nil {
+		return nil
 	}
 	return s.file.Close()
 }

@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"sync"
 	"syscall"
+
+	"cached/internal/jail"
 )
 
 // stateName is the state directory within a work directory.
@@ -110,8 +112,8 @@ func openPrivate(parent, name string) (*os.Root, error) {
 }
 
 // handOver gives the jail's user a directory, with what runs as another user left in it.
-func handOver(root *os.Root, jail *Jail) error {
-	if !jail.changesUser() {
+func handOver(root *os.Root, j *jail.Jail) error {
+	if !j.ChangesUser() {
 		return nil
 	}
 	return fs.WalkDir(root.FS(), ".", func(name string, _ fs.DirEntry, err error) error {
@@ -131,6 +133,6 @@ func handOver(root *os.Root, jail *Jail) error {
 		if stat, ok := info.Sys().(*syscall.Stat_t); !ok || !info.IsDir() && stat.Nlink > 1 {
 			return nil
 		}
-		return file.Chown(jail.UID, jail.GID)
+		return file.Chown(j.UID, j.GID)
 	})
 }

@@ -64,6 +64,7 @@ func StartDaemon(bin, dir string, env []string, args ...string) (*Daemon, error)
 
 	common := []string{
 		"-a", "http=127.0.0.1:0", "-T", "127.0.0.1:0", "-n", d.WorkDir, "-l", "1m", "-p", "vcl_path=" + dir,
+		"-j", "none", // Only its owner can enter a test's directory.
 		// The defaults are a few seconds, which a busy machine can take.
 		"-p", "connect_timeout=1m", "-p", "timeout_idle=1m",
 	}

@@ -180,7 +180,7 @@ func (s *site) cached(args []string, input string) (string, error) {
 
 // serve starts a daemon, and checks that visitors get the origin's page from it.
 func (s *site) serve(flags []flag) error {
-	flags = append(flags, flag{"-l", "1M"})
+	flags = append(withDefault(flags, "-j", "none"), flag{"-l", "1M"})
 	usesACME := values(flags, "--acme") != nil
 	if usesACME {
 		flags = append(flags, flag{"--acme-directory", "https://" + s.origin}, flag{"--acme-cache", s.t.TempDir()})

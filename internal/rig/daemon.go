@@ -22,7 +22,8 @@ type Daemon struct {
 }
 
 // NewDaemon prepares a daemon whose files are in dir. It adds flags for the work
-// directory and the addresses, and --metrics comes last.
+// directory and the addresses, and --metrics comes last. The daemon keeps its user,
+// because a change would cancel the signal that ends it with its owner.
 func NewDaemon(program, dir string, flags ...string) (*Daemon, error) {
 	d := &Daemon{WorkDir: filepath.Join(dir, "work")}
 	if err := FreeAddresses(&d.Address, &d.AdminAddress, &d.MetricsAddress); err != nil {
@@ -30,7 +31,7 @@ func NewDaemon(program, dir string, flags ...string) (*Daemon, error) {
 	}
 	d.LogPath = filepath.Join(dir, "output.log")
 	d.Command = slices.Concat([]string{program}, flags,
-		[]string{"-n", d.WorkDir, "-a", d.Address, "-T", d.AdminAddress, "-S", "none", "--metrics", d.MetricsAddress})
+		[]string{"-j", "none", "-n", d.WorkDir, "-a", d.Address, "-T", d.AdminAddress, "-S", "none", "--metrics", d.MetricsAddress})
 	return d, os.MkdirAll(dir, 0o700)
 }
 

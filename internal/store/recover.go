@@ -80,7 +80,7 @@ func (r *recovery) claim() (fresh bool, err error) {
 		return false, err
 	}
 	if _, ok := r.sizes[formatName]; !ok && !onlyBodies(others) {
-		return false, fmt.Errorf("the directory is neither empty nor a store: it holds %q, and no file %q", others[0], formatName)
+		return false, errForeign(others[0])
 	}
 	if err := r.dir.Lock(formatName); err != nil {
 		return false, err

@@ -45,7 +45,7 @@ func (t tables) cachedPage() string {
 	page.Section("EXIT STATUS")
 	page.Text("0 after an orderly shutdown, and 2 if the daemon cannot start or -C finds an error.")
 	page.Section("EXAMPLES")
-	page.Example("cached -a 127.0.0.1:8080 -b 127.0.0.1:3000", "cached -C -f site.vcl", "cached -j unix,user=cached -a :80 -f site.vcl -s malloc,4G")
+	page.Example("cached -a 127.0.0.1:8080 -b 127.0.0.1:3000", "cached -C -f site.vcl", "cached -a :80 -f site.vcl -s malloc,4G")
 	return finish(page, "cached")
 }
 

@@ -44,7 +44,7 @@ func startService(t *testing.T) *service {
 		}
 		args[i] = strings.Replace(arg, "/etc/cached", dir, 1)
 	}
-	process := exec.CommandContext(t.Context(), filepath.Join(bin, "cached"), append(args, "-n", s.work, "--access-log", dir+"/log")...)
+	process := exec.CommandContext(t.Context(), filepath.Join(bin, "cached"), append(args, "-j", "none", "-n", s.work, "--access-log", dir+"/log")...)
 	process.Stderr = t.Output()
 	must(t, process.Start())
 	t.Cleanup(func() { _ = process.Wait() }) // The context has killed it.

@@ -52,6 +52,9 @@ func unreadable(name string, err error) error {
 		err = pathErr.Err
 	}
 	reason := err.Error()
+	if errors.Is(err, fs.ErrPermission) { // which puzzles an operator who is root
+		reason += fmt.Sprintf(" to user %d, as whom the daemon runs", os.Geteuid())
+	}
 	return fmt.Errorf("Cannot read file '%s' (%s%s)", name, strings.ToUpper(reason[:1]), reason[1:]) //nolint:staticcheck // Varnish's sentence.
 }
 
