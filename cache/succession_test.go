@@ -108,7 +108,7 @@ func TestFallBack(t *testing.T) {
 			simulate(t, func(t *testing.T, r *rig) {
 				r.put("/")
 				pass(c.age)
-				config := *r.Cache.config.Load()
+				config := *r.config.Load()
 				config.Distrust = func() bool { return c.distrust }
 				r.Configure(config)
 				f := r.lookup(get("/"), Miss).Fill
