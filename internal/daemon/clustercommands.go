@@ -10,6 +10,7 @@ import (
 	"cached/cli"
 	"cached/internal/cluster"
 	"cached/internal/columns"
+	"cached/internal/escape"
 	"cached/internal/param"
 )
 
@@ -107,7 +108,7 @@ func (c *child) clusterStatus(ctx context.Context, call *cli.Call) error {
 		call.Printf("Out of touch for: %v\n", status.CutOff.Round(time.Second/10))
 	}
 	if status.Problem != "" {
-		call.Printf("Problem: %s\n", printable(status.Problem))
+		call.Printf("Problem: %s\n", escape.Line(status.Problem))
 	}
 	if status.Server != "" {
 		call.Printf("Server: %s\n", status.Server)
@@ -127,7 +128,7 @@ func writeMembers(call *cli.Call, nodes []memberRow) {
 	rows := [][]string{{"Node", "State", "Lag", "Outbox", "Last contact"}}
 	for _, n := range nodes {
 		rows = append(rows, []string{
-			printable(n.Name), choose(n.Self, "self", choose(n.Live, "live", "silent")),
+			escape.Line(n.Name), choose(n.Self, "self", choose(n.Live, "live", "silent")),
 			strconv.FormatUint(n.Lag, 10), strconv.FormatInt(n.Outbox, 10), fmt.Sprintf("%.1fs ago", n.LastContact),
 		})
 	}
@@ -162,13 +163,13 @@ func (c *child) clusterSync(ctx context.Context, call *cli.Call) error {
 	defer cancel()
 	result, err := c.node.Sync(ctx)
 	if err != nil {
-		return cannot("Not in sync: %s", printable(err.Error()))
+		return cannot("Not in sync: %s", escape.Line(err.Error()))
 	}
 	call.Printf("Applied on %s\n", plural(int64(result.Applied), "node"))
 	if len(result.Silent) > 0 {
 		names := make([]string, len(result.Silent))
 		for i, member := range result.Silent {
-			names[i] = printable(member.Name)
+			names[i] = escape.Line(member.Name)
 		}
 		call.Printf("Silent, and not waited for: %s\n", strings.Join(names, ", "))
 	}

@@ -53,11 +53,3 @@ func TestParseStores(t *testing.T) {
 		}
 	}
 }
-
-func TestPrintable(t *testing.T) {
-	for text, want := range map[string]string{`/å\.png`: `/å\.png`, "a\nb": `"a\nb"`, "\x1b[2J": `"\x1b[2J"`, "\xff": `"\xff"`} {
-		if got := printable(text); got != want {
-			t.Errorf("got %s, want %s", got, want)
-		}
-	}
-}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/escape"
 	"cached/internal/metrics"
 	"cached/internal/txn"
 	"cached/internal/version"
@@ -130,7 +131,7 @@ func withCause(text, cause string) string {
 	if cause == "" {
 		return text
 	}
-	return text + ": " + printable(cause)
+	return text + ": " + escape.Line(cause)
 }
 
 func (d *Daemon) backendHealth() []metrics.Backend {

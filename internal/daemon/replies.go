@@ -3,11 +3,7 @@ package daemon
 import (
 	"encoding/json"
 	"fmt"
-	"strconv"
-	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 )
 
 // epoch writes a time as seconds, to the microsecond.
@@ -27,15 +23,6 @@ func plural(n int64, noun string) string {
 }
 
 func objects(n int64) string { return plural(n, "object") }
-
-// printable keeps text that came from a client or a backend on its own line,
-// and from steering the operator's terminal.
-func printable(text string) string {
-	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return r != '\t' && !unicode.IsPrint(r) }) {
-		return text
-	}
-	return strconv.Quote(text)
-}
 
 // orEmpty has a list without members encode as [] rather than null.
 func orEmpty(list []string) []string {
