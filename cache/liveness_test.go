@@ -41,13 +41,12 @@ func pageQuery(page, variant int) *Query {
 	return get("/"+strconv.Itoa(page), "Lang", strconv.Itoa(variant))
 }
 
-// fetch returns the version that it brought, or -1.
-func (s *site) fetch(page int, q *Query, found Result) int {
+func (s *site) fetch(page int, q *Query, found Result) {
 	defer found.Fill.Close()
 	version := s.read(&s.versions, page)
 	time.Sleep(fetchTime)
 	if s.chance(s.failing) {
-		return -1
+		return
 	}
 	response := s.response("xkey", "page"+strconv.Itoa(page))
 	response.XID, response.Vary, response.Request = uint32(version), "Lang", q.Request
@@ -57,7 +56,6 @@ func (s *site) fetch(page int, q *Query, found Result) int {
 		response.Kind = Uncacheable
 	}
 	s.complete(found.Fill, response, "body")
-	return version
 }
 
 func (s *site) visit(page, variant int, background *sync.WaitGroup) {

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"unicode"
 
 	"cached/cache"
+	"cached/internal/escape"
 )
 
 // The envelope's layout. Integers are little-endian.
@@ -89,14 +89,7 @@ func (m *message) readNotice(data []byte) error {
 const maxText = 1024
 
 // printable makes text from the network fit for a log or a terminal.
-func printable(s string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return '?'
-	}, s[:min(len(s), maxText)])
-}
+func printable(s string) string { return escape.Line(s[:min(len(s), maxText)]) }
 
 // recentLimit is the least number of messages that are remembered. A copy
 // follows its original closely, and applying one again costs only misses.

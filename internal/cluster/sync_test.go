@@ -66,7 +66,7 @@ func TestSyncNamesThoseBehind(t *testing.T) {
 			t.Error("Sync did not wait for a live node")
 			return true
 		}
-		return len(result.Behind) == 1 && result.Applied == 2 && strings.Contains(err.Error(), "not applied yet by slow?[2J (lag 2, last contact")
+		return len(result.Behind) == 1 && result.Applied == 2 && strings.Contains(err.Error(), `not applied yet by slow\x1b[2J (lag 2, last contact`)
 	})
 	slow.busy.Unlock()
 	equal(t, "nodes that applied", a.sync().Applied, 3)

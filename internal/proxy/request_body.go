@@ -118,6 +118,9 @@ func (r *request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
 	}
 
 	length, err := r.storeBody(limit)
+	if errors.Is(err, errBodyTooBig) {
+		r.noteLimit("std.cache_req_body", "refused a request body that is larger than VCL will keep")
+	}
 	if err != nil {
 		if body.state != bodyFailed {
 			r.failBody(err.Error())
