@@ -49,8 +49,8 @@ func (c *Cache) admit(s *shard, o *Object, q *Query, config *Config) bool {
 		}
 		if v.killed {
 			s.checks.killed.Add(1)
-			if q.Log != nil {
-				q.Log.Banned(o.xid)
+			if q.Observer != nil {
+				q.Observer.Banned(o.xid)
 			}
 		}
 	}

@@ -112,8 +112,8 @@ func (c *Cache) wake(w *waiter) {
 // await reports whether the fetch handed its object over. If not, the lookup
 // starts again.
 func (c *Cache) await(ctx context.Context, s *shard, w *waiter, r *Result) (served bool, err error) {
-	if meanwhile := w.query.Meanwhile; meanwhile != nil {
-		done := meanwhile()
+	if observer := w.query.Observer; observer != nil {
+		done := observer.WhileWaiting()
 		defer done()
 	}
 	select {

@@ -21,17 +21,17 @@ type Query struct {
 	// into the key as they are, which lets bans on them drain in the background.
 	HashedURL, HashedHost bool
 
-	// Log may be nil.
-	Log Logger
-	// Meanwhile, unless nil, is called before each wait for another request's fetch,
-	// and its result after it. It must not block.
-	Meanwhile func() (done func())
+	// Observer may be nil.
+	Observer Observer
 }
 
-// Logger hears of what a lookup does on the side.
-type Logger interface {
+// Observer hears of what a lookup does on the side.
+type Observer interface {
 	// Banned reports an object that the lookup found banned and removed.
 	Banned(xid uint32)
+	// WhileWaiting is called before each wait for another request's fetch, and its
+	// result after it. It must not block.
+	WhileWaiting() (done func())
 }
 
 // Outcome is how a lookup ended.

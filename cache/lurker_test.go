@@ -41,6 +41,8 @@ func (r *rig) recordEvents() func() []string {
 
 type bannedLog []uint32
 
+func (*bannedLog) WhileWaiting() (done func()) { return func() {} }
+
 func (l *bannedLog) Banned(xid uint32) { *l = append(*l, xid) }
 
 func TestLookupsMoveMarksAndCount(t *testing.T) {
@@ -53,7 +55,7 @@ func TestLookupsMoveMarksAndCount(t *testing.T) {
 		r.expect(get("/b"), Hit)
 		equal(t, "list", r.listing(), "1- 1C")
 		q, log := get("/a"), new(bannedLog)
-		q.Log = log
+		q.Observer = log
 		r.expect(q, Miss)
 		pass(time.Second)
 		equal(t, "list", r.listing(), "1-")

@@ -11,9 +11,11 @@ import (
 	"cached/internal/cluster"
 	"cached/internal/listen"
 	"cached/internal/proxy"
+	"cached/internal/server"
 	"cached/internal/stats"
 	"cached/internal/store"
 	"cached/internal/txlog"
+	"cached/internal/txn"
 	"cached/internal/wake"
 )
 
@@ -28,7 +30,8 @@ type child struct {
 	cache   *cache.Cache
 	stores  []countedStore
 	proxy   *proxy.Proxy
-	xids    proxy.XIDs
+	server  *server.Server
+	env     *txn.Env
 
 	tier         *store.Store // nil without a disk tier
 	tierCounters *stats.Group
@@ -70,17 +73,16 @@ func (d *Daemon) newChild() (*child, error) {
 	c.cache = cache.New(c.cacheConfig())
 	stores := c.addStores()
 	last := len(stores) - 1
-	config := proxy.Config{
-		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Policies: d.vcls,
-		Params: d.params, Stats: d.stats, Log: d.log, AccessLog: d.accessLog, Logger: d.logger,
-		Server: &d.server, XIDs: &c.xids, OnPanic: d.recordPanic,
-		ServesTLS: d.servesTLS(),
+	c.env = &txn.Env{
+		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Params: d.params, Stats: d.stats,
+		Log: d.log, Logger: d.logger, Server: &d.server, Alive: c.counting, OnPanic: d.recordPanic,
 	}
+	config := proxy.Config{Policies: d.vcls, AccessLog: d.accessLog, ServesTLS: d.servesTLS()}
 	if tier != nil {
 		c.cache.Attach(watchedStore{tier, d.state})
 		c.tierCounters = d.stats.AddGroup(stats.DISK, d.disk.Name)
 		// Objects reach the disk through memory, whichever store VCL names.
-		config.StoreAliases = map[string]*cache.Store{d.disk.Name: stores[0]}
+		c.env.StoreAliases = map[string]*cache.Store{d.disk.Name: stores[0]}
 	}
 	if err := c.resume(); err != nil {
 		c.release(0)
@@ -89,7 +91,8 @@ func (d *Daemon) newChild() (*child, error) {
 	if c.node != nil {
 		config.Bypass = c.passing
 	}
-	c.proxy = proxy.New(config)
+	c.proxy = proxy.New(c.env, config)
+	c.server = server.New(c.env, c.proxy)
 	return c, nil
 }
 
@@ -142,7 +145,7 @@ func (c *child) start() error {
 	for _, l := range d.listeners {
 		d.logger.Info("serving", "listener", l.Name, "address", l.Addr().String())
 		c.spawn("a listener", func() {
-			if err := c.proxy.Serve(l); err != nil {
+			if err := c.server.Serve(l); err != nil {
 				d.logger.Error("a listener failed", "listener", l.Name, "error", err)
 			}
 		})

@@ -56,7 +56,7 @@ func (c *child) debugXID(_ context.Context, call *cli.Call) error {
 	if err != nil {
 		return err
 	}
-	c.xids.SetNext(last + 1)
+	c.env.XIDs.SetNext(last + 1)
 	call.Printf("XID is %d chunk 1", last)
 	return nil
 }

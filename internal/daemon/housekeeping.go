@@ -3,7 +3,6 @@ package daemon
 import (
 	"time"
 
-	"cached/internal/arena"
 	"cached/internal/backend"
 	"cached/internal/escape"
 	"cached/internal/txlog"
@@ -54,11 +53,9 @@ func (c *child) syncAfter(sub string) {
 // housekeepingContext returns a context for vcl_init or vcl_fini. Its arena is
 // never reset, so what vcl_init makes may point into it.
 func (c *child) housekeepingContext() *txn.Context {
-	d := c.daemon
-	ctx := &txn.Context{
-		Now: time.Now(), Arena: new(arena.Arena), Log: new(txlog.Buffer),
-		Params: d.params.Values(), Server: &d.server, Host: c.proxy.Host(c.counting),
-	}
-	ctx.Log.Start(d.log, 0)
+	task := new(txn.Task)
+	task.Begin(c.env, task, nil, time.Now())
+	task.Log.Start(c.env.Log, 0)
+	ctx := &task.Context
 	return ctx
 }

@@ -66,10 +66,12 @@ func (d *Daemon) stop(timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	context.AfterFunc(ctx, c.cutCounts)
-	if c.proxy.Shutdown(ctx) != nil {
+	c.server.Shutdown()
+	c.tasks.Wait()
+	c.proxy.Wait()
+	if ctx.Err() != nil {
 		d.logger.Warn("cut off the requests that were still running", "after", timeout)
 	}
-	c.tasks.Wait()
 	d.vcls.Stop()
 	d.management.Inc(stats.MGTChildExit)
 	c.release(timeout)

@@ -56,7 +56,7 @@ func (c *child) refresh(ctx context.Context) {
 				defer func() { <-slots }()
 				defer c.daemon.contain("a refresh", new(error))
 				c.daemon.stats.Shard().Inc(stats.NRefreshes)
-				c.proxy.Refresh(ctx, replay)
+				c.proxy.Refresh(replay)
 			})
 		}
 	}

@@ -153,3 +153,9 @@ func (c *replayConn) Read(p []byte) (int, error) {
 	c.early = c.early[n:]
 	return n, nil
 }
+
+// CloseWrite tells the peer that no more is coming, and reports whether it could.
+func CloseWrite(conn net.Conn) bool {
+	half, ok := conn.(interface{ CloseWrite() error })
+	return ok && half.CloseWrite() == nil
+}

@@ -2,19 +2,20 @@ package proxy
 
 import (
 	"net/http"
-	"strings"
 
+	"cached/internal/fetch"
+	"cached/internal/http1"
 	"cached/internal/txn"
 )
 
 // onlyReads reports whether the client sent a GET or a HEAD. The conditions and
 // ranges of other methods were for the origin, which has acted on them.
-func (r *request) onlyReads() bool {
-	return r.original.Method == http.MethodGet || r.original.Method == http.MethodHead
+func (r *Request) onlyReads() bool {
+	return r.Original.Method == http.MethodGet || r.Original.Method == http.MethodHead
 }
 
 // notModified reports whether the client's own copy is the one in resp.
-func (r *request) notModified() bool {
+func (r *Request) notModified() bool {
 	if r.Resp.Status != http.StatusOK || !r.onlyReads() {
 		return false
 	}
@@ -25,7 +26,7 @@ func (r *request) notModified() bool {
 	if !ok || r.Header.Count("If-Modified-Since") > 1 {
 		return false
 	}
-	since, ok := parseDate(text, r.ctx.Params)
+	since, ok := txn.ParseDate(text, r.Params)
 	if !ok || since.After(r.Time) {
 		return false
 	}
@@ -36,31 +37,18 @@ func (r *request) notModified() bool {
 	if !ok {
 		return r.Object.Lifetime().Origin.Before(since)
 	}
-	modified, ok := parseDate(text, r.ctx.Params)
-	return ok && (modified.Before(since) || modified.Equal(since) && provesUnchanged(text, r.Object, r.ctx.Params))
+	modified, ok := txn.ParseDate(text, r.Params)
+	return ok && (modified.Before(since) || modified.Equal(since) && fetch.ProvesUnchanged(text, r.Object, r.Params))
 }
 
-func (r *request) matchesETag() bool {
+func (r *Request) matchesETag() bool {
 	etag, tagged := r.Resp.Header.Get("ETag")
 	// Part of a body can only be joined to a copy that is the same byte for byte.
 	strong := r.Header.Has("Range")
 	for candidate := range r.Header.Elements("If-None-Match") {
-		if candidate == "*" || tagged && etagsMatch(candidate, etag, strong) {
+		if candidate == "*" || tagged && http1.ETagsMatch(candidate, etag, strong) {
 			return true
 		}
 	}
 	return false
-}
-
-func etagsMatch(a, b string, strong bool) bool {
-	a, aWeak := strings.CutPrefix(a, "W/")
-	b, bWeak := strings.CutPrefix(b, "W/")
-	return a == b && (!strong || !aWeak && !bWeak)
-}
-
-// weakenETag records that the body is no longer the origin's byte for byte.
-func (t *task) weakenETag(m *txn.Message) {
-	if etag, ok := m.Header.Get("ETag"); ok && !strings.HasPrefix(etag, "W/") {
-		m.SetHeader("ETag", t.arena.Concat("W/", etag))
-	}
 }

@@ -10,7 +10,9 @@ import (
 	"strings"
 
 	"cached/cache"
+	"cached/internal/filter"
 	"cached/internal/header"
+	"cached/internal/http1"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -26,44 +28,44 @@ type delivery struct {
 }
 
 // Filters implements txn.Host.
-func (r *request) Filters(*txn.Context) string {
-	names := r.arena.Begin()
+func (r *Request) Filters(*txn.Context) string {
+	names := r.Arena.Begin()
 	if r.Object != nil && r.CanESI && !r.DisableESI {
 		names = append(names, " esi"...)
 	}
 	if r.mustGunzip() {
 		names = append(names, " gunzip"...)
 	}
-	if r.ctx.Params.HTTPRangeSupport && r.Resp.Status%1000 == http.StatusOK && r.Header.Has("Range") {
+	if r.Params.HTTPRangeSupport && r.Resp.Status%1000 == http.StatusOK && r.Header.Has("Range") {
 		names = append(names, " range"...)
 	}
-	return r.arena.End(names)
+	return r.Arena.End(names)
 }
 
 // expandsESI reports whether the response will be put together from fragments.
-func (r *request) expandsESI() bool {
+func (r *Request) expandsESI() bool {
 	if filters := &r.Request.Filters; filters.IsSet {
 		return r.CanESI && slices.Contains(strings.Fields(filters.Names), "esi")
 	}
 	return r.CanESI && !r.DisableESI
 }
 
-func (r *request) storedGzipped() bool {
-	return r.Object != nil && objectFlags(r.Object.Flags())&flagGzip != 0
+func (r *Request) storedGzipped() bool {
+	return r.Object != nil && filter.FlagsOf(r.Object)&filter.Gzipped != 0
 }
 
-func (r *request) mustGunzip() bool {
-	return r.ctx.Params.HTTPGzipSupport && r.storedGzipped() && !r.CanGzip()
+func (r *Request) mustGunzip() bool {
+	return r.Params.HTTPGzipSupport && r.storedGzipped() && !r.CanGzip()
 }
 
 // planDelivery applies each of resp.filters to the head of the response.
-func (r *request) planDelivery() (delivery, error) {
+func (r *Request) planDelivery() (delivery, error) {
 	plan := delivery{length: r.storedLength()}
 	names := r.Request.Filters.Names
 	if !r.Request.Filters.IsSet {
-		names = r.Filters(&r.ctx)
+		names = r.Filters(&r.Context)
 	}
-	r.log.Text(txlog.Filters, names)
+	r.Log.Text(txlog.Filters, names)
 	wantsRange := false
 	for name := range strings.FieldsSeq(names) {
 		switch name {
@@ -78,9 +80,9 @@ func (r *request) planDelivery() (delivery, error) {
 		}
 	}
 	if plan.gunzip {
-		r.stats.Inc(stats.NGunzip)
+		r.Stats.Inc(stats.NGunzip)
 		r.Resp.UnsetHeader("Content-Encoding")
-		plan.length = trailerOf(r.Object).plainLength
+		plan.length = filter.TrailerOf(r.Object).PlainLength
 	}
 	if plan.esi {
 		plan.length = -1
@@ -92,30 +94,28 @@ func (r *request) planDelivery() (delivery, error) {
 }
 
 // storedLength is the length of the body before any filter, or -1.
-func (r *request) storedLength() int64 {
+func (r *Request) storedLength() int64 {
 	if r.Object == nil {
-		return int64(len(r.ctx.Body))
+		return int64(len(r.Body))
 	}
 	if length, complete := r.Object.Len(); complete {
 		return length
 	}
-	if contentLength(&r.Resp) < 0 {
+	if r.Resp.ContentLength() < 0 {
 		return -1
 	}
 	// The fetch made sure that this figure is the body's, which resp's need not be.
 	announced, _ := r.Object.Header("Content-Length", 0)
-	return parseLength(announced)
+	return http1.ParseLength(announced)
 }
 
-var errRangeSent = errors.New("the range was sent")
-
-func (r *request) sendBody(plan *delivery, sink bodySink) error {
-	if include, ok := sink.(*esiInclude); ok {
-		return include.splice(r, plan)
+func (r *Request) sendBody(plan *delivery, sink BodySink) error {
+	if r.page != nil {
+		return r.page.splice(r, plan)
 	}
 	var out io.Writer = sink
 	if plan.ranged {
-		out = &rangeWriter{out: sink, skip: plan.offset, left: plan.length}
+		out = filter.Range(sink, plan.offset, plan.length)
 	}
 	var err error
 	switch {
@@ -124,21 +124,21 @@ func (r *request) sendBody(plan *delivery, sink bodySink) error {
 	case plan.gunzip:
 		err = r.sendGunzipped(out, sink)
 	case r.Object == nil:
-		_, err = out.Write(r.ctx.Body)
+		_, err = out.Write(r.Body)
 	default:
 		err = copyChunks(out, sink, &r.content)
 	}
-	if errors.Is(err, errRangeSent) {
+	if errors.Is(err, filter.ErrRangeSent) {
 		return nil
 	}
 	return err
 }
 
 // copyChunks sends a body without copying it.
-func copyChunks(out io.Writer, sink bodySink, content *cache.Reader) error {
+func copyChunks(out io.Writer, sink BodySink, content *cache.Reader) error {
 	for {
 		if !content.Ready() {
-			if err := sink.flush(); err != nil {
+			if err := sink.Flush(); err != nil {
 				return err
 			}
 		}
@@ -155,31 +155,31 @@ func copyChunks(out io.Writer, sink bodySink, content *cache.Reader) error {
 	}
 }
 
-func (r *request) sendGunzipped(out io.Writer, sink bodySink) error {
-	plain := &gunzipper{task: &r.task, label: "U D -", source: countingReader{source: r.contentReader(sink)}}
-	defer plain.close()
-	buf := r.proxy.codecs.buffer()
-	defer r.proxy.codecs.buffers.Put(buf)
+func (r *Request) sendGunzipped(out io.Writer, sink BodySink) error {
+	plain := filter.Gunzip(r.contentReader(sink), r.Log, "U D -")
+	defer plain.Close()
+	buf := filter.NewBuffer()
+	defer buf.Release()
 	_, err := io.CopyBuffer(out, plain, buf[:])
 	return err
 }
 
 // contentReader reads the body, and flushes the sink before it waits for more.
-func (r *request) contentReader(sink bodySink) io.Reader {
+func (r *Request) contentReader(sink BodySink) io.Reader {
 	if r.Object == nil {
-		return bytes.NewReader(r.ctx.Body)
+		return bytes.NewReader(r.Body)
 	}
 	return flushingReader{&r.content, sink}
 }
 
 type flushingReader struct {
 	content *cache.Reader
-	sink    bodySink
+	sink    BodySink
 }
 
 func (f flushingReader) Read(p []byte) (int, error) {
 	if !f.content.Ready() {
-		if err := f.sink.flush(); err != nil {
+		if err := f.sink.Flush(); err != nil {
 			return 0, err
 		}
 	}

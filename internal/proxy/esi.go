@@ -3,11 +3,13 @@ package proxy
 import (
 	"errors"
 	"io"
+	"net"
 	"net/http"
 	"sync"
 	"time"
 
 	"cached/internal/esi"
+	"cached/internal/filter"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 )
@@ -21,9 +23,9 @@ var errIncludeFailed = errors.New("an ESI include failed")
 
 // page is a response that is being put together from ESI includes.
 type page struct {
-	top    *request
+	top    *Request
 	output *esi.Output
-	sink   bodySink
+	sink   BodySink
 	// written counts the bytes that have gone to the sink.
 	written  int64
 	out      io.Writer
@@ -38,7 +40,7 @@ func (p *page) Write(b []byte) (int, error) {
 }
 
 // sendPage sends an object that has ESI markup.
-func (r *request) sendPage(out io.Writer, sink bodySink, gzip bool) error {
+func (r *Request) sendPage(out io.Writer, sink BodySink, gzip bool) error {
 	p := &page{top: r, sink: sink, out: out, gzip: gzip}
 	p.output = esi.NewOutput(p, gzip)
 	if err := p.expand(r); err != nil {
@@ -48,31 +50,31 @@ func (r *request) sendPage(out io.Writer, sink bodySink, gzip bool) error {
 }
 
 // expand runs the ESI program of r's object.
-func (p *page) expand(r *request) error {
-	return p.output.Run(trailerOf(r.Object).program, r.contentReader(p.sink), r.storedGzipped(),
+func (p *page) expand(r *Request) error {
+	return p.output.Run(filter.TrailerOf(r.Object).Program, r.contentReader(p.sink), r.storedGzipped(),
 		func(include esi.Include) error { return p.include(r, include) })
 }
 
 // include runs a request for a fragment, whose body goes into the page.
-func (p *page) include(parent *request, include esi.Include) error {
-	params := parent.ctx.Params
+func (p *page) include(parent *Request, include esi.Include) error {
+	params := parent.Params
 	if p.includes++; p.includes > maxIncludes {
-		parent.log.Printf(txlog.VCLError, "ESI include limit reached (%d in one response)", maxIncludes)
+		parent.Log.Printf(txlog.VCLError, "ESI include limit reached (%d in one response)", maxIncludes)
 		return errIncludeFailed
 	}
 	if parent.ESILevel >= params.MaxESIDepth {
-		parent.log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
-		parent.noteLimit("max_esi_depth", "refused an ESI include that is nested too deeply")
+		parent.Log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
+		parent.NoteLimit("max_esi_depth", "refused an ESI include that is nested too deeply")
 		return includeFailure(include)
 	}
 	r := p.newInclude(parent, include)
-	defer r.release()
-	r.run()
+	defer r.Release()
+	r.Run()
 	if p.includes > maxIncludes {
 		return errIncludeFailed
 	}
 	if r.undelivered && p.output.Err() == nil {
-		parent.log.Printf(txlog.Error, "ESI include of %s failed", include.URL)
+		parent.Log.Printf(txlog.Error, "ESI include of %s failed", include.URL)
 		return includeFailure(include)
 	}
 	return p.output.Err()
@@ -87,27 +89,28 @@ func includeFailure(include esi.Include) error {
 	return errIncludeFailed
 }
 
-func (p *page) newInclude(parent *request, include esi.Include) *request {
-	r := parent.proxy.newRequest(parent.session, time.Now())
-	r.parent, r.Top, r.ESILevel = parent, parent.Top, parent.ESILevel+1
-	r.transport, r.Transport = &esiInclude{page: p}, "ESI_INCLUDE"
+func (p *page) newInclude(parent *Request, include esi.Include) *Request {
+	transport := &esiInclude{page: p}
+	r := parent.proxy.NewRequest(parent.Session, transport, time.Now())
+	transport.request, r.Transport = r, "ESI_INCLUDE"
+	r.page, r.Top, r.ESILevel = p, parent.Top, parent.ESILevel+1
 	r.Timeouts, r.connection, r.Time = parent.Timeouts, parent.connection, parent.Time
-	r.stats.Inc(stats.ESIReq)
+	r.Stats.Inc(stats.ESIReq)
 
 	// An include starts in the VCL that its page started in.
 	if entry := p.top.entryPolicy; entry != nil {
-		r.ctx.Policy = entry.Retain()
+		r.Policy = entry.Retain()
 	} else {
-		r.ctx.Policy = parent.ctx.Policy.Retain()
+		r.Policy = parent.Policy.Retain()
 	}
 
-	r.XID = r.nextXID()
-	r.log.Start(r.proxy.config.Log, txlog.ClientID(r.XID))
-	r.relation(txlog.Begin, "req", parent.XID, "esi")
-	parent.relation(txlog.Link, "req", r.XID, "esi")
-	r.stamp("Start", r.start)
+	r.XID = r.NextXID()
+	r.Log.Start(r.Env.Log, txlog.ClientID(r.XID))
+	r.Relation(txlog.Begin, "req", parent.XID, "esi")
+	parent.Relation(txlog.Link, "req", r.XID, "esi")
+	r.Stamp("Start", r.Started)
 
-	r.Restore(&parent.original)
+	r.Restore(&parent.Original)
 	r.Method, r.Proto = http.MethodGet, "HTTP/1.1"
 	r.SetURL(include.URL)
 	if include.Host != "" {
@@ -126,18 +129,20 @@ func (p *page) newInclude(parent *request, include esi.Include) *request {
 
 // esiInclude is the transport of an included request. Its head is dropped.
 type esiInclude struct {
-	page *page
+	page    *page
+	request *Request
 }
 
-func (*esiInclude) sendStatus(r *request, _ int) { r.undelivered = true }
+func (e *esiInclude) SendStatus(int) { e.request.undelivered = true }
 
-func (e *esiInclude) sendHead(*request, bool) bodySink { return e }
+func (e *esiInclude) SendHead(bool) BodySink { return e }
+
+func (*esiInclude) Hijack() (net.Conn, error) { return nil, errors.New("ESI included object") }
 
 // splice adds the body of r to the page, in the page's encoding.
-func (e *esiInclude) splice(r *request, plan *delivery) error {
-	p := e.page
+func (p *page) splice(r *Request, plan *delivery) error {
 	before := p.written
-	defer func() { r.sent.body += p.written - before }()
+	defer func() { r.Sent.Body += p.written - before }()
 	// Without markup a program only says how to stitch the body in, which is always right.
 	if plan.esi || r.Object != nil && !r.CanESI {
 		return p.expand(r)
@@ -147,18 +152,18 @@ func (e *esiInclude) splice(r *request, plan *delivery) error {
 
 func (e *esiInclude) Write(p []byte) (int, error) { return e.page.Write(p) }
 
-func (e *esiInclude) flush() error { return e.page.sink.flush() }
+func (e *esiInclude) Flush() error { return e.page.sink.Flush() }
 
-// flushMeanwhile sends the page so far during the fetch of a fragment, its own or
+// WhileWaiting sends the page so far during the fetch of a fragment, its own or
 // another request's. To send it first would let one slow client hold up all who
 // wait for that fetch. Nothing may be added to the page until wait has returned.
-func (e *esiInclude) flushMeanwhile() (wait func()) {
+func (e *esiInclude) WhileWaiting() (wait func()) {
 	var flushing sync.WaitGroup
 	flushing.Go(func() {
-		defer e.page.top.proxy.config.OnPanic.Contain("sending a page")
-		_ = e.flush() // a failure shows at the next write
+		defer e.page.top.Env.OnPanic.Contain("sending a page")
+		_ = e.Flush() // a failure shows at the next write
 	})
 	return flushing.Wait
 }
 
-func (*esiInclude) finish(bool) error { return nil }
+func (*esiInclude) Finish(bool) error { return nil }

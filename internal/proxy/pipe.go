@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/arena"
-	"cached/internal/http1"
+	"cached/internal/fetch"
+	"cached/internal/listen"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
@@ -17,81 +17,61 @@ import (
 
 // statePipe hands the connection to a backend, and relays bytes both ways
 // until it ends.
-func statePipe(r *request) requestState {
-	r.stats.Inc(stats.SPipe)
-	f := r.newFetch(fetchForPipe)
-	defer func() {
-		// vcl_pipe may have given the request strings of bereq's, so they are not reused.
-		f.arena = arena.Arena{}
-		f.release()
-	}()
-	f.copyRequest(r, 0)
-	f.Bereq.AddHeader("X-Varnish", f.arena.Int(int64(r.XID)))
-	f.Bereq.ForceHeader("Connection", "close")
-	if r.body.wantsContinue {
-		f.Bereq.AddHeader("Expect", "100-continue")
-		r.body.wantsContinue = false
+func statePipe(r *Request) state {
+	r.Stats.Inc(stats.SPipe)
+	job := r.job()
+	backend := r.proxy.fetcher.NewPipe(&job)
+	defer backend.Close()
+	if r.upload.wantsContinue {
+		backend.State().Bereq.AddHeader("Expect", "100-continue")
+		r.upload.wantsContinue = false
 	}
 
-	r.ctx.Fetch = &f.Fetch
-	defer func() { r.ctx.Fetch = nil }()
-	action := r.call(txn.SubPipe)
+	r.Fetch = backend.State()
+	defer func() { r.Fetch = nil }()
+	action := r.Call(txn.SubPipe)
 	if action != txn.ActionPipe {
 		return r.divert(action)
 	}
 	now := time.Now()
-	r.stamp("Process", now)
-	f.stamp("Process", now)
+	r.Stamp("Process", now)
+	backend.Stamp("Process", now)
 
-	if !r.proxy.pipes.Take(r.ctx.Params.PipeSessMax) {
-		r.stats.Inc(stats.PipeLimited)
-		r.noteLimit("pipe_sess_max", "refused to pipe one more connection")
+	if !r.proxy.pipes.Take(r.Params.PipeSessMax) {
+		r.Stats.Inc(stats.PipeLimited)
+		r.NoteLimit("pipe_sess_max", "refused to pipe one more connection")
 		return stateFailed
 	}
 	defer r.proxy.pipes.Give()
-	r.stats.Inc(stats.NPipe)
-	defer r.stats.Add(stats.NPipe, -1)
+	r.Stats.Inc(stats.NPipe)
+	defer r.Stats.Add(stats.NPipe, -1)
 
-	if !f.resolve(&r.ctx) || !f.connect(false) {
-		r.closing = closeSendFailed // without a reply, as Varnish's test r01730 expects
+	if !backend.Connect(&r.Context) {
+		r.Closing = txn.CloseSendFailed // without a reply, as Varnish's test r01730 expects
 		return nil
 	}
-	r.handling, r.closing = stats.HandlingPipe, closePiped
-	r.pipe(f)
-	f.disconnect(closePiped)
+	r.handling, r.Closing = stats.HandlingPipe, txn.ClosePiped
+	r.pipe(backend)
 	return nil
 }
 
-func (r *request) pipe(f *fetch) {
-	u := &f.upstream
-	head := http1.AppendRequest(nil, &f.Bereq.Head)
-	err := u.write(head)
-	if err == nil && f.cachedBody != nil {
-		body := f.cachedBody.Body()
-		err = f.sendRequestBody(&body, false)
-		body.Close()
-	}
-	now := time.Now()
-	f.stamp("Bereq", now)
-	r.stamp("Pipe", now)
-
+func (r *Request) pipe(backend fetch.Pipe) {
+	conn, reader, headBytes := backend.SendRequest()
+	r.Stamp("Pipe", time.Now())
 	var in, out int64
-	if err == nil {
-		client := r.http1.conn
-		client.incoming, r.body.state = nil, bodyTaken
-		in, out = r.proxy.relay(r.ctx.Params.PipeTimeout,
-			pipeEnd{client.Conn, &client.reader}, pipeEnd{u.conn.Conn, &u.conn.Reader})
-	} else {
-		f.log.Text(txlog.FetchError, err.Error())
+	if conn != nil {
+		client, _ := r.transport.Hijack() // pipeOrPass has seen that it works
+		r.upload.state = bodyTaken
+		in, out = r.proxy.relay(r.Params.PipeTimeout, pipeEnd{client, client}, pipeEnd{conn, reader})
 	}
-	r.stamp("PipeSess", time.Now())
+	r.Stamp("PipeSess", time.Now())
 
-	r.sent.body = out
-	r.log.Record(txlog.PipeAcct).Int(r.received.header).Int(int64(len(head))).Int(in).Int(out).End()
-	r.stats.Add(stats.SPipeHdrbytes, r.received.header)
-	r.stats.Add(stats.SPipeIn, in)
-	r.stats.Add(stats.SPipeOut, out)
-	u.traffic.PipeHeader, u.traffic.PipeOut, u.traffic.PipeIn = int64(len(head)), in, out
+	r.Sent.Body = out
+	r.Log.Record(txlog.PipeAcct).Int(r.Received.Header).Int(headBytes).Int(in).Int(out).End()
+	r.Stats.Add(stats.SPipeHdrbytes, r.Received.Header)
+	r.Stats.Add(stats.SPipeIn, in)
+	r.Stats.Add(stats.SPipeOut, out)
+	backend.Disconnect(in, out)
 }
 
 // pipeEnd is a connection, and the reader that has its unread bytes.
@@ -123,7 +103,7 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 		}
 	}
 	forward := func(to, from pipeEnd, total *int64) {
-		defer p.config.OnPanic.Contain("a pipe")
+		defer p.env.OnPanic.Contain("a pipe")
 		halfClosed := false
 		defer func() {
 			if !halfClosed {
@@ -140,14 +120,14 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 				*total += int64(n)
 			}
 			if err != nil {
-				halfClosed = err == io.EOF && closeWrite(to.conn)
+				halfClosed = err == io.EOF && listen.CloseWrite(to.conn)
 				return
 			}
 		}
 	}
 
 	extend()
-	defer context.AfterFunc(p.alive, cutBoth)()
+	defer context.AfterFunc(p.env.Alive, cutBoth)()
 	var other sync.WaitGroup
 	other.Go(func() { forward(b, a, &fromA) })
 	forward(a, b, &fromB)

@@ -8,34 +8,37 @@ import (
 	"cached/cache"
 	"cached/internal/accesslog"
 	"cached/internal/http1"
-	"cached/internal/quota"
 	"cached/internal/stats"
 	"cached/internal/txlog"
 	"cached/internal/txn"
 )
 
-// request is one client transaction, from its head to the end of its response.
-type request struct {
-	task
+// Request is one client transaction, from its head to the end of its response. Its
+// transport fills in the head, and then calls Announce, Run or Refuse, and Release.
+type Request struct {
+	txn.Task
 	txn.Request
-	requestProgress
+	progress
 
-	// original is the head as it arrived, for rollbacks and ESI includes.
-	original http1.Head
+	// Original is the head as it arrived, for rollbacks and ESI includes.
+	Original http1.Head
+	proxy    *Proxy
 	query    cache.Query
-	http1    http1Writer
 }
 
-// requestProgress is the part of a request that starts from zero each time.
-type requestProgress struct {
-	session    *session
-	transport  transport
-	connection connectionOptions
-	body       requestBody
-	closing    closeReason
+// progress is the part of a request that starts from zero each time.
+type progress struct {
+	// Closing is why the connection must end after this request, if it must.
+	Closing        txn.CloseReason
+	Received, Sent txn.Traffic
 
-	// parent is the request whose page includes this one.
-	parent *request
+	transport  Transport
+	connection txn.ConnectionOptions
+	upload     upload
+	view       txn.RequestView
+
+	// page is what this request is included in, or nil.
+	page *page
 	// refreshes is the key that one of the proxy's own requests is for, else nil.
 	refreshes *cache.Key
 	// entryPolicy is the active VCL once return(vcl()) has switched away from it.
@@ -44,11 +47,8 @@ type requestProgress struct {
 	// fill is the right to fetch that a lookup gave, until a fetch takes it over.
 	fill  *cache.Fill
 	stale *cache.Object
-	quota *quota.Quota // that a fetch in the background has a place in, likewise
 	// secure says that the request came by TLS, or is a refresh of one that did.
 	secure bool
-	// scheme is the value of cache.SchemeField for the lookup, or empty.
-	scheme string
 	// content is the body of Object.
 	content        cache.Reader
 	isHit, inGrace bool
@@ -59,73 +59,76 @@ type requestProgress struct {
 	// undelivered says that the response did not get out whole.
 	undelivered bool
 	// status is what vcl_synth starts from.
-	status statusLine
+	status txn.StatusLine
 
-	handling       stats.Handling
-	received, sent traffic
+	handling stats.Handling
 }
 
-func (p *Proxy) newRequest(s *session, start time.Time) *request {
-	r := p.requests.Get().(*request)
-	r.begin(p, s.stats, &s.Session, start)
-	r.ctx.Host, r.ctx.Req = r, &r.Request
-	r.session, r.Top, r.secure = s, &r.Request, s.TLS != nil
-	r.handling = stats.HandlingSynth
-	r.Start(&r.log, txlog.FamilyReq)
+// NewRequest starts a request whose first byte arrived at the given time.
+func (p *Proxy) NewRequest(session *txn.Session, transport Transport, start time.Time) *Request {
+	r := p.requests.Get().(*Request)
+	r.Begin(p.env, r, session, start)
+	r.proxy, r.transport, r.Req, r.Top = p, transport, &r.Request, &r.Request
+	r.secure, r.view.Message, r.handling = session.TLS != nil, &r.Message, stats.HandlingSynth
+	r.Start(r.Log, txlog.FamilyReq)
 	return r
 }
 
-// announce opens the log of a request whose head was complete at the given time.
-func (r *request) announce(arrived time.Time) {
-	r.XID, r.Time = r.nextXID(), arrived
-	log := r.proxy.config.Log
-	link := append(r.arena.Begin(), "req "...)
-	link = append(strconv.AppendUint(link, uint64(r.XID), 10), " rxreq"...)
-	log.Write(r.session.id(), txlog.Link, r.arena.End(link))
+// ClientCloses reports whether the client knows that this is its connection's last request.
+func (r *Request) ClientCloses() bool { return r.connection.Close != txn.KeepOpen }
 
-	r.log.Start(log, txlog.ClientID(r.XID))
-	r.relation(txlog.Begin, "req", r.session.XID, "rxreq")
-	r.stamp("Start", r.start)
-	r.stamp("Req", arrived)
+// Announce opens the log of a request whose head was complete at the given time.
+func (r *Request) Announce(arrived time.Time) {
+	r.XID, r.Time = r.NextXID(), arrived
+	log := r.Env.Log
+	link := append(r.Arena.Begin(), "req "...)
+	link = append(strconv.AppendUint(link, uint64(r.XID), 10), " rxreq"...)
+	log.Write(r.Session.LogID(), txlog.Link, r.Arena.End(link))
+
+	r.Log.Start(log, txlog.ClientID(r.XID))
+	r.Relation(txlog.Begin, "req", r.Session.XID, "rxreq")
+	r.Stamp("Start", r.Started)
+	r.Stamp("Req", arrived)
 }
 
-// requestState is a step of the request state machine. It returns the next
+// state is a step of the request state machine. It returns the next
 // step, or nil at the end.
-type requestState func(*request) requestState
+type state func(*Request) state
 
-func (r *request) run() {
-	for state := stateAccept; state != nil; {
-		state = state(r)
+// Run answers the request.
+func (r *Request) Run() {
+	for next := stateAccept; next != nil; {
+		next = next(r)
 	}
 }
 
-// refuse answers with a bare status and ends the connection.
-func (r *request) refuse(code int) {
-	r.closing.set(closeBadRequest)
+// Refuse answers with a bare status and ends the connection.
+func (r *Request) Refuse(code int) {
+	r.Closing.Set(txn.CloseBadRequest)
 	switch code {
 	case http.StatusExpectationFailed:
-		r.stats.Inc(stats.ClientReq417)
+		r.Stats.Inc(stats.ClientReq417)
 	case http.StatusInternalServerError:
-		r.stats.Inc(stats.ClientResp500)
+		r.Stats.Inc(stats.ClientResp500)
 	case http.StatusServiceUnavailable:
 	default:
-		r.stats.Inc(stats.ClientReq400)
+		r.Stats.Inc(stats.ClientReq400)
 	}
 	r.Resp.Status = code // for the access log
 	r.sendStatus(code)
 }
 
 // sendStatus leaves resp alone, which may be ready when "100 Continue" goes out.
-func (r *request) sendStatus(code int) {
+func (r *Request) sendStatus(code int) {
 	var bare txn.Message
-	bare.Start(&r.log, txlog.FamilyResp)
+	bare.Start(r.Log, txlog.FamilyResp)
 	bare.SetProto("HTTP/1.1")
 	bare.SetStatus(code)
-	r.transport.sendStatus(r, code)
+	r.transport.SendStatus(code)
 }
 
 // dropObject lets go of whatever a lookup or a fetch gave the request.
-func (r *request) dropObject() {
+func (r *Request) dropObject() {
 	r.content.Close()
 	if r.fill != nil {
 		r.fill.Close()
@@ -134,11 +137,11 @@ func (r *request) dropObject() {
 	r.Hits, r.private = 0, false
 }
 
-// release accounts for the request and returns it to the pool.
-func (r *request) release() {
+// Release accounts for the request and returns it to the pool.
+func (r *Request) Release() {
 	r.dropObject()
-	if r.body.fill != nil {
-		r.body.fill.Close()
+	if r.upload.fill != nil {
+		r.upload.fill.Close()
 	}
 	if r.XID != 0 {
 		r.account()
@@ -146,43 +149,42 @@ func (r *request) release() {
 	if r.entryPolicy != nil {
 		r.entryPolicy.Release()
 	}
-	r.end()
-	r.log.Start(nil, 0)
+	r.End()
+	r.Log.Start(nil, 0)
 
 	r.Reset()
 	r.Resp.Reset()
-	r.original.Reset()
+	r.Original.Reset()
 	r.Request = txn.Request{Message: r.Message, Resp: r.Resp, HashInput: r.HashInput[:0]}
-	r.requestProgress = requestProgress{}
+	r.progress = progress{}
 	r.query = cache.Query{}
-	r.http1.attach(nil)
 	r.proxy.requests.Put(r)
 }
 
-func (r *request) account() {
+func (r *Request) account() {
 	if r.handling != stats.HandlingPipe {
-		r.logTraffic(txlog.ReqAcct, r.received, r.sent)
+		r.LogTraffic(txlog.ReqAcct, r.Received, r.Sent)
 	}
-	if r.parent != nil || r.session.raw == nil {
+	if r.page != nil || r.refreshes != nil {
 		return
 	}
 	if r.handling != stats.HandlingPipe {
-		r.stats.Add(stats.SReqHdrbytes, r.received.header)
-		r.stats.Add(stats.SReqBodybytes, r.received.body)
-		r.stats.Add(stats.SRespHdrbytes, r.sent.header)
-		r.stats.Add(stats.SRespBodybytes, r.sent.body)
+		r.Stats.Add(stats.SReqHdrbytes, r.Received.Header)
+		r.Stats.Add(stats.SReqBodybytes, r.Received.Body)
+		r.Stats.Add(stats.SRespHdrbytes, r.Sent.Header)
+		r.Stats.Add(stats.SRespBodybytes, r.Sent.Body)
 	}
-	took := r.ctx.Now.Sub(r.start)
-	r.stats.ObserveRequest(r.handling, took)
+	took := r.Now.Sub(r.Started)
+	r.Stats.ObserveRequest(r.handling, took)
 	if log := r.proxy.config.AccessLog; log != nil {
-		head := &r.original
+		head := &r.Original
 		if head.Method == "" {
 			head = &r.Head
 		}
 		log.Write(&accesslog.Entry{
-			Client: r.session.Client.Addr(), User: accesslog.BasicUser(head.Header.Value("Authorization")), Time: r.start,
+			Client: r.Session.Client.Addr(), User: accesslog.BasicUser(head.Header.Value("Authorization")), Time: r.Started,
 			Method: head.Method, Host: head.Header.Value("Host"), URL: head.URL, Protocol: head.Proto,
-			Status: r.Resp.Status % 1000, Bytes: r.sent.body,
+			Status: r.Resp.Status % 1000, Bytes: r.Sent.Body,
 			Referer: head.Header.Value("Referer"), UserAgent: head.Header.Value("User-Agent"),
 			Duration: took, Handling: r.handling, XID: r.XID,
 		})
@@ -190,16 +192,16 @@ func (r *request) account() {
 }
 
 // Source implements txn.Host.
-func (r *request) Source(ctx *txn.Context) cache.Source {
-	source := r.task.Source(ctx)
+func (r *Request) Source(ctx *txn.Context) cache.Source {
+	source := r.Task.Source(ctx)
 	source.Issuer, source.Target = r.fill, r.Header.Value("Host")+r.URL
 	return source
 }
 
 // Rollback implements txn.Host.
-func (r *request) Rollback(ctx *txn.Context) {
+func (r *Request) Rollback(ctx *txn.Context) {
 	if ctx.Sub == txn.SubPipe {
-		r.host.Rollback(ctx)
+		r.Task.Rollback(ctx)
 		return
 	}
 	r.rollback()
@@ -211,8 +213,8 @@ func (r *request) Rollback(ctx *txn.Context) {
 	}
 }
 
-func (r *request) rollback() {
-	r.Restore(&r.original)
+func (r *Request) rollback() {
+	r.Restore(&r.Original)
 	r.Request.Filters = txn.Filters{}
-	r.ctx.ClearSlots()
+	r.ClearSlots()
 }

@@ -4,8 +4,9 @@ import (
 	"slices"
 	"strings"
 
-	"cached/cache"
+	"cached/internal/filter"
 	"cached/internal/header"
+	"cached/internal/txn"
 )
 
 // With a TLS listener of our own, one key serves two schemes, and origins answer
@@ -14,24 +15,22 @@ import (
 // scheme from. A visitor who lies about it gets a variant of their own, and a
 // proxy in front that tells the truth keeps working.
 
-const forwardedProto = "X-Forwarded-Proto"
-
 // schemeClaims are the headers that frameworks read the scheme from, besides Forwarded.
 var schemeClaims = [...]string{
-	forwardedProto, "X-Forwarded-Protocol", "X-Forwarded-Scheme", "X-Forwarded-Ssl", "X-Forwarded-Port",
+	txn.ForwardedProto, "X-Forwarded-Protocol", "X-Forwarded-Scheme", "X-Forwarded-Ssl", "X-Forwarded-Port",
 	"X-Scheme", "X-Url-Scheme", "Front-End-Https", "Https", "Ssl-Offloaded", "CF-Visitor", "CloudFront-Forwarded-Proto",
 }
 
 // describeScheme returns the request's value of cache.SchemeField.
-func (r *request) describeScheme() string {
-	text := append(r.arena.Begin(), "http"...)
+func (r *Request) describeScheme() string {
+	text := append(r.Arena.Begin(), "http"...)
 	if r.secure {
 		text = append(text, 's')
 	}
 	for _, field := range r.Header {
 		i := slices.IndexFunc(schemeClaims[:], func(claim string) bool { return sameVariable(field.Name, claim) })
 		switch {
-		case i < 0 && !header.EqualFold(field.Name, "Forwarded"), r.connection.drops(field, hopByHop):
+		case i < 0 && !header.EqualFold(field.Name, "Forwarded"), r.connection.Drops(field, txn.HopByHop):
 		case i < 0:
 			text = appendForwardedProtos(text, field.Value)
 		case strings.Contains(field.Name, "_"): // some origins drop these, and others do not
@@ -40,15 +39,15 @@ func (r *request) describeScheme() string {
 			text = appendClaim(text, schemeClaims[i], field.Value)
 		}
 	}
-	return r.arena.End(text)
+	return r.Arena.End(text)
 }
 
 // SchemeOf is for [cache.Config]: it describes a plain request by the scheme in an object's flags.
 func SchemeOf(flags uint8) string {
-	if objectFlags(flags)&flagSecure == 0 {
+	if filter.Flags(flags)&filter.Secure == 0 {
 		return "http"
 	}
-	return string(appendClaim([]byte("https"), forwardedProto, "https"))
+	return string(appendClaim([]byte("https"), txn.ForwardedProto, "https"))
 }
 
 // appendClaim starts with a line feed, which no value can hold.
@@ -71,28 +70,4 @@ func appendForwardedProtos(text []byte, forwarded string) []byte {
 // sameVariable reports whether CGI would make one variable of two header names.
 func sameVariable(name, hyphenated string) bool {
 	return len(name) == len(hyphenated) && header.EqualFold(strings.ReplaceAll(name, "_", "-"), hyphenated)
-}
-
-// requestView and fetchView show req and bereq to the cache and its bans.
-type (
-	requestView request
-	fetchView   fetch
-)
-
-func (v *requestView) URL() string { return v.Request.URL }
-func (v *fetchView) URL() string   { return v.Bereq.URL }
-
-func (v *requestView) Header(name string, n int) (string, bool) {
-	return lineOrScheme(v.Request.Header, v.scheme, name, n)
-}
-
-func (v *fetchView) Header(name string, n int) (string, bool) {
-	return lineOrScheme(v.Bereq.Header, v.scheme, name, n)
-}
-
-func lineOrScheme(fields header.List, scheme, name string, n int) (string, bool) {
-	if name == cache.SchemeField {
-		return scheme, n == 0 && scheme != ""
-	}
-	return fields.Line(name, n)
 }

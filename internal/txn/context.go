@@ -12,7 +12,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/arena"
-	"cached/internal/listen"
+	"cached/internal/http1"
 	"cached/internal/param"
 	"cached/internal/random"
 	"cached/internal/txlog"
@@ -105,15 +105,6 @@ type Server struct {
 	Random random.Source
 }
 
-// Session is the client connection. It is shared with fetches and between
-// HTTP/2 streams, and so does not change once it is set up.
-type Session struct {
-	*listen.Peer
-	XID uint32
-	// ClientIP is the text of Peer.Client's address, made once.
-	ClientIP string
-}
-
 // Timeout is a VCL variable that overrides a parameter once it is set.
 type Timeout struct {
 	Seconds float64
@@ -131,4 +122,12 @@ func (t Timeout) Or(fallback time.Duration) time.Duration {
 // SessionTimeouts are the writable sess.* variables.
 type SessionTimeouts struct {
 	Idle, Linger, Send, IdleSend Timeout
+}
+
+// ParseDate reads an HTTP date as strictly as the parameter feature says.
+func ParseDate(text string, params *param.Values) (time.Time, bool) {
+	if params.Feature.HTTPDatePostel {
+		return http1.ParseDatePostel(text)
+	}
+	return http1.ParseDate(text)
 }

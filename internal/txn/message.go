@@ -1,6 +1,9 @@
 package txn
 
 import (
+	"strings"
+
+	"cached/cache"
 	"cached/internal/arena"
 	"cached/internal/header"
 	"cached/internal/http1"
@@ -149,4 +152,29 @@ func (m *Message) Collect(a *arena.Arena, name, separator string) {
 	m.Header = kept
 	kept[first].Value = a.End(joined)
 	m.log.Header(m.family.Header(), kept[first].Name, kept[first].Value)
+}
+
+// WeakenETag records that the body is no longer the origin's byte for byte.
+func (m *Message) WeakenETag(a *arena.Arena) {
+	if etag, ok := m.Header.Get("ETag"); ok && !strings.HasPrefix(etag, "W/") {
+		m.SetHeader("ETag", a.Concat("W/", etag))
+	}
+}
+
+// RequestView shows req or bereq to the cache and its bans.
+type RequestView struct {
+	Message *Message
+	// Scheme is the value of [cache.SchemeField], or empty if there is none.
+	Scheme string
+}
+
+// URL implements ban.Request.
+func (v *RequestView) URL() string { return v.Message.URL }
+
+// Header implements ban.Request.
+func (v *RequestView) Header(name string, n int) (string, bool) {
+	if name == cache.SchemeField {
+		return v.Scheme, n == 0 && v.Scheme != ""
+	}
+	return v.Message.Header.Line(name, n)
 }

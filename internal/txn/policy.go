@@ -1,11 +1,5 @@
 package txn
 
-import (
-	"context"
-
-	"cached/cache"
-)
-
 // Sub is a built-in subroutine: a step at which the proxy asks the policy.
 type Sub uint8
 
@@ -116,27 +110,4 @@ type Policies interface {
 	Active(shard uint32) Policy
 	// Labelled returns the VCL that a label points to, or nil.
 	Labelled(label string, shard uint32) Policy
-}
-
-// Host is what a policy may ask of the proxy that runs it.
-type Host interface {
-	// Cache returns the cache, for invalidations.
-	Cache() *cache.Cache
-	// Alive ends when a stop cuts off the transactions under way.
-	Alive() context.Context
-	// Source names the transaction in the invalidation log, and exempts its
-	// own fetch from what it invalidates.
-	Source(ctx *Context) cache.Source
-	// FindStore returns the store with that name, or nil.
-	FindStore(name string) *cache.Store
-	// CacheRequestBody reads the whole request body into memory, so that it
-	// can be sent more than once. It returns the length, or -1 on failure.
-	CacheRequestBody(ctx *Context, limit int64) int64
-	// Rollback restores req, or bereq on the backend side, to how it arrived.
-	Rollback(ctx *Context)
-	// Timestamp logs a Timestamp record.
-	Timestamp(ctx *Context, label string)
-	// Filters returns the filters that the body would go through as things
-	// stand: resp.filters, or beresp.filters on the backend side.
-	Filters(ctx *Context) string
 }

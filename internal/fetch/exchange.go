@@ -1,0 +1,269 @@
+package fetch
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"cached/internal/backend"
+	"cached/internal/filter"
+	"cached/internal/http1"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// maxInterim bounds the 1xx responses that may come before the real one.
+const maxInterim = 16
+
+// exchange sends bereq and reads the head of beresp. A pooled connection may
+// have been closed by the backend just as we took it; the request then goes out
+// once more, on a new one, if that is harmless and its body is still there.
+func (f *fetch) exchange() bool {
+	if !f.resolve(&f.Context) {
+		return false
+	}
+	if !f.Bereq.Header.Has("Host") {
+		f.Bereq.AddHeader("Host", f.Origin.Backend.Config().HostHeader)
+	}
+	for fresh := false; f.connect(fresh); fresh = true {
+		reused := f.upstream.conn.Reused()
+		sendErr := f.sendRequest()
+		f.Stamp("Bereq", time.Now())
+		if sendErr != nil {
+			f.Log.Text(txlog.FetchError, sendErr.Error())
+			f.upstream.closing = txn.CloseSendFailed
+			f.noteSendLimit(sendErr)
+		}
+		silent := true
+		// A backend may answer before it has read all of a body, and then close.
+		if sendErr == nil || errors.Is(sendErr, errBackendWrite) && f.bodySpent && !txn.IsTimeout(sendErr) {
+			var ok bool
+			if ok, silent = f.readResponse(); ok {
+				return true
+			}
+		}
+		f.disconnect(txn.CloseJunk)
+		if !reused || !silent || f.bodySpent || !idempotent(f.Bereq.Method) {
+			break
+		}
+		f.Stats.Inc(stats.BackendRetry)
+	}
+	return false
+}
+
+// idempotent reports whether a request may be repeated. A backend that closes
+// without a word may have acted on it all the same.
+func idempotent(method string) bool {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace, http.MethodPut, http.MethodDelete:
+		return true
+	}
+	return false
+}
+
+// readResponse reads the head of the response. silent says that the backend
+// closed without sending anything.
+func (f *fetch) readResponse() (ok, silent bool) {
+	u, params := &f.upstream, f.Params
+	f.Stats.Inc(stats.BackendReq)
+	u.expectFirstByte()
+	limits := http1.Limits{HeadBytes: params.HTTPRespSize, LineBytes: params.HTTPRespHdrLen, Fields: params.HTTPMaxHdr}
+	for interim := range maxInterim {
+		if err := u.conn.Reader.Await(); txn.IsTimeout(err) {
+			f.Log.Text(txlog.FetchError, "first byte timeout")
+			f.NoteLimit("first_byte_timeout", "gave up on a backend that did not answer")
+			u.closing = txn.CloseTimeout
+			return false, false
+		} else if err != nil {
+			f.Log.Text(txlog.FetchError, "HTC eof (-1)")
+			u.closing = txn.CloseBadRequest
+			return false, interim == 0
+		}
+		u.expectMore()
+		n, err := u.conn.Reader.ReadResponse(&f.Beresp.Head, f.Arena, limits)
+		u.traffic.RespHeader += int64(n)
+		if err != nil {
+			f.logBadResponse(err)
+			return false, false
+		}
+		if status := f.Beresp.Status; status >= http.StatusOK || status == http.StatusSwitchingProtocols {
+			return true, false
+		}
+		u.expectFirstByte()
+	}
+	f.Log.Text(txlog.FetchError, "too many interim responses")
+	return false, false
+}
+
+func (f *fetch) logBadResponse(err error) {
+	bad, isProtocol := errors.AsType[*http1.Error](err)
+	if isProtocol {
+		f.NoteOversized(bad.Kind, txn.ResponseLimits)
+	}
+	switch {
+	case txn.IsTimeout(err):
+		f.Log.Text(txlog.FetchError, "timeout")
+		f.noteStalled()
+		f.upstream.closing = txn.CloseTimeout
+	case !isProtocol:
+		f.Log.Text(txlog.FetchError, "HTC eof (-1)")
+		f.upstream.closing = txn.CloseBadRequest
+	case bad.Kind == http1.HeadTooLarge:
+		f.Log.Text(txlog.FetchError, "overflow")
+		f.upstream.closing = txn.CloseOverflow
+	default:
+		f.LogGarbage(bad)
+		f.Log.Text(txlog.FetchError, "http format error")
+	}
+}
+
+// noteConnectLimit notes the limit, if any, for which a fetch got no connection.
+func (f *fetch) noteConnectLimit(err error) {
+	if errors.Is(err, backend.ErrBusy) {
+		f.NoteLimit("max_connections", "refused a fetch because all connections to its backend are in use")
+	} else if timeout, ok := errors.AsType[backend.TimeoutError](err); ok {
+		f.NoteLimit(timeout.Setting, "gave up on connecting to a backend")
+	}
+}
+
+// noteSendLimit notes a write that ran out of the longer of the two read timeouts.
+func (f *fetch) noteSendLimit(err error) {
+	if !errors.Is(err, errBackendWrite) || !txn.IsTimeout(err) {
+		return
+	}
+	parameter := "first_byte_timeout"
+	if f.upstream.betweenBytes > f.upstream.firstByte {
+		parameter = "between_bytes_timeout"
+	}
+	f.NoteLimit(parameter, "gave up on a backend that did not read the request")
+}
+
+func (f *fetch) noteStalled() {
+	f.NoteLimit("between_bytes_timeout", "gave up on a backend that stalled in mid-response")
+}
+
+// frameResponse finds out where the body ends, and whether the connection
+// outlives it.
+func (f *fetch) frameResponse() error {
+	u, beresp := &f.upstream, &f.Beresp
+	f.connection.Parse(&beresp.Head, txn.CloseResponse, f.Log)
+	u.closing.Set(f.connection.Close)
+	if f.Bereq.Header.HasToken("Connection", "close") {
+		u.closing.Set(txn.CloseRequested)
+	}
+	if beresp.Status < http.StatusOK {
+		f.Stats.Inc(stats.Fetch1xx)
+		return fmt.Errorf("unexpected status %d", beresp.Status)
+	}
+	framing, err := http1.ResponseFraming(f.Bereq.Method, &beresp.Head)
+	if err != nil {
+		f.Stats.Inc(stats.FetchBad)
+		return err
+	}
+	u.framing = framing
+	u.body.Reset(&u.conn.Reader, framing)
+	if framing.InDoubt {
+		u.closing.Set(txn.CloseBadRequest)
+	}
+
+	counter := stats.FetchLength
+	switch {
+	case f.Bereq.Method == http.MethodHead:
+		counter = stats.FetchHead
+	case beresp.Status == http.StatusNoContent:
+		counter = stats.Fetch204
+	case beresp.Status == http.StatusNotModified:
+		counter = stats.Fetch304
+	case u.bodiless():
+		counter = stats.FetchNone
+	case framing.Kind == http1.Chunked:
+		counter = stats.FetchChunked
+	case framing.Kind == http1.UntilClose:
+		counter = stats.FetchEOF
+		u.closing.Set(txn.CloseEndOfBody)
+	}
+	f.Stats.Inc(counter)
+	return nil
+}
+
+// sendRequest writes bereq and its body.
+func (f *fetch) sendRequest() error {
+	var (
+		body   io.Reader
+		length int64
+	)
+	switch upload := f.job.Upload; {
+	case f.DropBody:
+	case f.cachedBody != nil:
+		content := f.cachedBody.Body()
+		defer content.Close()
+		body = &content
+		length, _ = f.cachedBody.Len()
+	case upload == nil:
+	case upload.Untouched():
+		body, length, f.bodySpent = upload, upload.Length(), true
+		if patience := f.upstream.firstByte; !f.Pass && patience > 0 {
+			// Others may wait for this fetch, and one slow client must not hold them for ever.
+			upload.SetDeadline(time.Now().Add(patience))
+		}
+	default:
+		f.Log.Text(txlog.VCLError, "Uncached req.body can only be consumed once.")
+		f.bodySpent = true
+		return errors.New("req.body was already read")
+	}
+
+	// The framing fields must describe what is sent, whatever VCL did to them.
+	bereq := &f.Bereq
+	bereq.UnsetHeader("Transfer-Encoding")
+	switch {
+	case length < 0:
+		bereq.UnsetHeader("Content-Length")
+		bereq.AddHeader("Transfer-Encoding", "chunked")
+	case length > 0:
+		bereq.ForceHeader("Content-Length", f.Arena.Int(length))
+	case bereq.ContentLength() != 0:
+		bereq.UnsetHeader("Content-Length")
+	}
+
+	u := &f.upstream
+	f.wire = http1.AppendRequest(f.wire[:0], &bereq.Head)
+	if err := u.write(f.wire); err != nil {
+		return err
+	}
+	u.traffic.ReqHeader += int64(len(f.wire))
+	if body == nil {
+		return nil
+	}
+	return f.sendRequestBody(body, length < 0)
+}
+
+func (f *fetch) sendRequestBody(body io.Reader, chunked bool) error {
+	u := &f.upstream
+	buf := filter.NewBuffer()
+	defer buf.Release()
+	for {
+		n, err := body.Read(buf[:])
+		atEnd := errors.Is(err, io.EOF)
+		if err != nil && !atEnd {
+			return fmt.Errorf("req.body read error: %w", err)
+		}
+		piece := buf[:n]
+		if chunked {
+			piece = f.wire[:0]
+			if n > 0 {
+				piece = append(append(http1.AppendChunkSize(piece, n), buf[:n]...), http1.ChunkEnd...)
+			}
+			if atEnd {
+				piece = append(piece, http1.LastChunk...)
+			}
+			f.wire = piece
+		}
+		u.traffic.ReqBody += int64(len(piece))
+		if err := u.write(piece); err != nil || atEnd {
+			return err
+		}
+	}
+}

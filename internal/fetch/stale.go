@@ -1,0 +1,69 @@
+package fetch
+
+import (
+	"sync"
+
+	"cached/internal/header"
+	"cached/internal/http1"
+	"cached/internal/quota"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// failed reports whether beresp says that the origin could not make the page.
+func (f *fetch) failed() bool {
+	return f.broken || http1.IsServerError(f.Beresp.Status)
+}
+
+// fallBack gives the client the stale object in place of a failure, where that
+// is allowed, and reports whether it did.
+func (f *fetch) fallBack() bool {
+	if f.stale == nil || f.Background || !f.failed() {
+		return false
+	}
+	var fields header.List
+	for name, value := range f.stale.Fields() {
+		fields.Add(name, value)
+	}
+	found, ok := f.fill.FallBack(f.job.Query, txn.Duration(staleIfError(fields)))
+	if ok {
+		f.Log.Text(txlog.Notice, "The fetch failed, so the stale object is served")
+		f.result = Result{Object: found.Object, Body: found.Body, Stale: true, Hits: found.Hits}
+	}
+	return ok
+}
+
+// backgroundQuota counts the fetches in the background for each backend, so
+// that one which hangs does not keep the objects of the others stale.
+type backgroundQuota struct {
+	mu        sync.Mutex
+	byBackend map[string]*quota.Quota
+}
+
+func (b *backgroundQuota) of(backend txn.Director) *quota.Quota {
+	var name string
+	if backend != nil {
+		name = backend.Name()
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.byBackend == nil {
+		b.byBackend = make(map[string]*quota.Quota)
+	}
+	if b.byBackend[name] == nil {
+		b.byBackend[name] = new(quota.Quota)
+	}
+	return b.byBackend[name]
+}
+
+// takeSlot counts a fetch in the background, or returns nil if there are too many.
+// No client waits for them, so without a limit a soft flush would start one for each request.
+func (fr *Fetcher) takeSlot(job *Job) *quota.Quota {
+	q, parent := fr.background.of(job.Request.Backend), job.Parent
+	if q.Take(parent.Params.MaxBgfetches) {
+		return q
+	}
+	parent.Log.Text(txlog.Notice, "max_bgfetches are under way, so a later request refreshes the object")
+	parent.NoteLimit("max_bgfetches", "put off the refresh of a stale object")
+	return nil
+}

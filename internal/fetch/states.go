@@ -1,0 +1,226 @@
+package fetch
+
+import (
+	"net/http"
+	"time"
+
+	"cached/internal/filter"
+	"cached/internal/http1"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// The fetch state machine:
+//
+//	makeRequest
+//	     ↓
+//	backendFetch → exchange → responded → backendResponse → openBody ────→ body → end
+//	     ↑             │                         │       └→ revalidated ─↗
+//	   retry ←── backendError ←──────────────────┘
+//
+// A 304 goes through notModified on its way to responded, and backendResponse
+// can also go to retry. A fetch that is abandoned, or fails
+// after its object became visible, just ends: closing the fill tells the readers.
+
+func stateBackendFetch(f *fetch) state {
+	f.Store = f.Env.Transient
+	if !f.Uncacheable {
+		f.Store = f.fetcher.nextStore()
+	}
+	f.DoStream = true
+	if f.Retries > 0 {
+		f.Bereq.UnsetHeader("X-Varnish")
+	}
+	f.Bereq.AddHeader("X-Varnish", f.Arena.Int(int64(f.XID)))
+
+	switch f.Call(txn.SubBackendFetch) {
+	case txn.ActionFetch:
+		return stateExchange
+	case txn.ActionError:
+		return f.errorRequested()
+	default:
+		return nil
+	}
+}
+
+// stateExchange sends the request and reads the head of the response.
+func stateExchange(f *fetch) state {
+	f.Beresp.Start(f.Log, txlog.FamilyBeresp)
+	f.Stamp("Fetch", time.Now())
+	ok := f.exchange()
+	f.BerespTime = time.Now()
+	f.Stamp("Beresp", f.BerespTime)
+	if !ok {
+		return stateFetchFailed
+	}
+	f.Beresp.LogAll()
+	if err := f.frameResponse(); err != nil {
+		f.Log.Text(txlog.FetchError, err.Error())
+		f.disconnect(txn.CloseBadBody)
+		f.Log.Text(txlog.Error, "Body cannot be fetched")
+		return stateFetchFailed
+	}
+	if !f.Beresp.Header.Has("Date") {
+		f.Beresp.AddHeader("Date", f.Date(f.BerespTime))
+	}
+	if f.Beresp.Status == http.StatusNotModified && !f.Pass {
+		return stateNotModified
+	}
+	return stateResponded
+}
+
+// stateResponded sets the beresp that vcl_backend_response starts from.
+func stateResponded(f *fetch) state {
+	if f.upsetsRefresh() {
+		f.Log.Text(txlog.Notice, "refresh: the status has changed, so the object waits for a visitor")
+		f.disconnect(txn.CloseResponse)
+		return nil
+	}
+	// VCL reads only the first line of a header, and any line of these may forbid storing.
+	for _, name := range [...]string{"Cache-Control", "Surrogate-Control", "Vary"} {
+		f.Beresp.Collect(f.Arena, name, ", ")
+	}
+	f.setLifetime()
+	return stateBackendResponse
+}
+
+func stateBackendResponse(f *fetch) state {
+	action := f.Call(txn.SubBackendResponse)
+	if f.Beresp.Header.HasToken("Connection", "close") {
+		f.upstream.closing.Set(txn.CloseResponse)
+	}
+	if (action == txn.ActionDeliver || action == txn.ActionPass || action == txn.ActionAbandon) && f.fallBack() {
+		f.dropResponse()
+		return nil
+	}
+	switch action {
+	case txn.ActionAbandon, txn.ActionFail:
+		f.disconnect(txn.CloseResponse)
+		return nil
+	case txn.ActionError:
+		f.disconnect(txn.CloseResponse)
+		return f.errorRequested()
+	case txn.ActionRetry:
+		f.dropResponse()
+		if f.Retries++; f.Retries <= f.Params.MaxRetries {
+			return stateRetry
+		}
+		f.Log.Text(txlog.VCLError, "Too many retries, delivering 503")
+		f.noteRetries()
+		return stateFetchFailed
+	case txn.ActionPass:
+		f.hitForPass, f.Uncacheable = true, true
+		f.TTL, f.Grace, f.Keep = f.Return.PassFor, 0, 0
+		f.LogLifetime("HFP").Word(f.Cacheability()).End()
+	}
+	if err := f.checkContentRange(); err != nil {
+		f.Log.Text(txlog.Error, err.Error())
+		f.dropResponse()
+		return stateFetchFailed
+	}
+	f.Stamp("Process", time.Now())
+	if f.Was304 {
+		return stateRevalidated
+	}
+	return stateOpenBody
+}
+
+func (f *fetch) noteRetries() {
+	f.NoteLimit("max_retries", "gave up on a fetch that VCL kept retrying")
+}
+
+// checkContentRange makes sure that a partial response is the part that the
+// client asked for. With other statuses the header means nothing to HTTP, and
+// some APIs page their lists by it.
+func (f *fetch) checkContentRange() error {
+	status := f.Beresp.Status % 1000
+	partial := status == http.StatusPartialContent || status == http.StatusRequestedRangeNotSatisfiable
+	if !partial || !f.Params.HTTPRangeSupport || !f.Beresp.Header.Has("Content-Range") {
+		return nil
+	}
+	return http1.CheckContentRange(f.original.Header, &f.Beresp.Head)
+}
+
+func stateRetry(f *fetch) state {
+	if f.bodySpent {
+		f.Log.Text(txlog.Error, "Retry not possible, req.body not cached")
+		return nil
+	}
+	f.Stamp("Retry", time.Now())
+	f.XID = f.NextXID()
+	f.ContinueAs(txlog.BackendID(f.XID), "bereq", "retry")
+	f.Bereq.LogAll()
+	f.DoESI, f.Was304, f.hitForPass, f.broken = false, false, false, false
+	f.Fetch.Filters, f.Origin = txn.Filters{}, nil
+	return stateBackendFetch
+}
+
+// stateFetchFailed is the way to vcl_backend_error when VCL did not ask for it.
+func stateFetchFailed(f *fetch) state {
+	f.Stats.Inc(stats.FetchFailed)
+	f.status, f.broken = txn.StatusLine{}, true
+	return stateBackendError
+}
+
+func (f *fetch) errorRequested() state {
+	f.status = f.ReturnedStatus()
+	return stateBackendError
+}
+
+func stateBackendError(f *fetch) state {
+	now := time.Now()
+	f.Stamp("Error", now)
+	if f.status.Code == 0 {
+		f.status = txn.StatusLine{Code: http.StatusServiceUnavailable, Reason: "Backend fetch failed"}
+	}
+	f.StartGenerated(&f.Beresp, txlog.FamilyBeresp, f.status, now)
+	f.BerespTime, f.Born, f.Body = now, now, nil
+	f.connection, f.flags, f.trailer = txn.ConnectionOptions{}, 0, filter.Trailer{PlainLength: -1}
+	f.Was304, f.hitForPass = false, false
+	f.TTL, f.Grace, f.Keep = 0, 0, 0
+	// One client's broken upload says nothing about the backend.
+	crowded := f.fill.HasWaiters() && (f.job.Upload == nil || !f.job.Upload.Failed())
+	if crowded {
+		// Keep the error for a moment, or the waiters would try the backend one by one.
+		f.TTL, f.Grace, f.Keep = 1, 5, 5
+	}
+
+	action := f.Call(txn.SubBackendError)
+	if action == txn.ActionRetry {
+		if f.Retries++; f.Retries <= f.Params.MaxRetries {
+			return stateRetry
+		}
+		f.Log.Text(txlog.VCLError, "Too many retries, failing")
+		f.noteRetries()
+	}
+	if f.fallBack() || action != txn.ActionDeliver {
+		return nil
+	}
+
+	f.DoStream = false
+	f.Beresp.Header.Del("Content-Length")
+	err := f.beginObject(int64(len(f.Body)))
+	if err == nil {
+		_, err = f.fill.Write(f.Body)
+	}
+	if err == nil {
+		err = f.fill.Finish(nil)
+	}
+	if err != nil {
+		f.Log.Text(txlog.FetchError, err.Error())
+		return nil
+	}
+	f.reveal()
+	f.Log.Int(txlog.Length, int64(len(f.Body)))
+	return nil
+}
+
+// upsetsRefresh reports whether a refresh got another status than its object has. That
+// may be for want of a header, and a redirect or a 404 would then reach every visitor.
+func (f *fetch) upsetsRefresh() bool {
+	if f.stale == nil {
+		return f.forRefresh && f.Beresp.Status != http.StatusOK
+	}
+	return f.forRefresh && f.Beresp.Status != f.stale.Status()
+}

@@ -1,0 +1,410 @@
+package proxy
+
+import (
+	"crypto/sha256"
+	"net/http"
+	"strings"
+	"time"
+
+	"cached/cache"
+	"cached/internal/fetch"
+	"cached/internal/filter"
+	"cached/internal/header"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// The request state machine, up to where there is something to deliver:
+//
+//	accept → recv → lookup → hit ──────────→ deliver → transmit
+//	          ↑ │       ├──→ miss → fetch ──↗
+//	    restart │       └──→ pass → fetch ─↗
+//	            ├──→ pipe
+//	            └──→ purge → synth → transmit
+//
+// Most states can also go to restart, synth or failed.
+
+// stateAccept settles what concerns the connection rather than the policy.
+func stateAccept(r *Request) state {
+	if r.page == nil {
+		r.Stats.Inc(stats.ClientReq)
+		if r.Policy = r.proxy.config.Policies.Active(r.Session.XID); r.Policy == nil {
+			r.Refuse(http.StatusServiceUnavailable)
+			return nil
+		}
+		r.Log.Text(txlog.VCLUse, r.Policy.Name())
+		if code := r.acceptHead(); code != 0 {
+			r.Refuse(code)
+			return nil
+		}
+	}
+	r.Save(&r.Original)
+	return stateRecv
+}
+
+// acceptHead returns the status to refuse the request with, or zero.
+func (r *Request) acceptHead() int {
+	if expect, ok := r.Header.Get("Expect"); ok {
+		if !header.EqualFold(expect, "100-continue") {
+			r.Closing = txn.CloseJunk
+			return http.StatusExpectationFailed
+		}
+		r.upload.wantsContinue = r.Proto != "HTTP/1.0"
+		r.Header.Del("Expect")
+	}
+	r.connection.Parse(&r.Head, txn.CloseRequested, r.Log)
+	if r.Closing = r.connection.Close; r.Closing == txn.CloseBadRequest {
+		return http.StatusBadRequest
+	}
+	for _, name := range [...]string{"Host", "Content-Length"} {
+		if r.Header.Count(name) > 1 {
+			r.Log.Printf(txlog.BogoHeader, "Multiple %s: headers", name)
+			return http.StatusBadRequest
+		}
+	}
+	return 0
+}
+
+func stateRecv(r *Request) state {
+	r.Log.Record(txlog.ReqStart).Word(r.Session.ClientIP).Int(int64(r.Session.Client.Port())).
+		Word(r.Session.Listener.Name).End()
+	r.LogAll()
+	r.prepareRecv()
+	action := r.Call(txn.SubRecv)
+	if action == txn.ActionVCL && r.Restarts == 0 && r.entryPolicy == nil {
+		action = r.switchPolicy(r.Return.Label)
+	}
+	if action == txn.ActionFail {
+		return stateFailed
+	}
+	r.status = r.ReturnedStatus()
+
+	if !r.LateContinue {
+		r.inviteBody()
+	}
+	if r.upload.state == bodyFailed {
+		return r.refuseBody()
+	}
+	if r.Params.HTTPGzipSupport && action != txn.ActionPipe && action != txn.ActionPass {
+		// Two values instead of many keep Vary: Accept-Encoding from splitting objects.
+		if r.CanGzip() {
+			r.ForceHeader("Accept-Encoding", "gzip")
+		} else {
+			r.UnsetHeader("Accept-Encoding")
+		}
+	}
+	if action == txn.ActionHash || action == txn.ActionPurge {
+		r.lowerHost()
+	}
+	r.HashInput = r.HashInput[:0]
+	if r.Call(txn.SubHash) == txn.ActionFail {
+		return stateFailed
+	}
+	r.Hash = sha256.Sum256(r.HashInput)
+
+	switch action {
+	case txn.ActionHash:
+		return stateLookup
+	case txn.ActionPurge:
+		return statePurge
+	case txn.ActionPass:
+		return statePass
+	case txn.ActionPipe:
+		return r.pipeOrPass()
+	case txn.ActionVCL:
+		why := "Only from active VCL"
+		if r.Restarts > 0 {
+			why = "Not after restarts"
+		}
+		return r.giveUp("Illegal return(vcl): " + why)
+	case txn.ActionRestart:
+		return stateRestart
+	default:
+		return stateSynth
+	}
+}
+
+// prepareRecv sets what vcl_recv starts from.
+func (r *Request) prepareRecv() {
+	r.isHit, r.IsHitMiss, r.IsHitPass = false, false, false
+	r.Request.Filters = txn.Filters{} // they were meant for another object
+	if r.Restarts > 0 {
+		return
+	}
+	r.Collect(r.Arena, "X-Forwarded-For", ", ")
+	forwarded := r.Session.ClientIP
+	if earlier, ok := r.Header.Get("X-Forwarded-For"); ok {
+		forwarded = r.Arena.Concat(earlier, ", ", forwarded)
+	}
+	r.SetHeader("X-Forwarded-For", forwarded)
+	if r.secure {
+		r.SetHeader(txn.ForwardedProto, "https")
+	}
+	r.Collect(r.Arena, "Cache-Control", ", ")
+	r.Settings = txn.Settings{Backend: r.Policy.DefaultBackend(), TTL: -1, Grace: -1}
+}
+
+// lowerHost gives a host one spelling in keys, as the built-in VCL does for the
+// requests that reach it. A purge returns before that, and must find their pages.
+func (r *Request) lowerHost() {
+	host := r.Header.Value("Host")
+	if lower := strings.ToLower(host); lower != host && header.EqualFold(lower, host) {
+		r.SetHeader("Host", lower)
+	}
+}
+
+// switchPolicy starts the request over in the VCL that a label points to.
+func (r *Request) switchPolicy(label string) txn.Action {
+	policy := r.proxy.config.Policies.Labelled(label, r.Session.XID)
+	if policy == nil {
+		r.Log.Printf(txlog.VCLError, "VCL label %s is gone", label)
+		return txn.ActionFail
+	}
+	r.entryPolicy, r.Policy = r.Policy, policy
+	r.Log.Record(txlog.VCLUse).Word(policy.Name()).Word("via").Word(label).End()
+	r.rollback()
+	r.prepareRecv()
+	return r.Call(txn.SubRecv)
+}
+
+// pipeOrPass pipes where the request has a connection to itself.
+func (r *Request) pipeOrPass() state {
+	if _, err := r.transport.Hijack(); err != nil {
+		r.Log.Printf(txlog.VCLError, "vcl_recv{} returns pipe for %v.  Doing pass.", err)
+		return statePass
+	}
+	return statePipe
+}
+
+func stateLookup(r *Request) state {
+	if r.missesItsObject() {
+		r.Log.Text(txlog.Notice, "refresh: VCL gives another key, so the object waits for a visitor")
+		return nil
+	}
+	if r.proxy.config.ServesTLS {
+		r.view.Scheme = r.describeScheme()
+	}
+	hashedURL, hashedHost := r.HashedParts()
+	// A bypass still goes through vcl_miss, where VCL may purge.
+	bypass := r.proxy.config.Bypass
+	r.bypassing = bypass != nil && !r.HashAlwaysMiss && bypass()
+	r.query = cache.Query{
+		Key: r.Hash, Request: &r.view, Now: r.Time,
+		MaxTTL: txn.Duration(r.TTL), MaxGrace: txn.Duration(r.Grace),
+		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
+		HashedURL: hashedURL, HashedHost: hashedHost, Observer: r,
+	}
+	found, err := r.Cache().Lookup(r.Env.Alive, &r.query)
+	if err != nil {
+		return r.giveUp("Lookup abandoned: " + err.Error())
+	}
+	r.fill, r.stale, r.content = found.Fill, found.Stale, found.Body
+	if found.Variants >= r.Params.VaryNotice {
+		r.Log.Text(txlog.Notice, r.Arena.Concat("vsl: High number of variants (", r.Arena.Int(int64(found.Variants)), ")"))
+	}
+	if found.Waited {
+		r.Stamp("Waitinglist", time.Now())
+	}
+
+	switch found.Outcome {
+	case cache.Miss:
+		return stateMiss
+	case cache.HitForMiss:
+		r.Stats.Inc(stats.CacheHitmiss)
+		r.logFound(txlog.HitMiss, found.Object).End()
+		r.IsHitMiss = true
+		return stateMiss
+	case cache.HitForPass:
+		r.Stats.Inc(stats.CacheHitpass)
+		r.logFound(txlog.HitPass, found.Object).End()
+		r.IsHitPass = true
+		return statePass
+	}
+	life := found.Object.Lifetime()
+	r.logFound(txlog.Hit, found.Object).Fixed(life.Grace.Seconds(), 6).Fixed(life.Keep.Seconds(), 6).End()
+	r.setObject(found.Object)
+	r.Hits, r.inGrace = found.Hits, found.Outcome == cache.Grace
+	return stateHit
+}
+
+// logFound starts a record with the object's id and the time it has left.
+func (r *Request) logFound(tag txlog.Tag, object *cache.Object) txlog.Record {
+	life := object.Lifetime()
+	return r.Log.Record(tag).Int(int64(object.XID())).Fixed((life.TTL - r.Time.Sub(life.Origin)).Seconds(), 6)
+}
+
+// WhileWaiting implements cache.Observer.
+func (r *Request) WhileWaiting() (done func()) { return r.transport.WhileWaiting() }
+
+// Banned implements cache.Observer.
+func (r *Request) Banned(xid uint32) {
+	r.Log.Record(txlog.ExpBan).Int(int64(xid)).Word("banned lookup").End()
+}
+
+func (r *Request) setObject(object *cache.Object) {
+	_, complete := object.Len()
+	r.Object, r.Streaming = object, !complete
+	r.Uncacheable = r.private || object.Kind() != cache.Cacheable
+	r.CanESI = filter.TrailerOf(object).Program.HasMarkup()
+}
+
+func stateHit(r *Request) state {
+	action := r.Call(txn.SubHit)
+	if action != txn.ActionDeliver && action != txn.ActionPass {
+		return r.divert(action)
+	}
+	r.Stats.Inc(stats.CacheHit)
+	r.isHit = true
+	if action == txn.ActionPass {
+		r.dropObject()
+		return statePass
+	}
+	r.handling = stats.HandlingHit
+	if r.inGrace {
+		r.Stats.Inc(stats.CacheHitGrace)
+	}
+	if r.fill != nil {
+		r.fetch(fetch.InBackground)
+	}
+	if r.discardBody(); r.upload.state == bodyFailed {
+		return r.refuseBody()
+	}
+	return stateDeliver
+}
+
+func stateMiss(r *Request) state {
+	action := r.Call(txn.SubMiss)
+	if action == txn.ActionFetch && r.bypassing {
+		r.Log.Text(txlog.Notice, "cluster: cut off for too long, passing")
+		action = txn.ActionPass
+	}
+	switch action {
+	case txn.ActionFetch:
+		r.Stats.Inc(stats.CacheMiss)
+		r.handling = stats.HandlingMiss
+		r.fetch(fetch.ForCache)
+		return stateFetched
+	case txn.ActionPass:
+		r.dropObject()
+		return statePass
+	default:
+		return r.divert(action)
+	}
+}
+
+func statePass(r *Request) state {
+	if action := r.Call(txn.SubPass); action != txn.ActionFetch {
+		return r.divert(action)
+	}
+	if r.MaxForwards() == 0 {
+		return stateLastHop
+	}
+	r.Stats.Inc(stats.SPass)
+	r.handling = stats.HandlingPass
+	r.fill, r.private = r.Cache().Private(), true
+	r.fetch(fetch.ForPass)
+	return stateFetched
+}
+
+// fetch hands r.fill to a new fetch, and returns when the request can go on. Unless
+// the fetch is in the background, r.Object is then the response, or nil if there is none.
+func (r *Request) fetch(mode fetch.Mode) {
+	if mode != fetch.InBackground {
+		done := r.WhileWaiting()
+		defer done()
+	}
+	job := r.job()
+	job.Mode, job.Query, job.Fill, job.Stale = mode, &r.query, r.fill, r.stale
+	r.fill, r.stale = nil, nil
+	result := r.proxy.fetcher.Run(&job)
+	if result.Stale {
+		r.Hits, r.isHit = result.Hits, true
+	}
+	if result.Object != nil {
+		r.content = result.Body
+		r.setObject(result.Object)
+	}
+}
+
+func (r *Request) job() fetch.Job {
+	job := fetch.Job{
+		Parent: &r.Task, Request: &r.Request, Connection: &r.connection, CachedBody: r.upload.cached,
+		Scheme: r.view.Scheme, ForInclude: r.page != nil, ForRefresh: r.refreshes != nil,
+	}
+	if r.upload.state != bodyAbsent && r.upload.state != bodyCached {
+		job.Upload = &r.upload
+	}
+	return job
+}
+
+// stateLastHop answers a request that Max-Forwards lets go no further. To echo a
+// TRACE would show its client what VCL has added.
+func stateLastHop(r *Request) state {
+	r.status = txn.StandardStatus(http.StatusOK)
+	if r.Method == http.MethodTrace {
+		r.status = txn.StandardStatus(http.StatusNotImplemented)
+	}
+	return stateSynth
+}
+
+func stateFetched(r *Request) state {
+	if r.discardBody(); r.upload.malformed {
+		return r.refuseBody()
+	}
+	if r.Object == nil {
+		r.dropObject()
+		r.status = txn.StandardStatus(http.StatusServiceUnavailable)
+		return stateSynth
+	}
+	return stateDeliver
+}
+
+func statePurge(r *Request) state {
+	r.Sub = txn.SubPurge
+	r.Cache().Purge(r.Hash, r.Source(&r.Context))
+	return r.divert(r.Call(txn.SubPurge))
+}
+
+func stateRestart(r *Request) state {
+	if r.Restarts++; r.Restarts > r.Params.MaxRestarts {
+		r.NoteLimit("max_restarts", "gave up on a request that VCL kept restarting")
+		return r.giveUp("Too many restarts")
+	}
+	r.Stamp("Restart", time.Now())
+	r.XID = r.NextXID()
+	r.ContinueAs(txlog.ClientID(r.XID), "req", "restart")
+	return stateRecv
+}
+
+// stateFailed answers a request whose VCL failed, from a clean slate.
+func stateFailed(r *Request) state {
+	r.rollback()
+	r.status = txn.StatusLine{Code: http.StatusServiceUnavailable, Reason: "VCL failed"}
+	if r.Unsynced {
+		r.status.Reason = txn.NotDurable
+	}
+	r.Closing = txn.CloseVCLFailure
+	return stateSynth
+}
+
+// divert follows one of the actions that most subroutines have: restart, synth or fail.
+func (r *Request) divert(action txn.Action) state {
+	r.dropObject()
+	switch action {
+	case txn.ActionRestart:
+		return stateRestart
+	case txn.ActionSynth:
+		r.status = r.ReturnedStatus()
+		return stateSynth
+	default:
+		return stateFailed
+	}
+}
+
+// giveUp logs why the request cannot go on, and answers 503.
+func (r *Request) giveUp(why string) state {
+	r.Log.Text(txlog.VCLError, why)
+	r.status = txn.StandardStatus(http.StatusServiceUnavailable)
+	return stateSynth
+}

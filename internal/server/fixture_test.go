@@ -1,0 +1,95 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"testing"
+
+	"cached/cache"
+	"cached/internal/param"
+	"cached/internal/proxy"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+	"cached/internal/txn"
+)
+
+// A fixture is a server whose policy is written in Go.
+type fixture struct {
+	*Server
+	t       *testing.T
+	backend txn.Director
+	// hook runs in each subroutine. It returns txn.Continue for the usual action.
+	hook   func(txn.Sub, *txn.Context) txn.Action
+	holds  atomic.Int64
+	panics chan string
+}
+
+// newFixture takes the names and values of parameters in turn.
+func newFixture(t *testing.T, settings ...string) *fixture {
+	params := param.NewTable()
+	for i := 0; i < len(settings); i += 2 {
+		check(t, params.Set(settings[i], settings[i+1]))
+	}
+	objects := cache.New(cache.Config{})
+	store := objects.AddStore("s0", 64<<20)
+	f := &fixture{t: t, panics: make(chan string, 10)}
+	alive, cut := context.WithCancel(context.Background())
+	env := &txn.Env{
+		Cache: objects, Stores: []*cache.Store{store}, Transient: store, Params: params,
+		Stats: stats.NewRegistry(), Log: txlog.New(), Logger: slog.New(slog.DiscardHandler),
+		Server: new(txn.Server), Alive: alive, OnPanic: func(report string) { f.panics <- report },
+	}
+	f.Server = New(env, proxy.New(env, proxy.Config{Policies: f}))
+	t.Cleanup(func() {
+		cut() // whatever the test left open
+		f.Shutdown()
+		f.proxy.Wait()
+		objects.Close()
+		if n := f.holds.Load(); n != 0 {
+			t.Errorf("%d holds on the policy are left", n)
+		}
+		for len(f.panics) > 0 {
+			t.Errorf("unexpected %s", <-f.panics)
+		}
+	})
+	return f
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func (f *fixture) Active(uint32) txn.Policy           { return f.Retain() }
+func (f *fixture) Labelled(string, uint32) txn.Policy { return nil }
+func (f *fixture) Name() string                       { return "test" }
+func (f *fixture) DefaultBackend() txn.Director       { return f.backend }
+func (f *fixture) UsesESI() bool                      { return false }
+func (f *fixture) Release()                           { f.holds.Add(-1) }
+
+func (f *fixture) Retain() txn.Policy {
+	f.holds.Add(1)
+	return f
+}
+
+func (f *fixture) Call(sub txn.Sub, ctx *txn.Context) txn.Action {
+	if action := f.hook(sub, ctx); action != txn.Continue {
+		return action
+	}
+	switch sub {
+	case txn.SubRecv:
+		return txn.ActionHash
+	case txn.SubHash:
+		ctx.Req.HashData(ctx.Req.URL)
+		return txn.ActionLookup
+	case txn.SubMiss, txn.SubPass, txn.SubBackendFetch:
+		return txn.ActionFetch
+	case txn.SubPipe:
+		return txn.ActionPipe
+	default:
+		return txn.ActionDeliver
+	}
+}

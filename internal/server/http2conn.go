@@ -1,0 +1,112 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"cached/internal/txn"
+)
+
+// serveHTTP2 hands the connection to net/http until it closes, and runs its
+// streams through the request state machine. Each connection gets its own
+// server, so that it starts with the parameters of the moment.
+func (c *http1Conn) serveHTTP2() txn.CloseReason {
+	params := c.server.env.Params.Values()
+	conn := &http2Conn{Conn: c.Conn, source: c, closed: make(chan struct{})}
+	var streams streamGroup
+	server := &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			if streams.enter() {
+				defer streams.leave()
+				serveStream(c.session, w, req)
+			}
+		}),
+		// TLS has ended below us, so to net/http every connection is cleartext.
+		Protocols:                    new(http.Protocols),
+		DisableGeneralOptionsHandler: true,
+		ReadHeaderTimeout:            c.idleTimeout(),
+		IdleTimeout:                  c.idleTimeout(),
+		MaxHeaderBytes:               2 * params.HTTPReqSize, // net/http would refuse a head without saying why
+		ErrorLog:                     slog.NewLogLogger(c.server.env.Logger.Handler(), slog.LevelDebug),
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams:      params.H2MaxConcurrentStreams,
+			MaxDecoderHeaderTableSize: params.H2HeaderTableSize,
+			MaxReadFrameSize:          params.H2MaxFrameSize,
+			MaxReceiveBufferPerStream: params.H2InitialWindowSize,
+			WriteByteTimeout:          params.IdleSendTimeout,
+		},
+	}
+	server.Protocols.SetUnencryptedHTTP2(true)
+	_ = c.Conn.SetDeadline(time.Time{})
+
+	// Shutdown tells the client to start no more streams, and closes when they are done.
+	stop := context.AfterFunc(c.server.accepting, func() { _ = server.Shutdown(c.server.env.Alive) })
+	defer stop()
+	listener := &singleListener{conn: conn}
+	_ = server.Serve(listener) // it ends with the listener's one connection taken
+	if listener.conn == nil {
+		<-conn.closed
+	}
+	streams.close()
+	return txn.CloseRemote
+}
+
+// streamGroup is a wait group that turns away streams that start too late.
+type streamGroup struct {
+	mu      sync.Mutex
+	closed  bool
+	running sync.WaitGroup
+}
+
+func (g *streamGroup) enter() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closed {
+		g.running.Add(1)
+	}
+	return !g.closed
+}
+
+func (g *streamGroup) leave() { g.running.Done() }
+
+func (g *streamGroup) close() {
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	g.running.Wait()
+}
+
+// http2Conn replays what was read while the connection was taken for HTTP/1.
+type http2Conn struct {
+	net.Conn
+	source *http1Conn
+	once   sync.Once
+	closed chan struct{}
+}
+
+func (c *http2Conn) Read(p []byte) (int, error) { return c.source.reader.Read(p) }
+
+func (c *http2Conn) Close() error {
+	defer c.once.Do(func() { close(c.closed) })
+	return c.Conn.Close()
+}
+
+// singleListener yields one connection.
+type singleListener struct {
+	conn net.Conn
+}
+
+func (l *singleListener) Accept() (net.Conn, error) {
+	conn := l.conn
+	if l.conn = nil; conn == nil {
+		return nil, net.ErrClosed
+	}
+	return conn, nil
+}
+
+func (*singleListener) Close() error   { return nil }
+func (*singleListener) Addr() net.Addr { return &net.TCPAddr{} }

@@ -1,0 +1,177 @@
+package server
+
+import (
+	"errors"
+	"maps"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"cached/internal/header"
+	"cached/internal/http1"
+	"cached/internal/param"
+	"cached/internal/proxy"
+	"cached/internal/txn"
+)
+
+// http2Stream is the transport of one HTTP/2 request.
+type http2Stream struct {
+	writer   http.ResponseWriter
+	control  *http.ResponseController
+	incoming *http.Request
+	request  *proxy.Request
+	timeouts txn.SessionTimeouts
+	whole    bool
+}
+
+func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
+	stream := &http2Stream{writer: w, control: http.NewResponseController(w), incoming: incoming}
+	stream.serve(s)
+	if !stream.whole {
+		panic(http.ErrAbortHandler) // net/http's way to reset a stream
+	}
+}
+
+func (s *http2Stream) serve(session *session) {
+	defer session.server.env.OnPanic.Contain("an HTTP/2 stream")
+	r := session.server.proxy.NewRequest(&session.Session, s, time.Now())
+	defer r.Release()
+	s.request = r
+	r.Transport, r.Timeouts = "HTTP/2", &s.timeouts
+
+	in := s.incoming
+	r.Method, r.URL, r.Proto = in.Method, in.RequestURI, "HTTP/2.0"
+	if in.Host != "" {
+		r.Header.Add("host", in.Host)
+	}
+	for _, name := range slices.Sorted(maps.Keys(in.Header)) {
+		if name == "Host" {
+			continue
+		}
+		for _, value := range in.Header[name] {
+			r.Header.Add(strings.ToLower(name), header.Trim(value))
+		}
+	}
+	r.Received.Header = int64(len(r.Method)+len(r.URL)) + headerSize(r.Header)
+	if in.ContentLength != 0 && r.Method != http.MethodHead {
+		r.ExpectBody(s, in.ContentLength)
+	}
+	r.Announce(r.Started)
+	switch kind := oversized(r.Received.Header, r.Header, r.Params); {
+	case kind != 0:
+		r.NoteOversized(kind, txn.RequestLimits)
+		r.Refuse(http.StatusRequestHeaderFieldsTooLarge)
+	case !fitsHTTP1(&r.Message, in.ContentLength) || http1.ToOriginForm(&r.Head) != nil:
+		r.Refuse(http.StatusBadRequest)
+	default:
+		r.Run()
+	}
+}
+
+// oversized returns the limit that a head of that size exceeds, or zero.
+func oversized(size int64, fields header.List, params *param.Values) http1.ErrorKind {
+	switch {
+	case size > int64(params.HTTPReqSize):
+		return http1.HeadTooLarge
+	case longestLine(fields) > params.HTTPReqHdrLen:
+		return http1.LineTooLong
+	case len(fields) > params.HTTPMaxHdr:
+		return http1.TooManyFields
+	}
+	return 0
+}
+
+// fitsHTTP1 reports whether a backend will read the request as VCL does, once it
+// is HTTP/1. net/http lets a whole URL through as the path, and takes a
+// Content-Length that is malformed, or has no body after it, for a length of zero.
+func fitsHTTP1(m *txn.Message, length int64) bool {
+	switch {
+	case !header.IsToken(m.Method) || strings.ContainsAny(m.URL, " \t"):
+		return false
+	case !strings.HasPrefix(m.URL, "/") && m.URL != "*" && m.Method != http.MethodConnect:
+		return false
+	case m.Header.Has("Content-Length") && m.ContentLength() != length:
+		return false
+	}
+	return length <= 0 || m.Method != http.MethodHead
+}
+
+// Read reads the request body. A stream's deadline ends the body even while
+// nothing reads it, so it must not run while we wait for a slow backend.
+func (s *http2Stream) Read(p []byte) (int, error) {
+	now := time.Now()
+	if s.request.BodyOverdue(now) {
+		return 0, os.ErrDeadlineExceeded
+	}
+	_ = s.control.SetReadDeadline(now.Add(s.timeouts.Idle.Or(s.request.Params.TimeoutIdle)))
+	n, err := s.incoming.Body.Read(p)
+	_ = s.control.SetReadDeadline(time.Time{})
+	return n, err
+}
+
+func (s *http2Stream) SendStatus(code int) {
+	// net/http sends "100 Continue" itself when the body is first read.
+	if code != http.StatusContinue {
+		s.writer.WriteHeader(code)
+		s.whole = true
+	}
+}
+
+func (*http2Stream) Hijack() (net.Conn, error) { return nil, errors.New("HTTP/2 request") }
+
+func (*http2Stream) WhileWaiting() (done func()) { return func() {} }
+
+func (s *http2Stream) SendHead(bool) proxy.BodySink {
+	r := s.request
+	if timeout := s.timeouts.Send.Or(r.Params.SendTimeout); timeout > 0 {
+		_ = s.control.SetWriteDeadline(r.Now.Add(timeout))
+	}
+	// A nil entry keeps net/http from inventing the field.
+	fields := s.writer.Header()
+	fields["Content-Type"], fields["Date"] = nil, nil
+	for _, f := range r.Resp.Header {
+		if txn.DropRulesFor(f.Name)&txn.HopByHop == 0 {
+			// net/http encodes the fields after this request's arena is gone.
+			fields.Add(strings.Clone(f.Name), strings.Clone(header.Trim(f.Value)))
+		}
+	}
+	status := r.Resp.Status % 1000
+	r.Sent.Header += int64(len(strconv.Itoa(status))) + headerSize(r.Resp.Header)
+	s.writer.WriteHeader(status)
+	return s
+}
+
+func (s *http2Stream) Write(p []byte) (int, error) {
+	n, err := s.writer.Write(p)
+	s.request.Sent.Body += int64(n)
+	return n, err
+}
+
+func (s *http2Stream) Flush() error { return s.control.Flush() }
+
+func (s *http2Stream) Finish(whole bool) error {
+	// net/http would follow an informational status with a 200 of its own.
+	s.whole = whole && s.request.Resp.Status%1000 >= http.StatusOK
+	return nil
+}
+
+// headerSize is the size of the fields before compression.
+func headerSize(fields header.List) int64 {
+	n := 0
+	for _, f := range fields {
+		n += len(f.Name) + len(f.Value)
+	}
+	return int64(n)
+}
+
+func longestLine(fields header.List) int {
+	longest := 0
+	for _, f := range fields {
+		longest = max(longest, len(f.Name)+len(": ")+len(f.Value))
+	}
+	return longest
+}

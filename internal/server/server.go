@@ -1,0 +1,68 @@
+// Package server speaks HTTP to clients. It accepts their connections, reads
+// requests for package proxy, and is the transport of the responses.
+//
+// Each connection has a goroutine, and so has each HTTP/2 stream. A panic costs
+// one connection or one stream.
+//
+// Server.mu guards the set of open connections, and no request takes it. The streams
+// of one HTTP/2 connection share a lock of their own.
+package server
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"cached/internal/proxy"
+	"cached/internal/quota"
+	"cached/internal/txn"
+)
+
+// Server serves any number of listeners.
+type Server struct {
+	env   *txn.Env
+	proxy *proxy.Proxy
+
+	// accepting ends, and draining is set, when Shutdown begins.
+	accepting     context.Context
+	stopAccepting context.CancelFunc
+	draining      atomic.Bool
+
+	running            sync.WaitGroup
+	clients, lingering quota.Quota
+	writers            sync.Pool
+
+	// These keep warnings that clients can provoke from flooding the log.
+	tlsOnPlain, overloaded rate.Sometimes
+
+	mu       sync.Mutex
+	sessions map[*session]struct{}
+}
+
+// New returns a server that serves nothing until Serve is called.
+func New(env *txn.Env, p *proxy.Proxy) *Server {
+	srv := &Server{env: env, proxy: p, sessions: make(map[*session]struct{})}
+	srv.tlsOnPlain.Interval, srv.overloaded.Interval = time.Minute, time.Minute
+	srv.writers.New = func() any { return new(http1Writer) }
+	srv.accepting, srv.stopAccepting = context.WithCancel(context.Background())
+	return srv
+}
+
+// Shutdown closes idle connections and waits for the others, which it cuts off
+// when the environment's Alive ends. The caller closes the listeners.
+func (srv *Server) Shutdown() {
+	srv.mu.Lock()
+	srv.draining.Store(true)
+	srv.mu.Unlock()
+	srv.stopAccepting()
+	srv.eachSession((*session).wakeIfIdle)
+
+	stop := context.AfterFunc(srv.env.Alive, func() {
+		srv.eachSession(func(s *session) { s.raw.Close() })
+	})
+	defer stop()
+	srv.running.Wait()
+}

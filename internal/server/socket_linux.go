@@ -1,0 +1,89 @@
+//go:build linux && (amd64 || arm64)
+
+package server
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+)
+
+// directSocket reads and writes with recvfrom and sendto, which skip the
+// kernel's file layer, and without telling the scheduler, since they cannot
+// block. Waiting and deadlines are still the runtime's.
+type directSocket struct {
+	raw     syscall.RawConn
+	in, out transfer
+}
+
+// transfer is one direction. Its step is bound once, so that using it does not allocate.
+type transfer struct {
+	call, flags uintptr
+	step        func(fd uintptr) (done bool)
+	buf         []byte
+	n           int
+	err         error
+}
+
+// direct returns the cheapest way to read and write conn.
+func direct(conn net.Conn) io.ReadWriter {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return conn
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return conn
+	}
+	s := &directSocket{raw: raw}
+	s.in = transfer{call: syscall.SYS_RECVFROM, step: s.in.try}
+	s.out = transfer{call: syscall.SYS_SENDTO, flags: syscall.MSG_NOSIGNAL, step: s.out.try}
+	return s
+}
+
+func (t *transfer) try(fd uintptr) (done bool) {
+	for {
+		n, _, errno := syscall.RawSyscall6(t.call, fd,
+			uintptr(unsafe.Pointer(unsafe.SliceData(t.buf))), uintptr(len(t.buf)), t.flags, 0, 0)
+		switch errno {
+		case 0:
+			t.n = int(n)
+			return true
+		case syscall.EAGAIN:
+			return false
+		case syscall.EINTR:
+		default:
+			t.err = os.NewSyscallError("socket", errno)
+			return true
+		}
+	}
+}
+
+// result takes the error of the wait.
+func (t *transfer) result(err error) (int, error) {
+	n := t.n
+	if err == nil {
+		err = t.err
+	}
+	t.buf, t.n, t.err = nil, 0, nil
+	return n, err
+}
+
+func (s *directSocket) Read(p []byte) (int, error) {
+	s.in.buf = p
+	n, err := s.in.result(s.raw.Read(s.in.step))
+	if n == 0 && err == nil && len(p) > 0 {
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+func (s *directSocket) Write(p []byte) (written int, err error) {
+	for n := 0; written < len(p) && err == nil; written += n {
+		s.out.buf = p[written:]
+		n, err = s.out.result(s.raw.Write(s.out.step))
+	}
+	return written, err
+}

@@ -1,0 +1,35 @@
+package txn
+
+import (
+	"context"
+	"log/slog"
+
+	"cached/cache"
+	"cached/internal/panics"
+	"cached/internal/param"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+)
+
+// Env is what all the transactions of one running cache share.
+type Env struct {
+	Cache     *cache.Cache
+	Stores    []*cache.Store // new objects go to each in turn, unless VCL chooses
+	Transient *cache.Store
+	// StoreAliases are further names by which VCL can choose a store.
+	StoreAliases map[string]*cache.Store
+
+	Params *param.Table
+	Stats  *stats.Registry
+	Log    *txlog.Log
+	Logger *slog.Logger
+	Server *Server
+	XIDs   XIDs
+
+	// Alive ends when a stop has run out of time, and cuts off what is still running.
+	Alive context.Context
+	// OnPanic is told of a panic, after the transaction that caused it was dropped.
+	OnPanic panics.Reporter
+
+	limits limitLog
+}

@@ -1,0 +1,167 @@
+package txn
+
+import (
+	"time"
+
+	"cached/internal/arena"
+	"cached/internal/http1"
+	"cached/internal/stats"
+	"cached/internal/txlog"
+)
+
+// NotDurable is the reason given when the disk tier can record neither an
+// invalidation nor its own failure.
+const NotDurable = "Invalidated, but a restart may undo it"
+
+// Task is what requests and fetches have in common: a context for VCL, a log, and
+// a chain of timestamps. By itself it serves vcl_init and vcl_fini. It can be
+// used again after End.
+type Task struct {
+	Context
+	Env     *Env
+	Stats   *stats.Shard
+	Started time.Time
+	// Unsynced says that an invalidation could not be made durable.
+	Unsynced bool
+
+	arena       arena.Arena
+	log         txlog.Buffer
+	xids        xidReserve
+	invalidated bool // by the subroutine under way
+}
+
+// Begin readies the task for a transaction that started at the given time. The
+// session is nil for vcl_init and vcl_fini.
+func (t *Task) Begin(env *Env, host Host, session *Session, start time.Time) {
+	t.Env, t.Host, t.Session, t.Started, t.Now = env, host, session, start, start
+	t.invalidated, t.Unsynced = false, false
+	t.Arena, t.Log = &t.arena, &t.log
+	t.Params, t.Server = env.Params.Values(), env.Server
+	if session != nil {
+		t.Stats = session.Stats
+	}
+}
+
+// End closes the transaction's log and lets go of all that it held.
+func (t *Task) End() {
+	t.ClearSlots()
+	t.TakeFailure()
+	t.Log.Text(txlog.End, "")
+	t.Log.Flush()
+	if t.Policy != nil {
+		t.Policy.Release()
+	}
+	t.Policy, t.Session, t.Body, t.Return, t.RejectedBan = nil, nil, nil, Return{}, nil
+	t.Arena.Reset()
+}
+
+// NextXID returns a new transaction id.
+func (t *Task) NextXID() uint32 {
+	return t.xids.take(&t.Env.XIDs)
+}
+
+// Call runs one of the policy's subroutines.
+func (t *Task) Call(sub Sub) Action {
+	t.Sub, t.Return = sub, Return{}
+	t.Log.Text(txlog.VCLCall, sub.LogName())
+	action := t.Policy.Call(sub, &t.Context)
+	t.TakeFailure()
+	if t.invalidated && !t.syncInvalidations() {
+		action = ActionFail
+	}
+	t.Log.Text(txlog.VCLReturn, action.String())
+	if action == ActionFail {
+		t.Stats.Inc(stats.VCLFail)
+	}
+	return action
+}
+
+// syncInvalidations makes a subroutine's invalidations durable, all at once,
+// before any response can acknowledge them.
+func (t *Task) syncInvalidations() bool {
+	err := t.Cache().Sync()
+	t.invalidated = false
+	if err != nil {
+		t.Unsynced = true
+		t.Log.Printf(txlog.VCLError, "%s: %v", NotDurable, err)
+	}
+	return err == nil
+}
+
+// ReturnedStatus is the status line that synth() or error() asked for.
+func (t *Task) ReturnedStatus() StatusLine {
+	ret := &t.Return
+	if ret.HasReason {
+		return StatusLine{ret.Status, ret.Reason}
+	}
+	return StandardStatus(ret.Status)
+}
+
+// Stamp logs a timestamp and makes it VCL's "now".
+func (t *Task) Stamp(label string, now time.Time) {
+	t.Log.Timestamp(label, now, t.Started, t.Now)
+	t.Now = now
+}
+
+// Relation logs a Begin or Link record, which tie transactions into a tree.
+func (t *Task) Relation(tag txlog.Tag, kind string, other uint32, why string) {
+	t.Log.Record(tag).Word(kind).Int(int64(other)).Word(why).End()
+}
+
+// ContinueAs ends the transaction's log and goes on under a new id.
+func (t *Task) ContinueAs(id txlog.ID, kind, why string) {
+	previous := t.Log.ID().XID()
+	t.Relation(txlog.Link, kind, id.XID(), why)
+	t.Log.Text(txlog.End, "")
+	t.Log.Flush()
+	t.Log.Start(t.Env.Log, id)
+	t.Relation(txlog.Begin, kind, previous, why)
+	t.Stamp("Start", t.Now)
+}
+
+// LogTraffic logs the bytes of two messages: header, body and total of each.
+func (t *Task) LogTraffic(tag txlog.Tag, first, second Traffic) {
+	t.Log.Record(tag).
+		Int(first.Header).Int(first.Body).Int(first.Header + first.Body).
+		Int(second.Header).Int(second.Body).Int(second.Header + second.Body).End()
+}
+
+// LogGarbage logs a head that could not be accepted.
+func (t *Task) LogGarbage(bad *http1.Error) {
+	if bad.Kind != http1.Junk && bad.Text != "" {
+		t.Log.Text(txlog.BogoHeader, bad.Text)
+	}
+	if bad.Garbage != "" {
+		t.Log.Text(txlog.HTTPGarbage, bad.Garbage)
+	}
+}
+
+// StartGenerated starts a response that the proxy makes up itself.
+func (t *Task) StartGenerated(m *Message, family txlog.Family, status StatusLine, now time.Time) {
+	m.Start(t.Log, family)
+	m.SetProto("HTTP/1.1")
+	m.SetStatusLine(status.Code, status.Reason)
+	m.AddHeader("Date", t.Date(now))
+	m.AddHeader("Server", "Varnish")
+}
+
+// Date returns an HTTP date.
+func (t *Task) Date(now time.Time) string {
+	return t.Arena.End(http1.AppendDate(t.Arena.Begin(), now))
+}
+
+// Traffic counts the bytes of one message.
+type Traffic struct {
+	Header, Body int64
+}
+
+// StatusLine is what vcl_synth or vcl_backend_error starts from.
+type StatusLine struct {
+	Code   int
+	Reason string
+}
+
+// StandardStatus returns a code with its usual reason.
+func StandardStatus(code int) StatusLine {
+	return StatusLine{code, http1.StatusText(code % 1000)}
+}
