@@ -73,7 +73,7 @@ soak: build
 
 # The crash test of `make test`, ten times as long.
 crash:
-	$(GO) test -count=1 -v -timeout 30m ./internal/proof -run Killed -kills 1000
+	$(GO) test -count=1 -v -timeout 30m ./internal/test/proof -run Killed -kills 1000
 
 demo: build
 	$(GO) build -o bin/demo ./tools/demo

@@ -6,8 +6,8 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"cached/internal/header"
-	"cached/internal/regex"
+	"cached/internal/base/regex"
+	"cached/internal/wire/header"
 )
 
 // Request is what a ban can read of the request that looks an object up.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unsafe"
 
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 )
 
 // index finds the pending bans that may match a subject. The list's lock guards it.

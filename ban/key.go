@@ -3,7 +3,7 @@ package ban
 import (
 	"strings"
 
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 )
 
 // key is what a ban is filed under: the whole value of a field, or a literal in

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // List is the bans in force. It is never empty: it starts with a completed ban,

@@ -5,7 +5,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 )
 
 const (

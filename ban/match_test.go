@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 var epoch = time.Unix(1_700_000_000, 0)

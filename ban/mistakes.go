@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/internal/escape"
-	"cached/internal/header"
-	"cached/internal/lookalike"
+	"cached/internal/base/escape"
+	"cached/internal/base/lookalike"
+	"cached/internal/wire/header"
 )
 
 // Check refuses an expression that is well formed but cannot mean what it says,

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 )
 
 // maxConditions is the most conditions that one expression may have.

@@ -5,9 +5,9 @@ import (
 	"regexp"
 	"strings"
 
-	"cached/internal/header"
-	"cached/internal/lookalike"
-	"cached/internal/regex"
+	"cached/internal/base/lookalike"
+	"cached/internal/base/regex"
+	"cached/internal/wire/header"
 )
 
 // A host or a URL has several spellings, and the one that a person types is

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // maxSamples is how many URLs a preview shows.

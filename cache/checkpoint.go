@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"cached/ban"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // longestNap bounds the harm of a step in the wall clock, which deadlines follow.

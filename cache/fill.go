@@ -11,7 +11,7 @@ import (
 	"unsafe"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 const (

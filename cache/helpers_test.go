@@ -11,7 +11,7 @@ import (
 	"go.uber.org/goleak"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 func TestMain(m *testing.M) {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"cached/ban"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // journalRound is how often completed bans leave the journal.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"cached/ban"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // The model is a cache with no index, no marks and no lurker. Each object keeps

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // Kind says what an object stands for.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"sync"
 
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // maxRefresh is how many objects can await [Cache.NextReplay]. Past that, the

@@ -8,7 +8,7 @@ import (
 	"unsafe"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // SchemeField is a name for [Response].Vary that no header can have. It keeps

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"sync"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 const (

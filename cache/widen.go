@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"cached/ban"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // Where a ban cannot be kept as it is, a wider one takes its place. These functions

@@ -15,7 +15,7 @@ import (
 	"go.uber.org/goleak"
 
 	"cached/cli"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 	"cached/proto"
 )
 

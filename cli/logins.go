@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // A host may fail to log in FailedLoginBurst times at once. After that its

@@ -24,9 +24,9 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/escape"
-	"cached/internal/textfile"
-	"cached/internal/wake"
+	"cached/internal/base/escape"
+	"cached/internal/base/textfile"
+	"cached/internal/base/wake"
 	"cached/proto"
 )
 

@@ -7,8 +7,8 @@ import (
 	"log/slog"
 	"strings"
 
-	"cached/internal/escape"
-	"cached/internal/panics"
+	"cached/internal/base/escape"
+	"cached/internal/base/panics"
 	"cached/proto"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"cached/internal/textfile"
+	"cached/internal/base/textfile"
 )
 
 // Limits on one request, in bytes.

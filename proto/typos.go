@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/internal/lookalike"
+	"cached/internal/base/lookalike"
 )
 
 // Typo returns an error if the request holds something that a person would read

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"cached/internal/shm"
+	"cached/internal/varnish/shm"
 )
 
 // locatePoll is how often to look for a daemon that is still starting.

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"cached/internal/shm"
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
+	"cached/internal/varnish/shm"
 )
 
 func announce(t *testing.T, workDir string, args shm.Args) {

@@ -25,9 +25,9 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"cached/internal/escape"
-	"cached/internal/manual"
-	"cached/internal/version"
+	"cached/internal/base/escape"
+	"cached/internal/base/manual"
+	"cached/internal/base/version"
 	"cached/proto"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 	"cached/internal/param"
 	"cached/proto"
 )

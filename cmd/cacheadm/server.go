@@ -14,9 +14,9 @@ import (
 	"time"
 	"unicode"
 
-	"cached/internal/endpoint"
-	"cached/internal/escape"
-	"cached/internal/textfile"
+	"cached/internal/base/escape"
+	"cached/internal/base/textfile"
+	"cached/internal/wire/endpoint"
 	"cached/proto"
 )
 

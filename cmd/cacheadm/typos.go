@@ -8,7 +8,7 @@ import (
 	"github.com/peterh/liner"
 	"golang.org/x/term"
 
-	"cached/internal/lookalike"
+	"cached/internal/base/lookalike"
 	"cached/proto"
 )
 

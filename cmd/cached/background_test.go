@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 func TestVarnishdGoesToTheBackground(t *testing.T) {

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/accesslog"
+	"cached/internal/base/fspath"
 	"cached/internal/daemon"
-	"cached/internal/fspath"
 	"cached/internal/jail"
 	"cached/internal/listen"
+	"cached/internal/observe/accesslog"
 	"cached/internal/param"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"cached/internal/base/manual"
 	"cached/internal/cluster"
 	"cached/internal/listen"
-	"cached/internal/manual"
 )
 
 // options is the command line, checked for its form but not yet for its values.

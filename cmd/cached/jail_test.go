@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"cached/internal/jail"
-	"cached/internal/shm"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
+	"cached/internal/varnish/shm"
 	"cached/proto"
 )
 

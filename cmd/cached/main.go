@@ -17,14 +17,14 @@ import (
 	"strings"
 	"syscall"
 
-	"cached/internal/accesslog"
+	"cached/internal/base/manual"
+	"cached/internal/base/version"
 	"cached/internal/daemon"
 	"cached/internal/jail"
-	"cached/internal/manual"
+	"cached/internal/observe/accesslog"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/txlog"
 	"cached/internal/vcl"
-	"cached/internal/version"
 )
 
 // exitFailure is varnishd's status for anything that keeps it from starting.

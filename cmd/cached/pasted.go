@@ -5,7 +5,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"cached/internal/lookalike"
+	"cached/internal/base/lookalike"
 )
 
 // checkPasted refuses the characters that a web page or a word processor puts in a

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"testing"
 
-	"cached/internal/listen/acmetest"
-	"cached/internal/listen/certtest"
+	"cached/internal/test/acmetest"
+	"cached/internal/test/certtest"
 )
 
 // A tlsDaemon is the program in a process of its own, with an https listener.

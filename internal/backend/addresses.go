@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/endpoint"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
+	"cached/internal/wire/endpoint"
 )
 
 // A host name is looked up again after refreshInterval, or as soon as

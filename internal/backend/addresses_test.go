@@ -11,7 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 func TestHostNameIsFollowed(t *testing.T) {

@@ -25,12 +25,12 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/endpoint"
-	"cached/internal/panics"
+	"cached/internal/base/panics"
+	"cached/internal/base/quota"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/quota"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/wire/endpoint"
 )
 
 // Reasons for which Connect does not try at all.

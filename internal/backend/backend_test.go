@@ -18,12 +18,12 @@ import (
 
 	"go.uber.org/goleak"
 
-	"cached/internal/listen/certtest"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/stats"
-	"cached/internal/txlog"
-	"cached/internal/txlog/txlogtest"
-	"cached/internal/watch"
+	"cached/internal/test/certtest"
+	"cached/internal/test/txlogtest"
+	"cached/internal/test/watch"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

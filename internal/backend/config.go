@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 // Config is a backend as VCL declares it.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
-	"cached/internal/endpoint"
-	"cached/internal/http1"
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
+	"cached/internal/wire/endpoint"
+	"cached/internal/wire/http1"
 )
 
 // Conn is a connection to an origin. Its holder calls Recycle or Close, and

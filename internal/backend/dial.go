@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/endpoint"
+	"cached/internal/base/wake"
 	"cached/internal/param"
-	"cached/internal/wake"
+	"cached/internal/wire/endpoint"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 // The origins of these tests never answer. Each result is put in by hand.

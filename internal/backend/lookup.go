@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/endpoint"
-	"cached/internal/panics"
+	"cached/internal/base/panics"
+	"cached/internal/wire/endpoint"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 // zone is what a name server says to A and to AAAA queries: an address, "none"

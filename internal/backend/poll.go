@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/arena"
-	"cached/internal/escape"
-	"cached/internal/http1"
+	"cached/internal/base/arena"
+	"cached/internal/base/escape"
+	"cached/internal/wire/http1"
 )
 
 // maxStatusLine is how many bytes of a probe's response decide its outcome.

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/endpoint"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/txlog"
+	"cached/internal/wire/endpoint"
 )
 
 // maxSweepInterval bounds how long a lowered backend_idle_timeout goes unnoticed.

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/stats"
-	"cached/internal/txlog"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 )
 
 // MaxProbeWindow is how many results of a probe are remembered.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/txlog"
-	"cached/internal/watch"
+	"cached/internal/observe/txlog"
+	"cached/internal/test/watch"
 )
 
 // answer serves one probe and returns its request.

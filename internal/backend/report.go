@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/columns"
+	"cached/internal/varnish/columns"
 )
 
 // Report is what backend.list shows about a backend or a director.

@@ -6,7 +6,7 @@ import (
 	"os"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // A timeout runs down in minSteps or more, none longer than maxStep. A step that

@@ -8,7 +8,7 @@ import (
 	"net"
 	"time"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 // alertPatience bounds the wait for room to send a closure alert.

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/listen/certtest"
-	"cached/internal/watch"
+	"cached/internal/test/certtest"
+	"cached/internal/test/watch"
 )
 
 // serveTLS shakes hands on the origin's next connection. A close without an alert is an error there too.

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 // fleet is caches on three NATS servers, under a run of invalidations. Each object

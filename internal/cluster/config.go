@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/panics"
+	"cached/internal/base/panics"
 )
 
 // What the zero values of a [Config] stand for.

@@ -22,7 +22,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 const secret = "hunter2"

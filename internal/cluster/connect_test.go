@@ -11,7 +11,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/nats-io/nats-server/v2/server"
 
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 func TestServerThatWaitsForTLS(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // What a node asks of its consumer at a time.

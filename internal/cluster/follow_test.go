@@ -12,8 +12,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
-	"cached/internal/wake"
-	"cached/internal/watch"
+	"cached/internal/base/wake"
+	"cached/internal/test/watch"
 )
 
 func TestEveryKindReachesTheOthers(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 // A server that has been shut down sometimes leaves goroutines of its file store.

@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 
-	"cached/internal/textfile"
+	"cached/internal/base/textfile"
 )
 
 // keys is the contents of the password file, the credentials file and the TLS files.

@@ -11,7 +11,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 type timedObject ban.Times

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"cached/cache"
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 )
 
 // The envelope's layout. Integers are little-endian.

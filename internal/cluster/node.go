@@ -15,7 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"cached/cache"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // Node is one cache's membership of a cluster. It is safe for concurrent use.

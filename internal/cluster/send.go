@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // The most that is on its way at a time.

@@ -13,7 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 func TestBurstArrivesWhole(t *testing.T) {

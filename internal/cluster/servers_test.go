@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 func must(t *testing.T, err error) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // Member is a node as the others see it.

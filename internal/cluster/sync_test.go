@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/watch"
+	"cached/internal/test/watch"
 )
 
 // unhurried is for tests that no heartbeat may help or disturb.

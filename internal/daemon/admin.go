@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"cached/cli"
-	"cached/internal/endpoint"
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 	"cached/internal/jail"
-	"cached/internal/shm"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
+	"cached/internal/varnish/shm"
+	"cached/internal/wire/endpoint"
 )
 
 func (d *Daemon) openAdmin(ctx context.Context) error {

@@ -8,7 +8,7 @@ import (
 	"cached/ban"
 	"cached/cache"
 	"cached/cli"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 	"cached/proto"
 )
 

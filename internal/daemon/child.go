@@ -8,15 +8,15 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/base/wake"
 	"cached/internal/cluster"
+	"cached/internal/disk"
 	"cached/internal/listen"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/proxy"
 	"cached/internal/server"
-	"cached/internal/stats"
-	"cached/internal/store"
-	"cached/internal/txlog"
 	"cached/internal/txn"
-	"cached/internal/wake"
 )
 
 // minCloseTimeout is the least time that a stop allows for sending the cluster's
@@ -33,16 +33,16 @@ type child struct {
 	server  *server.Server
 	env     *txn.Env
 
-	tier         *store.Store // nil without a disk tier
+	tier         *disk.Store // nil without a disk tier
 	tierCounters *stats.Group
 	restored     chan struct{} // closed when no more objects will come back from the tier
 
 	node         *cluster.Node // nil without a cluster
 	nodeCounters *stats.Group
-	outboxStore  *store.Store // only for a node without a disk tier
+	outboxStore  *disk.Store // only for a node without a disk tier
 
 	// Once the run is on record: the tier or outboxStore, if any, and the state of its outbox.
-	ledger *store.Store
+	ledger *disk.Store
 	outbox outboxState
 
 	// inUse is read-locked by each admin invalidation, and locked for good before

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
+	"cached/internal/base/wake"
 	"cached/internal/cluster"
-	"cached/internal/stats"
-	"cached/internal/store"
-	"cached/internal/wake"
+	"cached/internal/disk"
+	"cached/internal/observe/stats"
 )
 
 func (d *Daemon) clustered() bool { return len(d.config.Cluster.URLs) > 0 }
@@ -34,7 +34,7 @@ func (d *Daemon) openCluster(context.Context) error {
 }
 
 // join starts the child's node. lost says that an earlier run's outbox is gone.
-func (c *child) join(ledger *store.Store, lost bool) (err error) {
+func (c *child) join(ledger *disk.Store, lost bool) (err error) {
 	d := c.daemon
 	config := d.config.Cluster
 	config.Apply, config.OnPanic = c.cache.Apply, d.recordPanic

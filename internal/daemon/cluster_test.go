@@ -14,8 +14,8 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
+	"cached/internal/base/wake"
 	"cached/internal/cluster"
-	"cached/internal/wake"
 )
 
 const natsPassword = "correct-horse"

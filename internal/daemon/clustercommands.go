@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"cached/cli"
+	"cached/internal/base/escape"
 	"cached/internal/cluster"
-	"cached/internal/columns"
-	"cached/internal/escape"
 	"cached/internal/param"
+	"cached/internal/varnish/columns"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/stats"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
 )
 
 // A countedStore is a store and the group that publishes its figures.

@@ -31,19 +31,19 @@ import (
 	"time"
 
 	"cached/cli"
-	"cached/internal/accesslog"
 	"cached/internal/backend"
+	"cached/internal/base/wake"
 	"cached/internal/cluster"
+	"cached/internal/disk"
 	"cached/internal/jail"
 	"cached/internal/listen"
+	"cached/internal/observe/accesslog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/shm"
-	"cached/internal/stats"
-	"cached/internal/store"
-	"cached/internal/txlog"
 	"cached/internal/txn"
+	"cached/internal/varnish/shm"
 	"cached/internal/vcl/registry"
-	"cached/internal/wake"
 )
 
 // Config describes a daemon. Params, Stores and Logger are required.
@@ -51,7 +51,7 @@ type Config struct {
 	Params *param.Table
 	Stores []Store // as ParseStores returns them
 	Logger *slog.Logger
-	DiskFS store.FS // what the disk store lives on; nil is the real file system
+	DiskFS disk.FS // what the disk store lives on; nil is the real file system
 
 	Listen []listen.Spec
 	TLS    listen.TLSConfig
@@ -121,7 +121,7 @@ type Daemon struct {
 	script          io.Reader
 	scriptDone      chan struct{} // closed once the script has run, or if there is none
 	admin           *cli.Server
-	disk            *disk // nil without a disk tier
+	disk            *diskTier // nil without a disk tier
 	state           *state
 
 	resources     []io.Closer // closed last to first

@@ -7,7 +7,7 @@ import (
 	"strconv"
 
 	"cached/cli"
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 // debugCommands are the ones that varnishtest depends on.

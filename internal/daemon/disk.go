@@ -11,22 +11,22 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cached/internal/disk"
 	"cached/internal/jail"
-	"cached/internal/store"
 )
 
 // A disk is the directory of the disk tier. Each child opens the store in it
 // anew, but the daemon keeps it locked throughout, so that no other can take it
 // while the cache is stopped.
-type disk struct {
+type diskTier struct {
 	Store
 	logger *slog.Logger
-	fs     store.FS
+	fs     disk.FS
 	jail   *jail.Jail
 	reopen func(name string) (*os.File, error) // with root's rights, if the daemon had them
 	lock   *os.File
-	held   *os.Root     // the locked directory
-	next   *store.Store // opened before its child, to find faults early; under Daemon.lifecycle
+	held   *os.Root    // the locked directory
+	next   *disk.Store // opened before its child, to find faults early; under Daemon.lifecycle
 }
 
 func (d *Daemon) openDisk(context.Context) error {
@@ -34,7 +34,7 @@ func (d *Daemon) openDisk(context.Context) error {
 	if i < 0 {
 		return nil
 	}
-	k := &disk{Store: d.config.Stores[i], fs: d.config.DiskFS, jail: d.config.Jail, reopen: d.config.Jail.OpenFunc(jail.Read)}
+	k := &diskTier{Store: d.config.Stores[i], fs: d.config.DiskFS, jail: d.config.Jail, reopen: d.config.Jail.OpenFunc(jail.Read)}
 	k.logger = d.logger.With("store", k.Name)
 	if err := k.claim(); err != nil {
 		return fmt.Errorf("disk store %s: %w", k.Dir, err)
@@ -46,7 +46,7 @@ func (d *Daemon) openDisk(context.Context) error {
 	}
 	// The files must be the user's, so Start opens the store. A directory that is
 	// something else must keep its owner.
-	err := store.CheckDir(k.Dir)
+	err := disk.CheckDir(k.Dir)
 	if err == nil {
 		err = k.jail.Adopt(k.Dir)
 	}
@@ -57,7 +57,7 @@ func (d *Daemon) openDisk(context.Context) error {
 }
 
 // dir is empty without a disk.
-func (k *disk) dir() string {
+func (k *diskTier) dir() string {
 	if k == nil {
 		return ""
 	}
@@ -66,7 +66,7 @@ func (k *disk) dir() string {
 
 // claim locks the directory, unless it is the one that is locked already. An
 // operator may remove or replace it while the cache is stopped.
-func (k *disk) claim() error {
+func (k *diskTier) claim() error {
 	if k.lock != nil && k.inPlace() {
 		return nil
 	}
@@ -85,7 +85,7 @@ func (k *disk) claim() error {
 	}
 	// Any other error is a file system that cannot lock a directory. The store's own lock remains.
 	if errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
-		return errors.Join(store.ErrLocked, dir.Close(), held.Close())
+		return errors.Join(disk.ErrLocked, dir.Close(), held.Close())
 	}
 	if k.lock != nil {
 		_, _ = k.lock.Close(), k.held.Close() // Nothing was written through them.
@@ -95,13 +95,13 @@ func (k *disk) claim() error {
 }
 
 // inPlace reports whether the locked directory still goes by its name.
-func (k *disk) inPlace() bool {
+func (k *diskTier) inPlace() bool {
 	held, heldErr := k.lock.Stat()
 	named, err := k.stat()
 	return err == nil && heldErr == nil && os.SameFile(held, named)
 }
 
-func (k *disk) stat() (fs.FileInfo, error) {
+func (k *diskTier) stat() (fs.FileInfo, error) {
 	if info, err := os.Stat(k.Dir); !errors.Is(err, fs.ErrPermission) {
 		return info, err
 	}
@@ -116,14 +116,14 @@ func (k *disk) stat() (fs.FileInfo, error) {
 // heldFS reaches the store for a user who may not pass through the directories above it.
 type heldFS struct{ root *os.Root }
 
-func (h heldFS) OpenDir(string) (store.Dir, error) { return store.OS{Root: h.root}.OpenDir(".") }
+func (h heldFS) OpenDir(string) (disk.Dir, error) { return disk.OS{Root: h.root}.OpenDir(".") }
 
 // abandoned reports whether an operator has removed, moved or emptied the directory
 // of an open store, which may be nil. Its objects must then not come back.
-func (k *disk) abandoned(s *store.Store) bool { return s != nil && (!k.inPlace() || s.Emptied()) }
+func (k *diskTier) abandoned(s *disk.Store) bool { return s != nil && (!k.inPlace() || s.Emptied()) }
 
 // open makes sure that there is a store for the next child, if there is a disk.
-func (k *disk) open() (err error) {
+func (k *diskTier) open() (err error) {
 	if k == nil {
 		return nil
 	}
@@ -134,14 +134,14 @@ func (k *disk) open() (err error) {
 	if k.next != nil {
 		return nil
 	}
-	config := store.Config{Dir: k.Dir, Size: k.Size, Logger: k.logger, FS: k.fs}
+	config := disk.Config{Dir: k.Dir, Size: k.Size, Logger: k.logger, FS: k.fs}
 	if err = k.claim(); err != nil {
 		err = fmt.Errorf("disk store %s: %w", k.Dir, err)
 	} else {
 		if _, err := os.Stat(k.Dir); errors.Is(err, fs.ErrPermission) {
 			config.FS = heldFS{k.held}
 		}
-		k.next, err = store.Open(config)
+		k.next, err = disk.Open(config)
 	}
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w (the daemon runs as user %d, who must reach and own the directory and its files)", err, os.Geteuid())
@@ -150,7 +150,7 @@ func (k *disk) open() (err error) {
 }
 
 // take returns an open store, which the caller must close, or nil without a disk.
-func (k *disk) take() (*store.Store, error) {
+func (k *diskTier) take() (*disk.Store, error) {
 	if err := k.open(); k == nil || err != nil {
 		return nil, err
 	}
@@ -159,7 +159,7 @@ func (k *disk) take() (*store.Store, error) {
 	return taken, nil
 }
 
-func (k *disk) Close() error {
+func (k *diskTier) Close() error {
 	var err error
 	if k.next != nil {
 		err = k.next.Close()

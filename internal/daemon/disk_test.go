@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/store"
+	"cached/internal/disk"
 	"cached/proto"
 )
 
@@ -34,17 +34,17 @@ type faultyFS struct {
 }
 
 type faultyDir struct {
-	store.Dir
+	disk.Dir
 	*faultyFS
 }
 
 type faultyFile struct {
-	store.File
+	disk.File
 	*faultyFS
 }
 
-func (f *faultyFS) OpenDir(path string) (store.Dir, error) {
-	dir, err := store.OS{}.OpenDir(path)
+func (f *faultyFS) OpenDir(path string) (disk.Dir, error) {
+	dir, err := disk.OS{}.OpenDir(path)
 	return faultyDir{dir, f}, err
 }
 
@@ -65,7 +65,7 @@ func (d faultyDir) Remove(name string) error {
 	return d.unlessBroken(func() error { return d.Dir.Remove(name) })
 }
 
-func (d faultyDir) Open(name string, flag int) (store.File, error) {
+func (d faultyDir) Open(name string, flag int) (disk.File, error) {
 	file, err := d.Dir.Open(name, flag)
 	return faultyFile{file, d.faultyFS}, err
 }

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"cached/internal/endpoint"
 	"cached/internal/param"
+	"cached/internal/wire/endpoint"
 )
 
 // FuzzArguments covers what flags hold: stores, sizes and addresses. Whatever is

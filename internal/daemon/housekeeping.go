@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"cached/internal/backend"
-	"cached/internal/escape"
-	"cached/internal/txlog"
+	"cached/internal/base/escape"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 )

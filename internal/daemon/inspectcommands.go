@@ -10,8 +10,8 @@ import (
 
 	"cached/cache"
 	"cached/cli"
-	"cached/internal/columns"
-	"cached/internal/escape"
+	"cached/internal/base/escape"
+	"cached/internal/varnish/columns"
 )
 
 // inspectionCommands show invalidations and what they would find.

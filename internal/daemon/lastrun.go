@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/store"
+	"cached/internal/disk"
 )
 
 const (
@@ -98,7 +98,7 @@ func (s *state) writeFile(name string, data []byte) error {
 // takeOver compares the ledger of a new run, which may be nil, with the record of the
 // last. dir is its directory, if it is the disk store's. takeOver reports whether
 // the store missed that run, and what the outbox is for the new one.
-func (s *state) takeOver(ledger *store.Store, dir string) (missed bool, outbox outboxState) {
+func (s *state) takeOver(ledger *disk.Store, dir string) (missed bool, outbox outboxState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if last := s.last; last != nil {
@@ -107,7 +107,7 @@ func (s *state) takeOver(ledger *store.Store, dir string) (missed bool, outbox o
 		if missed && last.Store != "" && last.Store != dir {
 			// This tells that store even if the record is gone by the time that it returns.
 			// It may well be out of reach, as the reason for going without it.
-			_ = store.MarkOutdated(last.Store)
+			_ = disk.MarkOutdated(last.Store)
 		}
 	}
 	if missed && outbox == outboxKept || ledger != nil && ledger.LedgerLost() {
@@ -121,7 +121,7 @@ func (s *state) takeOver(ledger *store.Store, dir string) (missed bool, outbox o
 
 // note makes the changes to a ledger durable, and then records that the instance's
 // state is in that ledger, which may be nil.
-func (s *state) note(ledger *store.Store, dir string, outbox outboxState) {
+func (s *state) note(ledger *disk.Store, dir string, outbox outboxState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	record := runRecord{Store: dir, Outbox: outbox}
@@ -149,7 +149,7 @@ func (s *state) disown() {
 
 // A watchedStore is a store whose failure is recorded elsewhere, if its own disk cannot.
 type watchedStore struct {
-	*store.Store
+	*disk.Store
 	state *state
 }
 
@@ -162,7 +162,7 @@ func (w watchedStore) Sync() error {
 }
 
 // saved returns what earlier runs left under a key of a ledger.
-func saved(ledger *store.Store, key string) string {
+func saved(ledger *disk.Store, key string) string {
 	for name, value := range ledger.Saved() {
 		if name == key {
 			return string(value)

@@ -6,7 +6,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/cluster"
-	"cached/internal/store"
+	"cached/internal/disk"
 )
 
 const (
@@ -52,13 +52,13 @@ func (c *child) resume() error {
 
 // openLedger returns the store that keeps the outbox. That is the disk store if there
 // is one, so that one commit serves both. It is nil if there is nothing to keep.
-func (c *child) openLedger() (_ *store.Store, err error) {
+func (c *child) openLedger() (_ *disk.Store, err error) {
 	d := c.daemon
 	if c.tier != nil || !d.clustered() {
 		return c.tier, nil
 	}
-	c.outboxStore, err = store.Open(store.Config{
-		FS: store.OS{Root: d.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: d.logger,
+	c.outboxStore, err = disk.Open(disk.Config{
+		FS: disk.OS{Root: d.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: d.logger,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("--cluster: the outbox in %s: %w", d.state.root.Name(), err)

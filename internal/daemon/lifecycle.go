@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"cached/cli"
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 	"cached/proto"
 )
 

@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"cached/internal/txlog"
-	"cached/internal/txlog/txlogtest"
+	"cached/internal/observe/txlog"
+	"cached/internal/test/txlogtest"
 	"cached/proto"
 )
 

@@ -11,11 +11,11 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/escape"
-	"cached/internal/metrics"
+	"cached/internal/base/escape"
+	"cached/internal/base/version"
+	"cached/internal/base/wake"
+	"cached/internal/observe/metrics"
 	"cached/internal/txn"
-	"cached/internal/version"
-	"cached/internal/wake"
 )
 
 // Limits on the clients of the metrics port.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"cached/cli"
-	"cached/internal/panics"
-	"cached/internal/stats"
+	"cached/internal/base/panics"
+	"cached/internal/observe/stats"
 )
 
 // contain, when deferred, turns a panic into an error and a report. It is for

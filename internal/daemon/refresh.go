@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/stats"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
 )
 
 const (

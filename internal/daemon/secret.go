@@ -11,8 +11,8 @@ import (
 	"os"
 	"sync"
 
-	"cached/internal/fspath"
-	"cached/internal/textfile"
+	"cached/internal/base/fspath"
+	"cached/internal/base/textfile"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"cached/internal/disk"
 	"cached/internal/param"
-	"cached/internal/store"
 )
 
 // transientName names the store for short-lived and uncacheable objects.
@@ -110,17 +110,17 @@ func parseStore(arg string, defaultSize int64) (store Store, err error) {
 	return store, err
 }
 
-func parseDisk(name string, options []string) (disk Store, err error) {
-	disk = Store{Name: name, Kind: diskKind}
+func parseDisk(name string, options []string) (store Store, err error) {
+	store = Store{Name: name, Kind: diskKind}
 	if len(options) != 2 || slices.Contains(options, "") {
-		return disk, errors.New("give a directory and a size, as in disk,/var/cache/cached,50G")
+		return store, errors.New("give a directory and a size, as in disk,/var/cache/cached,50G")
 	}
-	if disk.Size, err = parseSize(options[1], store.MinSize); err != nil {
-		return disk, err
+	if store.Size, err = parseSize(options[1], disk.MinSize); err != nil {
+		return store, err
 	}
 	// Not fspath.Abs: a store must be found where it was made.
-	disk.Dir, err = filepath.Abs(options[0])
-	return disk, err
+	store.Dir, err = filepath.Abs(options[0])
+	return store, err
 }
 
 func parseSize(text string, least int64) (int64, error) {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"cached/cache"
 	"cached/cli"
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 )
 
 // A variant is one stored object, as cache.show describes it. Times are seconds.

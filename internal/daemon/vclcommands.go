@@ -8,10 +8,10 @@ import (
 	"strings"
 
 	"cached/cli"
-	"cached/internal/columns"
-	"cached/internal/escape"
-	"cached/internal/textfile"
+	"cached/internal/base/escape"
+	"cached/internal/base/textfile"
 	"cached/internal/txn"
+	"cached/internal/varnish/columns"
 	"cached/internal/vcl"
 	"cached/internal/vcl/registry"
 )

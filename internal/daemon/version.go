@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"cached/internal/version"
+	"cached/internal/base/version"
 )
 
 // VarnishVersion names a release of Varnish in the form that clients parse. The

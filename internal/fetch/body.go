@@ -10,11 +10,11 @@ import (
 
 	"cached/cache"
 	"cached/internal/filter"
-	"cached/internal/header"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // stateOpenBody sets up the filters and starts the object.

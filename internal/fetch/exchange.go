@@ -9,10 +9,10 @@ import (
 
 	"cached/internal/backend"
 	"cached/internal/filter"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // maxInterim bounds the 1xx responses that may come before the real one.

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/base/quota"
 	"cached/internal/filter"
-	"cached/internal/http1"
-	"cached/internal/quota"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // fetch is one backend transaction, with its retries.

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/quota"
-	"cached/internal/stats"
+	"cached/internal/base/quota"
+	"cached/internal/observe/stats"
 	"cached/internal/txn"
 )
 

@@ -6,12 +6,12 @@ import (
 	"net/http"
 	"strings"
 
-	"cached/internal/esi"
 	"cached/internal/filter"
-	"cached/internal/header"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/filter/esi"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
 )
 
 // maxFilters bounds the memory that one fetch can hold in codecs.

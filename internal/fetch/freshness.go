@@ -7,11 +7,11 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/header"
-	"cached/internal/http1"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // freshness is what a response's own headers say of its lifetime, in seconds.

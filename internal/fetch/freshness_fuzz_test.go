@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/header"
-	"cached/internal/http1"
 	"cached/internal/param"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // FuzzFreshness holds that no headers give a lifetime that is out of range, and

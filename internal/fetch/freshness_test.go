@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/http1"
 	"cached/internal/param"
+	"cached/internal/wire/http1"
 )
 
 func TestFreshness(t *testing.T) {

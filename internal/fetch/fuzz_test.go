@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/header"
-	"cached/internal/http1"
 	"cached/internal/param"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // The plain twins of header.CutElement and deltaSeconds.

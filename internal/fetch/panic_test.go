@@ -12,9 +12,9 @@ import (
 	"cached/cache"
 	"cached/internal/backend"
 	"cached/internal/listen"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/stats"
-	"cached/internal/txlog"
 	"cached/internal/txn"
 )
 

@@ -5,10 +5,10 @@ import (
 	"net"
 	"time"
 
-	"cached/internal/arena"
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/base/arena"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // Pipe is the backend's side of a piped request. It must be closed.

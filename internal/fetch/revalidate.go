@@ -7,11 +7,11 @@ import (
 
 	"cached/cache"
 	"cached/internal/filter"
-	"cached/internal/http1"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/stats"
-	"cached/internal/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // validators are what a conditional fetch knows a stored response by.

@@ -3,11 +3,11 @@ package fetch
 import (
 	"sync"
 
-	"cached/internal/header"
-	"cached/internal/http1"
-	"cached/internal/quota"
-	"cached/internal/txlog"
+	"cached/internal/base/quota"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // failed reports whether beresp says that the origin could not make the page.

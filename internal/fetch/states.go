@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"cached/internal/filter"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // The fetch state machine:

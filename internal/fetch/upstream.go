@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"cached/internal/backend"
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // upstream is a fetch's connection to its backend, and the reader of its body.

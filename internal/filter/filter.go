@@ -12,7 +12,7 @@ import (
 	"io"
 	"sync"
 
-	"cached/internal/esi"
+	"cached/internal/filter/esi"
 )
 
 // Reader is a stage that a body passes through. It must be closed.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 // A gzip body is a runaway once it has unpacked to more than runawaySize and to

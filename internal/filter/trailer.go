@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"cached/cache"
-	"cached/internal/esi"
+	"cached/internal/filter/esi"
 )
 
 // The flags and the trailer go to the disk store as they are, so their encodings

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"cached/cache"
-	"cached/internal/esi"
+	"cached/internal/filter/esi"
 )
 
 // version1Objects are bodies as a disk store of format version 1 holds them.

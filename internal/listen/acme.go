@@ -17,7 +17,7 @@ import (
 	"golang.org/x/crypto/acme"
 	"golang.org/x/net/idna"
 
-	"cached/internal/panics"
+	"cached/internal/base/panics"
 )
 
 // ACME configures certificates that are obtained and renewed automatically,

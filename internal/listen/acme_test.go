@@ -21,8 +21,8 @@ import (
 	"golang.org/x/crypto/acme"
 	"golang.org/x/crypto/acme/autocert"
 
-	"cached/internal/listen/acmetest"
-	"cached/internal/watch"
+	"cached/internal/test/acmetest"
+	"cached/internal/test/watch"
 )
 
 const shop = "shop.example"

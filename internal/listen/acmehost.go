@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/crypto/acme"
 
-	"cached/internal/panics"
+	"cached/internal/base/panics"
 )
 
 // Pair names the PEM files of a certificate chain and its private key.

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"cached/internal/listen/certtest"
+	"cached/internal/test/certtest"
 )
 
 func writePair(t *testing.T, c certtest.Certificate) Pair {

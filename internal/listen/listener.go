@@ -25,10 +25,10 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/endpoint"
-	"cached/internal/stats"
-	"cached/internal/txlog"
-	"cached/internal/wake"
+	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
+	"cached/internal/wire/endpoint"
 )
 
 // A failed accept is tried again after a pause that doubles within these

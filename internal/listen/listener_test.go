@@ -19,7 +19,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 )
 
 func must[T any](value T, err error) T {

@@ -13,7 +13,7 @@ import (
 	"github.com/pires/go-proxyproto"
 	"golang.org/x/crypto/acme"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 const plainHTTPRefusal = "HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\n" +

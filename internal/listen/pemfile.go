@@ -9,7 +9,7 @@ import (
 	"io"
 	"regexp"
 
-	"cached/internal/textfile"
+	"cached/internal/base/textfile"
 )
 
 // maxPEMSize bounds a certificate or key file.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 // Sizes in PROXY headers.

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"cached/internal/endpoint"
+	"cached/internal/wire/endpoint"
 )
 
 var validName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]*$`)

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 // A bit is one switch within a parameter such as "feature".

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 // A definition is one row of the table.

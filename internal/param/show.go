@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 )
 
 // Info describes one parameter and its current value. It encodes as an item of

@@ -13,7 +13,7 @@ package param
 import (
 	"time"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 // Values is a snapshot of every parameter that has an effect. It is shared

@@ -4,8 +4,8 @@ import (
 	"net/http"
 
 	"cached/internal/fetch"
-	"cached/internal/http1"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // onlyReads reports whether the client sent a GET or a HEAD. The conditions and

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // via is the text that integrations look for to detect the cache.

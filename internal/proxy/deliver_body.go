@@ -11,11 +11,11 @@ import (
 
 	"cached/cache"
 	"cached/internal/filter"
-	"cached/internal/header"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // delivery says what happens to a body on its way to the client.

@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/esi"
 	"cached/internal/filter"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/filter/esi"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 )
 
 // maxIncludes bounds the includes of one response over all levels, those that

@@ -10,8 +10,8 @@ import (
 
 	"cached/internal/fetch"
 	"cached/internal/listen"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
 

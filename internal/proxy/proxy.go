@@ -10,9 +10,9 @@ package proxy
 import (
 	"sync"
 
-	"cached/internal/accesslog"
+	"cached/internal/base/quota"
 	"cached/internal/fetch"
-	"cached/internal/quota"
+	"cached/internal/observe/accesslog"
 	"cached/internal/txn"
 )
 

@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"strings"
 
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // planRange turns the response into a 206 or a 416, where the request and what

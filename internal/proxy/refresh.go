@@ -11,7 +11,7 @@ import (
 	"cached/cache"
 	"cached/internal/filter"
 	"cached/internal/listen"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
 

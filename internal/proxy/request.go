@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/accesslog"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/accesslog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // Request is one client transaction, from its head to the end of its response. Its

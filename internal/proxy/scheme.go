@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"cached/internal/filter"
-	"cached/internal/header"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
 )
 
 // With a TLS listener of our own, one key serves two schemes, and origins answer

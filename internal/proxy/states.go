@@ -9,10 +9,10 @@ import (
 	"cached/cache"
 	"cached/internal/fetch"
 	"cached/internal/filter"
-	"cached/internal/header"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
 )
 
 // The request state machine, up to where there is something to deliver:

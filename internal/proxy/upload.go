@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
 

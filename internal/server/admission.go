@@ -7,7 +7,7 @@ import (
 	"net"
 
 	"cached/internal/listen"
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 )
 
 const (

@@ -7,10 +7,10 @@ import (
 	"testing"
 
 	"cached/cache"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/proxy"
-	"cached/internal/stats"
-	"cached/internal/txlog"
 	"cached/internal/txn"
 )
 

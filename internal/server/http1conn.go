@@ -7,11 +7,11 @@ import (
 	"os"
 	"time"
 
-	"cached/internal/http1"
 	"cached/internal/listen"
+	"cached/internal/observe/stats"
 	"cached/internal/proxy"
-	"cached/internal/stats"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // http1Conn reads the requests of an HTTP/1 connection.

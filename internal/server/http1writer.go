@@ -6,10 +6,10 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/http1"
+	"cached/internal/observe/txlog"
 	"cached/internal/proxy"
-	"cached/internal/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // coalesceLimit is the size up to which pieces of a response are copied

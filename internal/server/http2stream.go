@@ -11,11 +11,11 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/header"
-	"cached/internal/http1"
 	"cached/internal/param"
 	"cached/internal/proxy"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // http2Stream is the transport of one HTTP/2 request.

@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"cached/internal/base/quota"
 	"cached/internal/proxy"
-	"cached/internal/quota"
 	"cached/internal/txn"
 )
 

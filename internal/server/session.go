@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"cached/internal/listen"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
 

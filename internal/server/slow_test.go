@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"cached/internal/listen"
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"os"
 
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 )
 
 // CloseReason says why a connection ends. The zero value keeps it open.

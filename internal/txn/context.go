@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/arena"
-	"cached/internal/http1"
+	"cached/internal/base/arena"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/random"
-	"cached/internal/txlog"
+	"cached/internal/varnish/random"
+	"cached/internal/wire/http1"
 )
 
 // Context is what a subroutine runs on. Req is set on the client side and Fetch

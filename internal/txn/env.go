@@ -5,10 +5,10 @@ import (
 	"log/slog"
 
 	"cached/cache"
-	"cached/internal/panics"
+	"cached/internal/base/panics"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/stats"
-	"cached/internal/txlog"
 )
 
 // Env is what all the transactions of one running cache share.

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"unsafe"
 
-	"cached/internal/header"
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // ForwardedProto is the request header that tells the origin of a client's scheme.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 )
 
 // Host is what a policy may ask of the proxy that runs it.

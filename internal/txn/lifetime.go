@@ -1,6 +1,6 @@
 package txn
 
-import "cached/internal/txlog"
+import "cached/internal/observe/txlog"
 
 // LogLifetime starts a TTL record with the fetch's current lifetime. The caller
 // adds what is particular to its source and ends the record.

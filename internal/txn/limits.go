@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"cached/internal/http1"
+	"cached/internal/wire/http1"
 )
 
 // limitInterval is the least time between two log lines about one parameter,

@@ -4,10 +4,10 @@ import (
 	"strings"
 
 	"cached/cache"
-	"cached/internal/arena"
-	"cached/internal/header"
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/base/arena"
+	"cached/internal/observe/txlog"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // Message is req, resp, bereq or beresp. Changes made through its methods

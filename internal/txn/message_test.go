@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"cached/internal/arena"
-	"cached/internal/header"
+	"cached/internal/base/arena"
+	"cached/internal/wire/header"
 )
 
 func TestCollectJoinsIntoTheFirstLine(t *testing.T) {

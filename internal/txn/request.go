@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/header"
+	"cached/internal/wire/header"
 )
 
 // Request is the client side of a transaction: req.*, resp.* and obj.*.

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"cached/internal/listen"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 )
 
 // Session is the client connection. It is shared with fetches and between

@@ -3,10 +3,10 @@ package txn
 import (
 	"time"
 
-	"cached/internal/arena"
-	"cached/internal/http1"
-	"cached/internal/stats"
-	"cached/internal/txlog"
+	"cached/internal/base/arena"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
+	"cached/internal/wire/http1"
 )
 
 // NotDurable is the reason given when the disk tier can record neither an

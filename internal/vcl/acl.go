@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 )

@@ -6,7 +6,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/backend"
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/syntax"

@@ -1,16 +1,16 @@
 package vcl
 
 import (
+	"cached/internal/modules/blob"
+	"cached/internal/modules/cookie"
+	"cached/internal/modules/directors"
+	"cached/internal/modules/invalidate"
+	"cached/internal/modules/proxy"
+	"cached/internal/modules/purge"
+	"cached/internal/modules/std"
+	"cached/internal/modules/unix"
+	"cached/internal/modules/xkey"
 	"cached/internal/vmod"
-	"cached/internal/vmod/blob"
-	"cached/internal/vmod/cookie"
-	"cached/internal/vmod/directors"
-	"cached/internal/vmod/invalidate"
-	"cached/internal/vmod/proxy"
-	"cached/internal/vmod/purge"
-	"cached/internal/vmod/std"
-	"cached/internal/vmod/unix"
-	"cached/internal/vmod/xkey"
 )
 
 // modules lists what a VCL can import.

@@ -17,12 +17,12 @@ import (
 	"strings"
 
 	"cached/internal/backend"
-	"cached/internal/endpoint"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/legacy"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
+	"cached/internal/wire/endpoint"
 )
 
 //go:embed builtin.vcl

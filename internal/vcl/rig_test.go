@@ -10,17 +10,17 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/arena"
 	"cached/internal/backend"
-	"cached/internal/header"
-	"cached/internal/http1"
+	"cached/internal/base/arena"
 	"cached/internal/listen"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/stats"
-	"cached/internal/txlog"
-	"cached/internal/txlog/txlogtest"
+	"cached/internal/test/txlogtest"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
+	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 const preamble = "vcl 4.1; backend default none; "

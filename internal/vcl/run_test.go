@@ -11,11 +11,11 @@ import (
 	"pgregory.net/rapid"
 
 	"cached/internal/backend"
-	"cached/internal/http1"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vmod"
+	"cached/internal/wire/http1"
 )
 
 type valueCase struct {

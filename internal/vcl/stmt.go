@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vmod"

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/syntax"

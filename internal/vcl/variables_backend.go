@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"cached/cache"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vmod"

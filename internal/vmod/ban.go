@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"cached/ban"
-	"cached/internal/txlog"
+	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"cached/internal/http1"
 	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // The ranges of numbers that can become strings: those of HTTP's structured

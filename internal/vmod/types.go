@@ -5,7 +5,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/backend"
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 	"cached/internal/txn"
 )
 

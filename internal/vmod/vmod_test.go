@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"cached/internal/arena"
+	"cached/internal/base/arena"
 	"cached/internal/txn"
 )
 

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/rig"
+	"cached/internal/test/rig"
 )
 
 const (

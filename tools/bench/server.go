@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"cached/internal/rig"
+	"cached/internal/test/rig"
 	"cached/proto"
 )
 

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"cached/internal/rig"
+	"cached/internal/test/rig"
 )
 
 func (d demo) cluster() error {

@@ -23,7 +23,7 @@ import (
 
 	"golang.org/x/term"
 
-	"cached/internal/rig"
+	"cached/internal/test/rig"
 )
 
 func main() {

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"cached/internal/e2e"
-	"cached/internal/rig"
+	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 var (

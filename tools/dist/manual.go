@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"cached/cli"
+	"cached/internal/base/manual"
+	"cached/internal/base/version"
 	"cached/internal/daemon"
-	"cached/internal/manual"
 	"cached/internal/param"
-	"cached/internal/version"
 )
 
 // tables is all that the man pages and completions are made from.

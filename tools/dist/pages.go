@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/manual"
+	"cached/internal/base/manual"
 )
 
 func (t tables) newPage(name string, section int, summary string) *manual.Page {

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"cached/internal/rig"
+	"cached/internal/test/rig"
 )
 
 // daemon is the cached under test.

@@ -17,7 +17,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 // faultOdds is how many requests the origin gets for each that it fails.

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"cached/internal/wake"
+	"cached/internal/base/wake"
 )
 
 const (

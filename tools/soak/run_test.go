@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/e2e"
+	"cached/internal/test/e2e"
 )
 
 // TestShortSoak runs until there has been some of everything, however long this

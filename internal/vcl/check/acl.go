@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"strings"
 
-	"cached/internal/endpoint"
 	"cached/internal/vcl/syntax"
+	"cached/internal/wire/endpoint"
 )
 
 // aclBuilder collects the entries of one ACL.

@@ -21,11 +21,11 @@ import (
 	"time"
 
 	"cached/internal/backend"
-	"cached/internal/endpoint"
-	"cached/internal/regex"
+	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
+	"cached/internal/wire/endpoint"
 )
 
 const (

@@ -4,11 +4,11 @@ import (
 	"math"
 	"strings"
 
-	"cached/internal/endpoint"
+	"cached/internal/base/regex"
 	"cached/internal/param"
-	"cached/internal/regex"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
+	"cached/internal/wire/endpoint"
 )
 
 // defaultPort is the port of an IP constant that names none.

@@ -7,10 +7,10 @@ import (
 	"strings"
 
 	"cached/internal/backend"
-	"cached/internal/header"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
+	"cached/internal/wire/header"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/fspath"
+	"cached/internal/base/fspath"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/syntax"

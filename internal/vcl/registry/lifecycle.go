@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"cached/internal/stats"
+	"cached/internal/observe/stats"
 	"cached/internal/vcl"
 )
 

@@ -22,8 +22,8 @@ import (
 	"time"
 
 	"cached/cli"
+	"cached/internal/observe/stats"
 	"cached/internal/param"
-	"cached/internal/stats"
 	"cached/internal/vcl"
 	"cached/proto"
 )

@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"cached/cli"
-	"cached/internal/arena"
 	"cached/internal/backend"
+	"cached/internal/base/arena"
+	"cached/internal/observe/stats"
 	"cached/internal/param"
-	"cached/internal/stats"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/proto"

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 )
 
 // Error is a fault in a program, or a warning about it. Its text has the form

@@ -9,8 +9,8 @@ import (
 	"path"
 	"strings"
 
-	"cached/internal/fspath"
-	"cached/internal/textfile"
+	"cached/internal/base/fspath"
+	"cached/internal/base/textfile"
 )
 
 // Loader finds and reads VCL files.

@@ -4,7 +4,7 @@ import (
 	"encoding/base64"
 	"strings"
 
-	"cached/internal/lookalike"
+	"cached/internal/base/lookalike"
 )
 
 // Numbers have the range of HTTP's structured fields (RFC 8941).

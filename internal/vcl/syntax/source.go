@@ -5,7 +5,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"cached/internal/escape"
+	"cached/internal/base/escape"
 )
 
 const (

@@ -1,0 +1,191 @@
+package disk
+
+import (
+	"bytes"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"cached/cache"
+)
+
+var _ cache.Tier = (*Store)(nil)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// tempDir prefers memory, where a sync costs nothing.
+func tempDir(t testing.TB) string {
+	dir, err := os.MkdirTemp("/dev/shm", "cached-test")
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+// noise returns n bytes that depend on seed.
+func noise(seed uint64, n int) []byte {
+	var key [32]byte
+	le.PutUint64(key[:], seed)
+	b := make([]byte, n)
+	_, _ = rand.NewChaCha8(key).Read(b)
+	return b
+}
+
+// fixture is a store with objects whose record names them and their body.
+type fixture struct {
+	*Store
+	t      *testing.T
+	config Config
+	lost   map[uint64]string
+}
+
+func newFixture(t *testing.T, config Config) *fixture {
+	t.Helper()
+	if config.Dir == "" {
+		config.Dir = tempDir(t)
+	}
+	if config.Size == 0 {
+		config.Size = MinSize
+	}
+	f := &fixture{t: t, config: config, lost: map[uint64]string{}}
+	f.open()
+	t.Cleanup(func() { f.Close() })
+	return f
+}
+
+func (f *fixture) open() {
+	f.t.Helper()
+	s, err := Open(f.config)
+	must(f.t, err)
+	f.Store = s
+}
+
+func (f *fixture) reopen() {
+	f.t.Helper()
+	must(f.t, f.Close())
+	f.open()
+}
+
+func (f *fixture) path(name string) string { return filepath.Join(f.config.Dir, name) }
+
+func recordOf(id, size int) string { return fmt.Sprintf("object %d of %d bytes", id, size) }
+
+func (f *fixture) tryAdd(id, size int) (uint64, error) {
+	body := noise(uint64(id), size)
+	place, err := f.Append([][]byte{body[:size/3], nil, body[size/3:]}, func(place uint64, record []byte) {
+		f.lost[place] = string(record)
+	})
+	if err == nil {
+		f.Put(place, []byte(recordOf(id, size)))
+	}
+	return place, err
+}
+
+func (f *fixture) add(id, size int) uint64 {
+	f.t.Helper()
+	place, err := f.tryAdd(id, size)
+	must(f.t, err)
+	return place
+}
+
+// read returns the error of reading a body, which must be right if there is none.
+func (f *fixture) read(place uint64, record string) error {
+	var id, size int
+	if _, err := fmt.Sscanf(record[len("object "):], "%d of %d bytes", &id, &size); err != nil {
+		f.t.Errorf("record %q: %v", record, err)
+	}
+	body := make([]byte, size)
+	err := f.Read(place, [][]byte{body[:size/2], body[size/2:]})
+	if err == nil && !bytes.Equal(body, noise(uint64(id), size)) {
+		f.t.Errorf("%s has the wrong body", record)
+	}
+	return err
+}
+
+func (f *fixture) load() map[uint64]string {
+	f.t.Helper()
+	records, last := map[uint64]string{}, uint64(0)
+	must(f.t, f.Records(f.t.Context(), func(place uint64, record []byte) {
+		if place <= last {
+			f.t.Errorf("place %#x came after %#x", place, last)
+		}
+		records[place], last = string(record), place
+	}))
+	return records
+}
+
+// expect loads the store, which must hold exactly these objects.
+func (f *fixture) expect(want map[uint64]string) {
+	f.t.Helper()
+	if got := f.load(); !maps.Equal(got, want) {
+		f.t.Fatalf("got %d records, want %d:\n%.500s\n%.500s", len(got), len(want), fmt.Sprint(got), fmt.Sprint(want))
+	}
+	for place, record := range want {
+		must(f.t, f.read(place, record))
+	}
+}
+
+// files returns the content of each file in the directory.
+func (f *fixture) files() map[string]string { return readDir(f.t, f.config.Dir) }
+
+func readDir(t testing.TB, dir string) map[string]string {
+	t.Helper()
+	entries, err := os.ReadDir(dir)
+	must(t, err)
+	files := map[string]string{}
+	for _, entry := range entries {
+		content, _ := os.ReadFile(filepath.Join(dir, entry.Name()))
+		files[entry.Name()] = string(content)
+	}
+	return files
+}
+
+// checkSize fails if the directory, counted in whole blocks, exceeds its size.
+func (f *fixture) checkSize() {
+	f.t.Helper()
+	f.layout.Lock()
+	defer f.layout.Unlock()
+	var total int64
+	must(f.t, filepath.WalkDir(f.config.Dir, func(_ string, d fs.DirEntry, _ error) error {
+		info, err := d.Info()
+		if err == nil {
+			total += (info.Size() + blockSize - 1) / blockSize * blockSize
+		}
+		return err
+	}))
+	if used := f.Stats().Used; max(total, used) > f.config.Size {
+		f.t.Fatalf("the directory has %d bytes and reports %d, above its size of %d", total, used, f.config.Size)
+	}
+}
+
+// damage flips a bit in every copy of text in a file.
+func (f *fixture) damage(name string, text []byte) {
+	f.t.Helper()
+	content, err := os.ReadFile(f.path(name))
+	must(f.t, err)
+	if !bytes.Contains(content, text) {
+		f.t.Fatalf("%s does not hold %q", name, text)
+	}
+	bad := bytes.Clone(text)
+	bad[len(bad)-1] ^= 1
+	must(f.t, os.WriteFile(f.path(name), bytes.ReplaceAll(content, text, bad), fileMode))
+}
+
+func fileOf(place uint64) string {
+	number, _ := splitPlace(place)
+	return bodiesName(number)
+}

@@ -1,0 +1,239 @@
+package disk
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"cached/internal/base/wake"
+)
+
+const (
+	// queueLimit bounds the bytes of the changes that wait to be committed.
+	queueLimit = 64 << 20
+	// queuePatience is how long a change waits for room in a full queue.
+	queuePatience = 2 * time.Second
+)
+
+type op byte
+
+const (
+	opPut    op = iota // a place; the extent and the record
+	opPatch            // a place; the prefix
+	opDelete           // a place
+	opDrop             // any place of the body file that is gone
+	opRecord           // a number; the entry
+	opTrim             // a number
+	opSave             // the length of the key; the key and the value
+	opRemove           // the key
+)
+
+type change struct {
+	op     op
+	number uint64
+	data   []byte // never nil
+}
+
+// batch is the changes of one transaction. They are packed, since one ban can
+// delete millions of objects faster than a disk syncs.
+type batch struct {
+	packed []byte
+	taken  bool          // by a commit, so that it cannot grow
+	done   chan struct{} // closed once it is durable
+}
+
+// add packs a change whose data is head followed by tail.
+func (b *batch) add(o op, number uint64, head, tail []byte) {
+	b.packed = le.AppendUint64(append(b.packed, byte(o)), number)
+	b.packed = binary.AppendUvarint(b.packed, uint64(len(head)+len(tail)))
+	b.packed = append(append(b.packed, head...), tail...)
+}
+
+func (b *batch) changes() iter.Seq[change] {
+	return func(yield func(change) bool) {
+		for rest := b.packed; len(rest) > 0; {
+			size, n := binary.Uvarint(rest[9:])
+			start, end := 9+n, 9+n+int(size)
+			if !yield(change{op(rest[0]), le.Uint64(rest[1:]), rest[start:end]}) {
+				return
+			}
+			rest = rest[end:]
+		}
+	}
+}
+
+// lockQueue takes s.mu once the queue has room, or the store has failed for want of it.
+func (s *Store) lockQueue() {
+	s.mu.Lock()
+	for s.queued >= queueLimit {
+		oldest := s.queue[0].done
+		s.mu.Unlock()
+		s.await(oldest, queuePatience)
+		s.mu.Lock()
+	}
+}
+
+// openBatch returns the batch that the next change joins. The caller holds s.mu.
+func (s *Store) openBatch() *batch {
+	if n := len(s.queue); n > 0 && !s.queue[n-1].taken {
+		if int64(len(s.queue[n-1].packed)) < s.limits.batch {
+			return s.queue[n-1]
+		}
+		s.hurry()
+	}
+	b := &batch{done: make(chan struct{})}
+	s.queue = append(s.queue, b)
+	return b
+}
+
+// enqueue adds a change. The caller holds s.mu.
+func (s *Store) enqueue(o op, number uint64, head, tail []byte) {
+	if s.failure != nil || s.closed {
+		return
+	}
+	b := s.openBatch()
+	before := len(b.packed)
+	b.add(o, number, head, tail)
+	s.queued += int64(len(b.packed) - before)
+}
+
+// Put files the record of a body that was just appended.
+func (s *Store) Put(place uint64, record []byte) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	if f, slot := s.find(place); f != nil {
+		var buf [extentSize]byte
+		s.enqueue(opPut, place, f.extents[slot].append(buf[:0]), record)
+		f.filed, f.lastPut = true, s.newestBatch()
+		if f == s.active {
+			s.activeWeight += int64(len(record))
+		}
+	}
+}
+
+// Patch overwrites the start of a record.
+func (s *Store) Patch(place uint64, prefix []byte) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	if f, _ := s.find(place); f != nil {
+		s.enqueue(opPatch, place, prefix, nil)
+	}
+}
+
+// Delete gives up a body and its record.
+func (s *Store) Delete(place uint64) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	if f, slot := s.find(place); f != nil {
+		s.release(f, slot)
+	}
+}
+
+// Record adds an entry to the journal.
+func (s *Store) Record(number uint64, entry []byte) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	s.enqueue(opRecord, number, entry, nil)
+}
+
+// Trim takes an entry out of the journal.
+func (s *Store) Trim(number uint64) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	delete(s.journal, number)
+	s.enqueue(opTrim, number, nil, nil)
+}
+
+// Save sets a key of the ledger, which must be shorter than 32 KiB.
+func (s *Store) Save(key string, value []byte) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	s.enqueue(opSave, uint64(len(key)), []byte(key), value)
+}
+
+// Remove takes a key out of the ledger.
+func (s *Store) Remove(key string) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	delete(s.ledger, key)
+	s.enqueue(opRemove, 0, []byte(key), nil)
+}
+
+// Journal returns the entries that earlier runs left and this one has not
+// trimmed, oldest first, and the highest number that they ever recorded.
+func (s *Store) Journal() (entries iter.Seq2[uint64, []byte], last uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return inOrder(maps.Clone(s.journal)), s.inherited.LastEntry
+}
+
+// Saved returns what earlier runs left in the ledger and this one has not
+// removed, in order of key.
+func (s *Store) Saved() iter.Seq2[string, []byte] {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return inOrder(maps.Clone(s.ledger))
+}
+
+func inOrder[K cmp.Ordered](m map[K][]byte) iter.Seq2[K, []byte] {
+	return func(yield func(K, []byte) bool) {
+		for _, key := range slices.Sorted(maps.Keys(m)) {
+			if !yield(key, m[key]) {
+				return
+			}
+		}
+	}
+}
+
+// Sync returns once the changes so far are durable, or else it is certain that
+// the store will come back empty. An error means that neither is, or that the
+// store is closed. It waits for no body, and not at all if nothing is queued.
+func (s *Store) Sync() error {
+	s.mu.Lock()
+	done, failed, closed := s.newestBatch(), s.failure != nil, s.closed
+	s.mu.Unlock()
+	switch {
+	case closed:
+		return errClosed
+	case !failed && s.await(done, stallLimit):
+		return nil
+	}
+	return s.awaitRevocation()
+}
+
+// newestBatch returns the channel that is closed once the changes so far are
+// durable, or nil if they are. The caller holds s.mu.
+func (s *Store) newestBatch() <-chan struct{} {
+	if len(s.queue) == 0 {
+		return nil
+	}
+	return s.queue[len(s.queue)-1].done
+}
+
+var errStalled = errors.New("the disk does not keep up, or does not answer")
+
+// await reports whether a batch, if any, was committed. If not, the store has
+// failed, which it does when patience runs out.
+func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
+	if done == nil || wake.Closed(done) {
+		return true
+	}
+	s.hurry()
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	select {
+	case <-done:
+		return true
+	case <-timer.C:
+		s.fail(errStalled)
+	case <-s.failed:
+	}
+	return false
+}
+
+// hurry has the queue committed without delay.
+func (s *Store) hurry() { wake.Nudge(s.wake) }

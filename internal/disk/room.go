@@ -1,0 +1,214 @@
+package disk
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"slices"
+)
+
+const (
+	// blockSize is charged for each file, on top of its bytes.
+	blockSize = 4096
+	// fixedBytes is charged for the directory, the format file and the marker.
+	fixedBytes = 4 * blockSize
+)
+
+// limits holds the sizes that follow from Config.Size.
+type limits struct {
+	shared    int64 // what bodies and the catalogue have between them
+	frame     int64 // the largest
+	file      int64 // the frames and records at which a body file is full
+	catalogue int64 // the most that its allowance grows to
+	records   int64 // the catalogue's pages in use, above which objects go
+	step      int64 // by which the catalogue grows
+	batch     int64 // the changes of one commit
+}
+
+func limitsFor(size int64) limits {
+	return limits{
+		shared:    size - fixedBytes,
+		frame:     min(size/2, math.MaxUint32),
+		file:      min(size/64, 256<<20),
+		catalogue: size / 8 * 7,
+		records:   size / 2,
+		step:      min(size/64, 16<<20),
+		batch:     min(size/64, 4<<20),
+	}
+}
+
+var (
+	errNoRoom   = errors.New("no body is left to make room")
+	errOutgrown = errors.New("the journal and the ledger have outgrown the store")
+)
+
+// filesWhere returns the files that match, oldest first. It calls match under s.mu.
+func (s *Store) filesWhere(match func(*bodyFile) bool) (files []*bodyFile) {
+	s.mu.Lock()
+	for _, f := range s.files {
+		if match(f) {
+			files = append(files, f)
+		}
+	}
+	s.mu.Unlock()
+	slices.SortFunc(files, func(a, b *bodyFile) int { return cmp.Compare(a.number, b.number) })
+	return files
+}
+
+// makeRoom evicts files until size more bytes fit. The caller holds s.layout, so
+// nobody else can take the room.
+func (s *Store) makeRoom(size int64) error {
+	for {
+		s.mu.Lock()
+		fits := s.bodyBytes+s.allowance+size <= s.limits.shared
+		s.mu.Unlock()
+		if fits {
+			return nil
+		}
+		if err := s.evict(s.victim()); err != nil {
+			return err
+		}
+	}
+}
+
+// victim returns the deadest file if that is mostly dead, or else the oldest. It
+// is nil if there are none.
+func (s *Store) victim() *bodyFile {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var oldest, deadest *bodyFile
+	most := 0.5
+	for _, f := range s.files {
+		if f.removed {
+			continue
+		}
+		if f.count == 0 {
+			return f
+		}
+		if oldest == nil || f.number < oldest.number {
+			oldest = f
+		}
+		// The active file is small and holds the newest objects.
+		if share := float64(f.dead) / float64(f.size); share > most && f != s.active {
+			deadest, most = f, share
+		}
+	}
+	return cmp.Or(deadest, oldest)
+}
+
+func (s *Store) evictOne() error {
+	s.layout.Lock()
+	defer s.layout.Unlock()
+	return s.evict(s.victim())
+}
+
+// evict removes a file from the directory. If it had live bodies, their records
+// wait for reportLost. The caller holds s.layout.
+func (s *Store) evict(f *bodyFile) error {
+	if f == nil {
+		return errNoRoom
+	}
+	s.mu.Lock()
+	f.removed = true // first, so that readers do not take its absence for a fault
+	s.mu.Unlock()
+	err := remove(s.dir, bodiesName(f.number))
+	s.handles.forget(f.number)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil {
+		f.removed = false
+		return err
+	}
+	s.bodyBytes -= f.size + blockSize
+	if s.active == f {
+		s.active = nil
+	}
+	if f.count == 0 {
+		s.drop(f)
+	} else {
+		s.evicted = append(s.evicted, f)
+		s.totals.reclaimedFiles.Add(1)
+		s.totals.reclaimed.Add(int64(f.count))
+	}
+	return nil
+}
+
+// drop forgets a removed file, with any records it has left. The caller holds s.mu.
+func (s *Store) drop(f *bodyFile) {
+	if s.files[f.number] != f {
+		return
+	}
+	delete(s.files, f.number)
+	s.records -= int64(f.count)
+	f.live, f.count = nil, 0
+	if f.filed {
+		s.enqueue(opDrop, placeOf(f.number, 0), nil, nil)
+	}
+}
+
+// sweep removes the files that have no live body.
+func (s *Store) sweep() {
+	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.count == 0 }) {
+		if err := s.removeIfDead(f); err != nil {
+			s.trouble(&s.problems.write, "cannot remove a file of the disk store", err)
+		}
+	}
+}
+
+func (s *Store) removeIfDead(f *bodyFile) error {
+	s.layout.Lock()
+	defer s.layout.Unlock()
+	s.mu.Lock()
+	dead, removed := f.count == 0, f.removed
+	if dead && removed {
+		s.drop(f)
+	}
+	s.mu.Unlock()
+	if !dead || removed {
+		return nil
+	}
+	return s.evict(f)
+}
+
+// widenAllowance lets the catalogue grow, at the expense of bodies.
+func (s *Store) widenAllowance() error {
+	s.layout.Lock()
+	defer s.layout.Unlock()
+	more := min(2*s.limits.step, s.limits.catalogue-s.allowance)
+	if more <= 0 {
+		return errOutgrown
+	}
+	if err := s.makeRoom(more); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.allowance += more
+	return nil
+}
+
+// relieveCatalogue evicts files until their records leave enough of the
+// catalogue to the journal and the ledger. Only tiny bodies bring that about.
+func (s *Store) relieveCatalogue(lost func(uint64, []byte)) error {
+	crowded := func() (bool, <-chan struct{}) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.usage.inUse > s.limits.records, s.newestBatch()
+	}
+	for {
+		if yes, _ := crowded(); !yes {
+			return nil
+		}
+		// What is evicted already may be enough.
+		s.reportLost(lost)
+		if _, queued := crowded(); !s.await(queued, stallLimit) {
+			return errNoRoom
+		}
+		if yes, _ := crowded(); yes {
+			if err := s.evictOne(); err != nil {
+				return err
+			}
+		}
+	}
+}

@@ -1,0 +1,132 @@
+package disk
+
+import (
+	"bytes"
+	"flag"
+	"maps"
+	"os"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"cached/cache"
+)
+
+// version1Dir was written once, by writeVersion1, and must never change: every
+// release has to open it.
+const version1Dir = "../../testdata/store-v1"
+
+var sampleDir = flag.String("sample", "", "a new directory for TestVersion1 to write its objects to, and check")
+
+const century = 100 * 365 * 24 * time.Hour
+
+// version1Time is when a synctest bubble starts. No clock is behind it.
+var version1Time = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+
+// version1Objects lists what was fetched, and how each is served after a restart.
+var version1Objects = []struct {
+	url, language, tags string
+	size                int
+	served              string
+}{
+	{"/plain", "", "", 100, "fresh"},
+	{"/empty", "", "", 0, "fresh"},
+	{"/varies", "en", "", 300, "fresh"},
+	{"/varies", "de", "", 301, "fresh"},
+	{"/tagged", "", "red green", 2000, "fresh"},
+	{"/softened", "", "", 50, "stale"},
+	{"/purged", "", "", 60, "no"},
+	{"/banned", "", "blue", 70, "no"},
+	{"/after-the-ban", "", "blue", 80, "fresh"},
+}
+
+func version1Exchange(i int) (request, response) {
+	o := version1Objects[i]
+	resp := response{
+		xid: uint32(1000 + i), body: noise(uint64(i), o.size), extra: "extra of " + o.url,
+		fields:   [][2]string{{"Content-Type", "text/plain"}, {"Xkey", o.tags}},
+		lifetime: cache.Lifetime{Origin: version1Time, TTL: century, Grace: century, Keep: time.Hour},
+	}
+	if o.language != "" {
+		resp.vary = "Accept-Language"
+	}
+	return request{o.url, map[string]string{"host": "example.test", "accept-language": o.language}}, resp
+}
+
+func writeVersion1(t *testing.T) {
+	f := newFixture(t, Config{Dir: *sampleDir})
+	c := newClient(t, f.Store, 1<<20, century)
+	defer c.Close()
+	must(t, c.Restore(t.Context()))
+	by := cache.Source{Who: "sample"}
+	for i, o := range version1Objects {
+		r, resp := version1Exchange(i)
+		if o.url == "/after-the-ban" {
+			c.Ban(c.expr("obj.http.xkey ~ blue"), by)
+		}
+		c.fetch(r, false, resp)
+		must(t, c.Flush(t.Context()))
+		switch o.url {
+		case "/softened":
+			c.SoftPurge(r.key(), 0, -1, -1, by)
+		case "/purged":
+			c.Purge(r.key(), by)
+		}
+	}
+	f.Save("first", []byte("one"))
+	f.Save("second", []byte{0, 0xff})
+}
+
+func TestVersion1(t *testing.T) {
+	source := version1Dir
+	if *sampleDir != "" {
+		source = *sampleDir
+		synctest.Test(t, writeVersion1)
+	}
+	dir := tempDir(t)
+	must(t, os.CopyFS(dir, os.DirFS(source)))
+	f := newFixture(t, Config{Dir: dir})
+	if f.ResetReason() != "" || f.LedgerLost() || !f.Horizon().Equal(version1Time) || f.Stats().Records != 8 {
+		t.Fatalf("reset %q, ledger lost %t, horizon %v, %+v", f.ResetReason(), f.LedgerLost(), f.Horizon(), f.Stats())
+	}
+	if got := maps.Collect(f.Saved()); !maps.EqualFunc(got, map[string][]byte{"first": []byte("one"), "second": {0, 0xff}}, bytes.Equal) {
+		t.Errorf("ledger %q", got)
+	}
+	entries, last := f.Journal()
+	journal := maps.Collect(entries)
+	var n cache.Notice
+	must(t, n.UnmarshalBinary(journal[1]))
+	if len(journal) != 1 || last != 1 || n.Soft || n.Source.Who != "sample" || !n.Time.Equal(version1Time) ||
+		!slices.Equal(n.Expr.Words(), []string{"obj.http.xkey", "~", "blue"}) {
+		t.Errorf("%d entries up to %d: %+v", len(journal), last, n)
+	}
+
+	c := newClient(t, f.Store, 1<<20, century)
+	defer c.Close()
+	must(t, c.Restore(t.Context()))
+	for i, want := range version1Objects {
+		r, resp := version1Exchange(i)
+		o, fresh, body := c.get(r)
+		if (o == nil) != (want.served == "no") || fresh != (want.served == "fresh") {
+			t.Errorf("%s: found %t, fresh %t, want %s", want.url, o != nil, fresh, want.served)
+		}
+		if o == nil {
+			continue
+		}
+		var fields [][2]string
+		for name, value := range o.Fields() {
+			fields = append(fields, [2]string{name, value})
+		}
+		life := o.Lifetime()
+		if !bytes.Equal(body, resp.body) || !slices.Equal(fields, resp.fields) || string(o.Extra()) != resp.extra ||
+			o.XID() != resp.xid || o.Status() != 200 || o.Reason() != "OK" || o.Proto() != "HTTP/1.1" ||
+			o.URL() != want.url || o.Host() != "example.test" || !life.Origin.Equal(version1Time) ||
+			(life.TTL == century) != fresh || life.Grace != century || life.Keep != time.Hour {
+			t.Errorf("%s came back changed: %q, %+v", want.url, fields, life)
+		}
+	}
+	if n := c.PurgeTags([]string{"green"}, false, cache.Source{}); n != 1 {
+		t.Errorf("the tag has %d objects", n)
+	}
+}

@@ -1,0 +1,96 @@
+// Package invalidate is the VCL module with the counterparts of the admin
+// commands ban.now, ban.soft, ban.test and tag.purge. Each function returns a
+// count, so that a purge request can be told what it did.
+//
+// The only state is each transaction's account of its latest call.
+package invalidate
+
+import (
+	"strings"
+
+	"cached/ban"
+	"cached/internal/modules/xkey"
+	"cached/internal/observe/txlog"
+	"cached/internal/txn"
+	"cached/internal/vmod"
+)
+
+// failed is the count of a call that did not complete.
+const failed = -1
+
+// Module declares invalidate.
+func Module() *vmod.Module {
+	var m module
+	expr := vmod.Text.Param("expr")
+	return &vmod.Module{Name: "invalidate", Functions: []vmod.Function{
+		vmod.Func1("ban_now", vmod.Int, expr, m.ban("ban.now", false)),
+		vmod.Func1("ban_soft", vmod.Int, expr, m.ban("ban.soft", true)),
+		vmod.Func1("ban_test", vmod.Int, expr, m.test),
+		vmod.Func2("tag_purge", vmod.Int, vmod.Text.Param("tags"), vmod.Bool.Param("soft").Default(false), m.purgeTags),
+		vmod.Func0("error", vmod.Text, func(ctx *txn.Context) string { return m.latest.Get(ctx).failure }),
+		vmod.Func0("warning", vmod.Text, func(ctx *txn.Context) string { return m.latest.Get(ctx).warning }),
+	}}
+}
+
+type module struct {
+	latest txn.Slot[account]
+}
+
+// account is what a call has to say besides its count.
+type account struct {
+	failure, warning string
+}
+
+// ban makes a function that waits until its ban has met every stored object.
+// Only a stop cuts that short: a client that hangs up changes nothing.
+func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64 {
+	return func(ctx *txn.Context, text string) int64 {
+		if ctx.Failed() {
+			return failed
+		}
+		cache, by := ctx.Host.Cache(), ctx.Host.Source(ctx)
+		expr, err := ban.ParseString(text)
+		if err != nil {
+			cache.Reject(command, strings.Clone(text), err, by)
+			ctx.RejectedBan = err
+			return m.fail(ctx, command, err)
+		}
+		count, err := cache.BanNow(ctx.Host.Alive(), expr, soft, by)
+		if err != nil {
+			return m.fail(ctx, command, err)
+		}
+		*m.latest.Get(ctx) = account{warning: count.Note()}
+		return count.Objects
+	}
+}
+
+func (m *module) test(ctx *txn.Context, text string) int64 {
+	const command = "ban.test"
+	expr, err := ban.ParseString(text)
+	if err != nil {
+		return m.fail(ctx, command, err)
+	}
+	preview, err := ctx.Host.Cache().TestBan(ctx.Host.Alive(), expr)
+	if err != nil {
+		return m.fail(ctx, command, err)
+	}
+	warnings := preview.Warnings
+	if note := preview.Note(); note != "" {
+		warnings = append(warnings, note)
+	}
+	*m.latest.Get(ctx) = account{warning: strings.Join(warnings, "; ")}
+	return preview.Objects
+}
+
+func (m *module) purgeTags(ctx *txn.Context, tags string, soft bool) int64 {
+	*m.latest.Get(ctx) = account{}
+	return xkey.Purge(ctx, tags, soft)
+}
+
+// fail leaves the transaction running, as ban() does, so that VCL can answer
+// with the reason.
+func (m *module) fail(ctx *txn.Context, command string, err error) int64 {
+	*m.latest.Get(ctx) = account{failure: err.Error()}
+	ctx.Log.Printf(txlog.VCLError, "invalidate.%s(): %v", strings.Replace(command, ".", "_", 1), err)
+	return failed
+}

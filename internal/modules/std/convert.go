@@ -1,0 +1,199 @@
+package std
+
+import (
+	"errors"
+	"math"
+
+	"cached/internal/txn"
+	"cached/internal/vmod"
+	"cached/internal/wire/http1"
+)
+
+// maxBytes is the largest size that survives a trip through a REAL.
+const maxBytes = 1<<53 - 1
+
+// errUnfit is a failed conversion with nothing to add about its cause.
+var errUnfit = errors.New("conversion failed")
+
+// source is one of the arguments that a conversion can start from.
+type source[R any] struct {
+	param vmod.Parameter
+	// at returns nil if the call leaves the argument out.
+	at func(*vmod.Site) func(*txn.Context) (R, error)
+}
+
+func from[A, R any](t vmod.Type[A], name string, convert func(*txn.Context, A) (R, error)) source[R] {
+	param := vmod.Optional(t.Param(name))
+	return source[R]{param, func(s *vmod.Site) func(*txn.Context) (R, error) {
+		if !param.Given(s) {
+			return nil
+		}
+		arg := param.At(s)
+		return func(ctx *txn.Context) (R, error) { return convert(ctx, arg(ctx).Value) }
+	}}
+}
+
+// conversion declares a function of (s, fallback, others...), of which a call
+// gives exactly one besides the fallback.
+func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context, string) (R, error), others ...source[R]) vmod.Function {
+	text := from(vmod.String, "s", func(ctx *txn.Context, s vmod.Str) (zero R, err error) {
+		if !s.IsSet {
+			return zero, errUnfit
+		}
+		return parse(ctx, s.Text)
+	})
+	fallback := vmod.Optional(result.Param("fallback"))
+	params := []vmod.Parameter{text.param, fallback}
+	for _, other := range others {
+		params = append(params, other.param)
+	}
+	sources := append([]source[R]{text}, others...)
+
+	return vmod.FuncN(name, result, params, func(s *vmod.Site) vmod.Expr[R] {
+		var given []func(*txn.Context) (R, error)
+		for _, source := range sources {
+			if convert := source.at(s); convert != nil {
+				given = append(given, convert)
+			}
+		}
+		if len(given) != 1 {
+			return wrongArity[R](name, len(given))
+		}
+		convert, fallback := given[0], fallback.At(s)
+		return func(ctx *txn.Context) R {
+			value, err := convert(ctx)
+			other := fallback(ctx)
+			switch {
+			case err == nil:
+				return value
+			case other.Given:
+			case errors.Is(err, errUnfit):
+				ctx.Fail("std.%s: %v", name, errUnfit)
+			default:
+				ctx.Fail("std.%s: %v: %v", name, errUnfit, err)
+			}
+			return other.Value
+		}
+	})
+}
+
+func wrongArity[R any](name string, given int) vmod.Expr[R] {
+	problem := "too many"
+	if given == 0 {
+		problem = "not enough"
+	}
+	return func(ctx *txn.Context) (zero R) {
+		ctx.Fail("std.%s: %s arguments", name, problem)
+		return zero
+	}
+}
+
+func declareDuration() vmod.Function {
+	parse := func(_ *txn.Context, s string) (float64, error) { return unfitUnless(vmod.ParseDuration(s)) }
+	return conversion("duration", vmod.Duration, parse,
+		from(vmod.Real, "real", toReal[float64]),
+		from(vmod.Int, "integer", toReal[int64]))
+}
+
+func declareBytes() vmod.Function {
+	parse := func(_ *txn.Context, s string) (int64, error) {
+		n, err := vmod.ParseBytes(s)
+		return unfitUnless(n, err == nil && n <= maxBytes)
+	}
+	return conversion("bytes", vmod.Bytes, parse,
+		from(vmod.Real, "real", func(_ *txn.Context, r float64) (int64, error) { return unfitUnless(int64(r), r >= 0 && r <= maxBytes) }),
+		from(vmod.Int, "integer", func(_ *txn.Context, n int64) (int64, error) { return unfitUnless(n, n >= 0) }))
+}
+
+func declareInteger() vmod.Function {
+	parse := func(_ *txn.Context, s string) (int64, error) {
+		r, err := parseNumber(s)
+		if err != nil {
+			return 0, err
+		}
+		return unfitUnless(int64(r), r == math.Trunc(r))
+	}
+	truncate := func(_ *txn.Context, r float64) (int64, error) {
+		return unfitUnless(int64(r), math.Abs(math.Trunc(r)) <= vmod.MaxInt)
+	}
+	return conversion("integer", vmod.Int, parse,
+		from(vmod.Bool, "bool", oneIfTrue[int64]),
+		from(vmod.Bytes, "bytes", func(_ *txn.Context, n int64) (int64, error) { return n, nil }),
+		from(vmod.Duration, "duration", truncate),
+		from(vmod.Real, "real", truncate),
+		from(vmod.Time, "time", truncate))
+}
+
+func declareReal() vmod.Function {
+	parse := func(_ *txn.Context, s string) (float64, error) {
+		r, err := parseNumber(s)
+		if math.Abs(r) > vmod.MaxReal {
+			return 0, vmod.ErrTooManyDigits
+		}
+		return r, err
+	}
+	return conversion("real", vmod.Real, parse,
+		from(vmod.Int, "integer", toReal[int64]),
+		from(vmod.Bool, "bool", oneIfTrue[float64]),
+		from(vmod.Bytes, "bytes", toReal[int64]),
+		from(vmod.Duration, "duration", toReal[float64]),
+		from(vmod.Time, "time", toReal[float64]))
+}
+
+func declareTime() vmod.Function {
+	parse := func(ctx *txn.Context, s string) (float64, error) {
+		parseDate := http1.ParseDate
+		if ctx.Params.Feature.HTTPDatePostel {
+			parseDate = http1.ParseDatePostel
+		}
+		if t, ok := parseDate(s); ok && t.Unix() != 0 {
+			return txn.Seconds(t), nil
+		}
+		r, err := parseNumber(s)
+		return unfitUnless(r, err == nil && r > 0)
+	}
+	return conversion("time", vmod.Time, parse,
+		from(vmod.Real, "real", toReal[float64]),
+		from(vmod.Int, "integer", toReal[int64]))
+}
+
+func unfitUnless[R any](value R, ok bool) (R, error) {
+	if !ok {
+		return value, errUnfit
+	}
+	return value, nil
+}
+
+func toReal[N int64 | float64](_ *txn.Context, n N) (float64, error) { return float64(n), nil }
+
+func oneIfTrue[N int64 | float64](_ *txn.Context, b bool) (N, error) { //nolint:unparam // The form that from takes.
+	if b {
+		return 1, nil
+	}
+	return 0, nil
+}
+
+func parseNumber(s string) (float64, error) {
+	r, rest, err := vmod.CutNumber(s, false)
+	if err != nil {
+		return 0, err
+	}
+	return unfitUnless(r, rest == "")
+}
+
+// roundedWithin makes real2integer and time2integer, which differ in their range.
+func roundedWithin(limit float64) func(*txn.Context, float64, int64) int64 {
+	return func(_ *txn.Context, r float64, fallback int64) int64 {
+		if math.Abs(r) <= limit {
+			return int64(math.Round(r))
+		}
+		return fallback
+	}
+}
+
+func finiteOr(_ *txn.Context, r, fallback float64) float64 {
+	if math.IsNaN(r) || math.IsInf(r, 0) {
+		return fallback
+	}
+	return r
+}

@@ -1,0 +1,173 @@
+package metrics
+
+import (
+	"math/bits"
+	"slices"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"cached/internal/observe/stats"
+)
+
+// A series is how one row of the counter table appears to Prometheus.
+type series struct {
+	desc      *prometheus.Desc
+	valueType prometheus.ValueType
+	convert   func(uint64) float64
+}
+
+// A collector turns readings of the registry into metrics.
+type collector struct {
+	Config
+	table                             map[stats.Kind][]series // parallel to Kind.Defs
+	build, healthy, requests, fetches *prometheus.Desc
+}
+
+func newCollector(c Config) *collector {
+	table := make(map[stats.Kind][]series)
+	for _, kind := range stats.Kinds() {
+		for _, def := range kind.Defs() {
+			table[kind] = append(table[kind], newSeries(kind, def))
+		}
+	}
+	return &collector{
+		Config: c,
+		table:  table,
+		build: prometheus.NewDesc("cached_build_info",
+			"Always 1, with the daemon's version as a label", []string{"version"}, nil),
+		healthy: prometheus.NewDesc("cached_backend_healthy",
+			"1 if the backend is healthy, 0 if it is sick", labelNames(stats.VBE), nil),
+		requests: prometheus.NewDesc("cached_request_duration_seconds",
+			"Time taken to answer a client request", []string{"handling"}, nil),
+		fetches: prometheus.NewDesc("cached_fetch_duration_seconds",
+			"Time taken to fetch from a backend", nil, nil),
+	}
+}
+
+func newSeries(kind stats.Kind, def stats.Def) series {
+	s := series{valueType: prometheus.GaugeValue, convert: func(v uint64) float64 { return float64(v) }}
+	help := def.Description()
+	switch {
+	case def.Type == stats.Bitmap: // 64 bits do not survive as a float
+		help = "Probes that succeeded, of the last 64"
+		s.convert = func(v uint64) float64 { return float64(bits.OnesCount64(v)) }
+	case def.Format == stats.Milliseconds:
+		help = strings.Replace(help, "Milliseconds", "Seconds", 1)
+		s.convert = func(v uint64) float64 { return float64(v) / 1000 }
+	case isTotal(def):
+		s.valueType = prometheus.CounterValue
+	}
+	s.desc = prometheus.NewDesc(metricName(kind, def), help, labelNames(kind), nil)
+	return s
+}
+
+// isTotal reports whether def is a counter in Prometheus's sense. An uptime only
+// grows, but its rate says nothing.
+func isTotal(def stats.Def) bool {
+	return def.Type == stats.Cumulative && def.Format != stats.Duration
+}
+
+// metricName returns the metric for a row of the counter table. It is the counter's
+// own name, so that what an operator knows from varnishstat carries over, with
+// the prefix and the suffixes that Prometheus's conventions ask for.
+func metricName(kind stats.Kind, def stats.Def) string {
+	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_", stats.DISK: "disk_", stats.CLUSTER: "cluster_"}[kind]
+	name := "cached_" + prefix + def.Name
+	switch {
+	case def.Format == stats.Duration || def.Format == stats.Milliseconds:
+		name += "_seconds"
+	case def.Format == stats.Bytes && !strings.HasSuffix(name, "bytes"):
+		name += "_bytes"
+	}
+	if isTotal(def) {
+		name += "_total"
+	}
+	return name
+}
+
+func labelNames(kind stats.Kind) []string {
+	switch kind {
+	case stats.SMA, stats.DISK:
+		return []string{"store"}
+	case stats.VBE:
+		return []string{"vcl", "backend"}
+	default:
+		return nil
+	}
+}
+
+func labelValues(s stats.Section) []string {
+	switch s.Kind {
+	case stats.SMA, stats.DISK:
+		return []string{label(s.Instance)}
+	case stats.VBE:
+		vcl, backend, _ := strings.Cut(s.Instance, ".") // a VCL's name has no dot
+		return []string{label(vcl), label(backend)}
+	default:
+		return nil
+	}
+}
+
+// label makes s a legal label value.
+func label(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
+
+// Describe implements [prometheus.Collector].
+func (c *collector) Describe(out chan<- *prometheus.Desc) {
+	for _, rows := range c.table {
+		for _, s := range rows {
+			out <- s.desc
+		}
+	}
+	for _, desc := range []*prometheus.Desc{c.build, c.healthy, c.requests, c.fetches} {
+		out <- desc
+	}
+}
+
+// Collect implements [prometheus.Collector].
+func (c *collector) Collect(out chan<- prometheus.Metric) {
+	out <- prometheus.MustNewConstMetric(c.build, prometheus.GaugeValue, 1, label(c.Version))
+	c.collectCounters(out)
+	c.collectHealth(out)
+	for _, handling := range stats.Handlings() {
+		out <- histogram(c.requests, c.Stats.RequestLatency(handling), handling.String())
+	}
+	out <- histogram(c.fetches, c.Stats.FetchLatency())
+}
+
+func (c *collector) collectCounters(out chan<- prometheus.Metric) {
+	// A discarded VCL may linger beside a new one of the same name. Two series
+	// with the same labels would fail the whole scrape, so the newer one wins.
+	sections := make(map[string]stats.Section)
+	c.Stats.Read(func(s stats.Section) {
+		s.Values = slices.Clone(s.Values)
+		sections[label(s.Name())] = s
+	})
+	for _, section := range sections {
+		labels := labelValues(section)
+		for i, s := range c.table[section.Kind] {
+			out <- prometheus.MustNewConstMetric(s.desc, s.valueType, s.convert(section.Values[i]), labels...)
+		}
+	}
+}
+
+func (c *collector) collectHealth(out chan<- prometheus.Metric) {
+	if c.Backends == nil {
+		return
+	}
+	health := make(map[[2]string]float64)
+	for _, b := range c.Backends() {
+		value := 0.0
+		if b.Healthy {
+			value = 1
+		}
+		health[[2]string{label(b.VCL), label(b.Name)}] = value
+	}
+	for labels, value := range health {
+		out <- prometheus.MustNewConstMetric(c.healthy, prometheus.GaugeValue, value, labels[:]...)
+	}
+}
+
+func histogram(desc *prometheus.Desc, l stats.Latency, labels ...string) prometheus.Metric {
+	return prometheus.MustNewConstHistogram(desc, l.Count, l.Seconds, l.AtMost, labels...)
+}

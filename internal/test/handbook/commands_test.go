@@ -1,0 +1,187 @@
+package handbook
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
+)
+
+var binDir string
+
+func TestMain(m *testing.M) {
+	var err error
+	if binDir, err = os.MkdirTemp("", "handbook"); err == nil {
+		defer os.RemoveAll(binDir)
+		err = os.Chdir("../../..")
+	}
+	if err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
+var build = sync.OnceValue(func() error { return e2e.Build(binDir, false, "./cmd/...", rig.NATSPackage) })
+
+// built returns the path of cached, cacheadm or nats-server.
+func built(t *testing.T, name string) string {
+	t.Helper()
+	must(t, build())
+	return filepath.Join(binDir, name)
+}
+
+// run runs a command as far as a test can.
+func (s *site) run(c command) (err error) {
+	text := c.input
+	if c.inputFile != "" {
+		content, err := os.ReadFile(s.path(c.inputFile))
+		if err != nil {
+			return err
+		}
+		text = string(content)
+	}
+	for _, words := range c.pipeline {
+		if words[0] == "sudo" && len(words) > 1 {
+			words = words[1:] // The site's files are all ours.
+		}
+		name, args := strings.TrimPrefix(words[0], "bin/"), words[1:]
+		if excuse, ok := excused[name]; ok {
+			s.t.Logf("%s is only checked: %s", name, excuse.reason)
+			err = excuse.check(args)
+		} else if program, ok := programs[name]; ok {
+			text, err = program(s, args, text)
+		} else {
+			err = fmt.Errorf("the test can neither run nor excuse %s", name)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// runScript runs commands that start at a line of a page, up to the first that fails.
+func (s *site) runScript(path string, line int, script string) error {
+	commands, err := parseShell(script)
+	if err != nil {
+		return fmt.Errorf("%s:%d: %w", path, line, err)
+	}
+	for _, c := range commands {
+		switch err := s.run(c); {
+		case err == nil:
+			s.t.Logf("%s:%d: ok: %q", path, line+c.line, c.pipeline)
+		case errors.Is(err, errSkipped):
+			s.t.Logf("%s:%d: %v", path, line+c.line, err)
+		default:
+			return fmt.Errorf("%s:%d: %w", path, line+c.line, err)
+		}
+	}
+	return nil
+}
+
+func (s *site) runPage(p page) {
+	for _, b := range p.blocks {
+		if b.language == "sh" {
+			must(s.t, s.runScript(p.path, b.line, b.text))
+		}
+	}
+}
+
+func TestCommandsRun(t *testing.T) {
+	for _, p := range readPages(t) {
+		if slices.ContainsFunc(p.blocks, func(b block) bool { return b.language == "sh" }) {
+			t.Run(p.path, func(t *testing.T) {
+				t.Parallel()
+				newSite(t).runPage(p)
+			})
+		}
+	}
+}
+
+func TestCommandsAreFenced(t *testing.T) {
+	starts := append(knownPrograms(), "$")
+	for _, p := range readPages(t) {
+		for _, b := range p.blocks {
+			first, _, _ := strings.Cut(strings.TrimSpace(b.text), " ")
+			isCommand := slices.Contains(starts, strings.TrimPrefix(first, "bin/")) || slices.Contains([]string{"bash", "shell", "console"}, b.language)
+			if isCommand && b.language != "sh" {
+				t.Errorf("%s:%d: a command outside a ```sh block is not run", p.path, b.line)
+			}
+		}
+	}
+}
+
+// A command within a sentence is often a fragment, so only its names are checked.
+func TestCommandsInProseExist(t *testing.T) {
+	usage := map[string][]string{}
+	for _, name := range []string{"cached", "cacheadm"} {
+		text, err := exec.Command(built(t, name), "--help").CombinedOutput()
+		must(t, err)
+		usage[name] = regexp.MustCompile(`\B-[\w?-]+`).FindAllString(string(text), -1)
+	}
+	for _, p := range readPages(t) {
+		for _, at := range codeSpan.FindAllStringSubmatchIndex(p.prose, -1) {
+			for text := range strings.SplitSeq(p.prose[at[2]:at[3]], " && ") {
+				if err := checkMention(strings.TrimPrefix(text, "sudo "), usage); err != nil {
+					t.Errorf("%s:%d: %s: %v", p.path, lineAt(p.prose, at[0]), text, err)
+				}
+			}
+		}
+	}
+}
+
+func checkMention(text string, usage map[string][]string) error {
+	name, rest, _ := strings.Cut(text, " ")
+	if name == "make" {
+		commands, err := parseShell(text + "\n")
+		if err != nil {
+			return err
+		}
+		return checkMake(commands[0].pipeline[0][1:])
+	}
+	for word := range strings.FieldsSeq(rest) {
+		if usage[name] == nil || name == "cacheadm" && !strings.HasPrefix(word, "-") {
+			break // What follows are the admin command's flags.
+		}
+		if strings.HasPrefix(word, "-") && !slices.Contains(usage[name], word) {
+			return fmt.Errorf("there is no flag %s", word)
+		}
+	}
+	return nil
+}
+
+func TestMistakesAreCaught(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	for line, want := range map[string]string{
+		"wget http://shop.example/":                "neither run nor excuse",
+		"cached -b :8080 -M shop.example:1":        "where -M leads",
+		"cached -b :8080 -s malloc,4":              "too small",
+		"cached -f missing.vcl":                    "Cannot read",
+		"cacheadm ban.everything":                  "Unknown request",
+		"cacheadm ban req.url '~' '\\.png$'":       "backslash",
+		"cacheadm -n other ping":                   "started nothing",
+		"cacheadm 'vcl.load a /etc/a.vcl'":         "cannot move",
+		"curl http://shop.example/":                "started nothing",
+		"cp /etc/passwd secret":                    "No such file",
+		"make benchmark":                           "not in Makefile",
+		"make bench BENCHFLAGS='--only bans,none'": "not in tools/bench",
+		"go test -bench None ./cache":              "BenchmarkNone",
+		"sudoedit /etc/cached/other.vcl":           "not in packaging",
+		"sudo systemctl restart cache":             "do not match",
+		"docker run -p 80:6081 cached":             "not in Dockerfile",
+	} {
+		if err := s.runScript("page", 1, line+"\n"); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want an error with %q", line, err, want)
+		}
+	}
+}

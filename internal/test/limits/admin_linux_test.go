@@ -1,0 +1,129 @@
+package limits
+
+import (
+	"fmt"
+	"strings"
+
+	"cached/cli"
+	"cached/proto"
+)
+
+var adminProbes = map[string]probe{
+	// Without a secret, no connection runs out of time to log in.
+	"Admin connections": {args: []string{"-S", "none"}, memory: 256 * mib, try: func(s *site, n int) string {
+		const ours = 2 // those that every site has
+		for ours+len(s.held) < n {
+			c, greeting := s.connectAdmin()
+			if greeting.Status != proto.StatusOK {
+				return greeting.refusal()
+			}
+			s.held = append(s.held, c.conn)
+		}
+		return ""
+	}},
+	"Time to log in, except with -M":          exported(cli.LoginTimeout),
+	"Failed logins from one address, at once": exported(cli.FailedLoginBurst),
+	"Admin line before login": {far: mib, try: func(s *site, n int) string {
+		c, _ := s.connectAdmin()
+		return c.ask("ping" + strings.Repeat(" ", n-len("ping"))).refusal()
+	}},
+	"Admin line": {memory: 256 * mib, try: func(s *site, n int) string {
+		return s.logIn().ask(fill(n, "ban req.url == ", "")).refusal()
+	}},
+	"Here-document": {memory: 256 * mib, try: func(s *site, n int) string {
+		return s.logIn().ask(fmt.Sprintf("vcl.inline v%d << EOF\n%sEOF", n, fill(n, s.preamble()+"#", "\n"))).refusal()
+	}},
+	"Words in a command": {far: 4_000_000, try: func(s *site, n int) string {
+		return s.admin.ask("tag.purge" + strings.Repeat(" a", n-1)).refusal()
+	}},
+	"Admin reply": {lowered: 64 * kib, slack: 1, try: func(s *site, n int) string {
+		s.accepted(s.loadFile(fill(n, s.preamble()+"#", "\n")).refusal())
+		return s.admin.ask("vcl.show " + s.latestVCL()).refusal()
+	}},
+	"Time to read an admin reply":     exported(cli.WriteTimeout),
+	"Scrapes of the metrics at once":  declared("internal/observe/metrics/handler.go", "maxScrapes"),
+	"Connections to the metrics port": declared("internal/daemon/monitor.go", "maxScrapeConns"),
+
+	"Backends and other groups of counters that varnishstat sees": declared("internal/varnish/shm/counters.go", "maxMirrors"),
+}
+
+var banProbes = map[string]probe{
+	"Conditions in a ban": {far: 50_000, try: func(s *site, n int) string {
+		return s.admin.ask("ban req.url ~ a" + numbered(n-1, " && req.url ~ a#")).refusal()
+	}},
+	"Size of a ban, or tags in a purge": {pass: func(s *site, _ int) string {
+		for _, command := range []string{
+			"tag.purge " + numbered(200_000, "a# ") + "last",
+			"ban obj.status == 200" + numbered(1000, " && obj.http.xkey != #"+fill(4*kib, "", "")),
+		} {
+			url := s.origin.add(page("", "xkey: last\r\n"))
+			s.accepted(s.get(url).refusal())
+			s.do(command)
+			s.accepted(unless(!s.get(url).isHit(), "not invalidated"))
+		}
+		return ""
+	}},
+	"Memory of the ban list, whatever the number of bans": {pass: func(s *site, percent int) string {
+		// While this object is never asked for, no ban on a request's header can go.
+		s.accepted(s.get("/").refusal())
+		const each = 64 * kib
+		add := func(from, size int) {
+			s.admin.run(numbered(size/each, fill(each, fmt.Sprint("ban req.http.A == ", from, "-#"), "\n")))
+		}
+		// A ban may take up to twice its text.
+		allowed := storeSize * percent / 100
+		add(0, allowed*2/5)
+		s.accepted(unless(s.counter("bans_collapsed") == 0, "collapsed early"))
+		add(1, allowed*3/5+each)
+		return unless(s.counter("bans_collapsed") == 0, "collapsed")
+	}},
+	"Entries in ban.log": {try: func(s *site, n int) string {
+		s.admin.run(fmt.Sprintf("tag.purge first%d\n", n) + numbered(n-1, "tag.purge a#\n"))
+		return unless(strings.Contains(s.do(fmt.Sprint("ban.log ", n)), fmt.Sprint("first", n)), "dropped")
+	}},
+	"Text of an entry in ban.log": {try: func(s *site, n int) string {
+		tag := fill(n, "", "z")
+		s.do("tag.purge " + tag)
+		return unless(strings.Contains(s.do("ban.log"), tag), "cut short")
+	}},
+	"Objects awaiting a refresh": declared("cache/refresh.go", "maxRefresh"),
+
+	"Invalidations waiting to reach the cluster": {args: cutOff, memory: 256 * mib, try: func(s *site, n int) string {
+		// Each waits for a commit, which only those on different connections share.
+		conns := make([]*adminConn, 32)
+		for i := range conns {
+			conns[i] = s.logIn()
+			defer conns[i].Close()
+		}
+		missing := n - s.counter("CLUSTER.outbox")
+		for i, c := range conns {
+			c.send(strings.NewReader(numbered((missing+i)/len(conns), "tag.purge a#\n")))
+		}
+		for i, c := range conns {
+			for range (missing + i) / len(conns) {
+				s.accepted(c.receive().refusal())
+			}
+		}
+		return unless(s.counter("CLUSTER.outbox") == n, "collapsed")
+	}},
+	"Size of those invalidations": {args: cutOff, memory: 256 * mib, slack: mib, try: func(s *site, n int) string {
+		const each = 256 * kib
+		s.admin.run(numbered(n/each-s.counter("CLUSTER.outbox"), "tag.purge #"+fill(each, "", "")+"\n"))
+		return unless(s.counter("CLUSTER.outbox") == n/each, "collapsed")
+	}},
+}
+
+// cutOff names as the cluster a server that never speaks NATS.
+var cutOff = []string{"--cluster", "nats://" + originAddress}
+
+var logProbes = map[string]probe{
+	// A record ends in a NUL, which counts.
+	"Record in the transaction log": {try: func(s *site, n int) string {
+		start := fmt.Sprint("/", n)
+		url := fill(n-1, start, "z")
+		s.accepted(s.get(url).refusal())
+		s.awaitLog(start + "a")
+		return unless(s.logged(url), "cut short")
+	}},
+	"Access log waiting to be written": declared("internal/observe/accesslog/log.go", "maxBacklog"),
+}

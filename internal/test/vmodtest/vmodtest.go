@@ -1,0 +1,168 @@
+// Package vmodtest runs snippets of VCL on one client transaction and a real
+// cache, for the tests of modules.
+package vmodtest
+
+import (
+	"context"
+	"crypto/sha256"
+	"maps"
+	"testing"
+	"time"
+
+	"cached/cache"
+	"cached/internal/backend"
+	"cached/internal/base/arena"
+	"cached/internal/listen"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
+	"cached/internal/param"
+	"cached/internal/test/txlogtest"
+	"cached/internal/txn"
+	"cached/internal/vcl"
+)
+
+// Transaction is a request that tests prepare and then run VCL on.
+type Transaction struct {
+	*txn.Context
+	// Init is the body of vcl_init.
+	Init string
+	// In is the subroutine that snippets run in: vcl_recv unless changed.
+	In txn.Sub
+
+	t        *testing.T
+	module   string
+	params   *param.Table
+	cache    *cache.Cache
+	store    *cache.Store
+	recorder txlogtest.Recorder
+}
+
+// Host is a txn.Host that offers only a cache. Tests embed it to add the rest.
+type Host struct {
+	txn.Host
+	cache *cache.Cache
+}
+
+// Cache implements txn.Host.
+func (h Host) Cache() *cache.Cache { return h.cache }
+
+// Alive implements txn.Host.
+func (Host) Alive() context.Context { return context.Background() }
+
+// Source implements txn.Host.
+func (Host) Source(*txn.Context) cache.Source { return cache.Source{Who: "test"} }
+
+// New returns a transaction whose VCL imports the module.
+func New(t *testing.T, module string) *Transaction {
+	x := &Transaction{t: t, module: module, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
+	t.Cleanup(x.cache.Close)
+	x.store = x.cache.AddStore("s0", 0)
+	x.Context = &txn.Context{
+		Now: time.Now(), Arena: new(arena.Arena), Log: new(txlog.Buffer), Params: x.params.Values(),
+		Server: new(txn.Server), Host: Host{cache: x.cache},
+		Session: &txn.Session{Peer: new(listen.Peer)}, Req: new(txn.Request),
+	}
+	x.Log.Start(txlog.New(&x.recorder), txlog.ClientID(1))
+	x.Req.Start(x.Log, txlog.FamilyReq)
+	x.Req.Top = x.Req
+	return x
+}
+
+// Run runs statements, and returns the cause of their failure or of vcl_init's, if any.
+func (x *Transaction) Run(statements string) (failure string) {
+	x.t.Helper()
+	text := "vcl 4.1; import " + x.module + "; backend b none;\nsub vcl_init {" + x.Init + "}\n" +
+		"sub " + x.In.String() + " {" + statements + " return (synth(200)); }"
+	program, err := vcl.Compile(vcl.Source{Name: "test", Text: text}, vcl.Options{AllowUnused: true})
+	if err != nil {
+		x.t.Fatal(err)
+	}
+	loading := &txn.Context{Now: x.Now, Arena: new(arena.Arena), Params: x.Params, Server: x.Server, Host: x.Host}
+	if err := program.Init(loading, backend.Env{VCL: "test", Params: x.params, Stats: stats.NewRegistry(), Pools: new(backend.Pools)}); err != nil {
+		return err.Error()
+	}
+	defer program.Fini(loading)
+	loading.Arena.Reset()
+	x.Sub = x.In
+	program.Call(x.In, x.Context)
+	return x.TakeFailure()
+}
+
+// Eval runs statements and returns the value of expr after them as text, or
+// "fail: " and the cause.
+func (x *Transaction) Eval(statements, expr string) string {
+	x.t.Helper()
+	if failure := x.Run(statements + " set req.http.result = " + expr + ";"); failure != "" {
+		return "fail: " + failure
+	}
+	return x.Req.Header.Value("result")
+}
+
+// Expect checks what Eval returns for each expression, in no particular order.
+func (x *Transaction) Expect(statements string, results map[string]string) {
+	x.t.Helper()
+	for expr, want := range results {
+		if got := x.Eval(statements, expr); got != want {
+			x.t.Errorf("%s %s = %q, want %q", statements, expr, got, want)
+		}
+	}
+}
+
+// Logged returns the texts logged so far under a tag.
+func (x *Transaction) Logged(tag txlog.Tag) []string {
+	x.Log.Flush()
+	return x.recorder.Texts(tag)
+}
+
+// request is a ban.Request with no headers.
+type request string
+
+func (r request) URL() string { return string(r) }
+
+func (request) Header(string, int) (string, bool) { return "", false }
+
+// Key returns the key that Store and Lookup use for a URL.
+func Key(url string) cache.Key { return sha256.Sum256([]byte(url)) }
+
+func (x *Transaction) lookup(url string) cache.Result {
+	x.t.Helper()
+	result, err := x.cache.Lookup(x.t.Context(), &cache.Query{
+		Key: Key(url), Request: request(url), Now: time.Now(), MaxTTL: -1, MaxGrace: -1, HashedURL: true,
+	})
+	if err != nil {
+		x.t.Fatal(err)
+	}
+	result.Body.Close()
+	return result
+}
+
+// Store caches an object with an xkey header, and an hour each of TTL and grace.
+func (x *Transaction) Store(url, tags string) {
+	x.t.Helper()
+	fill := x.lookup(url).Fill
+	defer fill.Close()
+	_, err := fill.Begin(&cache.Response{
+		Proto: "HTTP/1.1", Status: 200, Reason: "OK", Header: maps.All(map[string]string{"xkey": tags}), Request: request(url),
+		Lifetime: cache.Lifetime{Origin: time.Now(), TTL: time.Hour, Grace: time.Hour}, Store: x.store,
+	})
+	if err == nil {
+		err = fill.Finish(nil)
+	}
+	if err != nil {
+		x.t.Fatal(err)
+	}
+}
+
+// ExpectOutcomes checks how a lookup of each URL ends.
+func (x *Transaction) ExpectOutcomes(outcomes map[string]cache.Outcome) {
+	x.t.Helper()
+	for url, want := range outcomes {
+		result := x.lookup(url)
+		if result.Fill != nil {
+			result.Fill.Close()
+		}
+		if result.Outcome != want {
+			x.t.Errorf("lookup of %s: outcome %d, want %d", url, result.Outcome, want)
+		}
+	}
+}
