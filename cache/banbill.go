@@ -52,8 +52,7 @@ func (c *Cache) collapseBans() {
 		b.Hold() // No older mark keeps it listed, or in the journal, until its matches are gone.
 		return b
 	})
-	c.history.add(record{Invalidation{Kind: "ban.collapse", Who: n.Source.Who, Text: n.Expr.String()}, b})
-	c.report(Event{Kind: BansCollapsed})
+	c.report(Event{Kind: BansCollapsed, Receipt: Receipt{ban: b}})
 	c.lurker.collapsed.Store(b)
 	c.lurker.hurry(b)
 	c.bans.Nudge()

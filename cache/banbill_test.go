@@ -57,8 +57,6 @@ func TestBansThatCannotDrainCollapse(t *testing.T) {
 			pass(time.Second)
 			equal(t, "objects", r.Stats().Objects, 0)
 			equal(t, "logged", slices.Contains(events(), Event{Kind: BansCollapsed}.String()), true)
-			last := r.History()[0]
-			equal(t, "on record", fmt.Sprint(last.Kind, " ", last.Removed), "ban.collapse 1")
 
 			r.complete(fill, r.response(), "old")
 			result := <-waiter

@@ -16,19 +16,11 @@ import (
 // maxSamples is how many URLs a preview shows.
 const maxSamples = 10
 
-// Ban puts e in force against every object stored or being fetched.
-func (c *Cache) Ban(e *ban.Expr, by Source) {
-	n := &Notice{Scope: ByBan, Expr: e, Time: time.Now(), Source: by}
-	c.addBan("ban", n)
-	c.notify(n)
-}
-
-func (c *Cache) addBan(kind string, n *Notice) *ban.Ban {
+func (c *Cache) addBan(n *Invalidation) *ban.Ban {
 	e, config := n.Expr, c.config.Load()
 	b := c.tiering.Load().recordBan(n, func() *ban.Ban {
 		return c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
 	})
-	c.history.add(record{Invalidation{Kind: kind, Who: n.Source.Who, Text: e.String(), Warning: strings.Join(e.Warnings(), "; ")}, b})
 	if n.Soft && config.Refresh {
 		c.lurker.hurry(b)
 	}
@@ -73,20 +65,11 @@ func (n Count) Note() string {
 	return strings.Join(notes, "; ")
 }
 
-// BanNow adds a ban, soft or not, and returns once it has been applied to every
-// stored object. Hits go on meanwhile. If ctx ends first the ban stays in
-// force, and the count so far comes with the error.
-//
-// The matches of a soft ban become stale instead of being removed: they are
-// served within their grace, counted from now, while one fetch refreshes them.
-func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source) (Count, error) {
-	kind := "ban.now"
-	if soft {
-		kind = "ban.soft"
-	}
-	n := &Notice{Scope: ByBan, Expr: e, Soft: soft, Time: time.Now(), Source: by}
-	b, config := c.addBan(kind, n), c.config.Load()
-	c.notify(n)
+// Sweep checks every stored object against a ban that Apply has added. Hits go on
+// meanwhile. If ctx ends first the ban stays in force, and the count so far comes
+// with the error.
+func (c *Cache) Sweep(ctx context.Context, n *Invalidation, applied Receipt) (Count, error) {
+	e, soft, b, config := n.Expr, n.Soft, applied.ban, c.config.Load()
 	var count Count
 	before := c.objectCount()
 	err := c.visitCandidates(ctx, e, func(o *Object) {

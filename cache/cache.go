@@ -41,7 +41,6 @@ type Cache struct {
 	purges  purgeTrail
 	expiry  expiryQueue
 	refresh refreshQueue
-	history history
 	lurker  lurker
 	counts  counters
 	banBill banBill

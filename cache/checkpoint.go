@@ -171,7 +171,7 @@ func (t *tiering) summarize(n int, pending pendingBans) {
 	// They come first, so that every prefix of the changes covers the bans.
 	for _, words := range summaries {
 		e := mustParse(words)
-		entry := t.write((&Notice{Scope: ByBan, Expr: e, Time: time.Now()}).encode())
+		entry := t.write((&Invalidation{Scope: ByBan, Expr: e, Time: time.Now()}).encode())
 		t.bans = append(t.bans, journalBan{journalEntry: entry, seq: t.cache.bans.Head().Seq(), summary: e})
 	}
 	t.keepBans(n, func(journalBan) bool { return false })

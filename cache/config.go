@@ -34,12 +34,6 @@ type Config struct {
 	// Events, if not nil, hears of what happens outside any lookup. It may be
 	// called from several goroutines at once and must not call the cache.
 	Events func(Event)
-	// Notify, if not nil, hears of each invalidation once it is in force, unless it
-	// came through [Cache.Apply]. It may be called from several goroutines at once,
-	// and must copy what it keeps.
-	Notify func(*Notice)
-	// SyncNotices, if not nil, makes durable what Notify has kept, for [Cache.Sync].
-	SyncNotices func() error
 	// SchemeOf, if not nil, says that every object varies on [SchemeField]. It returns
 	// the value, from [Response].Flags, for one that an earlier run stored without.
 	SchemeOf func(flags uint8) string
@@ -86,6 +80,8 @@ type Event struct {
 	Left time.Duration
 	// Err describes a PatternLimit.
 	Err error
+	// Receipt is that of the ban of everything, for BansCollapsed.
+	Receipt Receipt
 }
 
 // String returns the text of the log record: Varnish's ExpKill for the kinds up
@@ -107,7 +103,7 @@ func (e Event) String() string {
 	case PatternLimit:
 		return fmt.Sprintf("%d counted as matching the ban %v", e.XID, e.Err)
 	case BansCollapsed:
-		return "the bans outgrew half of the first store, and were replaced by a ban of everything"
+		return "the bans outgrew their share of the store, and were replaced by a ban of everything"
 	default:
 		return "most objects were removed"
 	}

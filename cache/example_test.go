@@ -56,10 +56,10 @@ func Example() {
 	show("/")
 	show("/")
 	if e, err := ban.ParseString("obj.http.Cache-Tags ~ node:"); err == nil {
-		c.Ban(e, cache.Source{Who: "example"})
+		c.Apply(&cache.Invalidation{Scope: cache.ByBan, Expr: e, Time: time.Now()})
 	}
 	show("/")
-	fmt.Println("purged:", c.PurgeTags([]string{"node:1"}, false, cache.Source{Who: "example"}))
+	fmt.Println("purged:", c.Apply(&cache.Invalidation{Scope: cache.ByTags, Tags: []string{"node:1"}}).Removed())
 	// Output:
 	// / hit: false
 	// / hit: true

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -173,7 +174,7 @@ func (r *rig) ban(s string) { r.Ban(r.expr(s), Source{Who: "test"}) }
 
 // softBan adds a soft ban and leaves it to lookups and the lurker.
 func (r *rig) softBan(e *ban.Expr, by Source) {
-	r.addBan("ban.soft", &Notice{Scope: ByBan, Expr: e, Soft: true, Time: time.Now(), Source: by})
+	r.addBan(&Invalidation{Scope: ByBan, Expr: e, Soft: true, Time: time.Now(), Source: by})
 }
 
 func (r *rig) pending() int64 {
@@ -191,4 +192,30 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 func (r *rig) nextReplay() string {
 	replay, ok := r.NextReplay()
 	return fmt.Sprintln(replay.URL, replay.Fields, ok)
+}
+
+// These issue each kind of invalidation.
+
+func (c *Cache) issue(n Invalidation) int {
+	n.Time = time.Now()
+	return int(c.Apply(&n).Removed())
+}
+
+func (c *Cache) Ban(e *ban.Expr, by Source) { c.issue(Invalidation{Scope: ByBan, Expr: e, Source: by}) }
+
+func (c *Cache) BanNow(ctx context.Context, e *ban.Expr, soft bool, by Source) (Count, error) {
+	n := &Invalidation{Scope: ByBan, Expr: e, Soft: soft, Time: time.Now(), Source: by}
+	return c.Sweep(ctx, n, c.Apply(n))
+}
+
+func (c *Cache) Purge(key Key, by Source) int {
+	return c.issue(Invalidation{Scope: ByKey, Key: key, Source: by})
+}
+
+func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) int {
+	return c.issue(Invalidation{Scope: ByKey, Key: key, Soft: true, TTL: ttl, Grace: grace, Keep: keep, Source: by})
+}
+
+func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
+	return c.issue(Invalidation{Scope: ByTags, Tags: tags, Soft: soft, Source: by})
 }

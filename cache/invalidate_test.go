@@ -229,29 +229,6 @@ func TestACancelledBanNowStaysInForce(t *testing.T) {
 	r.expect(get("/"), Miss)
 }
 
-func TestHistory(t *testing.T) {
-	r := newRig(t)
-	r.put("/a")
-	r.put("/b")
-	r.ban("req.url == /a")
-	r.Purge(keyOf("/b"), Source{Who: "boot"})
-	r.SoftPurge(keyOf("/c"), 0, -1, -1, Source{Target: "example.com/c"})
-	r.Reject("ban", "req.url ~ (", errors.New("bad"), Source{Who: "boot"})
-	r.expect(get("/a"), Miss)
-	var got []string
-	for _, e := range r.History() {
-		got = append(got, fmt.Sprintf("%s|%s|%s|%d|%s", e.Kind, e.Who, e.Text, e.Removed, e.Rejected))
-	}
-	equal(t, "history", strings.Join(got, "\n"),
-		"ban|boot|req.url ~ (|0|bad\npurge.soft||example.com/c|0|\npurge|boot|example.com/b|1|\nban|test|req.url == /a|1|")
-
-	for range HistoryLength + 1 {
-		r.PurgeTags([]string{strings.Repeat("t", 2000)}, false, Source{})
-	}
-	history := r.History()
-	equal(t, "bounds", [...]int{len(history), len(history[HistoryLength-1].Text)}, [...]int{HistoryLength, maxHistoryText + 3})
-}
-
 func TestFind(t *testing.T) {
 	r := newRig(t)
 	r.putVariant(get("/", "A", "1"), "A", "older")

@@ -60,7 +60,7 @@ type journalBan struct {
 }
 
 // record journals n, or a stand-in if there is no room for it. It needs mu.
-func (t *tiering) record(n *Notice) journalEntry {
+func (t *tiering) record(n *Invalidation) journalEntry {
 	data := n.encode()
 	standIn := t.size+entrySize(data) > t.limit
 	if standIn {
@@ -89,7 +89,7 @@ func (t *tiering) erase(e journalEntry) {
 }
 
 // recordBan calls add, and journals the ban unless t is nil.
-func (t *tiering) recordBan(n *Notice, add func() *ban.Ban) *ban.Ban {
+func (t *tiering) recordBan(n *Invalidation, add func() *ban.Ban) *ban.Ban {
 	if t == nil {
 		return add()
 	}
@@ -109,7 +109,7 @@ func (t *tiering) recordBan(n *Notice, add func() *ban.Ban) *ban.Ban {
 // recordPurge lets a purge reach the records that are yet to be restored. It comes
 // before the purge looks for objects, and these look for purges once they can be
 // found, so one of the two sees the other.
-func (t *tiering) recordPurge(n *Notice) {
+func (t *tiering) recordPurge(n *Invalidation) {
 	t.mu.Lock()
 	l, overflow := t.backlog, false
 	if l.needs(n) {
@@ -124,7 +124,7 @@ func (t *tiering) recordPurge(n *Notice) {
 	}
 	t.mu.Unlock()
 	if overflow {
-		t.cache.addBan("ban.collapse", BanEverything(Source{Who: "cached"}))
+		t.cache.report(Event{Kind: BansCollapsed, Receipt: t.cache.Apply(BanEverything(Source{Who: "cached"}))})
 	}
 }
 
@@ -192,7 +192,7 @@ func (t *tiering) noteRemovalOfAny() {
 // makeWay comes before anyone sees o. A crash afterwards may lose o, but does not
 // bring back what it replaces.
 func (t *tiering) makeWay(o *Object, predecessors []*Object) {
-	t.recordPurge(&Notice{Scope: ByKey, Key: o.key, Time: time.Now()})
+	t.recordPurge(&Invalidation{Scope: ByKey, Key: o.key, Time: time.Now()})
 	t.supersede(o, predecessors)
 }
 

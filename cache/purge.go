@@ -2,7 +2,6 @@ package cache
 
 import (
 	"cmp"
-	"encoding/hex"
 	"iter"
 	"slices"
 	"strings"
@@ -21,7 +20,7 @@ type Source struct {
 	// Issuer is the fetch that issued the invalidation, or nil. It is exempt,
 	// unless its response is already visible.
 	Issuer *Fill
-	// Target, if set, describes the key of a purge for [Cache.History].
+	// Target, if set, describes the key of a purge.
 	Target string
 }
 
@@ -76,32 +75,7 @@ func (c *Cache) soften(o *Object, change softening) bool {
 	return shortened
 }
 
-// Purge removes every variant of a key, and returns how many there were.
-func (c *Cache) Purge(key Key, by Source) int {
-	return c.issuePurge(&Notice{Scope: ByKey, Key: key, Source: by})
-}
-
-// SoftPurge ends the freshness of every variant of a key after at most ttl, and
-// returns how many there were. It sets their grace and keep, unless negative.
-func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) int {
-	return c.issuePurge(&Notice{Scope: ByKey, Key: key, Soft: true, TTL: ttl, Grace: grace, Keep: keep, Source: by})
-}
-
-// PurgeTags removes the objects that have any of the tags, or makes them stale
-// if soft. Each string may hold several tags, between commas or white space. It
-// returns the number of distinct objects; a soft purge counts only fresh ones.
-func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
-	return c.issuePurge(&Notice{Scope: ByTags, Tags: tags, Soft: soft, Source: by})
-}
-
-func (c *Cache) issuePurge(n *Notice) int {
-	n.Time = time.Now()
-	count := c.purge(n)
-	c.notify(n)
-	return count
-}
-
-func (c *Cache) purge(n *Notice) int {
+func (c *Cache) purge(n *Invalidation) int {
 	if t := c.tiering.Load(); t != nil {
 		t.recordPurge(n)
 	}
@@ -112,12 +86,10 @@ func (c *Cache) purge(n *Notice) int {
 		return c.softenKey(n)
 	}
 	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.purged = true })
-	count := c.removePurged(slices.Clone(objects))
-	c.notePurge("purge", n, objects, count)
-	return count
+	return c.removePurged(objects)
 }
 
-func (c *Cache) softenKey(n *Notice) int {
+func (c *Cache) softenKey(n *Invalidation) int {
 	change := n.softening()
 	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.softening = change.after(f.softening) })
 	count, config := 0, c.config.Load()
@@ -128,12 +100,11 @@ func (c *Cache) softenKey(n *Notice) int {
 			count++
 		}
 	}
-	c.notePurge("purge.soft", n, objects, count)
 	return count
 }
 
 // softening returns the change that a soft notice asks for.
-func (n *Notice) softening() softening {
+func (n *Invalidation) softening() softening {
 	if n.Scope != ByKey {
 		return staleFrom(n.Time)
 	}
@@ -209,25 +180,7 @@ func (c *Cache) removePurged(objects []*Object) (n int) {
 	return n
 }
 
-func (c *Cache) notePurge(kind string, n *Notice, objects []*Object, count int) {
-	target := n.Source.Target
-	switch {
-	case target != "":
-	case len(objects) > 0:
-		target = objects[0].Host() + objects[0].URL()
-	default:
-		target = hex.EncodeToString(n.Key[:])
-	}
-	c.countPurge(kind, target, count, n.Source)
-}
-
-func (c *Cache) countPurge(kind, text string, n int, by Source) {
-	c.counts.purges.Add(1)
-	c.counts.purged.Add(int64(n))
-	c.history.add(record{Invalidation: Invalidation{Kind: kind, Who: by.Who, Text: text, Removed: int64(n)}})
-}
-
-func (c *Cache) purgeTags(notice *Notice) int {
+func (c *Cache) purgeTags(notice *Invalidation) int {
 	text, soft, by := strings.Join(notice.Tags, " "), notice.Soft, notice.Source
 	tags := slices.Compact(slices.Sorted(splitTags(text)))
 	purge := &tagPurge{time: notice.Time, soft: soft, exempt: by.exempt(), tags: make([]tagID, len(tags))}
@@ -239,9 +192,7 @@ func (c *Cache) purgeTags(notice *Notice) int {
 
 	objects := c.tags.find(tags)
 	if !soft {
-		n := c.removePurged(objects)
-		c.countPurge("tag.purge", text, n, by)
-		return n
+		return c.removePurged(objects)
 	}
 	n, config := 0, c.config.Load()
 	for _, o := range objects {
@@ -249,7 +200,6 @@ func (c *Cache) purgeTags(notice *Notice) int {
 			n++
 		}
 	}
-	c.countPurge("tag.purge -s", text, n, by)
 	return n
 }
 

@@ -64,7 +64,7 @@ func (t *tiering) replay() {
 	list.Pin(&l.pin)
 	l.marks = []inheritedBan{{0, list.HoldHead()}}
 	for number, entry := range entries {
-		n := new(Notice)
+		n := new(Invalidation)
 		if n.UnmarshalBinary(entry) != nil {
 			n = BanEverything(Source{})
 		}
@@ -83,7 +83,7 @@ func (t *tiering) replay() {
 }
 
 // needs reports whether a purge could change anything. The backlog may be nil.
-func (l *backlog) needs(n *Notice) bool {
+func (l *backlog) needs(n *Invalidation) bool {
 	if l == nil || l.doomedBy != 0 {
 		return false
 	}
@@ -92,7 +92,7 @@ func (l *backlog) needs(n *Notice) bool {
 	})
 }
 
-func (l *backlog) addPurge(e journalEntry, n *Notice, after *ban.Ban) {
+func (l *backlog) addPurge(e journalEntry, n *Invalidation, after *ban.Ban) {
 	p := &pendingPurge{number: e.number, after: after}
 	if n.Soft {
 		p.change = new(n.softening())
@@ -119,7 +119,7 @@ func (l *backlog) addPurge(e journalEntry, n *Notice, after *ban.Ban) {
 
 // withTagHeaders returns a tag purge for the journal, whose target names the
 // headers that held tags at the time. The setting may differ when the purge meets a record.
-func withTagHeaders(n Notice, headers []string) *Notice {
+func withTagHeaders(n Invalidation, headers []string) *Invalidation {
 	n.Source.Target = strings.Join(headers, " ")
 	return &n
 }

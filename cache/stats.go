@@ -26,8 +26,6 @@ type Stats struct {
 	// Bans covers bans, bans_completed, bans_obj, bans_req, bans_added,
 	// bans_deleted, bans_dups, bans_persisted_bytes, bans_memory and bans_collapsed.
 	Bans ban.Stats
-	// BansRejected counts the calls of [Cache.Reject].
-	BansRejected int64
 
 	LookupTested int64 // bans_tested
 	LookupTests  int64 // bans_tests_tested
@@ -44,7 +42,7 @@ type Stats struct {
 // counters are the totals that no hit touches. The others are in the shards.
 type counters struct {
 	expired, evicted, evictionFails atomic.Int64
-	purges, purged, rejected        atomic.Int64
+	purges, purged                  atomic.Int64
 	tagPurges, softened             atomic.Int64
 	busySleeps, busyWakeups         atomic.Int64
 	lurker                          checkCounters
@@ -63,7 +61,7 @@ func (c *Cache) Stats() Stats {
 		Expired: n.expired.Load(), Evicted: n.evicted.Load(), EvictionFails: n.evictionFails.Load(),
 		Purges: n.purges.Load(), Purged: n.purged.Load(), TagPurges: n.tagPurges.Load(), Softened: n.softened.Load(),
 		BusySleeps: n.busySleeps.Load(), BusyWakeups: n.busyWakeups.Load(),
-		Bans: c.bans.Stats(), BansRejected: n.rejected.Load(),
+		Bans:         c.bans.Stats(),
 		LurkerTested: n.lurker.tested.Load(), LurkerTests: n.lurker.tests.Load(),
 		LurkerKilled: n.lurker.killed.Load(), LurkerKilledCutoff: n.cutOff.Load(),
 		LurkerLag: c.lurker.lag(),

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"errors"
 	"iter"
 	"slices"
 	"sync/atomic"
@@ -118,18 +117,14 @@ func (c *Cache) Restore(ctx context.Context) error {
 	return nil
 }
 
-// Sync returns once the invalidations so far would outlast a crash, in the tier and
-// wherever [Config].Notify keeps them. After an error they are in force all the
-// same, but a restart could forget them.
-func (c *Cache) Sync() (err error) {
+// Sync returns once the invalidations so far would outlast a crash. After an error
+// they are in force all the same, but a restart could forget them.
+func (c *Cache) Sync() error {
 	if t := c.tiering.Load(); t != nil {
 		t.replaceStandIns()
-		err = t.sync()
+		return t.sync()
 	}
-	if sync := c.config.Load().SyncNotices; sync != nil {
-		err = errors.Join(err, sync())
-	}
-	return err
+	return nil
 }
 
 // Flush waits until the complete objects so far have been offered to the tier.

@@ -9,6 +9,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"cached/cache"
+	"cached/internal/invalidate"
 	"cached/internal/test/watch"
 )
 
@@ -45,9 +46,9 @@ func (f *fleet) invalidate(edges ...*edge) {
 		case 0:
 			origin.ban(url)
 		case 1:
-			origin.cache.Purge(keyOf(url), admin)
+			origin.do(invalidate.Op{Kind: invalidate.Purge, Key: keyOf(url)})
 		default:
-			origin.cache.PurgeTags([]string{url}, false, admin)
+			origin.do(invalidate.Op{Kind: invalidate.TagPurge, Words: []string{url}})
 		}
 		f.invalidated = append(f.invalidated, url)
 	}

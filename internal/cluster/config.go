@@ -74,7 +74,7 @@ type Config struct {
 	Heartbeat time.Duration
 
 	// Apply puts an invalidation in force. One goroutine calls it at a time.
-	Apply func(*cache.Notice)
+	Apply func(*cache.Invalidation)
 	// Empty reports that the cache has no object, on disk either, and has begun no
 	// fetch. A node without a saved position asks at its first contact, and bans
 	// everything locally unless the answer is true. Nil stands for false.

@@ -13,6 +13,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/base/wake"
+	"cached/internal/invalidate"
 	"cached/internal/test/watch"
 )
 
@@ -26,12 +27,11 @@ func TestEveryKindReachesTheOthers(t *testing.T) {
 		e.fill(hard...).fill(soft...).fill("/kept")
 	}
 	a.ban("/ban")
-	a.cache.Purge(keyOf("/key"), admin)
-	a.cache.PurgeTags([]string{"/tag"}, false, admin)
-	_, err := a.cache.BanNow(context.Background(), expr("req.url == /soft-ban"), true, admin)
-	must(t, err)
-	a.cache.SoftPurge(keyOf("/soft-key"), 0, -1, -1, admin)
-	a.cache.PurgeTags([]string{"/soft-tag"}, true, admin)
+	a.do(invalidate.Op{Kind: invalidate.Purge, Key: keyOf("/key")})
+	a.do(invalidate.Op{Kind: invalidate.TagPurge, Words: []string{"/tag"}})
+	a.do(invalidate.Op{Kind: invalidate.BanSoft, Text: "req.url == /soft-ban"})
+	a.do(invalidate.Op{Kind: invalidate.PurgeSoft, Key: keyOf("/soft-key"), Grace: -1, Keep: -1})
+	a.do(invalidate.Op{Kind: invalidate.TagPurgeSoft, Words: []string{"/soft-tag"}})
 
 	a.syncWith(2)
 	b.expect(cache.Miss, hard...)
@@ -39,7 +39,7 @@ func TestEveryKindReachesTheOthers(t *testing.T) {
 	b.expect(cache.Hit, "/kept")
 	stranger.expect(cache.Hit, hard...)
 	equal(t, "entries that name the origin", b.bansBy("a/admin"), 6)
-	equal(t, "entries at the origin", len(a.cache.History()), 6)
+	equal(t, "entries at the origin", len(a.invalidator.History()), 6)
 	equal(t, "published by a", a.Stats().Published, 6)
 	equal(t, "applied by b", b.Stats().Applied, 6)
 	equal(t, "accepted by b", b.Stats().Accepted, 0)
@@ -98,7 +98,7 @@ func TestMessageThatPanicsBansEverything(t *testing.T) {
 	a := nats.join("a", func(c *Config) {
 		apply := c.Apply
 		c.OnPanic = func(report string) { fmt.Fprint(&reports, report) }
-		c.Apply = func(n *cache.Notice) {
+		c.Apply = func(n *cache.Invalidation) {
 			if n.Source.Who == "ghost/admin" {
 				panic("on purpose")
 			}
@@ -134,7 +134,7 @@ func (b *backlog) Metadata() (*jetstream.MsgMetadata, error) {
 }
 
 func TestBanForAGapCoversOnlyWhatWasStored(t *testing.T) {
-	config := Config{Apply: func(*cache.Notice) {}, Ledger: newLedger()}
+	config := Config{Apply: func(*cache.Invalidation) {}, Ledger: newLedger()}
 	config.setDefaults()
 	s := &session{Node: &Node{config: config, log: config.Logger}, ctx: t.Context()}
 	s.stored.Store(10)
@@ -152,7 +152,7 @@ func TestLongBacklogIsNotTheLast(t *testing.T) {
 		nats.inject(banOf(id, "/x"))
 	}
 	applying, injected := make(chan struct{}, 1), make(chan struct{})
-	a.config.Apply = func(*cache.Notice) {
+	a.config.Apply = func(*cache.Invalidation) {
 		wake.Nudge(applying)
 		<-injected
 		time.Sleep(a.config.Heartbeat / 2)
@@ -182,7 +182,7 @@ func TestFirstContact(t *testing.T) {
 
 	empty := nats.join("empty")
 	equal(t, "the position of an empty node", empty.Stats().Position, 1)
-	equal(t, "its invalidations", len(empty.cache.History()), 0)
+	equal(t, "its invalidations", len(empty.invalidator.History()), 0)
 	equal(t, "messages from either", nats.stream().CachedInfo().State.LastSeq, 1)
 }
 

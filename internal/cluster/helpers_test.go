@@ -18,6 +18,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/internal/invalidate"
 	"cached/internal/test/watch"
 )
 
@@ -80,35 +81,36 @@ func (l *memoryLedger) settle(keep bool) {
 // edge is a cache with a node. Its objects and its ledger outlast the node, as
 // they would on a disk.
 type edge struct {
-	t      *testing.T
-	config Config
-	cache  *cache.Cache
-	store  *cache.Store
-	ledger *memoryLedger
-	links  []*link // its own, one to each server
-	logs   watch.Transcript
-	busy   sync.Mutex // held to keep it from applying anything
-	used   atomic.Bool
+	t           *testing.T
+	config      Config
+	cache       *cache.Cache
+	store       *cache.Store
+	ledger      *memoryLedger
+	links       []*link // its own, one to each server
+	logs        watch.Transcript
+	busy        sync.Mutex // held to keep it from applying anything
+	used        atomic.Bool
+	invalidator invalidate.Invalidator
 	*Node
 }
 
 // newEdge returns an edge that is not running.
 func newEdge(t *testing.T, name string, brokers []*broker, changes ...func(*Config)) *edge {
 	e := &edge{t: t, ledger: newLedger()}
-	config := cache.DefaultConfig()
-	config.Notify = func(n *cache.Notice) {
+	e.cache = cache.New(cache.DefaultConfig())
+	e.invalidator.Cache = e.cache
+	e.invalidator.Publish = func(n *cache.Invalidation) {
 		e.Publish(n)
 		e.ledger.settle(true)
 	}
-	e.cache = cache.New(config)
 	e.store = e.cache.AddStore("main", 64<<20)
 	e.config = Config{
 		Node: name, Ledger: e.ledger, Logger: slog.New(slog.NewTextHandler(&e.logs, nil)),
 		Empty: func() bool { return !e.used.Load() },
-		Apply: func(n *cache.Notice) {
+		Apply: func(n *cache.Invalidation) {
 			e.busy.Lock()
 			defer e.busy.Unlock()
-			e.cache.Apply(n)
+			e.invalidator.Receive(n)
 		},
 	}
 	for _, b := range brokers {
@@ -274,17 +276,23 @@ func expr(text string) *ban.Expr {
 	return e
 }
 
-func (e *edge) ban(url string) { e.cache.Ban(expr("req.url == "+url), admin) }
+func (e *edge) do(op invalidate.Op) {
+	if _, err := e.invalidator.Begin(admin).Do(context.Background(), op); err != nil {
+		e.t.Error(err)
+	}
+}
+
+func (e *edge) ban(url string) { e.do(invalidate.Op{Kind: invalidate.Ban, Text: "req.url == " + url}) }
 
 // banOf returns a message from a node that does not exist.
 func banOf(id uint64, url string) []byte {
-	notice := &cache.Notice{Scope: cache.ByBan, Expr: expr("req.url == " + url), Source: admin}
+	notice := &cache.Invalidation{Scope: cache.ByBan, Expr: expr("req.url == " + url), Source: admin}
 	return (&message{identity: identity{run: 7, id: id}, origin: "ghost", notice: notice}).encode()
 }
 
 // bansBy counts the invalidations in the cache's history that came from who.
 func (e *edge) bansBy(who string) (count int) {
-	for _, entry := range e.cache.History() {
+	for _, entry := range e.invalidator.History() {
 		if entry.Who == who {
 			count++
 		}

@@ -36,7 +36,7 @@ func (c streamClock) lateness(issued int64, now time.Time) time.Duration {
 
 // localize returns notices in local time that together cover all that n would
 // have, had it come without delay. It was issued at most late before now.
-func localize(n cache.Notice, now time.Time, late time.Duration) []*cache.Notice {
+func localize(n cache.Invalidation, now time.Time, late time.Duration) []*cache.Invalidation {
 	n.Time = now
 	issue := window{before: late + skew}
 	if n.Soft = n.Soft && late < unbounded; n.Soft {
@@ -44,10 +44,10 @@ func localize(n cache.Notice, now time.Time, late time.Duration) []*cache.Notice
 		n.Time, issue = now.Add(-late), window{before: skew, after: late}
 	}
 	if n.Scope != cache.ByBan {
-		return []*cache.Notice{&n}
+		return []*cache.Invalidation{&n}
 	}
 	words := n.Expr.Words()
-	var notices []*cache.Notice
+	var notices []*cache.Invalidation
 	for _, widened := range issue.widen(words) {
 		next := n
 		if !slices.Equal(widened, words) {

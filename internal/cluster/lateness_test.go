@@ -11,6 +11,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/internal/invalidate"
 	"cached/internal/test/watch"
 )
 
@@ -20,7 +21,7 @@ func (timedObject) Status() int                       { return 200 }
 func (timedObject) Header(string, int) (string, bool) { return "", false }
 func (o timedObject) Times() ban.Times                { return ban.Times(o) }
 
-func (o timedObject) matches(n *cache.Notice) bool {
+func (o timedObject) matches(n *cache.Invalidation) bool {
 	matched, _ := n.Expr.Match(&ban.Subject{Object: o}, n.Time)
 	return matched
 }
@@ -40,7 +41,7 @@ func TestLatenessSparesNothing(t *testing.T) {
 					rapid.SampledFrom([]string{"age", "ttl", "last_hit"}).Draw(t, "field"),
 					rapid.SampledFrom([]string{"==", "!=", "<", "<=", ">", ">="}).Draw(t, "operator"), span(-unit, 7*unit).Milliseconds()))
 			}
-			notice := cache.Notice{Scope: cache.ByBan, Expr: expr(strings.Join(conditions, " && ")), Soft: rapid.Bool().Draw(t, "soft"), Time: issued}
+			notice := cache.Invalidation{Scope: cache.ByBan, Expr: expr(strings.Join(conditions, " && ")), Soft: rapid.Bool().Draw(t, "soft"), Time: issued}
 			age := span(0, 7*unit)
 			o := timedObject{Origin: issued.Add(-age), LastHit: issued.Add(-span(0, age)), TTL: span(0, 14*unit)}
 			if !o.matches(&notice) {
@@ -74,7 +75,7 @@ func TestLatenessCostsLittle(t *testing.T) {
 		{"obj.last_hit > 1d", 0, "obj.last_hit > 1d; obj.age > 1d && obj.last_hit <= 1.001s"},
 	} {
 		var got []string
-		for _, local := range localize(cache.Notice{Scope: cache.ByBan, Expr: expr(c.ban)}, now, c.late) {
+		for _, local := range localize(cache.Invalidation{Scope: cache.ByBan, Expr: expr(c.ban)}, now, c.late) {
 			got = append(got, local.Expr.String())
 			equal(t, "its time", local.Time, now)
 		}
@@ -99,7 +100,7 @@ func TestLateSoftPurge(t *testing.T) {
 	} {
 		a.fill(c.url)
 		// The sender's own clock is a day ahead, which must not matter.
-		notice := &cache.Notice{Scope: cache.ByKey, Key: keyOf(c.url), Soft: true, TTL: 10 * time.Minute, Grace: -1, Keep: -1, Time: time.Now().Add(24 * time.Hour)}
+		notice := &cache.Invalidation{Scope: cache.ByKey, Key: keyOf(c.url), Soft: true, TTL: 10 * time.Minute, Grace: -1, Keep: -1, Time: time.Now().Add(24 * time.Hour)}
 		nats.inject((&message{identity: identity{7, uint64(id)}, issued: c.issued, notice: notice}).encode())
 		watch.Until(t, "it is applied", func() bool { return a.Stats().Applied == int64(id+1) })
 		a.expect(c.want, c.url)
@@ -111,7 +112,7 @@ func TestTimeInTheOutboxCountsAsLateness(t *testing.T) {
 	nats := startBroker(t)
 	a, b := nats.join("a", brisk), nats.join("b")
 	a.setLinks(cut)
-	a.cache.Ban(expr("obj.age < 100ms"), admin)
+	a.do(invalidate.Op{Kind: invalidate.Ban, Text: "obj.age < 100ms"})
 	b.fill("/young") // after the ban, so that it is young enough however slow this test is
 	time.Sleep(skew + 200*time.Millisecond)
 	a.setLinks(open)

@@ -38,7 +38,7 @@ type message struct {
 	// is no older than. Zero is unknown.
 	issued int64
 	origin string
-	notice *cache.Notice
+	notice *cache.Invalidation
 }
 
 func (m *message) encode() []byte {
@@ -76,7 +76,7 @@ func openEnvelope(data []byte) (m message, notice []byte, err error) {
 
 // readNotice completes m. The notice's source names the node that it came from.
 func (m *message) readNotice(data []byte) error {
-	m.notice = new(cache.Notice)
+	m.notice = new(cache.Invalidation)
 	if err := m.notice.UnmarshalBinary(data); err != nil {
 		return err
 	}

@@ -14,7 +14,7 @@ import (
 
 // Nodes of different releases share a stream, so these bytes must never change.
 func TestMessageFormat(t *testing.T) {
-	notice := &cache.Notice{Scope: cache.ByTags, Soft: true, Tags: []string{"t"}, Time: time.Unix(0, 4), Source: cache.Source{Who: "w"}}
+	notice := &cache.Invalidation{Scope: cache.ByTags, Soft: true, Tags: []string{"t"}, Time: time.Unix(0, 4), Source: cache.Source{Who: "w"}}
 	data := (&message{identity: identity{run: 1, id: 2}, origin: "n", notice: notice}).encode()
 	setIssued(data, 3)
 	const want = "01 0100000000000000 0200000000000000 0300000000000000 016e" + " 03 01 0400000000000000 0177 00 0174"
@@ -23,7 +23,7 @@ func TestMessageFormat(t *testing.T) {
 }
 
 func FuzzMessage(f *testing.F) {
-	for _, notice := range []*cache.Notice{
+	for _, notice := range []*cache.Invalidation{
 		{Scope: cache.ByBan, Expr: expr("obj.last_hit > 2w && obj.ttl == -1.5s && req.url ~ ^/a"), Soft: true},
 		{Scope: cache.ByBan, Expr: expr("obj.age < 290y")},
 		{Scope: cache.ByKey, Soft: true, TTL: time.Minute, Source: cache.Source{Who: "a\nb", Target: "\x1b[2J\xff"}},

@@ -110,8 +110,8 @@ func (n *Node) readLedger() {
 }
 
 // Publish queues a local invalidation for the other nodes. It suits
-// [cache.Config].Notify, and never waits for the network.
-func (n *Node) Publish(notice *cache.Notice) {
+// package invalidate, and never waits for the network.
+func (n *Node) Publish(notice *cache.Invalidation) {
 	n.mu.Lock()
 	if n.closed {
 		n.mu.Unlock()

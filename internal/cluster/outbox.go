@@ -55,7 +55,7 @@ func (o *outbox) restore(key string, data []byte) error {
 
 // add queues a notice. If there is no room, it puts a ban of everything in the
 // place of that and all the others, and reports so.
-func (o *outbox) add(notice *cache.Notice) (collapsed bool) {
+func (o *outbox) add(notice *cache.Invalidation) (collapsed bool) {
 	o.lastID++
 	l := &letter{identity: identity{o.run, o.lastID}, first: o.lastID, accepted: time.Now()}
 	l.data = o.encode(l, notice)
@@ -74,7 +74,7 @@ func (o *outbox) add(notice *cache.Notice) (collapsed bool) {
 	return collapsed
 }
 
-func (o *outbox) encode(l *letter, notice *cache.Notice) []byte {
+func (o *outbox) encode(l *letter, notice *cache.Invalidation) []byte {
 	return (&message{identity: l.identity, origin: o.origin, notice: notice}).encode()
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
+	"cached/internal/invalidate"
 	"cached/internal/test/watch"
 )
 
@@ -25,7 +26,7 @@ func TestBurstArrivesWhole(t *testing.T) {
 	for w := range writers {
 		work.Go(func() {
 			for i := range each {
-				a.cache.Purge(keyOf(fmt.Sprint(w, "/", i)), admin)
+				a.do(invalidate.Op{Kind: invalidate.Purge, Key: keyOf(fmt.Sprint(w, "/", i))})
 			}
 		})
 	}
@@ -98,11 +99,11 @@ func TestCollapseIsSafeAtEveryStep(t *testing.T) {
 	ledger := newLedger()
 	o := outbox{ledger: ledger, run: 1, maxCount: 3, maxBytes: 1 << 20}
 	for range 3 {
-		o.add(&cache.Notice{Scope: cache.ByKey})
+		o.add(&cache.Invalidation{Scope: cache.ByKey})
 	}
 	ledger.settle(true)
 	before := maps.Clone(ledger.durable)
-	if !o.add(&cache.Notice{Scope: cache.ByKey}) || o.settled(1) {
+	if !o.add(&cache.Invalidation{Scope: cache.ByKey}) || o.settled(1) {
 		t.Fatal("the outbox did not collapse into a letter that stands for the first")
 	}
 	for i, change := range ledger.queued {
@@ -129,7 +130,7 @@ func TestOversizedNoticeBansEverything(t *testing.T) {
 			a, b := nats.join("a"), nats.join("b").fill("/page")
 			// Sizes on both sides of the limit.
 			for size := 4030; size < 4070; size++ {
-				a.cache.PurgeTags([]string{strings.Repeat("x", size)}, true, admin)
+				a.do(invalidate.Op{Kind: invalidate.TagPurgeSoft, Words: []string{strings.Repeat("x", size)}})
 			}
 			a.ban("/after")
 			a.syncWith(2)

@@ -11,6 +11,7 @@ import (
 	"cached/internal/base/wake"
 	"cached/internal/cluster"
 	"cached/internal/disk"
+	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
@@ -25,13 +26,14 @@ const minCloseTimeout = 3 * time.Second
 
 // A child is the cache and its proxy, from one start to the next stop.
 type child struct {
-	daemon  *Daemon
-	started time.Time
-	cache   *cache.Cache
-	stores  []countedStore
-	proxy   *proxy.Proxy
-	server  *server.Server
-	env     *txn.Env
+	daemon      *Daemon
+	started     time.Time
+	cache       *cache.Cache
+	invalidator invalidate.Invalidator
+	stores      []countedStore
+	proxy       *proxy.Proxy
+	server      *server.Server
+	env         *txn.Env
 
 	tier         *disk.Store // nil without a disk tier
 	tierCounters *stats.Group
@@ -71,10 +73,11 @@ func (d *Daemon) newChild() (*child, error) {
 	}
 	c.counting, c.cutCounts = context.WithCancel(context.Background())
 	c.cache = cache.New(c.cacheConfig())
+	c.invalidator.Cache = c.cache
 	stores := c.addStores()
 	last := len(stores) - 1
 	c.env = &txn.Env{
-		Cache: c.cache, Stores: stores[:last], Transient: stores[last], Params: d.params, Stats: d.stats,
+		Cache: c.cache, Invalidator: &c.invalidator, Stores: stores[:last], Transient: stores[last], Params: d.params, Stats: d.stats,
 		Log: d.log, Logger: d.logger, Server: &d.server, Alive: c.counting, OnPanic: d.recordPanic,
 	}
 	config := proxy.Config{Policies: d.vcls, AccessLog: d.accessLog, ServesTLS: d.servesTLS()}
@@ -178,6 +181,7 @@ func (c *child) release(timeout time.Duration) {
 		c.nodeCounters.Remove()
 	}
 	d.setCacheCounters(cache.Stats{})
+	d.stats.Set(stats.BansRejected, 0)
 	d.stats.Set(stats.Uptime, 0)
 }
 
@@ -196,13 +200,10 @@ func (c *child) cacheConfig() cache.Config {
 		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: c.report,
 	}
 	if c.node != nil {
-		config.Notify, config.Distrust = c.node.Publish, c.revalidating
+		config.Distrust = c.revalidating
 	}
 	if c.daemon.servesTLS() {
 		config.SchemeOf = proxy.SchemeOf
-	}
-	if c.outboxStore != nil {
-		config.SyncNotices = watchedStore{c.outboxStore, c.daemon.state}.Sync
 	}
 	return config
 }
@@ -220,6 +221,7 @@ func (c *child) report(event cache.Event) {
 		d.stats.Shard().Inc(stats.BansRegexLimit)
 		tag = txlog.Error
 	case cache.BansCollapsed:
+		c.invalidator.NoteCollapse(event.Receipt)
 		d.logger.Warn(event.String(), "hint", "look in ban.log for bans that cannot drain, or raise the size given with -s")
 		tag = txlog.Error
 	case cache.Emptied:

@@ -37,7 +37,7 @@ func (d *Daemon) openCluster(context.Context) error {
 func (c *child) join(ledger *disk.Store, lost bool) (err error) {
 	d := c.daemon
 	config := d.config.Cluster
-	config.Apply, config.OnPanic = c.cache.Apply, d.recordPanic
+	config.Apply, config.OnPanic = c.invalidator.Receive, d.recordPanic
 	bareDisk := c.tier == nil || c.tier.Inherited() == 0
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bareDisk && c.cache.Stats().Fetches == 0 && c.cache.Stats().Objects == 0 }
@@ -48,7 +48,11 @@ func (c *child) join(ledger *disk.Store, lost bool) (err error) {
 		return fmt.Errorf("--cluster: %w", err)
 	}
 	c.nodeCounters = d.stats.AddGroup(stats.CLUSTER, "")
-	c.applyParams() // which points the cache's notices at the node
+	c.invalidator.Publish = c.node.Publish
+	if c.outboxStore != nil {
+		c.invalidator.SyncOutbox = watchedStore{c.outboxStore, d.state}.Sync
+	}
+	c.applyParams() // which has the cache ask whether the node is cut off
 	return nil
 }
 

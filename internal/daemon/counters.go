@@ -30,6 +30,7 @@ func (d *Daemon) collect() {
 func (c *child) collect() {
 	c.daemon.stats.Set(stats.Uptime, secondsSince(c.started))
 	c.daemon.setCacheCounters(c.cache.Stats())
+	c.daemon.stats.Set(stats.BansRejected, c.invalidator.Rejected())
 	for _, store := range c.stores {
 		s := store.Stats()
 		set := setter(store.counters)
@@ -144,7 +145,6 @@ func (d *Daemon) setCacheCounters(s cache.Stats) {
 	set(stats.BansPersistedBytes, s.Bans.Bytes)
 	set(stats.BansMemory, s.Bans.Memory)
 	set(stats.BansCollapsed, s.Bans.Collapses)
-	set(stats.BansRejected, s.BansRejected)
 	set(stats.BansTested, s.LookupTested)
 	set(stats.BansTestsTested, s.LookupTests)
 	set(stats.BansObjKilled, s.LookupKilled)

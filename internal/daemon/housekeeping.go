@@ -23,10 +23,10 @@ func (c *child) Init(name string, program *vcl.Program) (err error) {
 	case file == inlineSource:
 		d.log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, escape.Line(file))
 	}
-	ctx := c.housekeepingContext()
-	err = program.Init(ctx, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools, OnPanic: d.recordPanic})
-	ctx.Log.Flush()
-	c.syncAfter("vcl_init")
+	task := c.newTask()
+	err = program.Init(&task.Context, backend.Env{VCL: name, Params: d.params, Stats: d.stats, Log: d.log, Pools: &d.pools, OnPanic: d.recordPanic})
+	task.Log.Flush()
+	c.commit(task, "vcl_init")
 	if err == nil {
 		d.log.Printf(0, txlog.CLI, "Loaded %q as %q", file, name)
 	}
@@ -36,26 +36,25 @@ func (c *child) Init(name string, program *vcl.Program) (err error) {
 // Fini implements registry.Runtime.
 func (c *child) Fini(program *vcl.Program) {
 	defer c.daemon.contain("vcl_fini", new(error))
-	ctx := c.housekeepingContext()
-	defer ctx.Log.Flush()
-	program.Fini(ctx)
-	c.syncAfter("vcl_fini")
+	task := c.newTask()
+	defer task.Log.Flush()
+	program.Fini(&task.Context)
+	c.commit(task, "vcl_fini")
 }
 
-// syncAfter makes the invalidations of vcl_init or vcl_fini durable. Failing the
+// commit makes the invalidations of vcl_init or vcl_fini durable. Failing the
 // subroutine for that would let a broken disk keep the cache from starting.
-func (c *child) syncAfter(sub string) {
-	if err := c.cache.Sync(); err != nil {
+func (c *child) commit(task *txn.Task, sub string) {
+	if err := task.Commit(); err != nil {
 		c.daemon.logger.Error("invalidations so far apply, but may not outlast a restart", "after", sub, "error", err)
 	}
 }
 
-// housekeepingContext returns a context for vcl_init or vcl_fini. Its arena is
+// newTask returns a task for vcl_init or vcl_fini. Its arena is
 // never reset, so what vcl_init makes may point into it.
-func (c *child) housekeepingContext() *txn.Context {
+func (c *child) newTask() *txn.Task {
 	task := new(txn.Task)
 	task.Begin(c.env, task, nil, time.Now())
 	task.Log.Start(c.env.Log, 0)
-	ctx := &task.Context
-	return ctx
+	return task
 }

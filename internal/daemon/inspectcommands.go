@@ -3,14 +3,15 @@ package daemon
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
-	"cached/cache"
 	"cached/cli"
 	"cached/internal/base/escape"
+	"cached/internal/invalidate"
 	"cached/internal/varnish/columns"
 )
 
@@ -31,7 +32,7 @@ func (d *Daemon) inspectionCommands() []cli.Command {
 		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List recent invalidations of every kind, newest first.",
 		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
-			"The last %d are kept.", cache.HistoryLength),
+			"The last %d are kept.", invalidate.HistoryLength),
 		Run: d.onChild((*child).banLog),
 	}, {
 		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2,
@@ -82,13 +83,11 @@ func (c *child) banList(_ context.Context, call *cli.Call) error {
 }
 
 func (c *child) banTest(ctx context.Context, call *cli.Call) error {
-	expr, err := parseExpression(call.Args)
-	if err != nil {
-		return err
-	}
-	preview, err := c.cache.TestBan(ctx, expr)
-	if err != nil {
-		return cannot("Counting ended early: %v", err)
+	preview, err := c.invalidator.Test(ctx, invalidate.Op{Words: call.Args})
+	if errors.Is(err, invalidate.ErrUncounted) {
+		return cannot("%v", err)
+	} else if err != nil {
+		return rejection(err)
 	}
 	if call.JSON {
 		call.Item(struct {
@@ -129,11 +128,11 @@ func (c *child) banLog(_ context.Context, call *cli.Call) error {
 		Rejected string      `json:"rejected,omitempty"`
 		Warning  string      `json:"warning,omitempty"`
 	}
-	limit, err := optionalNumber(call.Args, cache.HistoryLength)
+	limit, err := optionalNumber(call.Args, invalidate.HistoryLength)
 	if err != nil {
 		return err
 	}
-	history := c.cache.History()
+	history := c.invalidator.History()
 	rows := [][]string{{"Time", "From", "Kind", "Objects", "What"}}
 	for _, entry := range history[:min(uint32(len(history)), limit)] {
 		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
@@ -143,9 +142,9 @@ func (c *child) banLog(_ context.Context, call *cli.Call) error {
 		if entry.Warning != "" {
 			what += " (warning: " + escape.Line(entry.Warning) + ")"
 		}
-		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), escape.Line(entry.Who), entry.Kind, count, what})
+		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), escape.Line(entry.Who), string(entry.Kind), count, what})
 		if call.JSON {
-			call.Item(item{epoch(entry.Time), entry.Kind, entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
+			call.Item(item{epoch(entry.Time), string(entry.Kind), entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
 		}
 	}
 	if !call.JSON {

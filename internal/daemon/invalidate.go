@@ -2,29 +2,46 @@ package daemon
 
 import (
 	"context"
+	"errors"
 
+	"cached/cache"
 	"cached/cli"
+	"cached/internal/invalidate"
+	"cached/proto"
 )
 
-// invalidating adapts a command that invalidates, so that its reply means that
-// the invalidation is durable. Such commands share no lock but for reading, so
-// those of many connections are synced together.
-func (d *Daemon) invalidating(run func(*child, context.Context, *cli.Call) error) func(context.Context, *cli.Call) error {
-	return func(ctx context.Context, call *cli.Call) error {
-		c, err := d.holdChild()
-		if err != nil {
-			return err
-		}
-		defer c.inUse.RUnlock()
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(c.counting, cancel)()
-		err = run(c, ctx, call)
-		if syncErr := c.cache.Sync(); syncErr != nil && err == nil {
-			return cannot("The invalidation applies, but may not outlast a restart: %v", syncErr)
-		}
+// invalidate runs a command's invalidation, and replies once it is durable. Such
+// commands share no lock but for reading, so those of many connections are synced together.
+func (d *Daemon) invalidate(ctx context.Context, call *cli.Call, op invalidate.Op) error {
+	c, err := d.holdChild()
+	if err != nil {
 		return err
 	}
+	defer c.inUse.RUnlock()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.counting, cancel)()
+	batch := c.invalidator.Begin(cache.Source{Who: call.Peer})
+	count, err := batch.Do(ctx, op)
+	commitErr := batch.Commit()
+	switch {
+	case errors.Is(err, invalidate.ErrUncounted):
+		return cannot("The ban was added, but after %s %v", objects(count.Objects), err)
+	case err != nil:
+		return rejection(err)
+	case commitErr != nil:
+		return cannot("The invalidation applies, but may not outlast a restart: %v", commitErr)
+	case op.Kind != invalidate.Ban:
+		outcome{count.Objects, op.Kind == invalidate.BanSoft || op.Kind == invalidate.TagPurgeSoft, count.Undecided, count.Note()}.reply(call)
+	}
+	return nil
+}
+
+func rejection(err error) error {
+	if errors.Is(err, invalidate.ErrTooFew) {
+		return cli.Errorf(proto.StatusTooFew, "%v\n", err)
+	}
+	return err
 }
 
 // holdChild returns a child whose cache stays open until inUse is unlocked. The

@@ -74,10 +74,10 @@ func (c *child) banIfOutdated(missedRun bool) {
 	case c.tier.Inherited() == 0:
 	case was != is:
 		d.disk.logger.Warn("banning the objects on disk, because the cluster has changed", "was", cmp.Or(was, "(none)"), "is", cmp.Or(is, "(none)"))
-		c.cache.Apply(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
+		c.invalidator.Receive(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
 	case missedRun:
 		d.disk.logger.Warn("banning the objects on disk, because the store has missed what this instance did since")
-		c.cache.Apply(cache.BanEverything(cache.Source{Who: "an outdated store"}))
+		c.invalidator.Receive(cache.BanEverything(cache.Source{Who: "an outdated store"}))
 	}
 }
 

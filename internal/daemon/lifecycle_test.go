@@ -196,7 +196,7 @@ func TestFiniCanCountAtAStop(t *testing.T) {
 	s.expect("/a", "200 1")
 	c := s.child.Load()
 	s.ask("stop", "200 $")
-	if history := c.cache.History(); len(history) != 1 {
+	if history := c.invalidator.History(); len(history) != 1 {
 		t.Errorf("vcl_fini did not find the object: %+v", history)
 	}
 }

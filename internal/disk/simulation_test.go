@@ -316,11 +316,7 @@ func (p *process) invalidate(page int) {
 	byPage := func(v *version) bool { return v.page == page }
 	ban := func(text string) {
 		p.note("ban %s, soft %t", text, soft)
-		if soft || p.oneIn(4) {
-			p.Apply(&cache.Notice{Scope: cache.ByBan, Expr: p.expr(text), Soft: soft, Time: time.Now()})
-		} else {
-			p.Ban(p.expr(text), by)
-		}
+		p.Apply(&cache.Invalidation{Scope: cache.ByBan, Expr: p.expr(text), Soft: soft, Time: time.Now(), Source: by})
 	}
 	var covers func(*version) bool
 	switch n := p.rng.IntN(40); {
@@ -338,15 +334,11 @@ func (p *process) invalidate(page int) {
 		covers = func(*version) bool { return true }
 	case n < 30:
 		p.note("purge page %d, soft %t", page, soft)
-		if key := requestFor(page, "").key(); soft {
-			p.SoftPurge(key, 0, -1, -1, by)
-		} else {
-			p.Purge(key, by)
-		}
+		p.Apply(&cache.Invalidation{Scope: cache.ByKey, Key: requestFor(page, "").key(), Soft: soft, Grace: -1, Keep: -1, Time: time.Now(), Source: by})
 		covers = byPage
 	default:
 		p.note("purge %s, soft %t", tag, soft)
-		p.PurgeTags([]string{tag}, soft, by)
+		p.Apply(&cache.Invalidation{Scope: cache.ByTags, Tags: []string{tag}, Soft: soft, Time: time.Now(), Source: by})
 		covers = byTag
 	}
 	for _, v := range p.versions {

@@ -63,15 +63,15 @@ func writeVersion1(t *testing.T) {
 	for i, o := range version1Objects {
 		r, resp := version1Exchange(i)
 		if o.url == "/after-the-ban" {
-			c.Ban(c.expr("obj.http.xkey ~ blue"), by)
+			c.Apply(&cache.Invalidation{Scope: cache.ByBan, Expr: c.expr("obj.http.xkey ~ blue"), Time: time.Now(), Source: by})
 		}
 		c.fetch(r, false, resp)
 		must(t, c.Flush(t.Context()))
 		switch o.url {
 		case "/softened":
-			c.SoftPurge(r.key(), 0, -1, -1, by)
+			c.Apply(&cache.Invalidation{Scope: cache.ByKey, Key: r.key(), Soft: true, TTL: 0, Grace: -1, Keep: -1, Time: time.Now(), Source: by})
 		case "/purged":
-			c.Purge(r.key(), by)
+			c.Apply(&cache.Invalidation{Scope: cache.ByKey, Key: r.key(), Source: by})
 		}
 	}
 	f.Save("first", []byte("one"))
@@ -95,7 +95,7 @@ func TestVersion1(t *testing.T) {
 	}
 	entries, last := f.Journal()
 	journal := maps.Collect(entries)
-	var n cache.Notice
+	var n cache.Invalidation
 	must(t, n.UnmarshalBinary(journal[1]))
 	if len(journal) != 1 || last != 1 || n.Soft || n.Source.Who != "sample" || !n.Time.Equal(version1Time) ||
 		!slices.Equal(n.Expr.Words(), []string{"obj.http.xkey", "~", "blue"}) {
@@ -126,7 +126,7 @@ func TestVersion1(t *testing.T) {
 			t.Errorf("%s came back changed: %q, %+v", want.url, fields, life)
 		}
 	}
-	if n := c.PurgeTags([]string{"green"}, false, cache.Source{}); n != 1 {
+	if n := c.Apply(&cache.Invalidation{Scope: cache.ByTags, Tags: []string{"green"}}).Removed(); n != 1 {
 		t.Errorf("the tag has %d objects", n)
 	}
 }

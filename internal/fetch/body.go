@@ -129,11 +129,11 @@ func (f *fetch) beginObject(length int64) error {
 		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream,
 		Revalidated: f.Was304, Failure: f.failed(),
 	}
-	if f.object, err = f.fill.Begin(&f.response); err != nil {
+	if f.object, err = f.Fill.Begin(&f.response); err != nil {
 		return err
 	}
 	if !f.Background {
-		f.content = f.fill.Reader()
+		f.content = f.Fill.Reader()
 	}
 	return nil
 }
@@ -183,7 +183,7 @@ func stateBody(f *fetch) state {
 	if err == nil {
 		// The connection goes back first, for the client's next request to find.
 		f.disconnect(txn.KeepOpen)
-		err = f.fill.Finish(f.trailer.Encode())
+		err = f.Fill.Finish(f.trailer.Encode())
 	}
 	switch {
 	case err == nil:
@@ -202,13 +202,13 @@ func stateBody(f *fetch) state {
 	f.disconnect(txn.CloseBadBody)
 	if f.DoStream {
 		f.Stats.Inc(stats.FetchFailed)
-		f.fill.Fail(err)
+		f.Fill.Fail(err)
 		f.reveal()
 		return nil
 	}
 	f.content.Close()
 	f.content = cache.Reader{}
-	f.fill.Fail(err)
+	f.Fill.Fail(err)
 	return stateFetchFailed
 }
 
@@ -226,7 +226,7 @@ func (f *fetch) storeBody() (length int64, err error) {
 		} else if readErr != nil {
 			return length, readErr
 		}
-		if _, err := f.fill.Write(buf[:n]); err != nil {
+		if _, err := f.Fill.Write(buf[:n]); err != nil {
 			return length, fmt.Errorf("could not store the body: %w", err)
 		}
 		if length += int64(n); readErr != nil {

@@ -46,7 +46,6 @@ type progress struct {
 	// bodySpent says that an uncached request body was sent, which rules out a retry.
 	bodySpent bool
 
-	fill  *cache.Fill
 	stale *cache.Object
 	// validators are those of stale that a 304 may renew it by.
 	validators validators
@@ -78,7 +77,7 @@ func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f, parent, r, mode := fr.pool.Get().(*fetch), job.Parent, job.Request, job.Mode
 	f.Begin(fr.env, f, parent.Session, time.Now())
 	f.fetcher, f.job, f.Context.Fetch, f.Policy = fr, *job, &f.Fetch, parent.Policy.Retain()
-	f.fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
+	f.Fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
 	f.forInclude, f.forRefresh = job.ForInclude, job.ForRefresh
 	f.view = txn.RequestView{Message: &f.Bereq, Scheme: f.Arena.Clone(job.Scheme)}
 
@@ -215,20 +214,13 @@ func (f *fetch) letGo() {
 	if f.slot != nil {
 		defer f.slot.Give()
 	}
-	if f.fill != nil {
-		defer f.fill.Close()
+	if f.Fill != nil {
+		defer f.Fill.Close()
 		f.Stats.ObserveFetch(f.Now.Sub(f.Started))
 	}
 	f.content.Close()
 	f.result.Body.Close()
 	f.disconnect(txn.CloseSendFailed)
-}
-
-// Source implements txn.Host.
-func (f *fetch) Source(ctx *txn.Context) cache.Source {
-	source := f.Task.Source(ctx)
-	source.Issuer = f.fill
-	return source
 }
 
 // Rollback implements txn.Host.

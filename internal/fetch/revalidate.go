@@ -23,7 +23,7 @@ func (f *fetch) staleValidators() (v validators) {
 		return v
 	}
 	v.etag, _ = f.stale.Header("ETag", 0)
-	if f.fill.StaleSuspect() {
+	if f.Fill.StaleSuspect() {
 		// Dates and weak tags stay the same over many a change that somebody invalidates a page for.
 		if strings.HasPrefix(v.etag, "W/") {
 			return validators{}
@@ -50,7 +50,7 @@ func ProvesUnchanged(lastModified string, object *cache.Object, params *param.Va
 
 // addConditions lets the backend answer 304, if the stale object has a body worth keeping.
 func (f *fetch) addConditions() {
-	if f.validators = f.staleValidators(); f.validators == (validators{}) || f.fill.StaleInvalidated() {
+	if f.validators = f.staleValidators(); f.validators == (validators{}) || f.Fill.StaleInvalidated() {
 		return
 	}
 	if length, complete := f.stale.Len(); complete && length == 0 {

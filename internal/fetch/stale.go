@@ -25,7 +25,7 @@ func (f *fetch) fallBack() bool {
 	for name, value := range f.stale.Fields() {
 		fields.Add(name, value)
 	}
-	found, ok := f.fill.FallBack(f.job.Query, txn.Duration(staleIfError(fields)))
+	found, ok := f.Fill.FallBack(f.job.Query, txn.Duration(staleIfError(fields)))
 	if ok {
 		f.Log.Text(txlog.Notice, "The fetch failed, so the stale object is served")
 		f.result = Result{Object: found.Object, Body: found.Body, Stale: true, Hits: found.Hits}

@@ -180,7 +180,7 @@ func stateBackendError(f *fetch) state {
 	f.Was304, f.hitForPass = false, false
 	f.TTL, f.Grace, f.Keep = 0, 0, 0
 	// One client's broken upload says nothing about the backend.
-	crowded := f.fill.HasWaiters() && (f.job.Upload == nil || !f.job.Upload.Failed())
+	crowded := f.Fill.HasWaiters() && (f.job.Upload == nil || !f.job.Upload.Failed())
 	if crowded {
 		// Keep the error for a moment, or the waiters would try the backend one by one.
 		f.TTL, f.Grace, f.Keep = 1, 5, 5
@@ -202,10 +202,10 @@ func stateBackendError(f *fetch) state {
 	f.Beresp.Header.Del("Content-Length")
 	err := f.beginObject(int64(len(f.Body)))
 	if err == nil {
-		_, err = f.fill.Write(f.Body)
+		_, err = f.Fill.Write(f.Body)
 	}
 	if err == nil {
-		err = f.fill.Finish(nil)
+		err = f.Fill.Finish(nil)
 	}
 	if err != nil {
 		f.Log.Text(txlog.FetchError, err.Error())

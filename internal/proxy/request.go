@@ -44,8 +44,7 @@ type progress struct {
 	// entryPolicy is the active VCL once return(vcl()) has switched away from it.
 	entryPolicy txn.Policy
 
-	// fill is the right to fetch that a lookup gave, until a fetch takes it over.
-	fill  *cache.Fill
+	// stale is the object that a fetch with the task's Fill may revalidate.
 	stale *cache.Object
 	// secure says that the request came by TLS, or is a refresh of one that did.
 	secure bool
@@ -130,10 +129,10 @@ func (r *Request) sendStatus(code int) {
 // dropObject lets go of whatever a lookup or a fetch gave the request.
 func (r *Request) dropObject() {
 	r.content.Close()
-	if r.fill != nil {
-		r.fill.Close()
+	if r.Fill != nil {
+		r.Fill.Close()
 	}
-	r.Object, r.stale, r.fill, r.content = nil, nil, nil, cache.Reader{}
+	r.Object, r.stale, r.Fill, r.content = nil, nil, nil, cache.Reader{}
 	r.Hits, r.private = 0, false
 }
 
@@ -189,13 +188,6 @@ func (r *Request) account() {
 			Duration: took, Handling: r.handling, XID: r.XID,
 		})
 	}
-}
-
-// Source implements txn.Host.
-func (r *Request) Source(ctx *txn.Context) cache.Source {
-	source := r.Task.Source(ctx)
-	source.Issuer, source.Target = r.fill, r.Header.Value("Host")+r.URL
-	return source
 }
 
 // Rollback implements txn.Host.

@@ -9,6 +9,7 @@ import (
 	"cached/cache"
 	"cached/internal/fetch"
 	"cached/internal/filter"
+	"cached/internal/invalidate"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
@@ -195,11 +196,11 @@ func stateLookup(r *Request) state {
 		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Observer: r,
 	}
-	found, err := r.Cache().Lookup(r.Env.Alive, &r.query)
+	found, err := r.Env.Cache.Lookup(r.Env.Alive, &r.query)
 	if err != nil {
 		return r.giveUp("Lookup abandoned: " + err.Error())
 	}
-	r.fill, r.stale, r.content = found.Fill, found.Stale, found.Body
+	r.Fill, r.stale, r.content = found.Fill, found.Stale, found.Body
 	if found.Variants >= r.Params.VaryNotice {
 		r.Log.Text(txlog.Notice, r.Arena.Concat("vsl: High number of variants (", r.Arena.Int(int64(found.Variants)), ")"))
 	}
@@ -264,7 +265,7 @@ func stateHit(r *Request) state {
 	if r.inGrace {
 		r.Stats.Inc(stats.CacheHitGrace)
 	}
-	if r.fill != nil {
+	if r.Fill != nil {
 		r.fetch(fetch.InBackground)
 	}
 	if r.discardBody(); r.upload.state == bodyFailed {
@@ -302,12 +303,12 @@ func statePass(r *Request) state {
 	}
 	r.Stats.Inc(stats.SPass)
 	r.handling = stats.HandlingPass
-	r.fill, r.private = r.Cache().Private(), true
+	r.Fill, r.private = r.Env.Cache.Private(), true
 	r.fetch(fetch.ForPass)
 	return stateFetched
 }
 
-// fetch hands r.fill to a new fetch, and returns when the request can go on. Unless
+// fetch hands r.Fill to a new fetch, and returns when the request can go on. Unless
 // the fetch is in the background, r.Object is then the response, or nil if there is none.
 func (r *Request) fetch(mode fetch.Mode) {
 	if mode != fetch.InBackground {
@@ -315,8 +316,8 @@ func (r *Request) fetch(mode fetch.Mode) {
 		defer done()
 	}
 	job := r.job()
-	job.Mode, job.Query, job.Fill, job.Stale = mode, &r.query, r.fill, r.stale
-	r.fill, r.stale = nil, nil
+	job.Mode, job.Query, job.Fill, job.Stale = mode, &r.query, r.Fill, r.stale
+	r.Fill, r.stale = nil, nil
 	result := r.proxy.fetcher.Run(&job)
 	if result.Stale {
 		r.Hits, r.isHit = result.Hits, true
@@ -362,7 +363,7 @@ func stateFetched(r *Request) state {
 
 func statePurge(r *Request) state {
 	r.Sub = txn.SubPurge
-	r.Cache().Purge(r.Hash, r.Source(&r.Context))
+	_, _ = r.Invalidate(invalidate.Op{Kind: invalidate.Purge}) // A key cannot be rejected.
 	return r.divert(r.Call(txn.SubPurge))
 }
 

@@ -153,7 +153,7 @@ func (r *Request) storeBody(limit int64) (length int64, err error) {
 	if r.upload.length > limit {
 		return 0, errBodyTooBig
 	}
-	r.upload.fill = r.Cache().Private()
+	r.upload.fill = r.Env.Cache.Private()
 	// No length is given: room is taken for what arrives, not for what is announced.
 	object, err := r.upload.fill.Begin(&cache.Response{
 		Store: cmp.Or(r.Store, r.Env.Transient), Length: -1, Buffered: true,

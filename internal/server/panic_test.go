@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"reflect"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"cached/cache"
 	"cached/internal/backend"
 	"cached/internal/listen"
 	"cached/internal/txn"
@@ -103,7 +105,8 @@ func urlOf(ctx *txn.Context) string {
 
 // awaitWaiter returns once a lookup waits for the transaction, if it has a fill.
 func awaitWaiter(ctx *txn.Context) {
-	fill := ctx.Host.Source(ctx).Issuer
+	// Requests and fetches both embed their task.
+	fill := reflect.ValueOf(ctx.Host).Elem().FieldByName("Fill").Interface().(*cache.Fill)
 	waited := func() bool { return fill == nil || fill.HasWaiters() }
 	for deadline := time.Now().Add(patience); !waited() && time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond)

@@ -6,6 +6,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/base/panics"
+	"cached/internal/invalidate"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
@@ -13,9 +14,10 @@ import (
 
 // Env is what all the transactions of one running cache share.
 type Env struct {
-	Cache     *cache.Cache
-	Stores    []*cache.Store // new objects go to each in turn, unless VCL chooses
-	Transient *cache.Store
+	Cache       *cache.Cache
+	Invalidator *invalidate.Invalidator
+	Stores      []*cache.Store // new objects go to each in turn, unless VCL chooses
+	Transient   *cache.Store
 	// StoreAliases are further names by which VCL can choose a store.
 	StoreAliases map[string]*cache.Store
 

@@ -1,22 +1,21 @@
 package txn
 
 import (
-	"context"
+	"errors"
 	"time"
 
 	"cached/cache"
+	"cached/internal/invalidate"
 	"cached/internal/observe/txlog"
 )
 
 // Host is what a policy may ask of the proxy that runs it.
 type Host interface {
-	// Cache returns the cache, for invalidations.
-	Cache() *cache.Cache
-	// Alive ends when a stop cuts off the transactions under way.
-	Alive() context.Context
-	// Source names the transaction in the invalidation log, and exempts its
-	// own fetch from what it invalidates.
-	Source(ctx *Context) cache.Source
+	// Invalidate puts op in force, and returns once a ban that counts has counted.
+	// It becomes durable when the subroutine ends.
+	Invalidate(op invalidate.Op) (cache.Count, error)
+	// TestBan works out what a ban would remove.
+	TestBan(text string) (cache.Preview, error)
 	// FindStore returns the store with that name, or nil.
 	FindStore(name string) *cache.Store
 	// CacheRequestBody reads the whole request body into memory, so that it
@@ -31,15 +30,14 @@ type Host interface {
 	Filters(ctx *Context) string
 }
 
-// Cache implements Host.
-func (t *Task) Cache() *cache.Cache { return t.Env.Cache }
+// errFailed refuses an invalidation whose argument may be half built, and match far too much.
+var errFailed = errors.New("the transaction has failed")
 
-// Alive implements Host.
-func (t *Task) Alive() context.Context { return t.Env.Alive }
-
-// Source implements Host. Whatever invalidates asks for one first.
-func (t *Task) Source(*Context) cache.Source {
-	t.invalidated = true
+// Invalidate implements Host.
+func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
+	if t.Failed() {
+		return cache.Count{}, errFailed
+	}
 	who := t.Sub.String()
 	if t.Policy != nil {
 		who = t.Policy.Name() + " " + who
@@ -47,7 +45,37 @@ func (t *Task) Source(*Context) cache.Source {
 	if t.Session != nil {
 		who += " for " + t.Session.ClientIP
 	}
-	return cache.Source{Who: who}
+	if op.Kind == invalidate.Purge || op.Kind == invalidate.PurgeSoft {
+		op.Key, op.Target = t.Req.Hash, t.Req.Header.Value("Host")+t.Req.URL
+	}
+	t.batch = t.Env.Invalidator.Begin(cache.Source{Who: who, Issuer: t.Fill})
+	count, err := t.batch.Do(t.Env.Alive, op)
+	if err != nil && !errors.Is(err, invalidate.ErrUncounted) {
+		t.RejectedBan = err
+	}
+	return count, err
+}
+
+// Commit makes the invalidations of a subroutine durable, all at once.
+func (t *Task) Commit() error {
+	batch := t.batch
+	t.batch = invalidate.Batch{}
+	return batch.Commit()
+}
+
+// TestBan implements Host.
+func (t *Task) TestBan(text string) (cache.Preview, error) {
+	return t.Env.Invalidator.Test(t.Env.Alive, invalidate.Op{Text: text})
+}
+
+// Ban is VCL's ban(). An expression that is not valid is logged and returned, and
+// does not fail the transaction.
+func (c *Context) Ban(text string, isSet bool) error {
+	_, err := c.Host.Invalidate(invalidate.Op{Kind: invalidate.Ban, Text: text, Unset: !isSet})
+	if err != nil && !c.Failed() {
+		c.Log.Printf(txlog.VCLError, "ban(): %v", err)
+	}
+	return err
 }
 
 // FindStore implements Host.

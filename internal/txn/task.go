@@ -3,7 +3,9 @@ package txn
 import (
 	"time"
 
+	"cached/cache"
 	"cached/internal/base/arena"
+	"cached/internal/invalidate"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/wire/http1"
@@ -21,20 +23,22 @@ type Task struct {
 	Env     *Env
 	Stats   *stats.Shard
 	Started time.Time
+	// Fill is the right to fetch that a lookup gave. The task's own invalidations spare it.
+	Fill *cache.Fill
 	// Unsynced says that an invalidation could not be made durable.
 	Unsynced bool
 
-	arena       arena.Arena
-	log         txlog.Buffer
-	xids        xidReserve
-	invalidated bool // by the subroutine under way
+	arena arena.Arena
+	log   txlog.Buffer
+	xids  xidReserve
+	batch invalidate.Batch // of the subroutine under way
 }
 
 // Begin readies the task for a transaction that started at the given time. The
 // session is nil for vcl_init and vcl_fini.
 func (t *Task) Begin(env *Env, host Host, session *Session, start time.Time) {
 	t.Env, t.Host, t.Session, t.Started, t.Now = env, host, session, start, start
-	t.invalidated, t.Unsynced = false, false
+	t.batch, t.Unsynced, t.Fill = invalidate.Batch{}, false, nil
 	t.Arena, t.Log = &t.arena, &t.log
 	t.Params, t.Server = env.Params.Values(), env.Server
 	if session != nil {
@@ -66,26 +70,16 @@ func (t *Task) Call(sub Sub) Action {
 	t.Log.Text(txlog.VCLCall, sub.LogName())
 	action := t.Policy.Call(sub, &t.Context)
 	t.TakeFailure()
-	if t.invalidated && !t.syncInvalidations() {
-		action = ActionFail
+	// No response may acknowledge an invalidation that a crash could undo.
+	if err := t.Commit(); err != nil {
+		t.Log.Printf(txlog.VCLError, "%s: %v", NotDurable, err)
+		t.Unsynced, action = true, ActionFail
 	}
 	t.Log.Text(txlog.VCLReturn, action.String())
 	if action == ActionFail {
 		t.Stats.Inc(stats.VCLFail)
 	}
 	return action
-}
-
-// syncInvalidations makes a subroutine's invalidations durable, all at once,
-// before any response can acknowledge them.
-func (t *Task) syncInvalidations() bool {
-	err := t.Cache().Sync()
-	t.invalidated = false
-	if err != nil {
-		t.Unsynced = true
-		t.Log.Printf(txlog.VCLError, "%s: %v", NotDurable, err)
-	}
-	return err == nil
 }
 
 // ReturnedStatus is the status line that synth() or error() asked for.

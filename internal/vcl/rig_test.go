@@ -12,6 +12,7 @@ import (
 	"cached/cache"
 	"cached/internal/backend"
 	"cached/internal/base/arena"
+	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
@@ -55,20 +56,23 @@ func compile(text string) (*Program, error) {
 type rig struct {
 	txn.Host // nil: what these tests do not reach
 
-	program  *Program
-	cache    *cache.Cache
-	stores   map[string]*cache.Store
-	params   *param.Table
-	recorder *txlogtest.Recorder
-	ctx      *txn.Context
-	object   *cache.Object
+	program     *Program
+	cache       *cache.Cache
+	invalidator invalidate.Invalidator
+	stores      map[string]*cache.Store
+	params      *param.Table
+	recorder    *txlogtest.Recorder
+	ctx         *txn.Context
+	object      *cache.Object
 }
 
-func (r *rig) Cache() *cache.Cache                { return r.cache }
-func (r *rig) Source(*txn.Context) cache.Source   { return cache.Source{Who: "test"} }
 func (r *rig) FindStore(name string) *cache.Store { return r.stores[name] }
-func (r *rig) Alive() context.Context             { return context.Background() }
 func (r *rig) Filters(*txn.Context) string        { return "gunzip" }
+
+func (r *rig) Invalidate(op invalidate.Op) (cache.Count, error) {
+	task := txn.Task{Context: *r.ctx, Env: &txn.Env{Invalidator: &r.invalidator}}
+	return task.Invalidate(op)
+}
 
 var testTime = time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)
 
@@ -81,6 +85,7 @@ func newRig(t testing.TB, text string) *rig {
 	}
 	r := &rig{program: program, cache: cache.New(cache.DefaultConfig()), params: param.NewTable(), recorder: new(txlogtest.Recorder)}
 	t.Cleanup(r.cache.Close)
+	r.invalidator.Cache = r.cache
 	r.stores = map[string]*cache.Store{"s0": r.cache.AddStore("s0", 1<<20), "Transient": r.cache.AddStore("Transient", 0)}
 	log := txlog.New(r.recorder)
 	log.Configure(txlog.Mask{}, 255, true)

@@ -182,7 +182,7 @@ func TestFailures(t *testing.T) {
 		expect(t, code, r.call(txn.SubDeliver), txn.ActionFail)
 		expect(t, "failure", r.ctx.TakeFailure(), want)
 		expect(t, "headers set", len(req.Resp.Header), 0)
-		expect(t, "invalidations", len(r.cache.History()), 0)
+		expect(t, "invalidations", len(r.invalidator.History()), 0)
 	}
 }
 
@@ -246,7 +246,7 @@ func TestHashAndBan(t *testing.T) {
 	expect(t, "input", string(req.HashInput), "a\x00GET\x00/u\x00h\x00")
 	expect(t, "records", r.logged(txlog.Hash), "a\nGET\n/u\nh")
 	expect(t, "error", r.logged(txlog.VCLError), "ban(): Expected comparison operator.")
-	expect(t, "invalidations, one refused", len(r.cache.History()), 2)
+	expect(t, "invalidations, one refused", len(r.invalidator.History()), 2)
 }
 
 func TestInit(t *testing.T) {

@@ -115,7 +115,8 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	case *check.Ban:
 		text := compileAs[vmod.Str](c, s.Value)
 		return effect(func(ctx *txn.Context) {
-			_ = vmod.Ban(ctx, text(ctx)) // It has logged the error, and ban() has no result.
+			expr := text(ctx)
+			_ = ctx.Ban(expr.Text, expr.IsSet) // It has logged the error, and ban() has no result.
 		})
 	case *check.CallSub:
 		return c.sub(s.Sub)

@@ -8,7 +8,7 @@ package invalidate
 import (
 	"strings"
 
-	"cached/ban"
+	"cached/internal/invalidate"
 	"cached/internal/modules/xkey"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
@@ -23,8 +23,8 @@ func Module() *vmod.Module {
 	var m module
 	expr := vmod.Text.Param("expr")
 	return &vmod.Module{Name: "invalidate", Functions: []vmod.Function{
-		vmod.Func1("ban_now", vmod.Int, expr, m.ban("ban.now", false)),
-		vmod.Func1("ban_soft", vmod.Int, expr, m.ban("ban.soft", true)),
+		vmod.Func1("ban_now", vmod.Int, expr, m.ban(invalidate.BanNow)),
+		vmod.Func1("ban_soft", vmod.Int, expr, m.ban(invalidate.BanSoft)),
 		vmod.Func1("ban_test", vmod.Int, expr, m.test),
 		vmod.Func2("tag_purge", vmod.Int, vmod.Text.Param("tags"), vmod.Bool.Param("soft").Default(false), m.purgeTags),
 		vmod.Func0("error", vmod.Text, func(ctx *txn.Context) string { return m.latest.Get(ctx).failure }),
@@ -43,21 +43,14 @@ type account struct {
 
 // ban makes a function that waits until its ban has met every stored object.
 // Only a stop cuts that short: a client that hangs up changes nothing.
-func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64 {
+func (m *module) ban(kind invalidate.Kind) func(*txn.Context, string) int64 {
 	return func(ctx *txn.Context, text string) int64 {
 		if ctx.Failed() {
 			return failed
 		}
-		cache, by := ctx.Host.Cache(), ctx.Host.Source(ctx)
-		expr, err := ban.ParseString(text)
+		count, err := ctx.Host.Invalidate(invalidate.Op{Kind: kind, Text: text})
 		if err != nil {
-			cache.Reject(command, strings.Clone(text), err, by)
-			ctx.RejectedBan = err
-			return m.fail(ctx, command, err)
-		}
-		count, err := cache.BanNow(ctx.Host.Alive(), expr, soft, by)
-		if err != nil {
-			return m.fail(ctx, command, err)
+			return m.fail(ctx, string(kind), err)
 		}
 		*m.latest.Get(ctx) = account{warning: count.Note()}
 		return count.Objects
@@ -66,11 +59,7 @@ func (m *module) ban(command string, soft bool) func(*txn.Context, string) int64
 
 func (m *module) test(ctx *txn.Context, text string) int64 {
 	const command = "ban.test"
-	expr, err := ban.ParseString(text)
-	if err != nil {
-		return m.fail(ctx, command, err)
-	}
-	preview, err := ctx.Host.Cache().TestBan(ctx.Host.Alive(), expr)
+	preview, err := ctx.Host.TestBan(text)
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}

@@ -44,7 +44,7 @@ func TestBadExpression(t *testing.T) {
 		t.Errorf("logged %q", logged)
 	}
 	x.Expect("", map[string]string{`invalidate.ban_test(req.http.missing)`: "-1"})
-	if history := x.Host.Cache().History(); len(history) != 1 || history[0].Kind != "ban.now" || history[0].Rejected == "" {
+	if history := x.Env.Invalidator.History(); len(history) != 1 || history[0].Kind != "ban.now" || history[0].Rejected == "" {
 		t.Errorf("history %+v", history)
 	}
 	x.Expect(bad+`; invalidate.tag_purge("none");`, map[string]string{`invalidate.error()`: ""})

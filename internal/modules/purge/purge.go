@@ -5,6 +5,7 @@ package purge
 import (
 	"time"
 
+	"cached/internal/invalidate"
 	"cached/internal/txn"
 	"cached/internal/vmod"
 )
@@ -24,21 +25,13 @@ func Module() *vmod.Module {
 	}}
 }
 
-func hard(ctx *txn.Context) int64 {
-	if !mayPurge(ctx) {
-		return 0
-	}
-	return int64(ctx.Host.Cache().Purge(ctx.Req.Hash, ctx.Host.Source(ctx)))
-}
+func hard(ctx *txn.Context) int64 { return purge(ctx, invalidate.Op{Kind: invalidate.Purge}) }
 
 func soft(ctx *txn.Context, ttl, grace, keep float64) int64 {
 	if ttl == 0 && grace == 0 && keep == 0 {
 		return hard(ctx)
 	}
-	if !mayPurge(ctx) {
-		return 0
-	}
-	return int64(ctx.Host.Cache().SoftPurge(ctx.Req.Hash, txn.Duration(ttl), period(grace), period(keep), ctx.Host.Source(ctx)))
+	return purge(ctx, invalidate.Op{Kind: invalidate.PurgeSoft, TTL: txn.Duration(ttl), Grace: period(grace), Keep: period(keep)})
 }
 
 func period(seconds float64) time.Duration {
@@ -48,10 +41,10 @@ func period(seconds float64) time.Duration {
 	return unchanged
 }
 
-// mayPurge also says no if an argument has failed.
-func mayPurge(ctx *txn.Context) bool {
+func purge(ctx *txn.Context, op invalidate.Op) int64 {
 	if ctx.Sub != txn.SubHit && ctx.Sub != txn.SubMiss {
 		ctx.Fail("purge can only happen in vcl_hit{} or vcl_miss{}")
 	}
-	return !ctx.Failed()
+	count, _ := ctx.Host.Invalidate(op) // It fails only if the transaction has.
+	return count.Objects
 }

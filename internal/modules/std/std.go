@@ -69,7 +69,7 @@ func Module() *vmod.Module {
 		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS),
 		vmod.Proc1("rollback", vmod.HTTP.Param("h"), rollback),
 		vmod.Func1("ban", vmod.Bool, vmod.String.Param(""), func(ctx *txn.Context, expr vmod.Str) bool {
-			err := vmod.Ban(ctx, expr)
+			err := ctx.Ban(expr.Text, expr.IsSet)
 			*banError.Get(ctx) = err
 			return err == nil
 		}),

@@ -5,6 +5,7 @@
 package xkey
 
 import (
+	"cached/internal/invalidate"
 	"cached/internal/txn"
 	"cached/internal/vmod"
 )
@@ -21,8 +22,13 @@ func Module() *vmod.Module {
 // Purge invalidates the objects that have any of the tags, which are separated
 // by commas or white space, and returns their number.
 func Purge(ctx *txn.Context, tags string, soft bool) int64 {
-	if tags == "" || ctx.Failed() {
-		return 0
+	if tags == "" {
+		return 0 // VCL often calls both forms, each with a header that may be missing
 	}
-	return int64(ctx.Host.Cache().PurgeTags([]string{tags}, soft, ctx.Host.Source(ctx)))
+	op := invalidate.Op{Kind: invalidate.TagPurge, Words: []string{tags}}
+	if soft {
+		op.Kind = invalidate.TagPurgeSoft
+	}
+	count, _ := ctx.Host.Invalidate(op) // A rejection is on record, and fails a synthetic 200.
+	return count.Objects
 }

@@ -3,7 +3,6 @@
 package vmodtest
 
 import (
-	"context"
 	"crypto/sha256"
 	"maps"
 	"testing"
@@ -12,6 +11,7 @@ import (
 	"cached/cache"
 	"cached/internal/backend"
 	"cached/internal/base/arena"
+	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
@@ -23,7 +23,7 @@ import (
 
 // Transaction is a request that tests prepare and then run VCL on.
 type Transaction struct {
-	*txn.Context
+	txn.Task
 	// Init is the body of vcl_init.
 	Init string
 	// In is the subroutine that snippets run in: vcl_recv unless changed.
@@ -37,31 +37,14 @@ type Transaction struct {
 	recorder txlogtest.Recorder
 }
 
-// Host is a txn.Host that offers only a cache. Tests embed it to add the rest.
-type Host struct {
-	txn.Host
-	cache *cache.Cache
-}
-
-// Cache implements txn.Host.
-func (h Host) Cache() *cache.Cache { return h.cache }
-
-// Alive implements txn.Host.
-func (Host) Alive() context.Context { return context.Background() }
-
-// Source implements txn.Host.
-func (Host) Source(*txn.Context) cache.Source { return cache.Source{Who: "test"} }
-
 // New returns a transaction whose VCL imports the module.
 func New(t *testing.T, module string) *Transaction {
 	x := &Transaction{t: t, module: module, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
 	t.Cleanup(x.cache.Close)
 	x.store = x.cache.AddStore("s0", 0)
-	x.Context = &txn.Context{
-		Now: time.Now(), Arena: new(arena.Arena), Log: new(txlog.Buffer), Params: x.params.Values(),
-		Server: new(txn.Server), Host: Host{cache: x.cache},
-		Session: &txn.Session{Peer: new(listen.Peer)}, Req: new(txn.Request),
-	}
+	env := &txn.Env{Invalidator: &invalidate.Invalidator{Cache: x.cache}, Params: x.params, Server: new(txn.Server), Alive: t.Context()}
+	x.Begin(env, &x.Task, &txn.Session{Peer: new(listen.Peer)}, time.Now())
+	x.Req = new(txn.Request)
 	x.Log.Start(txlog.New(&x.recorder), txlog.ClientID(1))
 	x.Req.Start(x.Log, txlog.FamilyReq)
 	x.Req.Top = x.Req
@@ -84,7 +67,7 @@ func (x *Transaction) Run(statements string) (failure string) {
 	defer program.Fini(loading)
 	loading.Arena.Reset()
 	x.Sub = x.In
-	program.Call(x.In, x.Context)
+	program.Call(x.In, &x.Context)
 	return x.TakeFailure()
 }
 

@@ -8,7 +8,7 @@ import (
 	"cached/ban"
 )
 
-// Scope says how a [Notice] picks its objects. The values are stored and sent.
+// Scope says how an [Invalidation] picks its objects. The values are stored and sent.
 type Scope uint8
 
 // The scopes of a notice.
@@ -18,17 +18,18 @@ const (
 	ByTags
 )
 
-// Notice is an invalidation as a value, which a journal can keep and another
+// Invalidation is a ban or a purge as a value, which a journal can keep and another
 // cache can apply.
-type Notice struct {
+type Invalidation struct {
 	Scope Scope
 	// Soft makes the objects stale instead of removing them.
 	Soft bool
 
 	Expr *ban.Expr // ByBan
 	Key  Key       // ByKey
-	Tags []string  // ByTags, as for [Cache.PurgeTags]
-	// TTL, Grace and Keep are those of [Cache.SoftPurge].
+	Tags []string  // ByTags. Each may hold several, between commas or white space.
+	// A soft purge by key ends freshness after at most TTL, and sets Grace and Keep
+	// unless they are negative.
 	TTL, Grace, Keep time.Duration
 
 	// Time is what durations count from, a ban's obj.age and obj.ttl included.
@@ -37,8 +38,8 @@ type Notice struct {
 }
 
 // BanEverything returns a notice that covers all that any other could.
-func BanEverything(by Source) *Notice {
-	return &Notice{Scope: ByBan, Expr: mustParse(everything()), Time: time.Now(), Source: by}
+func BanEverything(by Source) *Invalidation {
+	return &Invalidation{Scope: ByBan, Expr: mustParse(everything()), Time: time.Now(), Source: by}
 }
 
 // everything returns a condition that is always true.
@@ -52,29 +53,38 @@ func mustParse(words []string) *ban.Expr {
 	return e
 }
 
-// Apply puts in force an invalidation that was issued elsewhere. A ban is added
-// to the list, as by [Cache.Ban].
-func (c *Cache) Apply(n *Notice) {
-	switch {
-	case n.Scope != ByBan:
-		c.purge(n)
-	case n.Soft:
-		c.addBan("ban.soft", n)
-	default:
-		c.addBan("ban", n)
+// Apply puts an invalidation in force against every object that is stored or being
+// fetched. A purge takes effect at once. A ban is added to the list, and each
+// object is checked against it before it is next served.
+func (c *Cache) Apply(n *Invalidation) Receipt {
+	if n.Scope == ByBan {
+		return Receipt{ban: c.addBan(n)}
 	}
+	removed := int64(c.purge(n))
+	c.counts.purges.Add(1)
+	c.counts.purged.Add(removed)
+	return Receipt{removed: removed}
 }
 
-func (c *Cache) notify(n *Notice) {
-	if notify := c.config.Load().Notify; notify != nil {
-		notify(n)
+// Receipt tells what an invalidation has done.
+type Receipt struct {
+	ban     *ban.Ban
+	removed int64
+}
+
+// Removed counts the distinct objects that have been removed or made stale so far.
+// A soft purge of tags counts only those that were fresh.
+func (r Receipt) Removed() int64 {
+	if r.ban != nil {
+		return r.ban.Removed()
 	}
+	return r.removed
 }
 
 // AppendBinary implements [encoding.BinaryAppender], and never fails. The
 // encoding is stable, and leaves out Source.Issuer. It ends up on disks, so it
 // also leaves out what a ban compares credentials with, and then bans more.
-func (n *Notice) AppendBinary(dst []byte) ([]byte, error) {
+func (n *Invalidation) AppendBinary(dst []byte) ([]byte, error) {
 	dst = appendFlag(append(dst, byte(n.Scope)), n.Soft)
 	dst = appendInt(dst, n.Time.UnixNano())
 	dst = appendItem(appendItem(dst, n.Source.Who), n.Source.Target)
@@ -94,15 +104,15 @@ func (n *Notice) AppendBinary(dst []byte) ([]byte, error) {
 	return dst, nil
 }
 
-func (n *Notice) encode() []byte {
+func (n *Invalidation) encode() []byte {
 	data, _ := n.AppendBinary(nil) // It never fails.
 	return data
 }
 
 // UnmarshalBinary implements [encoding.BinaryUnmarshaler].
-func (n *Notice) UnmarshalBinary(data []byte) (err error) {
+func (n *Invalidation) UnmarshalBinary(data []byte) (err error) {
 	d := decoder{rest: string(data)}
-	*n = Notice{Scope: Scope(d.byte()), Soft: d.byte() != 0, Time: time.Unix(0, d.int())}
+	*n = Invalidation{Scope: Scope(d.byte()), Soft: d.byte() != 0, Time: time.Unix(0, d.int())}
 	n.Source = Source{Who: d.item(), Target: d.item()}
 	switch n.Scope {
 	case ByBan:

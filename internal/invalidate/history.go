@@ -1,27 +1,26 @@
-package cache
+package invalidate
 
 import (
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	"cached/ban"
+	"cached/cache"
 )
 
 const (
-	// HistoryLength is how many invalidations [Cache.History] remembers.
+	// HistoryLength is how many invalidations [Invalidator.History] remembers.
 	HistoryLength = 1000
 	// maxHistoryText is how much of each text it keeps.
 	maxHistoryText = 1024
 )
 
-// Invalidation is an entry of [Cache.History].
-type Invalidation struct {
+// Entry is an invalidation on record.
+type Entry struct {
 	Time time.Time
-	// Kind is ban, ban.now, ban.soft, purge, purge.soft, tag.purge or "tag.purge -s";
-	// ban.collapse for a ban that replaced an overgrown list; or what was passed to [Cache.Reject].
-	Kind string
-	// Who is [Source].Who.
+	Kind Kind
+	// Who is [cache.Source].Who.
 	Who string
 	// Text is the expression, the tags or the target. It ends in "..." if it was cut short.
 	Text string
@@ -34,8 +33,8 @@ type Invalidation struct {
 }
 
 type record struct {
-	Invalidation
-	ban *ban.Ban // still counting removals, or nil
+	Entry
+	receipt cache.Receipt // a ban goes on counting removals
 }
 
 // history is a ring of the latest invalidations.
@@ -46,12 +45,11 @@ type history struct {
 }
 
 func (h *history) add(r record) {
-	for _, text := range [...]*string{&r.Kind, &r.Who, &r.Text, &r.Rejected, &r.Warning} {
+	for _, text := range [...]*string{&r.Who, &r.Text, &r.Rejected, &r.Warning} {
 		*text = abridge(*text)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r.Time = time.Now()
 	h.records[h.total%HistoryLength] = r
 	h.total++
 }
@@ -64,23 +62,18 @@ func abridge(s string) string {
 	return strings.Clone(s)
 }
 
-// Reject records an invalidation that was refused, such as a ban that does not parse.
-func (c *Cache) Reject(kind, text string, reason error, by Source) {
-	c.counts.rejected.Add(1)
-	c.history.add(record{Invalidation: Invalidation{Kind: kind, Who: by.Who, Text: text, Rejected: reason.Error()}})
-}
-
 // History returns the latest invalidations of every kind, newest first.
-func (c *Cache) History() []Invalidation {
-	h := &c.history
+func (inv *Invalidator) History() []Entry {
+	h := &inv.history
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	entries := make([]Invalidation, min(h.total, HistoryLength))
+	entries := make([]Entry, min(h.total, HistoryLength))
 	for i := range entries {
 		r := &h.records[(h.total-1-i)%HistoryLength]
-		if entries[i] = r.Invalidation; r.ban != nil {
-			entries[i].Removed = r.ban.Removed()
-		}
+		entries[i] = r.Entry
+		entries[i].Removed = r.receipt.Removed()
 	}
+	// A collapse is added before the ban that caused it.
+	slices.SortStableFunc(entries, func(a, b Entry) int { return b.Time.Compare(a.Time) })
 	return entries
 }

@@ -9,7 +9,7 @@ import (
 	"cached/ban"
 )
 
-func encode(t testing.TB, n *Notice) []byte {
+func encode(t testing.TB, n *Invalidation) []byte {
 	data, err := n.AppendBinary(nil)
 	if err != nil {
 		t.Fatal(err)
@@ -17,40 +17,34 @@ func encode(t testing.TB, n *Notice) []byte {
 	return data
 }
 
-func TestNoticesCarryEveryInvalidation(t *testing.T) {
-	for name, invalidation := range ofPageA {
-		if strings.Contains(name, "soft ban") {
-			invalidation.issue = func(r *rig) {
-				_, err := r.BanNow(r.t.Context(), r.expr("obj.http.xkey == a"), true, Source{})
-				r.must(err)
+func TestEncodingCarriesEveryInvalidation(t *testing.T) {
+	simulate(t, func(_ *testing.T, r *rig) {
+		for _, sent := range []Invalidation{
+			{Scope: ByBan, Expr: r.expr("obj.http.xkey == a")},
+			{Scope: ByKey, Key: keyOf("/a"), Grace: -1, Keep: -1},
+			{Scope: ByTags, Tags: []string{"c", "a"}},
+		} {
+			for soft, want := range map[bool]Outcome{false: Miss, true: Grace} {
+				r.Purge(keyOf("/a"), Source{})
+				r.Purge(keyOf("/b"), Source{})
+				r.put("/a", "xkey", "a")
+				r.put("/b", "xkey", "b")
+				sent.Soft, sent.Time = soft, time.Now()
+				var received Invalidation
+				r.must(received.UnmarshalBinary(encode(t, &sent)))
+				r.Apply(&received)
+				r.expect(get("/a"), want)
+				r.expect(get("/b"), Hit)
 			}
 		}
-		t.Run(name, func(t *testing.T) {
-			simulate(t, func(t *testing.T, here *rig) {
-				there := newRig(t)
-				there.put("/a", "xkey", "a")
-				there.put("/b", "xkey", "b")
-				there.configure(func(c *Config) { c.Notify = func(*Notice) { t.Error("an applied notice was passed on") } })
-				here.configure(func(c *Config) {
-					c.Notify = func(n *Notice) {
-						var received Notice
-						here.must(received.UnmarshalBinary(encode(t, n)))
-						there.Apply(&received)
-					}
-				})
-				invalidation.issue(here)
-				there.expect(get("/a", "X-Page", "a"), invalidation.want)
-				there.expect(get("/b"), Hit)
-			})
-		})
-	}
+	})
 }
 
 func TestNoticeKeepsAwkwardArguments(t *testing.T) {
 	for _, argument := range []string{"", "a b", "&&", "a && req.url == b", "\xff\n", "==", strings.Repeat("x", 300)} {
 		words := []string{"req.url", "==", argument, "&&", "obj.http.x", "!=", argument}
-		var got Notice
-		if err := got.UnmarshalBinary(encode(t, &Notice{Scope: ByBan, Expr: mustParse(words)})); err != nil {
+		var got Invalidation
+		if err := got.UnmarshalBinary(encode(t, &Invalidation{Scope: ByBan, Expr: mustParse(words)})); err != nil {
 			t.Fatalf("%q: %v", argument, err)
 		}
 		equal(t, "words", strings.Join(got.Expr.Words(), "|"), strings.Join(words, "|"))
@@ -61,9 +55,9 @@ func TestNoticeKeepsAwkwardArguments(t *testing.T) {
 // and stable when it is encoded again.
 func FuzzStored(f *testing.F) {
 	f.Add(encode(f, BanEverything(Source{Who: "me"})))
-	f.Add(encode(f, &Notice{Scope: ByBan, Expr: mustParse(strings.Fields("obj.ttl > 1.5h && req.url ~ ^/a"))}))
-	f.Add(encode(f, &Notice{Scope: ByKey, Soft: true, TTL: time.Second}))
-	f.Add(encode(f, &Notice{Scope: ByTags, Tags: []string{"a", "b c"}}))
+	f.Add(encode(f, &Invalidation{Scope: ByBan, Expr: mustParse(strings.Fields("obj.ttl > 1.5h && req.url ~ ^/a"))}))
+	f.Add(encode(f, &Invalidation{Scope: ByKey, Soft: true, TTL: time.Second}))
+	f.Add(encode(f, &Invalidation{Scope: ByTags, Tags: []string{"a", "b c"}}))
 	r := newRig(f)
 	q, response := get("/a", "Cookie", "x"), r.response("xkey", "a")
 	response.Vary, response.Request = "Cookie", q.Request
@@ -72,7 +66,7 @@ func FuzzStored(f *testing.F) {
 	f.Add(appendRecord(nil, o, 1))
 
 	f.Fuzz(func(t *testing.T, data []byte) {
-		var n, again Notice
+		var n, again Invalidation
 		if n.UnmarshalBinary(data) == nil {
 			if err := again.UnmarshalBinary(encode(t, &n)); err != nil || !bytes.Equal(encode(t, &n), encode(t, &again)) {
 				t.Errorf("the notice changed on its second trip (%v)", err)
