@@ -80,7 +80,7 @@ func (d *Daemon) newChild() (*child, error) {
 		Cache: c.cache, Invalidator: &c.invalidator, Stores: stores[:last], Transient: stores[last], Params: d.params, Stats: d.stats,
 		Log: d.log, Logger: d.logger, Server: &d.server, Alive: c.counting, OnPanic: d.recordPanic,
 	}
-	config := proxy.Config{Policies: d.vcls, AccessLog: d.accessLog, ServesTLS: d.servesTLS()}
+	config := proxy.Config{VCLs: d.vcls, AccessLog: d.accessLog, ServesTLS: d.servesTLS()}
 	if tier != nil {
 		c.cache.Attach(watchedStore{tier, d.state})
 		c.tierCounters = d.stats.AddGroup(stats.DISK, d.disk.Name)

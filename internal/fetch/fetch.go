@@ -76,7 +76,7 @@ type state func(*fetch) state
 func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f, parent, r, mode := fr.pool.Get().(*fetch), job.Parent, job.Request, job.Mode
 	f.Begin(fr.env, f, parent.Session, time.Now())
-	f.fetcher, f.job, f.Context.Fetch, f.Policy = fr, *job, &f.Fetch, parent.Policy.Retain()
+	f.fetcher, f.job, f.Context.Fetch, f.VCL = fr, *job, &f.Fetch, parent.VCL.Retain()
 	f.Fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
 	f.forInclude, f.forRefresh = job.ForInclude, job.ForRefresh
 	f.view = txn.RequestView{Message: &f.Bereq, Scheme: f.Arena.Clone(job.Scheme)}
@@ -93,7 +93,7 @@ func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f.Relation(txlog.Begin, "bereq", r.XID, string(mode))
 	parent.Relation(txlog.Link, "bereq", f.XID, string(mode))
 	if mode != forPipe {
-		f.Log.Text(txlog.VCLUse, f.Policy.Name())
+		f.Log.Text(txlog.VCLUse, f.VCL.Name())
 	}
 	f.Stamp("Start", f.Started)
 	return f
@@ -117,7 +117,7 @@ func stateMakeRequest(f *fetch) state {
 	r, bereq := f.job.Request, &f.Bereq
 	if f.Pass {
 		f.copyRequest(txn.DropFromPass)
-		if f.Policy.UsesESI() {
+		if f.VCL.UsesESI() {
 			f.acceptOnlyGzip(r.CanGzip())
 		}
 		if left := bereq.MaxForwards(); left > 0 {

@@ -19,15 +19,15 @@ import (
 )
 
 // brokenVCL gives each response a filter that panics when the body has ended.
-type brokenVCL struct{ txn.Policy }
+type brokenVCL struct{ txn.VCL }
 
 type brokenFilter struct{ io.Reader }
 
 func (brokenFilter) Close() { panic("a bug") }
 
-func (v brokenVCL) Retain() txn.Policy { return v }
-func (brokenVCL) Release()             {}
-func (brokenVCL) Name() string         { return "broken" }
+func (v brokenVCL) Retain() txn.VCL { return v }
+func (brokenVCL) Release()          {}
+func (brokenVCL) Name() string      { return "broken" }
 
 func (brokenVCL) Call(sub txn.Sub, ctx *txn.Context) txn.Action {
 	if sub == txn.SubBackendFetch {
@@ -57,7 +57,7 @@ func TestPanicInStreamingFetchCutsItsReaders(t *testing.T) {
 	session, parent := &txn.Session{Peer: new(listen.Peer)}, new(txn.Task)
 	session.Open(env)
 	parent.Begin(env, parent, session, time.Now())
-	parent.Policy = brokenVCL{}
+	parent.VCL = brokenVCL{}
 	request := new(txn.Request)
 	request.URL, request.Backend = "/", &txn.Origin{Backend: b}
 	for range 2 {

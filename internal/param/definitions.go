@@ -49,7 +49,7 @@ var aliases = map[string]string{
 
 // definitions returns the whole table, bound to the fields of v.
 func definitions(v *Values) []definition {
-	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), policies(v), operations(v), compatibility())
+	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), vcls(v), operations(v), compatibility())
 }
 
 func lifetimes(v *Values) []definition {
@@ -165,7 +165,7 @@ func messages(v *Values) []definition {
 	}
 }
 
-func policies(v *Values) []definition {
+func vcls(v *Values) []definition {
 	return []definition{
 		{"max_restarts", count{&v.MaxRestarts}, "restarts", "4", anyCount, 0,
 			"How often the VCL may restart one request."},

@@ -98,10 +98,10 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 	r.Stats.Inc(stats.ESIReq)
 
 	// An include starts in the VCL that its page started in.
-	if entry := p.top.entryPolicy; entry != nil {
-		r.Policy = entry.Retain()
+	if entry := p.top.entryVCL; entry != nil {
+		r.VCL = entry.Retain()
 	} else {
-		r.Policy = parent.Policy.Retain()
+		r.VCL = parent.VCL.Retain()
 	}
 
 	r.XID = r.NextXID()

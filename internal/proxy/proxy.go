@@ -18,7 +18,7 @@ import (
 
 // Config is what a Proxy works with besides its [txn.Env].
 type Config struct {
-	Policies txn.Policies
+	VCLs txn.VCLs
 	// AccessLog may be nil.
 	AccessLog *accesslog.Log
 	// ServesTLS says that some listener does, so that one URL has two schemes.

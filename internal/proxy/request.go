@@ -41,8 +41,8 @@ type progress struct {
 	page *page
 	// refreshes is the key that one of the proxy's own requests is for, else nil.
 	refreshes *cache.Key
-	// entryPolicy is the active VCL once return(vcl()) has switched away from it.
-	entryPolicy txn.Policy
+	// entryVCL is the active VCL once return(vcl()) has switched away from it.
+	entryVCL txn.VCL
 
 	// stale is the object that a fetch with the task's Fill may revalidate.
 	stale *cache.Object
@@ -145,8 +145,8 @@ func (r *Request) Release() {
 	if r.XID != 0 {
 		r.account()
 	}
-	if r.entryPolicy != nil {
-		r.entryPolicy.Release()
+	if r.entryVCL != nil {
+		r.entryVCL.Release()
 	}
 	r.End()
 	r.Log.Start(nil, 0)

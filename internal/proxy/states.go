@@ -26,15 +26,15 @@ import (
 //
 // Most states can also go to restart, synth or failed.
 
-// stateAccept settles what concerns the connection rather than the policy.
+// stateAccept settles what concerns the connection rather than the VCL.
 func stateAccept(r *Request) state {
 	if r.page == nil {
 		r.Stats.Inc(stats.ClientReq)
-		if r.Policy = r.proxy.config.Policies.Active(r.Session.XID); r.Policy == nil {
+		if r.VCL = r.proxy.config.VCLs.Active(r.Session.XID); r.VCL == nil {
 			r.Refuse(http.StatusServiceUnavailable)
 			return nil
 		}
-		r.Log.Text(txlog.VCLUse, r.Policy.Name())
+		r.Log.Text(txlog.VCLUse, r.VCL.Name())
 		if code := r.acceptHead(); code != 0 {
 			r.Refuse(code)
 			return nil
@@ -73,8 +73,8 @@ func stateRecv(r *Request) state {
 	r.LogAll()
 	r.prepareRecv()
 	action := r.Call(txn.SubRecv)
-	if action == txn.ActionVCL && r.Restarts == 0 && r.entryPolicy == nil {
-		action = r.switchPolicy(r.Return.Label)
+	if action == txn.ActionVCL && r.Restarts == 0 && r.entryVCL == nil {
+		action = r.switchVCL(r.Return.Label)
 	}
 	if action == txn.ActionFail {
 		return stateFailed
@@ -143,7 +143,7 @@ func (r *Request) prepareRecv() {
 		r.SetHeader(txn.ForwardedProto, "https")
 	}
 	r.Collect(r.Arena, "Cache-Control", ", ")
-	r.Settings = txn.Settings{Backend: r.Policy.DefaultBackend(), TTL: -1, Grace: -1}
+	r.Settings = txn.Settings{Backend: r.VCL.DefaultBackend(), TTL: -1, Grace: -1}
 }
 
 // lowerHost gives a host one spelling in keys, as the built-in VCL does for the
@@ -155,15 +155,15 @@ func (r *Request) lowerHost() {
 	}
 }
 
-// switchPolicy starts the request over in the VCL that a label points to.
-func (r *Request) switchPolicy(label string) txn.Action {
-	policy := r.proxy.config.Policies.Labelled(label, r.Session.XID)
-	if policy == nil {
+// switchVCL starts the request over in the VCL that a label points to.
+func (r *Request) switchVCL(label string) txn.Action {
+	target := r.proxy.config.VCLs.Labelled(label, r.Session.XID)
+	if target == nil {
 		r.Log.Printf(txlog.VCLError, "VCL label %s is gone", label)
 		return txn.ActionFail
 	}
-	r.entryPolicy, r.Policy = r.Policy, policy
-	r.Log.Record(txlog.VCLUse).Word(policy.Name()).Word("via").Word(label).End()
+	r.entryVCL, r.VCL = r.VCL, target
+	r.Log.Record(txlog.VCLUse).Word(target.Name()).Word("via").Word(label).End()
 	r.rollback()
 	r.prepareRecv()
 	return r.Call(txn.SubRecv)

@@ -14,7 +14,7 @@ import (
 	"cached/internal/txn"
 )
 
-// A fixture is a server whose policy is written in Go.
+// A fixture is a server whose VCL is written in Go.
 type fixture struct {
 	*Server
 	t       *testing.T
@@ -40,14 +40,14 @@ func newFixture(t *testing.T, settings ...string) *fixture {
 		Stats: stats.NewRegistry(), Log: txlog.New(), Logger: slog.New(slog.DiscardHandler),
 		Server: new(txn.Server), Alive: alive, OnPanic: func(report string) { f.panics <- report },
 	}
-	f.Server = New(env, proxy.New(env, proxy.Config{Policies: f}))
+	f.Server = New(env, proxy.New(env, proxy.Config{VCLs: f}))
 	t.Cleanup(func() {
 		cut() // whatever the test left open
 		f.Shutdown()
 		f.proxy.Wait()
 		objects.Close()
 		if n := f.holds.Load(); n != 0 {
-			t.Errorf("%d holds on the policy are left", n)
+			t.Errorf("%d holds on the VCL are left", n)
 		}
 		for len(f.panics) > 0 {
 			t.Errorf("unexpected %s", <-f.panics)
@@ -63,14 +63,14 @@ func check(t *testing.T, err error) {
 	}
 }
 
-func (f *fixture) Active(uint32) txn.Policy           { return f.Retain() }
-func (f *fixture) Labelled(string, uint32) txn.Policy { return nil }
-func (f *fixture) Name() string                       { return "test" }
-func (f *fixture) DefaultBackend() txn.Director       { return f.backend }
-func (f *fixture) UsesESI() bool                      { return false }
-func (f *fixture) Release()                           { f.holds.Add(-1) }
+func (f *fixture) Active(uint32) txn.VCL           { return f.Retain() }
+func (f *fixture) Labelled(string, uint32) txn.VCL { return nil }
+func (f *fixture) Name() string                    { return "test" }
+func (f *fixture) DefaultBackend() txn.Director    { return f.backend }
+func (f *fixture) UsesESI() bool                   { return false }
+func (f *fixture) Release()                        { f.holds.Add(-1) }
 
-func (f *fixture) Retain() txn.Policy {
+func (f *fixture) Retain() txn.VCL {
 	f.holds.Add(1)
 	return f
 }

@@ -113,7 +113,7 @@ func awaitWaiter(ctx *txn.Context) {
 	}
 }
 
-func TestPanicInPolicyCostsOneClient(t *testing.T) {
+func TestPanicInVCLCostsOneClient(t *testing.T) {
 	for _, at := range []txn.Sub{txn.SubRecv, txn.SubMiss, txn.SubBackendFetch, txn.SubBackendResponse, txn.SubDeliver} {
 		for way, path := range map[string]string{"HTTP1": "/", "HTTP2": "/", "ESI": "/page"} {
 			t.Run(at.String()+"/"+way, func(t *testing.T) {

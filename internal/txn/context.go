@@ -1,4 +1,4 @@
-// Package txn is the state of one transaction as a policy sees it: what VCL and
+// Package txn is the state of one transaction as a VCL sees it: what VCL and
 // its modules read and write, and the few things they may ask of the proxy.
 //
 // A Context belongs to one goroutine at a time. Its strings live in its arena
@@ -28,7 +28,7 @@ type Context struct {
 	Params *param.Values
 	Server *Server
 	Host   Host
-	Policy Policy // nil in vcl_init and vcl_fini
+	VCL    VCL // nil in vcl_init and vcl_fini
 
 	Session *Session
 	Req     *Request

@@ -9,7 +9,7 @@ import (
 	"cached/internal/observe/txlog"
 )
 
-// Host is what a policy may ask of the proxy that runs it.
+// Host is what a VCL may ask of the proxy that runs it.
 type Host interface {
 	// Invalidate puts op in force, and returns once a ban that counts has counted.
 	// It becomes durable when the subroutine ends.
@@ -39,8 +39,8 @@ func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
 		return cache.Count{}, errFailed
 	}
 	who := t.Sub.String()
-	if t.Policy != nil {
-		who = t.Policy.Name() + " " + who
+	if t.VCL != nil {
+		who = t.VCL.Name() + " " + who
 	}
 	if t.Session != nil {
 		who += " for " + t.Session.ClientIP

@@ -52,10 +52,10 @@ func (t *Task) End() {
 	t.TakeFailure()
 	t.Log.Text(txlog.End, "")
 	t.Log.Flush()
-	if t.Policy != nil {
-		t.Policy.Release()
+	if t.VCL != nil {
+		t.VCL.Release()
 	}
-	t.Policy, t.Session, t.Body, t.Return, t.RejectedBan = nil, nil, nil, Return{}, nil
+	t.VCL, t.Session, t.Body, t.Return, t.RejectedBan = nil, nil, nil, Return{}, nil
 	t.Arena.Reset()
 }
 
@@ -64,11 +64,11 @@ func (t *Task) NextXID() uint32 {
 	return t.xids.take(&t.Env.XIDs)
 }
 
-// Call runs one of the policy's subroutines.
+// Call runs one of the VCL's subroutines.
 func (t *Task) Call(sub Sub) Action {
 	t.Sub, t.Return = sub, Return{}
 	t.Log.Text(txlog.VCLCall, sub.LogName())
-	action := t.Policy.Call(sub, &t.Context)
+	action := t.VCL.Call(sub, &t.Context)
 	t.TakeFailure()
 	// No response may acknowledge an invalidation that a crash could undo.
 	if err := t.Commit(); err != nil {

@@ -17,7 +17,7 @@ type routes struct {
 }
 
 // A hold is one of the counters of a VCL's running transactions. Handing out
-// the counter itself as the txn.Policy saves an allocation per request.
+// the counter itself as the txn.VCL saves an allocation per request.
 type hold struct {
 	vcl   *entry
 	count atomic.Int64
@@ -45,7 +45,7 @@ func (h *hold) UsesESI() bool                                 { return h.vcl.pro
 func (h *hold) DefaultBackend() txn.Director                  { return h.vcl.program.DefaultBackend() }
 func (h *hold) Release()                                      { h.count.Add(-1) }
 
-func (h *hold) Retain() txn.Policy {
+func (h *hold) Retain() txn.VCL {
 	h.count.Add(1)
 	return h
 }
@@ -62,16 +62,16 @@ func (e *entry) busy() int64 {
 }
 
 // Active returns a hold on the VCL in use, or nil if there is none.
-func (r *Registry) Active(shard uint32) txn.Policy {
+func (r *Registry) Active(shard uint32) txn.VCL {
 	return r.acquire(shard, func(table *routes) *entry { return table.active })
 }
 
 // Labelled returns a hold on the VCL that a label points to, or nil.
-func (r *Registry) Labelled(label string, shard uint32) txn.Policy {
+func (r *Registry) Labelled(label string, shard uint32) txn.VCL {
 	return r.acquire(shard, func(table *routes) *entry { return table.labels[label] })
 }
 
-func (r *Registry) acquire(shard uint32, pick func(*routes) *entry) txn.Policy {
+func (r *Registry) acquire(shard uint32, pick func(*routes) *entry) txn.VCL {
 	for {
 		table := r.routes.Load()
 		e := pick(table)

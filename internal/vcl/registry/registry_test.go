@@ -193,12 +193,12 @@ func TestCooldown(t *testing.T) {
 
 func TestLabelsRoute(t *testing.T) {
 	f := started(t)
-	name := func(policy txn.Policy) string {
-		if policy == nil {
+	name := func(held txn.VCL) string {
+		if held == nil {
 			return ""
 		}
-		defer policy.Release()
-		return policy.Name()
+		defer held.Release()
+		return held.Name()
 	}
 	f.must(f.load("a", ""), f.load("b", ""), f.Label("l", "a"), f.use("l"))
 	before := name(f.Active(0)) + name(f.Labelled("l", 1)) + name(f.Labelled("a", 2))
@@ -255,11 +255,11 @@ func TestNoTransactionGetsAFinishedVCL(t *testing.T) {
 	for shard := range uint32(4) {
 		clients.Go(func() {
 			for !done.Load() {
-				policy := f.Active(shard)
-				if _, finished := f.dead.Load(policy.Name()); finished || policy.DefaultBackend() == nil {
-					t.Errorf("got %s after its vcl_fini", policy.Name())
+				held := f.Active(shard)
+				if _, finished := f.dead.Load(held.Name()); finished || held.DefaultBackend() == nil {
+					t.Errorf("got %s after its vcl_fini", held.Name())
 				}
-				policy.Release()
+				held.Release()
 			}
 		})
 	}

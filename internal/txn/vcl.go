@@ -1,6 +1,6 @@
 package txn
 
-// Sub is a built-in subroutine: a step at which the proxy asks the policy.
+// Sub is a built-in subroutine: a step at which the proxy asks the VCL.
 type Sub uint8
 
 // The built-in subroutines.
@@ -90,8 +90,8 @@ var actionNames = [NumActions]string{
 // String returns the action's name in VCL.
 func (a Action) String() string { return actionNames[a] }
 
-// Policy is a loaded VCL, held by a transaction so that it stays usable.
-type Policy interface {
+// VCL is a loaded VCL, held by a transaction so that it stays usable.
+type VCL interface {
 	Name() string
 	// Call runs a subroutine. It returns ActionFail if ctx.Fail was called.
 	Call(sub Sub, ctx *Context) Action
@@ -99,15 +99,15 @@ type Policy interface {
 	// UsesESI reports whether any response may be parsed for ESI.
 	UsesESI() bool
 	// Retain returns another hold, for a fetch that may outlive its request.
-	Retain() Policy
+	Retain() VCL
 	Release()
 }
 
-// Policies hands out holds on loaded VCLs. Each must be released once.
-type Policies interface {
+// VCLs hands out holds on loaded VCLs. Each must be released once.
+type VCLs interface {
 	// Active returns the VCL in use, or nil if there is none. Callers that
 	// pass different shard numbers do not contend.
-	Active(shard uint32) Policy
+	Active(shard uint32) VCL
 	// Labelled returns the VCL that a label points to, or nil.
-	Labelled(label string, shard uint32) Policy
+	Labelled(label string, shard uint32) VCL
 }
