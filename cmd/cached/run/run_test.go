@@ -1,4 +1,4 @@
-package main
+package run
 
 import (
 	"io"
@@ -18,7 +18,7 @@ import (
 // TestMain lets the test binary be the program, when it is run as varnishd.
 func TestMain(m *testing.M) {
 	if filepath.Base(os.Args[0]) == "varnishd" || os.Args[0] == jail.OpenerName {
-		main()
+		Main()
 		return
 	}
 	os.Exit(m.Run())
@@ -140,7 +140,7 @@ func TestDocuments(t *testing.T) {
 }
 
 func TestManualNamesEveryFlag(t *testing.T) {
-	page, err := os.ReadFile("../../docs/running.md")
+	page, err := os.ReadFile("../../../docs/running.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,0 +1,172 @@
+// Package run is the program cached, in a form that another main package can import.
+//
+// It holds what belongs to the process rather than to a daemon: flags, signals,
+// exit codes and going to the background.
+package run
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"cached/internal/base/manual"
+	"cached/internal/base/version"
+	"cached/internal/daemon"
+	"cached/internal/jail"
+	"cached/internal/observe/accesslog"
+	"cached/internal/observe/txlog"
+	"cached/internal/param"
+	"cached/internal/vcl"
+)
+
+// exitFailure is varnishd's status for anything that keeps it from starting.
+const exitFailure = 2
+
+// program is the surroundings of one run.
+type program struct {
+	args           []string // with the program's name first
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	memory         int64
+}
+
+// Main runs cached with the arguments of the process, and exits when it ends.
+func Main() {
+	if os.Args[0] == jail.OpenerName {
+		jail.ServeOpener()
+		return
+	}
+	os.Exit(program{os.Args, os.Stdin, os.Stdout, os.Stderr, availableMemory()}.main())
+}
+
+func (p program) name() string { return filepath.Base(p.args[0]) }
+
+// isVarnishd reports whether we stand in for varnishd, whose callers expect it
+// to go to the background.
+func (p program) isVarnishd() bool { return p.name() == "varnishd" }
+
+func (p program) main() int {
+	status, err := p.run()
+	if err == nil {
+		return status
+	}
+	// As in varnishd, a report of several paragraphs starts on a line of its own.
+	separator := " "
+	if strings.Contains(err.Error(), "\n\n") {
+		separator = "\n"
+	}
+	_, _ = fmt.Fprintf(p.stderr, "Error:%s%v\n", separator, err) // There is nowhere else to report to.
+	return exitFailure
+}
+
+func (p program) run() (status int, err error) {
+	o, err := parseOptions(p.args[1:])
+	switch {
+	case err != nil:
+		return 0, err
+	case o.help:
+		if _, err = io.WriteString(p.stdout, usage(p.name())); slices.Contains(p.args, "-?") {
+			status = exitFailure // as in varnishd
+		}
+		return status, err
+	case o.version:
+		return 0, p.printVersion()
+	case o.document != "":
+		return 0, p.printDocument(o.document)
+	}
+
+	background := p.isVarnishd() && !o.foreground && !o.console && !o.checkOnly
+	if background && !isDetached() {
+		return detach(p.args, o.accessLog == accesslog.Stdout)
+	}
+	config, err := o.config(p)
+	if err != nil {
+		return 0, err
+	}
+	if o.checkOnly {
+		warnings, err := daemon.Check(config)
+		_, _ = io.WriteString(p.stderr, warnings) // The status matters more.
+		return 0, err
+	}
+	if o.console {
+		config.Console = &daemon.Console{In: p.stdin, Out: p.stdout}
+	}
+	return 0, p.serve(config, background)
+}
+
+func (p program) printVersion() error {
+	release := daemon.VarnishVersion(param.NewTable().Values().CLIBannerVersion)
+	if p.isVarnishd() { // Scripts read varnishd's version from standard error.
+		_, err := fmt.Fprintf(p.stderr, "varnishd (%s)\nThis is cached %s, compatible with Varnish.\n", release, version.String())
+		return err
+	}
+	_, err := fmt.Fprintf(p.stdout, "cached %s, compatible with Varnish (%s)\n", version.String(), release)
+	return err
+}
+
+func (p program) printDocument(topic string) error {
+	var text string
+	switch topic {
+	case "parameter":
+		text = param.Reference()
+	case "cli":
+		text = daemon.CommandReference()
+	case "builtin":
+		text = vcl.Builtin().Text
+	case "vsl":
+		text = strings.Join(txlog.TagNames(), "\n") + "\n"
+	case "flags":
+		text = manual.FlagsJSON(new(options).flagSet())
+	case "optstring":
+		text = optString() + "\n"
+	default:
+		return usageError("Invalid -x argument")
+	}
+	_, err := io.WriteString(p.stdout, text)
+	return err
+}
+
+// serve runs a daemon until a signal or the end of its console.
+func (p program) serve(config daemon.Config, background bool) error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	defer stop()
+	// After the first signal, a second one ends the process without draining.
+	context.AfterFunc(ctx, stop)
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
+	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
+
+	go limitMemory(ctx, storeTotal(config.Stores, p.memory))
+	go trimMemory(ctx)
+	d, err := daemon.Open(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	if background {
+		err = startDetached(ctx, d)
+	} else {
+		err = d.Start(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	defer notifyManager(config.Logger, d.Ready)()
+	for {
+		select {
+		case <-hangups:
+			d.Reload()
+		case <-d.ConsoleClosed():
+			return nil
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
