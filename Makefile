@@ -7,14 +7,17 @@ FUZZTIME ?= 1m
 PREFIX ?= /usr/local
 export GIT_OPTIONAL_LOCKS = 0
 
-SOURCES := go.mod $(shell find ban cache cli cmd internal proto tools/dist -name '*.go' -o -name '*.vcl')
+SOURCES := go.mod $(shell find * -name '*.go' -o -name '*.vcl')
 COMPARED = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func TestCompat' .)))
 PROGRAMS := cached cacheadm
+# tools is a module of its own, so that its libraries stay out of ours.
+MODULES := . tools
+TOOL = CGO_ENABLED=0 $(GO) build -C tools -buildvcs=false -trimpath
 # What `make manual` writes to bin/share.
 SHARED := man/man7/cached-commands.7 man/man7/cached-parameters.7 $(foreach p,$(PROGRAMS), \
 	man/man1/$(p).1 bash-completion/completions/$(p) zsh/site-functions/_$(p) fish/vendor_completions.d/$(p).fish)
 
-.PHONY: all build manual install uninstall dist test compat lint fuzz bench soak crash demo demo-cluster clean
+.PHONY: all build manual install uninstall dist test compat lint tidy fuzz bench soak crash demo demo-cluster clean
 
 all: build manual
 
@@ -22,7 +25,8 @@ build:
 	CGO_ENABLED=0 $(GO) build $(VCS) -trimpath -o bin/ ./cmd/...
 
 manual: build
-	CGO_ENABLED=0 $(GO) run -trimpath ./tools/dist manual bin bin/share
+	$(TOOL) -o ../bin/tools/ ./dist
+	bin/tools/dist manual bin bin/share
 	@touch bin/share
 
 # After `make`, this is up to date, so `sudo make install` needs no Go.
@@ -41,10 +45,12 @@ uninstall:
 # or cached_*_amd64.deb would match two versions.
 dist: manual
 	rm -rf dist
-	CGO_ENABLED=0 $(GO) run -trimpath ./tools/dist release $(VCS) bin/share dist $(PLATFORMS)
+	bin/tools/dist release $(VCS) bin/share dist $(PLATFORMS)
 
 test:
 	$(GO) test $(RACE) $(TESTFLAGS) ./...
+	@# A cached result would not notice a change to the programs, which lie outside this module.
+	$(GO) test -C tools $(RACE) $(TESTFLAGS) -count=1 ./...
 	@# The race detector allocates, so these are built only without it.
 	$(GO) test $(TESTFLAGS) -run 'DoesNotAllocate' ./internal/daemon ./internal/vcl
 
@@ -53,8 +59,13 @@ compat:
 	$(GO) test $(RACE) $(TESTFLAGS) -count=1 -tags compat -run '^TestCompat' $(COMPARED)
 
 lint:
-	$(GO) vet -tags compat ./...
-	golangci-lint run ./...
+	for module in $(MODULES); do \
+		(cd $$module && $(GO) mod tidy -diff && $(GO) vet -tags compat ./... && golangci-lint run ./...) || exit 1; \
+	done
+
+# tools/go.mod repeats our requirements, so run this after a change to go.mod.
+tidy:
+	for module in $(MODULES); do $(GO) mod tidy -C $$module || exit 1; done
 
 fuzz:
 	@$(GO) test -list '^Fuzz' ./... | \
@@ -65,22 +76,23 @@ fuzz:
 	done
 
 bench: build
-	$(GO) build -o bin/ github.com/nats-io/nats-server/v2
-	$(GO) run ./tools/bench $(BENCHFLAGS)
+	$(TOOL) -o ../bin/ ./bench github.com/nats-io/nats-server/v2
+	bin/bench $(BENCHFLAGS)
 
 soak: build
-	$(GO) run ./tools/soak $(SOAKFLAGS)
+	$(TOOL) -o ../bin/ ./soak
+	bin/soak $(SOAKFLAGS)
 
 # The crash test of `make test`, ten times as long.
 crash:
 	$(GO) test -count=1 -v -timeout 30m ./internal/test/proof -run Killed -kills 1000
 
 demo: build
-	$(GO) build -o bin/demo ./tools/demo
+	$(TOOL) -o ../bin/ ./demo
 	bin/demo
 
 demo-cluster: build
-	$(GO) build -o bin/ ./tools/demo github.com/nats-io/nats-server/v2
+	$(TOOL) -o ../bin/ ./demo github.com/nats-io/nats-server/v2
 	bin/demo cluster
 
 clean:

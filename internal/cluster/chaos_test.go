@@ -6,8 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
-
 	"cached/cache"
 	"cached/internal/invalidate"
 	"cached/internal/test/watch"
@@ -82,7 +80,8 @@ func (f *fleet) leader() *broker {
 	i := -1
 	watch.Until(f.t, "the stream has a leader", func() bool {
 		i = slices.IndexFunc(f.brokers, func(b *broker) bool {
-			return b.server.Running() && b.server.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, named.stream)
+			leads, err := b.LeadsStream(named.stream)
+			return err == nil && leads
 		})
 		return i >= 0
 	})

@@ -3,12 +3,12 @@ package cluster
 import (
 	"crypto/ed25519"
 	"crypto/rand"
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -16,12 +16,12 @@ import (
 	"time"
 
 	"github.com/nats-io/jwt/v2"
-	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nkeys"
 	"golang.org/x/text/encoding/unicode"
 
 	"cached/cache"
+	"cached/internal/test/rig"
 	"cached/internal/test/watch"
 )
 
@@ -99,13 +99,21 @@ func (b *broker) refused(problem string, changes ...func(*Config)) *edge {
 	return e
 }
 
+func withPassword(password string) string {
+	return fmt.Sprintf("authorization { user: me, password: %q, timeout: 60 }", password)
+}
+
+func withToken(token string) string {
+	return fmt.Sprintf("authorization { token: %q, timeout: 60 }", token)
+}
+
 func TestPasswordAndToken(t *testing.T) {
 	t.Parallel()
-	for user, change := range map[string]func(*server.Options){
-		"me:" + secret + "%2F": func(o *server.Options) { o.Username, o.Password = "me", secret+"/" },
-		secret:                 func(o *server.Options) { o.Authorization = secret },
+	for user, setting := range map[string]string{
+		"me:" + secret + "%2F": withPassword(secret + "/"),
+		secret:                 withToken(secret),
 	} {
-		nats := startBroker(t, change)
+		nats := startBroker(t, setting)
 		good, bad := nats.join("good", as(user)), nats.refused("Authorization Violation", as(user+"x"))
 		nats.stop()
 		good.awaitProblem("cannot follow")
@@ -132,9 +140,9 @@ func TestPasswordFile(t *testing.T) {
 	const password = "a:b@c/" + secret
 	file := writeFile(t, []byte(password+"\n"))
 	from := func(name string) func(*Config) { return func(c *Config) { c.PasswordFile = name } }
-	startBroker(t, func(o *server.Options) { o.Authorization = password }).join("token", from(asNotepadSaves(t, file)))
+	startBroker(t, withToken(password)).join("token", from(asNotepadSaves(t, file)))
 
-	nats := startBroker(t, func(o *server.Options) { o.Username, o.Password = "me", password })
+	nats := startBroker(t, withPassword(password))
 	outdated := writeFile(t, []byte("old"))
 	e := nats.refused("Authorization Violation", as("me"), from(outdated))
 	must(t, os.Rename(file, outdated))
@@ -144,14 +152,14 @@ func TestPasswordFile(t *testing.T) {
 func TestCredentialsFile(t *testing.T) {
 	t.Parallel()
 	operator, operatorID, _ := newKey(t, nkeys.PrefixByteOperator)
-	resolver := new(server.MemAccResolver)
+	var accounts []string
 	newAccount := func(limits jwt.JetStreamLimits) (nkeys.KeyPair, string) {
 		account, id, _ := newKey(t, nkeys.PrefixByteAccount)
 		claims := jwt.NewAccountClaims(id)
 		claims.Limits.JetStreamLimits = limits
 		token, err := claims.Encode(operator)
 		must(t, err)
-		must(t, resolver.Store(id, token))
+		accounts = append(accounts, fmt.Sprintf("%s: %q", id, token))
 		return account, id
 	}
 	_, system := newAccount(jwt.JetStreamLimits{})
@@ -162,9 +170,7 @@ func TestCredentialsFile(t *testing.T) {
 	must(t, err)
 	creds, err := jwt.FormatUserConfig(token, seed)
 	must(t, err)
-	nats := startBroker(t, func(o *server.Options) {
-		o.TrustedKeys, o.AccountResolver, o.SystemAccount = []string{operatorID}, resolver, system
-	})
+	nats := startBroker(t, "trusted: "+operatorID, "system_account: "+system, "resolver: MEMORY", "resolver_preload { "+strings.Join(accounts, ", ")+" }")
 
 	nats.refused("Authorization Violation")
 	nats.join("a", func(c *Config) {
@@ -175,8 +181,8 @@ func TestCredentialsFile(t *testing.T) {
 	nats.join("b", func(c *Config) { c.CredsFile = asNotepadSaves(t, writeFile(t, creds)) })
 }
 
-// newCertificate returns one that is its own authority, and its files.
-func newCertificate(t *testing.T) (pair tls.Certificate, certFile, keyFile string) {
+// newCertificate returns the files of one that is its own authority.
+func newCertificate(t *testing.T) (certFile, keyFile string) {
 	public, private, err := ed25519.GenerateKey(nil)
 	must(t, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
@@ -186,21 +192,14 @@ func newCertificate(t *testing.T) (pair tls.Certificate, certFile, keyFile strin
 	must(t, err)
 	certFile = writeFile(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}))
 	keyFile = writeFile(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
-	pair, err = tls.LoadX509KeyPair(certFile, keyFile)
-	must(t, err)
-	return pair, certFile, keyFile
+	return certFile, keyFile
 }
 
 func TestTLS(t *testing.T) {
 	t.Parallel()
-	pair, cert, key := newCertificate(t)
-	_, otherCert, _ := newCertificate(t)
-	trusted := x509.NewCertPool()
-	trusted.AddCert(pair.Leaf)
-	nats := startBroker(t, func(o *server.Options) {
-		o.TLSConfig = &tls.Config{Certificates: []tls.Certificate{pair}, ClientCAs: trusted, ClientAuth: tls.RequireAndVerifyClientCert}
-		o.TLSTimeout = watch.Patience.Seconds()
-	})
+	cert, key := newCertificate(t)
+	otherCert, _ := newCertificate(t)
+	nats := startBroker(t, fmt.Sprintf("tls { cert_file: %q, key_file: %q, ca_file: %[1]q, verify: true, timeout: 120 }", cert, key))
 	e := nats.refused("unknown authority", func(c *Config) { c.TLSCA, c.TLSCert, c.TLSKey = otherCert, cert, key })
 	// A renewed file is taken up without a restart.
 	contents, err := os.ReadFile(cert)
@@ -218,14 +217,12 @@ func TestTLS(t *testing.T) {
 
 func TestServerWithoutJetStream(t *testing.T) {
 	t.Parallel()
-	startBroker(t, func(o *server.Options) { o.JetStream = false }).refused("JetStream is not enabled")
+	startBroker(t, "jetstream: disabled").refused("JetStream is not enabled")
 }
 
 func TestLimitsOfTheServer(t *testing.T) {
 	t.Parallel()
-	nats := startBroker(t, func(o *server.Options) {
-		o.JetStreamLimits = server.JSLimitOpts{DefaultMaxConsumers: 1, MaxRequestBatch: 10}
-	})
+	nats := startBroker(t, "jetstream { limits { default_max_consumers: 1, max_request_batch: 10 } }")
 	a, b := nats.join("a"), nats.join("b").fill("/page")
 	a.ban("/page")
 	b.awaitMiss("/page")
@@ -267,13 +264,18 @@ func TestSetUpOfTheManual(t *testing.T) {
 	t.Parallel()
 	manual, err := os.ReadFile("../../docs/cluster.md")
 	must(t, err)
-	_, cert, key := newCertificate(t)
+	cert, key := newCertificate(t)
 	text := strings.NewReplacer("$CACHED_PASSWORD", secret, "/etc/nats/nats1.pem", cert, "/etc/nats/ca.pem", cert, "/etc/nats/nats1.key", key).
 		Replace(regexp.MustCompile("server_name:[^`]*").FindString(string(manual)))
-	parsed, err := server.ProcessConfigFile(writeFile(t, []byte(text)))
+	if out, err := exec.Command(rig.NATSServer.Path(t, "nats-server"), "-t", "-c", writeFile(t, []byte(text))).CombinedOutput(); err != nil {
+		t.Fatalf("the server refuses the configuration: %v\n%s", err, out)
+	}
+	// The server runs with the blocks that name no other machine.
+	blocks := regexp.MustCompile(`(?ms)^(jetstream|accounts) \{.*?^\}`).FindAllString(strings.Replace(text, "store_dir:", "# ", 1), -1)
+	nats := startBroker(t, blocks...)
+	report, err := nats.Monitor("/jsz")
 	must(t, err)
-	equal(t, "whether each write is synced", parsed.SyncAlways, true)
-	nats := startBroker(t, func(o *server.Options) { o.Accounts, o.Users = parsed.Accounts, parsed.Users })
+	equal(t, "whether each write is synced", strings.Contains(string(report), `"sync_always": true`), true)
 
 	shop := func(c *Config) { c.Name = "shop" }
 	a, b := nats.join("a", shop, as("cached:"+secret), unhurried), nats.join("b", shop, as("cached:"+secret), unhurried)

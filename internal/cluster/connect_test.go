@@ -2,30 +2,27 @@ package cluster
 
 import (
 	"context"
-	"crypto/tls"
+	"fmt"
 	"net"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
-	"github.com/nats-io/nats-server/v2/server"
 
 	"cached/internal/test/watch"
 )
 
 func TestServerThatWaitsForTLS(t *testing.T) {
 	t.Parallel()
-	pair, cert, _ := newCertificate(t)
+	cert, key := newCertificate(t)
 	trusting := func(c *Config) { c.TLSCA = cert }
 	secure := func(first bool, timeout time.Duration) *broker {
-		return startBroker(t, func(o *server.Options) {
-			o.TLSConfig, o.TLSTimeout, o.TLSHandshakeFirst = &tls.Config{Certificates: []tls.Certificate{pair}}, timeout.Seconds(), first
-		})
+		return startBroker(t, fmt.Sprintf("tls { cert_file: %q, key_file: %q, timeout: %v, handshake_first: %t }", cert, key, timeout.Seconds(), first))
 	}
 	waiting := secure(true, watch.Patience)
 	waiting.refused("needs a tls:// URL", brisk)
-	waiting.refused("unknown authority", brisk, func(c *Config) { _, c.TLSCA, _ = newCertificate(t) })
+	waiting.refused("unknown authority", brisk, func(c *Config) { c.TLSCA, _ = newCertificate(t) })
 	secure(true, 500*time.Millisecond).join("outwaited", trusting)
 
 	// The node follows a change to servers that greet.

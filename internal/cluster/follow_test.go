@@ -270,7 +270,7 @@ func TestStreamThatWentBackwards(t *testing.T) {
 			b.stop()
 			nats.stop()
 			backup := filepath.Join(t.TempDir(), "backup")
-			must(t, os.CopyFS(backup, os.DirFS(nats.options.StoreDir)))
+			must(t, os.CopyFS(backup, os.DirFS(nats.StoreDir)))
 			nats.start()
 
 			// The stream acknowledges a ban, and loses it before b has read it.
@@ -278,7 +278,7 @@ func TestStreamThatWentBackwards(t *testing.T) {
 			a.flush()
 			a.stop()
 			nats.stop()
-			nats.options.StoreDir = backup
+			nats.StoreDir = backup
 			nats.start()
 			for id := range since {
 				nats.inject(banOf(uint64(id), "/x"))

@@ -22,11 +22,7 @@ import (
 	"cached/internal/test/watch"
 )
 
-// A server that has been shut down sometimes leaves goroutines of its file store.
-func TestMain(m *testing.M) {
-	const nats = "github.com/nats-io/nats-server/v2/server"
-	goleak.VerifyTestMain(m, goleak.IgnoreTopFunction(nats+".(*fileStore).flushStreamStateLoop"), goleak.IgnoreTopFunction(nats+"/ats.Register.func1"))
-}
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // brisk is for tests that wait for timeouts, and hold however many of them occur.
 func brisk(c *Config) { c.Heartbeat = 200 * time.Millisecond }
@@ -114,7 +110,7 @@ func newEdge(t *testing.T, name string, brokers []*broker, changes ...func(*Conf
 		},
 	}
 	for _, b := range brokers {
-		l := newLink(t, func() string { return b.front.Addr().String() })
+		l := newLink(t, b.front.Addr().String())
 		e.links, e.config.URLs = append(e.links, l), append(e.config.URLs, l.Addr().String())
 	}
 	for _, change := range changes {

@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
@@ -119,11 +118,11 @@ func TestOversizedNoticeBansEverything(t *testing.T) {
 	t.Parallel()
 	for _, limit := range []string{"server", "stream"} {
 		t.Run(limit, func(t *testing.T) {
-			nats := startBroker(t, func(o *server.Options) {
-				if limit == "server" {
-					o.MaxPayload = 4096
-				}
-			})
+			var settings []string
+			if limit == "server" {
+				settings = []string{"max_payload: 4096"}
+			}
+			nats := startBroker(t, settings...)
 			if limit == "stream" {
 				nats.makeStream(jetstream.StreamConfig{MaxMsgSize: 4096})
 			}

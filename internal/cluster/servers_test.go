@@ -4,14 +4,14 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/url"
 	"sync"
 	"testing"
+	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"cached/internal/test/rig"
 	"cached/internal/test/watch"
 )
 
@@ -33,7 +33,7 @@ const (
 // link is a TCP proxy on loopback. Its address outlasts restarts of its target.
 type link struct {
 	net.Listener
-	target func() string
+	target string
 
 	mu    sync.Mutex
 	moved sync.Cond
@@ -41,7 +41,7 @@ type link struct {
 	conns []net.Conn
 }
 
-func newLink(t *testing.T, target func() string) *link {
+func newLink(t *testing.T, target string) *link {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	l := &link{Listener: listener, target: target}
@@ -70,8 +70,8 @@ func newLink(t *testing.T, target func() string) *link {
 func (l *link) pair(in net.Conn) net.Conn {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if target := l.target(); l.state != cut && target != "" {
-		if out, err := net.Dial("tcp", target); err == nil {
+	if l.state != cut {
+		if out, err := net.Dial("tcp", l.target); err == nil {
 			l.conns = append(l.conns, in, out)
 			return out
 		}
@@ -107,41 +107,23 @@ func (l *link) set(state linkState) {
 	l.moved.Broadcast()
 }
 
-// broker is an embedded NATS server that is reached only through links.
+// broker is a NATS server that is reached only through links.
 type broker struct {
-	t       *testing.T
-	options server.Options
-	front   *link
-	routes  []*link // to and from the other servers
-
-	mu              sync.Mutex
-	server          *server.Server
-	clients, others string // its addresses while it runs
+	*rig.NATS
+	t      *testing.T
+	front  *link
+	routes []*link // to and from the other servers
 }
 
-func (b *broker) address(field *string) func() string {
-	return func() string {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		return *field
-	}
+func newBroker(t *testing.T, name string, settings ...string) *broker {
+	const limits = "jetstream { max_file_store: 4GB, max_memory_store: 1GB }"
+	s := rig.TestNATS(t, name, append([]string{limits}, settings...)...)
+	return &broker{NATS: s, t: t, front: newLink(t, s.Address)}
 }
 
-func newBroker(t *testing.T, name string) *broker {
-	b := &broker{t: t, options: server.Options{
-		ServerName: name, Host: "127.0.0.1", Port: server.RANDOM_PORT, NoLog: true, NoSigs: true,
-		JetStream: true, StoreDir: t.TempDir(), JetStreamMaxStore: 4 << 30, JetStreamMaxMemory: 1 << 30,
-	}}
-	b.front = newLink(t, b.address(&b.clients))
-	t.Cleanup(b.stop)
-	return b
-}
-
-func startBroker(t *testing.T, changes ...func(*server.Options)) *broker {
-	b := newBroker(t, "alone")
-	for _, change := range changes {
-		change(&b.options)
-	}
+// startBroker starts a single server, with more lines in its configuration.
+func startBroker(t *testing.T, settings ...string) *broker {
+	b := newBroker(t, "alone", settings...)
 	b.start()
 	return b
 }
@@ -149,60 +131,38 @@ func startBroker(t *testing.T, changes ...func(*server.Options)) *broker {
 // startBrokers starts a JetStream cluster.
 func startBrokers(t *testing.T, count int) (brokers []*broker) {
 	// Servers also dial what their peers advertise, which must not bypass the links.
-	nowhere := newLink(t, func() string { return "" })
+	nowhere := newLink(t, "")
+	nowhere.set(cut)
 	for i := range count {
-		b := newBroker(t, fmt.Sprint("nats", i))
-		b.options.Cluster = server.ClusterOpts{Name: "test", Host: "127.0.0.1", Port: server.RANDOM_PORT, Advertise: nowhere.Addr().String()}
-		brokers = append(brokers, b)
+		brokers = append(brokers, newBroker(t, fmt.Sprint("nats", i)))
 	}
 	for _, from := range brokers {
+		var addresses []string
 		for _, to := range brokers {
 			if from != to {
-				route := newLink(t, to.address(&to.others))
-				from.options.Routes = append(from.options.Routes, &url.URL{Scheme: "nats", Host: route.Addr().String()})
+				route := newLink(t, to.RouteAddress)
+				addresses = append(addresses, route.Addr().String())
 				from.routes, to.routes = append(from.routes, route), append(to.routes, route)
 			}
 		}
+		from.Join(nowhere.Addr().String(), addresses...)
 	}
 	for _, b := range brokers {
 		b.start()
 	}
-	watch.Until(t, "the servers have a leader that knows them all", func() bool {
-		for _, b := range brokers {
-			if len(b.server.JetStreamClusterPeers()) == count {
-				return true
-			}
-		}
-		return false
+	js := brokers[0].client()
+	watch.Until(t, "the servers have a leader that can place a stream on them all", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // Without a leader, nobody answers.
+		defer cancel()
+		_, err := js.CreateStream(ctx, jetstream.StreamConfig{Name: "probe", Replicas: count})
+		return err == nil
 	})
 	return brokers
 }
 
-func (b *broker) start() {
-	s, err := server.NewServer(b.options.Clone())
-	must(b.t, err)
-	s.Start()
-	if !s.ReadyForConnections(watch.Patience) {
-		b.t.Fatal("the NATS server did not start")
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.server, b.clients = s, s.Addr().String()
-	if address := s.ClusterAddr(); address != nil {
-		b.others = address.String()
-	}
-}
+func (b *broker) start() { must(b.t, b.Start(b.t.Context())) }
 
-func (b *broker) stop() {
-	b.mu.Lock()
-	s := b.server
-	b.clients, b.others = "", ""
-	b.mu.Unlock()
-	if s != nil {
-		s.Shutdown()
-		s.WaitForShutdown()
-	}
-}
+func (b *broker) stop() { must(b.t, b.Stop()) }
 
 func (b *broker) setRoutes(state linkState) {
 	for _, route := range b.routes {

@@ -12,35 +12,23 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
-
 	"cached/internal/base/wake"
 	"cached/internal/cluster"
+	"cached/internal/test/rig"
 )
 
 const natsPassword = "correct-horse"
 
-func startNATS(t *testing.T) *server.Server {
-	nats, err := server.NewServer(&server.Options{
-		Host: "127.0.0.1", Port: server.RANDOM_PORT, Username: "cache", Password: natsPassword, AuthTimeout: 60,
-		JetStream: true, StoreDir: t.TempDir(), NoLog: true, NoSigs: true,
-	})
-	if err != nil {
+func startNATS(t *testing.T) *rig.NATS {
+	nats := rig.TestNATS(t, "nats", "authorization { user: cache, password: "+natsPassword+", timeout: 60 }")
+	if err := nats.Start(t.Context()); err != nil {
 		t.Fatal(err)
-	}
-	nats.Start()
-	t.Cleanup(func() {
-		nats.Shutdown()
-		nats.WaitForShutdown()
-	})
-	if !nats.ReadyForConnections(time.Minute) {
-		t.Fatal("NATS did not start")
 	}
 	return nats
 }
 
-func asNode(config Config, nats *server.Server, name string) Config {
-	config.Identity, config.Cluster = name, cluster.Config{URLs: []string{"nats://cache:" + natsPassword + "@" + nats.Addr().String()}}
+func asNode(config Config, nats *rig.NATS, name string) Config {
+	config.Identity, config.Cluster = name, cluster.Config{URLs: []string{"nats://cache:" + natsPassword + "@" + nats.Address}}
 	return config
 }
 
@@ -119,7 +107,7 @@ func TestNodeThatIsCutOffStaysReady(t *testing.T) {
 	config.Cluster.Heartbeat = 200 * time.Millisecond
 	s := readySite(t, config)
 	s.expect("/a", "200 1")
-	nats.Shutdown()
+	nats.Kill()
 	s.awaitRoute("/healthz", "200 ok\nwarning: cut off from the cluster for .*serving from the cache")
 	s.awaitRoute("/readyz", "200 ok\n$")
 	s.awaitRoute("/metrics", `200 .*\ncached_cluster_connected 0\n`)
@@ -147,7 +135,7 @@ func TestNodeThatStoodByCatchesUpAgain(t *testing.T) {
 	node := s.standby.node
 	s.lifecycle.Unlock()
 	eventually(t, "true", func() string { return fmt.Sprint(wake.Closed(node.CaughtUp()) && node.Stats().Outbox == 0) })
-	nats.Shutdown()
+	nats.Kill()
 	eventually(t, "true", func() string { return fmt.Sprint(node.CutOff() > 0) })
 
 	s.ask("start", "200 $")

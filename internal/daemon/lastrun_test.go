@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats-server/v2/server"
+	"cached/internal/test/rig"
 )
 
 // An instance is a work directory that daemons use one after another.
@@ -167,11 +167,11 @@ func TestStateOfAnotherUserIsSetAside(t *testing.T) {
 }
 
 // node returns the settings of a node that reaches nats, or is locked out of it.
-func (i *instance) node(nats *server.Server, dir string, reaches bool) Config {
+func (i *instance) node(nats *rig.NATS, dir string, reaches bool) Config {
 	config := asNode(i.config(dir), nats, "edge")
 	config.Cluster.Heartbeat = 100 * time.Millisecond
 	if !reaches {
-		config.Cluster.URLs = []string{nats.Addr().String()}
+		config.Cluster.URLs = []string{nats.Address}
 	}
 	return config
 }

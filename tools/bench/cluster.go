@@ -54,7 +54,8 @@ func (b *bench) withNATS(do func(urls string) error) error {
 		servers, addresses, routes = append(servers, s), append(addresses, s.Address), append(routes, s.RouteAddress)
 	}
 	for _, s := range servers {
-		if err := errors.Join(s.Join(s.RouteAddress, routes...), s.Start()); err != nil {
+		s.Join(s.RouteAddress, routes...)
+		if err := s.Start(b.ctx); err != nil {
 			return err
 		}
 	}

@@ -13,7 +13,7 @@ func (d demo) cluster() error {
 		return err
 	}
 	fmt.Printf("$ nats-server  # with JetStream, on %s\n", nats.Address)
-	if err := nats.Start(); err != nil {
+	if err := nats.Start(d.ctx); err != nil {
 		return err
 	}
 	defer nats.Kill()

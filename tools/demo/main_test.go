@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"cached/internal/test/e2e"
 	"cached/internal/test/rig"
 )
 
@@ -20,9 +19,13 @@ var (
 
 func TestDemos(t *testing.T) {
 	bin := t.TempDir()
-	t.Chdir("../..")
-	if err := e2e.Build(bin, false, "./cmd/cached", "./cmd/cacheadm", "./tools/demo", rig.NATSPackage); err != nil {
-		t.Fatal(err)
+	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", bin, ".").CombinedOutput(); err != nil {
+		t.Fatalf("go build: %v\n%s", err, out)
+	}
+	for name, build := range map[string]rig.Build{"cached": rig.Shipped, "cacheadm": rig.Shipped, "nats-server": rig.NATSServer} {
+		if err := os.Symlink(build.Path(t, name), filepath.Join(bin, name)); err != nil {
+			t.Fatal(err)
+		}
 	}
 	for _, c := range []struct {
 		args      string

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"cached/internal/test/rig"
 )
 
 // bin holds the real programs.
@@ -18,12 +20,8 @@ var bin string
 
 func TestMain(m *testing.M) {
 	var err error
-	if bin, err = os.MkdirTemp("", "dist"); err == nil {
-		defer os.RemoveAll(bin)
+	if bin, err = rig.Shipped(); err == nil {
 		err = os.Chdir("../..")
-	}
-	if err == nil {
-		_, err = output([]string{"CGO_ENABLED=0"}, "go", "build", "-trimpath", "-buildvcs=false", "-o", bin+"/", "./cmd/...")
 	}
 	if err != nil {
 		panic(err)

@@ -4,25 +4,20 @@ import (
 	"context"
 	"io"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
-	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 // TestShortSoak runs until there has been some of everything, however long this
 // machine takes for that.
 func TestShortSoak(t *testing.T) {
-	t.Chdir("../..")
-	bin, scratch := t.TempDir(), t.TempDir()
-	if err := e2e.Build(bin, false, "./cmd/cached"); err != nil {
-		t.Fatal(err)
-	}
+	cached, scratch := rig.Shipped.Path(t, "cached"), t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	s, err := parseFlags([]string{
-		"--cached", filepath.Join(bin, "cached"), "--seed=1", "--rate=400", "--duration=5m", "--warm-up=5m", "--memory=4M",
+		"--cached", cached, "--seed=1", "--rate=400", "--duration=5m", "--warm-up=5m", "--memory=4M",
 		"--origin-timeout=2m", "--answer-within=2m",
 	}, io.Discard)
 	if err != nil {

@@ -1,45 +1,61 @@
-// Package acmetest runs Pebble, Let's Encrypt's test authority, on loopback.
+// Package acmetest runs Pebble, Let's Encrypt's test authority, as a child process
+// on loopback.
 package acmetest
 
 import (
+	"crypto/tls"
 	"crypto/x509"
+	"errors"
+	"fmt"
 	"io"
 	"log"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"os"
+	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/letsencrypt/pebble/v2/ca"
-	"github.com/letsencrypt/pebble/v2/db"
-	"github.com/letsencrypt/pebble/v2/va"
-	"github.com/letsencrypt/pebble/v2/wfe"
+	"cached/internal/test/certtest"
+	"cached/internal/test/rig"
+
 	"github.com/miekg/dns"
 )
 
 // An Authority has its URL from the start, so that a listener can be opened with
-// it, and answers once ValidateAt has told it that listener's port.
+// it. Pebble must be told that listener's port when it starts, so the URL is that
+// of a proxy, which holds requests until ValidateAt has started Pebble behind it.
 type Authority struct {
 	*httptest.Server
 	DirectoryURL string
 	// Lifetime is that of certificates, if it is set before ValidateAt.
 	Lifetime time.Duration
 
-	routes     *http.ServeMux
-	nameServer string
-	orders     atomic.Int64
+	t       *testing.T
+	proxy   httputil.ReverseProxy
+	started chan struct{}
+	orders  atomic.Int64
 }
 
-// New starts an authority for which every name is 127.0.0.1.
+// New prepares an authority for which every name is 127.0.0.1.
 func New(t *testing.T) *Authority {
-	t.Setenv("PEBBLE_VA_NOSLEEP", "1")
-	t.Setenv("PEBBLE_VA_ALWAYS_VALID", "0")
-	t.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
-	a := &Authority{routes: http.NewServeMux(), nameServer: startDNS(t)}
-	a.Server = httptest.NewTLSServer(a.routes)
-	a.DirectoryURL = a.URL + wfe.DirectoryPath
+	rig.Pebble.Dir(t) // Compile now, while no request can time out.
+	a := &Authority{t: t, started: make(chan struct{})}
+	a.Server = httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/order-plz" {
+			a.orders.Add(1)
+		}
+		select {
+		case <-a.started:
+			a.proxy.ServeHTTP(w, r)
+		case <-t.Context().Done():
+		}
+	}))
+	a.DirectoryURL = a.URL + "/dir"
 	t.Cleanup(a.Close)
 	return a
 }
@@ -47,20 +63,42 @@ func New(t *testing.T) *Authority {
 // ValidateAt has challenges checked at a port on loopback, and returns the root
 // of the certificates that will be issued.
 func (a *Authority) ValidateAt(port int) *x509.CertPool {
-	logger, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	issuer := ca.New(logger, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: uint64(a.Lifetime.Seconds())}})
-	validator := va.New(logger, port, port, false, a.nameServer, store)
-	frontEnd := wfe.New(logger, store, validator, issuer, []string{"pebble.test"}, false, false, 0, 0)
-	handler := frontEnd.Handler()
-	a.routes.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/order-plz" {
-			a.orders.Add(1)
-		}
-		handler.ServeHTTP(w, r)
-	})
-	roots := x509.NewCertPool()
-	roots.AddCert(issuer.GetRootCert(0).Cert)
+	t, dir := a.t, a.t.TempDir()
+	var address, management string
+	check(t, rig.FreeAddresses(&address, &management))
+	cert, certFile, configFile := certtest.New(t, "pebble.test"), filepath.Join(dir, "cert.pem"), filepath.Join(dir, "config.json")
+	config := fmt.Appendf(nil, `{"pebble": {"listenAddress": %q, "managementListenAddress": %q, "certificate": %q, "privateKey": %[3]q,
+		"httpPort": %d, "tlsPort": %[4]d, "keyAlgorithm": "ecdsa", "profiles": {"default": {"validityPeriod": %.0f}}}}`,
+		address, management, certFile, port, a.Lifetime.Seconds())
+	check(t, errors.Join(os.WriteFile(certFile, slices.Concat(cert.CertPEM, cert.KeyPEM), 0o600), os.WriteFile(configFile, config, 0o600)))
+	pebble := rig.Process{
+		Command: []string{rig.Pebble.Path(t, "pebble"), "-config", configFile, "-dnsserver", startDNS(t)},
+		Env:     []string{"PEBBLE_VA_NOSLEEP=1", "PEBBLE_VA_ALWAYS_VALID=0", "PEBBLE_WFE_NONCEREJECT=0"},
+		LogPath: filepath.Join(dir, "output.log"),
+	}
+	pebble.EndWith(t, "pebble")
+	check(t, pebble.Start())
+
+	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: cert.Roots, ServerName: "pebble.test"}, DisableKeepAlives: true}
+	roots, client := x509.NewCertPool(), &http.Client{Transport: transport}
+	check(t, pebble.Await(t.Context(), func() error {
+		root, rootErr := rig.Get(client, "https://"+management+"/roots/0")
+		roots.AppendCertsFromPEM(root)
+		_, err := rig.Get(client, "https://"+address+"/dir")
+		return errors.Join(rootErr, err)
+	}))
+	// The Host stays the proxy's, because Pebble makes its URLs from that.
+	a.proxy.Rewrite = func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "https", address }
+	a.proxy.Transport, a.proxy.ErrorLog = transport, log.New(io.Discard, "", 0)
+	close(a.started)
 	return roots
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 // Orders returns how many certificates have been ordered.
@@ -69,9 +107,7 @@ func (a *Authority) Orders() int { return int(a.orders.Load()) }
 // startDNS serves 127.0.0.1 for every name, and returns its own address.
 func startDNS(t *testing.T) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	started := make(chan struct{})
 	server := &dns.Server{
 		Listener:          listener,

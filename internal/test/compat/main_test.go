@@ -15,7 +15,6 @@ import (
 	"bytes"
 	"context"
 	"flag"
-	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -30,30 +29,6 @@ import (
 )
 
 var seed = flag.Uint64("seed", 1, "the seed of generated bans and expressions")
-
-// binDir holds cached, cacheadm, and cached again under the name varnishd.
-var binDir string
-
-func TestMain(m *testing.M) {
-	var err error
-	if binDir, err = os.MkdirTemp("", "compat"); err == nil {
-		defer os.RemoveAll(binDir)
-		err = build()
-	}
-	if err != nil {
-		panic(err)
-	}
-	m.Run()
-}
-
-func build() error {
-	if out, err := exec.Command("go", "build", "-o", binDir, "cached/cmd/...").CombinedOutput(); err != nil {
-		return fmt.Errorf("go build: %w\n%s", err, out)
-	}
-	return os.Symlink("cached", built("varnishd"))
-}
-
-func built(name string) string { return filepath.Join(binDir, name) }
 
 // installed returns the path of one of Debian's programs.
 func installed(t *testing.T, name string) string {

@@ -15,6 +15,7 @@ import (
 	"strings"
 	"testing"
 
+	"cached/internal/test/rig"
 	"cached/internal/test/watch"
 	"cached/internal/varnish/shm"
 	"cached/proto"
@@ -35,7 +36,7 @@ type server struct {
 
 func startCached(t *testing.T, vcl string, flags ...string) *server {
 	t.Helper()
-	return start(t, "cached", built("cached"), vcl, flags)
+	return start(t, "cached", rig.Shipped.Path(t, "cached"), vcl, flags)
 }
 
 func startVarnish(t *testing.T, vcl string, flags ...string) *server {

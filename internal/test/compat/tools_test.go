@@ -19,6 +19,8 @@ import (
 	"syscall"
 	"testing"
 
+	"cached/internal/test/rig"
+
 	"github.com/creack/pty"
 )
 
@@ -196,7 +198,7 @@ func TestCompatVarnishreload(t *testing.T) {
 func TestCompatVarnishtest(t *testing.T) {
 	t.Parallel()
 	cmd := command(t, "varnishtest", "-t", "120", "testdata/tags.vtc")
-	cmd.Env = append(os.Environ(), "PATH="+binDir+string(filepath.ListSeparator)+os.Getenv("PATH"))
+	cmd.Env = append(os.Environ(), "PATH="+rig.Shipped.Dir(t)+string(filepath.ListSeparator)+os.Getenv("PATH"))
 	wantLines(t, output(t, cmd), `# +top +TEST testdata/tags.vtc passed .*`)
 }
 
@@ -234,7 +236,11 @@ func TestCompatDebianService(t *testing.T) {
 		}
 		args[i+1] = value
 	}
-	s.process = background(t, command(t, built("varnishd"), append(args, "-n", s.workDir)...))
+	varnishd := filepath.Join(t.TempDir(), "varnishd")
+	if err := os.Symlink(rig.Shipped.Path(t, "cached"), varnishd); err != nil {
+		t.Fatal(err)
+	}
+	s.process = background(t, command(t, varnishd, append(args, "-n", s.workDir)...))
 	s.connect(t)
 
 	account, err := user.Lookup("vcache")

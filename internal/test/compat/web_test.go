@@ -17,6 +17,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"cached/internal/test/rig"
 )
 
 // curl ignores the user's settings and proxies.
@@ -152,7 +154,7 @@ func TestCompatNginxSite(t *testing.T) {
 		}
 	}
 	all, none := func(string) bool { return true }, func(string) bool { return false }
-	cacheadm := func(args ...string) { run(t, built("cacheadm"), s.toolArgs(args...)...) }
+	cacheadm := func(args ...string) { run(t, rig.Shipped.Path(t, "cacheadm"), s.toolArgs(args...)...) }
 
 	crawl(none)
 	crawl(all)

@@ -5,38 +5,19 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
-	"cached/internal/test/e2e"
 	"cached/internal/test/rig"
 )
 
-var binDir string
-
 func TestMain(m *testing.M) {
-	var err error
-	if binDir, err = os.MkdirTemp("", "handbook"); err == nil {
-		defer os.RemoveAll(binDir)
-		err = os.Chdir("../../..")
-	}
-	if err != nil {
+	if err := os.Chdir("../../.."); err != nil {
 		panic(err)
 	}
 	m.Run()
-}
-
-var build = sync.OnceValue(func() error { return e2e.Build(binDir, false, "./cmd/...", rig.NATSPackage) })
-
-// built returns the path of cached, cacheadm or nats-server.
-func built(t *testing.T, name string) string {
-	t.Helper()
-	must(t, build())
-	return filepath.Join(binDir, name)
 }
 
 // run runs a command as far as a test can.
@@ -124,7 +105,7 @@ func TestCommandsAreFenced(t *testing.T) {
 func TestCommandsInProseExist(t *testing.T) {
 	usage := map[string][]string{}
 	for _, name := range []string{"cached", "cacheadm"} {
-		text, err := exec.Command(built(t, name), "--help").CombinedOutput()
+		text, err := exec.Command(rig.Shipped.Path(t, name), "--help").CombinedOutput()
 		must(t, err)
 		usage[name] = regexp.MustCompile(`\B-[\w?-]+`).FindAllString(string(text), -1)
 	}

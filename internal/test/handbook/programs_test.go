@@ -173,7 +173,7 @@ func (s *site) cached(args []string, input string) (string, error) {
 		}
 	}
 	if !serves {
-		return s.execute(built(s.t, "cached"), words(flags), input)
+		return s.execute(rig.Shipped.Path(s.t, "cached"), words(flags), input)
 	}
 	return "", s.serve(flags)
 }
@@ -192,7 +192,7 @@ func (s *site) serve(flags []flag) error {
 		}
 	}
 	probe := rig.Daemon{MetricsAddress: values(flags, "--metrics")[0]}
-	err := s.start(append([]string{built(s.t, "cached")}, words(flags)...), holds, probe.Ready)
+	err := s.start(append([]string{rig.Shipped.Path(s.t, "cached")}, words(flags)...), holds, probe.Ready)
 	for _, listener := range values(flags, "-a") {
 		// Package listen has the tests with PROXY, and with an authority.
 		switch address, kind, _ := strings.Cut(listener, ","); {
@@ -238,13 +238,13 @@ func (s *site) cacheadm(args []string, input string) (string, error) {
 	case text == "":
 		input = "ping\n" // what the reader types at the shell
 	}
-	return s.execute(built(s.t, "cacheadm"), append(words(flags), rest...), input)
+	return s.execute(rig.Shipped.Path(s.t, "cacheadm"), append(words(flags), rest...), input)
 }
 
 // watch runs the live view until it has shown something.
 func (s *site) watch(args []string) (string, error) {
 	view := rig.Process{
-		Command: append([]string{built(s.t, "cacheadm"), "--interval", "100ms"}, args...),
+		Command: append([]string{rig.Shipped.Path(s.t, "cacheadm"), "--interval", "100ms"}, args...),
 		LogPath: filepath.Join(s.t.TempDir(), "log"),
 	}
 	if err := view.Start(); err != nil {

@@ -180,7 +180,7 @@ func (s *site) needNode(theirs string) error {
 // startNATS runs a server at one of our addresses.
 func (s *site) startNATS(address string, flags ...string) error {
 	host, port, _ := net.SplitHostPort(address)
-	command := append([]string{built(s.t, "nats-server"), "--addr", host, "--port", port, "--store_dir", s.t.TempDir()}, flags...)
+	command := append([]string{rig.NATSServer.Path(s.t, "nats-server"), "--addr", host, "--port", port, "--store_dir", s.t.TempDir()}, flags...)
 	return s.start(command, []string{address}, func() error {
 		conn, err := net.Dial("tcp", address)
 		if err != nil {

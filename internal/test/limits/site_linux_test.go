@@ -7,13 +7,13 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 const (
@@ -34,24 +34,6 @@ const (
 	patience = 3 * time.Minute
 )
 
-var (
-	binDir string
-	build  = sync.OnceValue(func() error { return e2e.Build(binDir, false, "./cmd/cached") })
-)
-
-func TestMain(m *testing.M) {
-	err := os.Chdir("../../..")
-	if err == nil {
-		binDir, err = os.MkdirTemp("", "limits")
-	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-	defer os.RemoveAll(binDir)
-	m.Run()
-}
-
 // A site is a daemon with an origin behind it, for the length of one test.
 type site struct {
 	*testing.T
@@ -69,7 +51,6 @@ type site struct {
 // kept under its caps.
 func newSite(t *testing.T, args ...string) *site {
 	s := &site{T: t, dir: t.TempDir(), maxMemory: usualMemory}
-	s.must(build())
 	s.origin = newOrigin(s)
 	boot := s.write("boot.vcl", s.preamble())
 	all := []string{"-f", boot, "-s", fmt.Sprint("malloc,", storeSize)}
@@ -77,7 +58,7 @@ func newSite(t *testing.T, args ...string) *site {
 		all = append(all, strings.ReplaceAll(arg, originAddress, s.origin.Addr().String()))
 	}
 	var err error
-	s.daemon, err = e2e.StartDaemon(binDir, s.dir, nil, all...)
+	s.daemon, err = e2e.StartDaemon(rig.Shipped.Dir(s.T), s.dir, nil, all...)
 	s.must(err)
 	t.Cleanup(func() { s.must(s.daemon.Stop()) })
 	s.admin = s.logIn()

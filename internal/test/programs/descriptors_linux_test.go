@@ -13,12 +13,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 func TestRunningOutOfDescriptors(t *testing.T) {
 	t.Parallel()
 	const limit = 64
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Connection", "close") // so that each fetch needs a descriptor
 	}), "probe default { .interval = 20ms; .timeout = 1m; .window = 1; .threshold = 1; .initial = 1; }")
 	open := dial(t, "tcp", s.Listeners["http"], "")

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+
+	"cached/internal/test/rig"
 )
 
 func TestEveryExampleHasAScript(t *testing.T) {
@@ -95,7 +97,7 @@ func startExample(t *testing.T, path string) *example {
 		t.Fatal("the example is not in removals")
 	}
 	var fetches atomic.Int64
-	e.site = startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	e.site = startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "text/html")
 		maps.Copy(w.Header(), *e.marks.Load())
 		fmt.Fprintf(w, "<p>%d</p>", fetches.Add(1))

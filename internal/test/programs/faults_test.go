@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 // reset ends a connection as a crashed machine's successor would.
@@ -74,7 +75,7 @@ func TestOriginThatResetsCostsOneFetch(t *testing.T) {
 	}
 	var broken atomic.Bool
 	headArrived := make(chan struct{}, len(cases))
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !broken.Swap(false) {
 			w.Header().Set("Connection", "close") // A reset on a pooled connection would be retried.
 			fmt.Fprint(w, "whole")
@@ -105,7 +106,7 @@ func TestOriginThatTakesNoUploadTimesOut(t *testing.T) {
 	t.Parallel()
 	done := make(chan struct{})
 	defer close(done)
-	s := startSite(t, testedBuild, http.HandlerFunc(func(http.ResponseWriter, *http.Request) { <-done }), "",
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(http.ResponseWriter, *http.Request) { <-done }), "",
 		"-p", "first_byte_timeout=0.1", "-p", "between_bytes_timeout=0.1")
 	conn := dial(t, "tcp", s.Listeners["http"], "PUT / HTTP/1.1\r\nHost: h\r\nContent-Length: 32000000\r\n\r\n")
 	_, err := io.WriteString(conn, strings.Repeat("x", 32_000_000)) // more than the sockets on its way hold
@@ -119,7 +120,7 @@ func TestHalfOpenClientsCostNobodyElse(t *testing.T) {
 	const size = 1 << 20
 	var fetches atomic.Int32
 	fetching, answer := make(chan struct{}), make(chan struct{})
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/shared" && fetches.Add(1) == 1 {
 			close(fetching)
 			select {
@@ -160,7 +161,7 @@ func (trickle) Read(p []byte) (int, error) {
 // The script http-slow-upload has the same for HTTP/1, with a client that waits for the fetch.
 func TestHTTP2ClientCannotTrickleIntoASharedFetch(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, testedBuild, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }),
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }),
 		"sub vcl_recv { return (hash); }\nsub vcl_backend_fetch { return (fetch); }", "-p", "feature=+http2", "-p", "first_byte_timeout=0.1")
 	response, err := http2Client(t).Post("http://"+s.Listeners["http"], "text/plain", trickle{})
 	check(t, err)

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"cached/internal/test/rig"
 )
 
 const (
@@ -124,7 +126,7 @@ func TestNoInvalidatedObjectIsServedUnderLoad(t *testing.T) {
 
 func editUnderLoad(t *testing.T, invalidate invalidation) {
 	p := new(pages)
-	s := startSite(t, testedBuild, p, invalidationRules, "-p", "ban_lurker_age=0", "-p", "ban_lurker_sleep=0.001")
+	s := startSite(t, rig.Tested, p, invalidationRules, "-p", "ban_lurker_age=0", "-p", "ban_lurker_sleep=0.001")
 
 	ctx, stop := context.WithCancel(t.Context())
 	var visitors sync.WaitGroup

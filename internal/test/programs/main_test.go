@@ -9,50 +9,23 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"sync"
 	"testing"
 
 	"cached/internal/test/e2e"
-)
-
-// Each of these returns a directory of programs, built on first use.
-var (
-	testedBuild func() (string, error) // with the race detector if the tests have it
-	plainBuild  func() (string, error) // without, for measuring memory
+	"cached/internal/test/rig"
 )
 
 func TestMain(m *testing.M) {
 	if err := os.Chdir("../../.."); err != nil {
 		log.Fatal(err)
 	}
-	root, err := os.MkdirTemp("", "cached-bin")
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer os.RemoveAll(root)
-	build := func(name string, race bool, packages ...string) func() (string, error) {
-		return sync.OnceValues(func() (string, error) {
-			if prebuilt := os.Getenv("CACHED_BIN"); prebuilt != "" {
-				return filepath.Abs(prebuilt)
-			}
-			dir := filepath.Join(root, name)
-			return dir, e2e.Build(dir, race, packages...)
-		})
-	}
-	testedBuild = build("tested", e2e.RaceEnabled(), "./cmd/cached", "./cmd/cacheadm")
-	plainBuild = testedBuild
-	if e2e.RaceEnabled() {
-		plainBuild = build("plain", false, "./cmd/cached")
-	}
 	m.Run()
 }
 
 func TestScripts(t *testing.T) {
-	bin, err := testedBuild()
-	check(t, err)
 	examples, err := filepath.Abs("examples")
 	check(t, err)
-	e2e.RunScripts(t, "testdata", bin, examples)
+	e2e.RunScripts(t, "testdata", rig.Tested.Dir(t), examples)
 }
 
 func check(t *testing.T, err error) {
@@ -69,17 +42,15 @@ type site struct {
 }
 
 // startSite runs cached with a VCL that has these rules and origin as its backend.
-func startSite(t *testing.T, build func() (string, error), origin http.Handler, rules string, flags ...string) *site {
+func startSite(t *testing.T, build rig.Build, origin http.Handler, rules string, flags ...string) *site {
 	t.Helper()
-	bin, err := build()
-	check(t, err)
 	server := httptest.NewServer(origin)
 	t.Cleanup(server.Close)
 
 	dir := t.TempDir()
 	vcl := fmt.Sprintf("vcl 4.1;\nbackend default { .host = %q; }\n%s", server.Listener.Addr(), rules)
 	check(t, os.WriteFile(filepath.Join(dir, "site.vcl"), []byte(vcl), 0o600))
-	daemon, err := e2e.StartDaemon(bin, dir, nil, append(flags, "-f", "site.vcl")...)
+	daemon, err := e2e.StartDaemon(build.Dir(t), dir, nil, append(flags, "-f", "site.vcl")...)
 	check(t, err)
 	s := &site{daemon, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}, Timeout: 4 * e2e.Patience}}
 	t.Cleanup(func() {

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"cached/internal/test/e2e"
+	"cached/internal/test/rig"
 )
 
 // dial connects, sends a request as it is, and reads nothing.
@@ -44,7 +45,7 @@ func http2Client(t *testing.T) *http.Client {
 func TestCutBodyWithoutFramingEndsInAnError(t *testing.T) {
 	t.Parallel()
 	started := make(chan struct{})
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, "the first half")
 		w.(http.Flusher).Flush()
 		<-started
@@ -70,7 +71,7 @@ func TestStalledPageHoldsUpNoFragment(t *testing.T) {
 	check(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
 	socket := filepath.Join(dir, "s") // it buffers much less than TCP
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/" {
 			_, _ = io.WriteString(w, page.String())
 		}
@@ -96,7 +97,7 @@ func TestStalledPageHoldsUpNoFragment(t *testing.T) {
 func TestHTTP2UploadOutlastsSlowBackend(t *testing.T) {
 	t.Parallel()
 	const size = 32 * mebibyte // more than sockets buffer
-	s := startSite(t, testedBuild, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s := startSite(t, rig.Tested, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		time.Sleep(3 * time.Second)
 		n, _ := io.Copy(io.Discard, r.Body)
 		fmt.Fprint(w, n)
@@ -113,7 +114,7 @@ func TestHTTP2StreamIsDrained(t *testing.T) {
 	t.Parallel()
 	d := newDownload(mebibyte, true)
 	d.rest = make(chan struct{})
-	s := startSite(t, testedBuild, d, "", "-p", "feature=+http2")
+	s := startSite(t, rig.Tested, d, "", "-p", "feature=+http2")
 	response, err := http2Client(t).Get("http://" + s.Listeners["http"])
 	check(t, err)
 	defer response.Body.Close()
@@ -236,7 +237,7 @@ func visitMixed(client *http.Client, address string, random *rand.Rand) error {
 // Under the race detector, this also finds state that outlives its transaction.
 func TestMixedTrafficIsNotMixedUp(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, testedBuild, http.HandlerFunc(serveMixed), mixedRules, "-p", "feature=+http2")
+	s := startSite(t, rig.Tested, http.HandlerFunc(serveMixed), mixedRules, "-p", "feature=+http2")
 	clients := [...]*http.Client{s.client, http2Client(t)}
 	var visitors sync.WaitGroup
 	for seed := range uint64(8) {

@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"cached/internal/test/rig"
 )
 
 const (
@@ -102,7 +104,7 @@ func TestGibibyteStreamsThroughSmallCache(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			d := newDownload(gibibyte, c.chunked)
-			s := startSite(t, plainBuild, d, c.rules, storeFlags...)
+			s := startSite(t, rig.Shipped, d, c.rules, storeFlags...)
 			before := s.peakMemory(t)
 			response, err := s.request(http.MethodGet, "/", nil)
 			check(t, err)
@@ -134,7 +136,7 @@ func TestStalledClientHoldsUpNobody(t *testing.T) {
 			t.Parallel()
 			d := newDownload(c.size, c.chunked)
 			d.rest = make(chan struct{})
-			s := startSite(t, testedBuild, d, "", storeFlags...)
+			s := startSite(t, rig.Tested, d, "", storeFlags...)
 
 			// The stalled client causes the fetch, and the other comes while it is under way.
 			stalled, err := s.request(http.MethodGet, "/", nil)

@@ -74,7 +74,7 @@ func TestClusterHealsWithNothingStale(t *testing.T) {
 		}},
 		{"a node returns while it is cut off", func(r *round) { r.returnCutOff(disk, otherDisk) }},
 		{"the leader is killed", func(r *round) {
-			r.loseLeader(func(s *server) { s.Kill() }, func(s *server) { check(t, s.Start()) })
+			r.loseLeader(func(s *server) { s.Kill() }, func(s *server) { check(t, s.Start(t.Context())) })
 		}},
 		{"the leader is paused", func(r *round) {
 			r.loseLeader(func(s *server) { r.signal(syscall.SIGSTOP, &s.Process) }, func(s *server) { r.signal(syscall.SIGCONT, &s.Process) })

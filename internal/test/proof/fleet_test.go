@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"path/filepath"
 	"testing"
 
+	"cached/internal/cluster"
 	"cached/internal/test/rig"
 )
 
@@ -77,10 +77,7 @@ func startFleet(t *testing.T) *fleet {
 func (f *fleet) startServers() {
 	t := f.t
 	for i := range 3 {
-		name := fmt.Sprint("nats", i)
-		nats, err := rig.NewNATS(program(t, "nats-server"), filepath.Join(t.TempDir(), name))
-		check(t, err)
-		f.servers = append(f.servers, &server{NATS: nats})
+		f.servers = append(f.servers, &server{NATS: rig.TestNATS(t, fmt.Sprint("nats", i))})
 	}
 	// Servers tell each other where to find the rest, which would lead around the links.
 	nowhere := newLink(t, "")
@@ -93,11 +90,10 @@ func (f *fleet) startServers() {
 				from.routes, to.routes, routes = append(from.routes, l), append(to.routes, l), append(routes, l.address)
 			}
 		}
-		check(t, from.Join(nowhere.address, routes...))
+		from.Join(nowhere.address, routes...)
 	}
-	for i, s := range f.servers {
-		own(t, fmt.Sprint("nats", i), &s.Process)
-		check(t, s.Start())
+	for _, s := range f.servers {
+		check(t, s.Start(t.Context()))
 	}
 	for _, s := range f.servers {
 		check(t, s.AwaitHealthy(t.Context()))
@@ -111,7 +107,7 @@ func (f *fleet) leader(except *server) (leader *server) {
 			if s == except {
 				continue
 			}
-			if leads, err := s.LeadsStream(); leads || err != nil {
+			if leads, err := s.LeadsStream("cached-" + cluster.DefaultName); leads || err != nil {
 				leader = s
 				return err
 			}

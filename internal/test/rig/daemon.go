@@ -45,7 +45,11 @@ func (d *Daemon) Ready() error {
 func (d *Daemon) AwaitReady(ctx context.Context) error { return d.Await(ctx, d.Ready) }
 
 func fetch(url string) ([]byte, error) {
-	client := http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	return Get(&http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}, url)
+}
+
+// Get returns the body at a URL. A status other than 200 is an error.
+func Get(client *http.Client, url string) ([]byte, error) {
 	resp, err := client.Get(url)
 	if err != nil {
 		return nil, err

@@ -8,63 +8,85 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"testing"
 )
-
-// NATSPackage is what to build to get the program nats-server.
-const NATSPackage = "github.com/nats-io/nats-server/v2"
 
 // NATS is a nats-server process with JetStream.
 type NATS struct {
 	Process
 	// Address is where clients connect, and RouteAddress where other servers do.
 	Address, RouteAddress string
+	StoreDir              string
+	// Settings are lines for the configuration file. A later one overrides an earlier one.
+	Settings []string
 
-	name, dir, monitor string
+	name, monitor string
 }
 
 // NewNATS prepares a server whose files are in dir, which also gives it its name.
 func NewNATS(program, dir string) (*NATS, error) {
-	s := &NATS{name: filepath.Base(dir), dir: dir}
-	s.Command, s.LogPath = []string{program, "-c", s.configPath()}, filepath.Join(dir, "output.log")
-	if err := errors.Join(FreeAddresses(&s.Address, &s.RouteAddress, &s.monitor), os.MkdirAll(dir, 0o700)); err != nil {
-		return nil, err
-	}
-	return s, s.configure("")
+	s := &NATS{name: filepath.Base(dir), StoreDir: filepath.Join(dir, "store")}
+	s.Command, s.LogPath = []string{program, "-c", filepath.Join(dir, "nats.conf")}, filepath.Join(dir, "output.log")
+	return s, errors.Join(FreeAddresses(&s.Address, &s.RouteAddress, &s.monitor), os.MkdirAll(dir, 0o700))
 }
 
-func (s *NATS) configPath() string { return filepath.Join(s.dir, "nats.conf") }
+// TestNATS prepares a server that ends with the test, and shows its log if that fails.
+func TestNATS(t testing.TB, name string, settings ...string) *NATS {
+	t.Helper()
+	s, err := NewNATS(NATSServer.Path(t, "nats-server"), filepath.Join(t.TempDir(), name))
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.Settings = settings
+	s.EndWith(t, name)
+	return s
+}
 
-func (s *NATS) configure(cluster string) error {
-	text := fmt.Appendf(nil, "server_name: %q\nlisten: %q\nhttp: %q\njetstream { store_dir: %q }\n%s",
-		s.name, s.Address, s.monitor, s.dir, cluster)
-	return os.WriteFile(s.configPath(), text, 0o600)
+// Start writes the configuration, runs the server, and waits until it accepts clients.
+func (s *NATS) Start(ctx context.Context) error {
+	text := fmt.Appendf(nil, "server_name: %q\nlisten: %q\nhttp: %q\nstore_dir: %q\njetstream: enabled\n%s\n",
+		s.name, s.Address, s.monitor, s.StoreDir, strings.Join(s.Settings, "\n"))
+	if err := os.WriteFile(s.Command[len(s.Command)-1], text, 0o600); err != nil {
+		return err
+	}
+	if err := s.Process.Start(); err != nil {
+		return err
+	}
+	return s.awaitRoute(ctx, "/healthz?js-server-only=true")
 }
 
 // Join makes the server, from its next start, part of a cluster with the servers
 // at routes. Those that hear of it from a third are sent to advertised. Clients
 // are told of no server, so they use only the addresses that they were given.
-func (s *NATS) Join(advertised string, routes ...string) error {
-	return s.configure(fmt.Sprintf("cluster {\n name: rig\n listen: %q\n advertise: %q\n no_advertise: true\n routes: [%s]\n}\n",
+func (s *NATS) Join(advertised string, routes ...string) {
+	s.Settings = append(s.Settings, fmt.Sprintf("cluster { name: rig, listen: %q, advertise: %q, no_advertise: true, routes: [%s] }",
 		s.RouteAddress, advertised, `"nats://`+strings.Join(routes, `", "nats://`)+`"`))
 }
 
 // AwaitHealthy waits until the server has JetStream running and up to date.
-func (s *NATS) AwaitHealthy(ctx context.Context) error {
+func (s *NATS) AwaitHealthy(ctx context.Context) error { return s.awaitRoute(ctx, "/healthz") }
+
+func (s *NATS) awaitRoute(ctx context.Context, route string) error {
 	return s.Await(ctx, func() error {
-		_, err := fetch("http://" + s.monitor + "/healthz")
+		_, err := s.Monitor(route)
 		return err
 	})
 }
 
-// LeadsStream reports whether the server holds that it is the leader of a stream.
-func (s *NATS) LeadsStream() (bool, error) {
-	body, err := fetch("http://" + s.monitor + "/jsz?streams=true")
+// Monitor returns one of the server's monitoring pages.
+func (s *NATS) Monitor(route string) ([]byte, error) { return fetch("http://" + s.monitor + route) }
+
+// LeadsStream reports whether the server holds that it is the leader of the
+// named stream.
+func (s *NATS) LeadsStream(name string) (bool, error) {
+	body, err := s.Monitor("/jsz?streams=true")
 	if err != nil {
 		return false, err
 	}
 	var report struct {
 		Accounts []struct {
 			Streams []struct {
+				Name    string
 				Cluster struct{ Leader string }
 			} `json:"stream_detail"`
 		} `json:"account_details"`
@@ -74,7 +96,7 @@ func (s *NATS) LeadsStream() (bool, error) {
 	}
 	for _, account := range report.Accounts {
 		for _, stream := range account.Streams {
-			if stream.Cluster.Leader == s.name {
+			if stream.Name == name && stream.Cluster.Leader == s.name {
 				return true, nil
 			}
 		}

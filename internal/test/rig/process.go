@@ -1,5 +1,5 @@
-// Package rig runs cached and nats-server as child processes, for the benchmarks,
-// the demos and the tests that kill them.
+// Package rig builds cached and the servers around it, and runs them as child
+// processes, for the tests, the benchmarks and the demos.
 //
 // Everything listens on loopback, at addresses that are fixed beforehand, so that
 // a process comes back at the same place and can be asked from its first moment.
@@ -16,8 +16,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"sync/atomic"
 	"syscall"
+	"testing"
 	"time"
 )
 
@@ -44,6 +46,8 @@ func Await(ctx context.Context, try func() error) error {
 // Process is a program that can be started again after it has ended.
 type Process struct {
 	Command []string
+	// Env is added to the environment.
+	Env []string
 	// LogPath collects the output of every run.
 	LogPath string
 
@@ -66,6 +70,7 @@ func (p *Process) Start() error {
 	}
 	defer log.Close()
 	cmd := exec.Command(p.Command[0], p.Command[1:]...)
+	cmd.Env = append(cmd.Environ(), p.Env...)
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, childAttributes()
 	if err := cmd.Start(); err != nil {
 		return err
@@ -125,6 +130,22 @@ func (p *Process) Stop() error {
 		return fmt.Errorf("stopping %s: %w\n%s", filepath.Base(p.Command[0]), p.run.err, p.LogTail())
 	}
 	return nil
+}
+
+var crashReport = regexp.MustCompile(`(?m)^.*(msg=panic|panicked|^panic:|^fatal error:).*$`)
+
+// EndWith kills the process when the test ends. It fails the test if the process
+// has reported a panic, and shows the log if the test has failed.
+func (p *Process) EndWith(t testing.TB, name string) {
+	t.Cleanup(func() {
+		p.Kill()
+		if report := crashReport.FindString(p.Log()); report != "" {
+			t.Errorf("%s logged: %s", name, report)
+		}
+		if t.Failed() {
+			t.Logf("the log of %s ends:\n%s", name, p.LogTail())
+		}
+	})
 }
 
 // Log returns the output of all runs so far.
