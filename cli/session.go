@@ -14,9 +14,12 @@ import (
 
 // Clients match on these texts, so they are Varnish's.
 const (
-	unknownRequest  = "Unknown request.\nType 'help' for more info.\n"
-	childNotRunning = "Unknown request in manager process (child not running).\nType 'help' for more info."
+	unknownRequest = "Unknown request.\nType 'help' for more info.\n"
+	notRunning     = "Unknown request in manager process (child not running).\nType 'help' for more info."
 )
+
+// ErrNotRunning is the failure of a command that needs the engine while it is stopped.
+var ErrNotRunning error = &Error{proto.StatusUnknown, notRunning}
 
 // A session is the state of one peer. Only that peer's goroutine touches it.
 type session struct {
@@ -149,7 +152,7 @@ func (s *session) explainUnknown(name string) string {
 	case 'A' <= name[0] && name[0] <= 'Z':
 		return unknownRequest + "all commands are in lower-case.\n"
 	case 'a' <= name[0] && name[0] <= 'z' && s.loggedIn && !s.server.config.Running():
-		return childNotRunning
+		return notRunning
 	}
 	return unknownRequest
 }

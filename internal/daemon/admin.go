@@ -8,14 +8,10 @@ import (
 	"net/netip"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"syscall"
-	"time"
 
-	"cached/cli"
-	"cached/internal/base/escape"
+	"cached/internal/admin"
 	"cached/internal/jail"
-	"cached/internal/observe/txlog"
 	"cached/internal/varnish/shm"
 	"cached/internal/wire/endpoint"
 )
@@ -39,20 +35,17 @@ func (d *Daemon) openAdmin(ctx context.Context) error {
 		}
 		d.masters = append(d.masters, net.JoinHostPort(master.Host, strconv.Itoa(int(master.Port))))
 	}
-	config := cli.Config{
-		Commands: d.commands(), Banner: d.banner, Running: d.running,
-		ReplyLimit: func() int { return d.params.Values().CLILimit },
-		Trace:      d.trace, OnPanic: d.recordPanic, Logger: d.logger,
-	}
+	var secret func() ([]byte, error)
 	if d.secret != nil {
-		config.Secret = d.secret.read
+		secret = d.secret.read
 	}
-	d.admin = cli.NewServer(config)
+	d.admin = admin.NewServer(&d.shared, d.engines, secret)
+	d.shared.Ping = func(ctx context.Context) { d.admin.Run(ctx, admin.HeartbeatPeer, "ping") }
 	return nil
 }
 
 func (d *Daemon) openSecret() (err error) {
-	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.logger}
+	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.config.Logger}
 	switch d.config.Secret {
 	case NoSecret:
 		return nil
@@ -115,7 +108,7 @@ func (d *Daemon) checkExposure(addresses []netip.AddrPort) error {
 
 // publicArgs returns what local tools need to reach the admin port.
 func (d *Daemon) publicArgs() shm.Args {
-	args := shm.Args{Identity: d.server.Identity}
+	args := shm.Args{Identity: d.shared.Server.Identity}
 	for _, listener := range d.adminListeners {
 		args.Admin = append(args.Admin, endpoint.AddrPort(listener.Addr()))
 	}
@@ -127,7 +120,7 @@ func (d *Daemon) publicArgs() shm.Args {
 
 func (d *Daemon) serveAdmin(ctx context.Context) {
 	for _, listener := range d.adminListeners {
-		d.logger.Info("taking admin commands", "address", listener.Addr().String(), "workdir", d.WorkDir())
+		d.config.Logger.Info("taking admin commands", "address", listener.Addr().String(), "workdir", d.WorkDir())
 		d.spawn("the admin port", func() { d.admin.Serve(ctx, listener) })
 	}
 	for _, address := range d.masters {
@@ -137,53 +130,8 @@ func (d *Daemon) serveAdmin(ctx context.Context) {
 		d.spawn("the console", func() {
 			defer close(d.consoleClosed)
 			if err := d.admin.ServeStream(ctx, console.In, console.Out); err != nil {
-				d.logger.Warn("the console failed", "error", err)
+				d.config.Logger.Warn("the console failed", "error", err)
 			}
 		})
 	}
-}
-
-// heartbeatPeer is who the daemon's own pings come from.
-const heartbeatPeer = "heartbeat"
-
-// heartbeat pings the admin server, as Varnish's manager pings its child. People
-// and scripts take that exchange as the sign that an idle log is alive.
-func (d *Daemon) heartbeat(ctx context.Context) {
-	for tick := time.Tick(d.params.Values().PingInterval); ; { // nil for an interval of zero
-		select {
-		case <-tick:
-			d.admin.Run(ctx, heartbeatPeer, "ping")
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-// trace hears of each admin command, and then of its reply.
-func (d *Daemon) trace(peer, record string) {
-	values := d.params.Values()
-	clipped := record[:min(len(record), values.VSLReclen)]
-	if strings.HasPrefix(record, "Wr ") {
-		d.log.Write(0, txlog.CLI, escape.Lines(clipped))
-	} else {
-		d.log.Write(0, txlog.CLI, escape.Line(clipped))
-	}
-	if values.SyslogCLITraffic && peer != heartbeatPeer {
-		d.logger.Debug("admin", "peer", peer, "record", clipped)
-	}
-	if values.Debug.VTCMode && strings.HasPrefix(record, "Wr") {
-		d.workDir.Publish()
-	}
-}
-
-// publishing makes the commands show their effect on the counters before they
-// reply, so that a script can go straight on to varnishstat.
-func (d *Daemon) publishing(commands []cli.Command) []cli.Command {
-	for i, command := range commands {
-		commands[i].Run = func(ctx context.Context, call *cli.Call) error {
-			defer d.workDir.Publish()
-			return command.Run(ctx, call)
-		}
-	}
-	return commands
 }

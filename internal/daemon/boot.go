@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"cached/internal/engine"
 	"cached/internal/vcl"
 )
 
@@ -19,7 +20,7 @@ func (d *Daemon) openVCL(context.Context) error {
 	warnings, err := d.loadBootVCL()
 	for line := range strings.Lines(warnings) {
 		if line = strings.TrimRight(line, "\n"); line != "" {
-			d.logger.Warn(line)
+			d.config.Logger.Warn(line)
 		}
 	}
 	return err
@@ -37,9 +38,9 @@ func (d *Daemon) loadBootVCL() (warnings string, err error) {
 		if len(sources) > 1 {
 			name += strconv.Itoa(i)
 		}
-		more, err := d.vcls.Load(name, "auto", func() (*vcl.Source, error) { return source, nil })
+		more, err := d.shared.VCLs.Load(name, "auto", func() (*vcl.Source, error) { return source, nil })
 		if err == nil {
-			_, err = d.vcls.Use(name)
+			_, err = d.shared.VCLs.Use(name)
 		}
 		if warnings += more; err != nil {
 			return warnings, err
@@ -52,7 +53,7 @@ func (d *Daemon) bootSources() ([]*vcl.Source, error) {
 	if d.config.Backend != "" {
 		return []*vcl.Source{backendVCL(d.config.Backend)}, nil
 	}
-	loader := d.vcls.Loader()
+	loader := d.shared.VCLs.Loader()
 	loader.BareNames = false // vcc_unsafe_path restrains admin clients, not the command line
 	var sources []*vcl.Source
 	for _, name := range d.config.VCLFiles {
@@ -75,4 +76,12 @@ func backendVCL(address string) *vcl.Source {
 		declaration = "{\n    .path = \"" + address + "\";\n}"
 	}
 	return &vcl.Source{Name: "<-b argument>", Text: "vcl 4.1;\nbackend default " + declaration + "\n"}
+}
+
+func storeNames(stores []engine.Store) []string {
+	names := make([]string, 0, len(stores))
+	for _, store := range stores {
+		names = append(names, store.Name)
+	}
+	return names
 }

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"bytes"
-	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
@@ -12,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/base/wake"
 	"cached/internal/cluster"
 	"cached/internal/test/rig"
 )
@@ -130,13 +128,14 @@ func TestNodeThatStoodByCatchesUpAgain(t *testing.T) {
 	s := readySite(t, config)
 	s.expect("/a", "200 1")
 	s.ask("stop", "200 $")
-	s.ask("ban req.url == /other", "200 $") // for which the next child joins early
-	s.lifecycle.Lock()
-	node := s.standby.node
-	s.lifecycle.Unlock()
-	eventually(t, "true", func() string { return fmt.Sprint(wake.Closed(node.CaughtUp()) && node.Stats().Outbox == 0) })
+	s.ask("ban req.url == /other", "200 $") // for which the next engine joins early
+	// A second node sees the first catch up. With its slower heartbeat, it is also the later to be cut off.
+	config = asNode(testConfig(t), nats, "witness")
+	config.Cluster.Heartbeat = 500 * time.Millisecond
+	witness := readySite(t, config)
+	witness.await("cluster.status", `200 .*\nedge +live +0 +0 `)
 	nats.Kill()
-	eventually(t, "true", func() string { return fmt.Sprint(node.CutOff() > 0) })
+	witness.await("cluster.status", "200 .*State: cut off")
 
 	s.ask("start", "200 $")
 	s.awaitRoute("/readyz", "503 catching up with the cluster: ")

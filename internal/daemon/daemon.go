@@ -1,19 +1,9 @@
-// Package daemon wires the parts of cached together, owns their life cycle,
-// and defines the admin commands. Several daemons can run in one process.
-//
-// A Daemon is what Varnish calls the manager: parameters, loaded VCLs, sockets,
-// counters and the admin server. Its child, which the commands start and stop
-// create and destroy, is the cache and the proxy in front of it.
-//
-// With a disk tier, a child can exist before it is started, to take
-// invalidations. Objects come back from disk only into a started child, after the
-// -I script has ended and the cluster has caught up.
+// Package daemon opens and closes the resources of one instance of cached: its work
+// directory, files, sockets and secret. It hands them to package engine, which runs the
+// cache, and to package admin, which takes commands. Several daemons can run in one process.
 //
 // Open does everything that may need root, Start gives root up and begins to
-// serve, and Close ends every goroutine that they started.
-//
-// Lock order: Daemon.lifecycle, then child.inUse, then the VCL registry's or the
-// parameter table's lock, then child.configuring, then those of the cache and the counters.
+// serve, and Close ends every goroutine that they started. One goroutine calls those three.
 package daemon
 
 import (
@@ -27,21 +17,19 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
-	"time"
 
 	"cached/cli"
-	"cached/internal/backend"
+	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 	"cached/internal/cluster"
 	"cached/internal/disk"
+	"cached/internal/engine"
 	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/observe/accesslog"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
-	"cached/internal/txn"
 	"cached/internal/varnish/shm"
 	"cached/internal/vcl/registry"
 )
@@ -49,7 +37,7 @@ import (
 // Config describes a daemon. Params, Stores and Logger are required.
 type Config struct {
 	Params *param.Table
-	Stores []Store // as ParseStores returns them
+	Stores []engine.Store // as engine.ParseStores returns them
 	Logger *slog.Logger
 	DiskFS disk.FS // what the disk store lives on; nil is the real file system
 
@@ -96,44 +84,22 @@ type Console struct {
 
 // Daemon is one instance of cached.
 type Daemon struct {
-	config Config
-	logger *slog.Logger
-	params *param.Table
-	opened time.Time
-
-	stats      *stats.Registry
-	management *stats.Group
-	workDir    *shm.Dir
-	log        *txlog.Log
-	accessLog  *accesslog.Log
-	lastPanic  atomic.Pointer[string]
-
-	vcls   *registry.Registry
-	pools  backend.Pools
-	server txn.Server
+	shared  engine.Shared
+	engines *engine.Supervisor
+	config  Config
 
 	certificates    *listen.Certificates
-	listeners       []*listen.Listener
 	adminListeners  []net.Listener
 	metricsListener net.Listener
 	masters         []string
 	secret          *secretFile // nil without authentication
 	script          io.Reader
-	scriptDone      chan struct{} // closed once the script has run, or if there is none
 	admin           *cli.Server
-	disk            *diskTier // nil without a disk tier
-	state           *state
 
 	resources     []io.Closer // closed last to first
 	cancel        context.CancelFunc
 	services      sync.WaitGroup
 	consoleClosed chan struct{}
-
-	lifecycle sync.Mutex // held while the child starts or stops
-	child     atomic.Pointer[child]
-	draining  atomic.Pointer[child] // the one that is being stopped
-	standby   *child                // the next one to start, if it has been needed already
-	closed    atomic.Bool
 }
 
 // Open compiles the VCL, and opens every file and socket that the daemon needs.
@@ -141,7 +107,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openDisk, d.openState, d.openListeners, d.openAdmin, d.openMetrics,
+		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openListeners, d.openAdmin, d.openMetrics,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -152,16 +118,41 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 }
 
 func newDaemon(config Config) *Daemon {
-	d := &Daemon{
-		config: config, logger: config.Logger, params: config.Params, opened: time.Now(),
-		stats: stats.NewRegistry(), cancel: func() {}, consoleClosed: make(chan struct{}), scriptDone: make(chan struct{}),
-	}
-	d.server.Hostname, _ = os.Hostname() // An empty name will do.
-	d.server.Identity = cmp.Or(config.Identity, d.server.Hostname)
-	d.management = d.stats.AddGroup(stats.MGT, "")
-	d.vcls = registry.New(registry.Config{Params: d.params, Stats: d.stats, Stores: storeNames(config.Stores)})
+	d := &Daemon{config: config, cancel: func() {}, consoleClosed: make(chan struct{}), shared: engine.Shared{
+		Params: config.Params, Stores: config.Stores, DiskFS: config.DiskFS, Cluster: config.Cluster, Jail: config.Jail,
+		Logger: config.Logger, Stats: stats.NewRegistry(),
+	}}
+	s := &d.shared
+	s.Server.Hostname, _ = os.Hostname() // An empty name will do.
+	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
+	s.Management = s.Stats.AddGroup(stats.MGT, "")
+	s.VCLs = registry.New(registry.Config{Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores)})
+	d.engines = engine.NewSupervisor(s)
 	return d
 }
+
+// spawn runs a task that Close waits for.
+func (d *Daemon) spawn(what string, task func()) {
+	d.services.Go(func() {
+		defer panics.Reporter(d.shared.ReportPanic).Contain(what)
+		task()
+	})
+}
+
+// openCluster checks the settings, and reads the files that may need root.
+func (d *Daemon) openCluster(context.Context) error {
+	if !d.shared.Clustered() {
+		return nil
+	}
+	config := &d.shared.Cluster
+	config.Node, config.Logger = d.shared.Server.Identity, d.config.Logger
+	if err := config.Load(); err != nil {
+		return fmt.Errorf("--cluster: %w", err)
+	}
+	return nil
+}
+
+func (d *Daemon) openStores(context.Context) error { return d.engines.Open() }
 
 func (d *Daemon) own(resource io.Closer) { d.resources = append(d.resources, resource) }
 
@@ -178,20 +169,20 @@ func (d *Daemon) enterJail() error {
 	if err := j.Enter(); err != nil {
 		return err
 	}
-	d.logger.Info("gave up root", "user", j.Name)
+	d.config.Logger.Info("gave up root", "user", j.Name)
 	return nil
 }
 
 func (d *Daemon) openWorkDir(context.Context) (err error) {
-	config := shm.Config{Name: d.config.WorkDir, Stats: d.stats, Logger: d.logger}
+	config := shm.Config{Name: d.config.WorkDir, Stats: d.shared.Stats, Logger: d.config.Logger}
 	if j := d.config.Jail; j.ChangesUser() {
 		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}
-	if d.workDir, err = shm.Open(config); err != nil {
+	if d.shared.WorkDir, err = shm.Open(config); err != nil {
 		return err
 	}
-	d.own(d.workDir)
-	d.log = txlog.New(d.workDir)
+	d.own(d.shared.WorkDir)
+	d.shared.Log = txlog.New(d.shared.WorkDir)
 	return nil
 }
 
@@ -217,7 +208,7 @@ func (d *Daemon) openFiles(context.Context) error {
 			return err
 		}
 		d.own(log)
-		d.accessLog = log
+		d.shared.AccessLog = log
 	}
 	return nil
 }
@@ -230,22 +221,20 @@ func (d *Daemon) Start(ctx context.Context) error {
 		return err
 	}
 	if os.Geteuid() == 0 && d.config.Console == nil {
-		d.logger.Warn("running as root, as -j asks")
+		d.config.Logger.Warn("running as root, as -j asks")
 	}
 	if d.certificates != nil {
 		if err := d.certificates.CheckCache(); err != nil { // as the user that we are now
 			return err
 		}
 	}
-	if err := d.disk.open(); err != nil {
+	if err := d.engines.Prepare(); err != nil {
 		return err
 	}
-	for _, info := range d.params.All() {
-		d.noteIfInert(info)
+	for _, info := range d.config.Params.All() {
+		d.shared.NoteIfInert(info)
 	}
-	d.params.OnChange(d.applyParams)
-	d.stats.OnCollect(d.collect)
-	if err := d.workDir.Announce(d.publicArgs()); err != nil {
+	if err := d.shared.WorkDir.Announce(d.publicArgs()); err != nil {
 		return err
 	}
 	if d.script != nil {
@@ -253,18 +242,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 			return err
 		}
 	}
-	close(d.scriptDone)
-	var err error
-	switch {
-	case d.running():
-		d.child.Load().awaitWarmth()
-	case d.config.Console == nil && d.vcls.Startable() == nil:
-		err = d.start()
-	default:
-		d.logger.Info("waiting for the command start")
-		d.pauseListeners()
-	}
-	if err != nil {
+	if err := d.engines.Boot(d.config.Console == nil); err != nil {
 		return err
 	}
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
@@ -273,15 +251,11 @@ func (d *Daemon) Start(ctx context.Context) error {
 	return nil
 }
 
-func (d *Daemon) applyParams(values *param.Values) {
-	d.log.Configure(values.VSLMask, values.VSLReclen, values.Debug.SyncVSL)
-	if c := d.child.Load(); c != nil {
-		c.applyParams()
-	}
-}
+// Ready says why the daemon should get no traffic yet, or returns nil.
+func (d *Daemon) Ready() error { return d.engines.Ready() }
 
 // WorkDir returns the absolute path of the work directory.
-func (d *Daemon) WorkDir() string { return d.workDir.Path() }
+func (d *Daemon) WorkDir() string { return d.shared.WorkDir.Path() }
 
 // ConsoleClosed is closed when the console has ended, after which the daemon
 // should too.
@@ -290,34 +264,34 @@ func (d *Daemon) ConsoleClosed() <-chan struct{} { return d.consoleClosed }
 // Reload reopens the access log and reads the certificates again. Whatever
 // fails is logged, and stays as it was.
 func (d *Daemon) Reload() {
-	err := d.accessLog.Reopen()
+	err := d.shared.AccessLog.Reopen()
 	if d.certificates != nil {
 		err = errors.Join(err, d.certificates.Reload())
 	}
 	if err != nil {
-		d.logger.Error("reload failed", "error", err)
+		d.config.Logger.Error("reload failed", "error", err)
 	} else {
-		d.logger.Info("reloaded")
+		d.config.Logger.Info("reloaded")
 	}
 }
 
 // Close lets requests under way finish, for up to shutdown_timeout, allows as long
 // again for writing objects to disk, and then releases everything.
 func (d *Daemon) Close() {
-	timeout := d.params.Values().ShutdownTimeout
+	timeout := d.config.Params.Values().ShutdownTimeout
 	if wake.Closed(d.consoleClosed) {
-		timeout = min(timeout, stopTimeout)
+		timeout = min(timeout, engine.StopTimeout)
 	}
-	d.closed.Store(true)
-	_ = d.stop(timeout) // It fails only if there is nothing to stop.
-	d.dropStandby()
-
+	err := d.engines.Close(timeout)
 	d.cancel()
 	d.services.Wait()
 	for _, resource := range slices.Backward(d.resources) {
-		if err := resource.Close(); err != nil && !errors.Is(err, net.ErrClosed) {
-			d.logger.Warn("cleaning up", "error", err)
+		if closeErr := resource.Close(); !errors.Is(closeErr, net.ErrClosed) {
+			err = errors.Join(err, closeErr)
 		}
+	}
+	if err != nil {
+		d.config.Logger.Warn("cleaning up", "error", err)
 	}
 	d.resources = nil
 }

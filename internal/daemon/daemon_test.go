@@ -17,6 +17,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"cached/internal/engine"
 	"cached/internal/listen"
 	"cached/internal/param"
 	"cached/proto"
@@ -37,7 +38,7 @@ type site struct {
 
 func testConfig(t testing.TB) Config {
 	params := param.NewTable()
-	stores, err := ParseStores(nil, 8<<20)
+	stores, err := engine.ParseStores(nil, 8<<20)
 	if err != nil || params.Set("vsl_space", "1m") != nil {
 		t.Fatal(err)
 	}
@@ -146,7 +147,7 @@ func get(address, path string) string {
 
 func (s *site) expect(path, want string) {
 	s.t.Helper()
-	if got := get(s.listeners[0].Addr().String(), path); !strings.Contains(got, want) {
+	if got := get(s.shared.Listeners[0].Addr().String(), path); !strings.Contains(got, want) {
 		s.t.Fatalf("GET %s: got %q, want %q", path, got, want)
 	}
 }
@@ -227,7 +228,7 @@ func TestCloseDrainsAndFlushesTheAccessLog(t *testing.T) {
 	s.Reload()
 
 	answer, closed := make(chan string), make(chan struct{})
-	go func() { answer <- get(s.listeners[0].Addr().String(), "/slow") }()
+	go func() { answer <- get(s.shared.Listeners[0].Addr().String(), "/slow") }()
 	<-s.fetched
 	go func() { s.Close(); close(closed) }()
 	for strings.HasSuffix(s.ask("status", "200 "), "running") {
@@ -256,7 +257,7 @@ func TestParametersAndPanics(t *testing.T) {
 	s.ask("banner", `200 ([^\n]+\n){4}varnish-4.1.11 revision [0-9a-f]+\n`)
 	s.ask("backend.list -pj", `200 \[ 3, .*"boot.default"`)
 
-	s.recordPanic("a report")
+	s.shared.ReportPanic("a report")
 	s.ask("panic.show -j", "200 .*a report")
 	s.ask("panic.clear", "200 $")
 	s.ask("panic.clear", "300 No panic to clear")

@@ -14,13 +14,14 @@ import (
 	"time"
 
 	"cached/internal/disk"
+	"cached/internal/engine"
 	"cached/proto"
 )
 
 func diskConfig(t *testing.T, dir string) Config {
 	config := testConfig(t)
 	var err error
-	if config.Stores, err = ParseStores([]string{"disk," + dir + ",16m"}, 8<<20); err != nil {
+	if config.Stores, err = engine.ParseStores([]string{"disk," + dir + ",16m"}, 8<<20); err != nil {
 		t.Fatal(err)
 	}
 	return config
@@ -183,7 +184,10 @@ func TestEveryInvalidationFromVCLWaitsForTheDisk(t *testing.T) {
 	s := newSite(t, config)
 	text := backendVCL(s.config.Backend).Text + "import std; import purge; import xkey; import invalidate;\n"
 	for i, route := range routes {
-		url := choose(strings.HasPrefix(route.sub, "backend"), "bereq.url", "req.url")
+		url := "req.url"
+		if strings.HasPrefix(route.sub, "backend") {
+			url = "bereq.url"
+		}
 		text += fmt.Sprintf("sub vcl_%s { if (%s == \"/%s/%d\") { %s; } }\n", route.sub, url, route.sub, i, route.statement)
 	}
 	s.ask("vcl.inline v "+proto.Quote(text+`
@@ -203,7 +207,7 @@ func TestEveryInvalidationFromVCLWaitsForTheDisk(t *testing.T) {
 		if route.sub == "hit" {
 			s.expect(path, "200 ")
 		}
-		if got := get(s.listeners[0].Addr().String(), path); !strings.HasPrefix(got, route.want) {
+		if got := get(s.shared.Listeners[0].Addr().String(), path); !strings.HasPrefix(got, route.want) {
 			t.Errorf("%s in vcl_%s: got %.40q, want %s", route.statement, route.sub, got, route.want)
 		}
 	}
@@ -292,7 +296,7 @@ func TestNothingIsRestoredWhileTheScriptRuns(t *testing.T) {
 	go func() { started <- d.Start(t.Context()) }()
 	fmt.Fprintln(lines, "start")
 	eventually(t, "loading the catalogue: 0 of 3 records", func() string { return fmt.Sprint(d.Ready()) })
-	address := d.listeners[0].Addr().String()
+	address := d.shared.Listeners[0].Addr().String()
 	if got := get(address, "/c"); !strings.HasPrefix(got, "503 ") { // There is no backend.
 		t.Errorf("during the script: %s", got)
 	}

@@ -29,7 +29,7 @@ func startForHits(t testing.TB) string {
 	if err := d.Start(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	return d.listeners[0].Addr().String()
+	return d.shared.Listeners[0].Addr().String()
 }
 
 // hitter returns a function that requests a page that many times, pipelined,

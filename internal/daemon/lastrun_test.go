@@ -9,6 +9,9 @@ import (
 	"cached/internal/test/rig"
 )
 
+// The state directory within a work directory, and its record of the last run.
+const stateName, recordName = "_.state", "last-run"
+
 // An instance is a work directory that daemons use one after another.
 type instance struct {
 	t       *testing.T

@@ -35,7 +35,7 @@ func TestCommandsAndRequestsOutliveStopsAndSwitches(t *testing.T) {
 			}
 		})
 	}
-	repeat(func(n int) { get(s.listeners[0].Addr().String(), fmt.Sprint("/", n%5)) })
+	repeat(func(n int) { get(s.shared.Listeners[0].Addr().String(), fmt.Sprint("/", n%5)) })
 	repeat(func(int) { get(s.metricsListener.Addr().String(), "/metrics") })
 	commands := []string{
 		"ban.now req.url ~ 1", "ban.soft req.url ~ 2", "tag.purge all", "ban.list", "backend.list -p *.*", "vcl.list",
@@ -74,7 +74,7 @@ func TestLogShowsTheCommandsThatWereSent(t *testing.T) {
 	}
 	defer d.Close()
 	var recorder txlogtest.Recorder
-	d.log = txlog.New(&recorder)
+	d.shared.Log = txlog.New(&recorder)
 	if err := d.Start(t.Context()); err != nil {
 		t.Fatal(err)
 	}
@@ -93,11 +93,11 @@ func TestLogShowsTheCommandsThatWereSent(t *testing.T) {
 func TestPanicInInitOrFiniIsContained(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, testConfig(t))
-	if err := s.child.Load().Init("broken", nil); err == nil {
+	if err := s.engines.Running().Init("broken", nil); err == nil {
 		t.Error("vcl_init succeeded")
 	}
 	s.ask("panic.show", "200 .*panic in vcl_init")
-	s.child.Load().Fini(nil)
+	s.engines.Running().Fini(nil)
 	s.ask("panic.show", "200 .*panic in vcl_fini")
 }
 
@@ -115,11 +115,11 @@ func (s *brokenSink) Append(batch txlog.Batch) {
 func TestPanicInARequestCostsItsConnectionAndIsShown(t *testing.T) {
 	t.Parallel()
 	s := openSite(t, testConfig(t))
-	s.log = txlog.New(new(brokenSink))
+	s.shared.Log = txlog.New(new(brokenSink))
 	s.begin()
 	s.ask("param.set debug +syncvsl", "200")
 	s.expect("/a", "200 1")
-	if got := get(s.listeners[0].Addr().String(), "/bug"); !strings.Contains(got, "EOF") {
+	if got := get(s.shared.Listeners[0].Addr().String(), "/bug"); !strings.Contains(got, "EOF") {
 		t.Errorf("the client of the panic got %q", got)
 	}
 	s.await("panic.show", "200 Panic at: .*panic in a connection: a bug.*brokenSink")
@@ -145,14 +145,6 @@ func TestParametersWithoutEffectAreNamed(t *testing.T) {
 	}
 }
 
-func TestPanicInABackgroundTaskIsContained(t *testing.T) {
-	t.Parallel()
-	s := newSite(t, testConfig(t))
-	s.child.Load().spawn("a task", func() { panic("a bug") })
-	s.await("panic.show", "200 .*panic in a task: a bug")
-	s.expect("/a", "200 1")
-}
-
 func TestStopCutsCountsShort(t *testing.T) {
 	t.Parallel()
 	// Each object takes the pattern to its time limit of 250 ms.
@@ -161,7 +153,7 @@ func TestStopCutsCountsShort(t *testing.T) {
 		"command": func(s *site) string {
 			return s.admin.Run(s.t.Context(), "test", append([]string{"ban.now"}, strings.Fields(expression)...)...).Body
 		},
-		"VCL": func(s *site) string { return get(s.listeners[0].Addr().String(), "/ban") },
+		"VCL": func(s *site) string { return get(s.shared.Listeners[0].Addr().String(), "/ban") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -176,11 +168,11 @@ func TestStopCutsCountsShort(t *testing.T) {
 				s.expect(fmt.Sprint("/", i), "200 ")
 				<-s.fetched
 			}
-			c, answer := s.child.Load(), make(chan string)
+			c, answer := s.engines.Running(), make(chan string)
 			go func() { answer <- count(s) }()
 			s.await("stats bans_added", `200 \S+ +2 `)
 			s.ask("stop", "200 $")
-			if got := <-answer; c.cache.Stats().Objects == 0 {
+			if got := <-answer; c.Cache.Stats().Objects == 0 {
 				t.Errorf("the stop waited for the whole count: %s", got)
 			}
 		})
@@ -194,9 +186,9 @@ func TestFiniCanCountAtAStop(t *testing.T) {
 		import invalidate;
 		sub vcl_fini { if (invalidate.ban_test("obj.status == 200") == 1) { ban("req.url == /counted"); } }`), "200 ")
 	s.expect("/a", "200 1")
-	c := s.child.Load()
+	c := s.engines.Running()
 	s.ask("stop", "200 $")
-	if history := c.invalidator.History(); len(history) != 1 {
+	if history := c.Invalidator.History(); len(history) != 1 {
 		t.Errorf("vcl_fini did not find the object: %+v", history)
 	}
 }
@@ -208,7 +200,7 @@ func TestBansAreKeptWhileRequestsDrain(t *testing.T) {
 	s.expect("/banned", "200 1")
 	s.expect("/kept", "200 2")
 	var underWay sync.WaitGroup
-	underWay.Go(func() { get(s.listeners[0].Addr().String(), "/slow") })
+	underWay.Go(func() { get(s.shared.Listeners[0].Addr().String(), "/slow") })
 	for range 3 { // the last is the slow one
 		<-s.fetched
 	}

@@ -4,28 +4,23 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
+	"cached/internal/engine"
 	"cached/internal/jail"
 	"cached/internal/listen"
 )
-
-// systemStateDir is where the Debian package and the container image keep what must last.
-const systemStateDir = "/var/lib/cached"
 
 func (d *Daemon) openListeners(context.Context) (err error) {
 	if err := d.openCertificates(); err != nil {
 		return err
 	}
-	d.listeners, err = listen.OpenAll(d.config.Listen, listen.Options{
-		Certificates: d.certificates, Stats: d.stats, Log: d.log, KeepSocket: d.config.Jail.ChangesUser(),
-		RefuseHTTP2: func() bool { return d.params.Values().Feature.HTTP2Refused },
+	d.shared.Listeners, err = listen.OpenAll(d.config.Listen, listen.Options{
+		Certificates: d.certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
+		RefuseHTTP2: func() bool { return d.config.Params.Values().Feature.HTTP2Refused },
 	})
-	for _, l := range d.listeners {
+	for _, l := range d.shared.Listeners {
 		d.own(l)
 	}
 	return err
@@ -45,7 +40,7 @@ func (d *Daemon) openCertificates() (err error) {
 			return err
 		}
 	}
-	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.logger, d.recordPanic
+	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
 	if d.certificates, err = listen.NewCertificates(config); err == nil {
 		d.own(d.certificates)
 	}
@@ -59,7 +54,7 @@ func (d *Daemon) prepareACME(config *listen.ACME) error {
 		return err
 	}
 	if config.CacheDir == "" {
-		state, err := stateDir(systemStateDir)
+		state, err := engine.StateDir()
 		if err != nil {
 			return fmt.Errorf("--acme needs --acme-cache, a directory that outlasts a reboot: %w", err)
 		}
@@ -68,22 +63,6 @@ func (d *Daemon) prepareACME(config *listen.ACME) error {
 	if err := d.config.Jail.Adopt(config.AuthorityDir()); err != nil {
 		return fmt.Errorf("--acme-cache %s: %w", config.CacheDir, err)
 	}
-	d.logger.Info("keeping ACME certificates", "directory", config.AuthorityDir())
+	d.config.Logger.Info("keeping ACME certificates", "directory", config.AuthorityDir())
 	return nil
-}
-
-// stateDir returns a directory whose files outlast a reboot: the one that the
-// environment names, else the system's if we may write there, else the user's.
-func stateDir(system string) (string, error) {
-	if dirs := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); len(dirs) > 0 { // from systemd
-		return dirs[0], nil
-	}
-	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
-		return filepath.Join(dir, "cached"), nil
-	}
-	if os.MkdirAll(system, 0o755) == nil && unix.Access(system, unix.W_OK) == nil {
-		return system, nil
-	}
-	home, err := os.UserHomeDir()
-	return filepath.Join(home, ".local", "state", "cached"), err
 }

@@ -11,9 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/base/escape"
+	"cached/internal/base/panics"
 	"cached/internal/base/version"
-	"cached/internal/base/wake"
 	"cached/internal/observe/metrics"
 	"cached/internal/txn"
 )
@@ -41,26 +40,21 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 	if d.metricsListener == nil {
 		return
 	}
-	routes := metrics.NewHandler(metrics.Config{Stats: d.stats, Version: version.String(), Backends: d.backendHealth, Ready: d.Ready, Warnings: d.warnings})
+	routes := metrics.NewHandler(metrics.Config{Stats: d.shared.Stats, Version: version.String(), Backends: d.backendHealth, Ready: d.Ready, Warnings: d.engines.Warnings})
 	server := &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			var failure error
-			defer func() {
-				if failure != nil {
-					http.Error(w, failure.Error(), http.StatusInternalServerError)
-				}
-			}()
-			defer d.contain("the metrics port", &failure)
-			routes.ServeHTTP(w, r)
+			if err := panics.Reporter(d.shared.ReportPanic).Run("the metrics port", func() { routes.ServeHTTP(w, r) }); err != nil {
+				http.Error(w, "internal error in the metrics port: see panic.show", http.StatusInternalServerError)
+			}
 		}),
 		ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, IdleTimeout: scrapeIdleTimeout, MaxHeaderBytes: scrapeHeaderBytes,
-		ErrorLog: slog.NewLogLogger(d.logger.Handler(), slog.LevelWarn), ConnState: limitConns(maxScrapeConns),
+		ErrorLog: slog.NewLogLogger(d.config.Logger.Handler(), slog.LevelWarn), ConnState: limitConns(maxScrapeConns),
 	}
-	d.logger.Info("serving metrics", "address", d.metricsListener.Addr().String())
+	d.config.Logger.Info("serving metrics", "address", d.metricsListener.Addr().String())
 	context.AfterFunc(ctx, func() { _ = server.Close() }) // Serve reports what matters.
 	d.services.Go(func() {
 		if err := server.Serve(d.metricsListener); !errors.Is(err, http.ErrServerClosed) {
-			d.logger.Error("the metrics port failed", "error", err)
+			d.config.Logger.Error("the metrics port failed", "error", err)
 		}
 	})
 }
@@ -88,55 +82,9 @@ func limitConns(limit int) func(net.Conn, http.ConnState) {
 	}
 }
 
-// Ready says why the daemon should get no traffic yet, or returns nil. A node
-// that has caught up once stays ready when it is cut off.
-func (d *Daemon) Ready() error {
-	switch c := d.child.Load(); {
-	case c == nil:
-		return errors.New("the cache is stopped")
-	case c.catchingUp():
-		return errors.New(withCause("catching up with the cluster", c.node.Status().Problem))
-	case !wake.Closed(c.restored):
-		s := c.tier.Stats()
-		return fmt.Errorf("loading the catalogue: %d of %d records", s.Loaded, s.ToLoad)
-	}
-	return nil
-}
-
-// warnings lists the troubles that neither a restart nor less traffic would cure.
-func (d *Daemon) warnings() (warnings []string) {
-	c := d.child.Load()
-	if c == nil {
-		return nil
-	}
-	if c.node != nil {
-		switch status := c.node.Status(); {
-		case status.CutOff > 0:
-			warnings = append(warnings, withCause(fmt.Sprintf("cut off from the cluster for %v, and %s", status.CutOff.Round(time.Second),
-				c.conduct()), status.Problem))
-		case status.Problem != "":
-			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
-		}
-	}
-	if c.tier != nil && c.tier.Stats().Distrusted {
-		warnings = append(warnings, "the disk store has failed, and will be empty at the next start")
-	}
-	if c.outboxStore != nil && c.outboxStore.Stats().Distrusted {
-		warnings = append(warnings, "the cluster's outbox cannot be written, so the next start bans everything on the other nodes")
-	}
-	return warnings
-}
-
-func withCause(text, cause string) string {
-	if cause == "" {
-		return text
-	}
-	return text + ": " + escape.Line(cause)
-}
-
 func (d *Daemon) backendHealth() []metrics.Backend {
 	var backends []metrics.Backend
-	for _, roster := range d.vcls.Rosters() {
+	for _, roster := range d.shared.VCLs.Rosters() {
 		for _, director := range roster.Directors {
 			if origin, ok := director.(*txn.Origin); ok && origin.Backend.IsWarm() {
 				backends = append(backends, metrics.Backend{VCL: roster.VCL, Name: origin.Name(), Healthy: origin.Backend.Healthy()})

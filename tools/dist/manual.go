@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"cached/cli"
+	"cached/internal/admin"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
-	"cached/internal/daemon"
 	"cached/internal/param"
 )
 
@@ -35,7 +35,7 @@ func writeManual(bin, share string, date time.Time) error {
 }
 
 func readTables(bin string, date time.Time) (t tables, err error) {
-	t = tables{date: date, commands: daemon.Commands(), params: param.NewTable().All()}
+	t = tables{date: date, commands: admin.Commands(), params: param.NewTable().All()}
 	if bin, err = filepath.Abs(bin); err != nil {
 		return t, err
 	}

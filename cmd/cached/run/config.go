@@ -9,6 +9,7 @@ import (
 
 	"cached/internal/base/fspath"
 	"cached/internal/daemon"
+	"cached/internal/engine"
 	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/observe/accesslog"
@@ -54,7 +55,7 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 
 	var problems [4]error
 	config.Listen, problems[0] = o.listenSpecs()
-	config.Stores, problems[1] = daemon.ParseStores(o.stores, defaultStoreSize(program.memory))
+	config.Stores, problems[1] = engine.ParseStores(o.stores, defaultStoreSize(program.memory))
 	config.Jail, problems[2] = jail.Parse(o.jail)
 	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
 	if err := errors.Join(problems[:]...); err != nil {

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/daemon"
+	"cached/internal/engine"
 	"cached/internal/param"
 )
 
@@ -66,7 +66,7 @@ func tightestLimit(limit int64, readFile func(string) ([]byte, error)) int64 {
 }
 
 // storeTotal returns how much memory the stores hold when they are full.
-func storeTotal(stores []daemon.Store, memory int64) int64 {
+func storeTotal(stores []engine.Store, memory int64) int64 {
 	ceiling := memory / 4 * 3
 	var total int64
 	for i, store := range stores {
@@ -154,8 +154,8 @@ func trimMemory(ctx context.Context) {
 
 // fitFileStores shrinks the file stores to share half the memory. Their sizes
 // were chosen for a disk, but we keep their objects in memory.
-func fitFileStores(stores []daemon.Store, memory int64, logger *slog.Logger) {
-	var files []*daemon.Store
+func fitFileStores(stores []engine.Store, memory int64, logger *slog.Logger) {
+	var files []*engine.Store
 	for i := range stores {
 		if stores[i].Kind == "file" {
 			files = append(files, &stores[i])

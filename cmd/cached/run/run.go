@@ -15,6 +15,7 @@ import (
 	"strings"
 	"syscall"
 
+	"cached/internal/admin"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
 	"cached/internal/daemon"
@@ -22,6 +23,7 @@ import (
 	"cached/internal/observe/accesslog"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
+	"cached/internal/varnish/banner"
 	"cached/internal/vcl"
 )
 
@@ -101,7 +103,7 @@ func (p program) run() (status int, err error) {
 }
 
 func (p program) printVersion() error {
-	release := daemon.VarnishVersion(param.NewTable().Values().CLIBannerVersion)
+	release := banner.Version(param.NewTable().Values().CLIBannerVersion)
 	if p.isVarnishd() { // Scripts read varnishd's version from standard error.
 		_, err := fmt.Fprintf(p.stderr, "varnishd (%s)\nThis is cached %s, compatible with Varnish.\n", release, version.String())
 		return err
@@ -116,7 +118,7 @@ func (p program) printDocument(topic string) error {
 	case "parameter":
 		text = param.Reference()
 	case "cli":
-		text = daemon.CommandReference()
+		text = admin.CommandReference()
 	case "builtin":
 		text = vcl.Builtin().Text
 	case "vsl":

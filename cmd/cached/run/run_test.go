@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"cached/internal/daemon"
+	"cached/internal/engine"
 	"cached/internal/jail"
 )
 
@@ -122,7 +122,7 @@ func TestCommandLineBecomesAConfig(t *testing.T) {
 	if len(config.Admin) != 0 || len(config.Listen) != 2 || !config.Listen[1].Proxy || config.TLS.Pairs[0].Key != "b" || len(config.TLS.ACME.Hosts) != 3 {
 		t.Errorf("sockets: %+v", config)
 	}
-	want := []daemon.Store{{Name: "s0", Kind: "malloc", Size: 2 * mebibyte}, {Name: "big", Kind: "file", Size: testMemory / 2}, {Name: "Transient", Kind: "malloc"}}
+	want := []engine.Store{{Name: "s0", Kind: "malloc", Size: 2 * mebibyte}, {Name: "big", Kind: "file", Size: testMemory / 2}, {Name: "Transient", Kind: "malloc"}}
 	if !slices.Equal(config.Stores, want) {
 		t.Errorf("stores: %v", config.Stores)
 	}
@@ -210,9 +210,9 @@ func TestMemorySizes(t *testing.T) {
 	}{
 		{"the default store in a container", defaultStoreSize(512 * m), 128 * m},
 		{"the default store on a server", defaultStoreSize(1 << 40), maxDefaultStore},
-		{"sized stores", storeTotal([]daemon.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
-		{"a disk store", storeTotal([]daemon.Store{{Size: 3 * m}, {Kind: "disk", Size: 500 * m}, {Name: "Transient"}}, testMemory), 3 * m},
-		{"an unlimited store", storeTotal([]daemon.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
+		{"sized stores", storeTotal([]engine.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
+		{"a disk store", storeTotal([]engine.Store{{Size: 3 * m}, {Kind: "disk", Size: 500 * m}, {Name: "Transient"}}, testMemory), 3 * m},
+		{"an unlimited store", storeTotal([]engine.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
 		{"the limit for a full cache", memoryLimit(800*m, 810*m), 920 * m},
 		{"the limit when much lives outside the stores", memoryLimit(10*m, 210*m), 310 * m},
 	} {

@@ -1,0 +1,84 @@
+// Package admin defines the admin commands, and makes a server of package cli that
+// runs them. The commands only parse, call and word the reply: what they act on
+// belongs to package engine, and does its own locking.
+package admin
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"cached/cache"
+	"cached/cli"
+	"cached/internal/base/escape"
+	"cached/internal/engine"
+	"cached/internal/invalidate"
+	"cached/internal/observe/txlog"
+	"cached/internal/varnish/banner"
+)
+
+// Engines is the life cycle that the commands drive. See [engine.Supervisor].
+type Engines interface {
+	Start() error
+	Stop(timeout time.Duration) error
+	Running() *engine.Engine
+	Invalidate(ctx context.Context, by cache.Source, op invalidate.Op) (cache.Count, error)
+}
+
+// handlers is what the commands work on.
+type handlers struct {
+	*engine.Shared
+	engines Engines
+}
+
+// NewServer returns the admin server of a daemon. If secret is nil, nobody needs to log in.
+func NewServer(shared *engine.Shared, engines Engines, secret func() ([]byte, error)) *cli.Server {
+	h := &handlers{shared, engines}
+	return cli.NewServer(cli.Config{
+		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
+		ReplyLimit: func() int { return h.Params.Values().CLILimit },
+		Trace:      h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
+	})
+}
+
+func (h *handlers) running() bool { return h.engines.Running() != nil }
+
+func (h *handlers) banner() string {
+	flags := []string{choose(h.Jail == nil, "-jnone", "-junix")}
+	for _, store := range h.Stores {
+		flags = append(flags, "-s"+store.Kind)
+	}
+	return banner.Text(h.Params.Values().CLIBannerVersion, flags, h.running())
+}
+
+// HeartbeatPeer is who the daemon's own pings come from.
+const HeartbeatPeer = "heartbeat"
+
+// trace hears of each admin command, and then of its reply.
+func (h *handlers) trace(peer, record string) {
+	values := h.Params.Values()
+	clipped := record[:min(len(record), values.VSLReclen)]
+	if strings.HasPrefix(record, "Wr ") {
+		h.Log.Write(0, txlog.CLI, escape.Lines(clipped))
+	} else {
+		h.Log.Write(0, txlog.CLI, escape.Line(clipped))
+	}
+	if values.SyslogCLITraffic && peer != HeartbeatPeer {
+		h.Logger.Debug("admin", "peer", peer, "record", clipped)
+	}
+	if values.Debug.VTCMode && strings.HasPrefix(record, "Wr") {
+		h.WorkDir.Publish()
+	}
+}
+
+// publishing makes the commands show their effect on the counters before they
+// reply, so that a script can go straight on to varnishstat.
+func (h *handlers) publishing(commands []cli.Command) []cli.Command {
+	for i, command := range commands {
+		commands[i].Run = func(ctx context.Context, call *cli.Call) error {
+			defer h.WorkDir.Publish()
+			return command.Run(ctx, call)
+		}
+	}
+	return commands
+}

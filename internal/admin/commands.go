@@ -1,0 +1,211 @@
+package admin
+
+import (
+	"context"
+	"os"
+	"slices"
+
+	"cached/cli"
+	"cached/internal/engine"
+	"cached/internal/observe/stats"
+	"cached/proto"
+)
+
+// commands returns the admin command table.
+func (h *handlers) commands() []cli.Command {
+	return slices.Concat(h.processCommands(), h.paramCommands(), h.publishing(h.vclCommands()),
+		h.invalidationCommands(), h.inspectionCommands(), h.clusterCommands(), h.debugCommands())
+}
+
+func badArgument(format string, args ...any) error {
+	return cli.Errorf(proto.StatusBadArgument, format, args...)
+}
+
+func cannot(format string, args ...any) error {
+	return cli.Errorf(proto.StatusCannot, format, args...)
+}
+
+// A handler runs a command.
+type handler = func(context.Context, *cli.Call) error
+
+// onEngine adapts a command that works on the running engine. The server has
+// checked that there is one, but another connection may have stopped it since.
+func (h *handlers) onEngine(run func(context.Context, *engine.Engine, *cli.Call) error) handler {
+	return func(ctx context.Context, call *cli.Call) error {
+		e := h.engines.Running()
+		if e == nil {
+			return cli.ErrNotRunning
+		}
+		return run(ctx, e, call)
+	}
+}
+
+// asCannot gives an error, unless it is nil, the status 300.
+func asCannot(err error) error {
+	if err == nil {
+		return nil
+	}
+	return cannot("%v", err)
+}
+
+func (h *handlers) processCommands() []cli.Command {
+	return []cli.Command{{
+		Name: "status", Syntax: "status [-j]", JSONVersion: 2,
+		Summary: "Say whether the cache is running or stopped.",
+		Run:     h.status,
+	}, {
+		Name: "start", Syntax: "start",
+		Summary: "Start the cache with the active VCL.",
+		Doc:     "It starts empty, or with the objects of its disk store.",
+		Run:     func(context.Context, *cli.Call) error { return asCannot(h.engines.Start()) },
+	}, {
+		Name: "stop", Syntax: "stop",
+		Summary: "Stop the cache, and leave the admin port open.",
+		Doc:     "Requests under way get a moment to finish. Objects and bans are lost unless there is a disk store; VCLs, parameters and listening addresses are kept.",
+		Run:     func(context.Context, *cli.Call) error { return asCannot(h.engines.Stop(engine.StopTimeout)) },
+	}, {
+		Name: "pid", Syntax: "pid [-j]", JSONVersion: 2,
+		Summary: "Show the process id.",
+		Doc:     "One process is both master and worker.",
+		Run:     h.pid,
+	}, {
+		Name: "storage.list", Syntax: "storage.list [-j]", JSONVersion: 2,
+		Summary: "List the stores.",
+		Doc:     "For a disk store, -j adds the directory, the size and, while the cache runs, the bytes and objects in it.",
+		Run:     h.storageList,
+	}, {
+		Name: "stats", Syntax: "stats [-j] [<glob>...]", MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Summary: "Show counters, under the names that varnishstat uses.",
+		Doc:     "A glob such as MAIN.bans* or cache_hit selects counters; one that starts with ^ excludes them.",
+		Run:     h.statsList,
+	}, {
+		Name: "panic.show", Syntax: "panic.show [-j]", JSONVersion: 2,
+		Summary: "Show the last panic, if there was one.",
+		Doc:     "A panic is a bug in cached. It ends one request or command, and the daemon carries on.",
+		Run:     h.panicShow,
+	}, {
+		Name: "panic.clear", Syntax: "panic.clear [-z]", MaxArgs: 1, TakesDashes: true,
+		Summary: "Forget the last panic.",
+		Doc:     "-z also zeroes the counter MGT.child_panic.",
+		Run:     h.panicClear,
+	}}
+}
+
+func (h *handlers) status(_ context.Context, call *cli.Call) error {
+	state := "stopped"
+	if h.running() {
+		state = "running"
+	}
+	if call.JSON {
+		call.Item(state)
+	} else {
+		call.Printf("Child in state %s", state)
+	}
+	return nil
+}
+
+func (h *handlers) pid(_ context.Context, call *cli.Call) error {
+	pids := struct {
+		Master int `json:"master"`
+		Worker int `json:"worker,omitempty"`
+	}{Master: os.Getpid()}
+	if h.running() {
+		pids.Worker = pids.Master
+	}
+	switch {
+	case call.JSON:
+		call.Item(pids)
+	case pids.Worker == 0:
+		call.Printf("Master: %10d\n", pids.Master)
+	default:
+		call.Printf("Master: %10d\nWorker: %10d\n", pids.Master, pids.Worker)
+	}
+	return nil
+}
+
+func (h *handlers) storageList(_ context.Context, call *cli.Call) error {
+	type item struct {
+		Name      string `json:"name"`
+		Storage   string `json:"storage"`
+		Directory string `json:"directory,omitempty"`
+		Size      int64  `json:"size,omitempty"`
+		Used      *int64 `json:"used,omitempty"`
+		Objects   *int64 `json:"objects,omitempty"`
+	}
+	if !call.JSON {
+		call.Printf("Storage devices:\n")
+	}
+	for _, store := range h.Stores {
+		if !call.JSON {
+			call.Printf("\tstorage.%s = %s\n", store.Name, store.Kind)
+			continue
+		}
+		row := item{Name: store.Name, Storage: store.Kind}
+		if store.OnDisk() {
+			row.Directory, row.Size = store.Dir, store.Size
+			if e := h.engines.Running(); e != nil {
+				s := e.Disk.Stats()
+				row.Used, row.Objects = &s.Used, &s.Records
+			}
+		}
+		call.Item(row)
+	}
+	return nil
+}
+
+func (h *handlers) statsList(_ context.Context, call *cli.Call) error {
+	samples, err := h.Stats.Snapshot(call.Args...)
+	if err != nil {
+		return err
+	}
+	if call.JSON {
+		type counter struct {
+			Value       uint64 `json:"value"`
+			Type        string `json:"type"`
+			Description string `json:"description"`
+		}
+		counters := make(map[string]counter, len(samples))
+		for _, s := range samples {
+			counters[s.Name] = counter{s.Value, s.Def.Type.String(), s.Def.Description()}
+		}
+		call.Item(counters)
+		return nil
+	}
+	if len(samples) == 0 {
+		return badArgument("No counter matches")
+	}
+	width := 0
+	for _, s := range samples {
+		width = max(width, len(s.Name))
+	}
+	for _, s := range samples {
+		call.Printf("%-*s %12d  %s\n", width, s.Name, s.Value, s.Def.Description())
+	}
+	return nil
+}
+
+func (h *handlers) panicShow(_ context.Context, call *cli.Call) error {
+	switch report := h.LastPanic.Load(); {
+	case report == nil:
+		return cannot("Child has not panicked or panic has been cleared")
+	case call.JSON:
+		call.Item(*report)
+	default:
+		call.Printf("%s\n", *report)
+	}
+	return nil
+}
+
+func (h *handlers) panicClear(_ context.Context, call *cli.Call) error {
+	zero := len(call.Args) > 0
+	if zero && call.Args[0] != "-z" {
+		return badArgument("Unknown parameter \"%s\".", call.Args[0])
+	}
+	if zero {
+		h.Management.Set(stats.MGTChildPanic, 0)
+	}
+	if h.LastPanic.Swap(nil) == nil && !zero {
+		return cannot("No panic to clear")
+	}
+	return nil
+}

@@ -1,0 +1,155 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"cached/cli"
+	"cached/internal/base/escape"
+	"cached/internal/engine"
+	"cached/internal/invalidate"
+	"cached/internal/varnish/columns"
+)
+
+// inspectionCommands show invalidations and what they would find.
+func (h *handlers) inspectionCommands() []cli.Command {
+	listBans := h.onEngine(h.banList)
+	commands := []cli.Command{{
+		Name: "ban.list", Syntax: "ban.list [-j]", JSONVersion: 2,
+		Summary: "List the bans, newest first.",
+		Doc:     "The columns are the time, the number of objects checked up to that ban, C if it is completed, and the expression.",
+		Run:     listBans,
+	}, {
+		Name: "ban.test", Syntax: "ban.test [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
+		Summary: "Count the objects that a ban would remove, and change nothing.",
+		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
+		Run:     h.onEngine(banTest),
+	}, {
+		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2,
+		Summary: "List recent invalidations of every kind, newest first.",
+		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
+			"The last %d are kept.", invalidate.HistoryLength),
+		Run: h.onEngine(banLog),
+	}, {
+		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2,
+		Summary: "Show the stored variants of a URL: age, lifetime, hits, tags and headers.",
+		Doc:     "Give the host and URL as they are after vcl_recv.",
+		Run:     h.onEngine(cacheShow),
+	}, {
+		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true,
+		Summary: "Varnish 2's name for ban.list.", Run: listBans,
+	}}
+	for i := range commands {
+		commands[i].NeedsChild = true
+	}
+	return commands
+}
+
+func (h *handlers) banList(_ context.Context, e *engine.Engine, call *cli.Call) error {
+	type item struct {
+		Time      json.Number `json:"time"`
+		Refs      int64       `json:"refs"`
+		Completed bool        `json:"completed"`
+		Spec      string      `json:"spec"`
+		Soft      bool        `json:"soft,omitempty"`
+	}
+	detailed := h.Params.Values().Debug.Lurker
+	if !call.JSON {
+		call.Printf("Present bans:\n")
+	}
+	for entry := range e.Cache.Bans() {
+		row := item{Time: epoch(entry.Added()), Refs: entry.Refs, Completed: entry.Expr == nil}
+		if !row.Completed {
+			row.Spec, row.Soft = entry.Expr.String(), entry.Soft()
+		}
+		if call.JSON {
+			call.Item(row)
+		} else {
+			flags := choose(row.Completed, "C", "-")
+			if detailed {
+				flags += fmt.Sprintf("%s%s %#x ", choose(entry.TestsRequest, "R", "-"), choose(entry.TestsObject, "O", "-"), entry.Seq())
+			}
+			call.Printf("%s %5d %s  %s%s\n", row.Time, row.Refs, flags, escape.Line(row.Spec), choose(row.Soft, " (soft)", ""))
+		}
+		if call.Full() {
+			break
+		}
+	}
+	return nil
+}
+
+func banTest(ctx context.Context, e *engine.Engine, call *cli.Call) error {
+	preview, err := e.Invalidator.Test(ctx, invalidate.Op{Words: call.Args})
+	if errors.Is(err, invalidate.ErrUncounted) {
+		return cannot("%v", err)
+	} else if err != nil {
+		return rejection(err)
+	}
+	if call.JSON {
+		call.Item(struct {
+			Objects   int64    `json:"objects"`
+			Bytes     int64    `json:"bytes"`
+			Indexed   bool     `json:"indexed"`
+			Samples   []string `json:"samples"`
+			Warnings  []string `json:"warnings"`
+			Undecided int64    `json:"undecided,omitempty"`
+			Note      string   `json:"note,omitempty"`
+		}{preview.Objects, preview.Bytes, preview.Indexed, orEmpty(preview.Samples), orEmpty(preview.Warnings), preview.Undecided, preview.Note()})
+		return nil
+	}
+	call.Printf("%s would be removed (%d bytes)\n", objects(preview.Objects), preview.Bytes)
+	for _, sample := range preview.Samples {
+		call.Printf("  %s\n", escape.Line(sample))
+	}
+	if more := preview.Objects - int64(len(preview.Samples)); more > 0 {
+		call.Printf("  and %d more\n", more)
+	}
+	call.Printf("Indexed: %s\n", choose(preview.Indexed, "yes", "no, every object has to be tested against it"))
+	if note := preview.Note(); note != "" {
+		call.Printf("Note: %s\n", note)
+	}
+	for _, warning := range preview.Warnings {
+		call.Printf("Warning: %s\n", escape.Line(warning))
+	}
+	return nil
+}
+
+func banLog(_ context.Context, e *engine.Engine, call *cli.Call) error {
+	type item struct {
+		Time     json.Number `json:"time"`
+		Kind     string      `json:"kind"`
+		Who      string      `json:"who"`
+		Text     string      `json:"text"`
+		Objects  int64       `json:"objects"`
+		Rejected string      `json:"rejected,omitempty"`
+		Warning  string      `json:"warning,omitempty"`
+	}
+	limit, err := optionalNumber(call.Args, invalidate.HistoryLength)
+	if err != nil {
+		return err
+	}
+	history := e.Invalidator.History()
+	rows := [][]string{{"Time", "From", "Kind", "Objects", "What"}}
+	for _, entry := range history[:min(uint32(len(history)), limit)] {
+		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
+		if entry.Rejected != "" {
+			count, what = "rejected", what+" ("+escape.Line(strings.TrimSpace(entry.Rejected))+")"
+		}
+		if entry.Warning != "" {
+			what += " (warning: " + escape.Line(entry.Warning) + ")"
+		}
+		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), escape.Line(entry.Who), string(entry.Kind), count, what})
+		if call.JSON {
+			call.Item(item{epoch(entry.Time), string(entry.Kind), entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
+		}
+	}
+	if !call.JSON {
+		call.Printf("%s", columns.Format(rows))
+	}
+	return nil
+}

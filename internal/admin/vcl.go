@@ -1,0 +1,232 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+
+	"cached/cli"
+	"cached/internal/base/escape"
+	"cached/internal/base/textfile"
+	"cached/internal/engine"
+	"cached/internal/txn"
+	"cached/internal/varnish/columns"
+	"cached/internal/vcl"
+	"cached/internal/vcl/registry"
+)
+
+func (h *handlers) vclCommands() []cli.Command {
+	const loadDoc = "The state is auto unless given. A load that fails changes nothing, and one that succeeds is not used until vcl.use."
+	return []cli.Command{{
+		Name: "vcl.load", Syntax: "vcl.load <configname> <filename> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3,
+		Summary: "Compile a VCL file and keep it under a name.",
+		Doc:     "A relative file name is looked up in vcl_path. " + loadDoc,
+		Run: func(_ context.Context, call *cli.Call) error {
+			return h.loadVCL(call, func() (*vcl.Source, error) { return h.VCLs.Loader().Load(call.Args[1]) })
+		},
+	}, {
+		Name: "vcl.inline", Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3, TakesSource: true,
+		Summary: "Compile VCL given as an argument and keep it under a name.",
+		Doc:     "Quote the text, or send it as a here-document. " + loadDoc,
+		Run: func(_ context.Context, call *cli.Call) error {
+			return h.loadVCL(call, func() (*vcl.Source, error) {
+				text, err := io.ReadAll(textfile.NewReader(strings.NewReader(call.Args[1]))) // often the content of a file
+				return &vcl.Source{Name: engine.InlineSource, Text: string(text)}, err
+			})
+		},
+	}, {
+		Name: "vcl.use", Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,
+		Summary: "Switch new requests to a VCL.",
+		Doc:     "Running requests finish on the VCL that they started with, and the cache keeps its objects.",
+		Run:     h.vclUse,
+	}, {
+		Name: "vcl.state", Syntax: "vcl.state <configname> [auto|cold|warm]", MinArgs: 2, MaxArgs: 2,
+		Summary: "Keep a VCL warm, make it cold, or let it cool when unused.",
+		Doc:     "A cold VCL probes no backends and cannot be used. In the state auto, a VCL goes cold once it has been unused for vcl_cooldown, and warms up on vcl.use.",
+		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.SetState(call.Args[0], call.Args[1]) },
+	}, {
+		Name: "vcl.label", Syntax: "vcl.label <label> <configname>", MinArgs: 2, MaxArgs: 2,
+		Summary: "Point a label at a VCL.",
+		Doc:     "Other VCLs hand requests to a label with return (vcl(label)). Moving the label redirects them at once.",
+		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.Label(call.Args[0], call.Args[1]) },
+	}, {
+		Name: "vcl.discard", Syntax: "vcl.discard <name_pattern>...", MinArgs: 1, MaxArgs: cli.Unlimited,
+		Summary: "Unload the VCLs and labels that match shell patterns.",
+		Doc:     "Nothing is unloaded if one of them is active or still needed. vcl_fini runs when a VCL's last request has ended.",
+		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.Discard(call.Args) },
+	}, {
+		Name: "vcl.list", Syntax: "vcl.list [-j]", JSONVersion: 2,
+		Summary: "List the loaded VCLs and labels.",
+		Doc:     "The columns are status, state, temperature, running transactions and name.",
+		Run:     h.vclList,
+	}, {
+		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsChild: true, Flags: []string{"-v"},
+		Summary: "Print the source of a VCL, by default the active one.",
+		Doc:     "With -v, also print the files that it includes and the built-in VCL.",
+		Run:     h.vclShow,
+	}, {
+		Name: "vcl.deps", Syntax: "vcl.deps [-j]", JSONVersion: 1,
+		Summary: "List what each VCL and label depends on.",
+		Run:     h.vclDeps,
+	}, {
+		Name: "vcl.symtab", Syntax: "vcl.symtab", Hidden: true,
+		Summary: "List the dependencies of each VCL and label in both directions.",
+		Run:     h.vclSymtab,
+	}, {
+		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsChild: true, TakesDashes: true,
+		Summary: "List backends and directors with their health.",
+		Doc:     "The pattern is a shell pattern for vcl.backend; without a dot it applies to the active VCL. -p adds recent probes and the members of directors.",
+		Run:     h.backendList,
+	}, {
+		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsChild: true,
+		Summary: "Declare backends healthy or sick, or leave that to their probes.",
+		Run: func(_ context.Context, call *cli.Call) error {
+			if call.Args[0] == "" {
+				return badArgument("The pattern is empty. Write * for all backends")
+			}
+			return txn.SetBackendHealth(h.VCLs.Rosters(), call.Args[0], call.Args[1])
+		},
+	}}
+}
+
+func (h *handlers) loadVCL(call *cli.Call, read func() (*vcl.Source, error)) error {
+	state := "auto"
+	if len(call.Args) > 2 {
+		state = call.Args[2]
+	}
+	warnings, err := h.VCLs.Load(call.Args[0], state, read)
+	if err != nil {
+		return err
+	}
+	call.Printf("%s", warnings)
+	if !h.running() {
+		call.Printf("VCL compiled.\n")
+	}
+	return nil
+}
+
+func (h *handlers) vclUse(_ context.Context, call *cli.Call) error {
+	changed, err := h.VCLs.Use(call.Args[0])
+	if changed {
+		call.Printf("VCL '%s' now active", call.Args[0])
+		h.Logger.Info("VCL in use", "name", call.Args[0], "by", call.Peer)
+	}
+	return err
+}
+
+func (h *handlers) vclList(_ context.Context, call *cli.Call) error {
+	var rows [][]string
+	for _, info := range h.VCLs.List() {
+		if call.JSON {
+			call.Item(info)
+		} else {
+			rows = append(rows, vclRow(info))
+		}
+	}
+	call.Printf("%s", columns.Format(rows))
+	return nil
+}
+
+func vclRow(info registry.Info) []string {
+	busy := "-"
+	if info.Busy != nil {
+		busy = fmt.Sprint(*info.Busy)
+	}
+	row := []string{info.Status, info.State, info.Temperature, fmt.Sprintf("%6s", busy), info.Name}
+	switch label := info.Label; {
+	case label != nil && label.Refs > 0:
+		return append(row, "->", fmt.Sprintf("%s (%d return(vcl)%s)", label.Name, label.Refs, choose(label.Refs == 1, "", "'s")))
+	case label != nil:
+		return append(row, "->", label.Name)
+	case info.Labels > 0:
+		return append(row, "<-", fmt.Sprintf("(%d label%s)", info.Labels, choose(info.Labels == 1, "", "s")))
+	}
+	return row
+}
+
+func (h *handlers) vclShow(_ context.Context, call *cli.Call) error {
+	args, name := call.Args, ""
+	if len(args) > 1 {
+		return badArgument("Too many parameters: '%s'", args[1])
+	}
+	if len(args) == 1 {
+		name = args[0]
+	}
+	sources, err := h.VCLs.Sources(name)
+	if err != nil {
+		return err
+	}
+	if !call.Has("-v") {
+		call.Printf("%s", sources[0].Text)
+		return nil
+	}
+	for i, source := range sources {
+		call.Printf("// VCL.SHOW %d %d %s\n%s\n", i, len(source.Text), escape.Line(source.Name), source.Text)
+	}
+	return nil
+}
+
+func (h *handlers) vclDeps(_ context.Context, call *cli.Call) error {
+	type item struct {
+		Name string   `json:"name"`
+		Deps []string `json:"deps"`
+	}
+	var rows [][]string
+	for _, info := range h.VCLs.List() {
+		switch {
+		case info.Discarded():
+		case call.JSON:
+			call.Item(item{info.Name, info.Uses})
+		case len(info.Uses) == 0:
+			rows = append(rows, []string{info.Name})
+		default:
+			for _, used := range info.Uses {
+				rows = append(rows, []string{info.Name, used})
+			}
+		}
+	}
+	call.Printf("%s", columns.Format(rows))
+	return nil
+}
+
+func (h *handlers) vclSymtab(_ context.Context, call *cli.Call) error {
+	section := func(title string, names []string) {
+		if len(names) > 0 {
+			call.Printf("  %s:\n", title)
+		}
+		for _, name := range names {
+			call.Printf("    %s\n", name)
+		}
+	}
+	for _, info := range h.VCLs.List() {
+		switch {
+		case info.Discarded():
+			continue
+		case info.Label != nil:
+			call.Printf("Label: %s\n", info.Name)
+		default:
+			call.Printf("Vcl: %s\n", info.Name)
+		}
+		section("imports from", info.Uses)
+		section("exports to", info.UsedBy)
+		if info.Label == nil {
+			call.Printf("  symtab:\n")
+		}
+	}
+	return nil
+}
+
+func (h *handlers) backendList(_ context.Context, call *cli.Call) error {
+	text, isJSON, err := txn.ListBackends(h.VCLs.Rosters(), call.Args, call.JSON)
+	switch {
+	case err != nil:
+	case isJSON:
+		call.JSON = true // The flag need not come first here, as in -pj.
+		call.Item(json.RawMessage(text))
+	default:
+		call.Printf("%s", text)
+	}
+	return err
+}

@@ -1,0 +1,101 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"cached/internal/base/wake"
+	"cached/internal/cluster"
+	"cached/internal/disk"
+	"cached/internal/observe/stats"
+)
+
+// Clustered reports whether the daemon belongs to a cluster.
+func (s *Shared) Clustered() bool { return len(s.Cluster.URLs) > 0 }
+
+func (s *Shared) clusterName() string {
+	if !s.Clustered() {
+		return ""
+	}
+	return cmp.Or(s.Cluster.Name, cluster.DefaultName)
+}
+
+// join starts the engine's node. lost says that an earlier run's outbox is gone.
+func (e *Engine) join(ledger *disk.Store, lost bool) (err error) {
+	config := e.Cluster
+	config.Apply, config.OnPanic = e.Invalidator.Receive, e.ReportPanic
+	bareDisk := e.Disk == nil || e.Disk.Inherited() == 0
+	// Two readings in this order, because one could miss a fetch as it becomes an object.
+	config.Empty = func() bool { return bareDisk && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
+	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk == nil
+	config.LedgerFailed = func() bool { return ledger.Stats().Distrusted }
+	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
+	if e.Node, err = cluster.Start(config); err != nil {
+		return fmt.Errorf("--cluster: %w", err)
+	}
+	e.nodeCounters = e.Stats.AddGroup(stats.CLUSTER, "")
+	e.Invalidator.Publish = e.Node.Publish
+	if e.outboxStore != nil {
+		e.Invalidator.SyncOutbox = watchedStore{e.outboxStore, e.state}.Sync
+	}
+	e.applyParams() // which has the cache ask whether the node is cut off
+	return nil
+}
+
+// catchingUp reports whether the node has yet to be current in this engine. One that
+// stood by may have caught up long ago, and be cut off when it starts.
+func (e *Engine) catchingUp() bool {
+	if e.Node == nil {
+		return false
+	}
+	return !wake.Closed(e.Node.CaughtUp()) || !wake.Closed(e.restored) && e.Node.CutOff() > 0 && e.Disk.Stats().Loaded == 0
+}
+
+// revalidating reports whether the node has been cut off for too long to trust its cache.
+func (e *Engine) revalidating() bool {
+	return e.cutOffPast(e.Params.Values().ClusterRevalidateAfter)
+}
+
+// passing reports whether the node has been cut off for too long to use its cache at all.
+func (e *Engine) passing() bool { return e.cutOffPast(e.Params.Values().ClusterPassAfter) }
+
+func (e *Engine) cutOffPast(limit time.Duration) bool { return limit > 0 && e.Node.CutOff() > limit }
+
+// conduct says what a node that is cut off does with requests.
+func (e *Engine) conduct() string {
+	switch {
+	case e.passing():
+		return "passing every request"
+	case e.revalidating():
+		return "revalidating every object"
+	}
+	return "serving from the cache"
+}
+
+func (e *Engine) leave(timeout time.Duration) {
+	if e.Node == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	if err := e.Node.Close(ctx); err != nil {
+		e.Logger.Error("leaving the cluster", "error", err)
+	}
+}
+
+// NodeState names in a word or two what a node is doing.
+func (e *Engine) NodeState(status cluster.Status) string {
+	switch {
+	case e.passing():
+		return "passing"
+	case e.revalidating():
+		return "revalidating"
+	case e.catchingUp():
+		return "catching up"
+	case status.CutOff > 0:
+		return "cut off"
+	}
+	return "following"
+}

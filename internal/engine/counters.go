@@ -1,0 +1,157 @@
+package engine
+
+import (
+	"time"
+
+	"cached/cache"
+	"cached/internal/base/panics"
+	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
+)
+
+// A countedStore is a store and the group that publishes its figures.
+type countedStore struct {
+	*cache.Store
+	ownLimit bool // otherwise its free space is another store's, or endless
+	counters *stats.Group
+}
+
+func secondsSince(t time.Time) uint64 { return uint64(time.Since(t) / time.Second) }
+
+// collect copies figures that are kept elsewhere into the counter table.
+func (s *Supervisor) collect() {
+	defer panics.Reporter(s.ReportPanic).Contain("collecting the counters")
+	s.Management.Set(stats.MGTUptime, secondsSince(s.created))
+	s.Stats.Set(stats.AccessLogDropped, s.AccessLog.Dropped())
+	if e := s.running.Load(); e != nil {
+		e.collect()
+	}
+}
+
+func (e *Engine) collect() {
+	e.Stats.Set(stats.Uptime, secondsSince(e.started))
+	e.setCacheCounters(e.Cache.Stats())
+	e.Stats.Set(stats.BansRejected, e.Invalidator.Rejected())
+	for _, store := range e.stores {
+		s := store.Stats()
+		set := setter(store.counters)
+		set(stats.SMACReq, s.Requests)
+		set(stats.SMACFail, s.Failures)
+		set(stats.SMACBytes, s.Allocated)
+		set(stats.SMACFreed, s.Freed)
+		set(stats.SMAGAlloc, s.Allocations)
+		set(stats.SMAGBytes, s.Used)
+		if store.ownLimit {
+			set(stats.SMAGSpace, s.Free)
+		}
+	}
+	if e.Disk != nil {
+		e.collectDisk()
+	}
+	if e.Node != nil {
+		e.collectNode()
+	}
+}
+
+func setter(group *stats.Group) func(stats.GroupCounter, int64) {
+	return func(counter stats.GroupCounter, value int64) { group.Set(counter, uint64(max(value, 0))) }
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+func (e *Engine) collectDisk() {
+	set, s, t := setter(e.diskCounters), e.Disk.Stats(), e.Cache.TierStats()
+	set(stats.DISKGBytes, s.Used)
+	set(stats.DISKGSpace, s.Limit-s.Used)
+	set(stats.DISKGCatalogue, s.CatalogueBytes)
+	set(stats.DISKGFiles, s.Files)
+	set(stats.DISKGObjects, s.Records)
+	set(stats.DISKGCold, t.Cold)
+	set(stats.DISKGColdBytes, t.ColdBytes)
+	set(stats.DISKGUnwritten, t.Unwritten)
+	set(stats.DISKGJournal, t.Journal)
+	set(stats.DISKGLoading, oneIf(!wake.Closed(e.restored)))
+	set(stats.DISKGDistrusted, oneIf(s.Distrusted))
+	set(stats.DISKCRestored, t.Restored)
+	set(stats.DISKCDiscarded, t.Discarded+s.Missing)
+	set(stats.DISKCDemoted, t.Demoted)
+	set(stats.DISKCPromoted, t.Promoted)
+	set(stats.DISKCLost, t.Lost)
+	set(stats.DISKCWrites, s.Writes)
+	set(stats.DISKCWriteBytes, s.WrittenBytes)
+	set(stats.DISKCReads, s.Reads)
+	set(stats.DISKCReadBytes, s.ReadBytes)
+	set(stats.DISKCSyncs, s.Syncs)
+	set(stats.DISKCReclaimed, s.Reclaimed)
+	set(stats.DISKCReclaimedFiles, s.ReclaimedFiles)
+	set(stats.DISKCTooLarge, s.TooLarge)
+	set(stats.DISKCWriteErrors, s.WriteErrors)
+	set(stats.DISKCReadErrors, s.ReadErrors)
+	set(stats.DISKCChecksumErrors, s.ChecksumErrors)
+	set(stats.DISKCCatalogueErrors, s.CatalogueErrors)
+}
+
+func (e *Engine) collectNode() {
+	set, s := setter(e.nodeCounters), e.Node.Stats()
+	set(stats.CLUSTERConnected, oneIf(s.Connected))
+	set(stats.CLUSTERCutOff, s.CutOff.Milliseconds())
+	set(stats.CLUSTERCaughtUp, oneIf(wake.Closed(e.Node.CaughtUp())))
+	set(stats.CLUSTERRevalidating, oneIf(e.revalidating() && !e.passing()))
+	set(stats.CLUSTERPassing, oneIf(e.passing()))
+	set(stats.CLUSTERPosition, int64(s.Position))
+	set(stats.CLUSTERLag, int64(s.Lag))
+	set(stats.CLUSTEROutbox, s.Outbox)
+	set(stats.CLUSTEROutboxBytes, s.OutboxBytes)
+	set(stats.CLUSTERAccepted, s.Accepted)
+	set(stats.CLUSTERPublished, s.Published)
+	set(stats.CLUSTERResent, s.Resent)
+	set(stats.CLUSTERApplied, s.Applied)
+	set(stats.CLUSTERDuplicates, s.Duplicates)
+	set(stats.CLUSTERMalformed, s.Malformed)
+	set(stats.CLUSTEROverflows, s.Overflows)
+	set(stats.CLUSTEROversized, s.Oversized)
+	set(stats.CLUSTERGaps, s.Gaps)
+	set(stats.CLUSTERConnects, s.Connects)
+}
+
+func (s *Shared) setCacheCounters(figures cache.Stats) {
+	set := func(counter stats.Counter, value int64) { s.Stats.Set(counter, uint64(max(value, 0))) }
+	set(stats.NObject, figures.Objects)
+	set(stats.NObjectcore, figures.Objects+figures.Fetches)
+	set(stats.NObjecthead, figures.Keys)
+	set(stats.NExpired, figures.Expired)
+	set(stats.NLRUNuked, figures.Evicted)
+	set(stats.NLRULimited, figures.EvictionFails)
+	set(stats.NPurges, figures.Purges)
+	set(stats.NObjPurged, figures.Purged)
+	set(stats.NTagPurges, figures.TagPurges)
+	set(stats.NObjSoftened, figures.Softened)
+	set(stats.BusySleep, figures.BusySleeps)
+	set(stats.BusyWakeup, figures.BusyWakeups)
+
+	set(stats.Bans, figures.Bans.Listed)
+	set(stats.BansCompleted, figures.Bans.Completed)
+	set(stats.BansPending, figures.Bans.Listed-figures.Bans.Completed)
+	set(stats.BansUnindexed, figures.Bans.Unindexed)
+	set(stats.BansObj, figures.Bans.Object)
+	set(stats.BansReq, figures.Bans.Request)
+	set(stats.BansAdded, figures.Bans.Added)
+	set(stats.BansDeleted, figures.Bans.Deleted)
+	set(stats.BansDups, figures.Bans.Duplicates)
+	set(stats.BansPersistedBytes, figures.Bans.Bytes)
+	set(stats.BansMemory, figures.Bans.Memory)
+	set(stats.BansCollapsed, figures.Bans.Collapses)
+	set(stats.BansTested, figures.LookupTested)
+	set(stats.BansTestsTested, figures.LookupTests)
+	set(stats.BansObjKilled, figures.LookupKilled)
+	set(stats.BansLurkerTested, figures.LurkerTested)
+	set(stats.BansLurkerTestsTested, figures.LurkerTests)
+	set(stats.BansLurkerObjKilled, figures.LurkerKilled)
+	set(stats.BansLurkerObjKilledCutoff, figures.LurkerKilledCutoff)
+	set(stats.BansLurkerLag, figures.LurkerLag.Milliseconds())
+}

@@ -1,0 +1,273 @@
+package engine
+
+import (
+	"context"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"time"
+
+	"cached/cache"
+	"cached/internal/base/panics"
+	"cached/internal/base/wake"
+	"cached/internal/cluster"
+	"cached/internal/disk"
+	"cached/internal/invalidate"
+	"cached/internal/listen"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
+	"cached/internal/proxy"
+	"cached/internal/server"
+	"cached/internal/txn"
+)
+
+// minCloseTimeout is the least time that a stop allows for sending the cluster's
+// outbox, and for writing objects to disk.
+const minCloseTimeout = 3 * time.Second
+
+// An Engine is the cache and its proxy, from one start to the next stop.
+type Engine struct {
+	*Shared
+	Env         *txn.Env
+	Cache       *cache.Cache
+	Invalidator invalidate.Invalidator
+	Disk        *disk.Store   // nil without a disk store
+	Node        *cluster.Node // nil without a cluster
+
+	supervisor *Supervisor
+	diskDir    *diskDir
+	state      *state
+	started    time.Time
+	stores     []countedStore
+	proxy      *proxy.Proxy
+	server     *server.Server
+
+	diskCounters *stats.Group
+	restored     chan struct{} // closed when no more objects will come back from the tier
+
+	nodeCounters *stats.Group
+	outboxStore  *disk.Store // only for a node without a disk store
+
+	// Once the run is on record: the tier or outboxStore, if any, and the state of its outbox.
+	ledger *disk.Store
+	outbox outboxState
+
+	// inUse is read-locked by each admin invalidation, and locked for good before
+	// the cache closes: one that came later would not reach the tier.
+	inUse sync.RWMutex
+	// alive ends at a stop's deadline, and with it every request, and the count of commands such as ban.now.
+	alive          context.Context
+	cutOffRequests context.CancelFunc
+
+	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
+	paramsChanged chan struct{} // wakes the refresher
+	emptied       chan struct{} // wakes releaseMemory
+	cancel        context.CancelFunc
+	tasks         sync.WaitGroup
+}
+
+// newEngine returns an engine that takes invalidations, and serves nothing yet.
+func (s *Supervisor) newEngine() (*Engine, error) {
+	tier, err := s.diskDir.take()
+	if err != nil {
+		return nil, err
+	}
+	e := &Engine{
+		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(), Disk: tier, restored: make(chan struct{}),
+		paramsChanged: make(chan struct{}, 1), emptied: make(chan struct{}, 1),
+	}
+	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
+	e.Cache = cache.New(e.cacheConfig())
+	e.Invalidator.Cache = e.Cache
+	stores := e.addStores()
+	last := len(stores) - 1
+	e.Env = &txn.Env{
+		Cache: e.Cache, Invalidator: &e.Invalidator, Stores: stores[:last], Transient: stores[last], Params: s.Params, Stats: s.Stats,
+		Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
+	}
+	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS()}
+	if tier != nil {
+		e.Cache.Attach(watchedStore{tier, s.state})
+		e.diskCounters = s.Stats.AddGroup(stats.DISK, s.diskDir.Name)
+		// Objects reach the disk through memory, whichever store VCL names.
+		e.Env.StoreAliases = map[string]*cache.Store{s.diskDir.Name: stores[0]}
+	}
+	if err := e.resume(); err != nil {
+		e.release(0)
+		return nil, err
+	}
+	if e.Node != nil {
+		config.Bypass = e.passing
+	}
+	e.proxy = proxy.New(e.Env, config)
+	e.server = server.New(e.Env, e.proxy)
+	return e, nil
+}
+
+func (s *Shared) servesTLS() bool {
+	return slices.ContainsFunc(s.Listeners, func(l *listen.Listener) bool { return l.TLS })
+}
+
+// addStores returns the memory stores, with Transient last.
+func (e *Engine) addStores() (stores []*cache.Store) {
+	for _, s := range e.Stores {
+		var added *cache.Store
+		switch {
+		case s.OnDisk():
+			continue
+		case s.Name == transientName && s.Size == 0:
+			// Varnish leaves it unbounded, and its users get killed for memory.
+			added = stores[0].Share(s.Name)
+		default:
+			added = e.Cache.AddStore(s.Name, s.Size)
+		}
+		stores = append(stores, added)
+		e.stores = append(e.stores, countedStore{added, s.Size > 0, e.Stats.AddGroup(stats.SMA, s.Name)})
+	}
+	return stores
+}
+
+func (e *Engine) start() error {
+	e.started = time.Now()
+	e.applyParams() // They may have changed while it stood by.
+	if err := e.WorkDir.Start(e.Params.Values().VSLSpace); err != nil {
+		return err
+	}
+	for _, l := range e.Listeners {
+		if err := l.Resume(); err != nil {
+			return err
+		}
+	}
+	if err := e.VCLs.Start(e); err != nil {
+		return err
+	}
+	var ctx context.Context
+	ctx, e.cancel = context.WithCancel(context.Background())
+	if e.Disk == nil {
+		close(e.restored)
+	} else {
+		e.spawn("loading the catalogue", func() { e.restore(ctx) })
+		e.awaitRestore()
+	}
+	for _, l := range e.Listeners {
+		e.Logger.Info("serving", "listener", l.Name, "address", l.Addr().String())
+		e.spawn("a listener", func() {
+			if err := e.server.Serve(l); err != nil {
+				e.Logger.Error("a listener failed", "listener", l.Name, "error", err)
+			}
+		})
+	}
+	e.spawn("the refresher", func() { e.refresh(ctx) })
+	e.spawn("releasing memory", func() { e.releaseMemory(ctx) })
+	e.spawn("the heartbeat", func() { e.heartbeat(ctx) })
+	return nil
+}
+
+// release undoes newEngine, and shows the cache as stopped. The timeout is for
+// sending the outbox, and again for writing objects to disk.
+func (e *Engine) release(timeout time.Duration) {
+	e.inUse.Lock()
+	timeout = max(timeout, minCloseTimeout)
+	e.leave(timeout)
+	e.suspend()
+	e.closeCache(timeout)
+	e.supervisor.pools.CloseIdle()
+	e.collect()
+	e.WorkDir.Stop(e.Params.Values().Debug.VTCMode)
+	for _, s := range e.stores {
+		s.counters.Remove()
+	}
+	if e.Disk != nil {
+		e.diskCounters.Remove()
+	}
+	if e.Node != nil {
+		e.nodeCounters.Remove()
+	}
+	e.setCacheCounters(cache.Stats{})
+	e.Stats.Set(stats.BansRejected, 0)
+	e.Stats.Set(stats.Uptime, 0)
+}
+
+func (e *Engine) applyParams() {
+	e.configuring.Lock()
+	defer e.configuring.Unlock()
+	e.Cache.Configure(e.cacheConfig())
+	wake.Nudge(e.paramsChanged)
+}
+
+func (e *Engine) cacheConfig() cache.Config {
+	v := e.Params.Values()
+	config := cache.Config{
+		LurkerAge: v.BanLurkerAge, LurkerSleep: v.BanLurkerSleep, LurkerBatch: v.BanLurkerBatch, LurkerHoldoff: v.BanLurkerHoldoff,
+		BanCutoff: v.BanCutoff, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
+		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: e.report,
+	}
+	if e.Node != nil {
+		config.Distrust = e.revalidating
+	}
+	if e.servesTLS() {
+		config.SchemeOf = proxy.SchemeOf
+	}
+	return config
+}
+
+// report logs what the cache did in the background.
+func (e *Engine) report(event cache.Event) {
+	var tag txlog.Tag
+	switch event.Kind {
+	case cache.Scheduled, cache.NextExpiry, cache.Expired, cache.Evicted:
+		tag = txlog.ExpKill
+	case cache.BannedByLurker, cache.CutOff:
+		tag = txlog.ExpBan
+	case cache.PatternLimit:
+		e.Stats.Shard().Inc(stats.BansRegexLimit)
+		tag = txlog.Error
+	case cache.BansCollapsed:
+		e.Invalidator.NoteCollapse(event.Receipt)
+		e.Logger.Warn(event.String(), "hint", "look in ban.log for bans that cannot drain, or raise the size given with -s")
+		tag = txlog.Error
+	case cache.Emptied:
+		wake.Nudge(e.emptied)
+		return
+	}
+	if e.Log.Enabled(tag) {
+		e.Log.Write(0, tag, event.String())
+	}
+}
+
+// releaseMemory returns memory to the system after a flush. The runtime would
+// not for minutes, because an emptied cache allocates too little to prompt it.
+func (e *Engine) releaseMemory(ctx context.Context) {
+	// A forced collection is costly, and flushes can come in bursts.
+	const pause = 10 * time.Second
+	for {
+		select {
+		case <-e.emptied:
+			debug.FreeOSMemory()
+			wake.Sleep(ctx, pause)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// heartbeat pings the admin server, as Varnish's manager pings its child. People
+// and scripts take that exchange as the sign that an idle log is alive.
+func (e *Engine) heartbeat(ctx context.Context) {
+	for tick := time.Tick(e.Params.Values().PingInterval); ; { // nil for an interval of zero
+		select {
+		case <-tick:
+			e.Ping(ctx)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// spawn runs a task that a stop waits for.
+func (e *Engine) spawn(what string, task func()) {
+	e.tasks.Go(func() {
+		defer panics.Reporter(e.ReportPanic).Contain(what)
+		task()
+	})
+}

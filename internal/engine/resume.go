@@ -1,0 +1,96 @@
+package engine
+
+import (
+	"cmp"
+	"fmt"
+
+	"cached/cache"
+	"cached/internal/cluster"
+	"cached/internal/disk"
+)
+
+const (
+	// outboxName is the store, within the state directory, of a node without a disk store.
+	outboxName = "outbox"
+	// outboxDivisor is the fraction of a store that an outbox may take. A long outage
+	// must end in a ban of everything, not in a store that is outgrown.
+	outboxDivisor = 8
+
+	// membershipKey is where the store's ledger names the cluster of its last run.
+	// It is absent after a run without one.
+	membershipKey = "daemon/cluster"
+)
+
+// resume carries on from the instance's last run, before the engine takes any
+// invalidation: it bans what may be out of date on disk, and starts the node.
+func (e *Engine) resume() error {
+	ledger, err := e.openLedger()
+	if err != nil {
+		return err
+	}
+	missed, outbox := e.state.takeOver(ledger, e.diskDir.dir())
+	if e.Disk != nil {
+		e.banIfOutdated(missed)
+	}
+	if e.Clustered() {
+		if err := e.join(ledger, outbox == outboxLost); err != nil {
+			return err
+		}
+		outbox = outboxKept
+	}
+	// The node has saved first, because any Save ends the store's report of a lost ledger.
+	if e.Disk != nil && e.Clustered() {
+		e.Disk.Save(membershipKey, []byte(e.clusterName()))
+	} else if e.Disk != nil {
+		e.Disk.Remove(membershipKey)
+	}
+	e.state.note(ledger, e.diskDir.dir(), outbox)
+	e.ledger, e.outbox = ledger, outbox
+	return nil
+}
+
+// openLedger returns the store that keeps the outbox. That is the disk store if there
+// is one, so that one commit serves both. It is nil if there is nothing to keep.
+func (e *Engine) openLedger() (_ *disk.Store, err error) {
+	if e.Disk != nil || !e.Clustered() {
+		return e.Disk, nil
+	}
+	e.outboxStore, err = disk.Open(disk.Config{
+		FS: disk.OS{Root: e.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: e.Logger,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("--cluster: the outbox in %s: %w", e.state.root.Name(), err)
+	}
+	return e.outboxStore, nil
+}
+
+// banIfOutdated bans the objects on disk if nothing says which of them have been
+// invalidated: by a run without this store, or by the nodes of another cluster.
+func (e *Engine) banIfOutdated(missedRun bool) {
+	switch was, is := saved(e.Disk, membershipKey), e.clusterName(); {
+	case e.Disk.Inherited() == 0:
+	case was != is:
+		e.diskDir.logger.Warn("banning the objects on disk, because the cluster has changed", "was", cmp.Or(was, "(none)"), "is", cmp.Or(is, "(none)"))
+		e.Invalidator.Receive(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
+	case missedRun:
+		e.diskDir.logger.Warn("banning the objects on disk, because the store has missed what this instance did since")
+		e.Invalidator.Receive(cache.BanEverything(cache.Source{Who: "an outdated store"}))
+	}
+}
+
+// suspend records the end of a run whose node has left. The new token also tells the
+// store from a copy that was taken during the run.
+func (e *Engine) suspend() {
+	if e.Node != nil && e.Node.Stats().Outbox == 0 {
+		e.outbox = outboxEmpty
+	}
+	if e.ledger != nil {
+		e.state.note(e.ledger, e.diskDir.dir(), e.outbox)
+	}
+	if e.outboxStore == nil {
+		return
+	}
+	if err := e.outboxStore.Close(); err != nil {
+		e.Logger.Error("cannot close the cluster's outbox", "error", err)
+	}
+}

@@ -1,0 +1,138 @@
+package engine
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"cached/internal/disk"
+	"cached/internal/param"
+)
+
+// transientName names the store for short-lived and uncacheable objects.
+const transientName = "Transient"
+
+// minStoreSize catches a size given without its unit.
+const minStoreSize = 1 << 20
+
+// diskKind is the kind of the disk store, and its name unless it is given one.
+const diskKind = "disk"
+
+// A Store is one -s argument.
+type Store struct {
+	Name string
+	Kind string // "malloc", "file" or "disk", as storage.list shows it
+	Size int64  // 0 is unlimited
+	Dir  string // of a disk store; absolute
+}
+
+// OnDisk reports whether s is the disk store. Every other store is kept in memory.
+func (s Store) OnDisk() bool { return s.Kind == diskKind }
+
+var storeName = regexp.MustCompile(`^[A-Za-z][-\w]*$`)
+
+// ParseStores reads the -s arguments. It numbers the memory stores that have no
+// name, and adds one of defaultSize if there is none but Transient. The disk
+// store follows those, and Transient comes last. A file store without a size
+// also gets defaultSize.
+func ParseStores(args []string, defaultSize int64) ([]Store, error) {
+	var stores, disks []Store
+	transient := Store{Name: transientName, Kind: "malloc"}
+	seen, unnamed := map[string]bool{}, 0
+	for _, arg := range args {
+		store, err := parseStore(arg, defaultSize)
+		if err != nil {
+			return nil, fmt.Errorf("(-s %s) %w", arg, err)
+		}
+		if store.Name == "" {
+			store.Name = fmt.Sprintf("s%d", unnamed)
+			unnamed++
+		}
+		switch {
+		case seen[store.Name]:
+			return nil, fmt.Errorf("(-s %s) '%s' is already defined", arg, store.Name)
+		case store.OnDisk() && disks != nil:
+			return nil, fmt.Errorf("(-s %s) there can be only one disk store", arg)
+		case store.OnDisk() && store.Name == transientName:
+			return nil, fmt.Errorf("(-s %s) %s must be in memory", arg, transientName)
+		case store.OnDisk():
+			disks = append(disks, store)
+		case store.Name == transientName:
+			transient = store
+		default:
+			stores = append(stores, store)
+		}
+		seen[store.Name] = true
+	}
+	if stores == nil {
+		stores = []Store{{Name: "s0", Kind: "malloc", Size: defaultSize}}
+		if seen["s0"] {
+			stores[0].Name = "s1"
+		}
+	}
+	return append(append(stores, disks...), transient), nil
+}
+
+// parseStore reads [name=]malloc[,size], [name=]disk,directory,size or
+// [name=]file,path[,size[,granularity[,advice]]].
+func parseStore(arg string, defaultSize int64) (store Store, err error) {
+	fields := strings.Split(arg, ",")
+	kind, options := fields[0], fields[1:]
+	if name, rest, named := strings.Cut(kind, "="); named {
+		if !storeName.MatchString(name) {
+			return store, fmt.Errorf("invalid name %q", name)
+		}
+		store.Name, kind = name, rest
+	}
+	maxOptions := 1
+	switch store.Kind = "malloc"; kind {
+	case "malloc", "default", "umem":
+	case "debug": // Varnish's test store, whose options are not sizes
+		return store, nil
+	case diskKind:
+		return parseDisk(cmp.Or(store.Name, diskKind), options)
+	case "file":
+		if len(options) == 0 || options[0] == "" {
+			return store, errors.New("path is mandatory")
+		}
+		store.Kind, store.Size, options, maxOptions = kind, defaultSize, options[1:], 3
+	default:
+		return store, fmt.Errorf("Unknown storage method %q: use malloc, disk, default or file", kind) //nolint:staticcheck // Varnish's wording
+	}
+	if len(options) > maxOptions {
+		return store, errors.New("too many arguments")
+	}
+	if len(options) == 0 || options[0] == "" || store.Kind == "file" && strings.HasSuffix(options[0], "%") {
+		return store, nil
+	}
+	store.Size, err = parseSize(options[0], minStoreSize)
+	return store, err
+}
+
+func parseDisk(name string, options []string) (store Store, err error) {
+	store = Store{Name: name, Kind: diskKind}
+	if len(options) != 2 || slices.Contains(options, "") {
+		return store, errors.New("give a directory and a size, as in disk,/var/cache/cached,50G")
+	}
+	if store.Size, err = parseSize(options[1], disk.MinSize); err != nil {
+		return store, err
+	}
+	// Not fspath.Abs: a store must be found where it was made.
+	store.Dir, err = filepath.Abs(options[0])
+	return store, err
+}
+
+func parseSize(text string, least int64) (int64, error) {
+	size, err := param.ParseBytes(text)
+	if err != nil {
+		return 0, fmt.Errorf("size %q: %w", text, err)
+	}
+	if size < least {
+		return 0, fmt.Errorf("size %q: too small, did you forget to specify M or G? The least is %s", text, param.FormatBytes(least))
+	}
+	return size, nil
+}

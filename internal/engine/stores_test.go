@@ -1,0 +1,39 @@
+package engine
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+)
+
+func TestParseStores(t *testing.T) {
+	for args, want := range map[string]string{
+		"":                                    "[{s0 malloc 7 } {Transient malloc 0 }]",
+		"Transient=malloc,1m":                 "[{s0 malloc 7 } {Transient malloc 1048576 }]",
+		"Transient=default my-1=default,2M":   "[{my-1 malloc 2097152 } {Transient malloc 0 }]",
+		"malloc x=malloc, file,/f,1G,8k":      "[{s0 malloc 0 } {x malloc 0 } {s1 file 1073741824 } {Transient malloc 0 }]",
+		"file,/a=b,50%":                       "[{s0 file 7 } {Transient malloc 0 }]",
+		"disk,/d,4m":                          "[{s0 malloc 7 } {disk disk 4194304 /d} {Transient malloc 0 }]",
+		"s0=disk,/d/,4m":                      "[{s1 malloc 7 } {s0 disk 4194304 /d} {Transient malloc 0 }]",
+		"disk,/d,4m malloc":                   "[{s0 malloc 0 } {disk disk 4194304 /d} {Transient malloc 0 }]",
+		"debug,lessspace":                     "[{s0 malloc 0 } {Transient malloc 0 }]",
+		"disk,/d":                             "give a directory and a size",
+		"disk,,1g":                            "give a directory and a size",
+		"disk,/d,1m":                          "The least is 4M",
+		"disk,/d,1g b=disk,/e,1g":             "only one disk store",
+		"Transient=disk,/d,1g":                "must be in memory",
+		"malloc,256":                          "too small, did you forget",
+		"malloc,1x":                           "Unknown BYTES unit",
+		"malloc,1m,2":                         "too many arguments",
+		"file":                                "path is mandatory",
+		"persistent,/f,1m":                    "Unknown storage method",
+		"1a=malloc":                           "invalid name",
+		"malloc s0=malloc":                    "'s0' is already defined",
+		"Transient=malloc Transient=default,": "'Transient' is already defined",
+	} {
+		stores, err := ParseStores(strings.Fields(args), 7)
+		if got := fmt.Sprint(stores, err); !strings.Contains(got, want) {
+			t.Errorf("%q: got %s, want %s", args, got, want)
+		}
+	}
+}

@@ -1,0 +1,240 @@
+//nolint:staticcheck // The errors are admin replies, most in the words of Varnish.
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cached/cache"
+	"cached/internal/backend"
+	"cached/internal/invalidate"
+	"cached/internal/observe/stats"
+	"cached/internal/param"
+)
+
+// StopTimeout is how long the command stop waits for requests under way. It is
+// short because clients expect an answer within seconds.
+const StopTimeout = time.Second
+
+// The errors of [Supervisor.Invalidate] wrap these.
+var (
+	ErrStopped    = errors.New("the cache is stopped")
+	ErrNotApplied = errors.New("The invalidation was not applied")
+	ErrNotDurable = errors.New("The invalidation applies, but may not outlast a restart")
+)
+
+// Supervisor starts and stops a daemon's engines, one at a time. It is safe for concurrent use.
+type Supervisor struct {
+	*Shared
+	created    time.Time
+	pools      backend.Pools
+	diskDir    *diskDir // nil without a disk store
+	state      *state
+	resources  []io.Closer
+	scriptDone chan struct{} // closed once the -I script has run, or if there is none
+
+	mu       sync.Mutex // held while an engine starts or stops
+	running  atomic.Pointer[Engine]
+	draining atomic.Pointer[Engine] // the one that is being stopped
+	standby  *Engine                // the next one to start, if it has been needed already
+	closed   atomic.Bool
+}
+
+// NewSupervisor returns a supervisor without an engine. It must be closed.
+func NewSupervisor(shared *Shared) *Supervisor {
+	return &Supervisor{Shared: shared, created: time.Now(), scriptDone: make(chan struct{})}
+}
+
+// Open claims the directories of the disk store and of the state, which may need root.
+func (s *Supervisor) Open() error {
+	if err := s.openDisk(); err != nil {
+		return err
+	}
+	return s.openState()
+}
+
+// Prepare follows Open, as the user that the daemon is from then on. It opens the disk
+// store, and begins to follow the parameters and to keep the counters.
+func (s *Supervisor) Prepare() error {
+	if err := s.diskDir.open(); err != nil {
+		return err
+	}
+	s.Params.OnChange(func(values *param.Values) {
+		s.Log.Configure(values.VSLMask, values.VSLReclen, values.Debug.SyncVSL)
+		if e := s.Running(); e != nil {
+			e.applyParams()
+		}
+	})
+	s.Stats.OnCollect(s.collect)
+	return nil
+}
+
+// Boot follows the -I script, and lets objects come back from disk. Unless the script
+// has started an engine, it starts one if autostart is set and there is a VCL.
+func (s *Supervisor) Boot(autostart bool) error {
+	close(s.scriptDone)
+	switch e := s.Running(); {
+	case e != nil:
+		e.awaitRestore()
+	case autostart && s.VCLs.Startable() == nil:
+		return s.Start()
+	default:
+		s.Logger.Info("waiting for the command start")
+		s.pauseListeners()
+	}
+	return nil
+}
+
+// Running returns the engine that serves, or nil.
+func (s *Supervisor) Running() *Engine { return s.running.Load() }
+
+// Start starts an engine with the active VCL.
+func (s *Supervisor) Start() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.Running() != nil:
+		return errors.New("Child in state running")
+	case s.closed.Load():
+		return errors.New("Child in state stopping")
+	}
+	if err := s.VCLs.Startable(); err != nil {
+		return err
+	}
+	if err := s.ensureStandby(); err != nil {
+		return fmt.Errorf("Child failed to start: %w", err)
+	}
+	e := s.standby
+	s.standby = nil
+	s.Stats.Reset()
+	if err := e.start(); err != nil {
+		s.pauseListeners()
+		e.release(0)
+		return fmt.Errorf("Child failed to start: %w", err)
+	}
+	s.running.Store(e)
+	e.applyParams() // in case one was set before applyParams could find the engine
+	s.Management.Inc(stats.MGTChildStart)
+	s.WorkDir.Publish()
+	return nil
+}
+
+// Stop gives requests under way some time to finish, and then closes the cache.
+func (s *Supervisor) Stop(timeout time.Duration) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.running.Load()
+	if e == nil {
+		return errors.New("Child in state stopped")
+	}
+	s.draining.Store(e)
+	defer s.draining.Store(nil)
+	s.running.Store(nil)
+	s.Logger.Info("stopping", "deadline", timeout)
+	s.pauseListeners()
+	e.cancel()
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	context.AfterFunc(ctx, e.cutOffRequests)
+	e.server.Shutdown()
+	e.tasks.Wait()
+	e.proxy.Wait()
+	if ctx.Err() != nil {
+		s.Logger.Warn("cut off the requests that were still running", "after", timeout)
+	}
+	s.VCLs.Stop()
+	s.Management.Inc(stats.MGTChildExit)
+	e.release(timeout)
+	s.Logger.Info("stopped")
+	return nil
+}
+
+func (s *Supervisor) pauseListeners() {
+	for _, l := range s.Listeners {
+		if err := l.Pause(); err != nil {
+			s.Logger.Warn("cannot keep the address while stopped", "listener", l.Name, "error", err)
+		}
+	}
+}
+
+// ensureStandby makes sure that there is a standby. The caller holds mu.
+func (s *Supervisor) ensureStandby() (err error) {
+	if s.standby != nil && s.diskDir.abandoned(s.standby.Disk) {
+		s.standby.release(0)
+		s.standby = nil
+	}
+	if s.standby == nil {
+		s.standby, err = s.newEngine()
+	}
+	return err
+}
+
+// hold returns an engine whose cache stays open until inUse is unlocked. The
+// objects of a disk store outlast a stop, so with one, a stopping daemon answers
+// with the engine that it drains, and a stopped one with the next that it will start.
+func (s *Supervisor) hold() (*Engine, error) {
+	if e := s.running.Load(); e != nil && e.inUse.TryRLock() {
+		return e, nil
+	}
+	if e := s.draining.Load(); e != nil && s.diskDir != nil && e.inUse.TryRLock() {
+		return e, nil
+	}
+	if s.diskDir == nil || s.closed.Load() {
+		return nil, ErrStopped
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.running.Load()
+	if e == nil {
+		if s.closed.Load() {
+			return nil, ErrStopped
+		}
+		if err := s.ensureStandby(); err != nil {
+			return nil, fmt.Errorf("%w: %w", ErrNotApplied, err)
+		}
+		e = s.standby
+		e.applyParams() // Changes reach only a running engine by themselves.
+	}
+	e.inUse.RLock()
+	return e, nil
+}
+
+// Invalidate applies an administrator's invalidation, and returns once it is durable.
+// Calls share no lock but for reading, so those of many connections are synced together.
+func (s *Supervisor) Invalidate(ctx context.Context, by cache.Source, op invalidate.Op) (cache.Count, error) {
+	e, err := s.hold()
+	if err != nil {
+		return cache.Count{}, err
+	}
+	defer e.inUse.RUnlock()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(e.alive, cancel)()
+	batch := e.Invalidator.Begin(by)
+	count, err := batch.Do(ctx, op)
+	if commitErr := batch.Commit(); err == nil && commitErr != nil {
+		err = fmt.Errorf("%w: %w", ErrNotDurable, commitErr)
+	}
+	return count, err
+}
+
+// Close stops the engine for good, and lets go of the directories.
+func (s *Supervisor) Close(timeout time.Duration) (err error) {
+	s.closed.Store(true)
+	_ = s.Stop(timeout) // It fails only if there is nothing to stop.
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.standby != nil {
+		s.standby.release(0)
+	}
+	for _, resource := range s.resources {
+		err = errors.Join(err, resource.Close())
+	}
+	s.standby, s.resources = nil, nil
+	return err
+}
