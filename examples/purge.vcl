@@ -19,9 +19,10 @@ acl purgers {
 
 # A proxy on one of them would bring every visitor past the ACL, so any sign of
 # one is refused. The cache adds its own client to X-Forwarded-For, hence the
-# comma, and sets X-Forwarded-Proto on its own TLS connections.
+# comma, and sets X-Forwarded-Proto on its own TLS connections. HTTP/1.0 is what
+# a bare proxy_pass in nginx speaks.
 sub authorize {
-    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," ||
+    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," || req.proto == "HTTP/1.0" ||
         req.http.Forwarded || req.http.Via || req.http.X-Forwarded-Host ||
         req.http.X-Real-IP || req.http.X-Client-IP ||
         req.http.True-Client-IP || req.http.CF-Connecting-IP ||

@@ -8,6 +8,7 @@
 vcl 4.1;
 
 import proxy;
+import std;
 
 backend default { .host = "127.0.0.1:8080"; }
 
@@ -19,9 +20,10 @@ acl purgers {
 
 # A proxy on one of them would bring every visitor past the ACL, so any sign of
 # one is refused. The cache adds its own client to X-Forwarded-For, hence the
-# comma, and sets X-Forwarded-Proto on its own TLS connections.
+# comma, and sets X-Forwarded-Proto on its own TLS connections. HTTP/1.0 is what
+# a bare proxy_pass in nginx speaks.
 sub authorize {
-    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," ||
+    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," || req.proto == "HTTP/1.0" ||
         req.http.Forwarded || req.http.Via || req.http.X-Forwarded-Host ||
         req.http.X-Real-IP || req.http.X-Client-IP ||
         req.http.True-Client-IP || req.http.CF-Connecting-IP ||
@@ -31,14 +33,15 @@ sub authorize {
 }
 
 sub vcl_recv {
-    # This mark lets a fetch ban, so no visitor may bring it.
+    # This mark lets a request ban, so no visitor may bring it.
     unset req.http.X-Refresh;
 
     if (req.method == "REFRESH") {
         call authorize;
         set req.method = "GET";
         set req.hash_always_miss = true;
-        set req.http.X-Refresh = "1";
+        # The number tells the new copy from the old ones.
+        set req.http.X-Refresh = std.random(0, 999999999999);
         # It is the public page that is stored, whoever asks.
         unset req.http.Authorization;
         unset req.http.Cookie;
@@ -54,7 +57,17 @@ sub vcl_backend_response {
         if (beresp.status >= 500) {
             return (abandon);
         }
-        # The page's other variants are out of date too. A fetch is exempt from its own ban.
-        ban("req.http.host == " + bereq.http.host + " && req.url == " + bereq.url);
+        # Nor must a body that breaks off.
+        set beresp.do_stream = false;
+        set beresp.http.X-Refresh = bereq.http.X-Refresh;
     }
+}
+
+sub vcl_deliver {
+    # The new copy has arrived whole, so the page's other variants can go.
+    if (req.http.X-Refresh && resp.status < 500) {
+        ban("req.http.host == " + req.http.host + " && req.url == " + req.url +
+            " && obj.http.X-Refresh != " + req.http.X-Refresh);
+    }
+    unset resp.http.X-Refresh;
 }

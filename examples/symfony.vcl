@@ -29,9 +29,10 @@ acl purgers {
 
 # A proxy on one of them would bring every visitor past the ACL, so any sign of
 # one is refused. The cache adds its own client to X-Forwarded-For, hence the
-# comma, and sets X-Forwarded-Proto on its own TLS connections.
+# comma, and sets X-Forwarded-Proto on its own TLS connections. HTTP/1.0 is what
+# a bare proxy_pass in nginx speaks.
 sub authorize {
-    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," ||
+    if (client.ip !~ purgers || req.http.X-Forwarded-For ~ "," || req.proto == "HTTP/1.0" ||
         req.http.Forwarded || req.http.Via || req.http.X-Forwarded-Host ||
         req.http.X-Real-IP || req.http.X-Client-IP ||
         req.http.True-Client-IP || req.http.CF-Connecting-IP ||
@@ -42,7 +43,8 @@ sub authorize {
     } else if (req.method == "GET") {
         # A refresh. From a visitor, the same request is only a browser's reload.
         set req.hash_always_miss = true;
-        set req.http.X-Refresh = "1";
+        # The number tells the new copy from the old ones.
+        set req.http.X-Refresh = std.random(0, 999999999999);
     }
 }
 
@@ -94,6 +96,9 @@ sub drop_url_overrides {
     unset req.http.X-Forwarded-Prefix;
     unset req.http.X-Original-URL;
     unset req.http.X-Rewrite-URL;
+    # PHP reads X_Original_URL and X.Original.URL as X-Original-URL, so such names
+    # would get past every rule in this file.
+    std.unset_headers(req, "[^A-Za-z0-9-]");
 }
 
 sub vcl_recv {
@@ -110,7 +115,7 @@ sub vcl_recv {
         set req.hash_always_miss = true;
         return (hash);
     }
-    # This mark lets a fetch ban, so no visitor may bring it.
+    # This mark lets a request ban, so no visitor may bring it.
     unset req.http.X-Refresh;
     if (req.method == "GET" && req.http.Cache-Control ~ "no-cache" && req.esi_level == 0) {
         call authorize;
@@ -154,10 +159,10 @@ sub vary_on_scheme {
 }
 
 sub vcl_backend_response {
-    # A refresh fetches one variant, and the others are out of date too. They stay
-    # if the origin fails. A fetch is exempt from its own ban.
-    if (bereq.http.X-Refresh && beresp.status < 500) {
-        ban("req.http.host == " + bereq.http.host + " && req.url == " + bereq.url);
+    # A refresh whose body breaks off must leave the old copies in place.
+    if (bereq.http.X-Refresh) {
+        set beresp.do_stream = false;
+        set beresp.http.X-Refresh = bereq.http.X-Refresh;
     }
     std.collect(beresp.http.Cache-Control);
     std.collect(beresp.http.Surrogate-Control);
@@ -168,6 +173,12 @@ sub vcl_backend_response {
 }
 
 sub vcl_deliver {
+    # The new copy has arrived whole, so the page's other variants can go.
+    if (req.http.X-Refresh && resp.status < 500) {
+        ban("req.http.host == " + req.http.host + " && req.url == " + req.url +
+            " && obj.http.X-Refresh != " + req.http.X-Refresh);
+    }
+    unset resp.http.X-Refresh;
     # A public page may include a private fragment, so no later cache may share the whole.
     if (obj.can_esi && resp.http.Cache-Control !~ "(?i)no-store") {
         set resp.http.Cache-Control = "private, no-cache";

@@ -6,6 +6,8 @@
 package std
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"math"
 	"net"
 	"net/netip"
@@ -29,6 +31,8 @@ func Module() *vmod.Module {
 		vmod.Func1("round", vmod.Real, vmod.Real.Param("r"), func(_ *txn.Context, r float64) float64 { return math.Round(r) }),
 
 		vmod.Proc2("collect", vmod.Header.Param("hdr"), vmod.Text.Param("sep").Default(defaultSeparator), collect),
+		vmod.Proc2("unset_headers", vmod.HTTP.Param("h"), vmod.Regex.Param("names"), unsetHeaders),
+		vmod.Func1("sha256", vmod.Text, vmod.Text.Param("s"), digest),
 		vmod.Func1("querysort", vmod.String, vmod.String.Param(""), querySort),
 		vmod.Func1("toupper", vmod.Text, vmod.Text.Param("s"), vmod.ToUpper),
 		vmod.Func1("tolower", vmod.Text, vmod.Text.Param("s"), vmod.ToLower),
@@ -89,6 +93,11 @@ func Module() *vmod.Module {
 
 func random(ctx *txn.Context, lo, hi float64) float64 {
 	return lo + (hi-lo)*ctx.Server.Random.Float64()
+}
+
+func digest(ctx *txn.Context, s string) string {
+	sum := sha256.Sum256(append(ctx.Arena.Begin(), s...))
+	return ctx.Arena.End(hex.AppendEncode(ctx.Arena.Begin(), sum[:]))
 }
 
 func strstr(_ *txn.Context, s, part vmod.Str) vmod.Str {

@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"cached/internal/base/arena"
+	"cached/internal/base/regex"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vmod"
@@ -30,6 +31,20 @@ func collect(ctx *txn.Context, h vmod.HeaderRef, separator string) {
 		home = new(arena.Arena) // An include's own arena is reused before the top request ends.
 	}
 	message.Collect(home, h.Name, separator)
+}
+
+func unsetHeaders(ctx *txn.Context, m *txn.Message, names *regex.Regexp) {
+	// A removal takes every line of that name, so the list can shrink by more than one.
+	for i := len(m.Header) - 1; i >= 0; i = min(i, len(m.Header)) - 1 {
+		unwanted, err := names.Match(m.Header[i].Name)
+		if err != nil {
+			ctx.Fail("Regexp matching failed: %v", err)
+			return
+		}
+		if unwanted {
+			m.UnsetHeader(m.Header[i].Name)
+		}
+	}
 }
 
 func cacheRequestBody(ctx *txn.Context, limit int64) bool {

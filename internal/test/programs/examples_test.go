@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -72,6 +73,7 @@ func TestExamplesAreSafe(t *testing.T) {
 			e.sharesNoMarkedPage()
 			e.sharesNoPersonalPage()
 			e.obeysNoVisitor()
+			e.obeysNoBareProxy()
 			e.removesAndCounts()
 		})
 	}
@@ -216,6 +218,21 @@ func (e *example) obeysNoVisitor() {
 		if r.status != http.StatusForbidden || r.header.Get("X-Objects") != "" || e.visit("/page").body != stored {
 			e.t.Errorf("%s with %s: status %d, headers %v, or the page is gone", e.method, sign, r.status, r.header)
 		}
+	}
+}
+
+func (e *example) obeysNoBareProxy() {
+	stored := e.visit("/page").body
+	conn, err := net.Dial("tcp", e.Listeners["http"])
+	check(e.t, err)
+	defer conn.Close()
+	fmt.Fprintf(conn, "%s /page HTTP/1.0\r\nHost: %s\r\n", e.method, e.Listeners["http"])
+	check(e.t, e.header.Write(conn))
+	fmt.Fprint(conn, "\r\n")
+	text, err := io.ReadAll(conn)
+	check(e.t, err)
+	if !bytes.HasPrefix(text, []byte("HTTP/1.1 403 ")) || e.visit("/page").body != stored {
+		e.t.Errorf("%s in HTTP/1.0: %.40q, or the page is gone", e.method, text)
 	}
 }
 
