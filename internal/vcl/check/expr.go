@@ -4,6 +4,7 @@ import (
 	"math"
 	"strings"
 
+	"cached/internal/base/lookalike"
 	"cached/internal/base/regex"
 	"cached/internal/param"
 	"cached/internal/vcl/syntax"
@@ -176,6 +177,7 @@ func (c *checker) pattern(x syntax.Expr) Expr {
 func appendLiterals(text *strings.Builder, x syntax.Expr) {
 	switch x := x.(type) {
 	case *syntax.StringLit:
+		refuseLookalikes(x, lookalike.Invisible)
 		text.WriteString(x.Value)
 	case *syntax.Binary:
 		appendLiterals(text, x.X)

@@ -1,6 +1,9 @@
 package check
 
 import (
+	"strings"
+
+	"cached/internal/base/lookalike"
 	"cached/internal/vcl/syntax"
 	"cached/internal/vmod"
 )
@@ -144,6 +147,7 @@ func (c *checker) comparison(x *syntax.Binary, want vmod.Kind) Expr {
 	left := c.expr(x.X, want)
 	op, kind := x.Op.Kind, left.Kind()
 	isMatch := op == syntax.Match || op == syntax.NoMatch
+	c.refusePastedText(x.Y, left)
 	switch {
 	case isMatch && kind == vmod.KindString:
 		return match(op, left, c.exprAs(x.Y, vmod.KindRegex))
@@ -156,7 +160,40 @@ func (c *checker) comparison(x *syntax.Binary, want vmod.Kind) Expr {
 	if right.Kind() != kind {
 		panic(syntax.Errorf(x.Op, "Comparison of different types: %s '%s' %s", typeName(left), x.Op.Text, typeName(right)))
 	}
+	c.refusePastedText(x.X, right)
 	return &Compare{boolean, op, left, right}
+}
+
+// refusePastedText refuses the literals of x if they only look like a value of
+// other. The comparison would never hold, which silently turns a guard off.
+func (c *checker) refusePastedText(x syntax.Expr, other Expr) {
+	var name string
+	if v, ok := other.(*Var); ok {
+		name = c.env.Variables[v.Variable].Name
+	}
+	if strings.HasSuffix(name, ".reason") {
+		return // A reason is prose.
+	}
+	refuseLookalikes(x, lookalike.Invisible)
+	if strings.HasSuffix(name, ".url") {
+		refuseLookalikes(x, lookalike.Punctuation)
+	}
+}
+
+// refuseLookalikes applies find to a literal, or to those that "+" joins.
+func refuseLookalikes(x syntax.Expr, find func(string) (lookalike.Char, bool)) {
+	switch x := x.(type) {
+	case *syntax.StringLit:
+		if char, found := find(x.Value); found {
+			panic(syntax.Errorf(x, "This string holds %v, so it does not match what it seems to.", char).
+				Hintf("Type it again. If the character is meant, write %s in a regular expression.", char.Escaped()))
+		}
+	case *syntax.Paren:
+		refuseLookalikes(x.X, find)
+	case *syntax.Binary:
+		refuseLookalikes(x.X, find)
+		refuseLookalikes(x.Y, find)
+	}
 }
 
 func match(op syntax.Kind, x, pattern Expr) Expr {

@@ -161,3 +161,23 @@ sub vcl_recv { std.random(1 2); } # error: Expected ',' got '2'
 ---
 sub vcl_recv { return (pass) }
 sub vcl_hash { ? } # error: Syntax error at
+---
+sub vcl_recv { if (req.url ~ "^/admin ") {} } # error: U+00A0 (no-break space)
+# hint: \xc2\xa0
+# differs
+---
+sub vcl_recv { if ("/" + "admin " == req.url) {} } # error: no-break space
+# differs
+---
+sub vcl_recv { if (req.http.host != "shop.test ") {} } # error: no-break space
+# differs
+---
+sub vcl_recv { set req.url = regsub(req.url, " &x", ""); } # error: no-break space
+# differs
+---
+sub vcl_recv { if (req.url ~ "^/my–account") {} } # error: en dash
+# differs
+---
+sub vcl_synth {
+    if (resp.reason == "Non !" || req.http.years == "2019–20" || req.url ~ "\xc2\xa0") { set resp.body = "10 €"; }
+}
