@@ -41,7 +41,7 @@ func TestMatch(t *testing.T) {
 		"obj.http.x != one": false, "obj.http.x != two": true, "obj.http.x !~ two": true,
 		"obj.http.no == a": false, "obj.http.no != a": true, "obj.http.no ~ .*": false, "obj.http.no !~ a": false,
 		"obj.http.empty ~ ^$": true,
-		"obj.status == 200":   true, "obj.status == 0200": false, "obj.status ~ ^2": true, "obj.status != 0": true,
+		"obj.status == 200":   true, "obj.status == x": false, "obj.status ~ ^2": true, "obj.status != 0": true,
 		"obj.ttl == 59m": true, "obj.ttl > 59m": false, "obj.ttl >= 59m": true,
 		"obj.age <= 1m": true, "obj.age < 1m": false, "obj.grace != 10s": false, "obj.keep == 0s": true,
 		"obj.last_hit > 4s": true, "obj.last_hit > 6s": false,

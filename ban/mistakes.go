@@ -3,6 +3,7 @@ package ban
 
 import (
 	"fmt"
+	"net/http"
 	"strings"
 
 	"cached/internal/base/escape"
@@ -38,10 +39,23 @@ func (c *condition) check() error {
 	switch {
 	case hasScheme && anchored && c.field == reqURL:
 		return fmt.Errorf("req.url starts at the path, so it is never %s. Test the host with req.http.host", quote(c.argument))
+	case c.field == objStatus && c.written == equal && isMisspelledStatus(c.argument):
+		return fmt.Errorf("A status is three digits, so it is never %s. For a class, write obj.status ~ ^5", quote(c.argument))
 	case c.reads() == Host && (hasScheme || c.written == equal && strings.Contains(c.argument, "/")):
 		return fmt.Errorf("A host has no scheme or slash, so it is never %s", quote(c.argument))
 	}
 	return nil
+}
+
+// isMisspelledStatus reports whether s stands for a status in another form, such
+// as 5xx or OK. Any other text only gets a warning, since Varnish's clients expect 200.
+func isMisspelledStatus(s string) bool {
+	for status := 100; status < 600; status++ {
+		if s != "" && strings.EqualFold(s, http.StatusText(status)) {
+			return true
+		}
+	}
+	return !isStatus(s) && strings.ContainsAny(s, "0123456789")
 }
 
 // checkUnquoted refuses an argument of ban() that its author takes for quoted.
@@ -87,22 +101,33 @@ func (e *Expr) Warnings() (warnings []string) {
 		warnings = append(warnings, "the ban matches every object")
 	}
 	for _, c := range e.conditions {
-		var problem string
-		switch {
-		case c.operator == matches && c.pattern.MatchesEverything():
-			problem = "the pattern matches everything"
-		case c.field == objStatus && c.operator == equal && !isStatus(c.argument):
-			problem = "no status matches"
-		case c.field == reqURL && c.written == equal && !strings.HasPrefix(c.argument, "/"):
-			problem = "a URL starts with a slash"
-		case c.field == reqURL && strings.Contains(c.argument, "#") && c.written == equal:
-			problem = "browsers do not send the part of a URL from its #"
-		default:
-			continue
+		if problem := c.warning(); problem != "" {
+			warnings = append(warnings, problem+": "+c.String())
 		}
-		warnings = append(warnings, problem+": "+c.String())
 	}
 	return warnings
+}
+
+func (c *condition) warning() string {
+	switch {
+	case c.written == matches && c.pattern.MatchesEveryLine():
+		return "the pattern matches everything"
+	case c.written == matches && c.isURL() && c.pattern.MatchesEveryPath():
+		return "the pattern matches every URL"
+	case c.checkUnquoted() != nil:
+		return "the quotes are part of the argument"
+	case c.written != equal:
+		return ""
+	case c.field == objStatus && !isStatus(c.argument):
+		return "no status matches"
+	case c.field == reqURL && !strings.HasPrefix(c.argument, "/"):
+		return "a URL starts with a slash"
+	case c.field == reqURL && strings.Contains(c.argument, "#"):
+		return "browsers do not send the part of a URL from its #"
+	case strings.TrimFunc(c.argument, isSpace) != c.argument:
+		return "the argument starts or ends with a space"
+	}
+	return ""
 }
 
 // quote repeats a word in an error, which may become an HTTP reason or a log record.

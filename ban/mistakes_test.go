@@ -20,6 +20,8 @@ func TestMisreadableExpressionsAreRefused(t *testing.T) {
 		"obj.http.X-Tags: ~ a":               "U+003A (colon)",
 		"req.url == https://shop.test/a":     "starts at the path",
 		"req.url ~ ^http://shop.test/":       "starts at the path",
+		"obj.status == OK":                   "three digits",
+		"obj.status == 5xx":                  "three digits",
 		"req.http.host == shop.test/":        "no scheme or slash",
 	} {
 		if _, err := ParseString(text); err == nil || !strings.Contains(err.Error(), cause) {
@@ -45,13 +47,40 @@ func TestParseReadsWhatCheckRefuses(t *testing.T) {
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string]string{
 		"obj.http.x ~ a|":   "the pattern matches everything: obj.http.x ~ a|",
-		"obj.status == 5xx": "no status matches: obj.status == 5xx",
+		"obj.http.x ~ ^.*$": "the pattern matches everything: obj.http.x ~ ^.*$",
+		"obj.status == x":   "no status matches: obj.status == x",
 		"req.url == sale":   "a URL starts with a slash: req.url == sale",
 		"req.url == /a#top": "browsers do not send the part of a URL from its #: req.url == /a#top",
 		"req.url == /a":     "",
 	} {
 		if got := strings.Join(mustParse(t, text).Warnings(), "; "); got != want {
 			t.Errorf("%s: got %q, want %q", text, got, want)
+		}
+	}
+}
+
+func TestWarningOfAPatternForEveryURL(t *testing.T) {
+	for pattern, want := range map[string]bool{
+		".": true, "^/": true, "/": true, ".+": true, "^.*$": true, "^/.*": true, `^/(.*)$`: true, `^\/.*$|a`: true, "^[^?]": true, "(?i)^/": true,
+		"^/$": false, "/$": false, "^/.": false, "..": false, "^/a": false, "^/.+": false, "^[^?]*$": false, "//": false, "^$": false, "^.$": false, "^(?!/a)": false,
+	} {
+		warnings := strings.Join(mustParse(t, "req.url ~ "+pattern).Warnings(), "; ")
+		if strings.Contains(warnings, "matches every") != want {
+			t.Errorf("%s: got %q", pattern, warnings)
+		}
+	}
+}
+
+func TestURLIsAlsoBannedAsABrowserSendsIt(t *testing.T) {
+	for _, typed := range []string{"/sale#top", "/sale ", " /sale"} {
+		e, err := Parse([]string{"req.url", "==", typed})
+		if err != nil || len(e.Warnings()) != 1 {
+			t.Fatalf("%q: got %v, %v", typed, e, err)
+		}
+		for url, want := range map[string]bool{"/sale": true, typed: true, "/sales": false, "/": false} {
+			if matched, _ := e.Match(subjectOf(url), epoch); matched != want {
+				t.Errorf("%q on %q: got %v", typed, url, matched)
+			}
 		}
 	}
 }

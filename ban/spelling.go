@@ -3,6 +3,7 @@ package ban
 import (
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"cached/internal/base/lookalike"
@@ -52,8 +53,13 @@ func (c *condition) coverSpellings() {
 			}
 			return urlSpellings(part)
 		})
-	case c.isURL() && c.operator == equal && encodedInURLs.MatchString(pattern):
-		pattern = `\A` + encodedInURLs.ReplaceAllStringFunc(regexp.QuoteMeta(pattern), urlSpellings) + `\z`
+	case c.isURL() && c.operator == equal:
+		// No browser sends the spaces around a URL, or its fragment.
+		sent, _, _ := strings.Cut(strings.TrimFunc(pattern, isSpace), "#")
+		if sent != pattern || encodedInURLs.MatchString(pattern) {
+			either := strings.Join(slices.Compact([]string{regexp.QuoteMeta(pattern), regexp.QuoteMeta(sent)}), "|")
+			pattern = `\A(?:` + encodedInURLs.ReplaceAllStringFunc(either, urlSpellings) + `)\z`
+		}
 	}
 	if pattern == c.argument {
 		return

@@ -35,9 +35,10 @@ var ErrLimit = errors.New("match limit exceeded")
 
 // Regexp is a compiled pattern.
 type Regexp struct {
-	pattern    string
-	everything bool
-	built      atomic.Pointer[matcher]
+	pattern string
+	built   atomic.Pointer[matcher]
+
+	everything, everyLine, everyPath bool
 }
 
 // Compile checks a pattern and keeps a copy of it. Syntax errors are worded as
@@ -49,7 +50,9 @@ func Compile(pattern string) (*Regexp, error) {
 	}
 	return &Regexp{
 		pattern:    strings.Clone(pattern),
-		everything: t.root.alwaysMatchesAt(left) || t.root.alwaysMatchesAt(right),
+		everything: t.root.reach(textStart|textEnd, false, "") != 0,
+		everyLine:  t.root.reach(textStart|textEnd, true, "") != 0,
+		everyPath:  t.root.reach(textStart|textEnd, true, "/") != 0,
 	}, nil
 }
 
@@ -59,6 +62,12 @@ func (re *Regexp) String() string { return re.pattern }
 // MatchesEverything reports whether the pattern is known to match every
 // subject, as `.*` and `zzz|` do.
 func (re *Regexp) MatchesEverything() bool { return re.everything }
+
+// MatchesEveryLine is MatchesEverything for subjects without a newline, as `^.*$` does.
+func (re *Regexp) MatchesEveryLine() bool { return re.everyLine }
+
+// MatchesEveryPath is MatchesEveryLine for subjects that start with a slash, as `^/` and `.+` do.
+func (re *Regexp) MatchesEveryPath() bool { return re.everyPath }
 
 // Match reports whether the pattern matches anywhere in s. Any error is an
 // ErrLimit.

@@ -115,19 +115,54 @@ func (n *node) isEmptyLoop() bool {
 	return n.op == opRepeat && n.max != 1 && n.subs[0].mayBeEmpty()
 }
 
-// alwaysMatchesAt is true only if n can match the empty string at the given end
-// of any subject.
-func (n *node) alwaysMatchesAt(end side) bool {
-	matches := func(sub *node) bool { return sub.alwaysMatchesAt(end) }
-	switch n.op {
-	case opConcat, opCapture:
-		return all(n.subs, matches)
-	case opAlternate:
-		return slices.ContainsFunc(n.subs, matches)
-	case opRepeat:
-		return n.min == 0 || matches(n.subs[0])
+// places is a set of the positions that every subject has.
+type places uint8
+
+const (
+	textStart places = 1 << iota
+	prefixEnd        // after the one byte that the subjects are known to start with
+	textEnd
+)
+
+// reach returns places at which a match of n can end in every subject, if it may
+// start at any of from. With oneLine, the subjects have no newline and start with prefix.
+func (n *node) reach(from places, oneLine bool, prefix string) (to places) {
+	switch {
+	case n.anchors(left):
+		return from & textStart
+	case n.anchors(right):
+		return from & textEnd
 	}
-	return n.anchors(end)
+	switch n.op {
+	case opLiteral, opClass:
+		if from&textStart != 0 && prefix != "" && (n.text == prefix || n.op == opClass && n.set.has(prefix[0])) {
+			return prefixEnd
+		}
+	case opConcat, opCapture:
+		to = from
+		for _, sub := range n.subs {
+			to = sub.reach(to, oneLine, prefix)
+		}
+	case opAlternate:
+		for _, sub := range n.subs {
+			to |= sub.reach(from, oneLine, prefix)
+		}
+	case opRepeat:
+		sub := n.subs[0]
+		switch {
+		case n.min > 1:
+			to = sub.reach(from, false, "") // Only a turn that consumes nothing is sure to be repeatable.
+		case n.max != 0:
+			to = sub.reach(from, oneLine, prefix)
+		}
+		if n.min == 0 {
+			to |= from
+		}
+		if oneLine && to != 0 && n.max == unbounded && sub.op == opClass && notNewline.within(*sub.set) {
+			to |= textEnd
+		}
+	}
+	return to
 }
 
 // width returns the length of every match of n, or unbounded if lengths vary
