@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"cached/ban"
+	"cached/internal/base/panics"
 )
 
 // Errors of the cache itself.
@@ -70,9 +71,19 @@ func New(config Config) *Cache {
 		c.shards[i].init(c.seed)
 	}
 	c.apply(config)
-	c.workers.Go(c.reap)
-	c.workers.Go(c.lurker.run)
+	c.spawn("expiry", c.reap)
+	c.spawn("the lurker", c.lurker.run)
 	return c
+}
+
+// spawn starts a worker that Close waits for.
+func (c *Cache) spawn(name string, work func()) {
+	c.workers.Go(func() {
+		if onPanic := c.config.Load().OnPanic; onPanic != nil {
+			defer panics.Reporter(onPanic).Contain(name)
+		}
+		work()
+	})
 }
 
 // Configure replaces the settings at once. A change of TagHeaders indexes every

@@ -42,6 +42,10 @@ type Config struct {
 	// serves it if the origin fails. Each lookup asks, under a lock, so that not even
 	// the first after a pause of the process is too trusting.
 	Distrust func() bool
+	// OnPanic, if not nil, gets the report of a worker that panicked, and the process
+	// goes on. A lock may be left held and an invalidation half applied, so the cache
+	// and its tier must not be used any further. Close may then never return.
+	OnPanic func(report string)
 }
 
 func (c *Config) distrusts() bool { return c.Distrust != nil && c.Distrust() }

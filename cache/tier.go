@@ -104,8 +104,8 @@ func (c *Cache) Attach(tier Tier) {
 	t.replay()
 	t.mu.Unlock()
 	c.chargeBans()
-	c.workers.Go(t.writeBehind)
-	c.workers.Go(t.tendJournal)
+	c.spawn("writing to disk", t.writeBehind)
+	c.spawn("the journal", t.tendJournal)
 }
 
 // Restore brings back the objects that the tier holds and no invalidation
