@@ -40,6 +40,8 @@ type Config struct {
 	Stores []engine.Store // as engine.ParseStores returns them
 	Logger *slog.Logger
 	DiskFS disk.FS // what the disk store lives on; nil is the real file system
+	// Flushed, unless nil, is nudged when a ban has removed most objects.
+	Flushed chan struct{}
 
 	Listen []listen.Spec
 	TLS    listen.TLSConfig
@@ -120,7 +122,7 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 func newDaemon(config Config) *Daemon {
 	d := &Daemon{config: config, cancel: func() {}, consoleClosed: make(chan struct{}), shared: engine.Shared{
 		Params: config.Params, Stores: config.Stores, DiskFS: config.DiskFS, Cluster: config.Cluster, Jail: config.Jail,
-		Logger: config.Logger, Stats: stats.NewRegistry(),
+		Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(),
 	}}
 	s := &d.shared
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.

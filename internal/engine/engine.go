@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -61,7 +60,6 @@ type Engine struct {
 
 	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
 	paramsChanged chan struct{} // wakes the refresher
-	emptied       chan struct{} // wakes releaseMemory
 	cancel        context.CancelFunc
 	tasks         sync.WaitGroup
 }
@@ -74,7 +72,7 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	}
 	e := &Engine{
 		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(), Disk: tier, restored: make(chan struct{}),
-		paramsChanged: make(chan struct{}, 1), emptied: make(chan struct{}, 1),
+		paramsChanged: make(chan struct{}, 1),
 	}
 	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
 	e.Cache = cache.New(e.cacheConfig())
@@ -158,7 +156,6 @@ func (e *Engine) start() error {
 		})
 	}
 	e.spawn("the refresher", func() { e.refresh(ctx) })
-	e.spawn("releasing memory", func() { e.releaseMemory(ctx) })
 	e.spawn("the heartbeat", func() { e.heartbeat(ctx) })
 	return nil
 }
@@ -227,27 +224,11 @@ func (e *Engine) report(event cache.Event) {
 		e.Logger.Warn(event.String(), "hint", "look in ban.log for bans that cannot drain, or raise the size given with -s")
 		tag = txlog.Error
 	case cache.Emptied:
-		wake.Nudge(e.emptied)
+		wake.Nudge(e.Flushed)
 		return
 	}
 	if e.Log.Enabled(tag) {
 		e.Log.Write(0, tag, event.String())
-	}
-}
-
-// releaseMemory returns memory to the system after a flush. The runtime would
-// not for minutes, because an emptied cache allocates too little to prompt it.
-func (e *Engine) releaseMemory(ctx context.Context) {
-	// A forced collection is costly, and flushes can come in bursts.
-	const pause = 10 * time.Second
-	for {
-		select {
-		case <-e.emptied:
-			debug.FreeOSMemory()
-			wake.Sleep(ctx, pause)
-		case <-ctx.Done():
-			return
-		}
 	}
 }
 

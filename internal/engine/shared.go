@@ -46,6 +46,8 @@ type Shared struct {
 	Listeners []*listen.Listener
 	// Ping sends the admin command ping.
 	Ping func(context.Context)
+	// Flushed, unless nil, is nudged when a ban has removed most objects.
+	Flushed chan<- struct{}
 
 	Logger     *slog.Logger
 	Log        *txlog.Log

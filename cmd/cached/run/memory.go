@@ -1,15 +1,11 @@
 package run
 
 import (
-	"context"
 	"log/slog"
 	"os"
 	"path"
-	"runtime/debug"
-	"runtime/metrics"
 	"strconv"
 	"strings"
-	"time"
 
 	"cached/internal/engine"
 	"cached/internal/param"
@@ -21,9 +17,6 @@ const (
 	// Without -s the cache takes a quarter of the memory, within these bounds.
 	minDefaultStore = 16 * mebibyte
 	maxDefaultStore = 1024 * mebibyte
-
-	// baseAllowance covers the runtime, VCLs and an ordinary load of connections.
-	baseAllowance = 20 * mebibyte
 )
 
 func defaultStoreSize(memory int64) int64 {
@@ -78,78 +71,6 @@ func storeTotal(stores []engine.Store, memory int64) int64 {
 		}
 	}
 	return total
-}
-
-// memoryLimit returns the runtime's memory limit, given the size of the stores
-// and the memory that a collection cannot free.
-//
-// As a rule that is the stores plus some room for garbage. But connections and
-// VCLs have no bound that we know in advance, and a limit that cannot be met
-// would have the collector run all the time, so it gives way to them.
-func memoryLimit(stores, needed int64) int64 {
-	return max(stores+stores/8+baseAllowance, needed+max(needed/16, (needed-stores)/2))
-}
-
-// limitMemory keeps the runtime's memory limit up to date until ctx ends. Left
-// alone, the collector would let a full cache grow to twice its size.
-func limitMemory(ctx context.Context, stores int64) {
-	if os.Getenv("GOMEMLIMIT") != "" {
-		return
-	}
-	samples := []metrics.Sample{
-		{Name: "/gc/heap/live:bytes"},
-		{Name: "/memory/classes/heap/unused:bytes"},
-		{Name: "/memory/classes/heap/stacks:bytes"},
-		{Name: "/memory/classes/metadata/other:bytes"},
-	}
-	for tick := time.Tick(250 * time.Millisecond); ; {
-		metrics.Read(samples)
-		var needed int64
-		for _, sample := range samples {
-			needed += int64(sample.Value.Uint64())
-		}
-		debug.SetMemoryLimit(memoryLimit(stores, needed))
-		select {
-		case <-tick:
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-// trimmer decides when to hand garbage back to the system. Hits allocate
-// nothing, so what a burst of misses leaves behind would otherwise stay.
-type trimmer struct {
-	// The bytes ever allocated, as of the last reading and the last trim.
-	previous, trimmed uint64
-}
-
-// due is given a reading each second. It reports true when allocation has
-// stopped after enough of it to make a collection worth its cost.
-func (t *trimmer) due(allocated, heap uint64) bool {
-	quiet := allocated-t.previous < mebibyte/4
-	t.previous = allocated
-	if !quiet || allocated-t.trimmed < max(heap/8, 8*mebibyte) {
-		return false
-	}
-	t.trimmed = allocated
-	return true
-}
-
-func trimMemory(ctx context.Context) {
-	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/memory/classes/heap/objects:bytes"}}
-	var t trimmer
-	for tick := time.Tick(time.Second); ; {
-		select {
-		case <-tick:
-		case <-ctx.Done():
-			return
-		}
-		metrics.Read(samples)
-		if t.due(samples[0].Value.Uint64(), samples[1].Value.Uint64()) {
-			debug.FreeOSMemory()
-		}
-	}
 }
 
 // fitFileStores shrinks the file stores to share half the memory. Their sizes

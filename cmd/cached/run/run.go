@@ -16,6 +16,7 @@ import (
 	"syscall"
 
 	"cached/internal/admin"
+	"cached/internal/base/heap"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
 	"cached/internal/daemon"
@@ -145,8 +146,8 @@ func (p program) serve(config daemon.Config, background bool) error {
 	defer signal.Stop(hangups)
 	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
 
-	go limitMemory(ctx, storeTotal(config.Stores, p.memory))
-	go trimMemory(ctx)
+	config.Flushed = make(chan struct{}, 1)
+	go heap.Manage(ctx, storeTotal(config.Stores, p.memory), config.Flushed)
 	d, err := daemon.Open(ctx, config)
 	if err != nil {
 		return err

@@ -190,18 +190,6 @@ func TestContainerLimitsApply(t *testing.T) {
 	}
 }
 
-func TestGarbageIsTrimmedOnceAfterABurst(t *testing.T) {
-	var trim trimmer
-	for i, step := range []struct {
-		allocated uint64 // MiB
-		want      bool
-	}{{2, false}, {2, false}, {100, false}, {200, false}, {200, true}, {200, false}, {210, false}, {210, false}} {
-		if got := trim.due(step.allocated*mebibyte, 160*mebibyte); got != step.want {
-			t.Errorf("reading %d: due is %v", i, got)
-		}
-	}
-}
-
 func TestMemorySizes(t *testing.T) {
 	const m = mebibyte
 	for _, c := range []struct {
@@ -213,8 +201,6 @@ func TestMemorySizes(t *testing.T) {
 		{"sized stores", storeTotal([]engine.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
 		{"a disk store", storeTotal([]engine.Store{{Size: 3 * m}, {Kind: "disk", Size: 500 * m}, {Name: "Transient"}}, testMemory), 3 * m},
 		{"an unlimited store", storeTotal([]engine.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
-		{"the limit for a full cache", memoryLimit(800*m, 810*m), 920 * m},
-		{"the limit when much lives outside the stores", memoryLimit(10*m, 210*m), 310 * m},
 	} {
 		if c.got != c.want {
 			t.Errorf("%s: got %d MiB, want %d", c.what, c.got/m, c.want/m)
