@@ -79,6 +79,7 @@ func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
 	if repeatable {
 		b.fingerprint = maphash.String(l.seed, e.String())
 	}
+	b.footprint = e.footprint()
 	choices := e.choices()
 
 	l.lock.lock()
@@ -99,7 +100,7 @@ func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
 	if b.testsRequest {
 		l.byRequest[b.reads].add(b)
 	}
-	b.footprint = e.footprint() + int64(len(b.slots))*keyFootprint
+	b.footprint += int64(len(b.slots)) * keyFootprint
 	l.stats.Memory += b.footprint
 	l.stats.Added++
 	l.stats.Bytes += int64(e.size())

@@ -11,17 +11,16 @@ const (
 	exprFootprint      = 80  // with its entry among the fingerprints
 	conditionFootprint = 96  // with the headers of its pattern
 	keyFootprint       = 128 // a bucket, and its entries in the maps
-	fieldFootprint     = 1024
-	// patternFootprint allows for the engine that a pattern gets if it is ever run.
-	patternFootprint = 256
+	fieldFootprint     = 1400
 )
 
+// footprint includes the engines that the patterns get when they are first run.
 func (e *Expr) footprint() int64 {
 	n := exprFootprint + e.size()
 	for _, c := range e.conditions {
 		n += conditionFootprint
 		if c.pattern != nil {
-			n += patternFootprint + 2*len(c.argument)
+			n += c.pattern.Footprint()
 		}
 	}
 	return int64(n)

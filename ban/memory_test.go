@@ -3,35 +3,84 @@ package ban
 import (
 	"fmt"
 	"runtime"
+	"runtime/metrics"
 	"strings"
 	"testing"
 )
 
-func heapInUse() int64 {
-	runtime.GC()
+func heapAfter(collections int) int64 {
+	for range collections {
+		runtime.GC()
+	}
 	var m runtime.MemStats
 	runtime.ReadMemStats(&m)
 	return int64(m.HeapAlloc)
 }
 
+// heapInUse leaves out what is in a sync.Pool, which outlasts one collection.
+func heapInUse() int64 { return heapAfter(3) }
+
+// runPatterns makes each pattern build its engine, on a subject that has its literals.
+func runPatterns(l *List, length int) {
+	for e := range l.Newest() {
+		if e.Expr == nil {
+			continue
+		}
+		subject := fmt.Sprintf("/%s0x/p/1/%d/0/products/.png", strings.Repeat("a", length), e.seq-2)
+		for _, c := range e.Expr.conditions {
+			if c.pattern != nil {
+				_, _ = c.pattern.Match(subject)
+			}
+		}
+	}
+}
+
+// joined repeats format, with a number of its own for each I.
+func joined(format, separator string, n int) string {
+	parts := make([]string, n)
+	for i := range parts {
+		parts[i] = strings.ReplaceAll(format, "I", fmt.Sprint(i*7919))
+	}
+	return strings.Join(parts, separator)
+}
+
 func TestMemoryIsAFairEstimate(t *testing.T) {
-	for _, format := range []string{
-		"req.url == /products/N",
-		"req.http.cookie ~ session=N",
-		"obj.http.x-url ~ ^/blog/N && obj.http.x-host == example.com",
-		"obj.http.xkey ~ (^|,)cat_p_N(,|$)",
-		"obj.http.xkey ~ ((^|,)a_N(,|$))|((^|,)b_N(,|$))|((^|,)c_N(,|$))|((^|,)d_N(,|$))|((^|,)e_N(,|$))",
-		"obj.http.header-N ~ value",
-		"obj.age > Ns",
+	for format, count := range map[string]int{
+		"req.url == /products/N":                                       1000,
+		"req.http.cookie ~ session=N":                                  1000,
+		"obj.http.x-url ~ ^/blog/N && obj.http.x-host == example.com":  1000,
+		"obj.http.xkey ~ (^|,)cat_p_N(,|$)":                            1000,
+		"obj.http.header-N ~ value":                                    1000,
+		"obj.age > Ns":                                                 1000,
+		"req.url == /é/N":                                              200,
+		"obj.http.xkey ~ " + joined("((^|,)cat_N_I(,|$))", "|", 320):   5,
+		"obj.http.xkey ~ (^|,)(" + joined("N_I", "|", 1000) + ")(,|$)": 20,
+		"req.url ~ N[0-9][0-9][0-9]":                                   100,
+		"req.url ~ " + joined(`/N/\w+/I`, "|", 300):                    5,
+		`req.url ~ ^/p/\d+/N`:                                          200,
+		`req.url ~ (?i)^/(N|a)[^/]+/products/\w*\.(png|jpe?g)$`:        200,
+		"req.url ~ (N|a)[b-z]{900}":                                    20,
+		`req.url ~ ^(N|/)[\w-]{300}$`:                                  20,
+		"req.url ~ (N|a)([b-z]{30}[a-y]){30}":                          20,
+		"req.url ~ (N|a)([b-z]{100}[a-y]){100}":                        20,
+		"req.url ~ (N|a)[b-z]{60000}":                                  20,
+		"req.url ~ (N|a)(b*c?){2,2000}x":                               5,
+		"req.url ~ ^(?!N)/a":                                           200,
+		"req.url ~ ^/(a|b(?=N))*[xy]":                                  20,
+		"req.url ~ " + joined(`(?<!N)[a-z]I\w+`, "|", 300):             5,
 	} {
 		l, before := NewList(epoch), heapInUse()
-		for i := range 3000 {
+		for i := range count {
 			l.Add(mustParse(t, strings.ReplaceAll(format, "N", fmt.Sprint(i))), epoch, Options{})
 		}
-		actual, estimate := heapInUse()-before, l.Stats().Memory
-		t.Logf("%s: %d bytes each, estimated at %d", format, actual/3000, estimate/3000)
-		if estimate < actual*3/4 || estimate > 2*actual {
-			t.Errorf("%s: estimated %d bytes, and took %d", format, estimate, actual)
+		// What a long subject needed must be given back, and what a short one needs is counted.
+		runPatterns(l, 2000)
+		heapInUse()
+		runPatterns(l, 50)
+		actual, estimate := heapAfter(1)-before, l.Stats().Memory
+		t.Logf("%.60s: %d bytes each, estimated at %d", format, actual/int64(count), estimate/int64(count))
+		if estimate < actual*9/10 || estimate > 4*actual {
+			t.Errorf("%.60s: estimated %d bytes, and took %d", format, estimate, actual)
 		}
 		l.Add(mustParse(t, "obj.status == 200"), epoch, Options{})
 		l.Trim()
@@ -64,5 +113,43 @@ func TestCollapseBansEveryOlderMarkForGood(t *testing.T) {
 	l.Unpin(&pin)
 	if s := l.Stats(); s.Listed != 1 || s.Deleted != s.Added-1 || s.Collapses != 1 {
 		t.Errorf("got %+v", s)
+	}
+}
+
+func TestHugeBanTakesLittleMoreThanItKeeps(t *testing.T) {
+	for name, text := range map[string]string{
+		"words":      "req.url == /a " + strings.Repeat("a ", 500_000),
+		"URL":        "req.url == /" + strings.Repeat("é/", 300_000),
+		"tags":       "obj.http.xkey ~ (^|,)(" + joined("I", "|", 14_000) + ")(,|$)",
+		"groups":     "obj.http.xkey ~ " + joined("((^|,)I(,|$))", "|", 6000),
+		"dots":       "req.url ~ " + strings.Repeat(".", 128<<10),
+		"bars":       "req.url ~ a(" + strings.Repeat("|", 127<<10) + ")b",
+		"classes":    "req.url ~ " + strings.Repeat("[ab]", 30_000),
+		"conditions": joined("req.url ~ I[0-9][0-9][0-9][0-9]", " && ", maxConditions),
+	} {
+		l, before, done := NewList(epoch), heapInUse(), make(chan struct{})
+		go func() {
+			defer close(done)
+			if e, err := ParseString(text); err == nil {
+				l.Add(e, epoch, Options{})
+			}
+		}()
+		var peak int64
+		live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+		for running := true; running; {
+			select {
+			case <-done:
+				running = false
+			default:
+				runtime.GC()
+				metrics.Read(live)
+				peak = max(peak, int64(live[0].Value.Uint64())-before)
+			}
+		}
+		charged := l.Stats().Memory
+		t.Logf("%s: %d KiB at the peak, %d KiB charged", name, peak>>10, charged>>10)
+		if peak > charged+24<<20 {
+			t.Errorf("%s: took %d KiB, and was charged %d", name, peak>>10, charged>>10)
+		}
 	}
 }

@@ -48,7 +48,14 @@ func ParseString(s string) (*Expr, error) {
 	if err := checkVisible(s); err != nil {
 		return nil, err
 	}
-	words := detachOperators(strings.FieldsFunc(s, isSpace))
+	var words []string
+	for word := range strings.FieldsFuncSeq(s, isSpace) {
+		words = append(words, word)
+		if len(words) > 4*(maxConditions+1) {
+			break // These hold an error already.
+		}
+	}
+	words = detachOperators(words)
 	for e := new(Expr); ; words = words[4:] {
 		switch len(words) {
 		case 0:

@@ -44,6 +44,8 @@ func (c *condition) coverSpellings() {
 	case c.isHost() && c.pattern == nil:
 		c.argument = lowerASCII(c.argument) // as canonical does to the value
 		return
+	case len(pattern) > regex.MaxPatternBytes:
+		return // No wider pattern would compile.
 	case c.isHost() && lowerASCII(pattern) != pattern:
 		pattern = "(?i)" + pattern
 	case c.isURL() && c.operator == matches:

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
+	"weak"
 
 	"github.com/dlclark/regexp2/v2"
 )
@@ -20,6 +22,8 @@ const (
 	// maxBacktrackStack is in words. A loop over a group takes about eight for
 	// each turn, so this covers the longest header.
 	maxBacktrackStack = 2 << 20
+	// keptStack is the most words of stack that a pattern keeps between matches.
+	keptStack = 512
 )
 
 var (
@@ -29,10 +33,10 @@ var (
 
 // backtracker runs a pattern on regexp2.
 type backtracker struct {
-	search *regexp2.Regexp
+	search *program
 	// nonEmptyAt matches only where it is started, and never the empty string.
 	// It is nil if the pattern cannot match that anyway.
-	nonEmptyAt func() *regexp2.Regexp
+	nonEmptyAt func() *program
 	groups     int // those that a template can name
 	keepGroup  int
 	limit      timeLimit
@@ -40,7 +44,7 @@ type backtracker struct {
 
 func newBacktracker(t *tree) *backtracker {
 	expr := translate(t, regexp2Dialect)
-	b := &backtracker{search: compileRegexp2(expr), groups: min(t.groups, maxTemplateGroup), keepGroup: t.keepGroup()}
+	b := &backtracker{search: newProgram(expr), groups: min(t.groups, maxTemplateGroup), keepGroup: t.keepGroup()}
 	b.limit.cpu = maxBacktrackTime
 	advanced := `(?!\G)`
 	if t.keeps {
@@ -48,15 +52,50 @@ func newBacktracker(t *tree) *backtracker {
 		advanced = fmt.Sprintf(`(?(%[1]d)(?!\k<%[1]d>)|(?!\G))`, b.keepGroup)
 	}
 	if t.keeps || t.root.mayBeEmpty() {
-		b.nonEmptyAt = sync.OnceValue(func() *regexp2.Regexp { return compileRegexp2(`\G` + expr + advanced) })
+		b.nonEmptyAt = sync.OnceValue(func() *program { return newProgram(`\G` + expr + advanced) })
 	}
 	return b
 }
 
+// program is one translation, compiled twice. regexp2 keeps the largest stack that
+// a pattern has needed, which for many bans together would be gigabytes. So a
+// search that needs a deep one runs on a copy that the collector may take away.
+type program struct {
+	shallow *regexp2.Regexp // nil if the library refuses the translation
+	deep    atomic.Pointer[weak.Pointer[regexp2.Regexp]]
+}
+
+func newProgram(expr string) *program {
+	p := &program{shallow: compileRegexp2(expr, keptStack)}
+	p.deep.Store(new(weak.Pointer[regexp2.Regexp]))
+	return p
+}
+
+func (p *program) deepCopy() *regexp2.Regexp {
+	re := p.deep.Load().Value()
+	if re == nil {
+		re = compileRegexp2(p.shallow.String(), maxBacktrackStack)
+		p.deep.Store(new(weak.Make(re)))
+	}
+	return re
+}
+
+// run runs one search, with as deep a stack as it needs.
+func (p *program) run(watch *stopwatch, search func(*regexp2.Regexp) (bool, error)) (bool, error) {
+	if p.shallow == nil {
+		return false, errTooLarge
+	}
+	found, err := searchTimed(watch, p.shallow, search)
+	if errors.Is(err, errTooDeep) {
+		return searchTimed(watch, p.deepCopy(), search)
+	}
+	return found, err
+}
+
 // compileRegexp2 returns nil if the library refuses a translation, which only
 // one of its own size limits can cause.
-func compileRegexp2(expr string) *regexp2.Regexp {
-	re, err := regexp2.Compile(expr, regexp2.OptionMaxBacktrackingStackSize(maxBacktrackStack))
+func compileRegexp2(expr string, stack int) *regexp2.Regexp {
+	re, err := regexp2.Compile(expr, regexp2.OptionMaxBacktrackingStackSize(stack))
 	if err != nil {
 		return nil
 	}
@@ -76,13 +115,10 @@ func borrowRunes(s string) *[]rune {
 	return buf
 }
 
-// persist runs one search. regexp2 goes by the wall clock and cannot resume, so
+// searchTimed runs one search. regexp2 goes by the wall clock and cannot resume, so
 // a search that it ends is started over with twice the time, until it finishes
 // or one attempt has really had the CPU for as long as the limit allows.
-func persist(watch *stopwatch, re *regexp2.Regexp, search func(*regexp2.Regexp) (bool, error)) (bool, error) {
-	if re == nil {
-		return false, errTooLarge
-	}
+func searchTimed(watch *stopwatch, re *regexp2.Regexp, search func(*regexp2.Regexp) (bool, error)) (bool, error) {
 	found, err := search(re)
 	for timeout := watch.limit.cpu; errors.Is(err, regexp2.ErrMatchTimeout); timeout *= 2 {
 		if !watch.running {
@@ -93,7 +129,8 @@ func persist(watch *stopwatch, re *regexp2.Regexp, search func(*regexp2.Regexp) 
 		patient := *re // which other goroutines share
 		patient.MatchTimeout = timeout
 		before := watch.used()
-		if found, err = search(&patient); !errors.Is(err, regexp2.ErrMatchTimeout) {
+		found, err = search(&patient)
+		if !errors.Is(err, regexp2.ErrMatchTimeout) {
 			break
 		}
 		wasted := watch.used() - before
@@ -113,7 +150,7 @@ func (b *backtracker) match(s string) (bool, error) {
 	defer runeBuffers.Put(subject)
 	watch := stopwatch{limit: &b.limit}
 	defer watch.stop()
-	return persist(&watch, b.search, func(re *regexp2.Regexp) (bool, error) { return re.MatchRunes(*subject) })
+	return b.search.run(&watch, func(re *regexp2.Regexp) (bool, error) { return re.MatchRunes(*subject) })
 }
 
 // replace feeds r the matches that it still needs.
@@ -123,14 +160,14 @@ func (b *backtracker) replace(r *replacement) error {
 	watch := stopwatch{limit: &b.limit}
 	defer watch.stop()
 	for at := r.copied; r.wantsMore() && at <= len(r.subject); {
-		re, stepwise := b.search, r.matched && b.nonEmptyAt != nil
+		p, stepwise := b.search, r.matched && b.nonEmptyAt != nil
 		if stepwise {
-			re = b.nonEmptyAt()
+			p = b.nonEmptyAt()
 		}
 		if err := watch.check(); err != nil {
 			return err
 		}
-		found, err := persist(&watch, re, func(re *regexp2.Regexp) (bool, error) { return b.addNext(r, re, *subject, at) })
+		found, err := p.run(&watch, func(re *regexp2.Regexp) (bool, error) { return b.addNext(r, re, *subject, at) })
 		switch {
 		case err != nil:
 			return err

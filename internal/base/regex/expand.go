@@ -13,7 +13,7 @@ const (
 // budget keeps the cross products of a pattern's parts linear in its size.
 type budget int
 
-func newBudget(t *tree) budget { return budget(8<<10 + 64*t.size) }
+func newBudget(t *tree) budget { return budget(min(8<<10+64*t.size, 2<<20)) }
 
 // spend accounts for one more string of the given length.
 func (b *budget) spend(length int) bool {
@@ -22,20 +22,15 @@ func (b *budget) spend(length int) bool {
 	return *b >= 0
 }
 
-// exactPhrases returns a set that is found in a subject of one line exactly
-// when the pattern matches it, or nil if there is no such set of modest size.
-func exactPhrases(t *tree) *phraseSet {
+// exactPhrases returns phrases of which a subject of one line has one exactly
+// when the pattern matches it. It reports false if there are too many, or none would do.
+func exactPhrases(t *tree) ([]phrase, bool) {
 	e := expander{budget: newBudget(t), fold: t.folds}
 	phrases, ok := e.expand(t.root)
-	if !ok {
-		return nil
+	for i := 0; ok && i < len(phrases); i++ {
+		ok = phrases[i].dropOuterGaps()
 	}
-	for i := range phrases {
-		if !phrases[i].dropOuterGaps() {
-			return nil
-		}
-	}
-	return newPhraseSet(phrases, t.folds)
+	return phrases, ok
 }
 
 // dropOuterGaps uses that `^.*a.*$` is found wherever `a` is. It reports

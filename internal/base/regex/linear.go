@@ -13,6 +13,8 @@ import (
 const (
 	// maxLinearSize bounds the program.
 	maxLinearSize = 32 << 10
+	// maxLinearCount is Go's limit on nestedCount.
+	maxLinearCount = 1000
 	// maxUntimedSteps is the most work that starts with no way to interrupt it.
 	// Anything longer reads its subject through a timedReader, which is slower.
 	maxUntimedSteps = 16 << 20
@@ -35,10 +37,23 @@ type linear struct {
 	limit       timeLimit
 }
 
+// isLinear reports whether the pattern is one for Go's regexp.
+func (t *tree) isLinear() bool {
+	return !t.backtracks && t.root.unrolledSize() <= maxLinearSize && t.root.nestedCount() <= maxLinearCount
+}
+
+// nestedCount returns the greatest product of counted repeats that lie within one another.
+func (n *node) nestedCount() int {
+	count := 1
+	for _, sub := range n.subs {
+		count = max(count, sub.nestedCount())
+	}
+	return min(count*int(max(n.min, n.max, 1)), maxLinearCount+1)
+}
+
 // newLinear returns nil for a pattern that Go's regexp cannot run.
 func newLinear(t *tree) *linear {
-	size := t.root.unrolledSize()
-	if t.backtracks || size > maxLinearSize {
+	if !t.isLinear() {
 		return nil
 	}
 	re := compileLinear(translate(t, goDialect))
@@ -48,7 +63,7 @@ func newLinear(t *tree) *linear {
 	return &linear{
 		re:          re,
 		resumed:     sync.OnceValue(func() *regexp.Regexp { return compileLinear(`(?s:.)(` + re.String() + `)`) }),
-		size:        size,
+		size:        t.root.unrolledSize(),
 		sameExtents: !t.root.contains((*node).isEmptyLoop),
 		mayBeEmpty:  t.root.mayBeEmpty(),
 		limit:       timeLimit{cpu: maxLinearTime},

@@ -47,16 +47,12 @@ func requiredLiterals(t *tree) [][]Literal {
 	return x.required(t.root, Anything, Anything)
 }
 
-// requiredPhrases returns a set that is found in every matching subject, or nil.
-func requiredPhrases(t *tree) *phraseSet {
-	var phrases []phrase
+// requiredPhrases returns phrases of which every matching subject has one, or nil.
+func requiredPhrases(t *tree) (phrases []phrase) {
 	for _, l := range mostSelective(requiredLiterals(t)) {
 		phrases = append(phrases, phrase{text: l.Text})
 	}
-	if phrases == nil {
-		return nil
-	}
-	return newPhraseSet(phrases, t.folds)
+	return phrases
 }
 
 // mostSelective picks the set whose weakest member is the longest.

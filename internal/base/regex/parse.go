@@ -8,7 +8,7 @@ import (
 
 // Limits on a pattern. All but the first and the last are PCRE2's own.
 const (
-	maxPatternBytes = 128 << 10
+	MaxPatternBytes = 128 << 10
 	maxNesting      = 250
 	maxRepeat       = 65535
 	maxNameBytes    = 32
@@ -58,8 +58,8 @@ type reference struct {
 }
 
 func parse(pattern string) (*tree, error) {
-	if len(pattern) > maxPatternBytes {
-		return nil, fmt.Errorf("regular expression is too large (%d bytes, the limit is %d)", len(pattern), maxPatternBytes)
+	if len(pattern) > MaxPatternBytes {
+		return nil, fmt.Errorf("regular expression is too large (%d bytes, the limit is %d)", len(pattern), MaxPatternBytes)
 	}
 	p := &parser{tree: tree{size: len(pattern)}, rest: pattern}
 	branches, err := p.branches(false)
@@ -271,7 +271,7 @@ func (p *parser) atom() (atom, error) {
 		if p.is(dotAll) {
 			return classAtom(&anyByte), nil
 		}
-		return classAtom(&notNewline), nil
+		return nodeAtom(dotNode), nil
 	case '^':
 		if p.is(multiline) {
 			return p.assertion(opBeginLine), nil

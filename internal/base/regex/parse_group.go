@@ -200,7 +200,7 @@ func (p *parser) conditional() (*node, error) {
 	case len(branches) > 2:
 		return nil, errors.New("conditional subpattern contains more than two branches")
 	case len(branches) == 1:
-		branches = append(branches, &node{op: opConcat})
+		branches = append(branches, emptyNode)
 	}
 	n.subs = append(branches, n.subs...)
 	return n, nil

@@ -35,8 +35,9 @@ var ErrLimit = errors.New("match limit exceeded")
 
 // Regexp is a compiled pattern.
 type Regexp struct {
-	pattern string
-	built   atomic.Pointer[matcher]
+	pattern     string
+	built       atomic.Pointer[matcher]
+	engineBytes int
 
 	everything, everyLine, everyPath bool
 }
@@ -48,12 +49,16 @@ func Compile(pattern string) (*Regexp, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Regexp{
+	re := &Regexp{
 		pattern:    strings.Clone(pattern),
 		everything: t.root.reach(textStart|textEnd, false, "") != 0,
 		everyLine:  t.root.reach(textStart|textEnd, true, "") != 0,
 		everyPath:  t.root.reach(textStart|textEnd, true, "/") != 0,
-	}, nil
+	}
+	if !re.everything {
+		re.engineBytes = t.engineBytes()
+	}
+	return re, nil
 }
 
 // String returns the pattern.
@@ -117,13 +122,14 @@ type matcher struct {
 func newMatcher(re *Regexp) *matcher {
 	t := re.tree()
 	m := &matcher{
-		exact:         exactPhrases(t),
 		lineSensitive: t.lineSensitive,
 		linear:        sync.OnceValue(func() *linear { return newLinear(re.tree()) }),
 		backtracker:   sync.OnceValue(func() *backtracker { return newBacktracker(re.tree()) }),
 	}
-	if m.exact == nil {
-		m.prefilter = requiredPhrases(t)
+	if phrases, ok := exactPhrases(t); ok {
+		m.exact = newPhraseSet(phrases, t.folds)
+	} else if phrases := requiredPhrases(t); phrases != nil {
+		m.prefilter = newPhraseSet(phrases, t.folds)
 	}
 	if t.root.op == opLiteral && !t.root.fold {
 		m.plain = t.root.text

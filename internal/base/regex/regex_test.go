@@ -102,7 +102,7 @@ func TestSyntaxErrors(t *testing.T) {
 			t.Errorf("Compile(%.40q) = %v, want %q", pattern, err, want)
 		}
 	}
-	if _, err := Compile(strings.Repeat("a", maxPatternBytes+1)); err == nil || !strings.Contains(err.Error(), "too large") {
+	if _, err := Compile(strings.Repeat("a", MaxPatternBytes+1)); err == nil || !strings.Contains(err.Error(), "too large") {
 		t.Errorf("an overlong pattern gave %v", err)
 	}
 }

@@ -68,9 +68,18 @@ const (
 
 func wrap(o op, sub *node) *node { return &node{op: o, subs: []*node{sub}} }
 
+// These nodes take one byte of a pattern or none, so they are shared and never modified.
+var (
+	emptyNode = &node{op: opConcat}
+	dotNode   = &node{op: opClass, set: &notNewline}
+)
+
 // join makes a concatenation or an alternation, unless there is just one node.
 func join(o op, subs []*node) *node {
-	if len(subs) == 1 {
+	switch len(subs) {
+	case 0:
+		return emptyNode
+	case 1:
 		return subs[0]
 	}
 	return &node{op: o, subs: subs}
