@@ -5,19 +5,27 @@ import (
 	"sync/atomic"
 
 	"cached/ban"
+	"cached/memory"
 )
 
-// Past these fractions of the first store, bans no longer wait to come of age,
-// and then are replaced by a ban of everything.
-const (
-	hurryDivisor    = 8
-	collapseDivisor = 2
-)
+// Past this fraction of their share of the budget, bans no longer wait to come of age.
+// Past the whole share they are replaced by a ban of everything.
+const hurryDivisor = 4
 
 // banBill charges the ban list to the first store.
 type banBill struct {
-	payer atomic.Pointer[budget]
-	mu    sync.Mutex // keeps an older figure from overtaking a newer
+	payer   atomic.Pointer[evictor]
+	mu      sync.Mutex // keeps an older figure from overtaking a newer
+	charged atomic.Int64
+}
+
+// charge changes the charge to n. A ban is never refused, so this can exceed the
+// budget while bodies in transit hold the rest of it.
+func (bill *banBill) charge(n int64) {
+	if payer := bill.payer.Load(); payer != nil {
+		payer.budget.Add(memory.Bans, n-bill.charged.Swap(n))
+		payer.balance()
+	}
 }
 
 // chargeBans brings the charge up to date with the list, and keeps it bounded.
@@ -28,13 +36,13 @@ func (c *Cache) chargeBans() {
 	}
 	c.banBill.mu.Lock()
 	defer c.banBill.mu.Unlock()
-	stats := c.bans.Stats()
+	stats, share := c.bans.Stats(), payer.budget.Share(memory.Bans)
 	switch {
 	// The head stays listed, but can be completed: a collapse would gain nothing.
-	case stats.Memory > payer.limit/collapseDivisor && stats.Listed > 1:
+	case stats.Memory > share && stats.Listed > 1:
 		c.collapseBans()
 		stats = c.bans.Stats()
-	case stats.Memory > payer.limit/hurryDivisor && stats.Listed > stats.Completed:
+	case stats.Memory > share/hurryDivisor && stats.Listed > stats.Completed:
 		// Better to lose the response of a slow fetch than every object to a collapse.
 		c.bans.RevokePins(uint64(stats.Listed-stats.Completed) / 2)
 		if head := c.bans.Head(); c.lurker.urgent.Load() < head.Seq() {
@@ -42,7 +50,7 @@ func (c *Cache) chargeBans() {
 			c.bans.Nudge()
 		}
 	}
-	payer.setBans(stats.Memory)
+	c.banBill.charge(stats.Memory)
 }
 
 func (c *Cache) collapseBans() {

@@ -8,12 +8,14 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"cached/memory"
 )
 
 func newLimitedRig(t *testing.T, limit int64) *rig {
 	c := New(DefaultConfig())
 	t.Cleanup(c.Close)
-	return &rig{c, t, c.AddStore("s0", limit)}
+	return &rig{c, t, c.AddStore("s0", memory.New(limit))}
 }
 
 func TestObjectsMakeRoomForBans(t *testing.T) {

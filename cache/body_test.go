@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"cached/memory"
 )
 
 const mebibyte = 1 << 20
@@ -29,8 +31,8 @@ func TestBodiesSurviveAnySplitAndAnyHint(t *testing.T) {
 		o := r.begin(f, response)
 		client, received := f.Reader(), make(chan []byte)
 		go func() {
-			defer client.Close()
 			all, _ := io.ReadAll(&client)
+			client.Close()
 			received <- all
 		}()
 		for rest := body; len(rest) > 0; {
@@ -69,13 +71,14 @@ func TestFailureReachesReadersAndRemovesTheObject(t *testing.T) {
 	_, err = f.Begin(r.response())
 	equal(t, "a second response", err, errBegun)
 	f.Close()
+	body.Close()
 	r.expect(get("/"), Miss)
 	equal(t, "bytes", r.store.Used(), 0)
 }
 
 func TestBufferedBodyMustFitAndMayBeRetried(t *testing.T) {
 	simulate(t, func(t *testing.T, r *rig) {
-		r.store = r.AddStore("small", mebibyte)
+		r.store = r.AddStore("small", memory.New(mebibyte))
 		f := r.lookup(get("/"), Miss).Fill
 		waiting := r.wait(get("/"))
 		response := r.response()
@@ -129,7 +132,7 @@ func TestHugeBodiesPassThroughASmallStore(t *testing.T) {
 		{"pass", true, -1, 2 * window}, {"known length", false, size, 2 * window}, {"unknown length", false, -1, mebibyte},
 	} {
 		simulate(t, func(t *testing.T, r *rig) {
-			r.store = r.AddStore("small", mebibyte)
+			r.store = r.AddStore("small", memory.New(mebibyte))
 			f := r.Private()
 			if !c.private {
 				f = r.lookup(get("/"), Miss).Fill
@@ -151,21 +154,40 @@ func TestHugeBodiesPassThroughASmallStore(t *testing.T) {
 	}
 }
 
-func TestAStalledReaderHoldsUpNobody(t *testing.T) {
-	for size, want := range map[int64]error{mebibyte: nil, 20 * mebibyte: ErrTooSlow} {
+func TestAStalledReaderHoldsUpOthersOnlyBriefly(t *testing.T) {
+	for size, want := range map[int64]error{keptChunk: nil, 20 * mebibyte: ErrTooSlow} {
 		simulate(t, func(t *testing.T, r *rig) {
-			r.store = r.AddStore("small", 4*mebibyte)
+			r.store = r.AddStore("small", memory.New(4*mebibyte))
 			f := r.lookup(get("/"), Miss).Fill
 			r.begin(f, r.response())
 			stalled, eager := f.Reader(), r.lookup(get("/"), Hit).Body
 			r.Purge(keyOf("/"), Source{})
 			go r.pump(f, size, 4*mebibyte)
+			start := time.Now()
 			n, err := r.drain(eager)
-			equal(t, "the eager reader", err == nil && n == size, true)
+			equal(t, "the eager reader", err == nil && n == size && time.Since(start) <= maxHoldUp, true)
 			_, err = r.drain(stalled)
 			equal(t, "the stalled reader", err, want)
 		})
 	}
+}
+
+func TestAReaderThatPausesGetsAllOfASharedBody(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		const size = 20 * mebibyte
+		r.store = r.AddStore("small", memory.New(4*mebibyte))
+		f := r.lookup(get("/"), Miss).Fill
+		r.begin(f, r.response())
+		slower, faster := f.Reader(), r.lookup(get("/"), Hit).Body
+		go r.pump(f, size, 4*mebibyte)
+		go func() { _, _ = r.drain(faster) }()
+		defer slower.Close()
+		for range size / (5 * mebibyte) {
+			time.Sleep(maxHoldUp - time.Second)
+			_, err := io.CopyN(io.Discard, &slower, 5*mebibyte)
+			r.must(err)
+		}
+	})
 }
 
 func TestAnUnstoredFetchStopsWithItsLastReader(t *testing.T) {
@@ -182,8 +204,8 @@ func TestAnUnstoredFetchStopsWithItsLastReader(t *testing.T) {
 
 func TestEvictionKeepsTheLimitAndThePopular(t *testing.T) {
 	r := newRig(t)
-	main := r.AddStore("main", mebibyte)
-	stores := []*Store{main, main.Share("Transient")}
+	main := r.AddStore("main", memory.New(mebibyte))
+	stores := []*Store{main, r.AddStore("Transient", main.evictor.budget)}
 	for i := range 2000 {
 		r.store = stores[i%2]
 		r.complete(r.lookup(get(fmt.Sprint("/", i)), Miss).Fill, r.response(), strings.Repeat("x", i*37%20000))
@@ -231,7 +253,7 @@ func TestMemoryPerObject(t *testing.T) {
 		}
 		used := heapInUse() - before
 		t.Logf("%s: %d bytes of overhead; %d on the heap for %d charged", c.name, (used-payload)/objects, used, r.store.Used())
-		if (used-payload)/objects > c.overheadAllowed || used > r.store.Used()*110/100 {
+		if (used-payload)/objects > c.overheadAllowed || used > (r.store.Used()+r.tags.size.Load())*110/100 {
 			t.Errorf("%s: too much memory", c.name)
 		}
 	}

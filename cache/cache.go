@@ -63,7 +63,8 @@ func New(config Config) *Cache {
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.scratch.New = func() any { return new([]byte) }
 	c.tags.seed = c.seed
-	c.purges.last.Store(new(tagPurge))
+	c.purges.first, c.purges.forgotten.number = new(tagPurge), 1
+	c.purges.last.Store(c.purges.first)
 	c.expiry.wake = make(chan struct{}, 1)
 	c.lurker.cache, c.lurker.examined, c.lurker.credit = c, c.bans.Head(), maxCredit
 	c.lurker.resetStuck()
@@ -115,6 +116,7 @@ func (c *Cache) apply(config Config) {
 func (c *Cache) Close() {
 	c.stop()
 	c.workers.Wait()
+	c.refund()
 }
 
 func (c *Cache) report(e Event) {

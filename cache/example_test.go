@@ -11,6 +11,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/memory"
 )
 
 // path is a request with no headers.
@@ -22,7 +23,7 @@ func (path) Header(string, int) (string, bool) { return "", false }
 func Example() {
 	c := cache.New(cache.DefaultConfig())
 	defer c.Close()
-	store := c.AddStore("main", 64<<20)
+	store := c.AddStore("main", memory.New(64<<20))
 
 	get := func(url path) error {
 		query := cache.Query{Key: sha256.Sum256([]byte(url)), Request: url, Now: time.Now(), MaxGrace: -1, HashedURL: true}

@@ -164,7 +164,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 	f.stored = f.shard != nil && r.Kind == Cacheable
 	overhead := objectOverhead + int64(blockSize)
 	if f.stored {
-		overhead += f.cache.indexOverhead(o)
+		overhead += o.indexOverhead()
 	}
 	if o.is(tiered) {
 		overhead += bulkOverhead
@@ -197,7 +197,8 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 		key: f.key, status: uint16(r.Status), kind: r.Kind, flags: r.Flags, xid: r.XID,
 		id: f.id, store: r.Store, hashed: f.hashed,
 	}
-	if o.set(f.birth); r.Failure {
+	o.set(f.birth)
+	if r.Failure {
 		o.set(failure)
 	}
 	o.setLifetime(r.Lifetime)
@@ -272,6 +273,15 @@ func (f *Fill) Write(p []byte) (int, error) {
 	return n + relayed, err
 }
 
+// Cutter returns a function that cuts off the watched readers of the response under
+// way. Any goroutine may call it, at any time.
+func (f *Fill) Cutter() func() {
+	if f.writer.lease == nil {
+		return func() {}
+	}
+	return f.writer.lease.cutOffReaders
+}
+
 // overflow replaces an object that outgrew its store by a marker, so that later
 // requests for it do not queue behind one another.
 func (f *Fill) overflow() {
@@ -290,7 +300,12 @@ func (f *Fill) Finish(extra []byte) error {
 	}
 	extra = bytes.Clone(extra)
 	chunks, whole := w.trimmed()
-	if size := w.overhead + w.retained + int64(cap(extra)); (f.stored || f.buffered) && !w.charge(size) {
+	leased := w.written > maxInline
+	size := w.overhead + w.retained + int64(cap(extra))
+	if leased {
+		size += bulkOverhead + leaseOverhead
+	}
+	if (f.stored || f.buffered) && !w.relaying && !w.charge(size) {
 		if f.buffered {
 			f.Fail(ErrNoSpace)
 			return ErrNoSpace
@@ -299,13 +314,13 @@ func (f *Fill) Finish(extra []byte) error {
 	}
 
 	switch {
-	case len(chunks) > 1 || len(extra) > 0 || o.is(tiered):
+	case leased || len(chunks) > 1 || len(extra) > 0 || o.is(tiered):
 		b := &bulk{length: w.written, extra: extra}
 		if whole {
 			b.setChunks(chunks)
 		}
-		if w.written > keptChunk {
-			b.lease = w.stream.lease
+		if leased {
+			b.lease = w.lease
 		}
 		o.bulk.Store(b)
 	case whole && len(chunks) == 1:
@@ -317,7 +332,7 @@ func (f *Fill) Finish(extra []byte) error {
 	if f.buffered {
 		f.publishResponse()
 	}
-	if f.stored {
+	if f.stored && !w.relaying {
 		o.store.adopt(o, w.charged)
 		w.charged = 0
 	}
@@ -342,7 +357,7 @@ func (f *Fill) Fail(err error) {
 		f.dropPredecessors() // what invalidated the response must not uncover them
 	}
 	f.writer.end(err)
-	f.writer.charge(0)
+	f.writer.close()
 	if f.shard == nil || !f.landed.Load() {
 		f.object = nil
 	}
@@ -352,7 +367,7 @@ func (f *Fill) Fail(err error) {
 // fetches in turn. It may be called more than once.
 func (f *Fill) Close() {
 	f.Fail(ErrAbandoned)
-	f.writer.charge(0)
+	f.writer.close()
 	if f.stale != nil {
 		f.stale.unset(wanted)
 	}

@@ -13,6 +13,7 @@ import (
 
 	"cached/ban"
 	"cached/internal/wire/header"
+	"cached/memory"
 )
 
 func TestMain(m *testing.M) {
@@ -54,7 +55,7 @@ type rig struct {
 func newRig(t testing.TB) *rig {
 	c := New(DefaultConfig())
 	t.Cleanup(c.Close)
-	return &rig{c, t, c.AddStore("s0", 0)}
+	return &rig{c, t, c.AddStore("s0", memory.New(0))}
 }
 
 // simulate runs a test on a fake clock.

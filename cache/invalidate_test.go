@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"cached/memory"
 )
 
 // invalidations each cover the URL / with the tag t.
@@ -266,7 +268,7 @@ func TestRefreshGoesByPopularityAndSkipsCredentials(t *testing.T) {
 func TestNoLookupAfterAnInvalidationGetsAnOldObject(t *testing.T) {
 	const pages = 4
 	r := newRig(t)
-	r.store = r.AddStore("small", 3000)
+	r.store = r.AddStore("small", memory.New(3000))
 	r.configure(func(c *Config) { c.LurkerAge, c.LurkerHoldoff = 0, 0 })
 	var origin, invalidated [pages]atomic.Int64
 	var lookups atomic.Int64

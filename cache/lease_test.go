@@ -2,8 +2,11 @@ package cache
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 	"testing"
+
+	"cached/memory"
 )
 
 func TestRemovedBodyIsChargedUntilItsLastReaderIsDone(t *testing.T) {
@@ -22,12 +25,12 @@ func TestRemovedBodyIsChargedUntilItsLastReaderIsDone(t *testing.T) {
 
 func TestSlowClientsCannotHoldMoreThanTheLimit(t *testing.T) {
 	r := newRig(t)
-	r.store = r.AddStore("small", 4*mebibyte)
+	r.store = r.AddStore("small", memory.New(4*mebibyte))
 	body, held := make([]byte, mebibyte), 0
 	for i := range 10 {
 		f, response := r.lookup(get(fmt.Sprint("/", i)), Miss).Fill, r.response()
 		response.Length, response.Buffered = mebibyte, true
-		r.begin(f, response)
+		_, _ = f.Begin(response) // If it fails, so does Write.
 		stalled := f.Reader()
 		if _, err := f.Write(body); err == nil && f.Finish(nil) == nil {
 			held++
@@ -38,4 +41,69 @@ func TestSlowClientsCannotHoldMoreThanTheLimit(t *testing.T) {
 		f.Close()
 	}
 	equal(t, "bodies held", held, 3)
+}
+
+func TestStalledReadersOfEvictedBodiesAreCutOff(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		budget, body := memory.New(4*mebibyte), strings.Repeat("x", 3*keptChunk)
+		r.store = r.AddStore("small", budget)
+		var readers [3]Reader
+		var cut []int
+		for i := range readers {
+			url := fmt.Sprint("/", i)
+			r.complete(r.lookup(get(url), Miss).Fill, r.response(), body)
+			readers[i] = r.lookup(get(url), Hit).Body
+			readers[i].Watch(func() { cut = append(cut, i) })
+			defer readers[i].Close()
+		}
+		for i := range readers {
+			r.Purge(keyOf(fmt.Sprint("/", i)), Source{})
+		}
+		r.put("/early")
+		equal(t, "cut off at once", len(cut), 0)
+
+		pass(memory.Patience)
+		for range 2 {
+			_, _ = readers[0].Next()
+		}
+		r.put("/late")
+		equal(t, "cut off", fmt.Sprint(cut), "[1 2]")
+	})
+}
+
+func TestSlowFetchesLeaveRoomForPages(t *testing.T) {
+	r := newRig(t)
+	r.store = r.AddStore("small", memory.New(16*mebibyte))
+	r.put("/popular")
+	for i := range 200 {
+		f := r.lookup(get(fmt.Sprint("/slow", i)), Miss).Fill
+		defer f.Close()
+		r.begin(f, r.response())
+		_, _ = f.Write(make([]byte, 200<<10)) // It fails once it is refused, for want of a reader.
+		r.expect(get("/popular"), Hit)
+	}
+	r.complete(r.lookup(get("/page"), Miss).Fill, r.response(), strings.Repeat("x", 30<<10))
+	r.expect(get("/page"), Hit)
+}
+
+func TestClosedCacheLeavesItsBudgetEmpty(t *testing.T) {
+	c, budget := New(DefaultConfig()), memory.New(mebibyte)
+	r := &rig{c, t, c.AddStore("s0", budget)}
+	r.put("/", "xkey", "a b")
+	r.ban("req.http.Cookie == a")
+	c.Close()
+	equal(t, "free", budget.Free(), mebibyte)
+}
+
+func TestFetchThatOutlastsThePurgeTrailIsNotStored(t *testing.T) {
+	r := newRig(t)
+	tagged, plain := r.lookup(get("/tagged"), Miss).Fill, r.lookup(get("/plain"), Miss).Fill
+	for i := range maxTrail / new(tagPurge).size() {
+		r.PurgeTags([]string{strconv.Itoa(i)}, false, Source{})
+	}
+	r.complete(tagged, r.response("xkey", "1"), "old")
+	r.complete(plain, r.response(), "good")
+	r.expect(get("/tagged"), Miss)
+	r.expect(get("/plain"), Hit)
+	equal(t, "within its bound", r.purges.size <= maxTrail, true)
 }

@@ -2,9 +2,11 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"cached/ban"
+	"cached/memory"
 )
 
 // Query describes a lookup. The cache keeps nothing of it.
@@ -44,6 +46,7 @@ const (
 	Grace              // a stale object within its grace
 	HitForMiss         // an Uncacheable marker
 	HitForPass         // a Pass marker
+	NoRoom             // an object in the tier, whose body there is no memory for at the moment
 )
 
 // Result is what a lookup found. The caller must close Body and Fill.
@@ -94,7 +97,11 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			}
 			if o.kind == Pass {
 				r.Outcome, r.Object = HitForPass, o
-			} else if !r.serve(Hit, o, q) {
+				return r, nil
+			}
+			if err := r.serve(Hit, o, q); errors.Is(err, memory.ErrNoRoom) {
+				r.Outcome = NoRoom
+			} else if err != nil {
 				c.kill(o)
 				continue
 			}
@@ -236,30 +243,42 @@ func (c *Cache) arrange(s *shard, q *Query, t *ticket, config *Config, seen *sig
 func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *Result) bool {
 	// The fill answers for bans from its pin on. One that came between the scan
 	// and the pin would be missed by both, and a 304 would revive the object.
-	if stale != nil && c.admit(s, stale, q, config) {
-		if r.Fill != nil && !stale.reserveBody() || c.withinGrace(stale, q) && !r.serve(Grace, stale, q) {
-			c.kill(stale)
-			return r.Fill != nil
-		}
-		if r.Stale = stale; r.Fill != nil {
+	if stale == nil || !c.admit(s, stale, q, config) {
+		return r.Fill != nil
+	}
+	var err error
+	if r.Fill != nil {
+		err = stale.reserveBody()
+	}
+	if err == nil && c.withinGrace(stale, q) {
+		err = r.serve(Grace, stale, q)
+	}
+	switch {
+	case err == nil:
+		r.Stale = stale
+		if r.Fill != nil {
 			r.Fill.stale = stale
 		}
+	case !errors.Is(err, memory.ErrNoRoom):
+		c.kill(stale)
+	case r.Fill == nil:
+		r.Outcome = NoRoom
+		return true
 	}
 	return r.Fill != nil || r.Object != nil
 }
 
-// serve fails if the start of the body is gone: the object is being removed, or
-// the tier has lost it.
-func (r *Result) serve(outcome Outcome, o *Object, q *Query) bool {
+// serve fails as [tiering.promote] does, and with errLost if o is being removed.
+func (r *Result) serve(outcome Outcome, o *Object, q *Query) error {
 	// A body that comes back from the tier clears the bit, and has to earn it again.
 	if !o.is(visited) {
 		o.set(visited)
 	}
-	body, ok := o.open()
-	if !ok {
-		return false
+	body, err := o.open()
+	if err != nil {
+		return err
 	}
 	o.lastHit.Store(q.Now.UnixNano())
 	r.Outcome, r.Object, r.Hits, r.Body = outcome, o, o.hits.Add(1), body
-	return true
+	return nil
 }

@@ -86,7 +86,7 @@ type Object struct {
 	place  atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
 	hashed ban.Parts     // what went into the key as it is
 
-	standing     standing // which of the budget's queues it is in, under the budget's lock
+	standing     standing // which of the evictor's queues it is in, under the evictor's lock
 	older, newer *Object  // in that queue
 	size         int64    // charged to the store, under the same lock
 	deadline     int64    // under the expiry queue's lock
@@ -151,7 +151,7 @@ func (o *Object) set(s state) state { return state(o.state.Or(uint32(s))) }
 func (o *Object) unset(s state) { o.state.And(^uint32(s)) }
 
 // tiering is for an object that is tiered.
-func (o *Object) tiering() *tiering { return o.store.budget.cache.tiering.Load() }
+func (o *Object) tiering() *tiering { return o.store.evictor.cache.tiering.Load() }
 
 // hide is the first step of removal. If mustReclaim, the second is the caller's.
 func (o *Object) hide() (killed, mustReclaim bool) {
@@ -246,24 +246,26 @@ func (o *Object) Body() Reader {
 	return r
 }
 
-func (o *Object) open() (r Reader, ok bool) {
+func (o *Object) open() (r Reader, err error) {
 	if s := o.stream.Load(); s != nil {
 		cursor, ok := s.open()
-		if r.cursor = cursor; ok {
-			r.lease = s.lease.take()
+		r.cursor = cursor
+		if !ok {
+			return r, errLost
 		}
-		return r, ok
+		r.lease = s.lease.take()
+		return r, nil
 	}
 	b := o.bulk.Load()
 	if b == nil {
-		return Reader{data: o.body}, true
+		return Reader{data: o.body}, nil
 	}
 	if b.absent() {
-		if b = o.tiering().promote(o); b == nil {
-			return Reader{cursor: &cursor{stream: new(stream), err: ErrTooSlow}}, false
+		if b, err = o.tiering().promote(o); err != nil {
+			return Reader{cursor: &cursor{stream: new(stream), err: ErrTooSlow}}, err
 		}
 	}
-	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}, true
+	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}, nil
 }
 
 func (o *Object) setLifetime(l Lifetime) {

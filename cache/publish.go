@@ -75,9 +75,8 @@ func (f *Fill) publish(o *Object) {
 	}
 	c.activate(o, c.config.Load().Events)
 	f.leavePosition()
-	for _, other := range surplus {
-		c.evict(other)
-	}
+	c.evictAll(surplus)
+	c.balanceTags()
 	if !o.servable() {
 		f.dropPredecessors() // there is no body to wait for
 	}
@@ -149,7 +148,7 @@ func (f *Fill) handOver(o *Object, w *waiter, config *Config) {
 	case o.kind != Cacheable:
 		w.awaits, w.patience = nil, 0 // an invalidation may take the marker before the waiter sees it
 	case f.owes(o, w, config):
-		w.result.serve(Hit, o, w.query)
+		_ = w.result.serve(Hit, o, w.query) // Without a result, the waiter looks again.
 	}
 }
 
@@ -177,8 +176,8 @@ func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 
 // chargeMarker finds room for m, or hides it.
 func (c *Cache) chargeMarker(m *Object) {
-	size := objectOverhead + int64(len(m.head)) + c.indexOverhead(m)
-	if m.end() > time.Now().UnixNano() && m.store.reserve(size, true, anyRoom) {
+	size := objectOverhead + int64(len(m.head)) + m.indexOverhead()
+	if m.end() > time.Now().UnixNano() && m.store.reserve(claimOn{more: size, total: size}) {
 		m.store.adopt(m, size)
 	} else {
 		m.hide()
@@ -196,7 +195,6 @@ func (c *Cache) insertMarker(m *Object) {
 	surplus := s.link(m, hash)
 	s.mu.Unlock()
 	c.activate(m, c.config.Load().Events)
-	for _, other := range surplus {
-		c.evict(other)
-	}
+	c.evictAll(surplus)
+	c.balanceTags()
 }

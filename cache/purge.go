@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 // inlineReclaim is the most objects that a purge reclaims before it returns.
@@ -203,13 +204,21 @@ func (c *Cache) purgeTags(notice *Invalidation) int {
 	return n
 }
 
+// maxTrail bounds the memory of the purgeTrail. A fetch that is overtaken by more
+// tag purges than fit is delivered but not stored, if its response has tags.
+const maxTrail = 1 << 20
+
 // purgeTrail lets a fetch learn of the tag purges issued while it ran. The links
-// point forward in time and only fills hold on to them, so the collector frees
-// each purge once the fetches that it overtook are over.
+// point forward in time, from the purge that was the last when the fetch began.
 type purgeTrail struct {
 	clock atomic.Uint64 // numbers the purges, by key or by tag, that fetches may have to face
-	mu    sync.Mutex
 	last  atomic.Pointer[tagPurge]
+
+	mu    sync.Mutex
+	first *tagPurge
+	size  int
+	// forgotten follows each purge that has left the trail, and covers every tag.
+	forgotten tagPurge
 }
 
 type tagPurge struct {
@@ -227,7 +236,13 @@ func (t *purgeTrail) add(p *tagPurge) {
 	p.number = t.clock.Add(1)
 	t.last.Load().next.Store(p)
 	t.last.Store(p)
+	for t.size += p.size(); t.size > maxTrail && t.first != p; {
+		t.first = t.first.next.Swap(&t.forgotten)
+		t.size -= t.first.size()
+	}
 }
+
+func (p *tagPurge) size() int { return int(unsafe.Sizeof(*p)) + 8*len(p.tags) }
 
 // purgesSince yields, in order, the purges after start that cover o, but for
 // those that the fetch with that id issued.
@@ -242,7 +257,8 @@ func (c *Cache) purgesSince(start *tagPurge, o *Object, id uint64) iter.Seq[*tag
 			has[c.tags.id(tag)] = true
 		}
 		for ; p != nil && len(has) > 0; p = p.next.Load() {
-			if p.exempt != id && slices.ContainsFunc(p.tags, func(tag tagID) bool { return has[tag] }) && !yield(p) {
+			covers := p == &c.purges.forgotten || p.exempt != id && slices.ContainsFunc(p.tags, func(tag tagID) bool { return has[tag] })
+			if covers && !yield(p) {
 				return
 			}
 		}

@@ -57,7 +57,7 @@ func (t *tiering) replay() {
 	list := t.cache.bans
 	entries, last := t.tier.Journal()
 	l := &backlog{
-		inherited: last, limit: max(t.budgets[0].limit/backlogDivisor, minBacklog),
+		inherited: last, limit: max(t.evictors[0].budget.Size()/backlogDivisor, minBacklog),
 		byKey: make(map[Key][]*pendingPurge), byTag: make(map[string][]*pendingPurge),
 	}
 	t.last, t.backlog = last, l
@@ -163,7 +163,7 @@ func (t *tiering) restore(ctx context.Context) error {
 	if l == nil {
 		return nil
 	}
-	expected := min(t.tier.Inherited(), t.budgets[0].limit/objectOverhead)
+	expected := min(t.tier.Inherited(), t.evictors[0].budget.Size()/objectOverhead)
 	for i := range t.cache.shards {
 		t.cache.shards[i].expect(expected / shardCount)
 	}
@@ -206,8 +206,8 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 	}
 	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
 	o.place.Store(place)
-	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + c.indexOverhead(o)
-	if !o.store.reserve(size, true, anyRoom) {
+	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
+	if !o.store.reserve(claimOn{more: size, total: size}) {
 		o.hide()
 		return false
 	}
@@ -236,6 +236,7 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 	}
 	s.mu.Unlock()
 	c.activate(o, nil) // A million events would flood the log.
+	c.balanceTags()
 	return alive
 }
 

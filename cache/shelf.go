@@ -2,18 +2,25 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"cached/internal/base/panics"
 	"cached/internal/base/wake"
+	"cached/memory"
 )
 
 const (
-	// Each read from the tier can take a thread, so a disk that hangs must not
-	// collect them. A lookup that waits readPatience for other reads is a miss.
-	maxReads     = 64
-	readPatience = 10 * time.Second
+	// Each read from the tier can take a thread, so a disk that hangs must not collect them.
+	maxReads = 64
+	// readPatience is how long a lookup waits for a body before it counts as lost.
+	readPatience = 5 * time.Second
 )
+
+// errLost means that the start of a body is gone, and its object of no more use.
+var errLost = errors.New("the body is lost")
 
 // shelf moves bodies between memory and the tier.
 type shelf struct {
@@ -25,6 +32,9 @@ type shelf struct {
 	// end: bodies are written again no faster than new ones arrive. It is the writer's.
 	credit int64
 
+	// overdue counts the reads that have outlasted readPatience.
+	overdue atomic.Int32
+
 	reading sync.Mutex
 	reads   map[*Object]*sharedRead
 }
@@ -32,6 +42,7 @@ type shelf struct {
 type sharedRead struct {
 	done chan struct{}
 	body *bulk
+	err  error
 }
 
 func newShelf() shelf {
@@ -76,7 +87,7 @@ func (t *tiering) flush(ctx context.Context) error {
 // writeWaiting leaves the objects that arrive meanwhile to the next call.
 func (t *tiering) writeWaiting() {
 	var body [][]byte
-	for _, b := range t.budgets {
+	for _, b := range t.evictors {
 		queue := &b.queues[unwritten]
 		for n := queue.length.Load(); n > 0 && t.cache.life.Err() == nil; n-- {
 			b.mu.Lock()
@@ -141,7 +152,7 @@ func (o *Object) weight() int64 { return int64(len(o.head)) + o.bulk.Load().leng
 // keepInMemory follows the loss of o's place. It moves o to a queue if its body
 // is in memory, and otherwise removes it and reports false.
 func (t *tiering) keepInMemory(o *Object, to standing) bool {
-	b := o.store.budget
+	b := o.store.evictor
 	b.mu.Lock()
 	from := o.standing
 	absent := from == cold && o.bulk.Load().absent()
@@ -158,71 +169,91 @@ func (t *tiering) keepInMemory(o *Object, to standing) bool {
 
 func (b *bulk) withoutBody() *bulk { return &bulk{length: b.length, extra: b.extra} }
 
-// reserveBody has o's body in memory while a fetch may need it, and reports false
-// if the tier has lost it.
-func (o *Object) reserveBody() bool {
+// reserveBody has o's body in memory while a fetch may need it.
+func (o *Object) reserveBody() (err error) {
 	if !o.is(tiered) {
-		return true
+		return nil
 	}
 	o.set(wanted)
-	return o.stream.Load() != nil || !o.bulk.Load().absent() || o.tiering().promote(o) != nil
+	if o.stream.Load() == nil && o.bulk.Load().absent() {
+		_, err = o.tiering().promote(o)
+	}
+	return err
 }
 
-// promote brings o's body back to memory and returns it, or nil if it cannot.
-// Calls for one object share one read.
-func (t *tiering) promote(o *Object) *bulk {
+// promote brings o's body back to memory. Calls for one object share one read.
+// The error is errLost, or [memory.ErrNoRoom] if a later call may succeed.
+func (t *tiering) promote(o *Object) (*bulk, error) {
+	if t.overdue.Load() > 0 {
+		t.lost.Add(1)
+		return nil, errLost // The disk has stopped answering.
+	}
 	t.reading.Lock()
 	read, underWay := t.reads[o]
 	if !underWay {
-		read = &sharedRead{done: make(chan struct{})}
+		read = &sharedRead{done: make(chan struct{}), err: errLost}
 		t.reads[o] = read
+		go t.runRead(o, read) // A read that hangs must not take its lookup with it.
 	}
 	t.reading.Unlock()
-	if underWay {
-		select {
-		case <-read.done:
-			return read.body
-		case <-time.After(readPatience):
-			return nil
-		}
+	timeout := time.NewTimer(readPatience)
+	defer timeout.Stop()
+	select {
+	case <-read.done:
+		return read.body, read.err
+	case <-timeout.C:
+		t.lost.Add(1)
+		return nil, errLost
 	}
+}
+
+func (t *tiering) runRead(o *Object, read *sharedRead) {
+	defer panics.Reporter(t.cache.config.Load().OnPanic).Contain("reading from disk")
 	defer func() {
 		t.reading.Lock()
 		defer t.reading.Unlock()
 		delete(t.reads, o)
 		close(read.done)
 	}()
-	read.body = t.readBack(o)
-	return read.body
+	select {
+	case t.turns <- struct{}{}:
+		defer func() { <-t.turns }()
+	case <-t.cache.life.Done():
+		return
+	}
+	late := time.AfterFunc(readPatience, func() { t.overdue.Add(1) })
+	read.body, read.err = t.readBack(o)
+	if !late.Stop() {
+		t.overdue.Add(-1)
+	}
 }
 
-func (t *tiering) readBack(o *Object) *bulk {
+func (t *tiering) readBack(o *Object) (*bulk, error) {
 	if b := o.bulk.Load(); !b.absent() {
-		return b
+		return b, nil
 	}
-	if !t.takeTurn() {
-		t.lost.Add(1)
-		return nil
-	}
-	defer func() { <-t.turns }()
-
 	place, b := o.place.Load(), o.bulk.Load().withoutBody()
+	if place == 0 || b.length > o.store.largest(true) {
+		return nil, errLost
+	}
 	chunks := o.store.allocateBody(b.length)
-	if b.setChunks(chunks); chunks == nil || place == 0 || t.tier.Read(place, chunks) != nil {
-		if chunks != nil {
-			o.store.release(b.held(), true)
-		}
+	if chunks == nil {
+		return nil, memory.ErrNoRoom
+	}
+	b.setChunks(chunks)
+	if t.tier.Read(place, chunks) != nil {
+		o.store.release(b.held(), true)
 		if !o.is(dead) {
 			t.lost.Add(1)
 		}
-		return nil
+		return nil, errLost
 	}
-	if b.length > keptChunk {
-		b.lease = &lease{store: o.store}
+	if b.length > maxInline {
+		b.lease = newLease(o.store)
 	}
 	o.store.readmit(o, b)
 	t.promoted.Add(1)
-	return b
+	return b, nil
 }
 
 // allocateBody returns room for a body that is not empty, or nil. It is charged all
@@ -230,7 +261,8 @@ func (t *tiering) readBack(o *Object) *bulk {
 func (s *Store) allocateBody(length int64) (chunks [][]byte) {
 	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
 	last := allocate(rest)[:rest]
-	if !s.reserve(full*keptChunk+int64(cap(last)), true, claimFor(length)) {
+	size := full*keptChunk + int64(cap(last))
+	if !s.reserve(claimOn{more: size, total: size, claim: claimFor(length), needed: true}) {
 		return nil
 	}
 	for range full {
@@ -239,27 +271,18 @@ func (s *Store) allocateBody(length int64) (chunks [][]byte) {
 	return append(chunks, last)
 }
 
-func (t *tiering) takeTurn() bool {
-	select {
-	case t.turns <- struct{}{}:
-		return true
-	case <-time.After(readPatience):
-	case <-t.cache.life.Done():
-	}
-	return false
-}
-
 // readmit hands o its body, and the reservation for it.
 func (s *Store) readmit(o *Object, body *bulk) {
-	b := s.budget
+	b := s.evictor
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	o.bulk.Store(body)
 	if o.standing != cold {
-		s.refund(body.held(), true) // o was removed during the read
+		s.release(body.held(), true) // o was removed during the read
 		return
 	}
-	s.stats.Allocations--
+	b.budget.Add(memory.Fills, -body.held())
+	s.allocations.Add(-1)
 	o.unset(visited)
 	b.move(o, warm, body.held())
 }

@@ -2,7 +2,11 @@ package cache
 
 import (
 	"math"
+	"slices"
+	"sync/atomic"
 	"unsafe"
+
+	"cached/memory"
 )
 
 const (
@@ -10,15 +14,17 @@ const (
 	// struct, and its share of the hash table, the expiry queue and the tag slots.
 	objectOverhead = int64(unsafe.Sizeof(Object{})) + 48
 	bulkOverhead   = int64(unsafe.Sizeof(bulk{})) + 8
+	leaseOverhead  = int64(unsafe.Sizeof(lease{})) + 8
 	// smallStore is the size up to which a body of unknown length may fill a store.
 	smallStore = 16 << 20
 )
 
-// Store is a named account that objects are charged to.
+// Store is a name that objects are stored under, and counted by.
 type Store struct {
-	name   string
-	budget *budget
-	stats  StoreStats // under the budget's lock
+	name    string
+	evictor *evictor
+
+	requests, failures, allocated, freed, allocations atomic.Int64
 }
 
 // StoreStats holds a store's figures. The comments give Varnish's names.
@@ -32,30 +38,25 @@ type StoreStats struct {
 	Free        int64 // g_space; zero if there is no limit
 }
 
-// AddStore returns a store that holds at most limit bytes, bookkeeping and
-// bodies in transit included. A limit of zero or less is none.
+// AddStore returns a store that is charged to a budget, bookkeeping and bodies in
+// transit included. Stores may share a budget. Stores are added before any other use.
 //
-// The first store also pays for the ban list. Bans that would take more than
-// half of it are replaced by one ban of everything.
-func (c *Cache) AddStore(name string, limit int64) *Store {
-	if limit <= 0 {
-		limit = math.MaxInt64
+// The first budget also pays for the ban list, and the largest for the tag index.
+func (c *Cache) AddStore(name string, budget *memory.Budget) *Store {
+	c.configuring.Lock()
+	defer c.configuring.Unlock()
+	s := &Store{name: name, evictor: &evictor{cache: c, budget: budget}}
+	if i := slices.IndexFunc(c.stores, func(other *Store) bool { return other.evictor.budget == budget }); i >= 0 {
+		s.evictor = c.stores[i].evictor
 	}
-	b := &budget{cache: c, limit: limit}
-	c.banBill.payer.CompareAndSwap(nil, b)
-	return b.addStore(name)
-}
-
-func (b *budget) addStore(name string) *Store {
-	s := &Store{name: name, budget: b}
-	b.cache.configuring.Lock()
-	defer b.cache.configuring.Unlock()
-	b.cache.stores = append(b.cache.stores, s)
+	c.stores = append(c.stores, s)
+	budget.SetEvictor(s.evictor.balance)
+	c.banBill.payer.CompareAndSwap(nil, s.evictor)
+	if payer := c.tags.payer.Load(); payer == nil || budget.Size() > payer.budget.Size() {
+		c.tags.payer.Store(s.evictor)
+	}
 	return s
 }
-
-// Share returns a store with its own name and figures that draws on s's limit.
-func (s *Store) Share(name string) *Store { return s.budget.addStore(name) }
 
 // Name returns the store's name.
 func (s *Store) Name() string { return s.name }
@@ -68,85 +69,112 @@ func (s *Store) Free() int64 { return s.Stats().Free }
 
 // Stats returns the current figures.
 func (s *Store) Stats() StoreStats {
-	s.budget.mu.Lock()
-	defer s.budget.mu.Unlock()
-	stats := s.stats
+	// Freed is read first, so that Used is never negative.
+	stats := StoreStats{
+		Freed: s.freed.Load(), Allocated: s.allocated.Load(),
+		Requests: s.requests.Load(), Failures: s.failures.Load(), Allocations: s.allocations.Load(),
+	}
 	stats.Used = stats.Allocated - stats.Freed
-	if s.limited() {
-		stats.Free = max(0, s.budget.limit-s.budget.used)
+	if budget := s.evictor.budget; budget.Size() != math.MaxInt64 {
+		stats.Free = max(0, budget.Free())
 	}
 	return stats
 }
 
-func (s *Store) limited() bool { return s.budget.limit != math.MaxInt64 }
-
 // largest is the most that one object may take. An endless body shows itself
 // only by evicting others, so it is stopped halfway.
 func (s *Store) largest(lengthKnown bool) int64 {
-	limit := s.budget.limit - s.budget.sheltered(spareRoom)
+	limit := s.evictor.budget.Size() - s.evictor.sheltered(spareRoom)
 	if lengthKnown {
 		return limit
 	}
 	return max(limit/2, min(limit, smallStore))
 }
 
-// reserve charges n bytes, evicting as needed; first marks a new allocation
-// rather than the growth of one. It evicts nothing if that could not be enough.
-func (s *Store) reserve(n int64, first bool, c claim) bool {
-	b := s.budget
+// claimOn is a request for room for something that is on its way into the cache.
+type claimOn struct {
+	// more is what is asked for, and total what the allocation then takes.
+	more, total int64
+	// expected is what it will take in the end, if that is known.
+	expected int64
+	claim    claim
+	// needed says that the body cannot be relayed instead.
+	needed bool
+}
+
+// allows reports whether a claim leaves the objects enough of the budget. The
+// larger a body, the more it must leave, so small pages are still stored while slow
+// peers hold large ones. A body with next to no others in transit may take all.
+func (b *evictor) allows(c claimOn) bool {
+	size := b.budget.Size()
+	if c.more > size-b.budget.Pinned()-b.sheltered(c.claim) {
+		return false
+	}
+	others, own := b.budget.Bodies()-(c.total-c.more), max(c.total, c.expected)
+	left := min(size/8+64*min(own, size/128), size-b.budget.Share(memory.Fills))
+	if c.needed {
+		left = size / 8
+	}
+	return own <= leanChunk || others <= size/16 || others+c.total <= size-left
+}
+
+// reserve charges a claim to the class Fills, and evicts objects to make room. It
+// evicts nothing if that could not be enough.
+func (s *Store) reserve(c claimOn) bool {
+	b := s.evictor
+	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
 	var victims []*Object
 	b.mu.Lock()
-	s.stats.Requests++
-	fits := n <= b.limit-(b.used-b.evictable())-b.sheltered(c)
+	fits := b.allows(c)
 	if fits {
-		b.used += n
-		victims = b.makeRoom(c)
+		b.budget.Add(memory.Fills, c.more)
+		victims = b.makeRoom(c.claim)
 		// A victim that is still being read frees nothing yet.
-		if fits = b.used <= b.limit; !fits {
-			b.used -= n
+		if fits = b.budget.Pinned()+b.sheltered(c.claim) <= b.budget.Size(); !fits {
+			b.budget.Add(memory.Fills, -c.more)
 		}
-	}
-	if fits {
-		s.stats.Allocated += n
-		if first {
-			s.stats.Allocations++
-		}
-	} else {
-		s.stats.Failures++
-		b.cache.counts.evictionFails.Add(1)
 	}
 	b.mu.Unlock()
-	for _, victim := range victims {
-		b.cache.evict(victim)
+	b.cache.evictAll(victims)
+
+	s.requests.Add(1)
+	if !fits {
+		s.failures.Add(1)
+		b.cache.counts.evictionFails.Add(1)
+		return false
 	}
-	return fits
+	s.allocated.Add(c.more)
+	if c.more == c.total {
+		s.allocations.Add(1)
+	}
+	return true
 }
 
 // release undoes reserve; last marks the end of the allocation.
 func (s *Store) release(n int64, last bool) {
-	s.budget.mu.Lock()
-	defer s.budget.mu.Unlock()
-	s.refund(n, last)
+	s.evictor.budget.Add(memory.Fills, -n)
+	s.countFreed(n, last)
 }
 
-func (s *Store) refund(n int64, last bool) {
-	s.budget.used -= n
-	s.stats.Freed += n
+func (s *Store) countFreed(n int64, last bool) {
+	s.freed.Add(n)
 	if last {
-		s.stats.Allocations--
+		s.allocations.Add(-1)
 	}
 }
 
 // adopt hands a reservation over to a complete object, which can then be evicted.
 func (s *Store) adopt(o *Object, size int64) {
-	b := s.budget
+	b := s.evictor
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.budget.Add(memory.Fills, -size)
 	if o.is(dead) {
 		s.retire(o.lease(), size) // disown may have come and gone
 		return
 	}
-	switch o.size = size; {
+	o.size = size
+	switch {
 	case !o.is(tiered):
 		b.enqueue(o, warm)
 	case o.place.Load() != 0:
@@ -159,9 +187,26 @@ func (s *Store) adopt(o *Object, size int64) {
 
 // disown frees what o was charged, unless eviction has done so.
 func (s *Store) disown(o *Object) {
-	s.budget.mu.Lock()
-	defer s.budget.mu.Unlock()
+	s.evictor.mu.Lock()
+	defer s.evictor.mu.Unlock()
 	if o.standing != unqueued {
-		s.budget.remove(o)
+		s.evictor.remove(o)
 	}
+}
+
+// refund takes a closed cache's objects, bans and tags off the budgets, which may outlast it.
+func (c *Cache) refund() {
+	for _, s := range c.stores {
+		b := s.evictor
+		b.budget.SetEvictor(func() {})
+		b.mu.Lock()
+		for i := range b.queues {
+			for b.queues[i].oldest != nil {
+				b.remove(b.queues[i].oldest)
+			}
+		}
+		b.mu.Unlock()
+	}
+	c.banBill.charge(0)
+	c.tags.charge(-c.tags.size.Load())
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"time"
 )
 
 // Reader reads a body, which may still be arriving. The zero value is an empty
@@ -14,7 +15,14 @@ type Reader struct {
 	chunks [][]byte
 	cursor *cursor // nil for a complete body
 	lease  *lease
+
+	// The lease's lock guards these.
+	cutOff         func()
+	previous, next *Reader
 }
+
+// ReaderOf returns a reader of bytes that are no object's.
+func ReaderOf(body []byte) Reader { return Reader{data: body} }
 
 // Next returns the next piece of the body, which is never empty and must not be
 // changed. It waits for the fetch if need be. The error is [io.EOF] at the end,
@@ -26,8 +34,11 @@ func (r *Reader) Next() ([]byte, error) {
 		r.data = nil
 	case len(r.chunks) > 0:
 		piece, r.chunks = r.chunks[0], r.chunks[1:]
+		r.lease.noteProgress()
 	case r.cursor != nil:
-		return r.cursor.next()
+		piece, err := r.cursor.next()
+		r.lease.noteProgress()
+		return piece, err
 	default:
 		return nil, io.EOF
 	}
@@ -52,7 +63,7 @@ func (r *Reader) Close() {
 	if r.cursor != nil {
 		r.cursor.close()
 	}
-	r.lease.drop()
+	r.lease.drop(r)
 	*r = Reader{}
 }
 
@@ -79,8 +90,11 @@ type cursor struct {
 	stream        *stream
 	chunk, within int
 	offset        int64
-	position      int   // in stream.cursors
-	err           error // once it has been taken out of them
+	// The reader is done with what lies before these. It may still use its last piece.
+	doneChunk  int
+	doneOffset int64
+	position   int   // in stream.cursors
+	err        error // once it has been taken out of them
 }
 
 // open fails if the start of the body has been dropped.
@@ -101,8 +115,8 @@ func (s *stream) length() (int64, bool) {
 	return s.written, errors.Is(s.err, io.EOF)
 }
 
-// wait releases the lock until the event is signalled or the cache is closed.
-func (s *stream) wait(event *chan struct{}) error {
+// wait releases the lock until the event is signalled, the timeout comes or the cache is closed.
+func (s *stream) wait(event *chan struct{}, timeout <-chan time.Time) error {
 	if *event == nil {
 		*event = make(chan struct{})
 	}
@@ -111,6 +125,8 @@ func (s *stream) wait(event *chan struct{}) error {
 	defer s.mu.Lock()
 	select {
 	case <-signalled:
+		return nil
+	case <-timeout:
 		return nil
 	case <-s.closed:
 		return ErrClosed
@@ -137,11 +153,13 @@ func (c *cursor) next() ([]byte, error) {
 	s := c.stream
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	c.doneChunk, c.doneOffset = c.chunk, c.offset
+	signal(&s.drained)
 	for c.err == nil && c.offset == s.written {
 		if s.err != nil {
 			return nil, s.err
 		}
-		if err := s.wait(&s.grown); err != nil {
+		if err := s.wait(&s.grown, nil); err != nil {
 			return nil, err
 		}
 	}
@@ -151,10 +169,10 @@ func (c *cursor) next() ([]byte, error) {
 	chunk := s.chunks[c.chunk-s.dropped]
 	piece := chunk[c.within:len(chunk):len(chunk)]
 	c.offset += int64(len(piece))
-	if c.within = len(chunk); len(chunk) == cap(chunk) {
+	c.within = len(chunk)
+	if len(chunk) == cap(chunk) {
 		c.chunk, c.within = c.chunk+1, 0
 	}
-	signal(&s.drained)
 	return piece, nil
 }
 

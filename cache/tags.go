@@ -6,18 +6,20 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"cached/ban"
 	"cached/internal/wire/header"
+	"cached/memory"
 )
 
 const (
 	tagShardCount = 256
-	// tagOverhead is charged for each tag of an object. A tag that objects share
-	// takes about 5 bytes for each, and one that is unique about 21.
-	tagOverhead = 12
+	// What an entry takes in each of a shard's maps, at their usual load.
+	singleEntrySize = 26
+	sharedEntrySize = 64
 	// minRetired keeps a small index from being compacted all the time.
-	minRetired = 1024
+	minRetired = 256 << 10
 )
 
 // tagID is a tag's hash under a secret seed. A collision, which would purge an
@@ -34,7 +36,9 @@ type tagID [2]uint32
 //
 // Lock order: gate, a shard's mu, slots.mu.
 type tagIndex struct {
-	seed maphash.Seed
+	seed  maphash.Seed
+	payer atomic.Pointer[evictor]
+	size  atomic.Int64 // of the shards
 
 	gate    sync.RWMutex // written only to change headers
 	headers []string
@@ -44,6 +48,8 @@ type tagIndex struct {
 		mu            sync.Mutex
 		objects       []*Object
 		retired, free []uint32
+		// The sizes of the objects' heads stand for the number of their tags.
+		liveWeight, retiredWeight int
 	}
 }
 
@@ -51,6 +57,9 @@ type tagShard struct {
 	mu     sync.Mutex
 	single map[tagID]uint32 // tags of just one object, often the majority
 	shared map[tagID][]uint32
+	// A map never shrinks, so it takes the room of the most entries that it has had.
+	mostSingle, mostShared int
+	postings               int // the capacity of the slices in shared
 }
 
 func (x *tagIndex) id(tag string) tagID {
@@ -104,14 +113,22 @@ func nextValue(fields packed, names []string) (value string, rest packed) {
 	return "", ""
 }
 
-func (x *tagIndex) overhead(o *Object) (n int64) {
-	x.gate.RLock()
-	defer x.gate.RUnlock()
-	for range o.tags(x.headers) {
-		n += tagOverhead
-	}
-	return n
+func (s *tagShard) size() int64 {
+	return int64(s.mostSingle*singleEntrySize + s.mostShared*sharedEntrySize + 4*s.postings)
 }
+
+// charge notes growth. It evicts nothing, because eviction takes the index's locks.
+func (x *tagIndex) charge(growth int64) {
+	if payer := x.payer.Load(); payer != nil && growth != 0 {
+		x.size.Add(growth)
+		payer.budget.Add(memory.Tags, growth)
+	}
+}
+
+// balanceTags makes room for what the tag index has gained.
+func (c *Cache) balanceTags() { c.tags.payer.Load().balance() }
+
+func tagWeight(o *Object) int { return len(o.head) + int(objectOverhead) }
 
 func (x *tagIndex) add(o *Object) {
 	x.gate.RLock()
@@ -125,31 +142,40 @@ func (x *tagIndex) add(o *Object) {
 		o.slot = uint32(len(slots.objects))
 		slots.objects = append(slots.objects, o)
 	}
+	slots.liveWeight += tagWeight(o)
 	slots.mu.Unlock()
 	x.post(o)
 }
 
 func (x *tagIndex) post(o *Object) {
+	var growth int64
 	for tag := range o.tags(x.headers) {
 		id := x.id(tag)
-		x.shard(id).post(id, o.slot)
+		growth += x.shard(id).post(id, o.slot)
 	}
+	x.charge(growth)
 }
 
-func (s *tagShard) post(id tagID, slot uint32) {
+func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.single == nil {
 		s.single, s.shared = make(map[tagID]uint32), make(map[tagID][]uint32)
 	}
+	before := s.size()
 	if postings, ok := s.shared[id]; ok {
-		s.shared[id] = append(postings, slot)
+		grown := append(postings, slot)
+		s.shared[id] = grown
+		s.postings += cap(grown) - cap(postings)
 	} else if other, ok := s.single[id]; ok {
 		delete(s.single, id)
 		s.shared[id] = []uint32{other, slot}
+		s.postings += 2
 	} else {
 		s.single[id] = slot
 	}
+	s.mostSingle, s.mostShared = max(s.mostSingle, len(s.single)), max(s.mostShared, len(s.shared))
+	return s.size() - before
 }
 
 // remove reports whether it is time to compact.
@@ -159,12 +185,14 @@ func (x *tagIndex) remove(o *Object) bool {
 	defer slots.mu.Unlock()
 	slots.objects[o.slot] = nil
 	slots.retired = append(slots.retired, o.slot)
+	slots.liveWeight -= tagWeight(o)
+	slots.retiredWeight += tagWeight(o)
 	return x.wasteful()
 }
 
 // wasteful needs slots.mu.
 func (x *tagIndex) wasteful() bool {
-	return len(x.slots.retired) >= max(minRetired, (len(x.slots.objects)-len(x.slots.free))/4)
+	return x.slots.retiredWeight >= max(minRetired, x.slots.liveWeight/3)
 }
 
 // find returns the objects with any of the tags. Some may be dead or repeated.
@@ -217,7 +245,7 @@ func (x *tagIndex) compact() {
 		return
 	}
 	retired, total := slots.retired, len(slots.objects)
-	slots.retired = nil
+	slots.retired, slots.retiredWeight = nil, 0
 	slots.mu.Unlock()
 
 	set := make([]uint64, total/64+1)
@@ -225,35 +253,43 @@ func (x *tagIndex) compact() {
 		set[slot/64] |= 1 << (slot % 64)
 	}
 	for i := range x.shards {
-		x.shards[i].drop(func(slot uint32) bool { return int(slot) < total && set[slot/64]&(1<<(slot%64)) != 0 })
+		x.charge(x.shards[i].drop(func(slot uint32) bool { return int(slot) < total && set[slot/64]&(1<<(slot%64)) != 0 }))
 	}
 
 	slots.mu.Lock()
 	defer slots.mu.Unlock()
-	if slots.free = append(slots.free, retired...); len(slots.free) == len(slots.objects) {
+	slots.free = append(slots.free, retired...)
+	if len(slots.free) == len(slots.objects) {
 		slots.objects, slots.free = nil, nil
 	}
 }
 
-func (s *tagShard) drop(retired func(slot uint32) bool) {
+func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	before := len(s.single) + len(s.shared)
+	before := s.size()
 	maps.DeleteFunc(s.single, func(_ tagID, slot uint32) bool { return retired(slot) })
+	s.postings = 0
 	for id, postings := range s.shared {
-		switch left := slices.DeleteFunc(postings, retired); {
+		left := slices.DeleteFunc(postings, retired)
+		switch {
 		case len(left) == 0:
 			delete(s.shared, id)
+			continue
 		case len(left) < cap(left)/2:
-			s.shared[id] = slices.Clone(left)
+			left = slices.Clone(left)
+			s.shared[id] = left
 		case len(left) < len(postings):
 			s.shared[id] = left
 		}
+		s.postings += cap(left)
 	}
-	// A map never shrinks, and neither does its clone.
-	if len(s.single)+len(s.shared) < before*3/4 {
+	// A clone would keep the size of the original.
+	if len(s.single)+len(s.shared) < (s.mostSingle+s.mostShared)*2/3 {
 		s.single, s.shared = maps.Collect(maps.All(s.single)), maps.Collect(maps.All(s.shared))
+		s.mostSingle, s.mostShared = len(s.single), len(s.shared)
 	}
+	return s.size() - before
 }
 
 // setHeaders indexes every object again if the headers have changed. Calls do
@@ -266,6 +302,7 @@ func (x *tagIndex) setHeaders(headers []string) {
 	defer x.gate.Unlock()
 	x.headers = headers
 	clear(x.shards[:])
+	x.charge(-x.size.Load())
 	x.slots.mu.Lock()
 	objects := slices.Clone(x.slots.objects)
 	x.slots.mu.Unlock()

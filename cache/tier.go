@@ -78,10 +78,10 @@ type TierStats struct {
 // tags and expiry work on it as on any other. What they do to it is passed on to
 // the catalogue, and the journal covers the time until they have done it.
 type tiering struct {
-	cache   *Cache
-	tier    Tier
-	stores  map[string]*Store
-	budgets []*budget
+	cache    *Cache
+	tier     Tier
+	stores   map[string]*Store
+	evictors []*evictor
 
 	journal
 	shelf
@@ -95,8 +95,8 @@ func (c *Cache) Attach(tier Tier) {
 	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), shelf: newShelf()}
 	t.journalRoom = newJournalRoom(tier.Size())
 	for _, s := range c.stores {
-		if t.stores[s.name] = s; !slices.Contains(t.budgets, s.budget) {
-			t.budgets = append(t.budgets, s.budget)
+		if t.stores[s.name] = s; !slices.Contains(t.evictors, s.evictor) {
+			t.evictors = append(t.evictors, s.evictor)
 		}
 	}
 	t.mu.Lock()
@@ -146,7 +146,7 @@ func (c *Cache) TierStats() TierStats {
 		Journal: t.entries(), Restored: t.restored.Load(), Discarded: t.discarded.Load(),
 		Demoted: t.demoted.Load(), Promoted: t.promoted.Load(), Lost: t.lost.Load(),
 	}
-	for _, b := range t.budgets {
+	for _, b := range t.evictors {
 		stats.Cold += b.queues[cold].length.Load()
 		stats.ColdBytes += b.queues[cold].bytes.Load()
 		stats.Unwritten += b.queues[unwritten].length.Load()

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"cached/memory"
 )
 
 // tieredRig is one run of a cache on a tier.
@@ -26,7 +28,7 @@ type tieredRig struct {
 func attach(t *testing.T, tier *memoryTier, limit int64) *tieredRig {
 	c := New(DefaultConfig())
 	t.Cleanup(c.Close)
-	r := &tieredRig{&rig{c, t, c.AddStore("s0", limit)}, tier, limit}
+	r := &tieredRig{&rig{c, t, c.AddStore("s0", memory.New(limit))}, tier, limit}
 	c.Attach(tier)
 	return r
 }
@@ -198,7 +200,7 @@ func TestReplacedObjectNeverComesBack(t *testing.T) {
 		"cold":         func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t).restored() },
 		"not restored": func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t) },
 		"evicted": func(_ *testing.T, r *tieredRig) *tieredRig {
-			r.evict(r.Find("example.com", "/a")[0])
+			r.evictAll([]*Object{r.Find("example.com", "/a")[0]})
 			return r
 		},
 	} {
@@ -462,4 +464,42 @@ func (r *tieredRig) exercise(random *rand.Rand, url string, version, floor *atom
 	}
 	r.must(r.Sync())
 	floor.Store(version.Add(1))
+}
+
+func TestWantOfMemoryLosesNoObject(t *testing.T) {
+	simulateTier(t, 4*mebibyte, func(t *testing.T, r *tieredRig) {
+		body := r.putSized("/a", 2*mebibyte)
+		r.putSized("/b", 3*mebibyte)
+		stalled := r.lookup(get("/b"), Hit).Body
+		r.lookup(get("/a"), NoRoom)
+		stalled.Close()
+		equal(t, "the body", r.expect(get("/a"), Hit) == body, true)
+	})
+}
+
+// stuckTier has reads that do not return.
+type stuckTier struct {
+	*memoryTier
+	release chan struct{}
+}
+
+func (s stuckTier) Read(uint64, [][]byte) error {
+	<-s.release
+	return io.ErrUnexpectedEOF
+}
+
+func TestReadThatHangsIsAMiss(t *testing.T) {
+	simulateTier(t, 4*mebibyte, func(t *testing.T, r *tieredRig) {
+		for _, url := range []string{"/a", "/b", "/c"} {
+			r.putSized(url, 3*mebibyte)
+		}
+		stuck := stuckTier{r.tier, make(chan struct{})}
+		defer close(stuck.release)
+		r.tiering.Load().tier = stuck
+		start := time.Now()
+		r.expect(get("/a"), Miss)
+		synctest.Wait()
+		r.expect(get("/b"), Miss)
+		equal(t, "waited", time.Since(start), readPatience)
+	})
 }

@@ -44,15 +44,14 @@ func indexedNames(s selector) (names []string) {
 	return names
 }
 
-// indexOverhead is what o takes in the tag index and a variant index.
-func (c *Cache) indexOverhead(o *Object) int64 {
-	n := c.tags.overhead(o)
+// indexOverhead is what o takes in a variant index.
+func (o *Object) indexOverhead() int64 {
 	for name := range packed(o.selector()).pairs {
 		if !isEncoding(name) {
-			return n + variantOverhead
+			return variantOverhead
 		}
 	}
-	return n
+	return 0
 }
 
 // mix folds a part into a hash. Parts are hashed under a secret seed, so nobody

@@ -5,18 +5,13 @@ import (
 	"io"
 	"math"
 	"slices"
+
+	"cached/memory"
 )
 
 const (
-	// window is how far the fetch of an unstored body may run ahead of its fastest reader.
-	window = 128 << 10
-
-	minChunk     = 2 << 10
-	relayedChunk = 32 << 10
-	keptChunk    = 256 << 10
-
-	// maxLag bounds what is held for slow readers when no store sets a limit.
-	maxLag = 64 << 20
+	minChunk  = 2 << 10
+	keptChunk = 256 << 10
 )
 
 // writer is the writing end of a stream. It charges the memory that the stream
@@ -30,14 +25,17 @@ type writer struct {
 	buffered bool // the response fails unless the body fits
 
 	overhead int64
-	retained int64 // capacity of the chunks held
-	charged  int64
+	retained int64  // capacity of the chunks held
+	charged  int64  // to the class Fills
+	lease    *lease // nil without a store
+	pace
 }
 
 func newWriter(c *Cache, store *Store, overhead int64, inline []byte, expected int64) writer {
 	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: expected, overhead: overhead, inline: cap(inline) > 0}
-	if store != nil && (expected < 0 || expected > keptChunk) {
-		w.stream.lease = &lease{store: store}
+	if store != nil && !w.inline {
+		w.lease = newLease(store).take()
+		w.stream.lease = w.lease
 	}
 	if w.inline {
 		w.stream.chunks = [][]byte{inline}
@@ -70,7 +68,7 @@ func (w *writer) charge(total int64) bool {
 	case w.store == nil || more == 0:
 	case more < 0:
 		w.store.release(-more, total == 0)
-	case total > w.ceiling() || !w.store.reserve(more, w.charged == 0, w.claim(total)):
+	case total > w.ceiling() || !w.store.reserve(claimOn{more, total, w.expected, w.claim(total), w.buffered}):
 		return false
 	}
 	w.charged = total
@@ -134,83 +132,6 @@ func (w *writer) keep(p []byte) int {
 	return n
 }
 
-// relay appends p to a body that is held only until it has been read.
-//
-// The fastest reader sets the pace. What slower ones have yet to read is
-// charged to the store; when it has no more room, the slowest are cut off.
-func (w *writer) relay(p []byte) (n int, err error) {
-	for n < len(p) {
-		if err := w.awaitDemand(); err != nil {
-			return n, err
-		}
-		if n += w.fit(p[n:]); n == len(p) {
-			break
-		}
-		chunk := w.nextChunk(len(p)-n, relayedChunk)
-		for {
-			w.dropRead()
-			bounded := w.store != nil && w.store.limited() || w.retained < maxLag
-			// The window itself goes uncharged rather than stop the response.
-			if bounded && w.charge(w.overhead+w.retained+int64(cap(chunk))) || !w.cutSlowest() {
-				break
-			}
-		}
-		w.push(chunk)
-		n += w.fit(p[n:])
-	}
-	return n, nil
-}
-
-func (w *writer) awaitDemand() error {
-	s := w.stream
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for len(s.cursors) > 0 {
-		if slices.ContainsFunc(s.cursors, func(c *cursor) bool { return s.written-c.offset < window }) {
-			return nil
-		}
-		if err := s.wait(&s.drained); err != nil {
-			return err
-		}
-	}
-	return ErrNoReaders
-}
-
-// dropRead lets go of the chunks that every reader has passed.
-func (w *writer) dropRead() {
-	s := w.stream
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	needed := s.dropped + len(s.chunks)
-	for _, c := range s.cursors {
-		needed = min(needed, c.chunk)
-	}
-	for ; s.dropped < needed; s.dropped++ {
-		if s.dropped > 0 || !w.inline {
-			w.retained -= int64(cap(s.chunks[0]))
-		}
-		s.chunks[0] = nil
-		s.chunks = s.chunks[1:]
-	}
-}
-
-// cutSlowest ends the reader that is furthest behind, if that is well over a
-// window and it is not the only one.
-func (w *writer) cutSlowest() bool {
-	s := w.stream
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.cursors) < 2 {
-		return false
-	}
-	slowest := slices.MinFunc(s.cursors, func(a, b *cursor) int { return a.chunk - b.chunk })
-	if s.written-slowest.offset <= window+2*keptChunk {
-		return false
-	}
-	s.detach(slowest, ErrTooSlow)
-	return true
-}
-
 // trimmed returns the chunks held, without much slack at the end, and whether
 // they are the whole body.
 func (w *writer) trimmed() (chunks [][]byte, whole bool) {
@@ -240,4 +161,18 @@ func (w *writer) end(err error) {
 	defer s.mu.Unlock()
 	s.err = err
 	signal(&s.grown)
+}
+
+// close leaves whatever is still charged to the readers of the body.
+func (w *writer) close() {
+	switch {
+	case w.relaying && w.lease != nil:
+		w.lease.retired.Store(true)
+		w.lease.hold(w.relayCharge(), true)
+	case w.charged > 0 && w.store != nil:
+		w.store.evictor.budget.Add(memory.Fills, -w.charged)
+		w.store.retire(w.lease, w.charged)
+	}
+	w.lease.drop(nil)
+	w.charged, w.lease = 0, nil
 }

@@ -29,13 +29,13 @@ type Class uint8
 const (
 	Objects  Class = iota // complete objects, which can be evicted
 	Fills                 // bodies on their way into the cache
-	Relays                // bodies that pass through, and what is read ahead of their clients
-	Readers               // bodies that have left the cache, and that slow clients still read
+	Readers               // bodies that are held only for clients who have yet to read them
 	Bans                  // the ban list and its index
 	Tags                  // the tag index
-	Heads                 // large heads of messages
+	Heads                 // large heads that are still arriving
+	Requests              // requests with large heads
 	Buffers               // copy buffers and compressors, which a transfer can do without
-	Decoders              // decompressors and parsers, which it cannot
+	Decoders              // decompressors, which it cannot
 	Outbox                // invalidations that the cluster has yet to take
 	Replies               // admin replies that have yet to be read
 	VCLs                  // loaded VCLs
@@ -45,8 +45,8 @@ const (
 // sixteenths holds the share of each class. They add up to more than the whole,
 // since few are used up at once.
 var sixteenths = [classCount]int64{
-	Objects: 16, Fills: 8, Relays: 2, Readers: 4, Bans: 8, Tags: 16,
-	Heads: 1, Buffers: 1, Decoders: 1, Outbox: 1, Replies: 1, VCLs: 16,
+	Objects: 16, Fills: 8, Readers: 4, Bans: 8, Tags: 16,
+	Heads: 1, Requests: 3, Buffers: 1, Decoders: 2, Outbox: 1, Replies: 1, VCLs: 16,
 }
 
 const (
@@ -126,6 +126,13 @@ func (b *Budget) pinned() int64 {
 		working += b.accounts[class].used
 	}
 	return cache + max(working-allowance, 0)
+}
+
+// Bodies returns what Fills and Readers hold together.
+func (b *Budget) Bodies() int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.accounts[Fills].used + b.accounts[Readers].used
 }
 
 // SetEvictor names the function that evicts objects until Free is not negative.

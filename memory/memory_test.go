@@ -43,14 +43,15 @@ func TestGrowthPastTheAllowanceEvicts(t *testing.T) {
 	}
 }
 
-func TestSeizeCutsTheLongestStalled(t *testing.T) {
+func TestLongestStalledIsCutFirst(t *testing.T) {
 	b := New(64 * mebibyte)
 	var cut string
 	first, second, third := holder(t, b, Heads, mebibyte), holder(t, b, Heads, mebibyte), holder(t, b, Heads, 2*mebibyte)
 	first.Stall(func() { cut += "first" })
 	second.Stall(func() { cut += "second" })
 	first.Stall(func() { cut += "first" })
-	if err := third.Seize(mebibyte); err != nil || cut != "second" {
+	b.CutStalled(Heads, mebibyte, 0)
+	if err := third.Grow(mebibyte); err != nil || cut != "second" {
 		t.Errorf("%v, after cutting %q", err, cut)
 	}
 	for _, r := range []*Reservation{first, second, third} {
@@ -64,7 +65,7 @@ func TestSeizeCutsTheLongestStalled(t *testing.T) {
 func TestWaitSparesThoseWhoMakeProgress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := New(64 * mebibyte)
-		busy, waiter, start := holder(t, b, Decoders, 4*mebibyte), b.Reservation(Decoders), time.Now()
+		busy, waiter, start := holder(t, b, Decoders, 8*mebibyte), b.Reservation(Decoders), time.Now()
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		if err := waiter.Wait(ctx, 1); !errors.Is(err, ErrNoRoom) || time.Since(start) != time.Minute {

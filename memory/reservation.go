@@ -39,17 +39,6 @@ func (r *Reservation) Grow(n int64) error {
 	return nil
 }
 
-// Seize is Grow that first cuts off as many stalled holders as it must, however
-// briefly they have stalled.
-func (r *Reservation) Seize(n int64) error {
-	err := r.Grow(n)
-	if err != nil {
-		r.budget.CutStalled(r.class, n, 0)
-		err = r.Grow(n)
-	}
-	return err
-}
-
 // Wait is Grow that waits for its turn until ctx ends. It cuts off the holders that
 // have been stalled for longer than [Patience].
 func (r *Reservation) Wait(ctx context.Context, n int64) error {
@@ -150,6 +139,9 @@ func (r *Reservation) resume() {
 // CutStalled cuts off holders, the longest stalled first, until n more bytes fit in
 // the class's share or no holder has been stalled for as long as patience.
 func (b *Budget) CutStalled(class Class, n int64, patience time.Duration) {
+	if b == nil {
+		return
+	}
 	var cuts []func()
 	b.mu.Lock()
 	for a := &b.accounts[class]; a.stalled.Len() > 0 && a.used+n > b.Share(class); {

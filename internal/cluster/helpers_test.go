@@ -20,6 +20,7 @@ import (
 	"cached/cache"
 	"cached/internal/invalidate"
 	"cached/internal/test/watch"
+	"cached/memory"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -99,7 +100,7 @@ func newEdge(t *testing.T, name string, brokers []*broker, changes ...func(*Conf
 		e.Publish(n)
 		e.ledger.settle(true)
 	}
-	e.store = e.cache.AddStore("main", 64<<20)
+	e.store = e.cache.AddStore("main", memory.New(64<<20))
 	e.config = Config{
 		Node: name, Ledger: e.ledger, Logger: slog.New(slog.NewTextHandler(&e.logs, nil)),
 		Empty: func() bool { return !e.used.Load() },

@@ -122,7 +122,7 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 func newDaemon(config Config) *Daemon {
 	d := &Daemon{config: config, cancel: func() {}, consoleClosed: make(chan struct{}), shared: engine.Shared{
 		Params: config.Params, Stores: config.Stores, DiskFS: config.DiskFS, Cluster: config.Cluster, Jail: config.Jail,
-		Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(),
+		Memory: engine.NewBudget(config.Stores), Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(),
 	}}
 	s := &d.shared
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.

@@ -10,6 +10,7 @@ import (
 
 	"cached/ban"
 	"cached/cache"
+	"cached/memory"
 )
 
 // request is a URL and its headers, by their names in lower case.
@@ -45,11 +46,11 @@ type client struct {
 	memory *cache.Store
 }
 
-func newClient(t *testing.T, tier cache.Tier, memory int64, lurkerAge time.Duration) *client {
+func newClient(t *testing.T, tier cache.Tier, size int64, lurkerAge time.Duration) *client {
 	config := cache.DefaultConfig()
 	config.TagHeaders, config.LurkerAge = []string{"Xkey"}, lurkerAge
 	c := &client{Cache: cache.New(config), t: t}
-	c.memory = c.AddStore("s0", memory)
+	c.memory = c.AddStore("s0", memory.New(size))
 	c.Attach(tier)
 	return c
 }

@@ -18,6 +18,7 @@ import (
 	"cached/internal/proxy"
 	"cached/internal/server"
 	"cached/internal/txn"
+	"cached/memory"
 )
 
 // minCloseTimeout is the least time that a stop allows for sending the cluster's
@@ -81,7 +82,7 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	last := len(stores) - 1
 	e.Env = &txn.Env{
 		Cache: e.Cache, Invalidator: &e.Invalidator, Stores: stores[:last], Transient: stores[last], Params: s.Params, Stats: s.Stats,
-		Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
+		Memory: s.Memory, Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
 	}
 	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS()}
 	if tier != nil {
@@ -109,16 +110,15 @@ func (s *Shared) servesTLS() bool {
 // addStores returns the memory stores, with Transient last.
 func (e *Engine) addStores() (stores []*cache.Store) {
 	for _, s := range e.Stores {
-		var added *cache.Store
-		switch {
-		case s.OnDisk():
+		if s.OnDisk() {
 			continue
-		case s.Name == transientName && s.Size == 0:
-			// Varnish leaves it unbounded, and its users get killed for memory.
-			added = stores[0].Share(s.Name)
-		default:
-			added = e.Cache.AddStore(s.Name, s.Size)
 		}
+		// Varnish leaves Transient unbounded, and its users get killed for memory.
+		budget := e.Memory
+		if len(stores) > 0 && (s.Name != transientName || s.Size != 0) {
+			budget = memory.New(s.Size)
+		}
+		added := e.Cache.AddStore(s.Name, budget)
 		stores = append(stores, added)
 		e.stores = append(e.stores, countedStore{added, s.Size > 0, e.Stats.AddGroup(stats.SMA, s.Name)})
 	}

@@ -29,6 +29,7 @@ import (
 	"cached/internal/txn"
 	"cached/internal/varnish/shm"
 	"cached/internal/vcl/registry"
+	"cached/memory"
 )
 
 // Shared is the part of a daemon that outlives its engines. The daemon opens and closes
@@ -36,6 +37,8 @@ import (
 type Shared struct {
 	Params *param.Table
 	Stores []Store // as ParseStores returns them
+	// Memory is the budget of the first memory store, which also pays for all that is not an object.
+	Memory *memory.Budget
 	DiskFS disk.FS // nil is the real file system
 	// Cluster is the cluster to join, if it has URLs.
 	Cluster cluster.Config

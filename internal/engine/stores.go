@@ -11,6 +11,7 @@ import (
 
 	"cached/internal/disk"
 	"cached/internal/param"
+	"cached/memory"
 )
 
 // transientName names the store for short-lived and uncacheable objects.
@@ -135,4 +136,14 @@ func parseSize(text string, least int64) (int64, error) {
 		return 0, fmt.Errorf("size %q: too small, did you forget to specify M or G? The least is %s", text, param.FormatBytes(least))
 	}
 	return size, nil
+}
+
+// NewBudget returns the budget of the first memory store.
+func NewBudget(stores []Store) *memory.Budget {
+	for _, s := range stores {
+		if !s.OnDisk() {
+			return memory.New(s.Size)
+		}
+	}
+	return memory.New(0)
 }

@@ -15,6 +15,7 @@ import (
 	"cached/internal/txn"
 	"cached/internal/wire/header"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 // stateOpenBody sets up the filters and starts the object.
@@ -32,11 +33,12 @@ func stateOpenBody(f *fetch) state {
 		return f.startBody(0)
 	}
 	if err := f.openFilters(); err != nil {
+		f.noteNoSpace(err)
 		f.Log.Text(txlog.FetchError, err.Error())
 		f.disconnect(txn.CloseBadBody)
 		return stateFetchFailed
 	}
-	if f.DoESI {
+	if f.DoESI || f.mayFallBack() {
 		f.DoStream = false
 	}
 
@@ -64,6 +66,7 @@ const smallBody = 32 << 10
 func (f *fetch) startBody(length int64) state {
 	if err := f.beginObject(length); err != nil {
 		f.Log.Text(txlog.FetchError, "Could not get storage: "+err.Error())
+		f.noteNoSpace(err)
 		f.disconnect(txn.CloseBadBody)
 		return stateFetchFailed
 	}
@@ -196,7 +199,9 @@ func stateBody(f *fetch) state {
 		return nil
 	}
 
-	if f.Log.Text(txlog.FetchError, err.Error()); txn.IsTimeout(err) {
+	f.Log.Text(txlog.FetchError, err.Error())
+	f.noteNoSpace(err)
+	if txn.IsTimeout(err) {
 		f.noteStalled()
 	}
 	f.disconnect(txn.CloseBadBody)
@@ -216,21 +221,39 @@ func (f *fetch) storeBody() (length int64, err error) {
 	if f.response.Length == 0 {
 		return 0, nil
 	}
-	buf := filter.NewBuffer()
+	buf := filter.NewBuffer(f.Env.Memory, f.response.Length)
 	defer buf.Release()
 	for {
-		n, readErr := f.source.Read(buf[:])
+		piece, readErr := buf.Read(f.source)
 		if errors.Is(readErr, io.EOF) {
 			// Before the last bytes reach a client, whose next request may come at once.
 			f.disconnect(txn.KeepOpen)
 		} else if readErr != nil {
 			return length, readErr
 		}
-		if _, err := f.Fill.Write(buf[:n]); err != nil {
+		if err := f.writeBody(piece); err != nil {
 			return length, fmt.Errorf("could not store the body: %w", err)
 		}
-		if length += int64(n); readErr != nil {
+		length += int64(len(piece))
+		if readErr != nil {
 			return length, nil
 		}
+	}
+}
+
+// writeBody may have to wait for a slow client, who then must not keep a
+// decompressor from other fetches.
+func (f *fetch) writeBody(piece []byte) error {
+	if f.decoders.Size() > 0 {
+		f.decoders.Stall(f.Fill.Cutter())
+		defer f.decoders.Resume()
+	}
+	_, err := f.Fill.Write(piece)
+	return err
+}
+
+func (f *fetch) noteNoSpace(err error) {
+	if errors.Is(err, cache.ErrNoSpace) || errors.Is(err, memory.ErrNoRoom) {
+		f.NoteLimit("-s", "gave up on a fetch for want of memory")
 	}
 }

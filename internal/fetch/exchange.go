@@ -242,19 +242,19 @@ func (f *fetch) sendRequest() error {
 
 func (f *fetch) sendRequestBody(body io.Reader, chunked bool) error {
 	u := &f.upstream
-	buf := filter.NewBuffer()
+	buf := filter.NewBuffer(f.Env.Memory, -1)
 	defer buf.Release()
 	for {
-		n, err := body.Read(buf[:])
+		data, err := buf.Read(body)
 		atEnd := errors.Is(err, io.EOF)
 		if err != nil && !atEnd {
 			return fmt.Errorf("req.body read error: %w", err)
 		}
-		piece := buf[:n]
+		piece := data
 		if chunked {
 			piece = f.wire[:0]
-			if n > 0 {
-				piece = append(append(http1.AppendChunkSize(piece, n), buf[:n]...), http1.ChunkEnd...)
+			if len(data) > 0 {
+				piece = append(append(http1.AppendChunkSize(piece, len(data)), data...), http1.ChunkEnd...)
 			}
 			if atEnd {
 				piece = append(piece, http1.LastChunk...)

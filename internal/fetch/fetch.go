@@ -11,6 +11,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 // fetch is one backend transaction, with its retries.
@@ -27,6 +28,9 @@ type fetch struct {
 	upstream upstream
 	response cache.Response
 }
+
+// maxPooledWire keeps one large request from enlarging a pooled fetch for good.
+const maxPooledWire = 16 << 10
 
 // progress is the part of a fetch that starts from zero each time.
 type progress struct {
@@ -65,6 +69,8 @@ type progress struct {
 	filters []filter.Reader
 	flags   filter.Flags
 	trailer filter.Trailer
+	// What the filters take.
+	compressors, decoders memory.Reservation
 
 	sent, received txn.Traffic
 }
@@ -79,6 +85,7 @@ func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f.fetcher, f.job, f.Context.Fetch, f.VCL = fr, *job, &f.Fetch, parent.VCL.Retain()
 	f.Fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
 	f.forInclude, f.forRefresh = job.ForInclude, job.ForRefresh
+	f.compressors, f.decoders = fr.env.Memory.Reservation(memory.Buffers), fr.env.Memory.Reservation(memory.Decoders)
 	f.view = txn.RequestView{Message: &f.Bereq, Scheme: f.Arena.Clone(job.Scheme)}
 
 	f.XID, f.Time, f.Hash, f.Backend = f.NextXID(), f.Started, r.Hash, r.Backend
@@ -200,6 +207,9 @@ func (f *fetch) release() {
 	f.LogTraffic(txlog.BereqAcct, f.sent, f.received)
 	f.End()
 
+	if cap(f.wire) > maxPooledWire {
+		f.wire = nil
+	}
 	f.Bereq.Reset()
 	f.Beresp.Reset()
 	f.original.Reset()

@@ -1,10 +1,15 @@
 package fetch
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
 
 	"cached/internal/filter"
 	"cached/internal/filter/esi"
@@ -25,19 +30,19 @@ func (f *fetch) Filters(*txn.Context) string {
 	encoding, encoded := f.Beresp.Header.Get("Content-Encoding")
 	gzipped := header.EqualFold(encoding, "gzip")
 	gunzip := f.DoGunzip && gzipped && f.Params.HTTPGzipSupport
-	gzip := f.DoGzip && !encoded && f.Params.HTTPGzipSupport
+	pack := f.DoGzip && !encoded && f.Params.HTTPGzipSupport
 	switch {
 	case f.DoESI && gunzip:
 		return " gunzip esi"
 	case f.DoESI && gzipped:
 		return " gunzip esi_gzip"
-	case f.DoESI && gzip:
+	case f.DoESI && pack:
 		return " esi_gzip"
 	case f.DoESI:
 		return " esi"
 	case gunzip:
 		return " gunzip"
-	case gzip:
+	case pack:
 		return " gzip"
 	case gzipped:
 		return " testgunzip"
@@ -55,7 +60,11 @@ func (f *fetch) openFilters() error {
 	}
 	f.Log.Text(txlog.Filters, names)
 	partial := f.Beresp.Status == http.StatusPartialContent // VCL can say 1206 to insist
-	if f.forInclude && !f.Uncacheable && !partial && f.pushStitchable(names) {
+	if err := f.reserveDecoders(names); err != nil {
+		return err
+	}
+	if f.forInclude && !f.Uncacheable && !partial && !f.Fetch.Filters.IsSet && (names == " testgunzip" || names == " gzip") {
+		f.pushStitchable(names == " testgunzip")
 		return nil
 	}
 	parsed := false
@@ -77,15 +86,14 @@ func (f *fetch) openFilters() error {
 			}
 		case "testgunzip":
 			if gzipped && !partial {
-				f.Stats.Inc(stats.NTestGunzip)
-				f.push(filter.CheckGzip(f.source, f.Log, &f.trailer))
+				f.pushCheck()
 				f.flags |= filter.Gzipped
 				f.varyOnEncoding()
 			}
 		case "gzip":
 			if !encoded && !partial {
 				f.Stats.Inc(stats.NGzip)
-				f.push(filter.Gzip(f.source, f.Params.GzipLevel, f.Log, &f.trailer))
+				f.push(filter.Gzip(f.source, f.gzipLevel(), f.Log, &f.trailer))
 				f.recode(true)
 			}
 		case "esi", "esi_gzip":
@@ -100,6 +108,37 @@ func (f *fetch) openFilters() error {
 		}
 	}
 	return nil
+}
+
+// reserveDecoders waits for the memory of the filters that unpack, all at once, so
+// that no fetch holds some of it while it waits for more.
+func (f *fetch) reserveDecoders(names string) error {
+	size := int64(min(strings.Count(names, "gunzip"), maxFilters)) * filter.DecompressorSize
+	switch {
+	case size == 0:
+		return nil
+	case names == " testgunzip" && f.Uncacheable:
+		_ = f.decoders.Grow(size) // Without room, the client is left to check the body.
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(f.Env.Alive, cmp.Or(f.upstream.betweenBytes, time.Hour))
+	defer cancel()
+	return f.decoders.Wait(ctx, size)
+}
+
+// gzipLevel reserves a compressor, or else returns the level that needs none.
+func (f *fetch) gzipLevel() int {
+	if f.compressors.Grow(filter.CompressorSize) != nil {
+		return gzip.StatelessCompression
+	}
+	return f.Params.GzipLevel
+}
+
+func (f *fetch) pushCheck() {
+	if f.decoders.Size() > 0 {
+		f.Stats.Inc(stats.NTestGunzip)
+		f.push(filter.CheckGzip(f.source, f.Log, &f.trailer))
+	}
 }
 
 func (f *fetch) push(next filter.Reader) {
@@ -117,15 +156,17 @@ func (f *fetch) closeFilters() {
 	for _, each := range filters {
 		each.Close()
 	}
+	f.compressors.Release()
+	f.decoders.Release()
 }
 
 // recode makes the head describe a body that is now gzip, or now plain.
-func (f *fetch) recode(gzip bool) {
+func (f *fetch) recode(packed bool) {
 	f.Beresp.UnsetHeader("Content-Encoding")
 	f.Beresp.UnsetHeader("Content-Length")
 	f.Beresp.WeakenETag(f.Arena)
 	f.flags = filter.Recoded
-	if gzip {
+	if packed {
 		f.flags |= filter.Gzipped
 		f.Beresp.AddHeader("Content-Encoding", "gzip")
 		f.varyOnEncoding()
@@ -147,26 +188,21 @@ func (f *fetch) varyOnEncoding() {
 // pushStitchable stores a gzip fragment so that pages can include it as it is,
 // where the filters would only have checked or packed it. Packing it once here
 // saves unpacking it at every delivery.
-func (f *fetch) pushStitchable(names string) bool {
-	switch {
-	case f.Fetch.Filters.IsSet:
-		return false
-	case names == " testgunzip":
+func (f *fetch) pushStitchable(gzipped bool) {
+	if gzipped {
 		f.pushGunzip()
-	case names != " gzip":
-		return false
 	}
 	f.pushESI(esi.Options{Gzip: true, AlwaysProgram: true})
-	return true
 }
 
 func (f *fetch) pushESI(options esi.Options) {
 	feature := &f.Params.Feature
 	options.DisableXMLCheck, options.IgnoreOtherElements = feature.ESIDisableXMLCheck, feature.ESIIgnoreOtherElements
 	options.IgnoreHTTPS, options.RemoveBOM = feature.ESIIgnoreHTTPS, feature.ESIRemoveBOM
-	options.GzipLevel, options.BaseURL, options.Report = f.Params.GzipLevel, f.Bereq.URL, f.reportESI
+	options.BaseURL, options.Report = f.Bereq.URL, f.reportESI
 	options.Hosts = []string{f.original.Header.Value("Host"), f.Bereq.Header.Value("Host")}
 	if options.Gzip {
+		options.GzipLevel = f.gzipLevel()
 		f.Stats.Inc(stats.NGzip)
 		f.recode(true)
 	}

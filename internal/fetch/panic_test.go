@@ -16,6 +16,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/txn"
+	"cached/memory"
 )
 
 // brokenVCL gives each response a filter that panics when the body has ended.
@@ -43,7 +44,7 @@ func TestPanicInStreamingFetchCutsItsReaders(t *testing.T) {
 	defer origin.Close()
 	objects := cache.New(cache.Config{})
 	defer objects.Close()
-	store, reports := objects.AddStore("s0", 1<<20), make(chan string, 2)
+	store, reports := objects.AddStore("s0", memory.New(1<<20)), make(chan string, 2)
 	env := &txn.Env{
 		Cache: objects, Stores: []*cache.Store{store}, Transient: store, Params: param.NewTable(), Stats: stats.NewRegistry(),
 		Log: txlog.New(), Alive: t.Context(), OnPanic: func(report string) { reports <- report },

@@ -2,6 +2,7 @@ package fetch
 
 import (
 	"sync"
+	"time"
 
 	"cached/internal/base/quota"
 	"cached/internal/observe/txlog"
@@ -12,7 +13,7 @@ import (
 
 // failed reports whether beresp says that the origin could not make the page.
 func (f *fetch) failed() bool {
-	return f.broken || http1.IsServerError(f.Beresp.Status)
+	return f.broken || http1.IsFailure(f.Beresp.Status)
 }
 
 // fallBack gives the client the stale object in place of a failure, where that
@@ -21,16 +22,36 @@ func (f *fetch) fallBack() bool {
 	if f.stale == nil || f.Background || !f.failed() {
 		return false
 	}
-	var fields header.List
-	for name, value := range f.stale.Fields() {
-		fields.Add(name, value)
-	}
-	found, ok := f.Fill.FallBack(f.job.Query, txn.Duration(staleIfError(fields)))
+	found, ok := f.Fill.FallBack(f.job.Query, f.errorAllowance())
 	if ok {
 		f.Log.Text(txlog.Notice, "The fetch failed, so the stale object is served")
 		f.result = Result{Object: found.Object, Body: found.Body, Stale: true, Hits: found.Hits}
 	}
 	return ok
+}
+
+// errorAllowance returns how long past its TTL the stale object may stand in for an error.
+func (f *fetch) errorAllowance() time.Duration {
+	var fields header.List
+	for name, value := range f.stale.Fields() {
+		fields.Add(name, value)
+	}
+	return txn.Duration(staleIfError(fields))
+}
+
+// maxHeldBack is the size up to which a page is not streamed, so that the stale one
+// can still be served if it breaks off.
+const maxHeldBack = 1 << 20
+
+// mayFallBack reports whether the client should wait for the whole body, because
+// stale-if-error could make up for a failure.
+func (f *fetch) mayFallBack() bool {
+	if f.stale == nil || f.Background || f.upstream.framing.Length > maxHeldBack {
+		return false
+	}
+	life, allowance := f.stale.Lifetime(), f.errorAllowance()
+	length, _ := f.stale.Len()
+	return allowance > 0 && length <= maxHeldBack && f.Now.Sub(life.Origin) < life.TTL+allowance
 }
 
 // backgroundQuota counts the fetches in the background for each backend, so

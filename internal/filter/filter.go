@@ -10,7 +10,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"sync"
 
 	"cached/internal/filter/esi"
 )
@@ -20,17 +19,6 @@ type Reader interface {
 	io.Reader
 	Close()
 }
-
-// Buffer is for copying a body.
-type Buffer [64 << 10]byte
-
-var buffers = sync.Pool{New: func() any { return new(Buffer) }}
-
-// NewBuffer returns a buffer, which must be released.
-func NewBuffer() *Buffer { return buffers.Get().(*Buffer) }
-
-// Release ends the use of b.
-func (b *Buffer) Release() { buffers.Put(b) }
 
 // ParseESI passes on a page, packed if the options say so, and leaves its program in the trailer.
 func ParseESI(source io.Reader, options esi.Options, trailer *Trailer) Reader {

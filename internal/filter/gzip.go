@@ -29,7 +29,7 @@ var (
 
 var (
 	inflaters sync.Pool
-	deflaters [gzip.BestCompression + 1]sync.Pool
+	deflaters [gzip.BestCompression - gzip.StatelessCompression + 1]sync.Pool // by level, from the lowest
 )
 
 type inflater struct {
@@ -120,9 +120,10 @@ func (c *countingReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Gzip packs a body, and leaves its plain length in the trailer.
+// Gzip packs a body, and leaves its plain length in the trailer. At the level
+// [gzip.StatelessCompression] it packs less well, and holds no memory between reads.
 func Gzip(source io.Reader, level int, log *txlog.Buffer, trailer *Trailer) Reader {
-	pool := &deflaters[level]
+	pool := &deflaters[level-gzip.StatelessCompression]
 	filter := &pump{source: source}
 	deflater, ok := pool.Get().(*gzip.Writer)
 	if ok {

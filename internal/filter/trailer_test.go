@@ -94,8 +94,8 @@ func TestObjectsOfVersion1StayReadable(t *testing.T) {
 func runProgram(t *testing.T, program esi.Program, body string, gzipped, packed bool) string {
 	var sent bytes.Buffer
 	out := esi.NewOutput(&sent, packed)
-	check(t, out.Run(program, strings.NewReader(body), gzipped, func(i esi.Include) error {
-		return out.Fragment(strings.NewReader(fmt.Sprintf("[%s %s %t]", i.Host, i.URL, i.ContinueOnError)), false)
+	check(t, out.Run(program, pieces{strings.NewReader(body)}, gzipped, func(i esi.Include) error {
+		return out.Fragment(pieces{strings.NewReader(fmt.Sprintf("[%s %s %t]", i.Host, i.URL, i.ContinueOnError))}, false)
 	}))
 	check(t, out.Close())
 	if !packed {
@@ -113,4 +113,13 @@ func check(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+// pieces is a Body that yields what each read of a reader does.
+type pieces struct{ io.Reader }
+
+func (p pieces) Next() ([]byte, error) {
+	buf := make([]byte, 1000)
+	n, err := io.ReadAtLeast(p, buf, 1)
+	return buf[:n], err
 }

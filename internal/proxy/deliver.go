@@ -126,7 +126,7 @@ func (r *Request) startGeneratedResponse() {
 }
 
 func stateTransmit(r *Request) state {
-	if r.page != nil && http1.IsServerError(r.Resp.Status) {
+	if r.page != nil && http1.IsFailure(r.Resp.Status) {
 		r.undelivered = true // an error page is no fragment
 		r.Stamp("Resp", time.Now())
 		return nil

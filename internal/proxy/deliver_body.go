@@ -1,13 +1,15 @@
 package proxy
 
 import (
-	"bytes"
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"cached/cache"
 	"cached/internal/filter"
@@ -118,15 +120,13 @@ func (r *Request) sendBody(plan *delivery, sink BodySink) error {
 		out = filter.Range(sink, plan.offset, plan.length)
 	}
 	var err error
-	switch {
+	switch body := r.body(sink); {
 	case plan.esi:
-		err = r.sendPage(out, sink, r.storedGzipped() && !plan.gunzip)
+		err = r.sendPage(decodedWriter{r, out}, sink, r.storedGzipped() && !plan.gunzip)
 	case plan.gunzip:
-		err = r.sendGunzipped(out, sink)
-	case r.Object == nil:
-		_, err = out.Write(r.Body)
+		err = r.sendGunzipped(decodedWriter{r, out}, body)
 	default:
-		err = copyChunks(out, sink, &r.content)
+		err = body.writeTo(out)
 	}
 	if errors.Is(err, filter.ErrRangeSent) {
 		return nil
@@ -134,54 +134,95 @@ func (r *Request) sendBody(plan *delivery, sink BodySink) error {
 	return err
 }
 
-// copyChunks sends a body without copying it.
-func copyChunks(out io.Writer, sink BodySink, content *cache.Reader) error {
-	for {
-		if !content.Ready() {
-			if err := sink.Flush(); err != nil {
-				return err
-			}
-		}
-		chunk, err := content.Next()
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err != nil {
-			return err
-		}
-		if _, err := out.Write(chunk); err != nil {
-			return err
-		}
-	}
-}
-
-func (r *Request) sendGunzipped(out io.Writer, sink BodySink) error {
-	plain := filter.Gunzip(r.contentReader(sink), r.Log, "U D -")
-	defer plain.Close()
-	buf := filter.NewBuffer()
-	defer buf.Release()
-	_, err := io.CopyBuffer(out, plain, buf[:])
-	return err
-}
-
-// contentReader reads the body, and flushes the sink before it waits for more.
-func (r *Request) contentReader(sink BodySink) io.Reader {
-	if r.Object == nil {
-		return bytes.NewReader(r.Body)
-	}
-	return flushingReader{&r.content, sink}
-}
-
-type flushingReader struct {
+// flushingBody reads a response's body, and flushes the sink before it waits for more.
+type flushingBody struct {
 	content *cache.Reader
 	sink    BodySink
 }
 
-func (f flushingReader) Read(p []byte) (int, error) {
-	if !f.content.Ready() {
-		if err := f.sink.Flush(); err != nil {
-			return 0, err
+func (r *Request) body(sink BodySink) flushingBody {
+	if r.Object == nil {
+		r.content = cache.ReaderOf(r.Body)
+	}
+	return flushingBody{&r.content, sink}
+}
+
+func (b flushingBody) flushIfEmpty() error {
+	if b.content.Ready() {
+		return nil
+	}
+	return b.sink.Flush()
+}
+
+func (b flushingBody) Next() ([]byte, error) {
+	if err := b.flushIfEmpty(); err != nil {
+		return nil, err
+	}
+	return b.content.Next()
+}
+
+func (b flushingBody) Read(p []byte) (int, error) {
+	if err := b.flushIfEmpty(); err != nil {
+		return 0, err
+	}
+	return b.content.Read(p)
+}
+
+// writeTo sends the body without copying it.
+func (b flushingBody) writeTo(out io.Writer) error {
+	for {
+		piece, err := b.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err == nil {
+			_, err = out.Write(piece)
+		}
+		if err != nil {
+			return err
 		}
 	}
-	return f.content.Read(p)
+}
+
+func (r *Request) sendGunzipped(out io.Writer, body flushingBody) error {
+	release, err := r.reserveDecoder(filter.DecompressorSize)
+	if err != nil {
+		return err
+	}
+	defer release()
+	plain := filter.Gunzip(body, r.Log, "U D -")
+	defer plain.Close()
+	_, err = filter.Copy(r.Env.Memory, out, plain)
+	return err
+}
+
+// reserveDecoder waits for the memory of a decompressor. A page that has one already
+// does not wait for those of its fragments, or pages could wait for each other.
+func (r *Request) reserveDecoder(size int64) (release func(), err error) {
+	held := r.decoders.Size()
+	if held > 0 {
+		r.decoders.Set(held + size)
+	} else {
+		ctx, cancel := context.WithTimeout(r.Env.Alive, cmp.Or(r.Params.IdleSendTimeout, time.Hour))
+		defer cancel()
+		if err := r.decoders.Wait(ctx, size); err != nil {
+			r.NoteLimit("-s", "cut off a response for want of memory to unpack it")
+			return nil, err
+		}
+	}
+	return func() { r.decoders.Set(held) }, nil
+}
+
+// decodedWriter writes to a client, who must not keep a decompressor from others by stalling.
+type decodedWriter struct {
+	request *Request
+	out     io.Writer
+}
+
+func (w decodedWriter) Write(p []byte) (int, error) {
+	if r := w.request; r.CutOff != nil {
+		r.decoders.Stall(r.CutOff)
+		defer r.decoders.Resume()
+	}
+	return w.out.Write(p)
 }

@@ -43,6 +43,7 @@ func (p *page) Write(b []byte) (int, error) {
 func (r *Request) sendPage(out io.Writer, sink BodySink, gzip bool) error {
 	p := &page{top: r, sink: sink, out: out, gzip: gzip}
 	p.output = esi.NewOutput(p, gzip)
+	p.output.Reserve = r.reserveDecoder
 	if err := p.expand(r); err != nil {
 		return err
 	}
@@ -51,7 +52,7 @@ func (r *Request) sendPage(out io.Writer, sink BodySink, gzip bool) error {
 
 // expand runs the ESI program of r's object.
 func (p *page) expand(r *Request) error {
-	return p.output.Run(filter.TrailerOf(r.Object).Program, r.contentReader(p.sink), r.storedGzipped(),
+	return p.output.Run(filter.TrailerOf(r.Object).Program, r.body(p.sink), r.storedGzipped(),
 		func(include esi.Include) error { return p.include(r, include) })
 }
 
@@ -93,6 +94,7 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 	transport := &esiInclude{page: p}
 	r := parent.proxy.NewRequest(parent.Session, transport, time.Now())
 	transport.request, r.Transport = r, "ESI_INCLUDE"
+	r.CutOff = parent.CutOff
 	r.page, r.Top, r.ESILevel = p, parent.Top, parent.ESILevel+1
 	r.Timeouts, r.connection, r.Time = parent.Timeouts, parent.connection, parent.Time
 	r.Stats.Inc(stats.ESIReq)
@@ -147,7 +149,7 @@ func (p *page) splice(r *Request, plan *delivery) error {
 	if plan.esi || r.Object != nil && !r.CanESI {
 		return p.expand(r)
 	}
-	return p.output.Fragment(r.contentReader(p.sink), r.storedGzipped())
+	return p.output.Fragment(r.body(p.sink), r.storedGzipped())
 }
 
 func (e *esiInclude) Write(p []byte) (int, error) { return e.page.Write(p) }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"cached/internal/fetch"
+	"cached/internal/filter"
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
@@ -98,7 +99,8 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 		if idle > 0 {
 			deadline = time.Now().Add(idle)
 		}
-		if setDeadlines(deadline); cut.Load() {
+		setDeadlines(deadline)
+		if cut.Load() {
 			cutBoth()
 		}
 	}
@@ -110,14 +112,16 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 				cutBoth()
 			}
 		}()
-		for buf := make([]byte, 16<<10); ; {
-			n, err := from.reader.Read(buf)
-			if n > 0 {
+		buf := filter.NewBuffer(p.env.Memory, -1)
+		defer buf.Release()
+		for {
+			piece, err := buf.Read(from.reader)
+			if len(piece) > 0 {
 				extend()
-				if _, err := to.conn.Write(buf[:n]); err != nil {
+				if _, err := to.conn.Write(piece); err != nil {
 					return
 				}
-				*total += int64(n)
+				*total += int64(len(piece))
 			}
 			if err != nil {
 				halfClosed = err == io.EOF && listen.CloseWrite(to.conn)

@@ -11,6 +11,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 // Request is one client transaction, from its head to the end of its response. Its
@@ -31,6 +32,11 @@ type progress struct {
 	// Closing is why the connection must end after this request, if it must.
 	Closing        txn.CloseReason
 	Received, Sent txn.Traffic
+	// CutOff, unless nil, ends the client's connection or stream, to free memory for
+	// others. Any goroutine may call it, even after the request has ended.
+	CutOff func()
+
+	headMemory, decoders memory.Reservation
 
 	transport  Transport
 	connection txn.ConnectionOptions
@@ -69,6 +75,7 @@ func (p *Proxy) NewRequest(session *txn.Session, transport Transport, start time
 	r.Begin(p.env, r, session, start)
 	r.proxy, r.transport, r.Req, r.Top = p, transport, &r.Request, &r.Request
 	r.secure, r.view.Message, r.handling = session.TLS != nil, &r.Message, stats.HandlingSynth
+	r.headMemory, r.decoders = p.env.Memory.Reservation(memory.Requests), p.env.Memory.Reservation(memory.Decoders)
 	r.Start(r.Log, txlog.FamilyReq)
 	return r
 }
@@ -139,6 +146,7 @@ func (r *Request) dropObject() {
 // Release accounts for the request and returns it to the pool.
 func (r *Request) Release() {
 	r.dropObject()
+	r.headMemory.Release()
 	if r.upload.fill != nil {
 		r.upload.fill.Close()
 	}

@@ -44,8 +44,19 @@ func stateAccept(r *Request) state {
 	return stateRecv
 }
 
+// freeHead is the size up to which a head is part of what every connection takes.
+const freeHead = 8 << 10
+
 // acceptHead returns the status to refuse the request with, or zero.
 func (r *Request) acceptHead() int {
+	// A fetch holds two more copies of the head.
+	if r.Received.Header > freeHead {
+		if err := r.headMemory.Grow(3 * r.Received.Header); err != nil {
+			r.NoteLimit("-s", "refused a request with a large head for want of memory")
+			r.Closing = txn.CloseOverload
+			return http.StatusServiceUnavailable
+		}
+	}
 	if expect, ok := r.Header.Get("Expect"); ok {
 		if !header.EqualFold(expect, "100-continue") {
 			r.Closing = txn.CloseJunk
@@ -216,6 +227,9 @@ func stateLookup(r *Request) state {
 		r.logFound(txlog.HitMiss, found.Object).End()
 		r.IsHitMiss = true
 		return stateMiss
+	case cache.NoRoom:
+		r.NoteLimit("-s", "passed a request for want of memory to read its object from disk")
+		return statePass
 	case cache.HitForPass:
 		r.Stats.Inc(stats.CacheHitpass)
 		r.logFound(txlog.HitPass, found.Object).End()
@@ -246,6 +260,7 @@ func (r *Request) Banned(xid uint32) {
 func (r *Request) setObject(object *cache.Object) {
 	_, complete := object.Len()
 	r.Object, r.Streaming = object, !complete
+	r.content.Watch(r.CutOff)
 	r.Uncacheable = r.private || object.Kind() != cache.Cacheable
 	r.CanESI = filter.TrailerOf(object).Program.HasMarkup()
 }

@@ -12,6 +12,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/proxy"
 	"cached/internal/txn"
+	"cached/memory"
 )
 
 // A fixture is a server whose VCL is written in Go.
@@ -32,7 +33,7 @@ func newFixture(t *testing.T, settings ...string) *fixture {
 		check(t, params.Set(settings[i], settings[i+1]))
 	}
 	objects := cache.New(cache.Config{})
-	store := objects.AddStore("s0", 64<<20)
+	store := objects.AddStore("s0", memory.New(64<<20))
 	f := &fixture{t: t, panics: make(chan string, 10)}
 	alive, cut := context.WithCancel(context.Background())
 	env := &txn.Env{

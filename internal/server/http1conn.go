@@ -12,15 +12,17 @@ import (
 	"cached/internal/proxy"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 // http1Conn reads the requests of an HTTP/1 connection.
 type http1Conn struct {
 	*session
-	socket   io.ReadWriter
-	reader   http1.Reader
-	body     http1.Body
-	timeouts txn.SessionTimeouts
+	socket     io.ReadWriter
+	reader     http1.Reader
+	body       http1.Body
+	timeouts   txn.SessionTimeouts
+	headMemory memory.Reservation
 
 	readDeadline, writeDeadline lazyDeadline
 	// While the body of the incoming request is read, each read renews the deadline. A head, in contrast,
@@ -33,7 +35,16 @@ type http1Conn struct {
 func newHTTP1Conn(s *session) *http1Conn {
 	c := &http1Conn{session: s, socket: direct(s.Conn), lastActive: time.Now()}
 	c.reader.Reset(c)
+	c.reader.OnResize, c.headMemory = c.chargeHead, s.server.env.Memory.Reservation(memory.Heads)
 	return c
+}
+
+// chargeHead charges the buffer of a large head. If there is no room, the heads that
+// have been arriving for longest give way.
+func (c *http1Conn) chargeHead(size int) {
+	c.server.env.Memory.CutStalled(memory.Heads, int64(size)-c.headMemory.Size(), 0)
+	c.headMemory.Set(int64(size))
+	c.headMemory.Stall(c.cutOff)
 }
 
 // Read feeds c.reader.
@@ -64,6 +75,7 @@ func (c *http1Conn) idleTimeout() time.Duration {
 }
 
 func (c *http1Conn) serve() txn.CloseReason {
+	defer c.headMemory.Release()
 	if c.ALPN == "h2" {
 		return c.serveHTTP2()
 	}
@@ -103,6 +115,7 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	w := c.server.writers.Get().(*http1Writer)
 	r := c.server.proxy.NewRequest(&c.Session, w, time.Now())
 	w.conn, w.request, r.Transport, r.Timeouts = c, r, "HTTP/1", &c.timeouts
+	r.CutOff = c.cutOff
 	defer w.release()
 	defer r.Release()
 
@@ -110,7 +123,9 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	c.limitRead(r.Started, c.idleTimeout())
 	params := r.Params
 	limits := http1.Limits{HeadBytes: params.HTTPReqSize, LineBytes: params.HTTPReqHdrLen, Fields: params.HTTPMaxHdr}
+	c.headMemory.Stall(c.cutOff)
 	n, err := c.reader.ReadRequest(&r.Head, r.Arena, limits)
+	c.headMemory.Resume() // The buffer may stay, for what came after the head.
 	r.Received.Header = int64(n)
 	if err != nil {
 		return c.refuseHead(r, err)

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"cached/internal/param"
@@ -26,6 +27,9 @@ type http2Stream struct {
 	request  *proxy.Request
 	timeouts txn.SessionTimeouts
 	whole    bool
+
+	mu    sync.Mutex
+	ended bool // control may no longer be used
 }
 
 func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
@@ -40,7 +44,12 @@ func (s *http2Stream) serve(session *session) {
 	defer session.server.env.OnPanic.Contain("an HTTP/2 stream")
 	r := session.server.proxy.NewRequest(&session.Session, s, time.Now())
 	defer r.Release()
+	defer s.end()
 	s.request = r
+	r.CutOff = func() {
+		session.server.noteCutOff()
+		s.abort()
+	}
 	r.Transport, r.Timeouts = "HTTP/2", &s.timeouts
 
 	in := s.incoming
@@ -69,6 +78,20 @@ func (s *http2Stream) serve(session *session) {
 		r.Refuse(http.StatusBadRequest)
 	default:
 		r.Run()
+	}
+}
+
+func (s *http2Stream) end() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ended = true
+}
+
+func (s *http2Stream) abort() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.ended {
+		_ = s.control.SetWriteDeadline(time.Unix(1, 0)) // It resets the stream.
 	}
 }
 

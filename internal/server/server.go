@@ -36,7 +36,7 @@ type Server struct {
 	writers            sync.Pool
 
 	// These keep warnings that clients can provoke from flooding the log.
-	tlsOnPlain, overloaded rate.Sometimes
+	tlsOnPlain, overloaded, crowded rate.Sometimes
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}
@@ -45,7 +45,7 @@ type Server struct {
 // New returns a server that serves nothing until Serve is called.
 func New(env *txn.Env, p *proxy.Proxy) *Server {
 	srv := &Server{env: env, proxy: p, sessions: make(map[*session]struct{})}
-	srv.tlsOnPlain.Interval, srv.overloaded.Interval = time.Minute, time.Minute
+	srv.tlsOnPlain.Interval, srv.overloaded.Interval, srv.crowded.Interval = time.Minute, time.Minute, time.Minute
 	srv.writers.New = func() any { return new(http1Writer) }
 	srv.accepting, srv.stopAccepting = context.WithCancel(context.Background())
 	return srv
@@ -65,4 +65,8 @@ func (srv *Server) Shutdown() {
 	})
 	defer stop()
 	srv.running.Wait()
+}
+
+func (srv *Server) noteCutOff() {
+	srv.crowded.Do(func() { srv.env.Logger.Warn("cut off a stalled client for want of memory", "parameter", "-s") })
 }

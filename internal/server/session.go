@@ -25,6 +25,7 @@ type session struct {
 	txn.Session
 	server *Server
 	raw    net.Conn // below TLS
+	cutOff func()   // is abort, bound once
 	// idle is set while the session waits for a request to start. Whoever clears
 	// it, the session or Shutdown, decides whether that request is served.
 	idle atomic.Bool
@@ -37,6 +38,7 @@ func (s *session) serve(l *listen.Listener) {
 	defer s.raw.Close()
 
 	s.Open(s.server.env)
+	s.cutOff = s.abort
 	s.Stats.Inc(stats.SessConn)
 	reason := txn.CloseSendFailed // stands if there is a panic
 	defer func() { s.close(reason) }()
@@ -95,6 +97,13 @@ func (s *session) close(reason txn.CloseReason) {
 		s.linger()
 	}
 	s.Conn.Close()
+}
+
+// abort ends the connection of a client who stalls on memory that others need.
+func (s *session) abort() {
+	s.server.noteCutOff()
+	s.resetOnClose(true)
+	s.raw.Close()
 }
 
 // linger drops what the client still sends, until it closes.

@@ -10,6 +10,7 @@ import (
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
+	"cached/memory"
 )
 
 // Env is what all the transactions of one running cache share.
@@ -20,6 +21,9 @@ type Env struct {
 	Transient   *cache.Store
 	// StoreAliases are further names by which VCL can choose a store.
 	StoreAliases map[string]*cache.Store
+
+	// Memory is the budget of the first store, which pays for buffers and heads too.
+	Memory *memory.Budget
 
 	Params *param.Table
 	Stats  *stats.Registry

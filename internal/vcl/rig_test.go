@@ -22,6 +22,7 @@ import (
 	"cached/internal/vcl/syntax"
 	"cached/internal/wire/header"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 const preamble = "vcl 4.1; backend default none; "
@@ -86,7 +87,7 @@ func newRig(t testing.TB, text string) *rig {
 	r := &rig{program: program, cache: cache.New(cache.DefaultConfig()), params: param.NewTable(), recorder: new(txlogtest.Recorder)}
 	t.Cleanup(r.cache.Close)
 	r.invalidator.Cache = r.cache
-	r.stores = map[string]*cache.Store{"s0": r.cache.AddStore("s0", 1<<20), "Transient": r.cache.AddStore("Transient", 0)}
+	r.stores = map[string]*cache.Store{"s0": r.cache.AddStore("s0", memory.New(1<<20)), "Transient": r.cache.AddStore("Transient", memory.New(0))}
 	log := txlog.New(r.recorder)
 	log.Configure(txlog.Mask{}, 255, true)
 	r.ctx = &txn.Context{

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/klauspost/compress/flate"
+	"github.com/klauspost/compress/gzip"
 )
 
 const (
@@ -34,7 +35,26 @@ func appendTrailer(dst []byte, crc uint32, size int64) []byte {
 // compressors pools one kind of flate.Writer per level, as each is about 1 MiB.
 var compressors [flate.BestCompression + 1]sync.Pool
 
-func borrowCompressor(w io.Writer, level int) *flate.Writer {
+// compressor packs a stretch.
+type compressor interface {
+	io.Writer
+	Flush() error
+}
+
+// stateless is a compressor that holds no memory between writes, and packs less well.
+type stateless struct{ out io.Writer }
+
+func (s stateless) Write(text []byte) (int, error) {
+	return len(text), flate.StatelessDeflate(s.out, text, false, nil)
+}
+
+// Flush has nothing to do, since each write ends on a byte boundary.
+func (stateless) Flush() error { return nil }
+
+func borrowCompressor(w io.Writer, level int) compressor {
+	if level == gzip.StatelessCompression {
+		return stateless{w}
+	}
 	if c, ok := compressors[level].Get().(*flate.Writer); ok {
 		c.Reset(w)
 		return c
@@ -48,8 +68,8 @@ func borrowCompressor(w io.Writer, level int) *flate.Writer {
 type packer struct {
 	out        countingWriter
 	level      int
-	compressor *flate.Writer // nil while the stretch is short
-	short      []byte        // the stretch so far, while it is short
+	compressor compressor // nil while the stretch is short
+	short      []byte     // the stretch so far, while it is short
 
 	start      int64 // of the current stretch in the stream
 	crc        uint32
@@ -60,7 +80,7 @@ type packer struct {
 
 // newPacker takes a writer that keeps its errors for the caller to collect.
 func newPacker(w io.Writer, level int) *packer {
-	p := &packer{out: countingWriter{w: w}, level: min(max(level, flate.NoCompression), flate.BestCompression)}
+	p := &packer{out: countingWriter{w: w}, level: level}
 	_, _ = io.WriteString(&p.out, gzipHeader)
 	p.start = p.out.n
 	return p
@@ -84,7 +104,9 @@ func (p *packer) write(text []byte) {
 func (p *packer) cut() (start, size int64, sum checksum) {
 	if p.compressor != nil {
 		_ = p.compressor.Flush()
-		compressors[p.level].Put(p.compressor)
+		if p.level != gzip.StatelessCompression {
+			compressors[p.level].Put(p.compressor)
+		}
 	} else {
 		_, _ = p.out.Write(append(appendLiteralHeader(nil, len(p.short)), p.short...))
 	}

@@ -1,10 +1,9 @@
 package esi
 
 import (
+	"bytes"
 	"hash/crc32"
 	"io"
-
-	"github.com/klauspost/compress/flate"
 )
 
 // Output assembles the body of one response from a page and its fragments, at
@@ -14,6 +13,9 @@ import (
 // body fails to read, what was sent stays a valid prefix and the response can
 // go on, unless Err says otherwise.
 type Output struct {
+	// Reserve, unless nil, is asked for memory before a body is inflated.
+	Reserve func(size int64) (release func(), err error)
+
 	w       io.Writer
 	gzip    bool
 	started bool // the gzip header is out
@@ -35,18 +37,18 @@ func (o *Output) Err() error { return o.err }
 // Run delivers a stored body as its program says, or whole if that is nil.
 // include delivers another object to the same Output; its error ends the run
 // and is returned.
-func (o *Output) Run(p Program, body io.Reader, gzipped bool, include func(Include) error) error {
+func (o *Output) Run(p Program, body Body, gzipped bool, include func(Include) error) error {
 	if len(p) == 0 {
 		return o.Fragment(body, gzipped)
 	}
-	src := openSource(body)
+	src := &source{body: body}
 	defer src.close()
 
 	d := decoder{rest: p}
 	hasStored := d.number()&flagGzip != 0
 	stitch := o.gzip && gzipped && hasStored
 	if gzipped && !stitch {
-		if err := src.inflate(); err != nil {
+		if err := src.inflate(o.Reserve); err != nil {
 			return err
 		}
 	}
@@ -78,11 +80,11 @@ func (o *Output) Run(p Program, body io.Reader, gzipped bool, include func(Inclu
 }
 
 // Fragment delivers a body that has no program, and may still be arriving.
-func (o *Output) Fragment(body io.Reader, gzipped bool) error {
-	src := openSource(body)
+func (o *Output) Fragment(body Body, gzipped bool) error {
+	src := &source{body: body}
 	defer src.close()
 	if gzipped {
-		if err := src.inflate(); err != nil {
+		if err := src.inflate(o.Reserve); err != nil {
 			return err
 		}
 		if o.gzip {
@@ -114,38 +116,19 @@ func (o *Output) stitch(src *source, s stretch) error {
 }
 
 // recompress sends the text of a backend's own gzip stream, which cannot be
-// copied: its last block is marked as such, and ends at an unknown bit. The
-// fastest level is used, and a flush after each piece keeps the response valid
-// wherever the fragment breaks off.
+// copied: its last block is marked as such, and ends at an unknown bit. Each piece is
+// packed by itself, which keeps the response valid wherever the fragment breaks off.
 func (o *Output) recompress(src *source) error {
-	var compressor *flate.Writer
-	err := src.copyAll(func(text []byte) error {
-		if compressor == nil {
-			if len(text) < minCompressed {
-				return o.sendText(text)
-			}
-			compressor = borrowCompressor((*compressedOutput)(o), flate.BestSpeed)
+	var packed bytes.Buffer
+	return src.copyAll(func(text []byte) error {
+		if len(text) < minCompressed {
+			return o.sendText(text)
 		}
 		o.account(text)
-		if _, err := compressor.Write(text); err != nil {
-			return err
-		}
-		return compressor.Flush()
+		packed.Reset()
+		_, _ = stateless{&packed}.Write(text) // A buffer takes everything.
+		return o.send(packed.Bytes())
 	})
-	if compressor != nil {
-		compressors[flate.BestSpeed].Put(compressor)
-	}
-	return err
-}
-
-// compressedOutput is an Output as the target of a compressor.
-type compressedOutput Output
-
-func (c *compressedOutput) Write(p []byte) (int, error) {
-	if err := (*Output)(c).send(p); err != nil {
-		return 0, err
-	}
-	return len(p), nil
 }
 
 // sendText sends plain text, as an uncompressed block if the response is gzip.

@@ -38,7 +38,7 @@ type site map[string]object
 
 func (s site) deliver(out *Output, url string) error {
 	o := s[url]
-	return out.Run(o.program, bytes.NewReader(o.body), o.gzipped, func(i Include) error { return s.deliver(out, i.URL) })
+	return out.Run(o.program, pieces{bytes.NewReader(o.body)}, o.gzipped, func(i Include) error { return s.deliver(out, i.URL) })
 }
 
 func TestEveryMixOfEncodings(t *testing.T) {
@@ -98,10 +98,10 @@ func TestResponseSurvivesBrokenFragment(t *testing.T) {
 	} {
 		var response bytes.Buffer
 		out := NewOutput(&response, true)
-		if out.Fragment(io.MultiReader(bytes.NewReader(c.start), iotest.ErrReader(errBroken)), c.gzipped) == nil {
+		if out.Fragment(pieces{io.MultiReader(bytes.NewReader(c.start), iotest.ErrReader(errBroken))}, c.gzipped) == nil {
 			t.Errorf("%s: no error", name)
 		}
-		if err := errors.Join(out.Err(), out.Fragment(strings.NewReader("!"), false), out.Close()); err != nil {
+		if err := errors.Join(out.Err(), out.Fragment(pieces{strings.NewReader("!")}, false), out.Close()); err != nil {
 			t.Fatalf("%s: %v", name, err)
 		}
 		if sent, ok := strings.CutSuffix(plainText(t, response.Bytes(), true), "!"); !ok || !strings.HasPrefix(text, sent) {
@@ -114,7 +114,7 @@ func TestErrorsEndTheRun(t *testing.T) {
 	page := store(t, "<p>"+prose(1, 500)+`<esi:include src="/"/>.`, Options{Gzip: true}, whole)
 	run := func(w io.Writer, body []byte, includeErr error) (*Output, error) {
 		out := NewOutput(w, true)
-		return out, out.Run(page.program, bytes.NewReader(body), true, func(Include) error { return includeErr })
+		return out, out.Run(page.program, pieces{bytes.NewReader(body)}, true, func(Include) error { return includeErr })
 	}
 	if out, err := run(io.Discard, page.body, errBroken); !errors.Is(err, errBroken) || out.Err() != nil {
 		t.Errorf("failed include: %v, and Err is %v", err, out.Err())
@@ -129,7 +129,7 @@ func TestErrorsEndTheRun(t *testing.T) {
 
 func TestCorruptProgram(t *testing.T) {
 	for _, p := range []Program{{0x80}, {0, 9}, {0, opText, 1}, {flagGzip, opText, 0, 1}, {0, opInclude, 0, 5, 'a'}} {
-		err := NewOutput(io.Discard, false).Run(p, strings.NewReader("body"), false, nil)
+		err := NewOutput(io.Discard, false).Run(p, pieces{strings.NewReader("body")}, false, nil)
 		if !errors.Is(err, errBadProgram) {
 			t.Errorf("%v: got %v", p, err)
 		}
@@ -147,7 +147,7 @@ func FuzzProgram(f *testing.F) {
 		for _, o := range []object{plain, packed} {
 			var sent bytes.Buffer
 			// Any error will do: what was sent before it is what counts.
-			_ = NewOutput(&sent, false).Run(program, bytes.NewReader(o.body), o.gzipped, func(Include) error { return nil })
+			_ = NewOutput(&sent, false).Run(program, pieces{bytes.NewReader(o.body)}, o.gzipped, func(Include) error { return nil })
 			rest := page
 			for _, c := range sent.Bytes() {
 				var found bool
@@ -167,4 +167,13 @@ func TestChecksumCombines(t *testing.T) {
 			t.Errorf("cut at %d: %08x, want %08x", at, got, want)
 		}
 	}
+}
+
+// pieces is a Body that yields what each read of a reader does.
+type pieces struct{ io.Reader }
+
+func (p pieces) Next() ([]byte, error) {
+	buf := make([]byte, 1000)
+	n, err := io.ReadAtLeast(p, buf, 1)
+	return buf[:n], err
 }

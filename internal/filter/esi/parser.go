@@ -50,7 +50,7 @@ type Options struct {
 	AlwaysProgram bool
 
 	Gzip      bool // store the body as gzip
-	GzipLevel int  // 0 (no compression) to 9
+	GzipLevel int  // 0 (no compression) to 9, or gzip.StatelessCompression
 
 	// BaseURL is the URL that the page was fetched from, for relative includes.
 	BaseURL string

@@ -128,12 +128,12 @@ func render(t testing.TB, page object, gzipOutput bool) string {
 	t.Helper()
 	var response bytes.Buffer
 	out := NewOutput(&response, gzipOutput)
-	err := out.Run(page.program, bytes.NewReader(page.body), page.gzipped, func(i Include) error {
+	err := out.Run(page.program, pieces{bytes.NewReader(page.body)}, page.gzipped, func(i Include) error {
 		text := fmt.Sprintf("[%s %s]", i.Host, i.URL)
 		if i.ContinueOnError {
 			text += "?"
 		}
-		return out.Fragment(strings.NewReader(text), false)
+		return out.Fragment(pieces{strings.NewReader(text)}, false)
 	})
 	if err := errors.Join(err, out.Close()); err != nil {
 		t.Fatal(err)

@@ -19,6 +19,7 @@ import (
 	"cached/internal/test/txlogtest"
 	"cached/internal/txn"
 	"cached/internal/vcl"
+	"cached/memory"
 )
 
 // Transaction is a request that tests prepare and then run VCL on.
@@ -41,7 +42,7 @@ type Transaction struct {
 func New(t *testing.T, module string) *Transaction {
 	x := &Transaction{t: t, module: module, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
 	t.Cleanup(x.cache.Close)
-	x.store = x.cache.AddStore("s0", 0)
+	x.store = x.cache.AddStore("s0", memory.New(0))
 	env := &txn.Env{Invalidator: &invalidate.Invalidator{Cache: x.cache}, Params: x.params, Server: new(txn.Server), Alive: t.Context()}
 	x.Begin(env, &x.Task, &txn.Session{Peer: new(listen.Peer)}, time.Now())
 	x.Req = new(txn.Request)

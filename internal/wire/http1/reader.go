@@ -14,7 +14,7 @@ const (
 	smallBuffer = 4 << 10
 	// largeBuffer is borrowed for a head that outgrows it, as heads with long
 	// cookies or lists of cache tags do on every message.
-	largeBuffer = 64 << 10
+	largeBuffer = 16 << 10
 	// maxLeadingBlanks bounds the empty lines before a message.
 	maxLeadingBlanks = 4 << 10
 
@@ -34,6 +34,10 @@ type Limits struct {
 
 // Reader buffers one connection. It is ready for use after Reset.
 type Reader struct {
+	// OnResize, unless nil, is told how much the reader takes beyond its small buffer,
+	// whenever that changes. Reset clears it.
+	OnResize func(size int)
+
 	src        io.Reader
 	small      []byte
 	buf        []byte // small, unless a large head is passing through
@@ -205,15 +209,14 @@ func (r *Reader) makeRoom() {
 		r.start, r.end = 0, copy(r.buf, r.Buffered())
 		return
 	}
-	var larger []byte
-	if len(r.buf) < largeBuffer {
-		larger = largeBuffers.Get().(*[largeBuffer]byte)[:]
+	old := r.buf
+	if len(old) < largeBuffer {
+		r.buf = largeBuffers.Get().(*[largeBuffer]byte)[:]
 	} else {
-		larger = make([]byte, 2*len(r.buf))
+		r.buf = make([]byte, 2*len(old))
 	}
-	copy(larger, r.buf)
-	r.shrink()
-	r.buf = larger
+	copy(r.buf, old)
+	r.retire(old, len(r.buf))
 }
 
 // discard consumes n buffered bytes. Slices of the buffer die with the call.
@@ -225,8 +228,19 @@ func (r *Reader) discard(n int) {
 }
 
 func (r *Reader) shrink() {
-	if len(r.buf) == largeBuffer {
-		largeBuffers.Put((*[largeBuffer]byte)(r.buf))
-	}
+	old := r.buf
 	r.buf = r.small
+	if len(old) > smallBuffer {
+		r.retire(old, 0)
+	}
+}
+
+// retire lets go of a buffer that one of the given size has replaced.
+func (r *Reader) retire(old []byte, size int) {
+	if len(old) == largeBuffer {
+		largeBuffers.Put((*[largeBuffer]byte)(old))
+	}
+	if r.OnResize != nil {
+		r.OnResize(size)
+	}
 }

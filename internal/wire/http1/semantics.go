@@ -41,5 +41,9 @@ func AllowsBody(status int) bool {
 	return status >= http.StatusOK && status != http.StatusNoContent && status != http.StatusNotModified
 }
 
-// IsServerError leaves out the statuses from 600 up, which VCL uses for purposes of its own.
-func IsServerError(status int) bool { return status%1000/100 == 5 }
+// IsFailure reports whether a status says that the server could not answer for now.
+// It leaves out those from 600 up, which VCL uses for purposes of its own.
+func IsFailure(status int) bool {
+	status %= 1000
+	return status/100 == 5 || status == http.StatusRequestTimeout || status == http.StatusTooManyRequests
+}

@@ -3,9 +3,11 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
+
+	"cached/memory"
 )
 
-// standing names one of a budget's queues.
+// standing names one of an evictor's queues.
 type standing uint8
 
 const (
@@ -16,28 +18,22 @@ const (
 	standings
 )
 
-// budget is a limit, and the complete objects that can be evicted to keep it.
-type budget struct {
-	cache *Cache
-	limit int64
+// evictor keeps the complete objects of one budget in the order in which they are to go.
+type evictor struct {
+	cache  *Cache
+	budget *memory.Budget
 
 	mu     sync.Mutex
-	used   int64
-	bans   int64 // the part of used that is the ban list
 	queues [standings]sieve
 }
 
-func (b *budget) evictable() int64 {
-	return b.queues[warm].bytes.Load() + b.queues[unwritten].bytes.Load() + b.queues[cold].bytes.Load()
-}
-
-// claim says how far a reservation may go to find room.
+// claim says whether a reservation may evict the heads of cold objects.
 type claim bool
 
 const (
 	anyRoom claim = false
-	// spareRoom leaves cold heads their share. They stand for far more than the room
-	// that they take, and a few large bodies in transit would push them all out.
+	// spareRoom leaves cold heads their share. Each stands for a whole object on disk,
+	// and a few large bodies in transit would push them all out.
 	spareRoom claim = true
 )
 
@@ -45,33 +41,32 @@ const (
 func claimFor(size int64) claim { return size > keptChunk }
 
 // coldShare is the most that cold heads keep when room is short.
-func (b *budget) coldShare() int64 { return b.limit / 4 * 3 }
+func (b *evictor) coldShare() int64 { return b.budget.Size() / 4 * 3 }
 
 // sheltered returns the bytes of cold heads that a claim must leave.
-func (b *budget) sheltered(c claim) int64 {
+func (b *evictor) sheltered(c claim) int64 {
 	if c == anyRoom {
 		return 0
 	}
 	return min(b.queues[cold].bytes.Load(), b.coldShare())
 }
 
-// setBans changes the charge for the ban list. A ban is never refused, so this
-// can exceed the limit while bodies in transit hold the rest of it.
-func (b *budget) setBans(n int64) {
+// balance evicts objects after another class of the budget has grown.
+func (b *evictor) balance() {
+	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
+	if b.budget.Free() >= 0 {
+		return
+	}
 	b.mu.Lock()
-	b.used += n - b.bans
-	b.bans = n
 	victims := b.makeRoom(anyRoom)
 	b.mu.Unlock()
-	for _, victim := range victims {
-		b.cache.evict(victim)
-	}
+	b.cache.evictAll(victims)
 }
 
-// makeRoom takes bodies and objects off the budget until it is within its limit.
+// makeRoom takes bodies and objects off the budget until it is within its size.
 // The caller holds mu, and evicts the objects once it has released it.
-func (b *budget) makeRoom(c claim) (victims []*Object) {
-	for b.used > b.limit {
+func (b *evictor) makeRoom(c claim) (victims []*Object) {
+	for b.budget.Free() < 0 {
 		from := b.donor()
 		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.sheltered(c) {
 			break
@@ -88,11 +83,11 @@ func (b *budget) makeRoom(c claim) (victims []*Object) {
 
 // donor returns the queue that is to give up room. Taking from the warm one loses
 // nothing when there is a tier, but the others must leave it enough to be of use.
-func (b *budget) donor() standing {
+func (b *evictor) donor() standing {
 	switch {
 	case b.queues[cold].bytes.Load() > b.coldShare():
 		return cold
-	case b.queues[unwritten].bytes.Load() > (b.limit-b.queues[cold].bytes.Load())/4*3:
+	case b.queues[unwritten].bytes.Load() > (b.budget.Size()-b.queues[cold].bytes.Load())/4*3:
 		return unwritten
 	}
 	for s := warm; s < standings; s++ {
@@ -104,36 +99,44 @@ func (b *budget) donor() standing {
 }
 
 // demote lets go of a body that the tier has.
-func (b *budget) demote(o *Object) {
+func (b *evictor) demote(o *Object) {
 	old := o.bulk.Swap(o.bulk.Load().withoutBody())
 	b.move(o, cold, -old.held())
-	o.store.stats.Allocations++ // the body is one of its own until its readers are done
+	o.store.allocations.Add(1) // the body is one of its own until its readers are done
 	o.store.retire(old.lease, old.held())
 	o.tiering().demoted.Add(1)
 }
 
-func (b *budget) enqueue(o *Object, s standing) {
+func (b *evictor) enqueue(o *Object, s standing) {
 	o.standing = s
+	b.budget.Add(memory.Objects, o.size)
 	b.queues[s].push(o)
 }
 
-// move puts o at the young end of a queue, and changes its size.
-func (b *budget) move(o *Object, s standing, growth int64) {
+func (b *evictor) dequeue(o *Object) {
 	b.queues[o.standing].remove(o)
+	b.budget.Add(memory.Objects, -o.size)
+}
+
+// move puts o at the young end of a queue, and changes its size.
+func (b *evictor) move(o *Object, s standing, growth int64) {
+	b.dequeue(o)
 	o.size += growth
 	b.enqueue(o, s)
 }
 
-func (b *budget) remove(o *Object) {
-	b.queues[o.standing].remove(o)
+func (b *evictor) remove(o *Object) {
+	b.dequeue(o)
 	o.store.retire(o.lease(), o.size)
 	o.standing, o.size = unqueued, 0
 }
 
-func (c *Cache) evict(o *Object) {
-	if c.kill(o) {
-		c.counts.evicted.Add(1)
-		c.report(Event{Kind: Evicted, XID: o.xid})
+func (c *Cache) evictAll(victims []*Object) {
+	for _, o := range victims {
+		if c.kill(o) {
+			c.counts.evicted.Add(1)
+			c.report(Event{Kind: Evicted, XID: o.xid})
+		}
 	}
 }
 
@@ -143,11 +146,12 @@ func (c *Cache) evict(o *Object) {
 // evicts its own objects first.
 type sieve struct {
 	oldest, newest, hand *Object
-	length, bytes        atomic.Int64 // can be read without the budget's lock
+	length, bytes        atomic.Int64 // can be read without the evictor's lock
 }
 
 func (q *sieve) push(o *Object) {
-	if o.older = q.newest; q.newest != nil {
+	o.older = q.newest
+	if q.newest != nil {
 		q.newest.newer = o
 	} else {
 		q.oldest = o
@@ -184,7 +188,7 @@ func (q *sieve) victim() *Object {
 			q.hand = q.oldest
 			wraps++
 		}
-		if !q.hand.is(visited) && !q.hand.inUse() || q.hand.is(dead) || wraps > 1 {
+		if !q.hand.is(visited|wanted) || q.hand.is(dead) || wraps > 1 {
 			return q.hand
 		}
 		q.hand.unset(visited)

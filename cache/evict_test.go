@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"cached/memory"
 )
 
 // fillWithColdHeads stores small objects until n of them are cold.
@@ -26,9 +28,7 @@ func TestSlowReadersOfLargeBodiesLeaveColdHeadsAlone(t *testing.T) {
 		for i := range downloads {
 			result, err := r.Lookup(t.Context(), get("/large/"+strconv.Itoa(i)))
 			r.must(err)
-			if result.Fill != nil {
-				result.Fill.Close()
-			} else {
+			if result.Outcome == Hit {
 				hits++
 			}
 			defer result.Body.Close()
@@ -106,7 +106,7 @@ func TestRestartWithOtherStores(t *testing.T) {
 	simulateTier(t, 0, func(t *testing.T, r *tieredRig) {
 		for _, name := range []string{"kept", "gone"} {
 			response := r.response()
-			response.Store = r.store.Share(name)
+			response.Store = r.AddStore(name, r.store.evictor.budget)
 			r.complete(r.lookup(get("/"+name), Miss).Fill, response, name)
 		}
 		r.save()
@@ -114,8 +114,8 @@ func TestRestartWithOtherStores(t *testing.T) {
 
 		c := New(DefaultConfig())
 		defer c.Close()
-		next := &rig{c, t, c.AddStore("first", 0)}
-		c.AddStore("kept", 0)
+		next := &rig{c, t, c.AddStore("first", memory.New(0))}
+		c.AddStore("kept", memory.New(0))
 		c.Attach(r.tier.crash(0))
 		next.must(c.Restore(t.Context()))
 		for url, store := range map[string]string{"/kept": "kept", "/gone": "first"} {
@@ -160,7 +160,7 @@ func TestEvictionDoesNotUncoverAReplacedObject(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
-			r.store = r.AddStore("small", limit)
+			r.store = r.AddStore("small", memory.New(limit))
 			f, response := refresh(r, "de")
 			response.Vary = "Language"
 			r.complete(f, response, "old")
