@@ -95,7 +95,7 @@ func (m *model) condition(alone bool) (string, func(*modelObject, *request) bool
 		field, operator, argument = "req.http."+name, m.pick("==", "~", "!="), m.pick(m.host(), "fr")
 		values = func(_ *modelObject, r *request) []string { return []string{r.fields.Value(name)} }
 	case 3:
-		field, operator, argument = "obj.status", m.pick("==", "!="), m.pick("0", "200", "404")
+		field, operator, argument = "obj.status", m.pick("==", "!="), m.pick("100", "200", "404")
 		values = func(o *modelObject, _ *request) []string { return []string{strconv.Itoa(o.status)} }
 	case 4:
 		if !alone {
