@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -8,8 +9,8 @@ import (
 	"gonum.org/v1/plot/plotter"
 )
 
-// banned starts a server whose lurker is stopped, so that bans stay pending.
-var banned = setup{params: []string{"ban_lurker_sleep=0", "ban_lurker_age=0"}}
+// lurkerOff starts a server whose lurker is stopped, so that bans stay pending.
+var lurkerOff = setup{params: []string{"ban_lurker_sleep=0", "ban_lurker_age=0"}}
 
 // lurkerSleep is the pause between batches while a lurker runs, in both daemons.
 const lurkerSleep = "0.001"
@@ -23,148 +24,99 @@ type prober struct {
 	issued, extra int
 }
 
+// newProber starts a daemon, and fills it.
+func (b *bench) newProber(p product, objects int) *prober {
+	s := b.start(p, lurkerOff)
+	s.fill("shop", 0, objects)
+	return &prober{server: s, bench: b, objects: objects}
+}
+
 // firstHit returns the CPU of a hit on an object that has not yet met the
 // pending bans of that shape.
 //
 // cached first drains its old bans, and is then probed all over its objects.
 // Varnish would take hours to drain, so it is probed on objects newer than its
 // old bans, and on fewer the longer each takes.
-func (p *prober) firstHit(sh shape, pending int) (time.Duration, error) {
+func (p *prober) firstHit(sh shape, pending int) time.Duration {
 	first, probes, stride := 0, min(p.objects, 50_000), 7919
-	var err error
 	if p.product == cached {
-		_, err = p.drain()
+		p.drain()
 	} else {
-		first, stride = p.objects+p.extra, 1
-		if probes = 200; pending <= 10 && sh.name != magento200.name {
+		first, probes, stride = p.objects+p.extra, 200, 1
+		if pending <= 10 && sh.name != magento200.name {
 			probes = 5000
 		}
 		p.extra += probes
-		err = p.fill("shop", first, probes)
+		p.fill("shop", first, probes)
 	}
-	if err == nil {
-		err = p.addBans(sh, p.issued, pending)
-	}
-	if err != nil {
-		return 0, err
-	}
+	p.addBans(sh, p.issued, pending)
 	p.issued += pending
 
-	before := p.cpu()
-	err = p.bench.onlyHits(func() error {
-		return p.get(probes, 16, func(i int) string { return objectURL("shop", 1024, first+i*stride%p.objects) })
-	})
-	return (p.cpu() - before) / time.Duration(probes), err
+	probe := func() { p.get(probes, func(i int) string { return objectURL("shop", 1024, first+i*stride%p.objects) }) }
+	return p.cpuOf(func() { p.bench.onlyHits(probe) }) / time.Duration(probes)
 }
 
 // drain runs the lurker until no ban is pending, and returns how long that took.
-func (s *server) drain() (time.Duration, error) {
-	start := time.Now()
-	if err := s.set("ban_lurker_sleep", lurkerSleep); err != nil {
-		return 0, err
-	}
-	err := s.poll(2*time.Minute, func() (bool, error) {
-		pending, err := s.counter("bans_pending")
-		return pending == 0, err
+func (s *server) drain() time.Duration {
+	defer s.command("param.set", "ban_lurker_sleep", "0")
+	return timed(func() {
+		s.command("param.set", "ban_lurker_sleep", lurkerSleep)
+		poll("the bans to drain", 2*time.Millisecond, func() bool { return s.counter("bans_pending") == 0 })
 	})
-	if err != nil {
-		return 0, err
-	}
-	return time.Since(start), s.set("ban_lurker_sleep", "0")
 }
 
 // bans measures what pending bans add to a hit.
-func (b *bench) bans() error {
+func (b *bench) bans() {
 	var curves []curve
 	for _, objects := range b.sizes {
-		err := b.with(daemons, banned, func(servers []*server) error {
-			var probers []*prober
-			for _, s := range servers {
-				if err := s.fill("shop", 0, objects); err != nil {
-					return err
-				}
-				probers = append(probers, &prober{server: s, bench: b, objects: objects})
-			}
-			lines, err := b.banCurve(probers[0], probers[1])
-			if err != nil {
-				return err
-			}
-			curves = append(curves, lines...)
-			if err := b.banShapes(probers[0]); err != nil {
-				return err
-			}
-			return b.tagDrain(probers[0])
-		})
-		if err != nil {
-			return err
-		}
+		ours, theirs := b.newProber(cached, objects), b.newProber(varnish, objects)
+		curves = append(curves, banCurves(ours, theirs)...)
+		b.banShapes(ours)
+		b.tagDrain(ours)
+		stop(ours.server, theirs.server)
 	}
-	return b.plot("bans.svg", "The first hit on an object after tag bans", "Bans pending", "CPU per hit, µs", curves)
+	b.plot("bans.svg", "The first hit on an object after tag bans", "Bans pending", "CPU per hit, µs", curves)
 }
 
-func (b *bench) banCurve(ours, theirs *prober) ([]curve, error) {
+func banCurves(ours, theirs *prober) []curve {
 	size := count(ours.objects) + " objects"
 	table("CPU of a first hit, "+size, "Pending", "cached", "Varnish", "Ratio")
 	curves := []curve{{label: "cached, " + size, product: cached}, {label: "Varnish 7.1.1, " + size, product: varnish}}
-	measure := func(name string, sh shape, pending int) (cpu [2]time.Duration, err error) {
-		for i, p := range []*prober{ours, theirs} {
-			if cpu[i], err = p.firstHit(sh, pending); err != nil {
-				return cpu, err
-			}
-		}
-		row(name, span(cpu[0]), span(cpu[1]), times(cpu[1], cpu[0]))
-		return cpu, nil
+	measure := func(name string, sh shape, pending int) []time.Duration {
+		cpu := []time.Duration{ours.firstHit(sh, pending), theirs.firstHit(sh, pending)}
+		row(name, duration(cpu[0]), duration(cpu[1]), times(cpu[1], cpu[0]))
+		return cpu
 	}
-	for _, pending := range []int{0, 1, 10, 100, 1000, 10_000} {
-		cpu, err := measure("Tag bans: "+count(pending), magento, pending)
-		if err != nil {
-			return nil, err
-		}
-		for i := range curves {
-			if pending > 0 {
-				curves[i].points = append(curves[i].points, plotter.XY{X: float64(pending), Y: micros(cpu[i])})
-			}
+	measure("Tag bans: 0", magento, 0) // A logarithmic axis has no place for it.
+	for _, pending := range []int{1, 10, 100, 1000, 10_000} {
+		for i, cpu := range measure("Tag bans: "+count(pending), magento, pending) {
+			curves[i].points = append(curves[i].points, plotter.XY{X: float64(pending), Y: micros(cpu)})
 		}
 	}
-	_, err := measure("1 ban of 200 tags", magento200, 1)
-	return curves, err
+	measure("1 ban of 200 tags", magento200, 1)
+	return curves
 }
 
-func (b *bench) banShapes(p *prober) error {
+func (b *bench) banShapes(p *prober) {
 	table("cached with 10,000 bans pending, "+count(p.objects)+" objects",
 		"Shape", "First hit", "Hit with none", "Ratio", "Drain")
 	for _, sh := range shapes {
 		var with, without, drains []time.Duration
 		for range b.rounds {
-			none, err := p.firstHit(sh, 0)
-			if err != nil {
-				return err
-			}
-			cpu, err := p.firstHit(sh, 10_000)
-			if err != nil {
-				return err
-			}
+			without = append(without, p.firstHit(sh, 0))
+			with = append(with, p.firstHit(sh, 10_000))
 			// Probing has checked some objects already, so the drain gets bans of its own.
-			if _, err := p.drain(); err != nil {
-				return err
-			}
-			if err := p.addBans(sh, 0, 10_000); err != nil {
-				return err
-			}
-			took, err := p.drain()
-			if err != nil {
-				return err
-			}
-			with, without, drains = append(with, cpu), append(without, none), append(drains, took)
+			p.drain()
+			p.addBans(sh, 0, 10_000)
+			drains = append(drains, p.drain())
 			p.issued = 0
 		}
-		row(sh.name, span(median(with)), span(median(without)), times(median(with), median(without)), span(median(drains)))
+		row(sh.name, duration(median(with)), duration(median(without)), times(median(with), median(without)), duration(median(drains)))
 	}
-	return nil
 }
 
 // tagDrain measures bans of whole tags that do match.
-func (b *bench) tagDrain(p *prober) error {
+func (b *bench) tagDrain(p *prober) {
 	table("cached draining whole-tag bans, "+count(p.objects)+" objects", "Pending", "Objects removed", "Drain")
 	for _, work := range []struct {
 		prefix        string
@@ -173,25 +125,16 @@ func (b *bench) tagDrain(p *prober) error {
 		matching := shape{ban: func(n int) string { return fmt.Sprintf("obj.http.X-Magento-Tags ~ (^|,)%s%d(,|$)", work.prefix, n) }}
 		var drains []time.Duration
 		for range b.rounds {
-			if err := p.addBans(matching, 0, work.bans); err != nil {
-				return err
-			}
-			took, err := p.drain()
-			if err != nil {
-				return err
-			}
-			drains = append(drains, took)
-			if err := b.refill(p.server, "shop", work.matches); err != nil {
-				return err
-			}
+			p.addBans(matching, 0, work.bans)
+			drains = append(drains, p.drain())
+			b.refill(p.server, "shop", work.matches)
 		}
-		row(count(work.bans), count(work.matches), span(median(drains)))
+		row(count(work.bans), count(work.matches), duration(median(drains)))
 	}
-	return nil
 }
 
 // drain measures the lurker, on the smallest size.
-func (b *bench) drain() error {
+func (b *bench) drain() {
 	objects := slices.Min(b.sizes)
 	table("Draining bans, "+count(objects)+" objects", "Pending", "cached", "Varnish, extrapolated from 5 s")
 	for _, work := range []struct {
@@ -199,77 +142,52 @@ func (b *bench) drain() error {
 		shape   shape
 		pending int
 	}{{"1,000 tag bans", magento, 1000}, {"1 ban of 200 tags", magento200, 1}} {
-		cells := []string{work.name}
-		for _, p := range daemons {
-			err := b.withOne(p, banned, func(s *server) error {
-				if err := s.fill("shop", 0, objects); err != nil {
-					return err
-				}
-				if err := s.addBans(work.shape, 0, work.pending); err != nil {
-					return err
-				}
-				took, err := s.timeDrain(objects * work.pending)
-				cells = append(cells, span(took))
-				return err
-			})
-			if err != nil {
-				return err
-			}
-		}
-		row(cells...)
+		b.compare(work.name, lurkerOff, func(s *server) string {
+			s.fill("shop", 0, objects)
+			s.addBans(work.shape, 0, work.pending)
+			return duration(s.timeDrain(objects * work.pending))
+		})
 	}
-	return nil
 }
 
 // timeDrain extrapolates for Varnish, from how many of the object-ban pairs its
 // lurker gets through.
-func (s *server) timeDrain(pairs int) (time.Duration, error) {
+func (s *server) timeDrain(pairs int) time.Duration {
 	if s.product == cached {
 		return s.drain()
 	}
-	if err := s.set("ban_lurker_sleep", lurkerSleep); err != nil {
-		return 0, err
-	}
-	if err := s.command("ban", "obj.status == 1"); err != nil { // wakes the lurker
-		return 0, err
-	}
+	s.command("param.set", "ban_lurker_sleep", lurkerSleep)
+	s.command("ban", "obj.status == 1") // wakes the lurker
 	const sample = 5 * time.Second
 	time.Sleep(sample)
-	tested, err := s.counter("bans_lurker_tested")
-	if err != nil || tested == 0 {
-		return 0, fmt.Errorf("the lurker made no progress: %w", err)
+	tested := s.counter("bans_lurker_tested")
+	if tested == 0 {
+		fail(errors.New("the lurker of Varnish made no progress"))
 	}
-	return time.Duration(float64(sample) * float64(pairs) / tested), nil
+	return time.Duration(float64(sample) * float64(pairs) / tested)
 }
 
 // addBans measures adding a ban as the list grows.
-func (b *bench) addBans() error {
+func (b *bench) addBans() {
 	table("CPU of adding a ban, on the admin port", "Bans listed", "cached", "Varnish")
-	const batch = 2000
-	return b.with(daemons, banned, func(servers []*server) error {
-		listed := 0
-		for _, length := range []int{10, 30_000, 1_000_000} {
-			cells := []string{count(length), "", "not run"}
-			for i, s := range servers {
-				if s.product == varnish && length > 30_000 {
-					continue // its cost grows with the list, so this would take hours
-				}
-				if err := s.addBans(magento, listed, length-listed); err != nil {
-					return err
-				}
-				var cpu []time.Duration
-				for n := range 5 {
-					before := s.cpu()
-					if err := s.addBans(magento, length+n*batch/5, batch/5); err != nil {
-						return err
-					}
-					cpu = append(cpu, (s.cpu()-before)*5/batch)
-				}
-				cells[1+i] = span(median(cpu))
+	const batches, batch = 5, 400
+	servers := b.startAll(daemons, lurkerOff)
+	defer stop(servers...)
+	listed := 0
+	for _, length := range []int{10, 30_000, 1_000_000} {
+		cells := []string{count(length), "", "not run"}
+		for i, s := range servers {
+			if s.product == varnish && length > 30_000 {
+				continue // its cost grows with the list, so this would take hours
 			}
-			listed = length + batch
-			row(cells...)
+			s.addBans(magento, listed, length-listed)
+			var cpu []time.Duration
+			for n := range batches {
+				cpu = append(cpu, s.cpuOf(func() { s.addBans(magento, length+n*batch, batch) })/batch)
+			}
+			cells[1+i] = duration(median(cpu))
 		}
-		return nil
-	})
+		listed = length + batches*batch
+		row(cells...)
+	}
 }

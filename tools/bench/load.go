@@ -9,9 +9,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -20,94 +20,68 @@ const connections = 64
 
 // client is a keep-alive connection that costs little to drive.
 type client struct {
-	conn net.Conn
-	in   *bufio.Reader
-	out  []byte
+	net.Conn
+	product product
+	in      *bufio.Reader
+	out     []byte
 }
 
-func (s *server) dial() (*client, error) {
-	conn, err := net.Dial("tcp", s.Address)
-	if err != nil {
-		return nil, err
-	}
-	return &client{conn: conn, in: bufio.NewReader(conn)}, conn.SetDeadline(time.Now().Add(time.Hour))
+func (s *server) dial() *client {
+	conn := must(net.Dial("tcp", s.Address))
+	check(conn.SetDeadline(time.Now().Add(time.Hour)))
+	return &client{Conn: conn, product: s.product, in: bufio.NewReader(conn)}
 }
-
-// errAbsent is the answer of vcl/peek.vcl to a request that is not a hit.
-var errAbsent = errors.New("not in the cache")
 
 // do sends a request and reads its response, which must be a 200 of known length.
-func (c *client) do(method, url string) error {
+// A PEEK may get a 410 instead, by which vcl/peek.vcl says that it has no such object.
+func (c *client) do(method, url string) (found bool) {
 	c.out = fmt.Appendf(c.out[:0], "%s %s HTTP/1.1\r\nHost: %s\r\n\r\n", method, url, siteHost)
-	if _, err := c.conn.Write(c.out); err != nil {
-		return err
-	}
+	must(c.Write(c.out))
 	line, err := c.in.ReadSlice('\n')
-	absent := bytes.HasPrefix(line, []byte("HTTP/1.1 410"))
-	if err == nil && !absent && !bytes.HasPrefix(line, []byte("HTTP/1.1 200")) {
-		return fmt.Errorf("%s %s: %s", method, url, bytes.TrimSpace(line))
+	found = bytes.HasPrefix(line, []byte("HTTP/1.1 200"))
+	if !found && (method != "PEEK" || !bytes.HasPrefix(line, []byte("HTTP/1.1 410"))) {
+		fail(errors.Join(fmt.Errorf("%s answers %s %s with %q", c.product, method, url, line), err))
 	}
 	length := -1
-	for err == nil && len(line) > len("\r\n") {
-		if line, err = c.in.ReadSlice('\n'); bytes.HasPrefix(line, []byte("Content-Length:")) {
-			length, err = strconv.Atoi(string(bytes.TrimSpace(line[len("Content-Length:"):])))
+	for len(line) > len("\r\n") {
+		line = must(c.in.ReadSlice('\n'))
+		if digits, ok := bytes.CutPrefix(line, []byte("Content-Length:")); ok {
+			length = must(strconv.Atoi(string(bytes.TrimSpace(digits))))
 		}
 	}
-	if err == nil {
-		_, err = c.in.Discard(length)
-	}
-	if err == nil && absent {
-		return errAbsent
-	}
-	return err
+	must(c.in.Discard(length))
+	return found
 }
 
 // each spreads count calls of do over some connections.
-func (s *server) each(count, conns int, do func(c *client, i int) error) error {
+func (s *server) each(count, conns int, do func(c *client, i int)) {
 	var next atomic.Int64
-	var workers sync.WaitGroup
-	failures := make([]error, conns)
-	for w := range conns {
-		workers.Go(func() {
-			c, err := s.dial()
-			if err != nil {
-				failures[w] = err
-				return
-			}
-			defer c.conn.Close()
-			for i := int(next.Add(1)) - 1; i < count && failures[w] == nil; i = int(next.Add(1)) - 1 {
-				failures[w] = errors.Join(do(c, i), s.ctx.Err())
-			}
-		})
-	}
-	workers.Wait()
-	for _, err := range failures {
-		if err != nil {
-			return fmt.Errorf("%s: %w", s.product, err)
+	parallel(conns, func(int) {
+		c := s.dial()
+		defer c.Close()
+		for i := int(next.Add(1)) - 1; i < count; i = int(next.Add(1)) - 1 {
+			do(c, i)
 		}
-	}
-	return nil
+	})
 }
 
-func (s *server) get(count, conns int, url func(i int) string) error {
-	return s.each(count, conns, func(c *client, i int) error { return c.do("GET", url(i)) })
+// fillConnections is how many connections make the requests that wrk does not.
+const fillConnections = 16
+
+func (s *server) get(count int, url func(i int) string) {
+	s.each(count, fillConnections, func(c *client, i int) { c.do("GET", url(i)) })
 }
 
 // fill requests count objects of 1 KiB, numbered from first.
-func (s *server) fill(kind string, first, count int) error {
-	return s.get(count, 16, func(i int) string { return objectURL(kind, 1024, first+i) })
+func (s *server) fill(kind string, first, count int) {
+	s.get(count, func(i int) string { return objectURL(kind, 1024, first+i) })
 }
 
 // refill requests the first objects again, and fails unless all of them had gone.
-func (b *bench) refill(s *server, kind string, objects int) error {
-	before := b.origin.fetches.Load()
-	if err := s.fill(kind, 0, objects); err != nil {
-		return err
+func (b *bench) refill(s *server, kind string, objects int) {
+	if fetched := b.origin.fetchesOf(func() { s.fill(kind, 0, objects) }); fetched != objects {
+		fail(fmt.Errorf("%s had invalidated %d objects, not %d", s.product, fetched, objects))
 	}
-	if fetched := int(b.origin.fetches.Load() - before); fetched != objects {
-		return fmt.Errorf("%s had invalidated %d objects, not %d", s.product, fetched, objects)
-	}
-	return nil
 }
 
 // workload is what wrk asks for: objects numbered from first, at random among
@@ -127,7 +101,7 @@ type round struct {
 }
 
 func (r round) String() string {
-	return fmt.Sprintf("%s, %s, %s", span(r.cpu), figure(r.perSecond), span(r.p99))
+	return fmt.Sprintf("%s, %s, %s", duration(r.cpu), figure(r.perSecond), duration(r.p99))
 }
 
 // wrkScript sends what a browser would, and prints one line to parse.
@@ -147,39 +121,40 @@ function done(summary, latency)
 end
 `
 
-func (s *server) wrk(load workload, duration time.Duration) (round, error) {
+func (s *server) wrk(load workload, length time.Duration) round {
 	script := filepath.Join(s.dir, "load.lua")
 	text := fmt.Appendf(nil, wrkScript, fmt.Sprintf("/%s/%d/", load.kind, load.size), load.first, load.span, load.inTurn)
-	if err := os.WriteFile(script, text, 0o644); err != nil {
-		return round{}, err
-	}
-	before := s.cpu()
-	out, err := exec.CommandContext(s.ctx, "wrk", "-t1", "-c", strconv.Itoa(connections),
-		"-d", strconv.Itoa(int(duration.Seconds())), "-s", script, "http://"+s.Address).Output()
-	if err != nil {
-		return round{}, fmt.Errorf("wrk: %w", err)
-	}
-	used := s.cpu() - before
+	check(os.WriteFile(script, text, 0o644))
+	wrk := exec.Command("wrk", "-t1", "-c", strconv.Itoa(connections), "-d", strconv.Itoa(int(length.Seconds())), "-s", script, "http://"+s.Address)
+	var out []byte
+	var err error
+	used := s.cpuOf(func() { out, err = wrk.CombinedOutput() })
 
 	_, result, _ := strings.Cut(string(out), "result")
 	var requests, micros, p99, failures float64
-	if _, err := fmt.Sscan(result, &requests, &micros, &p99, &failures); err != nil || failures > 0 || requests == 0 {
-		return round{}, fmt.Errorf("wrk on %s did not go well:\n%s", s.product, out)
+	if _, scanErr := fmt.Sscan(result, &requests, &micros, &p99, &failures); err != nil || scanErr != nil || failures > 0 || requests == 0 {
+		fail(errors.Join(fmt.Errorf("wrk on %s did not go well:\n%s", s.product, out), err))
 	}
 	return round{
 		requests: requests, perSecond: requests / micros * 1e6,
 		cpu: used / time.Duration(requests), p99: time.Duration(p99) * time.Microsecond,
-	}, nil
+	}
 }
 
 // onlyHits runs do, and fails if that made any server go to the origin.
-func (b *bench) onlyHits(do func() error) error {
-	before := b.origin.fetches.Load()
-	if err := do(); err != nil {
-		return err
+func (b *bench) onlyHits(do func()) {
+	if missed := b.origin.fetchesOf(do); missed > 0 {
+		fail(fmt.Errorf("%d requests that should have been hits were not", missed))
 	}
-	if missed := b.origin.fetches.Load() - before; missed > 0 {
-		return fmt.Errorf("%d requests that should have been hits were not", missed)
-	}
-	return nil
+}
+
+// repeat has some workers call do for that long, and returns what each call took.
+func repeat(workers int, length time.Duration, do func(worker, n int)) []time.Duration {
+	began, took := time.Now(), make([][]time.Duration, workers)
+	parallel(workers, func(w int) {
+		for n := 0; n == 0 || time.Since(began) < length; n++ {
+			took[w] = append(took[w], timed(func() { do(w, n) }))
+		}
+	})
+	return slices.Concat(took...)
 }

@@ -5,15 +5,18 @@
 // varnish-modules, nginx and wrk from Debian. Every server runs on loopback, and
 // except in the cluster suite on core 0; the load and the origin run on core 1.
 // The disk that it measures is the one under $TMPDIR.
+//
+// No figure can be trusted after an error, so the first one ends the run: see [fail].
 package main
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -22,8 +25,6 @@ import (
 
 // bench is one run: its settings, and the origin that every server fetches from.
 type bench struct {
-	ctx    context.Context
-	dir    string
 	origin *origin
 
 	cached, nats string
@@ -34,12 +35,10 @@ type bench struct {
 	plots        string
 }
 
-type suite struct {
+var suites = []struct {
 	name string
-	run  func(*bench) error
-}
-
-var suites = []suite{
+	run  func(*bench)
+}{
 	{"requests", (*bench).requests},
 	{"load", (*bench).vclLoad},
 	{"bans", (*bench).bans},
@@ -56,17 +55,14 @@ var suites = []suite{
 	{"cluster", (*bench).cluster},
 }
 
+// scratch is the directory that holds all files of the run.
+var scratch string
+
 func main() {
 	if len(os.Args) == 4 && os.Args[1] == bareCommand {
 		serveBare(os.Args[2], os.Args[3])
+		return
 	}
-	if err := run(); err != nil {
-		fmt.Fprintln(os.Stderr, "bench:", err)
-		os.Exit(1)
-	}
-}
-
-func run() error {
 	var names []string
 	for _, s := range suites {
 		names = append(names, s.name)
@@ -83,36 +79,71 @@ func run() error {
 	pflag.Parse()
 	for _, name := range *only {
 		if !slices.Contains(names, name) {
-			return fmt.Errorf("no suite %q; there are %s", name, strings.Join(names, ", "))
+			fail(fmt.Errorf("no suite %q; there are %s", name, strings.Join(names, ", ")))
 		}
 	}
 
-	var stop context.CancelFunc
-	b.ctx, stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	if err := pinSelf(loadCore); err != nil {
-		return err
-	}
-	var err error
-	if b.dir, err = os.MkdirTemp("", "bench"); err != nil {
-		return err
-	}
-	defer os.RemoveAll(b.dir)
-	// nginx's workers do not run as root.
-	if err := os.Chmod(b.dir, 0o755); err != nil {
-		return err
-	}
-	if b.origin, err = startOrigin(); err != nil {
-		return err
-	}
-	defer b.origin.listener.Close()
+	pinSelf(loadCore)
+	scratch = must(os.MkdirTemp("", "bench"))
+	defer cleanUp()
+	check(os.Chmod(scratch, 0o755)) // nginx's workers do not run as root.
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	go func() {
+		<-signals
+		fail(errors.New("interrupted"))
+	}()
 
+	b.origin = startOrigin()
 	for _, s := range suites {
 		if slices.Contains(*only, s.name) {
-			if err := s.run(b); err != nil {
-				return fmt.Errorf("%s: %w", s.name, err)
-			}
+			s.run(b)
 		}
 	}
-	return nil
+}
+
+// cleanUp ends every process that the run has started, and removes its files.
+func cleanUp() {
+	for _, child := range family(os.Getpid())[1:] {
+		killFamily(child)
+	}
+	os.RemoveAll(scratch)
+}
+
+var failing sync.Mutex
+
+// fail ends the run, from any goroutine. Only the first error is shown, because
+// the end of the servers causes others.
+func fail(err error) {
+	failing.Lock()
+	fmt.Fprintln(os.Stderr, "bench:", err)
+	cleanUp()
+	os.Exit(1)
+}
+
+func check(err error) {
+	if err != nil {
+		fail(err)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}
+
+// parallel runs do for each number below workers, all at once.
+func parallel(workers int, do func(worker int)) {
+	var running sync.WaitGroup
+	for w := range workers {
+		running.Go(func() { do(w) })
+	}
+	running.Wait()
+}
+
+// timed returns how long do takes.
+func timed(do func()) time.Duration {
+	began := time.Now()
+	do()
+	return time.Since(began)
 }

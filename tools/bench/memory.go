@@ -7,27 +7,19 @@ import (
 	"time"
 )
 
-var daemons = []product{cached, varnish}
-
 // compare prints a row with one result from a fresh server of each daemon.
-func (b *bench) compare(name string, how setup, measure func(*server) (string, error)) error {
+func (b *bench) compare(name string, how setup, measure func(*server) string) {
 	cells := []string{name}
 	for _, p := range daemons {
-		err := b.withOne(p, how, func(s *server) error {
-			result, err := measure(s)
-			cells = append(cells, result)
-			return err
-		})
-		if err != nil {
-			return err
-		}
+		s := b.start(p, how)
+		cells = append(cells, measure(s))
+		stop(s)
 	}
 	row(cells...)
-	return nil
 }
 
-// settled returns the resident memory once it has stopped falling.
-func (s *server) settled() float64 {
+// steadyResident returns the resident memory once it has stopped falling.
+func (s *server) steadyResident() float64 {
 	for level := s.resident(); ; {
 		time.Sleep(3 * time.Second)
 		now := s.resident()
@@ -40,30 +32,20 @@ func (s *server) settled() float64 {
 
 // costPerObject fills the server and returns the memory that each object took.
 // A first tenth is left out, to keep one-time costs out of the figure.
-func (s *server) costPerObject(kind string, objects int) (float64, error) {
+func (s *server) costPerObject(kind string, objects int) float64 {
 	first := objects / 10
-	if err := s.fill(kind, 0, first); err != nil {
-		return 0, err
-	}
-	before := s.settled()
-	if err := s.fill(kind, first, objects-first); err != nil {
-		return 0, err
-	}
-	return (s.settled() - before) / float64(objects-first), nil
+	s.fill(kind, 0, first)
+	before := s.steadyResident()
+	s.fill(kind, first, objects-first)
+	return (s.steadyResident() - before) / float64(objects-first)
 }
 
-func mebibytes(bytes float64) string { return figure(bytes/mib) + " MiB" }
-
-func (b *bench) memory() error {
+func (b *bench) memory() {
 	table("Anonymous resident memory", "Work", "cached", "Varnish")
-	err := b.compare("Bytes per object beyond its head and body", setup{}, func(s *server) (string, error) {
-		cost, err := s.costPerObject("plain", 300_000)
+	b.compare("Bytes per object beyond its head and body", setup{}, func(s *server) string {
 		const date = len("Date: Thu, 01 Jan 2026 00:00:00 GMT\r\n")
-		return figure(cost - float64(len(appendResponse(nil, objectURL("plain", 1024, 0)))+date)), err
+		return figure(s.costPerObject("plain", 300_000) - float64(len(appendResponse(nil, objectURL("plain", 1024, 0)))+date))
 	})
-	if err != nil {
-		return err
-	}
 
 	const limit = 256 * mib
 	for _, work := range []struct {
@@ -74,22 +56,16 @@ func (b *bench) memory() error {
 		{"100 KiB", []int{100 << 10}},
 		{"mixed", slices.Concat(slices.Repeat([]int{300, 2500, 9000, 20_000, 70_000}, 10), []int{900_000})},
 	} {
-		err := b.compare("Peak, 256 MiB overfilled four times, "+work.name, setup{size: "256m"}, func(s *server) (string, error) {
+		b.compare("Peak, 256 MiB overfilled four times, "+work.name, setup{size: "256m"}, func(s *server) string {
 			return s.overfill(4*limit, work.sizes)
 		})
-		if err != nil {
-			return err
-		}
 	}
-	err = b.compare("30 s after a ban of all of 256 MiB", setup{size: "256m", params: []string{"ban_lurker_age=0"}}, (*server).afterFlush)
-	if err != nil {
-		return err
-	}
-	return b.compare("KiB per idle connection, of 10,000", setup{}, (*server).idleConnections)
+	b.compare("30 s after a ban of all of 256 MiB", setup{size: "256m", params: []string{"ban_lurker_age=0"}}, (*server).afterFlush)
+	b.compare("KiB per idle connection, of 10,000", setup{}, (*server).idleConnections)
 }
 
 // overfill sends that many bytes through the cache, and returns its peak memory.
-func (s *server) overfill(bytes int, sizes []int) (string, error) {
+func (s *server) overfill(bytes int, sizes []int) string {
 	cycle := 0
 	for _, size := range sizes {
 		cycle += size
@@ -97,82 +73,62 @@ func (s *server) overfill(bytes int, sizes []int) (string, error) {
 	const steps = 100
 	perStep, peak := bytes/cycle*len(sizes)/steps, 0.0
 	for step := range steps {
-		err := s.get(perStep, 16, func(i int) string {
+		s.get(perStep, func(i int) string {
 			n := step*perStep + i
 			return objectURL("plain", sizes[n%len(sizes)], n)
 		})
-		if err != nil {
-			return "", err
-		}
 		peak = max(peak, s.resident())
 	}
-	return mebibytes(peak), nil
+	return mebibytes(peak)
 }
 
-func (s *server) afterFlush() (string, error) {
-	if err := s.get(30_000, 16, func(i int) string { return objectURL("plain", 10<<10, i) }); err != nil {
-		return "", err
-	}
-	if err := s.command("ban", "obj.status != 0"); err != nil {
-		return "", err
-	}
+func (s *server) afterFlush() string {
+	s.fillFor(workload{kind: "plain", size: 10 << 10, span: 30_000})
+	s.command("ban", "obj.status != 0")
 	time.Sleep(30 * time.Second)
-	return mebibytes(s.resident()), nil
+	return mebibytes(s.resident())
 }
 
-func (s *server) idleConnections() (string, error) {
+func (s *server) idleConnections() string {
 	const idle = 10_000
-	before := s.settled()
+	before := s.steadyResident()
 	for range idle {
-		c, err := s.dial()
-		if err != nil {
-			return "", err
-		}
-		defer c.conn.Close()
-		if err := c.do("GET", objectURL("plain", 1, 0)); err != nil {
-			return "", err
-		}
+		c := s.dial()
+		defer c.Close()
+		c.do("GET", objectURL("plain", 1, 0))
 	}
-	return figure((s.settled() - before) / idle / 1024), nil
+	return figure((s.steadyResident() - before) / idle / 1024)
 }
 
 // hitRatio plays a Zipf load with scans. Varnish goes first, and cached then
 // gets a size that keeps it within the memory that Varnish really took.
-func (b *bench) hitRatio() error {
+func (b *bench) hitRatio() {
 	table("Hit ratio on a Zipf load with scans, 4 KiB objects", "Server", "-s", "Resident", "Hit ratio")
 	const requests = 600_000
 	random := rand.New(rand.NewPCG(1, 2))
 	popular := rand.NewZipf(random, 1.01, 1, 1_000_000)
 	numbers := make([]int, requests)
 	for i := range numbers {
+		numbers[i] = int(popular.Uint64())
 		// A crawler takes a fifth of each 50,000 requests, and never comes back.
-		if numbers[i] = int(popular.Uint64()); i%50_000 < 10_000 {
+		if i%50_000 < 10_000 {
 			numbers[i] = 1_000_000 + i
 		}
 	}
 
 	size := 64
 	for _, p := range []product{varnish, cached} {
-		err := b.withOne(p, setup{size: fmt.Sprint(size, "m")}, func(s *server) error {
-			before := b.origin.fetches.Load()
-			if err := s.get(requests, 16, func(i int) string { return objectURL("plain", 4096, numbers[i]) }); err != nil {
-				return err
-			}
-			misses := float64(b.origin.fetches.Load() - before)
-			row(string(p), fmt.Sprint(size, " MiB"), mebibytes(s.resident()), figure(100-100*misses/requests)+"%")
-			size = int((s.resident()/mib - 24) / 1.15)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
+		s := b.start(p, setup{size: fmt.Sprint(size, "m")})
+		misses := b.origin.fetchesOf(func() { s.get(requests, func(i int) string { return objectURL("plain", 4096, numbers[i]) }) })
+		row(string(p), fmt.Sprint(size, " MiB"), mebibytes(s.resident()), figure(100-100*float64(misses)/requests)+"%")
+		size = int((s.resident()/mib - 24) / 1.15)
+		stop(s)
 	}
-	return nil
 }
 
 // latency sends a fixed rate to a full cache. Each request's time counts from
 // when it was due, so that a stall shows in every request that it delays.
-func (b *bench) latency() error {
+func (b *bench) latency() {
 	const (
 		objects  = 1_000_000
 		rate     = 10_000
@@ -181,30 +137,22 @@ func (b *bench) latency() error {
 	table("Latency at 10,000 requests a second, 1,000,000 objects, 10% misses", "Server", "p50", "p99", "p99.9")
 	for _, p := range daemons {
 		// About what the objects take, so that misses evict and memory is reclaimed.
-		err := b.withOne(p, setup{size: "1500m"}, func(s *server) error {
-			if err := s.fill("plain", 0, objects); err != nil {
-				return err
+		s := b.start(p, setup{size: "1500m"})
+		s.fill("plain", 0, objects)
+		took := make([]time.Duration, requests)
+		start := time.Now()
+		s.each(requests, connections, func(c *client, i int) {
+			number := objects/2 + i*7919%(objects/2)
+			if i%10 == 0 {
+				number = objects + i
 			}
-			took := make([]time.Duration, requests)
-			start := time.Now()
-			err := s.each(requests, connections, func(c *client, i int) error {
-				number := objects/2 + i*7919%(objects/2)
-				if i%10 == 0 {
-					number = objects + i
-				}
-				due := start.Add(time.Duration(i) * time.Second / rate)
-				time.Sleep(time.Until(due))
-				err := c.do("GET", objectURL("plain", 1024, number))
-				took[i] = time.Since(due)
-				return err
-			})
-			slices.Sort(took)
-			row(string(p), span(took[requests/2]), span(took[requests*99/100]), span(took[requests*999/1000]))
-			return err
+			due := start.Add(time.Duration(i) * time.Second / rate)
+			time.Sleep(time.Until(due))
+			c.do("GET", objectURL("plain", 1024, number))
+			took[i] = time.Since(due)
 		})
-		if err != nil {
-			return err
-		}
+		slices.Sort(took)
+		row(string(p), duration(took[requests/2]), duration(took[requests*99/100]), duration(took[requests*999/1000]))
+		stop(s)
 	}
-	return nil
 }

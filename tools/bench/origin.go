@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"fmt"
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -21,28 +20,29 @@ const (
 // shares a core with the load generator. A URL is /KIND/SIZE/NUMBER, where the
 // kind "plain" has few headers and the others have what ban patterns look at.
 type origin struct {
-	listener net.Listener
-	fetches  atomic.Int64
+	address net.Addr
+	fetches atomic.Int64
 }
 
 var filler = bytes.Repeat([]byte("0123456789abcde\n"), maxBody/16)
 
-func startOrigin() (*origin, error) {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return nil, err
-	}
-	o := &origin{listener: l}
+func startOrigin() *origin {
+	l := must(net.Listen("tcp", "127.0.0.1:0"))
+	o := &origin{address: l.Addr()}
 	go acceptAll(l, o.serve)
-	return o, nil
+	return o
+}
+
+// fetchesOf returns how many requests the origin gets while do runs.
+func (o *origin) fetchesOf(do func()) int {
+	before := o.fetches.Load()
+	do()
+	return int(o.fetches.Load() - before)
 }
 
 func acceptAll(l net.Listener, serve func(net.Conn)) {
 	for {
-		conn, err := l.Accept()
-		if err != nil {
-			return
-		}
+		conn := must(l.Accept())
 		go func() {
 			defer conn.Close()
 			serve(conn)
@@ -111,13 +111,8 @@ const bareCommand = "bare-server"
 // serveBare answers every read with one fixed response: the least that a Go
 // server can spend on a request.
 func serveBare(address, url string) {
-	l, err := net.Listen("tcp", address)
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
 	response := appendResponse(nil, url)
-	acceptAll(l, func(conn net.Conn) {
+	acceptAll(must(net.Listen("tcp", address)), func(conn net.Conn) {
 		buf := make([]byte, 4096)
 		for {
 			if _, err := conn.Read(buf); err != nil {
@@ -128,5 +123,4 @@ func serveBare(address, url string) {
 			}
 		}
 	})
-	os.Exit(1)
 }

@@ -23,12 +23,11 @@ func pinned(cores string, command []string) []string {
 }
 
 // pinSelf confines this process, and so its children, to one core.
-func pinSelf(core string) error {
+func pinSelf(core string) {
 	out, err := exec.Command("taskset", "-a", "-p", "-c", core, strconv.Itoa(os.Getpid())).CombinedOutput()
 	if err != nil {
-		return fmt.Errorf("pinning to core %s: %w: %s", core, err, out)
+		fail(fmt.Errorf("pinning to core %s: %w: %s", core, err, out))
 	}
-	return nil
 }
 
 // family returns a process and its children, where Varnish and nginx do their work.
@@ -46,6 +45,12 @@ func family(pid int) []int {
 	return pids
 }
 
+func killFamily(parent int) {
+	for _, pid := range family(parent) {
+		_ = unix.Kill(pid, unix.SIGKILL) // it may be gone already
+	}
+}
+
 // cpu returns the user and system time that the server has used.
 func (s *server) cpu() time.Duration {
 	var total time.Duration
@@ -60,13 +65,18 @@ func (s *server) cpu() time.Duration {
 	return total
 }
 
+// cpuOf returns the CPU time that the server uses while do runs.
+func (s *server) cpuOf(do func()) time.Duration {
+	before := s.cpu()
+	do()
+	return s.cpu() - before
+}
+
 // awaitIdle returns once the server has done what a fill leaves for later:
 // writing to disk, collecting garbage and giving memory back.
-func (s *server) awaitIdle(quiet time.Duration) error {
-	return s.poll(2*time.Minute, func() (bool, error) {
-		before := s.cpu()
-		time.Sleep(quiet)
-		return s.cpu()-before < quiet/50, nil
+func (s *server) awaitIdle(quiet time.Duration) {
+	poll("the server to be idle", 0, func() bool {
+		return s.cpuOf(func() { time.Sleep(quiet) }) < quiet/50
 	})
 }
 

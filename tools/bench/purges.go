@@ -6,79 +6,41 @@ import (
 )
 
 // tagPurges runs the same VCL, with the xkey module, in both daemons.
-func (b *bench) tagPurges() error {
+func (b *bench) tagPurges() {
 	for _, objects := range b.sizes {
 		table("Tag purge, "+count(objects)+" objects", "Work", "cached", "Varnish with xkey")
-		rows := [][]string{{"Purge of 1"}, {"Purge of 1,000"}, {"Purge of 100,000"}, {"Index, bytes per object"}}
-		for _, p := range daemons {
-			results, err := b.tagPurge(p, objects)
-			if err != nil {
-				return err
-			}
-			for i := range rows {
-				rows[i] = append(rows[i], results[i])
-			}
-		}
-		for _, cells := range rows {
-			row(cells...)
+		ours, theirs := b.tagPurge(cached, objects), b.tagPurge(varnish, objects)
+		for i, name := range []string{"Purge of 1", "Purge of 1,000", "Purge of 100,000", "Index, bytes per object"} {
+			row(name, ours[i], theirs[i])
 		}
 	}
-	return nil
 }
 
-func (b *bench) tagPurge(p product, objects int) (results []string, err error) {
+func (b *bench) tagPurge(p product, objects int) []string {
 	// The index costs what an object costs more than with its tags under another
 	// name. The size is tight, so that neither daemon keeps room to spare.
 	how := setup{vcl: "xkey.vcl", size: fmt.Sprint(objects*3000/mib, "m")}
-	var unindexed, indexed float64
-	err = b.withOne(p, how, func(s *server) (err error) {
-		unindexed, err = s.costPerObject("Other-Tags", min(objects, 100_000))
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	err = b.withOne(p, how, func(s *server) (err error) {
-		if indexed, err = s.costPerObject("xkey", objects); err != nil {
-			return err
-		}
-		for _, work := range []struct {
-			tag     string
-			objects int
-		}{{"page_", 1}, {"cat_c_", 1000}, {"store_", 100_000}} {
-			took, err := b.timePurges(s, work.tag, min(work.objects, objects))
-			if err != nil {
-				return err
-			}
-			results = append(results, span(took))
-		}
-		return nil
-	})
-	return append(results, figure(indexed-unindexed)), err
+	s := b.start(p, how)
+	unindexed := s.costPerObject("Other-Tags", min(objects, 100_000))
+	stop(s)
+
+	s = b.start(p, how)
+	defer stop(s)
+	indexed := s.costPerObject("xkey", objects)
+	purge := func(tag string, matches int) string { return duration(b.timePurges(s, tag, min(matches, objects))) }
+	return []string{purge("page_0", 1), purge("cat_c_0", 1000), purge("store_0", 100_000), figure(indexed - unindexed)}
 }
 
-// timePurges purges the tag of the first objects, and checks that all of them
+// timePurges purges a tag of the first objects, and checks that all of them
 // have to be fetched again.
-func (b *bench) timePurges(s *server, prefix string, objects int) (time.Duration, error) {
-	c, err := s.dial()
-	if err != nil {
-		return 0, err
-	}
-	defer c.conn.Close()
+func (b *bench) timePurges(s *server, tag string, objects int) time.Duration {
+	c := s.dial()
+	defer c.Close()
 	var took []time.Duration
 	for range max(3, min(100_000/objects, 51)) {
-		if err := c.do("PURGE", "/none"); err != nil { // warms the path up
-			return 0, err
-		}
-		start := time.Now()
-		if err := c.do("PURGE", "/"+prefix+"0"); err != nil {
-			return 0, err
-		}
-		took = append(took, time.Since(start))
-
-		if err := b.refill(s, "xkey", objects); err != nil {
-			return 0, err
-		}
+		c.do("PURGE", "/none") // warms the path up
+		took = append(took, timed(func() { c.do("PURGE", "/"+tag) }))
+		b.refill(s, "xkey", objects)
 	}
-	return median(took), nil
+	return median(took)
 }

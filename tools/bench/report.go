@@ -30,9 +30,7 @@ func row(cells ...string) {
 	fmt.Println("| " + strings.Join(cells, " | ") + " |")
 }
 
-func median[T cmp.Ordered](values []T) T {
-	return slices.Sorted(slices.Values(values))[len(values)/2]
-}
+func median[T cmp.Ordered](values []T) T { return percentile(values, 50) }
 
 func percentile[T cmp.Ordered](values []T, p int) T {
 	return slices.Sorted(slices.Values(values))[len(values)*p/100]
@@ -58,7 +56,10 @@ func count(n int) string {
 	return fmt.Sprintf("%s,%03d", count(n/1000), n%1000)
 }
 
-func span(d time.Duration) string {
+func mebibytes(bytes float64) string { return figure(bytes/mib) + " MiB" }
+
+// duration writes d to three significant digits.
+func duration(d time.Duration) string {
 	switch {
 	case d < time.Millisecond:
 		return figure(micros(d)) + " µs"
@@ -84,9 +85,9 @@ var colours = map[product]color.Color{
 }
 
 // plot writes curves on logarithmic axes, if plots were asked for.
-func (b *bench) plot(file, title, x, y string, curves []curve) error {
+func (b *bench) plot(file, title, x, y string, curves []curve) {
 	if b.plots == "" {
-		return nil
+		return
 	}
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, x, y
@@ -94,9 +95,7 @@ func (b *bench) plot(file, title, x, y string, curves []curve) error {
 	drawn := map[product]int{}
 	for _, c := range curves {
 		line, dots, err := plotter.NewLinePoints(c.points)
-		if err != nil {
-			return err
-		}
+		check(err)
 		line.Color, line.Width, line.Dashes = colours[c.product], vg.Points(1.5), plotutil.Dashes(drawn[c.product])
 		dots.Color = line.Color
 		drawn[c.product]++
@@ -108,7 +107,7 @@ func (b *bench) plot(file, title, x, y string, curves []curve) error {
 		axis.Min = math.Pow(10, math.Floor(math.Log10(axis.Min)))
 		axis.Max = math.Pow(10, math.Ceil(math.Log10(axis.Max)))
 	}
-	return p.Save(18*vg.Centimeter, 10*vg.Centimeter, filepath.Join(b.plots, file))
+	check(p.Save(18*vg.Centimeter, 10*vg.Centimeter, filepath.Join(b.plots, file)))
 }
 
 func decades(low, high float64) (ticks []plot.Tick) {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -10,7 +9,7 @@ import (
 )
 
 // requests measures plain traffic.
-func (b *bench) requests() error {
+func (b *bench) requests() {
 	table("Requests: CPU each, requests a second, p99", "Work", "cached", "Varnish", "Varnish's CPU over ours", "nginx", "bare Go")
 	proxies := []product{cached, varnish, nginx}
 	for _, work := range []struct {
@@ -27,46 +26,22 @@ func (b *bench) requests() error {
 		{"Miss", proxies, "", workload{kind: "plain", size: 1024}},
 		{"Pass", proxies, "pass.vcl", workload{kind: "pass", size: 1024}},
 	} {
-		how := setup{vcl: work.vcl, bareURL: objectURL(work.load.kind, work.load.size, 0)}
-		err := b.with(work.products, how, func(servers []*server) error {
-			results, err := b.interleave(servers, work.load)
-			if err != nil {
-				return err
-			}
-			cells := make([]string, 4)
-			for i, r := range results {
-				cells[i] = r.String()
-			}
-			row(slices.Insert(append([]string{work.name}, cells...), 3, times(results[1].cpu, results[0].cpu))...)
-			return nil
-		})
-		if err != nil {
-			return err
+		servers := b.startAll(work.products, setup{vcl: work.vcl, bareURL: objectURL(work.load.kind, work.load.size, 0)})
+		for _, s := range servers {
+			s.fillFor(work.load)
 		}
-	}
-	return nil
-}
-
-// interleave fills the servers, has them take turns, and returns each one's medians.
-func (b *bench) interleave(servers []*server, load workload) ([]round, error) {
-	for _, s := range servers {
-		if err := s.fillFor(load); err != nil {
-			return nil, err
+		results := b.medians(turnsOf(servers, work.load))
+		cells := make([]string, 4)
+		for i, r := range results {
+			cells[i] = r.String()
 		}
+		row(slices.Insert(append([]string{work.name}, cells...), 3, times(results[1].cpu, results[0].cpu))...)
+		stop(servers...)
 	}
-	return b.takeTurns(servers, load)
 }
 
-func (s *server) fillFor(load workload) error {
-	return s.get(load.span, 16, func(i int) string { return objectURL(load.kind, load.size, i) })
-}
-
-func (b *bench) takeTurns(servers []*server, load workload) ([]round, error) {
-	var turns []turn
-	for _, s := range servers {
-		turns = append(turns, turn{s, load})
-	}
-	return b.rotate(turns)
+func (s *server) fillFor(load workload) {
+	s.get(load.span, func(i int) string { return objectURL(load.kind, load.size, i) })
 }
 
 // A turn is one server's part in each round.
@@ -75,43 +50,38 @@ type turn struct {
 	load   workload
 }
 
-// rotate returns the medians of each turn.
-func (b *bench) rotate(turns []turn) (medians []round, err error) {
-	rounds, err := b.play(turns, b.rounds, b.duration)
-	for _, all := range rounds {
-		medians = append(medians, medianRound(all))
+// turnsOf gives each server the same load.
+func turnsOf(servers []*server, load workload) (turns []turn) {
+	for _, s := range servers {
+		turns = append(turns, turn{s, load})
 	}
-	return medians, err
+	return turns
 }
 
-// play returns the rounds of each turn. Their loads are all hits, or all new URLs.
-func (b *bench) play(turns []turn, count int, length time.Duration) ([][]round, error) {
+// medians plays the usual rounds, and returns the medians of each turn.
+func (b *bench) medians(turns []turn) (medians []round) {
+	for _, rounds := range b.play(turns, b.rounds, b.duration) {
+		medians = append(medians, medianRound(rounds))
+	}
+	return medians
+}
+
+// play returns the rounds of each turn. A load with a span must be all hits, and
+// one without gets new URLs in each round.
+func (b *bench) play(turns []turn, count int, length time.Duration) [][]round {
 	rounds := make([][]round, len(turns))
-	measure := func() error {
-		for n := range count {
-			for i, t := range turns {
-				if t.load.span == 0 {
-					t.load.first += n * 10_000_000
-				}
-				r, err := t.server.wrk(t.load, length)
-				if err != nil {
-					return err
-				}
-				rounds[i] = append(rounds[i], r)
+	for n := range count {
+		for i, t := range turns {
+			measure := func() { rounds[i] = append(rounds[i], t.server.wrk(t.load, length)) }
+			if t.load.span > 0 {
+				b.onlyHits(measure)
+			} else {
+				t.load.first += n * 10_000_000
+				measure()
 			}
 		}
-		return nil
 	}
-	var err error
-	if turns[0].load.span > 0 {
-		err = b.onlyHits(measure)
-	} else {
-		err = measure()
-	}
-	if err != nil {
-		return nil, err
-	}
-	return rounds, nil
+	return rounds
 }
 
 func medianRound(rounds []round) round {
@@ -124,63 +94,45 @@ func medianRound(rounds []round) round {
 }
 
 // vclLoad measures vcl.load.
-func (b *bench) vclLoad() error {
+func (b *bench) vclLoad() {
 	table("Loading VCL", "Work", "cached", "Varnish", "Ratio")
-	return b.with(daemons, setup{}, func(servers []*server) error {
-		took := make([][]time.Duration, len(servers))
-		for n := range b.rounds {
-			for i, s := range servers {
-				path, err := b.writeVCL(s.dir, "shop.vcl")
-				if err != nil {
-					return err
-				}
-				start := time.Now()
-				if err := s.command("vcl.load", fmt.Sprint("shop", n), path); err != nil {
-					return err
-				}
-				took[i] = append(took[i], time.Since(start))
-			}
+	servers := b.startAll(daemons, setup{})
+	defer stop(servers...)
+	took := make([][]time.Duration, len(servers))
+	for n := range b.rounds {
+		for i, s := range servers {
+			path := b.writeVCL(s.dir, "shop.vcl")
+			took[i] = append(took[i], timed(func() { s.command("vcl.load", fmt.Sprint("shop", n), path) }))
 		}
-		ours, theirs := median(took[0]), median(took[1])
-		row("`vcl.load` of a Magento-size file", span(ours), span(theirs), times(theirs, ours))
-		return nil
-	})
+	}
+	ours, theirs := median(took[0]), median(took[1])
+	row("`vcl.load` of a Magento-size file", duration(ours), duration(theirs), times(theirs, ours))
 }
 
-// settleTime outlasts the daemon's wait before it gives unused memory back.
-const settleTime = 5 * time.Second
+// releaseDelay outlasts the daemon's wait before it gives unused memory back.
+const releaseDelay = 5 * time.Second
 
 // scale measures a hit in caches of three sizes.
-func (b *bench) scale() error {
+func (b *bench) scale() {
 	table("CPU of a hit on a 64-byte object, by size of the cache", "Objects", "Hits on all", "Hits on 100,000 of them")
 	sizes := []int{100_000, 1_000_000, 5_000_000}
 	curves := []curve{{label: "hits on all", product: cached}, {label: "hits on 100,000 of them", product: cached}}
-	err := b.with(slices.Repeat([]product{cached}, len(sizes)), setup{}, func(servers []*server) error {
-		var turns []turn
-		for i, s := range servers {
-			all := workload{kind: "plain", size: 64, span: sizes[i]}
-			if err := errors.Join(s.fillFor(all), s.awaitIdle(settleTime)); err != nil {
-				return err
-			}
-			some := all
-			some.span = sizes[0]
-			turns = append(turns, turn{s, all}, turn{s, some})
-		}
-		results, err := b.rotate(turns)
-		if err != nil {
-			return err
-		}
-		for i, objects := range sizes {
-			pair := results[2*i:][:2]
-			row(count(objects), span(pair[0].cpu), span(pair[1].cpu))
-			for j, r := range pair {
-				curves[j].points = append(curves[j].points, plotter.XY{X: float64(objects), Y: micros(r.cpu)})
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return err
+	var turns []turn
+	for _, objects := range sizes {
+		s := b.start(cached, setup{})
+		defer stop(s)
+		all, some := workload{kind: "plain", size: 64, span: objects}, workload{kind: "plain", size: 64, span: sizes[0]}
+		s.fillFor(all)
+		s.awaitIdle(releaseDelay)
+		turns = append(turns, turn{s, all}, turn{s, some})
 	}
-	return b.plot("scale.svg", "A hit as the cache grows", "Objects", "CPU per hit, µs", curves)
+	results := b.medians(turns)
+	for i, objects := range sizes {
+		pair := results[2*i:][:2]
+		row(count(objects), duration(pair[0].cpu), duration(pair[1].cpu))
+		for j, r := range pair {
+			curves[j].points = append(curves[j].points, plotter.XY{X: float64(objects), Y: micros(r.cpu)})
+		}
+	}
+	b.plot("scale.svg", "A hit as the cache grows", "Objects", "CPU per hit, µs", curves)
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"embed"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -12,7 +11,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"cached/internal/test/rig"
@@ -31,11 +29,13 @@ const (
 	bare    product = "bare Go"
 )
 
+// daemons are the products that take VCL and admin commands.
+var daemons = []product{cached, varnish}
+
 // server is a running product.
 type server struct {
 	*rig.Daemon
 	product product
-	ctx     context.Context
 	dir     string
 	admin   rig.Admin
 }
@@ -45,7 +45,7 @@ type setup struct {
 	vcl    string // a file in vcl/
 	size   string
 	params []string
-	// disk is the size of cached's disk tier, if it is to have one.
+	// disk is the size of cached's disk store, if it is to have one.
 	disk string
 	// flags are further flags of cached.
 	flags []string
@@ -54,87 +54,50 @@ type setup struct {
 	bareURL string
 }
 
-// with runs do on a server of each product, and stops them afterwards.
-func (b *bench) with(products []product, how setup, do func(servers []*server) error) error {
-	var servers []*server
+// startAll starts a server of each product.
+func (b *bench) startAll(products []product, how setup) (servers []*server) {
 	for _, p := range products {
-		s, err := b.start(p, how)
-		if err != nil {
-			return fmt.Errorf("starting %s: %w", p, err)
-		}
-		defer s.stop()
-		servers = append(servers, s)
+		servers = append(servers, b.start(p, how))
 	}
-	return do(servers)
+	return servers
 }
 
-// withOne is with for one product.
-func (b *bench) withOne(p product, how setup, do func(s *server) error) error {
-	return b.with([]product{p}, how, func(servers []*server) error { return do(servers[0]) })
-}
-
-func (b *bench) start(p product, how setup) (*server, error) {
-	s := &server{product: p, ctx: b.ctx}
-	var err error
-	if s.dir, err = os.MkdirTemp(b.dir, ""); err != nil {
-		return nil, err
-	}
-	if s.Daemon, err = b.newDaemon(s, how); err != nil {
-		return nil, err
-	}
-	switch p {
-	case bare:
-		var self string
-		self, err = os.Executable()
-		s.Command = []string{self, bareCommand, s.Address, how.bareURL}
-	case nginx:
-		s.Command, err = b.nginxCommand(s)
-	case varnish:
-		s.Command = slices.Concat([]string{"varnishd"}, s.Command[1:slices.Index(s.Command, "--metrics")])
-	}
-	if err != nil {
-		return nil, err
-	}
-	s.Command = pinned(cmp.Or(how.cores, serverCore), s.Command)
-	if err := s.Start(); err != nil {
-		return nil, err
-	}
-	if err := errors.Join(s.awaitResponse(), s.connect()); err != nil {
-		s.stop()
-		return nil, err
-	}
-	return s, nil
-}
-
-func (b *bench) newDaemon(s *server, how setup) (*rig.Daemon, error) {
-	path, err := b.writeVCL(s.dir, how.vcl)
-	if err != nil {
-		return nil, err
-	}
-	flags := []string{"-F", "-j", "none", "-f", path, "-s", "malloc," + cmp.Or(how.size, "8g"), "-p", "timeout_idle=600"}
+// start returns a server that answers. The caller must stop it.
+func (b *bench) start(p product, how setup) *server {
+	s := &server{product: p, dir: must(os.MkdirTemp(scratch, ""))}
+	flags := []string{"-F", "-f", b.writeVCL(s.dir, how.vcl), "-s", "malloc," + cmp.Or(how.size, "8g"), "-p", "timeout_idle=600"}
 	for _, param := range how.params {
 		flags = append(flags, "-p", param)
 	}
 	if how.disk != "" {
 		flags = append(flags, "-s", "disk,"+s.storeDir()+","+how.disk)
 	}
-	return rig.NewDaemon(b.cached, s.dir, append(flags, how.flags...)...)
+	s.Daemon = must(rig.NewDaemon(b.cached, s.dir, append(flags, how.flags...)...))
+	switch p {
+	case bare:
+		s.Command = []string{must(os.Executable()), bareCommand, s.Address, how.bareURL}
+	case nginx:
+		s.Command = b.nginxCommand(s)
+	case varnish:
+		s.Command = slices.Concat([]string{"varnishd"}, s.Command[1:slices.Index(s.Command, "--metrics")])
+	}
+	s.Command = pinned(cmp.Or(how.cores, serverCore), s.Command)
+	s.launch()
+	s.connect()
+	return s
 }
 
 func (s *server) storeDir() string { return filepath.Join(s.dir, "store") }
 
 // writeVCL writes a file from vcl/, or none, behind the origin's declaration.
-func (b *bench) writeVCL(dir, name string) (string, error) {
-	text := fmt.Appendf(nil, "vcl 4.1;\nbackend default { .host = %q; }\n", b.origin.listener.Addr())
+func (b *bench) writeVCL(dir, name string) string {
+	text := fmt.Appendf(nil, "vcl 4.1;\nbackend default { .host = %q; }\n", b.origin.address)
 	if name != "" {
-		body, err := vclFiles.ReadFile("vcl/" + name)
-		if err != nil {
-			return "", err
-		}
-		text = append(text, body...)
+		text = append(text, must(vclFiles.ReadFile("vcl/"+name))...)
 	}
 	path := filepath.Join(dir, "bench.vcl")
-	return path, os.WriteFile(path, text, 0o644)
+	check(os.WriteFile(path, text, 0o644))
+	return path
 }
 
 const nginxConfig = `daemon off;
@@ -159,79 +122,89 @@ http {
 }
 `
 
-func (b *bench) nginxCommand(s *server) ([]string, error) {
+func (b *bench) nginxCommand(s *server) []string {
 	path := filepath.Join(s.dir, "nginx.conf")
-	err := errors.Join(os.Chmod(s.dir, 0o755),
-		os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.listener.Addr(), s.Address), 0o644))
-	return []string{"nginx", "-p", s.dir, "-c", path, "-e", "stderr"}, err
+	check(os.Chmod(s.dir, 0o755))
+	check(os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.address, s.Address), 0o644))
+	return []string{"nginx", "-p", s.dir, "-c", path, "-e", "stderr"}
 }
 
-// awaitResponse returns once the server answers a request.
-func (s *server) awaitResponse() error {
-	return s.Await(s.ctx, func() error { return s.get(1, 1, func(int) string { return objectURL("plain", 1, 0) }) })
+// launch starts the process, and returns once it answers a request.
+func (s *server) launch() {
+	check(s.Start())
+	check(s.Await(context.Background(), func() error {
+		_, err := rig.Get(nil, "http://"+s.Address+objectURL("plain", 1, 0))
+		return err
+	}))
 }
 
 // connect waits until a daemon is ready, and logs in.
-func (s *server) connect() (err error) {
+func (s *server) connect() {
 	if s.product == cached {
-		err = s.AwaitReady(s.ctx)
+		check(s.AwaitReady(context.Background()))
 	}
-	if err == nil && slices.Contains(daemons, s.product) {
-		s.admin, err = s.DialAdmin(s.ctx)
+	if slices.Contains(daemons, s.product) {
+		s.admin = must(s.DialAdmin(context.Background()))
 	}
-	return err
 }
 
-func (s *server) poll(limit time.Duration, done func() (bool, error)) error {
-	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(2 * time.Millisecond) {
-		if ok, err := done(); ok || err != nil || s.ctx.Err() != nil {
-			return errors.Join(err, s.ctx.Err())
+// poll asks until something is done. It pauses evenly, because some waits are measured.
+func poll(what string, pause time.Duration, done func() bool) {
+	for began := time.Now(); !done(); time.Sleep(pause) {
+		if time.Since(began) > rig.Patience {
+			fail(fmt.Errorf("gave up waiting for %s", what))
 		}
 	}
-	return fmt.Errorf("%s: no result in %v", s.product, limit)
 }
 
-func (s *server) stop() {
-	if s.admin.Client != nil {
-		s.admin.Close()
-	}
-	if s.Alive() == nil {
-		// Varnish's worker would first let its lurker finish.
-		for _, pid := range family(s.Pid()) {
-			_ = syscall.Kill(pid, syscall.SIGKILL) // it may be gone already
+// stop kills the servers, because Varnish's worker would first let its lurker finish.
+func stop(servers ...*server) {
+	for _, s := range servers {
+		if s.admin.Client != nil {
+			s.admin.Close()
 		}
+		check(s.Alive())
+		killFamily(s.Pid())
+		s.Kill()
+		os.RemoveAll(s.dir)
 	}
-	s.Kill()
-	os.RemoveAll(s.dir)
 }
 
 // command runs an admin command that must succeed. Words are sent bare, since
 // Varnish 7.1 refuses two quoted words in a row.
-func (s *server) command(words ...string) error {
-	reply, err := s.admin.Send(s.ctx, strings.ReplaceAll(strings.Join(words, " "), `\`, `\\`))
-	if err != nil {
-		return err
-	}
+func (s *server) command(words ...string) {
+	reply := must(s.admin.Send(context.Background(), strings.ReplaceAll(strings.Join(words, " "), `\`, `\\`)))
 	if reply.Status != proto.StatusOK {
-		return fmt.Errorf("%s: %s: %d %s", s.product, words[0], reply.Status, reply.Body)
+		fail(fmt.Errorf("%s: %s: %d %s", s.product, words[0], reply.Status, reply.Body))
 	}
-	return nil
 }
 
-func (s *server) set(param, value string) error {
-	return s.command("param.set", param, value)
+// counter reads a counter. A name without a dot is one of MAIN.
+func (s *server) counter(name string) float64 {
+	if s.product == cached {
+		return must(s.admin.Counter(context.Background(), name))
+	}
+	out, err := exec.Command("varnishstat", "-n", s.WorkDir, "-1", "-f", "MAIN."+name).Output()
+	words := strings.Fields(string(out))
+	if err != nil || len(words) < 2 {
+		fail(fmt.Errorf("varnishstat has no %s: %w", name, err))
+	}
+	return must(strconv.ParseFloat(words[1], 64))
 }
 
-// counter reads one of the MAIN counters.
-func (s *server) counter(name string) (float64, error) {
-	name = "MAIN." + name
-	if s.product == varnish {
-		out, err := exec.Command("varnishstat", "-n", s.WorkDir, "-1", "-f", name).Output()
-		words := strings.Fields(string(out))
-		if err != nil || len(words) < 2 {
-			return 0, fmt.Errorf("varnishstat has no %s: %w", name, err)
-		}
-		return strconv.ParseFloat(words[1], 64)
+// moreAdmins returns a copy of each daemon that has an admin connection of its
+// own, so that commands can be under way side by side.
+func moreAdmins(servers []*server) (copies []*server) {
+	for _, s := range servers {
+		other := *s
+		other.admin = must(s.DialAdmin(context.Background()))
+		copies = append(copies, &other)
 	}
-	return s.admin.Counter(s.ctx, name)
+	return copies
+}
+
+func closeAdmins(servers []*server) {
+	for _, s := range servers {
+		s.admin.Close()
+	}
 }

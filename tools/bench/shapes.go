@@ -51,11 +51,8 @@ var (
 )
 
 // addBans adds count bans of the shape, numbered from first.
-func (s *server) addBans(sh shape, first, count int) error {
-	for n := first; n < first+count; n++ {
-		if err := s.command("ban", sh.ban(n)); err != nil {
-			return err
-		}
+func (s *server) addBans(sh shape, first, count int) {
+	for n := range count {
+		s.command("ban", sh.ban(first+n))
 	}
-	return nil
 }
