@@ -12,7 +12,7 @@ FROM scratch
 # For ACME, and for TLS to backends and to NATS.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/bin/ /usr/bin/
-# The work directory, and room for the disk tier and ACME.
+# The work directory, and room for the disk store and ACME.
 COPY --from=build --chown=65532:65532 /out/var/ /var/lib/
 USER 65532:65532
 EXPOSE 8080

@@ -13,11 +13,8 @@ func (d demo) cluster() error {
 		return err
 	}
 	fmt.Printf("$ nats-server  # with JetStream, on %s\n", nats.Address)
-	if err := nats.Start(d.ctx); err != nil {
-		return err
-	}
 	defer nats.Kill()
-	if err := nats.AwaitHealthy(d.ctx); err != nil {
+	if err := nats.Start(d.ctx); err != nil {
 		return err
 	}
 	var nodes []*rig.Daemon

@@ -45,7 +45,7 @@ func site() http.Handler {
 	})
 }
 
-// demo is the setting of one show.
+// demo is one run: where its programs, its files and its site are.
 type demo struct {
 	ctx               context.Context
 	bin, dir, backend string
@@ -107,14 +107,7 @@ func (d demo) start(name string, flags ...string) (*rig.Daemon, error) {
 		return nil, err
 	}
 	fmt.Printf("$ cached -a %s -T %s %s\n", daemon.Address, daemon.AdminAddress, strings.Join(flags, " "))
-	if err := daemon.Start(); err != nil {
-		return nil, err
-	}
-	if err := daemon.AwaitReady(d.ctx); err != nil {
-		daemon.Kill()
-		return nil, err
-	}
-	return daemon, nil
+	return daemon, daemon.Serve(d.ctx)
 }
 
 func (d demo) cacheadm(daemon *rig.Daemon, args ...string) *exec.Cmd {

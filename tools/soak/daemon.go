@@ -1,11 +1,8 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"fmt"
-	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -41,42 +38,28 @@ func startDaemon(ctx context.Context, s settings, dir, vcl string) (daemon, erro
 	if err != nil {
 		return daemon{}, err
 	}
-	if err := d.Start(); err != nil {
-		return daemon{}, err
-	}
-	if err := d.AwaitReady(ctx); err != nil {
-		d.Kill()
-		return daemon{}, err
-	}
-	return daemon{d}, nil
+	return daemon{d}, d.Serve(ctx)
 }
 
 // sample reads the metrics. It is an error if the daemon has panicked, which a
 // client that retries would not notice.
 func (d daemon) sample(ctx context.Context) (sample, error) {
-	ctx, cancel := context.WithTimeout(ctx, rig.Patience)
-	defer cancel()
 	if report, err := d.Run(ctx, "panic.show"); err == nil {
 		_, _ = d.Run(ctx, "panic.clear") // at worst, the panic is reported twice
 		return nil, fmt.Errorf("the daemon panicked: %s", report)
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+d.MetricsAddress+"/metrics", nil)
+	metrics, err := d.Monitor("/metrics")
 	if err != nil {
 		return nil, err
 	}
-	response, err := (&http.Transport{DisableKeepAlives: true, DisableCompression: true}).RoundTrip(request)
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	s, err := parseSample(response.Body)
+	s, err := parseSample(string(metrics))
 	if err == nil {
 		s["process_open_fds"] -= min(d.openBodyFiles(s), keptBodyFiles)
 	}
 	return s, err
 }
 
-// keptBodyFiles is how many of its files the disk tier keeps open on purpose.
+// keptBodyFiles is how many of its files the disk store keeps open on purpose.
 const keptBodyFiles = 64
 
 // openBodyFiles leaves out files that were removed, since to hold those is a leak.
@@ -93,18 +76,14 @@ func (d daemon) openBodyFiles(s sample) (n float64) {
 	return n
 }
 
-func parseSample(metrics io.Reader) (sample, error) {
-	s, lines := make(sample), bufio.NewScanner(metrics)
-	for lines.Scan() {
-		line := lines.Text()
+func parseSample(metrics string) (sample, error) {
+	s := make(sample)
+	for line := range strings.SplitSeq(metrics, "\n") {
 		nameEnd := strings.IndexAny(line, "{ ")
 		value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
 		if nameEnd > 0 && line[0] != '#' && err == nil {
 			s[line[:nameEnd]] += value
 		}
-	}
-	if err := lines.Err(); err != nil {
-		return nil, err
 	}
 	for _, g := range gauges {
 		if _, ok := s[g.metric]; !ok {

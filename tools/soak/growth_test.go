@@ -42,7 +42,7 @@ func TestRest(t *testing.T) {
 }
 
 func TestMissingGaugeIsNotTakenForZero(t *testing.T) {
-	if _, err := parseSample(strings.NewReader("# HELP go_goroutines 1\ngo_goroutines 12\n")); err == nil || !strings.Contains(err.Error(), "process_open_fds") {
+	if _, err := parseSample("# HELP go_goroutines 1\ngo_goroutines 12\n"); err == nil || !strings.Contains(err.Error(), "process_open_fds") {
 		t.Errorf("got %v", err)
 	}
 }

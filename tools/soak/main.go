@@ -65,7 +65,7 @@ func parseFlags(args []string, usage io.Writer) (settings, error) {
 	flags.Uint64Var(&s.seed, "seed", 0, "the seed of every choice (default random)")
 	flags.Float64Var(&s.rate, "rate", 200, "requests a second, at most; invalidations follow it")
 	flags.StringVar(&s.memory, "memory", "16M", "the `size` of the memory store")
-	flags.StringVar(&s.disk, "disk", "32M", "the `size` of the disk tier, or none")
+	flags.StringVar(&s.disk, "disk", "32M", "the `size` of the disk store, or none")
 	flags.DurationVar(&s.originTimeout, "origin-timeout", 4*time.Second, "how long the cache waits for the origin; raise it on a machine that stalls")
 	flags.DurationVar(&s.answerWithin, "answer-within", 2*time.Second, "how long an answer may take while the origin is well; raise it on a machine that stalls")
 	switch err := flags.Parse(args); {

@@ -57,7 +57,8 @@ func (t *tally) violation(err error) {
 		return
 	}
 	fmt.Fprintf(t.out, "%s VIOLATION: %v\n", t.clock(), err)
-	if t.violations = append(t.violations, err); len(t.violations) == maxViolations {
+	t.violations = append(t.violations, err)
+	if len(t.violations) == maxViolations {
 		t.finish()
 	}
 }

@@ -9,7 +9,7 @@ const (
 	MAIN                // the cache as a whole
 	SMA                 // one store in memory
 	VBE                 // one backend of one VCL
-	DISK                // the disk tier
+	DISK                // the disk store
 	CLUSTER             // the node
 )
 

@@ -79,17 +79,16 @@ func (a *Authority) ValidateAt(port int) *x509.CertPool {
 	pebble.EndWith(t, "pebble")
 	check(t, pebble.Start())
 
-	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: cert.Roots, ServerName: "pebble.test"}, DisableKeepAlives: true}
-	roots, client := x509.NewCertPool(), &http.Client{Transport: transport}
+	roots, trust := x509.NewCertPool(), &tls.Config{RootCAs: cert.Roots, ServerName: "pebble.test"}
 	check(t, pebble.Await(t.Context(), func() error {
-		root, rootErr := rig.Get(client, "https://"+management+"/roots/0")
+		root, rootErr := rig.Get(trust, "https://"+management+"/roots/0")
 		roots.AppendCertsFromPEM(root)
-		_, err := rig.Get(client, "https://"+address+"/dir")
+		_, err := rig.Get(trust, "https://"+address+"/dir")
 		return errors.Join(rootErr, err)
 	}))
 	// The Host stays the proxy's, because Pebble makes its URLs from that.
 	a.proxy.Rewrite = func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "https", address }
-	a.proxy.Transport, a.proxy.ErrorLog = transport, log.New(io.Discard, "", 0)
+	a.proxy.Transport, a.proxy.ErrorLog = &http.Transport{TLSClientConfig: trust, DisableKeepAlives: true}, log.New(io.Discard, "", 0)
 	close(a.started)
 	return roots
 }

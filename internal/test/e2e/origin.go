@@ -124,7 +124,8 @@ func (o *origin) answer(request *http.Request, received *message) (*reply, []pie
 func (o *origin) send(ctx context.Context, conn net.Conn, wire []piece) (ok bool) {
 	var pending []byte
 	for _, p := range wire {
-		if pending = append(pending, p.text...); p.gate == "" {
+		pending = append(pending, p.text...)
+		if p.gate == "" {
 			continue
 		}
 		if _, err := conn.Write(pending); err != nil {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"encoding/json"
 	"errors"
@@ -155,7 +156,7 @@ func (s *script) startDaemon(c *call) (err error) {
 		args = append([]string{"-b", s.Getenv(defaultOrigin)}, args...)
 	}
 	env := []string{"SSL_CERT_FILE=" + s.Getenv("SSL_CERT_FILE")}
-	if s.daemon, err = StartDaemon(s.bin, s.dir, env, args...); err != nil {
+	if s.daemon, err = StartDaemon(s.t, s.bin, s.dir, env, args...); err != nil {
 		return finalError{err}
 	}
 	for name, address := range s.daemon.Listeners {
@@ -163,7 +164,7 @@ func (s *script) startDaemon(c *call) (err error) {
 	}
 	s.Setenv("admin", s.daemon.AdminAddress)
 	s.Setenv("workdir", s.daemon.WorkDir)
-	s.Setenv("pid", strconv.Itoa(s.daemon.Process.Pid))
+	s.Setenv("pid", strconv.Itoa(s.daemon.Pid()))
 	return nil
 }
 
@@ -196,7 +197,9 @@ func (s *script) running() *Daemon {
 }
 
 func (s *script) admin(c *call) error {
-	reply, err := s.running().send(c.args)
+	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	defer cancel()
+	reply, err := s.running().admin.Do(ctx, c.args...)
 	if err != nil {
 		return finalError{err}
 	}
@@ -237,14 +240,11 @@ func (s *script) signal(c *call) error {
 	if !known {
 		return misuse("unknown signal %s", c.args[0])
 	}
-	return s.running().Process.Signal(signal)
+	return s.running().Signal(signal)
 }
 
 func (s *script) exited(*call) error {
 	d := s.running()
 	s.daemon = nil
-	if err := d.Wait(); err != nil {
-		return fmt.Errorf("%w\n%s", err, d.Log())
-	}
-	return nil
+	return d.Wait()
 }

@@ -58,7 +58,7 @@ func newSite(t *testing.T, args ...string) *site {
 		all = append(all, strings.ReplaceAll(arg, originAddress, s.origin.Addr().String()))
 	}
 	var err error
-	s.daemon, err = e2e.StartDaemon(rig.Shipped.Dir(s.T), s.dir, nil, all...)
+	s.daemon, err = e2e.StartDaemon(t, rig.Shipped.Dir(t), s.dir, nil, all...)
 	s.must(err)
 	t.Cleanup(func() { s.must(s.daemon.Stop()) })
 	s.admin = s.logIn()
@@ -98,7 +98,7 @@ func (s *site) checkHealth() {
 }
 
 func (s *site) peakMemory() int {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.daemon.Process.Pid))
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.daemon.Pid()))
 	s.must(err)
 	_, rest, _ := strings.Cut(string(status), "VmHWM:")
 	var size int
@@ -112,7 +112,7 @@ func (s *site) cpu() time.Duration {
 	// This is the clock that clock_getcpuclockid(3) returns.
 	const scheduled = 2
 	var used unix.Timespec
-	s.must(unix.ClockGettime(^int32(s.daemon.Process.Pid)<<3|scheduled, &used))
+	s.must(unix.ClockGettime(^int32(s.daemon.Pid())<<3|scheduled, &used))
 	return time.Duration(used.Nano())
 }
 

@@ -40,7 +40,7 @@ func TestRunningOutOfDescriptors(t *testing.T) {
 	}
 
 	start := time.Now()
-	check(t, unix.Prlimit(s.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+	check(t, unix.Prlimit(s.Pid(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 	var crowd []net.Conn
 	for range limit + 16 {
 		crowd = append(crowd, dial(t, "tcp", s.Listeners["http"], ""))

@@ -50,7 +50,7 @@ func startSite(t *testing.T, build rig.Build, origin http.Handler, rules string,
 	dir := t.TempDir()
 	vcl := fmt.Sprintf("vcl 4.1;\nbackend default { .host = %q; }\n%s", server.Listener.Addr(), rules)
 	check(t, os.WriteFile(filepath.Join(dir, "site.vcl"), []byte(vcl), 0o600))
-	daemon, err := e2e.StartDaemon(build.Dir(t), dir, nil, append(flags, "-f", "site.vcl")...)
+	daemon, err := e2e.StartDaemon(t, build.Dir(t), dir, nil, append(flags, "-f", "site.vcl")...)
 	check(t, err)
 	s := &site{daemon, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}, Timeout: 4 * e2e.Patience}}
 	t.Cleanup(func() {

@@ -123,7 +123,7 @@ func TestHTTP2StreamIsDrained(t *testing.T) {
 	idle := dial(t, "tcp", s.Listeners["http"], "HEAD / HTTP/1.1\r\nHost: "+s.Listeners["http"]+"\r\n\r\n")
 	_, err = idle.Read(make([]byte, 1))
 	check(t, err)
-	check(t, s.Process.Signal(syscall.SIGTERM))
+	check(t, s.Signal(syscall.SIGTERM))
 	_, err = io.Copy(io.Discard, idle)
 	check(t, err)
 	close(d.rest)

@@ -76,7 +76,7 @@ func (d *download) verify(body io.Reader) error {
 // peakMemory returns the most that the daemon has had resident.
 func (s *site) peakMemory(t *testing.T) (peak int) {
 	t.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Process.Pid))
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Pid()))
 	check(t, err)
 	_, line, _ := strings.Cut(string(status), "VmHWM:")
 	_, err = fmt.Sscanf(line, "%d kB", &peak)

@@ -235,7 +235,7 @@ func (r *round) settle() {
 	t := r.t
 	var promises []promise
 	for n, made := range r.promises {
-		// Without a disk tier the outbox dies with its node.
+		// Without a disk store the outbox dies with its node.
 		if !r.emptied[n] {
 			promises = slices.Concat(promises, made)
 		}

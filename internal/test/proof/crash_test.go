@@ -43,7 +43,7 @@ func TestKilledDaemonRevivesNothing(t *testing.T) {
 	s := newSite(t, crashPages-crashBrief)
 	// Memory holds half of the site, the disk is reclaimed many times over, and the
 	// lurker is eager, so that kills land in all of those and in trimming the journal.
-	d := newDaemon(t, s, "cached", "-s", "malloc,2m", "-s", diskTier(t, "16m"), "-p", "ban_lurker_age=0.05", "-p", "shortlived=0")
+	d := newDaemon(t, s, "cached", "-s", "malloc,2m", "-s", diskStore(t, "16m"), "-p", "ban_lurker_age=0.05", "-p", "shortlived=0")
 	c := &crashTest{t: t, daemon: d, ledger: newLedger(s)}
 	for run := range *kills {
 		c.inherited = s.version.Load()

@@ -41,7 +41,7 @@ type node struct {
 	ledger *ledger
 }
 
-// fleet is three servers and four nodes, of which the first two have a disk tier.
+// fleet is three servers and four nodes, of which the first two have a disk store.
 type fleet struct {
 	t       *testing.T
 	site    *site
@@ -62,7 +62,7 @@ func startFleet(t *testing.T) *fleet {
 		}
 		flags := []string{"--cluster", rig.ClusterFlag(addresses...), "--cluster-replicas", "3", "-s", "malloc,64m"}
 		if n.hasDisk {
-			flags = append(flags, "-s", diskTier(t, "256m"))
+			flags = append(flags, "-s", diskStore(t, "256m"))
 		}
 		n.Daemon = newDaemon(t, f.site, n.name, flags...)
 		check(t, n.Start())

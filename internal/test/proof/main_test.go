@@ -27,11 +27,10 @@ func newDaemon(t *testing.T, s *site, name string, flags ...string) *rig.Daemon 
 
 func start(t *testing.T, d *rig.Daemon) {
 	t.Helper()
-	check(t, d.Start())
-	check(t, d.AwaitReady(t.Context()))
+	check(t, d.Serve(t.Context()))
 }
 
-// diskTier returns the value of -s for a new disk tier.
-func diskTier(t *testing.T, size string) string {
+// diskStore returns the value of -s for a new disk store.
+func diskStore(t *testing.T, size string) string {
 	return "disk," + filepath.Join(t.TempDir(), "store") + "," + size
 }

@@ -14,7 +14,7 @@ const restartPages = 3000
 func startRestartable(t *testing.T) (*rig.Daemon, *client) {
 	t.Helper()
 	s := newSite(t, math.MaxInt)
-	d := newDaemon(t, s, "cached", "-s", "malloc,32m", "-s", diskTier(t, "512m"))
+	d := newDaemon(t, s, "cached", "-s", "malloc,32m", "-s", diskStore(t, "512m"))
 	start(t, d)
 	c := newClient(t.Context(), d, newLedger(s))
 	t.Cleanup(c.close)

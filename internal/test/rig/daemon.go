@@ -2,6 +2,7 @@ package rig
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"cached/proto"
 )
@@ -37,19 +39,34 @@ func NewDaemon(program, dir string, flags ...string) (*Daemon, error) {
 
 // Ready returns an error, with the reason, unless the readiness route says yes.
 func (d *Daemon) Ready() error {
-	_, err := fetch("http://" + d.MetricsAddress + "/readyz")
+	_, err := d.Monitor("/readyz")
 	return err
 }
 
 // AwaitReady waits until the readiness route says yes.
 func (d *Daemon) AwaitReady(ctx context.Context) error { return d.Await(ctx, d.Ready) }
 
-func fetch(url string) ([]byte, error) {
-	return Get(&http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}, url)
+// Serve starts the daemon and waits until it is ready. If that fails, it leaves no process.
+func (d *Daemon) Serve(ctx context.Context) error {
+	err := d.Start()
+	if err == nil {
+		err = d.AwaitReady(ctx)
+	}
+	if err != nil {
+		d.Kill()
+	}
+	return err
 }
 
-// Get returns the body at a URL. A status other than 200 is an error.
-func Get(client *http.Client, url string) ([]byte, error) {
+// Monitor returns a page from the address of --metrics.
+func (d *Daemon) Monitor(route string) ([]byte, error) {
+	return Get(nil, "http://"+d.MetricsAddress+route)
+}
+
+// Get returns the body at a URL. A status other than 200 is an error. The
+// config is for an https URL.
+func Get(config *tls.Config, url string) ([]byte, error) {
+	client := http.Client{Timeout: Patience, Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}
 	resp, err := client.Get(url)
 	if err != nil {
 		return nil, err
@@ -92,19 +109,19 @@ func (d *Daemon) Run(ctx context.Context, words ...string) (string, error) {
 	return admin.Run(ctx, words...)
 }
 
-// Counter reads the counter with that full name.
+// Counter reads a counter. A name without a dot is one of MAIN.
 func (a Admin) Counter(ctx context.Context, name string) (float64, error) {
+	if !strings.Contains(name, ".") {
+		name = "MAIN." + name
+	}
 	body, err := a.Run(ctx, "stats", "-j", name)
 	if err != nil {
 		return 0, err
 	}
 	// The envelope is a version, the command and a time, followed by the counters.
-	var envelope [4]json.RawMessage
 	var counters map[string]struct{ Value float64 }
+	envelope := []any{new(int), new([]string), new(float64), &counters}
 	if err := json.Unmarshal([]byte(body), &envelope); err != nil {
-		return 0, err
-	}
-	if err := json.Unmarshal(envelope[3], &counters); err != nil {
 		return 0, err
 	}
 	counter, ok := counters[name]

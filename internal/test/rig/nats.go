@@ -74,7 +74,7 @@ func (s *NATS) awaitRoute(ctx context.Context, route string) error {
 }
 
 // Monitor returns one of the server's monitoring pages.
-func (s *NATS) Monitor(route string) ([]byte, error) { return fetch("http://" + s.monitor + route) }
+func (s *NATS) Monitor(route string) ([]byte, error) { return Get(nil, "http://"+s.monitor+route) }
 
 // LeadsStream reports whether the server holds that it is the leader of the
 // named stream.

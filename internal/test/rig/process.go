@@ -1,8 +1,8 @@
 // Package rig builds cached and the servers around it, and runs them as child
 // processes, for the tests, the benchmarks and the demos.
 //
-// Everything listens on loopback, at addresses that are fixed beforehand, so that
-// a process comes back at the same place and can be asked from its first moment.
+// A Daemon or a NATS server listens on loopback, at addresses that are fixed beforehand,
+// so that it comes back at the same place and can be asked from its first moment.
 // A process has one owner, who must end it; only the methods that talk to it over
 // the network are safe for concurrent use.
 package rig
@@ -46,7 +46,8 @@ func Await(ctx context.Context, try func() error) error {
 // Process is a program that can be started again after it has ended.
 type Process struct {
 	Command []string
-	// Env is added to the environment.
+	// Dir and Env are those of an exec.Cmd: if empty, they are inherited.
+	Dir string
 	Env []string
 	// LogPath collects the output of every run.
 	LogPath string
@@ -70,7 +71,7 @@ func (p *Process) Start() error {
 	}
 	defer log.Close()
 	cmd := exec.Command(p.Command[0], p.Command[1:]...)
-	cmd.Env = append(cmd.Environ(), p.Env...)
+	cmd.Dir, cmd.Env = p.Dir, p.Env
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, childAttributes()
 	if err := cmd.Start(); err != nil {
 		return err
@@ -118,29 +119,44 @@ func (p *Process) Kill() {
 	}
 }
 
-// Stop ends the process with SIGTERM. It is an error unless it exits with 0.
+// Stop ends the process with SIGTERM, if it runs, and calls Wait.
 func (p *Process) Stop() error {
 	_ = p.Signal(syscall.SIGTERM) // it fails only if the process is gone
+	return p.Wait()
+}
+
+// Wait waits for the process to end. It is an error if that takes too long, if
+// the status is not 0, or if the process ever reported a race or a panic.
+func (p *Process) Wait() error {
 	select {
 	case <-p.run.ended:
 	case <-time.After(Patience):
-		p.Kill()
+		_ = p.Signal(syscall.SIGQUIT) // A Go program then logs its stacks, and exits.
+		<-p.run.ended
 	}
-	if p.run.err != nil {
-		return fmt.Errorf("stopping %s: %w\n%s", filepath.Base(p.Command[0]), p.run.err, p.LogTail())
+	if err := errors.Join(p.run.err, p.crash()); err != nil {
+		return fmt.Errorf("%s ended: %w\n%s", filepath.Base(p.Command[0]), err, p.LogTail())
 	}
 	return nil
 }
 
-var crashReport = regexp.MustCompile(`(?m)^.*(msg=panic|panicked|^panic:|^fatal error:).*$`)
+var crashReport = regexp.MustCompile(`(?m)^(panic:|fatal error:|.*(WARNING: DATA RACE|msg=panic|panicked|transaction was dropped|panic serving)).*`)
+
+// crash returns the first report of a race or a panic in the log.
+func (p *Process) crash() error {
+	if report := crashReport.FindString(p.Log()); report != "" {
+		return fmt.Errorf("it logged %q", report)
+	}
+	return nil
+}
 
 // EndWith kills the process when the test ends. It fails the test if the process
 // has reported a panic, and shows the log if the test has failed.
 func (p *Process) EndWith(t testing.TB, name string) {
 	t.Cleanup(func() {
 		p.Kill()
-		if report := crashReport.FindString(p.Log()); report != "" {
-			t.Errorf("%s logged: %s", name, report)
+		if err := p.crash(); err != nil {
+			t.Errorf("%s: %v", name, err)
 		}
 		if t.Failed() {
 			t.Logf("the log of %s ends:\n%s", name, p.LogTail())
