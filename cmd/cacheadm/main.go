@@ -23,7 +23,6 @@ import (
 	"time"
 
 	"github.com/spf13/pflag"
-	"golang.org/x/term"
 
 	"cached/internal/base/escape"
 	"cached/internal/base/manual"
@@ -230,5 +229,3 @@ func parseTimeout(text string) (time.Duration, bool) {
 	}
 	return time.Duration(seconds * float64(time.Second)), seconds >= 0
 }
-
-func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
