@@ -2,11 +2,11 @@ package main
 
 import (
 	"context"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
+	"cached/internal/base/manual"
 	"cached/proto"
 )
 
@@ -130,12 +130,10 @@ func (c completer) commands(prefix string) []string {
 	return listed
 }
 
-var flagInSyntax = regexp.MustCompile(`\B-[a-z]\b`)
-
 func (c completer) flags(command string) []string {
 	for _, entry := range c.help() {
 		if entry.Request == command {
-			return flagInSyntax.FindAllString(entry.Syntax, -1)
+			return manual.OptionsIn(entry.Syntax)
 		}
 	}
 	return nil

@@ -14,7 +14,7 @@ func TestDashboard(t *testing.T) {
 			"MAIN.cache_hit": hits, "MAIN.cache_miss": misses, "MAIN.client_req": hits + misses, "SMA.s0.g_bytes": 2048,
 		}}
 	}
-	board := newDashboard(at(0, 1000, 1000))
+	view := newDashboard(at(0, 1000, 1000))
 	for _, step := range []struct {
 		next sample
 		want string
@@ -23,17 +23,17 @@ func TestDashboard(t *testing.T) {
 		{at(4, 1090, 1010), "12:00:04  hit rate -  requests/s 0  "},
 		{at(6, 1, 4), "12:00:06  hit rate 20.0%  requests/s 2.5  "}, // after a restart
 	} {
-		board.add(step.next)
-		if got := board.summary(); !strings.HasPrefix(got, step.want) {
+		view.add(step.next)
+		if got := view.summary(); !strings.HasPrefix(got, step.want) {
 			t.Errorf("got %q, want %q", got, step.want)
 		}
 	}
 
 	for i := range 2 * maxPoints {
-		board.add(at(7+i, 0, 0))
+		view.add(at(7+i, 0, 0))
 	}
 	for width, want := range map[int]int{0: 24, 60: 60, 1000: 24 + maxPoints} {
-		if got := utf8.RuneCountInString(board.lines("address", width)[2]); got != want {
+		if got := utf8.RuneCountInString(view.lines("address", width)[2]); got != want {
 			t.Errorf("a row for width %d has %d columns, want %d", width, got, want)
 		}
 	}

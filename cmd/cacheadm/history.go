@@ -44,9 +44,10 @@ func (h history) load() []string {
 
 // add appends at once, so that concurrent shells and killed ones lose nothing.
 func (h history) add(line string) {
-	if h == "" || os.MkdirAll(filepath.Dir(string(h)), 0o700) != nil {
+	if h == "" {
 		return
 	}
+	_ = os.MkdirAll(filepath.Dir(string(h)), 0o700) // If this fails, so does opening the file.
 	file, err := os.OpenFile(string(h), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return

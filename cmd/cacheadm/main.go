@@ -94,7 +94,7 @@ func run(o *options, args []string) int {
 	servers, err := o.connect()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
-		hintAtTypos(args[:len(args)-flags.NArg()])
+		hintAtPasted(args[:len(args)-flags.NArg()])
 		return exitUnreachable
 	}
 	for _, s := range servers {
@@ -156,7 +156,7 @@ func (o *options) check(flags *pflag.FlagSet) error {
 	case o.interval < minInterval:
 		return fmt.Errorf("--interval must be at least %v", minInterval)
 	}
-	return o.checkTypos(flags.Args())
+	return o.checkPasted(flags.Args())
 }
 
 func (o *options) usage(flags *pflag.FlagSet) {
@@ -178,12 +178,12 @@ func (o *options) prompt() string {
 // connect finds the daemon and logs in. If there are several, each is left to
 // log in at its first request, so that none waits for another.
 func (o *options) connect() ([]*server, error) {
-	patience, ok := parseTimeout(o.timeout)
+	wait, ok := parseTimeout(o.timeout)
 	if !ok {
 		return nil, fmt.Errorf("-t: Invalid argument: %s", o.timeout)
 	}
 	// As in varnishadm, 0 means no wait for the daemon, and no limit on replies.
-	timeout := cmp.Or(patience, forever)
+	timeout := cmp.Or(wait, forever)
 
 	var servers []*server
 	for _, address := range o.nodes() {
@@ -199,7 +199,7 @@ func (o *options) connect() ([]*server, error) {
 		return servers, nil
 	}
 	servers[0].loginTimeout = max(timeout, minLoginTimeout)
-	return servers, servers[0].connect(context.Background(), patience)
+	return servers, servers[0].connect(context.Background(), wait)
 }
 
 // nodes returns the addresses of -T without repeats, since a command must not run

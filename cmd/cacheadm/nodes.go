@@ -30,13 +30,16 @@ func sendToAll(ctx context.Context, servers []*server, request string, timeout t
 	var sending sync.WaitGroup
 	for i, s := range servers {
 		sending.Go(func() {
-			r := result{node: s.address}
+			r := &results[i]
+			r.node = s.address
 			if s.abandoned {
-				r.err = complaint("Not sent, because this node was lost earlier in the script.")
-			} else if r.reply, r.err = s.send(limited, request, timeout); r.err != nil && ctx.Err() != nil {
+				r.err = userError("Not sent, because this node was lost earlier in the script.")
+				return
+			}
+			r.reply, r.err = s.send(limited, request, timeout)
+			if r.err != nil && ctx.Err() != nil {
 				r.err = errInterrupted
 			}
-			results[i] = r
 		})
 	}
 	sending.Wait()

@@ -7,9 +7,10 @@ import (
 	"cached/internal/base/lookalike"
 )
 
-// checkTypos refuses the pasted characters that the daemon cannot: a flag with
-// the wrong dash keeps us from finding it, and --literal escapes the rest.
-func (o *options) checkTypos(command []string) error {
+// checkPasted refuses pasted look-alikes of ASCII where the daemon cannot do so:
+// a flag with the wrong dash may be the one that names the daemon, and --literal
+// escapes a character so that the daemon takes it as meant.
+func (o *options) checkPasted(command []string) error {
 	if len(command) > 0 {
 		if c := lookalike.First(command[0]); lookalike.Plain(c.Rune) == "-" {
 			return fmt.Errorf("%s starts with %v. Type - in its place", command[0], c)
@@ -26,8 +27,8 @@ func (o *options) checkTypos(command []string) error {
 	return nil
 }
 
-// pastedIn finds what the user's shell should have taken for a quote, a space or
-// the start of a flag. ASCII that got past the shell is meant.
+// pastedIn finds a character that looks like a quote, a space or the dash of a
+// flag, but is not ASCII. An ASCII quote that got past the user's shell is meant.
 func pastedIn(word string) (lookalike.Char, bool) {
 	if c, found := lookalike.Invisible(word); found {
 		return c, true
@@ -39,9 +40,9 @@ func pastedIn(word string) (lookalike.Char, bool) {
 	return c, lookalike.Plain(c.Rune) != ""
 }
 
-// hintAtTypos follows a failure to connect. It refuses nothing, since the name of
-// a file may hold any character.
-func hintAtTypos(flags []string) {
+// hintAtPasted names pasted characters in the flags, after a failure to connect. They are
+// not refused, since the name of a file may hold any character.
+func hintAtPasted(flags []string) {
 	for _, word := range flags {
 		if c, found := pastedIn(word); found {
 			fmt.Fprintf(os.Stderr, "Hint: %q holds %v.\n", word, c)

@@ -15,7 +15,7 @@ import (
 	"cached/proto"
 )
 
-const errInterrupted complaint = "Interrupted. The command may have run."
+const errInterrupted userError = "Interrupted. The command may have run."
 
 const truncationNote = "[response was truncated]\n"
 
@@ -65,13 +65,14 @@ func (r *runner) runAll(requests *proto.Reader, quitSucceeds bool) int {
 		}
 
 		outcome, last := run(exitAsQuit(request), quitSucceeds)
-		if code = max(code, outcome); last {
+		code = max(code, outcome)
+		if last {
 			return code
 		}
 	}
 }
 
-// exitAsQuit spells a request to leave in the one way that Varnish knows too.
+// exitAsQuit turns "exit" into "quit", because Varnish knows only the latter.
 func exitAsQuit(request proto.Request) proto.Request {
 	if request.Quits() {
 		return proto.Request{Line: "quit", Words: []string{"quit"}}
@@ -106,7 +107,7 @@ func (r *runner) runOnOne(request proto.Request, quitSucceeds bool) (code int, l
 	return exitFailed, closed
 }
 
-// hint helps with the mistake that everybody makes in a ban's regex.
+// hint explains a request that was refused for a single backslash, as in a ban's regex.
 func hint(request proto.Request) {
 	if errors.Is(request.Err, proto.ErrBackslash) {
 		fmt.Fprintln(os.Stderr, backslashHint)

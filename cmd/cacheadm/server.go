@@ -25,7 +25,7 @@ import (
 const minLoginTimeout = 5 * time.Second
 
 // server is the connection to the daemon. Once that breaks, the next request
-// makes a new one; the request that it broke under is never sent again.
+// makes a new one; the request that was under way is never sent again.
 type server struct {
 	// locate is asked for each connection, since a daemon that restarts picks
 	// another port. It may wait for a daemon to appear.
@@ -37,13 +37,13 @@ type server struct {
 	abandoned    bool // the rest of the script is not for this server
 }
 
-// A complaint is an error worded for the user, often exactly as varnishadm
+// A userError is an error worded for the user, often exactly as varnishadm
 // words it because scripts match on that.
-type complaint string
+type userError string
 
-func (c complaint) Error() string { return string(c) }
+func (c userError) Error() string { return string(c) }
 
-func complainf(format string, args ...any) error { return complaint(fmt.Sprintf(format, args...)) }
+func userErrorf(format string, args ...any) error { return userError(fmt.Sprintf(format, args...)) }
 
 // locatePoll is how often to look for a daemon that is still starting.
 const locatePoll = 50 * time.Millisecond
@@ -64,10 +64,10 @@ func locateInstance(name string, wait time.Duration) (location, error) {
 		args, err = shm.ReadArgs(name)
 	}
 	if err != nil {
-		return location{}, complainf("Could not get hold of varnishd, is it running?\n%v", err)
+		return location{}, userErrorf("Could not get hold of varnishd, is it running?\n%v", err)
 	}
 	if len(args.Admin) == 0 {
-		return location{}, complaint("No -T in shared memory")
+		return location{}, userError("No -T in shared memory")
 	}
 	where := location{secretFile: args.Secret}
 	for _, address := range args.Admin {
@@ -85,7 +85,8 @@ func (s *server) connect(ctx context.Context, wait time.Duration) error {
 	}
 	var failures []error
 	for _, address := range where.addresses {
-		if s.client, err = s.login(ctx, address, where.secretFile); err == nil {
+		s.client, err = s.login(ctx, address, where.secretFile)
+		if err == nil {
 			s.address = address
 			return nil
 		}
@@ -100,17 +101,17 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 		err = errors.New("the address has no port")
 	}
 	if err != nil {
-		return nil, complainf("Connection failed (%s): %v", address, err)
+		return nil, userErrorf("Connection failed (%s): %v", address, err)
 	}
 	var secret []byte // once the daemon has asked for it
 	readSecret := func() ([]byte, error) {
 		if secretFile == "" {
-			return nil, complaint("Authentication required")
+			return nil, userError("Authentication required")
 		}
 		var err error
 		secret, err = os.ReadFile(secretFile)
 		if err != nil {
-			return nil, complainf("Cannot open %q: %s", secretFile, endpoint.Reason(err))
+			return nil, userErrorf("Cannot open %q: %s", secretFile, endpoint.Reason(err))
 		}
 		return secret, nil
 	}
@@ -119,17 +120,17 @@ func (s *server) login(ctx context.Context, address, secretFile string) (*proto.
 	defer cancel()
 	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
 	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {
-		return nil, complainf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, secretFile, secret))
-	} else if errors.As(err, new(complaint)) {
+		return nil, userErrorf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, secretFile, secret))
+	} else if errors.As(err, new(userError)) {
 		return nil, err
 	} else if err != nil {
-		return nil, complainf("Connection failed (%s): %s", address, endpoint.Reason(err))
+		return nil, userErrorf("Connection failed (%s): %s", address, endpoint.Reason(err))
 	}
 
 	pong, err := client.Do(ctx, "ping")
 	if err != nil || pong.Status != proto.StatusOK || !strings.Contains(pong.Body, "PONG") {
 		client.Close()
-		return nil, complaint("No pong received from server")
+		return nil, userError("No pong received from server")
 	}
 	return client, nil
 }
@@ -182,9 +183,9 @@ func (s *server) send(ctx context.Context, request string, timeout time.Duration
 	case err == nil:
 		return reply, nil
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
-		return reply, complainf("CLI communication error: no reply within %v. The command may still run; -t sets a longer wait.", timeout)
+		return reply, userErrorf("CLI communication error: no reply within %v. The command may still run; -t sets a longer wait.", timeout)
 	}
-	return reply, complainf("CLI communication error: the connection was lost (%s). The command may have run.", endpoint.Reason(err))
+	return reply, userErrorf("CLI communication error: the connection was lost (%s). The command may have run.", endpoint.Reason(err))
 }
 
 // query runs a command with a JSON reply, and returns the envelope's items.

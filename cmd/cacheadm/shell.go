@@ -72,7 +72,7 @@ func (s *shell) welcome() {
 		return
 	}
 	fmt.Printf("Each command runs on all %d nodes.\n", len(s.servers))
-	_, _ = s.askAll(proto.Request{Line: "ping", Words: []string{"ping"}}) // as in show
+	_, _ = s.askAll(proto.Request{Line: "ping", Words: []string{"ping"}}) // A terminal that is gone ends the shell at the next prompt.
 }
 
 // Read delivers what the user types, a line at a time.
@@ -110,7 +110,7 @@ func (s *shell) execute(request proto.Request) (quit bool) {
 		return true
 	}
 	if several {
-		_, _ = s.askAll(request) // as in show
+		_, _ = s.askAll(request) // A terminal that is gone ends the shell at the next prompt.
 		hint(request)
 		return false
 	}

@@ -35,18 +35,18 @@ func watch(s *server, interval time.Duration) int {
 		fmt.Fprintf(os.Stderr, "Cannot watch: %v\n", err)
 		return exitFailed
 	}
-	board := newDashboard(first)
+	view := newDashboard(first)
 
-	show := func(trouble error) {
-		if trouble != nil {
-			fmt.Fprintln(os.Stderr, trouble)
+	show := func(failure error) {
+		if failure != nil {
+			fmt.Fprintln(os.Stderr, failure)
 		} else {
-			fmt.Println(board.summary())
+			fmt.Println(view.summary())
 		}
 	}
 	if isTerminal(os.Stdout) {
 		defer takeScreen(stop)()
-		show = func(trouble error) { draw(board, s.address, trouble) }
+		show = func(failure error) { draw(view, s.address, failure) }
 		show(nil)
 	}
 
@@ -61,7 +61,7 @@ func watch(s *server, interval time.Duration) int {
 			return exitOK
 		}
 		if err == nil {
-			board.add(next)
+			view.add(next)
 		}
 		show(err)
 	}
@@ -106,7 +106,7 @@ func takeScreen(quit func()) (restore func()) {
 }
 
 // draw repaints the screen in place, which does not flicker as clearing it would.
-func draw(board *dashboard, address string, trouble error) {
+func draw(view *dashboard, address string, failure error) {
 	width, height, err := term.GetSize(int(os.Stdout.Fd()))
 	if err != nil || width == 0 || height == 0 {
 		width, height = 80, 24
@@ -114,10 +114,10 @@ func draw(board *dashboard, address string, trouble error) {
 	width-- // a terminal may wrap when its last column is written
 
 	footer := "q quits"
-	if trouble != nil {
-		footer, _, _ = strings.Cut("No update: "+trouble.Error(), "\n")
+	if failure != nil {
+		footer, _, _ = strings.Cut("No update: "+failure.Error(), "\n")
 	}
-	lines := append(board.lines(address, width), "", footer)
+	lines := append(view.lines(address, width), "", footer)
 	lines = lines[:min(len(lines), height)]
 	for i, line := range lines {
 		lines[i] = fmt.Sprintf("%.*s%s", width, line, eraseRight)

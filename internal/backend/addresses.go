@@ -21,46 +21,46 @@ const (
 	minRefreshInterval = time.Second
 )
 
-// addressBook knows the current addresses of one host. For a host name, a
+// addressCache knows the current addresses of one host. For a host name, a
 // goroutine keeps them up to date until close, so that no fetch but the first
 // waits for a lookup.
-type addressBook struct {
+type addressCache struct {
 	current  atomic.Pointer[lookupResult]
 	ready    chan struct{} // closed once current is set
 	rotation atomic.Uint32
 
-	suspicion chan struct{}
-	cancel    context.CancelFunc
-	watcher   sync.WaitGroup
+	refreshNow chan struct{}
+	cancel     context.CancelFunc
+	watcher    sync.WaitGroup
 }
 
 // lookupResult has addresses, sorted with IPv4 first, or else an error.
 type lookupResult struct {
 	addrs []netip.AddrPort
 	err   error
-	kept  error // why some addresses are those of the lookup before
+	kept  error // the failure for which some addresses were kept from the lookup before
 }
 
 // changeFunc is told of new addresses, and of the first failed lookup in a row
 // together with the addresses that stay in use.
 type changeFunc func(now []netip.AddrPort, err error)
 
-// newAddressBook takes the outcome of parsing the host. If that failed, so
-// does every connection.
-func newAddressBook(host endpoint.Endpoint, parseErr error, lookup nameLookup, changed changeFunc) *addressBook {
+// newAddressCache starts the lookups. If parseErr says that the host could not be
+// parsed, every connection fails with that error.
+func newAddressCache(host endpoint.Endpoint, parseErr error, lookup nameLookup, changed changeFunc) *addressCache {
 	ctx, cancel := context.WithCancel(context.Background())
-	book := &addressBook{ready: make(chan struct{}), suspicion: make(chan struct{}, 1), cancel: cancel}
+	c := &addressCache{ready: make(chan struct{}), refreshNow: make(chan struct{}, 1), cancel: cancel}
 	first := &lookupResult{err: parseErr}
 	if parseErr == nil {
 		if host.IsName() {
-			book.watcher.Go(func() { book.watch(ctx, host, lookup, changed) })
-			return book
+			c.watcher.Go(func() { c.watch(ctx, host, lookup, changed) })
+			return c
 		}
 		first = lookUp(ctx, host, lookup, nil)
 	}
-	book.current.Store(first)
-	close(book.ready)
-	return book
+	c.current.Store(first)
+	close(c.ready)
+	return c
 }
 
 func lookUp(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, known []netip.AddrPort) *lookupResult {
@@ -82,64 +82,61 @@ func lookUp(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, know
 
 func (r *lookupResult) failure() error { return cmp.Or(r.err, r.kept) }
 
-func (book *addressBook) watch(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, changed changeFunc) {
+func (c *addressCache) watch(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, changed changeFunc) {
 	latest := lookUp(ctx, host, lookup, nil)
-	book.current.Store(latest)
-	close(book.ready)
-	for book.waitForRefresh(ctx) {
-		wasFailing, known := latest.failure() != nil, book.current.Load().addrs
+	c.current.Store(latest)
+	close(c.ready)
+	for c.waitForRefresh(ctx) {
+		wasFailing, known := latest.failure() != nil, c.current.Load().addrs
 		latest = lookUp(ctx, host, lookup, known)
 		if ctx.Err() != nil {
 			return
 		}
 		if latest.err == nil && !slices.Equal(latest.addrs, known) {
-			book.current.Store(latest)
+			c.current.Store(latest)
 			changed(latest.addrs, nil)
 		}
 		if err := latest.failure(); err != nil && !wasFailing {
-			changed(book.current.Load().addrs, err)
+			changed(c.current.Load().addrs, err)
 		}
 	}
 }
 
 // waitForRefresh returns true when a lookup is due, and false after close.
-func (book *addressBook) waitForRefresh(ctx context.Context) bool {
-	if !wake.Sleep(ctx, minRefreshInterval) {
-		return false
-	}
+func (c *addressCache) waitForRefresh(ctx context.Context) bool {
+	wake.Sleep(ctx, minRefreshInterval)
 	select {
 	case <-time.After(refreshInterval - minRefreshInterval):
-	case <-book.suspicion:
+	case <-c.refreshNow:
 	case <-ctx.Done():
-		return false
 	}
-	return true
+	return ctx.Err() == nil
 }
 
-// suspect asks for an early lookup.
-func (book *addressBook) suspect() { wake.Nudge(book.suspicion) }
+// refreshSoon asks for an early lookup.
+func (c *addressCache) refreshSoon() { wake.Nudge(c.refreshNow) }
 
-func (book *addressBook) has(addr netip.AddrPort) bool {
-	current := book.current.Load()
+func (c *addressCache) has(addr netip.AddrPort) bool {
+	current := c.current.Load()
 	return current != nil && slices.Contains(current.addrs, addr)
 }
 
 // candidates returns the addresses to try for one connection, in order.
 // Successive calls start at successive addresses of the preferred family, and
 // the other family always gets a turn.
-func (book *addressBook) candidates(ctx context.Context, timeout Timeout, preferIPv6 bool) ([]netip.AddrPort, error) {
-	if book.current.Load() == nil {
+func (c *addressCache) candidates(ctx context.Context, timeout Timeout, preferIPv6 bool) ([]netip.AddrPort, error) {
+	if c.current.Load() == nil {
 		ctx, cancel := withTimeout(ctx, timeout)
 		defer cancel()
 		select {
-		case <-book.ready:
+		case <-c.ready:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
 	}
-	current := book.current.Load()
+	current := c.current.Load()
 	if current.err != nil {
-		book.suspect()
+		c.refreshSoon()
 		return nil, current.err
 	}
 	if len(current.addrs) == 1 {
@@ -154,7 +151,7 @@ func (book *addressBook) candidates(ctx context.Context, timeout Timeout, prefer
 	if preferIPv6 {
 		preferred, other = other, preferred
 	}
-	turn := book.rotation.Add(1) - 1
+	turn := c.rotation.Add(1) - 1
 	addrs := appendRotated(nil, preferred, turn, maxDialAttempts-min(len(other), 1))
 	return appendRotated(addrs, other, turn, maxDialAttempts-len(addrs)), nil
 }
@@ -166,7 +163,7 @@ func appendRotated(dst, src []netip.AddrPort, turn uint32, limit int) []netip.Ad
 	return dst
 }
 
-func (book *addressBook) close() {
-	book.cancel()
-	book.watcher.Wait()
+func (c *addressCache) close() {
+	c.cancel()
+	c.watcher.Wait()
 }

@@ -53,7 +53,7 @@ func TestHostNameIsFollowed(t *testing.T) {
 		before := dns.lookups.Load()
 		dns.set("127.0.0.4")
 		for range 100 {
-			p.addresses.suspect()
+			p.addresses.refreshSoon()
 		}
 		time.Sleep(minRefreshInterval)
 		wantAddresses("[127.0.0.4:80]")
@@ -65,7 +65,7 @@ func TestHostNameIsFollowed(t *testing.T) {
 
 func TestCandidates(t *testing.T) {
 	dns := new(mockDNS).set("::1", "127.0.0.1", "127.0.0.2", "127.0.0.3")
-	book := newFixture(t).start(Config{Host: "web.test:1", Resolver: dns}).pool.addresses
+	addresses := newFixture(t).start(Config{Host: "web.test:1", Resolver: dns}).pool.addresses
 	for _, c := range []struct {
 		preferIPv6 bool
 		want       string
@@ -74,7 +74,7 @@ func TestCandidates(t *testing.T) {
 		{false, "[127.0.0.2:1 127.0.0.3:1 [::1]:1]"},
 		{true, "[[::1]:1 127.0.0.3:1 127.0.0.1:1]"},
 	} {
-		if got := fmt.Sprint(must(book.candidates(t.Context(), Timeout{}, c.preferIPv6))); got != c.want {
+		if got := fmt.Sprint(must(addresses.candidates(t.Context(), Timeout{}, c.preferIPv6))); got != c.want {
 			t.Errorf("got %s, want %s", got, c.want)
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// AdminHealth is what an operator has said about a backend or a director.
+// AdminHealth is the state that backend.set_health gives a backend or a director.
 type AdminHealth int32
 
 // The states of backend.set_health. Auto leaves health to probes.
@@ -32,17 +32,17 @@ func ParseAdminHealth(name string) (AdminHealth, bool) {
 // Admin holds an AdminHealth and when it was set. Backends and directors embed
 // it, and call Touch when they are made.
 type Admin struct {
-	order   atomic.Pointer[order] // nil until the operator has said anything
-	touched atomic.Int64          // Unix nanoseconds
+	override atomic.Pointer[override] // nil until the first backend.set_health
+	touched  atomic.Int64             // Unix nanoseconds
 }
 
-// order is one backend.set_health.
-type order struct {
+// override is one backend.set_health.
+type override struct {
 	health AdminHealth
-	given  time.Time
+	set    time.Time
 }
 
-func (o *order) healthOrAuto() AdminHealth {
+func (o *override) healthOrAuto() AdminHealth {
 	if o == nil {
 		return Auto
 	}
@@ -51,25 +51,28 @@ func (o *order) healthOrAuto() AdminHealth {
 
 // SetAdminHealth overrides the probes, or with Auto stops doing so.
 func (a *Admin) SetAdminHealth(h AdminHealth) {
-	if a.order.Swap(&order{h, time.Now()}).healthOrAuto() != h {
+	previous := a.override.Swap(&override{h, time.Now()})
+	if previous.healthOrAuto() != h {
 		a.Touch()
 	}
 }
 
-// Inherit makes the operator's latest word about either of the two hold for a.
+// Inherit copies the state of from, unless that of a was set later.
 func (a *Admin) Inherit(from *Admin) {
-	own, theirs := a.order.Load(), from.order.Load()
-	if own != nil && (theirs == nil || !theirs.given.After(own.given)) {
+	own, theirs := a.override.Load(), from.override.Load()
+	if own != nil && (theirs == nil || !theirs.set.After(own.set)) {
 		return
 	}
-	if a.order.CompareAndSwap(own, theirs) { // or else an even later word has just come
+	// The swap fails only if the state of a has just been set again, which is later still.
+	copied := a.override.CompareAndSwap(own, theirs)
+	if copied {
 		a.touched.Store(from.touched.Load())
 	}
 }
 
-// Forced returns the operator's verdict, if there is one.
+// Forced returns the health that backend.set_health has set, if it is not Auto.
 func (a *Admin) Forced() (healthy, forced bool) {
-	h := a.order.Load().healthOrAuto()
+	h := a.override.Load().healthOrAuto()
 	return h == Healthy, h != Auto
 }
 

@@ -16,6 +16,7 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -139,7 +140,7 @@ func (b *Backend) Close() {
 	b.shard.Add(stats.NBackend, -1)
 }
 
-// Healthy reports the operator's verdict if there is one, else the probe's.
+// Healthy reports what backend.set_health has set, or else what the probe has found.
 // A backend without a probe is healthy.
 func (b *Backend) Healthy() bool {
 	if healthy, forced := b.Forced(); forced {
@@ -148,7 +149,7 @@ func (b *Backend) Healthy() bool {
 	return b.prober == nil || !b.prober.sick.Load()
 }
 
-// Changed returns when the verdict of Healthy was reached. It is the zero time
+// Changed returns when the result of Healthy last changed. It is the zero time
 // for a probed backend that has been healthy from the start.
 func (b *Backend) Changed() time.Time {
 	if _, forced := b.Forced(); forced || b.prober == nil {
@@ -173,8 +174,9 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 		b.shard.Inc(stats.BackendUnhealthy)
 		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrUnhealthy)
 	}
-	// It counts before it is opened, so that a burst of fetches cannot overshoot the limit.
-	if !b.inUse.Take(b.config.MaxConnections) {
+	// A connection counts before it is opened, so that a burst of fetches cannot overshoot the limit.
+	allowed := b.inUse.Take(b.config.MaxConnections)
+	if !allowed {
 		counters.Inc(stats.VBEBusy)
 		b.shard.Inc(stats.BackendBusy)
 		return nil, fmt.Errorf("backend %s: %w (max_connections of %d reached)", b.config.Name, ErrBusy, b.config.MaxConnections)
@@ -194,20 +196,14 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 }
 
 func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
-	// A PROXY header speaks for one client, and must come first.
+	// A PROXY header names one client and must open the connection, so an idle one will not do.
 	if !d.Fresh && b.config.ProxyHeader == 0 {
 		if conn := b.pool.take(); conn != nil {
 			b.shard.Inc(stats.BackendReuse)
 			return conn, nil
 		}
 	}
-	timeout := d.Timeout
-	if timeout <= 0 {
-		timeout = b.config.ConnectTimeout
-	}
-	if timeout <= 0 {
-		timeout = b.env.Params.Values().ConnectTimeout
-	}
+	timeout := cmp.Or(max(d.Timeout, 0), max(b.config.ConnectTimeout, 0), b.env.Params.Values().ConnectTimeout)
 	conn, err := b.pool.open(ctx, Timeout{"connect_timeout", timeout}, func(*Conn) []byte {
 		return proxyHeader(b.config.ProxyHeader, d.Client, d.Server)
 	})
@@ -252,7 +248,7 @@ func (e *connectError) Error() string {
 
 func (e *connectError) Unwrap() error { return e.cause }
 
-// describe words a failure as "111 (Connection refused)", followed by the
+// describe formats a failure as "111 (Connection refused)", followed by the
 // setting that had a part in it, if any.
 func describe(err error) string {
 	if timeout, ok := errors.AsType[TimeoutError](err); ok {

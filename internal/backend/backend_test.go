@@ -150,7 +150,7 @@ func TestSpoiledConnectionIsNotReused(t *testing.T) {
 		conn := f.connect(b)
 		conn.Recycle()
 		spoil(o.accept())
-		watch.Until(t, "the socket shows it", func() bool { return !conn.isQuiet() })
+		watch.Until(t, "the socket shows it", func() bool { return !conn.isReusable() })
 		if f.connect(b).Reused() {
 			t.Errorf("%s: reused", name)
 		}

@@ -24,7 +24,7 @@ type Conn struct {
 	net.Conn              // a *net.TCPConn, a *net.UnixConn or a *tls.Conn
 	Reader   http1.Reader // reads from Conn
 
-	socket        net.Conn // beneath TLS
+	socket        net.Conn // the same as Conn, or the connection beneath TLS
 	fd            int
 	remote, local netip.AddrPort
 	proxyBytes    int
@@ -70,7 +70,8 @@ func (c *Conn) SetReadTimeout(t Timeout) {
 	_ = c.SetReadDeadline(c.readTimeout.due) // A dead connection fails the next read too.
 }
 
-// Read reads past Reader's buffer.
+// Read reads from the connection itself, under the read timeout. It does not see
+// what Reader has buffered.
 func (c *Conn) Read(p []byte) (int, error) {
 	for {
 		n, err := c.Conn.Read(p)
@@ -96,7 +97,8 @@ func (c *Conn) interruptAfter(ctx context.Context) (stop func() bool) {
 // Close closes the connection. It may be called more than once, and while
 // another goroutine reads or writes.
 func (c *Conn) Close() error {
-	if c.release() == nil {
+	holder := c.release()
+	if holder == nil {
 		return nil
 	}
 	c.sendClosureAlert()
@@ -110,7 +112,9 @@ func (c *Conn) Recycle() {
 	if b == nil {
 		return
 	}
-	if c.proxyBytes > 0 || c.hasSurplus() || c.SetDeadline(time.Time{}) != nil {
+	extra := c.readExtraBytes()
+	err := c.SetDeadline(time.Time{})
+	if c.proxyBytes > 0 || extra || err != nil {
 		c.discard()
 		return
 	}
@@ -134,9 +138,9 @@ func (c *Conn) discard() {
 	_ = c.socket.Close() // Nothing is left to deliver.
 }
 
-// hasSurplus reports whether bytes beyond the last response have been read
-// from the socket. They would pass for the answer to the next request.
-func (c *Conn) hasSurplus() bool {
+// readExtraBytes reports whether the buffers hold bytes beyond the last response.
+// They would pass for the answer to the next request.
+func (c *Conn) readExtraBytes() bool {
 	if len(c.Reader.Buffered()) > 0 {
 		return true
 	}
@@ -145,16 +149,16 @@ func (c *Conn) hasSurplus() bool {
 		return false
 	}
 	// With the deadline past, a read can return only what TLS has buffered.
-	if secure.SetReadDeadline(time.Unix(1, 0)) != nil {
+	if err := secure.SetReadDeadline(time.Unix(1, 0)); err != nil {
 		return true
 	}
 	_, err := secure.Read(make([]byte, 1))
 	return !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
-// isQuiet reports, with one system call, that the origin has neither closed an
+// isReusable reports, with one system call, that the origin has neither closed an
 // idle connection nor sent anything on it.
-func (c *Conn) isQuiet() bool {
+func (c *Conn) isReusable() bool {
 	quiet := false
 	endpoint.Control(c.socket, func(fd int) {
 		var next [1]byte

@@ -26,9 +26,9 @@ const (
 )
 
 // open makes a new connection and sends what precedes HTTP on it: the
-// preamble, the PROXY header that announce returns, and the TLS handshake.
+// preamble, the PROXY header that proxyHeaderFor returns, and the TLS handshake.
 // The timeout applies to each address, and once more to what follows.
-func (p *pool) open(ctx context.Context, timeout Timeout, announce func(*Conn) []byte) (*Conn, error) {
+func (p *pool) open(ctx context.Context, timeout Timeout, proxyHeaderFor func(*Conn) []byte) (*Conn, error) {
 	if err := p.holddown.check(); err != nil {
 		return nil, err
 	}
@@ -38,7 +38,7 @@ func (p *pool) open(ctx context.Context, timeout Timeout, announce func(*Conn) [
 		return nil, err
 	}
 	conn := newConn(socket)
-	if err := p.greet(ctx, conn, timeout, announce(conn)); err != nil {
+	if err := p.setUp(ctx, conn, timeout, proxyHeaderFor(conn)); err != nil {
 		conn.discard()
 		return nil, err
 	}
@@ -61,7 +61,7 @@ func (p *pool) dial(ctx context.Context, timeout Timeout) (net.Conn, error) {
 	return dialFirst(ctx, addrs, delay, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
 		socket, err := dialSocket(ctx, "tcp", addr.String(), timeout)
 		if err != nil {
-			p.addresses.suspect()
+			p.addresses.refreshSoon()
 		}
 		return socket, err
 	})
@@ -112,8 +112,8 @@ func dialFirst(ctx context.Context, addrs []netip.AddrPort, delay time.Duration,
 	return nil, firstErr
 }
 
-// dialSocket waits out a full backlog, which a Unix socket reports at once
-// where TCP would try again by itself.
+// dialSocket retries while the backlog of a Unix socket is full. With TCP, the
+// kernel does that.
 func dialSocket(ctx context.Context, network, address string, timeout Timeout) (net.Conn, error) {
 	const retryInterval = 10 * time.Millisecond
 	ctx, cancel := withTimeout(ctx, timeout)
@@ -123,32 +123,35 @@ func dialSocket(ctx context.Context, network, address string, timeout Timeout) (
 	dialer := net.Dialer{KeepAlive: -1}
 	for {
 		socket, err := dialer.DialContext(ctx, network, address)
-		if network != "unix" || !errors.Is(err, syscall.EAGAIN) || !wake.Sleep(ctx, retryInterval) {
-			return socket, blame(ctx, err)
+		if network != "unix" || !errors.Is(err, syscall.EAGAIN) {
+			return socket, causeOrErr(ctx, err)
 		}
+		wake.Sleep(ctx, retryInterval) // Once ctx has ended, the next attempt fails with its error.
 	}
 }
 
-func (p *pool) greet(ctx context.Context, conn *Conn, timeout Timeout, proxyHeader []byte) error {
+// setUp sends the preamble and the PROXY header, and then starts TLS.
+func (p *pool) setUp(ctx context.Context, conn *Conn, timeout Timeout, proxyHeader []byte) error {
 	conn.proxyBytes = len(proxyHeader)
-	greeting := append([]byte(p.preamble), proxyHeader...)
-	if len(greeting) == 0 && !p.secure {
+	prefix := append([]byte(p.preamble), proxyHeader...)
+	if len(prefix) == 0 && !p.secure {
 		return nil
 	}
 	ctx, cancel := withTimeout(ctx, timeout)
 	defer cancel()
 	stop := conn.interruptAfter(ctx)
 	var err error
-	if len(greeting) > 0 {
-		_, err = conn.Write(greeting)
+	if len(prefix) > 0 {
+		_, err = conn.Write(prefix)
 	}
 	if err == nil && p.secure {
 		err = p.handshake(ctx, conn)
 	}
-	if !stop() {
+	interrupted := !stop()
+	if interrupted {
 		return context.Cause(ctx)
 	}
-	return blame(ctx, err)
+	return causeOrErr(ctx, err)
 }
 
 func (p *pool) handshake(ctx context.Context, conn *Conn) error {
@@ -166,7 +169,7 @@ type holddown struct {
 	current atomic.Pointer[heldDownError]
 }
 
-// heldDownError is a failure that was not tried anew.
+// heldDownError repeats an earlier failure, until a time.
 type heldDownError struct {
 	cause     syscall.Errno
 	parameter string

@@ -5,15 +5,15 @@ import (
 	"time"
 )
 
-// verdict is what one backend knows of an origin's health, for another to start from.
-type verdict struct {
+// sharedHealth is what one backend knows of an origin's health, for another to start from.
+type sharedHealth struct {
 	sick    bool
 	history history
-	// sameProbe says that the heir's own probe would have had these results.
+	// sameProbe says that both backends have equal probes, so the history holds for both.
 	sameProbe bool
 }
 
-// join enters a backend among the warm ones of the pool.
+// join adds a backend to the pool's list of warm ones.
 func (p *pool) join(b *Backend) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -27,19 +27,19 @@ func (p *pool) leave(b *Backend) {
 }
 
 // knownHealth returns what the warm backends of other VCLs know of the origin
-// that b probes, or nil. One that asks the origin the same question knows best,
-// whatever its name. Failing that, it is the newest of the same name.
-func (b *Backend) knownHealth() *verdict {
+// that b probes, or nil. It prefers a backend with an equal probe, whatever its
+// name, and otherwise takes the newest one of the same name.
+func (b *Backend) knownHealth() *sharedHealth {
 	b.pool.mu.Lock()
 	others := slices.Clone(b.pool.warm)
 	b.pool.mu.Unlock()
 
-	var best *verdict
+	var best *sharedHealth
 	for _, other := range slices.Backward(others) {
 		if other.env.VCL == b.env.VCL {
 			continue
 		}
-		switch v := other.verdictFor(b); {
+		switch v := other.healthFor(b); {
 		case v != nil && v.sameProbe:
 			return v
 		case best == nil && other.config.Name == b.config.Name:
@@ -49,18 +49,19 @@ func (b *Backend) knownHealth() *verdict {
 	return best
 }
 
-// verdictFor returns nil if all that b knows is what its probe assumes at the start.
-func (b *Backend) verdictFor(heir *Backend) *verdict {
+// healthFor returns the health that next can take over from b. That is nil if b
+// has neither probed the origin nor inherited its health.
+func (b *Backend) healthFor(next *Backend) *sharedHealth {
 	p := b.prober
 	if p == nil {
-		return new(verdict)
+		return new(sharedHealth)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !p.history.observed && !p.onTrust {
+	if !p.history.observed && !p.inherited {
 		return nil
 	}
-	return &verdict{p.sick.Load(), p.history, p.history.observed && b.config.probesLike(&heir.config)}
+	return &sharedHealth{p.sick.Load(), p.history, p.history.observed && b.config.probesLike(&next.config)}
 }
 
 // probesLike reports whether an origin's answer is good or bad for both probes alike.
@@ -69,8 +70,8 @@ func (c *Config) probesLike(other *Config) bool {
 	return p.Request == q.Request && p.ExpectedResponse == q.ExpectedResponse && p.Timeout == q.Timeout && c.ProxyHeader == other.ProxyHeader
 }
 
-// Succeed takes over what the operator has said about the backend that b
-// replaces, unless that one stood for another address.
+// Succeed takes over the backend.set_health of the backend that b replaces,
+// unless that one had another address.
 func (b *Backend) Succeed(previous *Backend) {
 	if b.pool.address == previous.pool.address && b.pool.path == previous.pool.path {
 		b.Inherit(&previous.Admin)

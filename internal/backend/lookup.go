@@ -17,9 +17,9 @@ import (
 
 const (
 	lookupTimeout = 10 * time.Second
-	// stragglerTimeout is how long one family of addresses may take once the
+	// otherFamilyTimeout is how long one family of addresses may take once the
 	// other has been found.
-	stragglerTimeout = 2 * time.Second
+	otherFamilyTimeout = 2 * time.Second
 )
 
 // family is IPv4 or IPv6, named as a resolver's network.
@@ -49,34 +49,36 @@ type nameLookup struct {
 func (l *nameLookup) LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error) {
 	addrs, err := l.query(ctx, network, host)
 	switch {
-	case isAbsence(err):
+	case isNotFound(err):
 		return nil, err
 	case err != nil:
-		return l.lookUpApart(ctx, host, err)
+		return l.lookUpEachFamily(ctx, host, err)
 	}
 	for _, f := range families {
 		if last := f.among(l.known); len(last) > 0 && len(f.among(addrs)) == 0 {
-			addrs = slices.Concat(addrs, l.notWithdrawn(ctx, f, host, last))
+			addrs = slices.Concat(addrs, l.confirmFamily(ctx, f, host, last))
 		}
 	}
 	return addrs, nil
 }
 
-// notWithdrawn returns what is left of a family that an answer lacked.
-func (l *nameLookup) notWithdrawn(ctx context.Context, f family, host string, last []netip.Addr) []netip.Addr {
-	ctx, cancel := context.WithTimeout(ctx, stragglerTimeout)
+// confirmFamily asks again for a family that an answer lacked, and returns those
+// of its last addresses that still hold. If the query fails, they all do.
+func (l *nameLookup) confirmFamily(ctx context.Context, f family, host string, last []netip.Addr) []netip.Addr {
+	ctx, cancel := context.WithTimeout(ctx, otherFamilyTimeout)
 	defer cancel()
 	addrs, err := l.query(ctx, string(f), host)
-	if err != nil && !isAbsence(err) {
+	if err != nil && !isNotFound(err) {
 		l.kept = fmt.Errorf("%s: %w", f, err)
 		return last
 	}
 	return slices.DeleteFunc(addrs, func(a netip.Addr) bool { return !slices.Contains(last, a.Unmap()) })
 }
 
-// lookUpApart follows a failure, which one family that never gets an answer is
-// enough to cause. It returns that failure unless a family has addresses.
-func (l *nameLookup) lookUpApart(ctx context.Context, host string, failure error) ([]netip.Addr, error) {
+// lookUpEachFamily asks for IPv4 and IPv6 separately, after the query for both has
+// failed: a name server that ignores one family is enough to cause that. It
+// returns that failure unless a family has addresses.
+func (l *nameLookup) lookUpEachFamily(ctx context.Context, host string, failure error) ([]netip.Addr, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var (
@@ -86,8 +88,9 @@ func (l *nameLookup) lookUpApart(ctx context.Context, host string, failure error
 	)
 	for i, f := range families {
 		queries.Go(func() {
-			if found[i], errs[i] = l.query(ctx, string(f), host); errs[i] == nil {
-				time.AfterFunc(stragglerTimeout, cancel)
+			found[i], errs[i] = l.query(ctx, string(f), host)
+			if errs[i] == nil {
+				time.AfterFunc(otherFamilyTimeout, cancel)
 			}
 		})
 	}
@@ -97,14 +100,14 @@ func (l *nameLookup) lookUpApart(ctx context.Context, host string, failure error
 		return nil, failure
 	}
 	for i, f := range families {
-		if last := f.among(l.known); len(last) > 0 && errs[i] != nil && !isAbsence(errs[i]) {
+		if last := f.among(l.known); len(last) > 0 && errs[i] != nil && !isNotFound(errs[i]) {
 			addrs, l.kept = append(addrs, last...), fmt.Errorf("%s: %w", f, failure)
 		}
 	}
 	return addrs, nil
 }
 
-// query makes a failed lookup of one that panics.
+// query asks the resolver. A panic in it becomes an error.
 func (l *nameLookup) query(ctx context.Context, network, host string) (addrs []netip.Addr, err error) {
 	// Without StrictErrors, "no such host" in one search domain hides a failure in another.
 	resolver := cmp.Or[endpoint.Resolver](l.resolver, &net.Resolver{StrictErrors: network != "ip"})
@@ -114,9 +117,9 @@ func (l *nameLookup) query(ctx context.Context, network, host string) (addrs []n
 	return addrs, cmp.Or(panicked, err)
 }
 
-// isAbsence reports whether err is the answer that there are no such addresses.
+// isNotFound reports whether err is the answer that there are no such addresses.
 // A hosts file that has only the other family gives an AddrError.
-func isAbsence(err error) bool {
+func isNotFound(err error) bool {
 	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok {
 		return dnsErr.IsNotFound
 	}

@@ -106,7 +106,7 @@ func TestASilentFamilyDoesNotHideTheOther(t *testing.T) {
 		check(t, Check(Config{Host: "web.test", Resolver: deafToAAAA{}}))
 		start := time.Now()
 		got := lookUp(t.Context(), endpoint.Endpoint{Host: "web.test", Port: 1}, nameLookup{resolver: deafToAAAA{}}, withPort("127.0.0.1 ::1"))
-		if fmt.Sprint(got.addrs) != "[127.0.0.2:1 [::1]:1]" || got.kept == nil || time.Since(start) != lookupTimeout+stragglerTimeout {
+		if fmt.Sprint(got.addrs) != "[127.0.0.2:1 [::1]:1]" || got.kept == nil || time.Since(start) != lookupTimeout+otherFamilyTimeout {
 			t.Errorf("got %+v after %v", got, time.Since(start))
 		}
 	})

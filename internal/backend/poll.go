@@ -29,11 +29,11 @@ func (p *prober) poll(running context.Context) (o outcome) {
 	ctx, cancel := withTimeout(running, timeout)
 	defer cancel()
 
-	conn, err := p.backend.pool.open(ctx, timeout, p.announce)
+	conn, err := p.backend.pool.open(ctx, timeout, p.proxyHeaderFor)
 	if err != nil {
 		p.backend.countFailure(err)
 		o.message = "Open error " + describe(err)
-		o.untried = errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
+		o.noDescriptor = errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 		return o
 	}
 	defer conn.discard()
@@ -48,7 +48,7 @@ func (p *prober) poll(running context.Context) (o outcome) {
 	}
 
 	if _, err := io.WriteString(conn, p.Request); err != nil {
-		o.reached[sendFailed], o.message = true, "Write error "+describe(blame(ctx, err))
+		o.reached[sendFailed], o.message = true, "Write error "+describe(causeOrErr(ctx, err))
 		return o
 	}
 	o.reached[sent] = true
@@ -57,7 +57,7 @@ func (p *prober) poll(running context.Context) (o outcome) {
 	response, err := readResponseStart(conn, method)
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		o.reached[receiveFailed], o.message = true, "Poll error "+describe(blame(ctx, err))
+		o.reached[receiveFailed], o.message = true, "Poll error "+describe(causeOrErr(ctx, err))
 	case err != nil:
 		o.reached[receiveFailed], o.message = true, "Read error "+describe(err)
 	case response == "":
@@ -71,9 +71,9 @@ func (p *prober) poll(running context.Context) (o outcome) {
 	return o
 }
 
-// announce returns the PROXY header for a probe, which has no client. Version
+// proxyHeaderFor returns the PROXY header for a probe, which has no client. Version
 // 1 names the probe's own address, since many servers refuse its UNKNOWN.
-func (p *prober) announce(conn *Conn) []byte {
+func (p *prober) proxyHeaderFor(conn *Conn) []byte {
 	var own netip.AddrPort
 	config := p.backend.Config()
 	if config.ProxyHeader == 1 && config.Path == "" {
@@ -83,10 +83,11 @@ func (p *prober) announce(conn *Conn) []byte {
 }
 
 // readResponseStart reads a response to its end, and returns the first bytes.
-// If it is not HTTP enough to tell its end, the origin must close the connection.
+// If the response is malformed, it ends when the origin closes the connection.
 func readResponseStart(r io.Reader, method string) (string, error) {
-	in := &tap{source: r}
-	if skipResponse(in, method) {
+	in := &startRecorder{source: r}
+	ended := skipResponse(in, method)
+	if ended {
 		return string(in.start), nil
 	}
 	_, err := io.Copy(io.Discard, in)
@@ -117,14 +118,14 @@ func skipResponse(source io.Reader, method string) bool {
 	return err == nil
 }
 
-// tap keeps the first bytes that are read through it, and repeats the first error.
-type tap struct {
+// startRecorder keeps the first bytes that are read through it, and repeats the first error.
+type startRecorder struct {
 	source io.Reader
 	start  []byte
 	err    error
 }
 
-func (t *tap) Read(p []byte) (n int, err error) {
+func (t *startRecorder) Read(p []byte) (n int, err error) {
 	if t.err == nil {
 		n, t.err = t.source.Read(p)
 		t.start = append(t.start, p[:min(n, maxStatusLine-len(t.start))]...)

@@ -39,11 +39,11 @@ type pool struct {
 	users     int // guarded by Pools.mu
 	params    *param.Table
 	tlsConfig *tls.Config
-	addresses *addressBook // nil for a Unix socket
+	addresses *addressCache // nil for a Unix socket
 	holddown  holddown
 
 	mu       sync.Mutex
-	warm     []*Backend // the users that are, in the order of warming
+	warm     []*Backend // the warm backends that use the pool, oldest first
 	idle     []*Conn    // oldest first
 	sweeper  *time.Timer
 	sweeping bool // the sweeper is due to run
@@ -69,7 +69,7 @@ func (ps *Pools) acquire(c Config, env Env) *pool {
 			p.tlsConfig = d.tls.clientConfig(d.serverName)
 		}
 		if c.Path == "" {
-			p.addresses = newAddressBook(d.address, addressErr, nameLookup{resolver: c.Resolver, onPanic: env.OnPanic}, func(now []netip.AddrPort, err error) {
+			p.addresses = newAddressCache(d.address, addressErr, nameLookup{resolver: c.Resolver, onPanic: env.OnPanic}, func(now []netip.AddrPort, err error) {
 				p.addressesChanged(env.Log, now, err)
 			})
 		}
@@ -119,7 +119,7 @@ func (p *pool) take() *Conn {
 		p.idle = slices.Delete(p.idle, last, last+1)
 		p.mu.Unlock()
 
-		if conn.isQuiet() {
+		if conn.isReusable() {
 			conn.reused = true
 			return conn
 		}
@@ -143,7 +143,7 @@ func (p *pool) put(conn *Conn) {
 	}
 }
 
-// scheduleSweep needs p.mu.
+// scheduleSweep sets the timer that closes expired connections. The caller holds p.mu.
 func (p *pool) scheduleSweep() {
 	if p.sweeping || len(p.idle) == 0 {
 		return

@@ -49,11 +49,11 @@ func (p Probe) withDefaults(host string) *Probe {
 	return &p
 }
 
-// milestone is something that did or did not happen during one probe.
-type milestone int
+// probeEvent is something that did or did not happen during one probe.
+type probeEvent int
 
 const (
-	connectedIPv4 milestone = iota
+	connectedIPv4 probeEvent = iota
 	connectedIPv6
 	connectedUnix
 	sendFailed
@@ -61,10 +61,10 @@ const (
 	receiveFailed
 	received
 	happy
-	numMilestones
+	numProbeEvents
 )
 
-var milestones = [numMilestones]struct {
+var probeEvents = [numProbeEvents]struct {
 	letter byte
 	label  string
 }{
@@ -80,16 +80,16 @@ var milestones = [numMilestones]struct {
 
 // outcome is the result of one probe.
 type outcome struct {
-	reached [numMilestones]bool
-	elapsed time.Duration // zero without a response
-	message string        // the status line, or what went wrong
-	untried bool          // there was no descriptor for a socket
+	reached      [numProbeEvents]bool
+	elapsed      time.Duration // zero without a response
+	message      string        // the status line, or what went wrong
+	noDescriptor bool          // there was no descriptor for a socket
 }
 
 // history is the results of the latest probes.
 type history struct {
-	bitmaps  [numMilestones]uint64 // the newest result is the lowest bit
-	average  float64               // seconds, over good probes
+	bitmaps  [numProbeEvents]uint64 // the newest result is the lowest bit
+	average  float64                // seconds, over good probes
 	samples  int
 	changed  time.Time
 	observed bool // some result is real, and not one of the initial ones
@@ -124,10 +124,10 @@ type prober struct {
 
 	mu      sync.Mutex
 	history history
-	// onTrust says that the verdict is another backend's. It stands until a
-	// result contradicts it or the history bears it out.
-	onTrust bool
-	polled  chan struct{} // closed after the first poll since start
+	// inherited says that sick was taken over from another backend. It overrides the
+	// history until a probe contradicts it, or the history agrees with it.
+	inherited bool
+	polled    chan struct{} // closed after the first poll since start
 }
 
 func newProber(b *Backend) *prober {
@@ -159,12 +159,12 @@ func (p *prober) stop() {
 	p.reset(nil)
 }
 
-// probe polls once. A failure that is ours and not the origin's leaves its health alone.
+// probe polls once. Running out of descriptors says nothing about the origin, so it is only logged.
 func (p *prober) probe(ctx context.Context) {
 	defer p.backend.env.OnPanic.Contain("the probe of " + p.backend.config.Name)
 	switch o := p.poll(ctx); {
 	case ctx.Err() != nil:
-	case o.untried:
+	case o.noDescriptor:
 		p.backend.env.Log.Printf(0, txlog.Error, "backend %s: not probed: %s", p.backend.config.Name, o.message)
 	default:
 		p.record(o)
@@ -175,19 +175,19 @@ func (p *prober) record(o outcome) {
 	p.update(o, func(h *history) {
 		h.add(o)
 		if contradicts := o.reached[happy] == p.sick.Load(); contradicts {
-			p.onTrust = false
+			p.inherited = false
 		}
 	})
 }
 
-// reset forgets every result but the initial ones, and starts from what is known, if anything.
-func (p *prober) reset(known *verdict) {
+// reset forgets every result but the initial ones, and starts from the known health, if that is not nil.
+func (p *prober) reset(known *sharedHealth) {
 	var assumed outcome
 	assumed.reached[happy] = p.Initial > 0
 	p.update(assumed, func(h *history) {
 		*h = history{changed: h.changed}
 		h.bitmaps[happy] = 1<<p.Initial - 1
-		p.onTrust = known != nil
+		p.inherited = known != nil
 		if known == nil {
 			return
 		}
@@ -199,28 +199,29 @@ func (p *prober) reset(known *verdict) {
 	})
 }
 
-// update calls change under the lock and publishes the verdict, with o as its cause.
+// update calls change under the lock and then updates the health and logs it with o.
 func (p *prober) update(o outcome, change func(*history)) {
 	p.mu.Lock()
 	change(&p.history)
 	good := p.history.good(p.Window)
 	sick := good < p.Threshold
-	if p.onTrust && sick != p.sick.Load() {
+	if p.inherited && sick != p.sick.Load() {
 		sick = !sick
 	} else if p.history.observed {
-		p.onTrust = false
+		p.inherited = false
 	}
 	verb := "Still"
-	if p.sick.Swap(sick) != sick {
+	wasSick := p.sick.Swap(sick)
+	if wasSick != sick {
 		verb, p.history.changed = "Went", time.Now()
 	}
 	h := p.history
 	p.mu.Unlock()
 
-	letters := []byte(strings.Repeat("-", len(milestones)))
+	letters := []byte(strings.Repeat("-", len(probeEvents)))
 	for m, reached := range o.reached {
 		if reached {
-			letters[m] = milestones[m].letter
+			letters[m] = probeEvents[m].letter
 		}
 	}
 	b := p.backend

@@ -16,7 +16,7 @@ type Report struct {
 	Admin   string
 	Good    int // good probes, or healthy members
 	Total   int
-	Healthy bool // by probes or members, whatever the operator says
+	Healthy bool // by probes or members, regardless of backend.set_health
 	Changed time.Time
 
 	// What -p adds. In the text, tabs separate columns of the table, and a
@@ -47,11 +47,11 @@ func (b *Backend) Report() Report {
 	fmt.Fprintf(&text, "  Average response time of good probes: %.6f\n", h.average)
 	fmt.Fprintf(&text, "  Oldest %s Newest\n", strings.Repeat("=", MaxProbeWindow-len("Oldest  Newest")))
 	for m, bitmap := range h.bitmaps {
-		letter := string(milestones[m].letter)
+		letter := string(probeEvents[m].letter)
 		r.DetailJSON = append(r.DetailJSON, Literal("bits_"+letter, "%d", bitmap))
-		if bitmap != 0 || milestone(m) == happy {
+		if bitmap != 0 || probeEvent(m) == happy {
 			row := strings.NewReplacer("0", "-", "1", letter).Replace(fmt.Sprintf("%064b", bitmap))
-			fmt.Fprintf(&text, "  %s %s\n", row, milestones[m].label)
+			fmt.Fprintf(&text, "  %s %s\n", row, probeEvents[m].label)
 		}
 	}
 	r.DetailText = text.String()

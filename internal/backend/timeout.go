@@ -9,8 +9,9 @@ import (
 	"cached/internal/base/wake"
 )
 
-// A timeout runs down in minSteps or more, none longer than maxStep. A step that
-// ends more than maxLateness after it was due had a pause of the process in it.
+// A countdown divides its limit into at least minSteps, none longer than maxStep.
+// If a step ends more than maxLateness after it was due, the process was paused,
+// and that step does not count.
 const (
 	minSteps    = 8
 	maxStep     = time.Second
@@ -29,12 +30,12 @@ type TimeoutError Timeout
 func (e TimeoutError) Error() string { return fmt.Sprintf("%s of %v exceeded", e.Setting, e.Limit) }
 func (e TimeoutError) Unwrap() error { return os.ErrDeadlineExceeded }
 
-// countdown is a timeout that does not blame an origin for the time in which
-// this process was stopped or starved: the answer may be waiting in the socket.
+// countdown is a timeout that leaves out the time in which this process was stopped
+// or starved of CPU, because the answer may be waiting in the socket by then.
 type countdown struct {
 	Timeout
 	used       time.Duration
-	forgiven   time.Duration // up to the limit, so that it ends even if every step is late
+	paused     time.Duration // left out; at most Limit, so that the wait ends even if every step is late
 	began, due time.Time     // of the current step
 }
 
@@ -51,8 +52,8 @@ func (c *countdown) beginStep(now time.Time) {
 // advance is called once the step is due. It begins the next, or returns a TimeoutError.
 func (c *countdown) advance() error {
 	now := time.Now()
-	if now.Sub(c.due) > maxLateness && c.forgiven < c.Limit {
-		c.forgiven += c.due.Sub(c.began)
+	if now.Sub(c.due) > maxLateness && c.paused < c.Limit {
+		c.paused += c.due.Sub(c.began)
 	} else {
 		c.used += now.Sub(c.began)
 	}
@@ -63,24 +64,25 @@ func (c *countdown) advance() error {
 	return nil
 }
 
-// withTimeout is context.WithTimeout by a countdown, whose error becomes the
-// context's cause.
+// withTimeout is like context.WithTimeout, but measures with a countdown. The
+// cause of the context is then a TimeoutError.
 func withTimeout(parent context.Context, t Timeout) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(parent)
 	if t.Limit > 0 {
 		go func() {
-			var err error
-			for c := startCountdown(t); err == nil && wake.Sleep(ctx, time.Until(c.due)); {
-				err = c.advance()
+			for c := startCountdown(t); wake.Sleep(ctx, time.Until(c.due)); {
+				if err := c.advance(); err != nil {
+					cancel(err)
+				}
 			}
-			cancel(err)
 		}()
 	}
 	return ctx, func() { cancel(nil) }
 }
 
-// blame returns why ctx ended in place of err, which then only says that it did.
-func blame(ctx context.Context, err error) error {
+// causeOrErr returns err, or the cause of ctx if that has ended. An operation that
+// a context interrupts reports only that it was cancelled.
+func causeOrErr(ctx context.Context, err error) error {
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}

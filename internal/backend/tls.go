@@ -11,12 +11,12 @@ import (
 	"cached/internal/wire/endpoint"
 )
 
-// alertPatience bounds the wait for room to send a closure alert.
-const alertPatience = 100 * time.Millisecond
+// alertTimeout bounds the wait for room to send a closure alert.
+const alertTimeout = 100 * time.Millisecond
 
 var errNoClosureAlert = errors.New("the connection ended without a TLS closure alert")
 
-// serverName is the name that a TLS origin has to prove.
+// serverName is the name that the origin's certificate must hold.
 func (c Config) serverName() string {
 	if named, err := endpoint.Parse(c.HostHeader, 0); err == nil && named.Host != "" {
 		return named.Host
@@ -72,7 +72,7 @@ func (s strictSocket) Read(p []byte) (int, error) {
 func (c *Conn) sendClosureAlert() {
 	if secure, ok := c.Conn.(*tls.Conn); ok {
 		// Package tls replaces any deadline by one of five seconds.
-		giveUp := time.AfterFunc(alertPatience, func() { _ = c.socket.Close() })
+		giveUp := time.AfterFunc(alertTimeout, func() { _ = c.socket.Close() })
 		defer giveUp.Stop()
 		_ = secure.CloseWrite() // The origin may have left first.
 	}

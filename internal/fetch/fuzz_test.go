@@ -15,7 +15,7 @@ import (
 	"cached/internal/wire/http1"
 )
 
-// The plain twins of header.CutElement and deltaSeconds.
+// The plain twins of header.List.Elements and deltaSeconds.
 var (
 	listElement  = regexp.MustCompile(`(?s)(?:[^",]|"(?:[^"\\]|\\.|\\$)*(?:"|$))+`)
 	wholeSeconds = regexp.MustCompile(`(?s)^([0-9]+)[ \t]*(?:[,.].*)?$`)

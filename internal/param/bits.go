@@ -13,7 +13,7 @@ type bit struct {
 	name  string
 	value *bool
 	doc   string // empty if the bit has no effect
-	// refused, unless nil, tells a bit that was turned off by name from one that is off by default.
+	// refused, if not nil, records that the bit was turned off by name, and not just by default.
 	refused *bool
 }
 
@@ -100,11 +100,11 @@ func (v bitSet) set(text string, _ bounds) error {
 	}
 	for _, item := range splitList(text) {
 		if item[0] != '+' && item[0] != '-' {
-			return refusef("Missing '+' or '-' (%s)", item)
+			return valueErrorf("Missing '+' or '-' (%s)", item)
 		}
 		i := slices.IndexFunc(v.bits, func(b bit) bool { return strings.EqualFold(b.name, item[1:]) })
 		if i < 0 {
-			return refusef("Unknown %s bit (%s)", v.name, item)
+			return valueErrorf("Unknown %s bit (%s)", v.name, item)
 		}
 		signs[i] = item[0]
 	}

@@ -24,7 +24,7 @@ const (
 	sticky      flags = 1 << iota // read when an object is created
 	mustRestart                   // read when the cache starts
 	mustReload                    // read when a VCL is loaded
-	inert                         // accepted for compatibility only
+	noEffect                      // accepted for compatibility only
 	protected                     // made read-only with -r
 	chosen                        // set by the operator, even if to its default
 )
@@ -229,35 +229,35 @@ const (
 // compatibility lists the parameters that are validated but have no effect.
 func compatibility() []definition {
 	onOffRow := func(name, def, why string) definition {
-		return definition{name, boolean{new(bool)}, onOff, def, bounds{}, inert, why}
+		return definition{name, boolean{new(bool)}, onOff, def, bounds{}, noEffect, why}
 	}
 	durationRow := func(name, def, low, high, why string) definition {
-		return definition{name, duration{new(time.Duration)}, seconds, def, bounds{min: low, max: high}, inert, why}
+		return definition{name, duration{new(time.Duration)}, seconds, def, bounds{min: low, max: high}, noEffect, why}
 	}
 	countRow := func(name, unit, def, low, high, why string) definition {
-		return definition{name, count{new(int)}, unit, def, bounds{min: low, max: high}, inert, why}
+		return definition{name, count{new(int)}, unit, def, bounds{min: low, max: high}, noEffect, why}
 	}
 	sizeRow := func(name, def, low, high, why string) definition {
-		return definition{name, size{new(int)}, bytes, def, bounds{min: low, max: high}, inert, why}
+		return definition{name, size{new(int)}, bytes, def, bounds{min: low, max: high}, noEffect, why}
 	}
 	textRow := func(name, def, why string) definition {
-		return definition{name, freeText{new(string)}, "", def, bounds{}, inert, why}
+		return definition{name, freeText{new(string)}, "", def, bounds{}, noEffect, why}
 	}
 	poolRow := func(name string) definition {
-		return definition{name, new(memoryPool), "", "10,100,10", bounds{}, inert, noWorkspaces}
+		return definition{name, new(memoryPool), "", "10,100,10", bounds{}, noEffect, noWorkspaces}
 	}
 	return []definition{
 		onOffRow("accept_filter", "off", noSocketTune),
-		{"acceptor_sleep_decay", decimal{new(float64)}, "", "0.9", bounds{min: "0", max: "1"}, inert, noSocketTune},
+		{"acceptor_sleep_decay", decimal{new(float64)}, "", "0.9", bounds{min: "0", max: "1"}, noEffect, noSocketTune},
 		durationRow("acceptor_sleep_incr", "0.000", "0.000", "1.000", noSocketTune),
 		durationRow("acceptor_sleep_max", "0.050", "0.000", "10.000", noSocketTune),
 		onOffRow("auto_restart", "on", noManager),
-		{"cc_command", freeText{new(string)}, "", "none", bounds{}, inert | mustReload, noCompiler},
-		{"cc_warnings", freeText{new(string)}, "", "none", bounds{}, inert | mustReload, noCompiler},
+		{"cc_command", freeText{new(string)}, "", "none", bounds{}, noEffect | mustReload, noCompiler},
+		{"cc_warnings", freeText{new(string)}, "", "none", bounds{}, noEffect | mustReload, noCompiler},
 		sizeRow("cli_buffer", "16000k", "4k", "", "The buffer for an admin command grows on demand. Turpentine reads this before it uploads a VCL."),
 		durationRow("clock_step", "1.000", "0.000", "", "A step of the system clock never stops the daemon."),
 		durationRow("critbit_cooloff", "180.000", "60.000", "254.000", "Objects are found through a sharded hash table."),
-		{"experimental", bitSet{"experimental", "none", []bit{ignoredBit("drop_pools")}}, "", "none", bounds{}, inert, noThreads},
+		{"experimental", bitSet{"experimental", "none", []bit{ignoredBit("drop_pools")}}, "", "none", bounds{}, noEffect, noThreads},
 		sizeRow("fetch_chunksize", "16k", "4k", "", noBuffers),
 		sizeRow("fetch_maxchunksize", "0.25G", "64k", "", noBuffers),
 		sizeRow("gzip_buffer", "32k", "2k", "", noBuffers),

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"cached/internal/wire/header"
 )
 
 // A variable is the storage of one parameter, with its syntax.
@@ -39,9 +41,9 @@ func outside[N int64 | float64](value N, b bounds, parse func(string) (N, error)
 func checkDecimal(value float64, b bounds) error {
 	switch below, above := outside(value, b, parseSeconds); {
 	case below:
-		return refusef("Must be greater or equal to %s", b.min)
+		return valueErrorf("Must be greater or equal to %s", b.min)
 	case above:
-		return refusef("Must be less than or equal to %s", b.max)
+		return valueErrorf("Must be less than or equal to %s", b.max)
 	}
 	return nil
 }
@@ -65,7 +67,7 @@ func (v boolean) set(text string, _ bounds) error {
 	case "off", "disable", "no", "false":
 		*v.value = false
 	default:
-		return refusal(`use "on" or "off"`)
+		return valueError(`use "on" or "off"`)
 	}
 	return nil
 }
@@ -88,9 +90,9 @@ func (v count) set(text string, b bounds) error {
 	}
 	switch below, above := outside(n, b, parseCount); {
 	case below:
-		return refusef("Must be at least %s%s", b.min, parenthesize(b.minReason))
+		return valueErrorf("Must be at least %s%s", b.min, parenthesize(b.minReason))
 	case above:
-		return refusef("Must be no more than %s%s", b.max, parenthesize(b.maxReason))
+		return valueErrorf("Must be no more than %s%s", b.max, parenthesize(b.maxReason))
 	}
 	*v.value = int(min(n, math.MaxInt))
 	return nil
@@ -117,13 +119,13 @@ type size struct{ value *int }
 func (v size) set(text string, b bounds) error {
 	n, err := ParseBytes(text)
 	if err != nil {
-		return refusef("Could not convert to bytes.\n%v\n  Try something like '80k' or '120M'", err)
+		return valueErrorf("Could not convert to bytes.\n%v\n  Try something like '80k' or '120M'", err)
 	}
 	switch below, above := outside(n, b, ParseBytes); {
 	case below:
-		return refusef("Must be at least %s", b.min)
+		return valueErrorf("Must be at least %s", b.min)
 	case above:
-		return refusef("Must be no more than %s\n", b.max)
+		return valueErrorf("Must be no more than %s\n", b.max)
 	}
 	*v.value = int(min(n, math.MaxInt))
 	return nil
@@ -160,7 +162,7 @@ type decimal struct{ value *float64 }
 func (v decimal) set(text string, b bounds) error {
 	number, unit, err := cutDecimal(text)
 	if err != nil || unit != "" {
-		return refusef("%v (%s)", errInvalidNumber, text)
+		return valueErrorf("%v (%s)", errInvalidNumber, text)
 	}
 	if err := checkDecimal(number, b); err != nil {
 		return err
@@ -193,7 +195,7 @@ var versionSyntax = regexp.MustCompile(`^\d{1,4}\.\d{1,4}\.\d{1,4}$`)
 
 func (v version) set(text string, b bounds) error {
 	if !versionSyntax.MatchString(text) {
-		return refusef("Not a version number such as 7.1.1 (%s)", text)
+		return valueErrorf("Not a version number such as 7.1.1 (%s)", text)
 	}
 	return v.freeText.set(text, b)
 }
@@ -201,16 +203,14 @@ func (v version) set(text string, b bounds) error {
 // headerNames is a list of HTTP field names.
 type headerNames struct{ value *[]string }
 
-var fieldNameSyntax = regexp.MustCompile("^[-!#$%&'*+.^_`|~0-9A-Za-z]+$")
-
 func (v headerNames) set(text string, _ bounds) error {
 	if text == "none" {
 		text = ""
 	}
 	names := splitList(text)
 	for _, name := range names {
-		if !fieldNameSyntax.MatchString(name) {
-			return refusef("Not a header name (%s)", name)
+		if !header.IsToken(name) {
+			return valueErrorf("Not a header name (%s)", name)
 		}
 	}
 	*v.value = names
@@ -235,7 +235,7 @@ type memoryPool struct {
 func (v *memoryPool) set(text string, _ bounds) error {
 	fields := splitList(text)
 	if len(fields) < 3 {
-		return refusal("Three fields required: min_pool, max_pool and max_age")
+		return valueError("Three fields required: min_pool, max_pool and max_age")
 	}
 	var pool memoryPool
 	for i, field := range []variable{count{&pool.minPool}, count{&pool.maxPool}, decimal{&pool.maxAge}} {
@@ -244,7 +244,7 @@ func (v *memoryPool) set(text string, _ bounds) error {
 		}
 	}
 	if pool.minPool > pool.maxPool {
-		return refusal("min_pool cannot be larger than max_pool")
+		return valueError("min_pool cannot be larger than max_pool")
 	}
 	*v = pool
 	return nil

@@ -17,17 +17,17 @@ const maxDuration = 80 * 365 * 24 * time.Hour
 // unlimited is the count that the word "unlimited" stands for.
 const unlimited = math.MaxUint32
 
-// refusal is the reason for refusing a value. It is a type of its own because
+// valueError says why a value is refused. It is a type of its own because
 // the texts are Varnish's, whose capitals and full stops scripts match on.
-type refusal string
+type valueError string
 
-func (r refusal) Error() string { return string(r) }
+func (r valueError) Error() string { return string(r) }
 
-func refusef(format string, args ...any) error {
-	return refusal(fmt.Sprintf(format, args...))
+func valueErrorf(format string, args ...any) error {
+	return valueError(fmt.Sprintf(format, args...))
 }
 
-const errInvalidNumber = refusal("Invalid number")
+const errInvalidNumber = valueError("Invalid number")
 
 // cutDecimal splits text into a leading decimal number and the unit after it.
 func cutDecimal(text string) (number float64, unit string, err error) {
@@ -54,15 +54,15 @@ func ParseBytes(text string) (int64, error) {
 	}
 	switch unit = strings.TrimSuffix(strings.ToLower(unit), "b"); {
 	case unit == "" && number != math.Trunc(number):
-		return 0, refusal("Fractional BYTES not allowed")
+		return 0, valueError("Fractional BYTES not allowed")
 	case unit == "":
 	case len(unit) == 1 && strings.Contains(sizeUnits, unit):
 		number = math.Ldexp(number, 10*(1+strings.Index(sizeUnits, unit)))
 	default:
-		return 0, refusal("Unknown BYTES unit of measurement ([KMGTP][B])")
+		return 0, valueError("Unknown BYTES unit of measurement ([KMGTP][B])")
 	}
 	if number >= math.MaxInt64 {
-		return 0, refusal("Too many digits")
+		return 0, valueError("Too many digits")
 	}
 	return int64(number), nil
 }
@@ -77,7 +77,8 @@ func FormatBytes(n int64) string {
 		if n%1024 != 0 {
 			return fmt.Sprintf("%.2f%c", float64(n)/1024, unit)
 		}
-		if n /= 1024; n%256 != 0 {
+		n /= 1024
+		if n%256 != 0 {
 			return fmt.Sprintf("%d%c", n, unit)
 		}
 	}
@@ -88,7 +89,7 @@ func FormatBytes(n int64) string {
 func ParseDuration(text string) (time.Duration, error) {
 	seconds, err := parseSeconds(text)
 	if err == nil && seconds < 0 {
-		return 0, refusef("%v (%s)", errInvalidNumber, text)
+		return 0, valueErrorf("%v (%s)", errInvalidNumber, text)
 	}
 	return secondsToDuration(seconds), err
 }
@@ -97,11 +98,11 @@ func ParseDuration(text string) (time.Duration, error) {
 func parseSeconds(text string) (float64, error) {
 	number, unit, err := cutDecimal(text)
 	if err != nil {
-		return 0, refusef("%v (%s)", err, text)
+		return 0, valueErrorf("%v (%s)", err, text)
 	}
 	scale, ok := DurationUnit(cmp.Or(unit, "s"))
 	if !ok {
-		return 0, refusef("Unknown duration unit (%s): use ms, s, m, h, d, w or y", text)
+		return 0, valueErrorf("Unknown duration unit (%s): use ms, s, m, h, d, w or y", text)
 	}
 	return number * scale, nil
 }
@@ -143,10 +144,10 @@ func parseCount(text string) (int64, error) {
 	}
 	n, err := strconv.ParseUint(strings.TrimPrefix(strings.TrimLeft(text, " \t"), "+"), 0, 32)
 	if errors.Is(err, strconv.ErrRange) {
-		return 0, refusef("Must be no more than %d", int64(unlimited))
+		return 0, valueErrorf("Must be no more than %d", int64(unlimited))
 	}
 	if err != nil || strings.ContainsAny(text, "_oO") {
-		return 0, refusef("Not a number (%s)", text)
+		return 0, valueErrorf("Not a number (%s)", text)
 	}
 	return int64(n), nil
 }

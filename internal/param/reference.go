@@ -2,7 +2,6 @@ package param
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 )
 
@@ -27,7 +26,7 @@ func Reference() string {
 	b.WriteString(referenceIntro)
 	rows := NewTable().rows
 	for _, row := range rows {
-		if row.flags&inert != 0 {
+		if row.flags&noEffect != 0 {
 			continue
 		}
 		fmt.Fprintf(&b, "\n## %s\n\nDefault `%s`", row.name, row.def)
@@ -53,8 +52,8 @@ func Reference() string {
 	var reasons []string
 	names := map[string][]string{}
 	for _, row := range rows {
-		if row.flags&inert != 0 {
-			if !slices.Contains(reasons, row.doc) {
+		if row.flags&noEffect != 0 {
+			if names[row.doc] == nil {
 				reasons = append(reasons, row.doc)
 			}
 			names[row.doc] = append(names[row.doc], "`"+row.name+"`")

@@ -34,7 +34,7 @@ var flagNotes = []struct {
 	{sticky, "obj_sticky", "Objects already in the cache are not affected by a change."},
 	{mustRestart, "must_restart", "A change takes effect at the next start."},
 	{mustReload, "must_reload", ""},
-	{inert, "no_effect", ""},
+	{noEffect, "no_effect", ""},
 	{protected, "protected", "This parameter is protected: -r has made it read-only."},
 }
 
@@ -65,7 +65,7 @@ func (t *Table) All() []Info {
 }
 
 // Inert reports whether the parameter is accepted for compatibility only.
-func (p Info) Inert() bool { return p.flags&inert != 0 }
+func (p Info) Inert() bool { return p.flags&noEffect != 0 }
 
 func (d *definition) info() Info {
 	info := Info{
@@ -73,7 +73,7 @@ func (d *definition) info() Info {
 		Default: d.def, Minimum: d.min, Maximum: d.max, Description: d.doc, Flags: []string{},
 		text: d.variable.String(), flags: d.flags,
 	}
-	if d.flags&inert != 0 {
+	if d.flags&noEffect != 0 {
 		info.Description = "Accepted for compatibility, with no effect. " + d.doc
 	}
 	for _, f := range flagNotes {

@@ -91,7 +91,7 @@ func (t *Table) Protect(name string) error {
 	defer t.mu.Unlock()
 	row, err := t.find(name)
 	if err != nil {
-		return refusef("Unknown parameter %s", name)
+		return valueErrorf("Unknown parameter %s", name)
 	}
 	row.flags |= protected
 	return nil
@@ -101,7 +101,7 @@ func (t *Table) find(name string) (*definition, error) {
 	i, found := slices.BinarySearchFunc(t.rows, cmp.Or(aliases[name], name),
 		func(row *definition, name string) int { return cmp.Compare(row.name, name) })
 	if !found {
-		return nil, refusef("Unknown parameter \"%s\".", name)
+		return nil, valueErrorf("Unknown parameter \"%s\".", name)
 	}
 	return t.rows[i], nil
 }

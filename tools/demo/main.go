@@ -71,12 +71,12 @@ func run() error {
 	defer stop()
 	origin := httptest.NewServer(site())
 	defer origin.Close()
-	d := demo{ctx: ctx, bin: filepath.Dir(self), backend: origin.Listener.Addr().String()}
-	if d.dir, err = os.MkdirTemp("", "cached-demo"); err != nil {
+	dir, err := os.MkdirTemp("", "cached-demo")
+	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(d.dir)
-	return show(d)
+	defer os.RemoveAll(dir)
+	return show(demo{ctx: ctx, bin: filepath.Dir(self), dir: dir, backend: origin.Listener.Addr().String()})
 }
 
 func (d demo) single() error {

@@ -43,7 +43,7 @@ func (r *release) packageForDebian(files tree, arch string, products tree) error
 	return products.add(".", debs)
 }
 
-// debianLayout changes what Debian's policy wants otherwise than an archive has it.
+// debianLayout adapts the files of an archive to Debian's policy.
 func (r *release) debianLayout(files tree) tree {
 	changelog := fmt.Appendf(nil, "cached (%s) unstable; urgency=medium\n\n  * The changes are in the history of the source.\n\n -- %s  %s\n",
 		r.version, maintainer, r.date.Format(time.RFC1123Z))

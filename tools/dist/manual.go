@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"debug/buildinfo"
 	"encoding/json"
 	"fmt"
@@ -27,26 +28,19 @@ type tables struct {
 }
 
 func writeManual(bin, share string, date time.Time) error {
-	t, err := readTables(bin, date)
+	bin, err := filepath.Abs(bin)
 	if err != nil {
 		return err
 	}
+	t := tables{date: date, commands: admin.Commands(), params: param.NewTable().All()}
+	var errs [3]error
+	t.version, errs[0] = versionOf(filepath.Join(bin, "cached"))
+	t.cached, errs[1] = readFlags(filepath.Join(bin, "cached"), "-x", "flags")
+	t.cacheadm, errs[2] = readFlags(filepath.Join(bin, "cacheadm"), "--list-flags")
+	if err := cmp.Or(errs[:]...); err != nil {
+		return err
+	}
 	return t.files().write(share)
-}
-
-func readTables(bin string, date time.Time) (t tables, err error) {
-	t = tables{date: date, commands: admin.Commands(), params: param.NewTable().All()}
-	if bin, err = filepath.Abs(bin); err != nil {
-		return t, err
-	}
-	if t.version, err = versionOf(filepath.Join(bin, "cached")); err != nil {
-		return t, err
-	}
-	if t.cached, err = readFlags(filepath.Join(bin, "cached"), "-x", "flags"); err != nil {
-		return t, err
-	}
-	t.cacheadm, err = readFlags(filepath.Join(bin, "cacheadm"), "--list-flags")
-	return t, err
 }
 
 func versionOf(program string) (string, error) {
@@ -106,7 +100,7 @@ func (t tables) cacheadmProgram() manual.Program {
 	}
 	p := manual.Program{Name: "cacheadm", Flags: t.cacheadm}
 	for i, c := range listed {
-		command := manual.Command{Word: names[i], Options: manual.OptionsIn(c.Syntax)}
+		command := manual.Command{Word: names[i], Options: manual.Words(manual.OptionsIn(c.Syntax)...)}
 		switch {
 		case strings.Contains(c.Syntax, "<param>"):
 			command.Arguments = t.paramWords("")

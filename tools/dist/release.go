@@ -38,7 +38,8 @@ func (r *release) make(platforms []string) (err error) {
 	if len(platforms) == 0 {
 		platforms = allPlatforms
 	}
-	if r.work, err = os.MkdirTemp("", "dist"); err != nil {
+	r.work, err = os.MkdirTemp("", "dist")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(r.work)
@@ -52,7 +53,8 @@ func (r *release) make(platforms []string) (err error) {
 			return err
 		}
 		name := fmt.Sprintf("cached-%s-%s-%s", r.version, system, arch)
-		if products[name+".tar.gz"], err = archive(name, files, r.date); err != nil {
+		products[name+".tar.gz"], err = archive(name, files, r.date)
+		if err != nil {
 			return err
 		}
 		if system == "linux" {
@@ -83,10 +85,8 @@ func (r *release) gather(env []string) (tree, error) {
 	r.version = version
 
 	files := make(tree)
-	if files[docDir+"copyright"], err = licences(env); err != nil {
-		return nil, err
-	}
-	err = errors.Join(files.add("bin", bin), files.add("share", r.share))
+	files[docDir+"copyright"], err = licences(env)
+	err = errors.Join(err, files.add("bin", bin), files.add("share", r.share))
 	for _, name := range []string{"README.md", "docs", "examples", "contrib"} {
 		err = errors.Join(err, files.add(docDir+name, name))
 	}

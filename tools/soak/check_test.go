@@ -25,7 +25,7 @@ type scene struct {
 }
 
 func newScene(wanted func(*page) bool) *scene {
-	s := &scene{world: &world{settings: settings{answerWithin: time.Second}, site: testSite(), history: &history{echo: time.Second}}}
+	s := &scene{world: &world{settings: settings{answerWithin: time.Second}, site: testSite(), history: &history{faultWindow: time.Second}}}
 	s.page = s.site.pages[slices.IndexFunc(s.site.pages, wanted)]
 	s.history.change(s.site.pages, "")
 	s.v = visit{id: 7, page: s.page, variant: 2, method: http.MethodGet}

@@ -72,16 +72,16 @@ func (c *client) visit(ctx context.Context, random *rand.Rand, p *page) {
 	}
 	attempt, leave := context.WithCancel(ctx)
 	defer leave()
-	patience := int64(2 * maxPageSize) // in bytes, and more than any page has
+	readLimit := int64(2 * maxPageSize) // in bytes, and more than any page has
 	switch random.IntN(60) {
 	case 0:
 		defer time.AfterFunc(time.Duration(random.Int64N(int64(3*time.Millisecond))), leave).Stop()
 	case 1:
-		patience = random.Int64N(int64(p.size))
+		readLimit = random.Int64N(int64(p.size))
 	}
 
 	v.floors, v.began = c.history.floors(p), time.Now()
-	a := c.send(attempt, transport, v, patience)
+	a := c.send(attempt, transport, v, readLimit)
 	// Only this process can cancel. It may be another visit that did: net/http can hand
 	// its connection on just before the cancellation closes it.
 	a.left = a.left || a.broken != nil && attempt.Err() != nil || errors.Is(a.broken, context.Canceled)
@@ -124,8 +124,8 @@ func (a *answer) outcome() string {
 	return strconv.Itoa(a.status)
 }
 
-// send reads up to patience bytes of the body, as they are on the wire.
-func (c *client) send(ctx context.Context, transport http.RoundTripper, v *visit, patience int64) *answer {
+// send reads up to readLimit bytes of the body, as they are on the wire.
+func (c *client) send(ctx context.Context, transport http.RoundTripper, v *visit, readLimit int64) *answer {
 	ctx, cancel := context.WithTimeout(ctx, c.deadline())
 	defer cancel()
 	request, err := v.request(ctx, c.url)
@@ -140,8 +140,8 @@ func (c *client) send(ctx context.Context, transport http.RoundTripper, v *visit
 	a := &answer{status: response.StatusCode, header: response.Header}
 	var body bytes.Buffer
 	body.Grow(v.page.size + bytes.MinRead)
-	n, err := body.ReadFrom(io.LimitReader(response.Body, patience))
-	a.body, a.broken, a.left, a.stuck = body.Bytes(), err, n == patience, errors.Is(err, context.DeadlineExceeded)
+	n, err := body.ReadFrom(io.LimitReader(response.Body, readLimit))
+	a.body, a.broken, a.left, a.stuck = body.Bytes(), err, n == readLimit, errors.Is(err, context.DeadlineExceeded)
 	if response.Header.Get("Content-Encoding") == "gzip" && n > 0 {
 		a.unpack()
 	}
@@ -149,10 +149,10 @@ func (c *client) send(ctx context.Context, transport http.RoundTripper, v *visit
 }
 
 func (a *answer) unpack() {
-	unpacker, err := gzip.NewReader(bytes.NewReader(a.body))
+	reader, err := gzip.NewReader(bytes.NewReader(a.body))
 	a.body = nil
 	if err == nil {
-		a.body, err = io.ReadAll(unpacker)
+		a.body, err = io.ReadAll(reader)
 	}
 	a.badGzip = err
 }

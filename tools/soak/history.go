@@ -11,8 +11,8 @@ import (
 type history struct {
 	mu    sync.Mutex
 	pages [pageCount]pageHistory
-	// echo is how long after its end a fault may still reach a client.
-	echo time.Duration
+	// faultWindow is how long after its end a fault may still reach a client.
+	faultWindow time.Duration
 }
 
 type pageHistory struct {
@@ -100,6 +100,6 @@ func (h *history) faulted(began time.Time, pages ...*page) bool {
 	defer h.mu.Unlock()
 	return slices.ContainsFunc(pages, func(p *page) bool {
 		past := &h.pages[p.id]
-		return past.faults > 0 || past.faultEnd.Add(h.echo).After(began)
+		return past.faults > 0 || past.faultEnd.Add(h.faultWindow).After(began)
 	})
 }

@@ -9,7 +9,7 @@
 //   - A page gets its next version before it is invalidated. Once that is
 //     acknowledged, no new request may get an older one, or none after the grace
 //     if the invalidation was soft. A forced refresh counts as a hard one.
-//   - The origin notes each fault before it commits it, and only a fault of the
+//   - The origin records each fault before it causes it, and only a fault of the
 //     same page at about the same time excuses an error, or a late answer.
 //
 // The seed fixes the site and each actor's choices, but not how they interleave.

@@ -77,7 +77,7 @@ func (how invalidation) name() string {
 	return how.command
 }
 
-// operator changes pages and reloads the VCL, as a site's staff and software do.
+// operator changes pages and reloads the VCL, as a site's software does.
 type operator struct {
 	*world
 	daemon daemon
@@ -103,7 +103,8 @@ func (o *operator) changePage(ctx context.Context, random *rand.Rand) {
 
 	invalidated := o.history.change(pages, how.name())
 	if how == refresh {
-		if !o.client.refresh(ctx, p) {
+		refreshed := o.client.refresh(ctx, p)
+		if !refreshed {
 			return
 		}
 	} else if err := o.invalidate(ctx, p, how); err != nil {

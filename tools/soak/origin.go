@@ -31,8 +31,8 @@ type origin struct {
 	requests atomic.Uint64
 	// fetching offers the pages whose response is decided but not yet sent, which
 	// is the hardest moment for an invalidation.
-	fetching chan *page
-	packers  sync.Pool
+	fetching    chan *page
+	compressors sync.Pool
 }
 
 func startOrigin(w *world) (o *origin, stop func()) {
@@ -69,7 +69,7 @@ func (o *origin) servePage(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Received", strconv.Itoa(int(received.Sum32())))
 
 	if oneIn(random, 8) {
-		o.dawdle(r.Context(), p)
+		o.delay(r.Context(), p)
 	}
 	failing := oneIn(random, faultOdds)
 	if !failing && strings.TrimPrefix(r.Header.Get("If-None-Match"), "W/") == e.etag() {
@@ -89,7 +89,7 @@ func (o *origin) servePage(w http.ResponseWriter, r *http.Request) {
 	case p.streamed:
 		_, _ = w.Write(body[:len(body)/2]) // the cache may hang up on any response
 		_ = http.NewResponseController(w).Flush()
-		o.dawdle(r.Context(), p)
+		o.delay(r.Context(), p)
 		_, _ = w.Write(body[len(body)/2:])
 	default:
 		w.Header().Set("Content-Length", strconv.Itoa(len(body)))
@@ -119,9 +119,9 @@ func describe(header http.Header, p *page, e edition) {
 	}
 }
 
-// dawdle leaves time for other requests to join a fetch, and for an invalidation
+// delay leaves time for other requests to join a fetch, and for an invalidation
 // to overtake it.
-func (o *origin) dawdle(ctx context.Context, p *page) {
+func (o *origin) delay(ctx context.Context, p *page) {
 	select {
 	case o.fetching <- p:
 	default:
@@ -131,14 +131,14 @@ func (o *origin) dawdle(ctx context.Context, p *page) {
 
 func (o *origin) pack(body []byte) []byte {
 	var packed bytes.Buffer
-	packer, ok := o.packers.Get().(*gzip.Writer)
+	compressor, ok := o.compressors.Get().(*gzip.Writer)
 	if !ok {
-		packer, _ = gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
+		compressor, _ = gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
 	}
-	defer o.packers.Put(packer)
-	packer.Reset(&packed)
-	_, _ = packer.Write(body) // a buffer takes everything
-	_ = packer.Close()
+	defer o.compressors.Put(compressor)
+	compressor.Reset(&packed)
+	_, _ = compressor.Write(body) // a buffer takes everything
+	_ = compressor.Close()
 	return packed.Bytes()
 }
 
@@ -176,8 +176,8 @@ func sendTwoLengths(_ *page, head string, body []byte) string {
 	return fmt.Sprintf("%sContent-Length: %d\r\nContent-Length: %d\r\n\r\n%s", head, len(body)/2, len(body), body)
 }
 
-// sendSurplus follows a response with bytes that look like the next one.
-func sendSurplus(p *page, head string, body []byte) string {
+// sendExtraBytes follows a response with bytes that look like the next one.
+func sendExtraBytes(p *page, head string, body []byte) string {
 	return sendError(p, head, body) + "HTTP/1.1 200 OK\r\nContent-Length: 7\r\n\r\nsurplus"
 }
 
@@ -196,7 +196,7 @@ var faults = []fault{
 	{"reset", sendNothing, thenReset},
 	{"reset in the body", sendOneChunk, thenReset},
 	{"length too long", sendHalf, thenClose},
-	{"length too short", sendSurplus, thenHang},
+	{"length too short", sendExtraBytes, thenHang},
 	{"two lengths", sendTwoLengths, thenClose},
 	{"no last chunk", sendOneChunk, thenClose},
 	{"bad chunk", sendBadChunk, thenClose},

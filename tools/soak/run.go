@@ -47,7 +47,7 @@ type world struct {
 }
 
 func newWorld(s settings, out io.Writer) *world {
-	w := &world{settings: s, history: &history{echo: errorTTL + s.originTimeout}, tally: newTally(out)}
+	w := &world{settings: s, history: &history{faultWindow: errorTTL + s.originTimeout}, tally: newTally(out)}
 	w.site = newSite(w.random(streamSite))
 	return w
 }
@@ -85,11 +85,11 @@ func (w *world) run(ctx context.Context) error {
 	samples := o.work(w.tally.finished)
 	o.client.close()
 	stopOrigin()
-	last := o.settle(ctx, first)
+	last := o.awaitRest(ctx, first)
 	if err := d.Stop(); err != nil {
 		w.tally.violation(err)
 	}
-	w.conclude(samples, first, last)
+	w.judgeAndSummarize(samples, first, last)
 
 	switch violations := w.tally.violations; {
 	case len(violations) > 0:
@@ -159,26 +159,28 @@ func (o *operator) watch(ctx context.Context) (samples []sample) {
 	return samples
 }
 
-// settle waits for the daemon to give back what its peers made it take, and
-// returns its last sample.
-func (o *operator) settle(ctx context.Context, first sample) sample {
+// awaitRest waits for the daemon to release the goroutines and descriptors that the
+// traffic needed, and returns its last sample.
+func (o *operator) awaitRest(ctx context.Context, first sample) sample {
 	for start := time.Now(); ; wake.Sleep(ctx, 100*time.Millisecond) {
 		last, err := o.daemon.sample(ctx)
 		if err != nil {
 			o.report(ctx, err)
 			return nil
 		}
-		if err = checkRest(first, last); err == nil {
+		err = checkRest(first, last)
+		if err == nil {
 			return last
-		} else if time.Since(start) > o.deadline() {
+		}
+		if time.Since(start) > o.deadline() {
 			o.tally.violation(err)
 			return last
 		}
 	}
 }
 
-// conclude judges growth, and prints the summary.
-func (w *world) conclude(samples []sample, first, last sample) {
+// judgeAndSummarize judges growth, and prints the summary.
+func (w *world) judgeAndSummarize(samples []sample, first, last sample) {
 	t, judged := w.tally, len(samples) >= minSamples
 	if judged {
 		if err := checkGrowth(samples); err != nil {

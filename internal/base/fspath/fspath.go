@@ -1,7 +1,7 @@
 // Package fspath makes file names absolute without changing which file they name.
 //
-// filepath.Abs removes ".." by text. After a symbolic link, such as a
-// deployment's "current", the system takes it to another directory.
+// filepath.Abs removes ".." by text. That is wrong after a symbolic link, such as
+// a deployment's "current": the system goes to the parent of the link's target.
 package fspath
 
 import (
@@ -11,8 +11,8 @@ import (
 	"strings"
 )
 
-// Abs resolves only the links that a ".." leads out of. The others stay, so that
-// the name follows them when they are switched.
+// Abs returns the absolute name. It resolves only the links that a ".." follows.
+// The others stay, so that the name follows them when they are switched.
 func Abs(name string) (string, error) {
 	if !filepath.IsAbs(name) {
 		dir, err := os.Getwd()

@@ -30,9 +30,7 @@ type Command struct {
 var optionInSyntax = regexp.MustCompile(`\B-[a-z]\b`)
 
 // OptionsIn returns the options that a command's usage line names.
-func OptionsIn(syntax string) []Word {
-	return Words(optionInSyntax.FindAllString(syntax, -1)...)
-}
+func OptionsIn(syntax string) []string { return optionInSyntax.FindAllString(syntax, -1) }
 
 // Words makes candidates that have no summary.
 func Words(texts ...string) []Word {

@@ -29,7 +29,7 @@ var sample = Program{
 		"level": Words("debug", "info"),
 	},
 	Commands: []Command{
-		{Word: Word{"param.set", awkward}, Arguments: []Word{{"default_ttl", awkward}}, Options: OptionsIn("param.set [-j] <a-b>")},
+		{Word: Word{"param.set", awkward}, Arguments: []Word{{"default_ttl", awkward}}, Options: Words(OptionsIn("param.set [-j] <a-b>")...)},
 		{Word: Word{"status", awkward}},
 	},
 }

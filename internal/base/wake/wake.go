@@ -1,5 +1,5 @@
-// Package wake has the ways in which one goroutine ends another's wait: a nudge,
-// a closed channel, and a context that cuts a pause short.
+// Package wake has small helpers for goroutines that wait for each other: a send
+// that never blocks, a test for a closed channel, and a sleep that a context ends.
 //
 // It has no state, and only Sleep blocks.
 package wake

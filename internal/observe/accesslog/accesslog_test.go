@@ -2,6 +2,7 @@ package accesslog
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -100,7 +101,7 @@ func FuzzEntry(f *testing.F) {
 		if match == nil {
 			t.Fatalf("not in the combined format: %q", line)
 		}
-		if agent, err := strconv.Unquote(string(match[1])); err != nil || agent != orDash(text) {
+		if agent, err := strconv.Unquote(string(match[1])); err != nil || agent != cmp.Or(text, "-") {
 			t.Fatalf("%q came back as %q: %v", text, agent, err)
 		}
 

@@ -1,6 +1,7 @@
 package accesslog
 
 import (
+	"cmp"
 	"encoding/base64"
 	"fmt"
 	"net/netip"
@@ -82,34 +83,27 @@ func appendNCSA(dst []byte, e *Entry) []byte {
 	} else {
 		dst = append(dst, '-')
 	}
-	dst = appendWord(append(dst, " - "...), orDash(e.User))
+	dst = appendWord(append(dst, " - "...), cmp.Or(e.User, "-"))
 	dst = e.Time.AppendFormat(append(dst, " ["...), "02/Jan/2006:15:04:05 -0700")
-	dst = appendWord(append(dst, `] "`...), orDash(e.Method))
+	dst = appendWord(append(dst, `] "`...), cmp.Or(e.Method, "-"))
 	dst = append(dst, ' ')
 	if e.Host != "" && strings.HasPrefix(e.URL, "/") {
 		dst = appendWord(append(dst, "http://"...), e.Host)
 	}
-	dst = appendWord(dst, orDash(e.URL))
-	dst = appendWord(append(dst, ' '), orDash(e.Protocol))
+	dst = appendWord(dst, cmp.Or(e.URL, "-"))
+	dst = appendWord(append(dst, ' '), cmp.Or(e.Protocol, "-"))
 	dst = strconv.AppendInt(append(dst, `" `...), int64(e.Status), 10)
 	dst = strconv.AppendInt(append(dst, ' '), e.Bytes, 10)
-	dst = appendPhrase(append(dst, ` "`...), orDash(e.Referer))
-	dst = appendPhrase(append(dst, `" "`...), orDash(e.UserAgent))
+	dst = appendQuoted(append(dst, ` "`...), cmp.Or(e.Referer, "-"))
+	dst = appendQuoted(append(dst, `" "`...), cmp.Or(e.UserAgent, "-"))
 	return append(dst, "\"\n"...)
-}
-
-func orDash(s string) string {
-	if s == "" {
-		return "-"
-	}
-	return s
 }
 
 // appendWord escapes a field that ends at the next space.
 func appendWord(dst []byte, s string) []byte { return appendEscaped(dst, s, ' '+1) }
 
-// appendPhrase escapes a field that ends at the next quote.
-func appendPhrase(dst []byte, s string) []byte { return appendEscaped(dst, s, ' ') }
+// appendQuoted escapes a field that ends at the next quote.
+func appendQuoted(dst []byte, s string) []byte { return appendEscaped(dst, s, ' ') }
 
 // appendEscaped lets through ASCII from lowest up, so that no field can end
 // itself or its line, or drive the terminal of whoever reads the log.

@@ -32,8 +32,8 @@ const (
 	// The backlog is written every flushInterval, or once it has flushSize bytes.
 	flushInterval = 100 * time.Millisecond
 	flushSize     = 256 << 10
-	// patience is how long Reopen and Close wait for a file that takes no more.
-	patience = 5 * time.Second
+	// stallTimeout is how long Reopen and Close wait for a file that takes no more.
+	stallTimeout = 5 * time.Second
 )
 
 // A Log is an open access log. It is safe for concurrent use. A nil *Log is a
@@ -44,10 +44,10 @@ type Log struct {
 	format  Format
 	dropped atomic.Uint64
 
-	hurry   chan struct{}     // the backlog has reached flushSize
-	reopens chan chan<- error // holds one request, which outlasts a stall
-	stop    chan struct{}
-	result  chan error // from the writing goroutine, when it ends
+	flushNow chan struct{}     // the backlog has reached flushSize
+	reopens  chan chan<- error // holds one request, so that it is still served after a stall
+	stop     chan struct{}
+	result   chan error // from the writing goroutine, when it ends
 
 	mu      sync.Mutex
 	backlog []byte
@@ -78,14 +78,14 @@ func Open(path string, format Format, open OpenFunc) (*Log, error) {
 		}
 	}
 	l := &Log{
-		path:    path,
-		open:    open,
-		format:  format,
-		file:    file,
-		hurry:   make(chan struct{}, 1),
-		reopens: make(chan chan<- error, 1),
-		stop:    make(chan struct{}),
-		result:  make(chan error, 1),
+		path:     path,
+		open:     open,
+		format:   format,
+		file:     file,
+		flushNow: make(chan struct{}, 1),
+		reopens:  make(chan chan<- error, 1),
+		stop:     make(chan struct{}),
+		result:   make(chan error, 1),
 	}
 	go l.run()
 	return l, nil
@@ -112,14 +112,14 @@ func (l *Log) Write(e *Entry) {
 	if fits {
 		l.backlog = append(l.backlog, line...)
 	}
-	hurry := len(l.backlog) >= flushSize
+	flushNow := len(l.backlog) >= flushSize
 	l.mu.Unlock()
 
 	if !fits {
 		l.dropped.Add(1)
 	}
-	if hurry {
-		wake.Nudge(l.hurry)
+	if flushNow {
+		wake.Nudge(l.flushNow)
 	}
 }
 
@@ -138,7 +138,7 @@ func (l *Log) Reopen() error {
 		return nil
 	}
 	done := make(chan error, 1)
-	timeout := time.After(patience)
+	timeout := time.After(stallTimeout)
 	for requests := l.reopens; ; {
 		select {
 		case requests <- done:
@@ -148,7 +148,7 @@ func (l *Log) Reopen() error {
 		case <-l.stop:
 			return fmt.Errorf("access log: %w", fs.ErrClosed)
 		case <-timeout:
-			return fmt.Errorf("access log: %s took no data for %v; reopening it will be tried once it does", l.path, patience)
+			return fmt.Errorf("access log: %s took no data for %v; reopening it will be tried once it does", l.path, stallTimeout)
 		}
 	}
 }
@@ -186,8 +186,8 @@ func (l *Log) Close() error {
 	select {
 	case err := <-l.result:
 		return err
-	case <-time.After(patience):
-		return fmt.Errorf("access log: %s took no data for %v; its last lines are lost", l.path, patience)
+	case <-time.After(stallTimeout):
+		return fmt.Errorf("access log: %s took no data for %v; its last lines are lost", l.path, stallTimeout)
 	}
 }
 
@@ -197,7 +197,7 @@ func (l *Log) run() {
 	for {
 		select {
 		case <-ticker.C:
-		case <-l.hurry:
+		case <-l.flushNow:
 		case done := <-l.reopens:
 			done <- l.reopen()
 		case <-l.stop:

@@ -27,7 +27,7 @@ type Config struct {
 	Backends func() []Backend
 	// Ready says why the daemon should get no traffic, if it should not.
 	Ready func() error
-	// Warnings lists troubles that /healthz names without failing.
+	// Warnings lists problems that /healthz names without failing.
 	Warnings func() []string
 }
 

@@ -44,7 +44,7 @@ type Registry struct {
 	mu         sync.Mutex
 	collectors []*func()
 	groups     []*Group
-	removed    int // of groups
+	removed    int // how many of groups are removed
 	lastID     uint64
 }
 
@@ -74,7 +74,7 @@ func (r *Registry) OnCollect(collect func()) (cancel func()) {
 		defer r.reading.Unlock()
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		r.collectors = without(r.collectors, &collect)
+		r.collectors = slices.DeleteFunc(slices.Clone(r.collectors), func(c *func()) bool { return c == &collect })
 	}
 }
 
@@ -96,11 +96,6 @@ func (r *Registry) Reset() {
 	for i := range r.shards {
 		r.shards[i].resetLatencies()
 	}
-}
-
-// without returns a copy of list that lacks item.
-func without[T comparable](list []T, item T) []T {
-	return slices.DeleteFunc(slices.Clone(list), func(other T) bool { return other == item })
 }
 
 // A Shard is a share of the MAIN counters. It is safe for concurrent use.
@@ -165,11 +160,13 @@ func (g *Group) Remove() {
 	r := g.registry
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if g.removed.Swap(true) {
+	if g.removed.Load() {
 		return
 	}
-	// A copy of the list for each would make discarding a large VCL quadratic.
-	if r.removed++; r.removed > len(r.groups)/2 {
+	g.removed.Store(true)
+	r.removed++
+	// Copying the list at every removal would make discarding a large VCL quadratic.
+	if r.removed > len(r.groups)/2 {
 		r.groups, r.removed = slices.DeleteFunc(slices.Clone(r.groups), func(g *Group) bool { return g.removed.Load() }), 0
 	}
 }

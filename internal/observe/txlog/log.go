@@ -142,7 +142,7 @@ func (l *Log) Configure(mask Mask, reclen int, sync bool) {
 func (l *Log) Write(id ID, tag Tag, text string) {
 	if b := l.borrow(id, tag); b != nil {
 		b.Text(tag, text)
-		l.giveBack(b)
+		l.release(b)
 	}
 }
 
@@ -150,7 +150,7 @@ func (l *Log) Write(id ID, tag Tag, text string) {
 func (l *Log) Printf(id ID, tag Tag, format string, args ...any) {
 	if b := l.borrow(id, tag); b != nil {
 		b.Printf(tag, format, args...)
-		l.giveBack(b)
+		l.release(b)
 	}
 }
 
@@ -164,7 +164,7 @@ func (l *Log) borrow(id ID, tag Tag) *Buffer {
 	return b
 }
 
-func (l *Log) giveBack(b *Buffer) {
+func (l *Log) release(b *Buffer) {
 	b.Flush()
 	l.buffers.Put(b)
 }

@@ -265,6 +265,3 @@ func (f Family) Header() Tag { return Tag(f) + 5 }
 
 // Unset returns the tag for a header line removed.
 func (f Family) Unset() Tag { return Tag(f) + 6 }
-
-// Lost returns the tag for a header line that did not fit.
-func (f Family) Lost() Tag { return Tag(f) + 7 }

@@ -41,8 +41,8 @@ func TestTagsHaveTheirWireNumbers(t *testing.T) {
 		}
 	}
 	f := txlog.FamilyBeresp
-	got := fmt.Sprint(f.Method(), f.URL(), f.Protocol(), f.Status(), f.Reason(), f.Header(), f.Unset(), f.Lost())
-	if want := "BerespMethod BerespURL BerespProtocol BerespStatus BerespReason BerespHeader BerespUnset BerespLost"; got != want {
+	got := fmt.Sprint(f.Method(), f.URL(), f.Protocol(), f.Status(), f.Reason(), f.Header(), f.Unset())
+	if want := "BerespMethod BerespURL BerespProtocol BerespStatus BerespReason BerespHeader BerespUnset"; got != want {
 		t.Errorf("family has %s", got)
 	}
 }

@@ -78,7 +78,8 @@ func (o *origin) serve(ctx context.Context, conn net.Conn, number int) {
 		received := &message{head: head, conn: number}
 		received.readBody(request.Body)
 		r, wire := o.answer(request, received)
-		if !o.send(ctx, conn, wire) || r.close || request.Close && !r.echo {
+		sent := o.send(ctx, conn, wire)
+		if !sent || r.close || request.Close && !r.echo {
 			return
 		}
 		if r.echo {

@@ -177,7 +177,8 @@ func (c *call) parseFlags(declare func(*flag.FlagSet)) error {
 	if err := flags.Parse(c.args); err != nil {
 		return finalError{err}
 	}
-	if c.args = flags.Args(); len(c.args) < commands()[c.name].minArgs {
+	c.args = flags.Args()
+	if len(c.args) < commands()[c.name].minArgs {
 		return misuse("usage: %s %s", c.name, commands()[c.name].usage)
 	}
 	return nil

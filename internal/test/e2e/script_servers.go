@@ -60,17 +60,19 @@ func (s *script) startOrigin(c *call) error {
 		address = "[::1]:0"
 	}
 
-	o := &origin{name: name, gates: &s.gates}
 	text, err := os.ReadFile(s.MkAbs(name))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if o.replies, err = parseReplies(string(text)); err != nil {
+	replies, err := parseReplies(string(text))
+	if err != nil {
 		return err
 	}
-	if o.listener, err = s.listen(network, address, certificate); err != nil {
+	listener, err := s.listen(network, address, certificate)
+	if err != nil {
 		return err
 	}
+	o := &origin{name: name, gates: &s.gates, replies: replies, listener: listener}
 	o.start()
 	s.origins[name] = o
 	s.Setenv(name, o.listener.Addr().String())
@@ -156,7 +158,8 @@ func (s *script) startDaemon(c *call) (err error) {
 		args = append([]string{"-b", s.Getenv(defaultOrigin)}, args...)
 	}
 	env := []string{"SSL_CERT_FILE=" + s.Getenv("SSL_CERT_FILE")}
-	if s.daemon, err = StartDaemon(s.t, s.bin, s.dir, env, args...); err != nil {
+	s.daemon, err = StartDaemon(s.t, s.bin, s.dir, env, args...)
+	if err != nil {
 		return finalError{err}
 	}
 	for name, address := range s.daemon.Listeners {

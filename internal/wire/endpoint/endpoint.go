@@ -89,9 +89,9 @@ func (e Endpoint) IsName() bool {
 	return e.Host != "" && err != nil
 }
 
-// IsLocalhost reports whether the host is the name of the loopback addresses.
+// isLocalhost reports whether the host is the name of the loopback addresses.
 // It is never looked up: a hosts file may lack it, and DNS could answer anything.
-func (e Endpoint) IsLocalhost() bool {
+func (e Endpoint) isLocalhost() bool {
 	return strings.EqualFold(strings.TrimSuffix(e.Host, "."), "localhost")
 }
 
@@ -121,7 +121,7 @@ func (e Endpoint) lookup(ctx context.Context, resolver Resolver) ([]netip.Addr, 
 	if ip, err := netip.ParseAddr(e.Host); err == nil {
 		return []netip.Addr{ip}, nil
 	}
-	if e.IsLocalhost() {
+	if e.isLocalhost() {
 		return []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}, nil
 	}
 	if resolver == nil {

@@ -27,7 +27,10 @@ func Control(conn net.Conn, f func(fd int)) bool {
 		return false
 	}
 	raw, err := socket.SyscallConn()
-	return err == nil && raw.Control(func(fd uintptr) { f(int(fd)) }) == nil
+	if err == nil {
+		err = raw.Control(func(fd uintptr) { f(int(fd)) })
+	}
+	return err == nil
 }
 
 // FD returns the number of conn's descriptor, for log records, or -1.
@@ -49,7 +52,7 @@ func Errno(err error) syscall.Errno {
 	return 0
 }
 
-// Reason words err as the C library would, which is what log filters written
+// Reason formats err as the C library would, which is what log filters written
 // for Varnish match on: "Connection refused".
 func Reason(err error) string {
 	errno := Errno(err)

@@ -55,9 +55,9 @@ func Trim(s string) string {
 	return s
 }
 
-// CutElement splits the first element off a comma-separated value. A comma
+// cutElement splits the first element off a comma-separated value. A comma
 // inside a quoted string does not separate.
-func CutElement(value string) (element, rest string) {
+func cutElement(value string) (element, rest string) {
 	quoted := false
 	for i := 0; i < len(value); i++ {
 		switch c := value[i]; {
@@ -79,7 +79,8 @@ func (l List) Elements(name string) iter.Seq[string] {
 		for rest := range l.Values(name) {
 			for rest != "" {
 				var element string
-				if element, rest = CutElement(rest); element != "" && !yield(element) {
+				element, rest = cutElement(rest)
+				if element != "" && !yield(element) {
 					return
 				}
 			}
