@@ -89,8 +89,8 @@ func invalidation(v *Values) []definition {
 			"With --cluster, a node that has been cut off from NATS for this long asks the backend before it serves an object, until it has caught up again. If the backend fails, objects are served within their TTL and grace. 0 keeps it serving from its cache."},
 		{"soft_refresh_rate", decimal{&v.SoftRefreshRate}, "fetches per second", "0", bounds{min: "0", max: "10000"}, 0,
 			"Refresh softly invalidated objects at this rate without waiting for a visitor, most popular first. Objects fetched with credentials are never replayed. 0 turns it off."},
-		{"tag_headers", headerNames{&v.TagHeaders}, "", "xkey,Surrogate-Key,Cache-Tag,Cache-Tags,X-Cache-Tags,X-Magento-Tags,X-HashTwo", bounds{}, sticky,
-			"The response headers that carry an object's tags, for tag.purge and the xkey module, or none. Their values are split on spaces and commas."},
+		{"tag_headers", headerNames{&v.TagHeaders}, "", "xkey,Surrogate-Key,Cache-Tag,Cache-Tags,X-Cache-Tags,X-Magento-Tags,X-HashTwo", bounds{}, 0,
+			"The response headers that carry an object's tags, for tag.purge and the xkey module, or none. Their values are split on spaces and commas. A change indexes the objects in the cache again."},
 	}
 }
 
