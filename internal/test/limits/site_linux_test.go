@@ -34,6 +34,13 @@ const (
 	patience = 3 * time.Minute
 )
 
+func TestMain(m *testing.M) {
+	if err := os.Chdir("../../.."); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
 // A site is a daemon with an origin behind it, for the length of one test.
 type site struct {
 	*testing.T
