@@ -11,7 +11,6 @@ import (
 	"cached/internal/base/escape"
 	"cached/internal/base/textfile"
 	"cached/internal/engine"
-	"cached/internal/txn"
 	"cached/internal/varnish/columns"
 	"cached/internal/vcl"
 	"cached/internal/vcl/registry"
@@ -86,7 +85,7 @@ func (h *handlers) vclCommands() []cli.Command {
 			if call.Args[0] == "" {
 				return badArgument("The pattern is empty. Write * for all backends")
 			}
-			return txn.SetBackendHealth(h.VCLs.Rosters(), call.Args[0], call.Args[1])
+			return h.VCLs.Backends().SetHealth(call.Args[0], call.Args[1])
 		},
 	}}
 }
@@ -219,7 +218,7 @@ func (h *handlers) vclSymtab(_ context.Context, call *cli.Call) error {
 }
 
 func (h *handlers) backendList(_ context.Context, call *cli.Call) error {
-	text, isJSON, err := txn.ListBackends(h.VCLs.Rosters(), call.Args, call.JSON)
+	text, isJSON, err := h.VCLs.Backends().List(call.Args, call.JSON)
 	switch {
 	case err != nil:
 	case isJSON:

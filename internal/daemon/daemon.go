@@ -32,6 +32,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/varnish/shm"
 	"cached/internal/vcl/registry"
+	"cached/vmod"
 )
 
 // Config describes a daemon. Params, Stores and Logger are required.
@@ -50,6 +51,8 @@ type Config struct {
 	// last becomes active.
 	Backend  string
 	VCLFiles []string
+	// Modules is what VCL can import, as modules.With returns it.
+	Modules map[string]func() *vmod.Module
 
 	Admin   []string // addresses to listen on
 	Masters []string // addresses to connect to
@@ -128,7 +131,7 @@ func newDaemon(config Config) *Daemon {
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.
 	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
 	s.Management = s.Stats.AddGroup(stats.MGT, "")
-	s.VCLs = registry.New(registry.Config{Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores)})
+	s.VCLs = registry.New(registry.Config{Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules})
 	d.engines = engine.NewSupervisor(s)
 	return d
 }

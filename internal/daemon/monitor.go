@@ -84,11 +84,9 @@ func limitConns(limit int) func(net.Conn, http.ConnState) {
 
 func (d *Daemon) backendHealth() []metrics.Backend {
 	var backends []metrics.Backend
-	for _, roster := range d.shared.VCLs.Rosters() {
-		for _, director := range roster.Directors {
-			if origin, ok := director.(*txn.Origin); ok && origin.Backend.IsWarm() {
-				backends = append(backends, metrics.Backend{VCL: roster.VCL, Name: origin.Name(), Healthy: origin.Backend.Healthy()})
-			}
+	for _, b := range d.shared.VCLs.Backends() {
+		if origin, ok := b.ManagedDirector.(*txn.Origin); ok && origin.Backend.IsWarm() {
+			backends = append(backends, metrics.Backend{VCL: b.VCL, Name: b.Name(), Healthy: origin.Backend.Healthy()})
 		}
 	}
 	return backends

@@ -9,6 +9,7 @@ import (
 	"cached/internal/txn"
 	"cached/internal/wire/header"
 	"cached/internal/wire/http1"
+	"cached/vmod"
 )
 
 // failed reports whether beresp says that the origin could not make the page.
@@ -61,7 +62,7 @@ type backgroundQuota struct {
 	byBackend map[string]*quota.Quota
 }
 
-func (b *backgroundQuota) of(backend txn.Director) *quota.Quota {
+func (b *backgroundQuota) of(backend vmod.Director) *quota.Quota {
 	var name string
 	if backend != nil {
 		name = backend.Name()

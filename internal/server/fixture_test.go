@@ -13,13 +13,14 @@ import (
 	"cached/internal/proxy"
 	"cached/internal/txn"
 	"cached/memory"
+	"cached/vmod"
 )
 
 // A fixture is a server whose VCL is written in Go.
 type fixture struct {
 	*Server
 	t       *testing.T
-	backend txn.Director
+	backend vmod.Director
 	// hook runs in each subroutine. It returns txn.Continue for the usual action.
 	hook   func(txn.Sub, *txn.Context) txn.Action
 	holds  atomic.Int64
@@ -67,7 +68,7 @@ func check(t *testing.T, err error) {
 func (f *fixture) Active(uint32) txn.VCL           { return f.Retain() }
 func (f *fixture) Labelled(string, uint32) txn.VCL { return nil }
 func (f *fixture) Name() string                    { return "test" }
-func (f *fixture) DefaultBackend() txn.Director    { return f.backend }
+func (f *fixture) DefaultBackend() vmod.Director   { return f.backend }
 func (f *fixture) UsesESI() bool                   { return false }
 func (f *fixture) Release()                        { f.holds.Add(-1) }
 

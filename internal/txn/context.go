@@ -34,6 +34,10 @@ type Context struct {
 	Req     *Request
 	Fetch   *Fetch
 
+	// Directors are the VCL's backends, then the directors made so far. They are
+	// set only in vcl_init and vcl_fini.
+	Directors []ManagedDirector
+
 	// Body is resp.body in vcl_synth and beresp.body in vcl_backend_error.
 	Body []byte
 	// Return holds the arguments of the action that the subroutine returned.
@@ -42,7 +46,7 @@ type Context struct {
 	RejectedBan error
 
 	failure string
-	private []privateEntry
+	slots   []slot
 }
 
 // Return is the argument of synth(), error(), pass() or vcl().

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/vmod"
 )
 
 // Fetch is the backend side of a transaction: bereq.* and beresp.*.
@@ -17,7 +18,7 @@ type Fetch struct {
 	// Identity is client.identity as the client side left it.
 	Identity string
 
-	Backend Director // bereq.backend
+	Backend vmod.Director // bereq.backend
 	// Origin is where the response came from, beresp.backend. It is nil until then.
 	Origin *Origin
 	// OriginAddress is the far end of the connection to it, beresp.backend.ip.

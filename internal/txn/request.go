@@ -8,6 +8,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/wire/header"
+	"cached/vmod"
 )
 
 // Request is the client side of a transaction: req.*, resp.* and obj.*.
@@ -46,7 +47,7 @@ type Request struct {
 // Settings are the variables of a request that survive a restart and a rollback.
 // A switch of VCL resets them.
 type Settings struct {
-	Backend Director
+	Backend vmod.Director
 	Store   *cache.Store
 	// TTL and Grace limit what the request accepts. Negative means no limit.
 	TTL, Grace float64

@@ -1,9 +1,15 @@
 package txn
 
+import (
+	"strings"
+
+	"cached/vmod"
+)
+
 // Sub is a built-in subroutine: a step at which the proxy asks the VCL.
 type Sub uint8
 
-// The built-in subroutines.
+// The built-in subroutines, in the order of the bits of vmod.Subs.
 const (
 	SubRecv Sub = iota
 	SubPipe
@@ -41,6 +47,32 @@ var subNames = [NumSubs]struct{ vcl, log string }{
 
 // String returns the subroutine's name in VCL.
 func (s Sub) String() string { return subNames[s].vcl }
+
+// Set returns the set that holds s alone.
+func (s Sub) Set() vmod.Subs { return 1 << s }
+
+// In reports whether s is in the set.
+func (s Sub) In(set vmod.Subs) bool { return set&s.Set() != 0 }
+
+// SubNames lists a set of subroutines, naming a whole side in one word.
+func SubNames(set vmod.Subs) string {
+	var names []string
+	for _, side := range []struct {
+		name string
+		subs vmod.Subs
+	}{{"all", vmod.AllSubs}, {"client", vmod.ClientSubs}, {"backend", vmod.BackendSubs}} {
+		if set&side.subs == side.subs {
+			names = append(names, side.name)
+			set &^= side.subs
+		}
+	}
+	for sub := range Sub(NumSubs) {
+		if sub.In(set) {
+			names = append(names, sub.String())
+		}
+	}
+	return strings.Join(names, ", ")
+}
 
 // LogName returns the text of the subroutine's VCL_call record.
 func (s Sub) LogName() string { return subNames[s].log }
@@ -95,7 +127,7 @@ type VCL interface {
 	Name() string
 	// Call runs a subroutine. It returns ActionFail if ctx.Fail was called.
 	Call(sub Sub, ctx *Context) Action
-	DefaultBackend() Director
+	DefaultBackend() vmod.Director
 	// UsesESI reports whether any response may be parsed for ESI.
 	UsesESI() bool
 	// Retain returns another hold, for a fetch that may outlive its request.

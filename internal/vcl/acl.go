@@ -51,11 +51,7 @@ func (a *acl) enclosing(i int, ip netip.Addr) int {
 	return i
 }
 
-// Name implements vmod.AddressList.
-func (a *acl) Name() string { return a.name }
-
-// Match implements vmod.AddressList.
-func (a *acl) Match(ctx *txn.Context, ip netip.Addr) bool {
+func (a *acl) match(ctx *txn.Context, ip netip.Addr) bool {
 	after, _ := slices.BinarySearchFunc(a.entries, ip, func(entry aclEntry, ip netip.Addr) int {
 		if ip.Less(entry.Prefix.Addr()) {
 			return 1

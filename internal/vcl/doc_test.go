@@ -11,7 +11,6 @@ import (
 
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
-	"cached/internal/vmod"
 )
 
 const manual = "../../docs/vcl.md"
@@ -25,17 +24,17 @@ func variableTable() string {
 	b.WriteString("| Variable | Type | Read in | Set in | Meaning |\n|---|---|---|---|---|\n")
 	for _, v := range rows {
 		name := "`" + v.Name + "`"
-		if v.Kind == vmod.KindHeader {
+		if v.Kind == check.KindHeader {
 			name = "`" + v.Name + ".*`"
 		}
 		if v.Version != 0 {
 			name += fmt.Sprintf(" (%.1f)", float64(v.Version)/10)
 		}
-		changed := (v.Write | v.Unset).String()
+		changed := txn.SubNames(v.Write | v.Unset)
 		if v.Write == v.Read && v.Write != 0 {
 			changed = "the same"
 		}
-		subs := strings.ReplaceAll(v.Read.String()+" | "+changed, "vcl_", "")
+		subs := strings.ReplaceAll(txn.SubNames(v.Read)+" | "+changed, "vcl_", "")
 		fmt.Fprintf(&b, "| %s | %v | %s | %s |\n", name, v.Kind, subs, v.doc)
 	}
 	return b.String()

@@ -6,32 +6,28 @@ import (
 
 	"cached/cache"
 	"cached/internal/backend"
-	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // compileAs compiles an expression whose values are known to be of type T.
-func compileAs[T any](c *compiler, e check.Expr) vmod.Expr[T] { return vmod.As[T](c.expr(e)) }
-
-// value makes a closure a vmod.Value without its type being spelled out.
-func value[T any](compute func(*txn.Context) T) vmod.Value { return vmod.Expr[T](compute) }
+func compileAs[T any](c *compiler, e check.Expr) expr[T] { return as[T](c.expr(e)) }
 
 // apply returns the expression f(x).
-func apply[X, R any](c *compiler, x check.Expr, f func(*txn.Context, X) R) vmod.Value {
+func apply[X, R any](c *compiler, x check.Expr, f func(*txn.Context, X) R) value {
 	operand := compileAs[X](c, x)
-	return value(func(ctx *txn.Context) R { return f(ctx, operand(ctx)) })
+	return valueOf(func(ctx *txn.Context) R { return f(ctx, operand(ctx)) })
 }
 
-func (c *compiler) expr(e check.Expr) vmod.Value {
+func (c *compiler) expr(e check.Expr) value {
 	switch e := e.(type) {
 	case *check.Var:
 		return c.variables[e.Variable].read
 	case *check.Header:
-		if e.Kind() == vmod.KindHeader {
-			return vmod.Const(e.Header)
+		if e.Kind() == check.KindHeader {
+			return always(e.Header)
 		}
 		return readHeader(e.Header)
 	case *check.Convert:
@@ -57,43 +53,43 @@ func (c *compiler) expr(e check.Expr) vmod.Value {
 	}
 }
 
-func (c *compiler) constant(e check.Expr) vmod.Value {
+func (c *compiler) constant(e check.Expr) value {
 	switch e := e.(type) {
 	case *check.Const[bool]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.Const[int64]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.Const[float64]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.Const[string]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.Const[[]byte]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.Const[netip.AddrPort]:
-		return vmod.Const(e.Value)
-	case *check.Const[*regex.Regexp]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
+	case *check.Const[vmod.Regexp]:
+		return always(e.Value)
 	case *check.Const[*backend.Probe]:
-		return vmod.Const(e.Value)
+		return always(e.Value)
 	case *check.BackendRef:
 		if e.Backend == nil {
-			return vmod.Const(c.backends[c.checked.Default])
+			return always(c.backends[c.checked.Default])
 		}
-		return vmod.Const(c.backends[e.Backend])
+		return always(c.backends[e.Backend])
 	case *check.ACLRef:
 		if c.acls[e.ACL] == nil {
 			c.acls[e.ACL] = newACL(e.ACL)
 		}
-		return vmod.Const[vmod.AddressList](c.acls[e.ACL])
+		return always(c.acls[e.ACL])
 	case *check.StoreRef:
-		return vmod.Const(c.host.FindStore(e.Name))
+		return always(c.host.FindStore(e.Name))
 	}
 	panic(fmt.Sprintf("vcl: no code for expression %T", e))
 }
 
-func readHeader(ref vmod.HeaderRef) vmod.Expr[vmod.Str] {
+func readHeader(ref txn.HeaderRef) expr[vmod.Str] {
 	name := ref.Name
-	if ref.Owner == vmod.OwnerObj {
+	if ref.Owner == txn.OwnerObj {
 		return func(ctx *txn.Context) (s vmod.Str) {
 			s.Text, s.IsSet = ctx.Req.Object.Header(name, 0)
 			return s
@@ -105,13 +101,13 @@ func readHeader(ref vmod.HeaderRef) vmod.Expr[vmod.Str] {
 	}
 }
 
-func (c *compiler) arithmetic(e *check.Arithmetic) vmod.Value {
+func (c *compiler) arithmetic(e *check.Arithmetic) value {
 	if check.IsInteger(e.X.Kind()) {
 		return integerOperation(e.Op, compileAs[int64](c, e.X), compileAs[int64](c, e.Y))
 	}
 	result := operation(e.Op, compileAs[float64](c, e.X), compileAs[float64](c, e.Y))
-	if e.Kind() == vmod.KindBytes {
-		return value(func(ctx *txn.Context) int64 {
+	if e.Kind() == check.KindBytes {
+		return valueOf(func(ctx *txn.Context) int64 {
 			// Go leaves the conversion of what does not fit to the processor.
 			size := result(ctx)
 			if !(size > -1<<63 && size < 1<<63) {
@@ -124,7 +120,7 @@ func (c *compiler) arithmetic(e *check.Arithmetic) vmod.Value {
 	return result
 }
 
-func operation[N int64 | float64](op syntax.Kind, x, y vmod.Expr[N]) vmod.Expr[N] {
+func operation[N int64 | float64](op syntax.Kind, x, y expr[N]) expr[N] {
 	switch op {
 	case syntax.Plus:
 		return func(ctx *txn.Context) N { return x(ctx) + y(ctx) }
@@ -137,7 +133,7 @@ func operation[N int64 | float64](op syntax.Kind, x, y vmod.Expr[N]) vmod.Expr[N
 	}
 }
 
-func integerOperation(op syntax.Kind, x, y vmod.Expr[int64]) vmod.Expr[int64] {
+func integerOperation(op syntax.Kind, x, y expr[int64]) expr[int64] {
 	if op != syntax.Divide && op != syntax.Modulo {
 		return operation(op, x, y)
 	}
@@ -155,24 +151,24 @@ func integerOperation(op syntax.Kind, x, y vmod.Expr[int64]) vmod.Expr[int64] {
 	return operation(op, x, divisor)
 }
 
-func (c *compiler) negate(x check.Expr) vmod.Value {
+func (c *compiler) negate(x check.Expr) value {
 	switch {
-	case x.Kind() == vmod.KindBool:
+	case x.Kind() == check.KindBool:
 		holds := compileAs[bool](c, x)
-		return value(func(ctx *txn.Context) bool { return !holds(ctx) })
+		return valueOf(func(ctx *txn.Context) bool { return !holds(ctx) })
 	case check.IsInteger(x.Kind()):
 		return apply(c, x, func(_ *txn.Context, n int64) int64 { return -n })
 	}
 	return apply(c, x, func(_ *txn.Context, r float64) float64 { return -r })
 }
 
-func (c *compiler) logical(e *check.Logical) vmod.Value {
-	operands := make([]vmod.Expr[bool], len(e.Operands))
+func (c *compiler) logical(e *check.Logical) value {
+	operands := make([]expr[bool], len(e.Operands))
 	for i, operand := range e.Operands {
 		operands[i] = compileAs[bool](c, operand)
 	}
 	decisive := e.Op == syntax.Or
-	return value(func(ctx *txn.Context) bool {
+	return valueOf(func(ctx *txn.Context) bool {
 		for _, operand := range operands {
 			if operand(ctx) == decisive {
 				return decisive
@@ -182,35 +178,35 @@ func (c *compiler) logical(e *check.Logical) vmod.Value {
 	})
 }
 
-func (c *compiler) compare(e *check.Compare) vmod.Expr[bool] {
+func (c *compiler) compare(e *check.Compare) expr[bool] {
 	switch e.X.Kind() {
-	case vmod.KindString:
+	case check.KindString:
 		return c.compareStrings(e)
-	case vmod.KindInt, vmod.KindBytes:
+	case check.KindInt, check.KindBytes:
 		return order(e.Op, compileAs[int64](c, e.X), compileAs[int64](c, e.Y))
-	case vmod.KindBool:
+	case check.KindBool:
 		return equality(e.Op, compileAs[bool](c, e.X), compileAs[bool](c, e.Y))
-	case vmod.KindIP:
+	case check.KindIP:
 		return equality(e.Op, c.address(e.X), c.address(e.Y))
-	case vmod.KindBackend:
-		return equality(e.Op, compileAs[txn.Director](c, e.X), compileAs[txn.Director](c, e.Y))
-	case vmod.KindACL:
-		return equality(e.Op, compileAs[vmod.AddressList](c, e.X), compileAs[vmod.AddressList](c, e.Y))
-	case vmod.KindProbe:
+	case check.KindBackend:
+		return equality(e.Op, compileAs[vmod.Director](c, e.X), compileAs[vmod.Director](c, e.Y))
+	case check.KindACL:
+		return equality(e.Op, compileAs[*acl](c, e.X), compileAs[*acl](c, e.Y))
+	case check.KindProbe:
 		return equality(e.Op, compileAs[*backend.Probe](c, e.X), compileAs[*backend.Probe](c, e.Y))
-	case vmod.KindStevedore:
+	case check.KindStore:
 		return equality(e.Op, compileAs[*cache.Store](c, e.X), compileAs[*cache.Store](c, e.Y))
 	default:
 		return order(e.Op, compileAs[float64](c, e.X), compileAs[float64](c, e.Y))
 	}
 }
 
-func equality[T comparable](op syntax.Kind, x, y vmod.Expr[T]) vmod.Expr[bool] {
+func equality[T comparable](op syntax.Kind, x, y expr[T]) expr[bool] {
 	want := op == syntax.Equal
 	return func(ctx *txn.Context) bool { return (x(ctx) == y(ctx)) == want }
 }
 
-func order[T int64 | float64 | string](op syntax.Kind, x, y vmod.Expr[T]) vmod.Expr[bool] {
+func order[T int64 | float64 | string](op syntax.Kind, x, y expr[T]) expr[bool] {
 	switch op {
 	case syntax.Less:
 		return func(ctx *txn.Context) bool { return x(ctx) < y(ctx) }
@@ -226,7 +222,7 @@ func order[T int64 | float64 | string](op syntax.Kind, x, y vmod.Expr[T]) vmod.E
 }
 
 // address compiles an IP for comparing and matching, in which its port has no part.
-func (c *compiler) address(e check.Expr) vmod.Expr[netip.Addr] {
+func (c *compiler) address(e check.Expr) expr[netip.Addr] {
 	ip := compileAs[netip.AddrPort](c, e)
 	return func(ctx *txn.Context) netip.Addr {
 		addr := ip(ctx).Addr()
@@ -237,40 +233,10 @@ func (c *compiler) address(e check.Expr) vmod.Expr[netip.Addr] {
 	}
 }
 
-func (c *compiler) match(e *check.Match) vmod.Expr[bool] {
-	if e.X.Kind() == vmod.KindString {
+func (c *compiler) match(e *check.Match) expr[bool] {
+	if e.X.Kind() == check.KindString {
 		return c.matchPattern(e)
 	}
-	ip, list := c.address(e.X), compileAs[vmod.AddressList](c, e.Pattern)
-	return func(ctx *txn.Context) bool { return list(ctx).Match(ctx, ip(ctx)) }
-}
-
-func (c *compiler) call(e *check.Call) vmod.Value {
-	if e.Object == nil {
-		return c.bind(e)
-	}
-	cell := c.cells[e.Object]
-	// Only vcl_init, and vcl_fini after it failed, can reach an object too early.
-	return c.bind(e).When(func(ctx *txn.Context) bool {
-		if !cell.Filled() {
-			ctx.Fail("Object %s not initialized", e.Object.Name)
-		}
-		return cell.Filled()
-	})
-}
-
-func (c *compiler) bind(e *check.Call) vmod.Value {
-	site := vmod.Site{Program: c.shared, Args: make([]vmod.Value, len(e.Args)), FirstTerms: map[int]vmod.Value{}}
-	if e.Object != nil {
-		site.Object, site.Self = e.Object.Name, c.cells[e.Object].Object()
-	}
-	for i, arg := range e.Args {
-		if joined, ok := arg.(*check.Concat); ok {
-			parts := c.texts(joined.Parts)
-			site.Args[i], site.FirstTerms[i] = join(parts), parts[0]
-		} else if arg != nil {
-			site.Args[i] = c.expr(arg)
-		}
-	}
-	return e.Function.Bind(site)
+	ip, list := c.address(e.X), compileAs[*acl](c, e.Pattern)
+	return func(ctx *txn.Context) bool { return list(ctx).match(ctx, ip(ctx)) }
 }

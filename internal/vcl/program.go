@@ -21,8 +21,8 @@ import (
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/legacy"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
 	"cached/internal/wire/endpoint"
+	"cached/vmod"
 )
 
 //go:embed builtin.vcl
@@ -38,6 +38,8 @@ func Builtin() *Source { return &Source{Name: "<builtin>", Text: builtinText} }
 type Options struct {
 	// Loader reads included files.
 	Loader syntax.Loader
+	// Modules makes each module that can be imported, by name.
+	Modules map[string]func() *vmod.Module
 	// Stores and Labels are the names for storage.NAME and return (vcl(NAME)).
 	Stores, Labels []string
 	// AllowUnused makes a declaration that nothing refers to a mere warning.
@@ -52,9 +54,9 @@ type Program struct {
 	checked *check.Program
 
 	// The rest is made by Init.
-	shared         *vmod.Program
+	directors      []txn.ManagedDirector
 	backends       []*backend.Backend
-	defaultBackend txn.Director
+	defaultBackend vmod.Director
 	entries        [txn.NumSubs]statement
 }
 
@@ -68,7 +70,7 @@ func Compile(source Source, o Options) (*Program, error) {
 	env := check.Env{
 		Variables:   variableRules(),
 		Properties:  properties(),
-		Modules:     modules(),
+		Modules:     o.Modules,
 		Stores:      o.Stores,
 		Labels:      o.Labels,
 		AllowUnused: o.AllowUnused,
@@ -89,7 +91,7 @@ func Compile(source Source, o Options) (*Program, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, shared: new(vmod.Program)}, nil
+	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked}, nil
 }
 
 // Warnings returns what the compiler had to say, in whole lines.
@@ -109,14 +111,14 @@ func (p *Program) Labels() []string { return p.checked.Labels }
 // Init makes the backends, cold, and runs vcl_init. If that fails, it runs Fini
 // and returns the cause. After Fini, Init may be called again.
 func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
-	p.shared = &vmod.Program{Version: p.checked.Version}
-	c := newCompiler(p.checked, p.shared, ctx.Host)
+	ctx.Directors = nil
+	c := newCompiler(p.checked, ctx.Host)
 	for _, declared := range p.checked.Backends {
 		if declared.Config != nil {
 			origin := &txn.Origin{Backend: backend.New(*declared.Config, env)}
 			c.backends[declared] = origin
 			p.backends = append(p.backends, origin.Backend)
-			p.shared.AddDirector(origin)
+			ctx.Directors = append(ctx.Directors, origin)
 		}
 	}
 	p.defaultBackend = c.backends[p.checked.Default]
@@ -125,9 +127,10 @@ func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 	}
 
 	p.Call(txn.SubInit, ctx)
+	p.directors = ctx.Directors
 	ctx.ClearSlots()
 	for _, object := range p.checked.Objects {
-		if !c.cells[object].Filled() {
+		if *c.objects[object] == nil {
 			ctx.Fail("Object %s not initialized", object.Name)
 		}
 	}
@@ -140,13 +143,14 @@ func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 
 // Fini runs vcl_fini and closes the backends.
 func (p *Program) Fini(ctx *txn.Context) {
+	ctx.Directors = p.directors
 	p.Call(txn.SubFini, ctx)
 	ctx.ClearSlots()
 	ctx.TakeFailure()
 	for _, b := range p.backends {
 		b.Close()
 	}
-	p.shared, p.backends, p.defaultBackend = new(vmod.Program), nil, nil
+	p.directors, p.backends, p.defaultBackend = nil, nil, nil
 }
 
 // Warm starts the probes and publishes the backends' counters.
@@ -164,10 +168,10 @@ func (p *Program) Cool() {
 }
 
 // Directors returns the backends, then the directors that vcl_init made.
-func (p *Program) Directors() []txn.Director { return p.shared.Directors() }
+func (p *Program) Directors() []txn.ManagedDirector { return p.directors }
 
 // DefaultBackend returns the backend that a request starts with, nil for "none".
-func (p *Program) DefaultBackend() txn.Director { return p.defaultBackend }
+func (p *Program) DefaultBackend() vmod.Director { return p.defaultBackend }
 
 // Call runs a built-in subroutine and returns its action, which is ActionFail
 // if ctx.Fail was called.

@@ -14,6 +14,7 @@ import (
 	"cached/internal/base/arena"
 	"cached/internal/invalidate"
 	"cached/internal/listen"
+	"cached/internal/modules"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
@@ -39,9 +40,10 @@ func (h hosts) LookupNetIP(_ context.Context, _, host string) ([]netip.Addr, err
 
 func testOptions() Options {
 	return Options{
-		Loader: syntax.Loader{FS: fstest.MapFS{}},
-		Stores: []string{"s0", "Transient"},
-		Labels: []string{"other"},
+		Loader:  syntax.Loader{FS: fstest.MapFS{}},
+		Modules: modules.Builtin(),
+		Stores:  []string{"s0", "Transient"},
+		Labels:  []string{"other"},
 		Resolver: hosts{
 			"four.test": {netip.MustParseAddr("192.0.2.4")},
 			"both.test": {netip.MustParseAddr("2001:db8::6"), netip.MustParseAddr("192.0.2.6")},

@@ -14,8 +14,8 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
-	"cached/internal/vmod"
 	"cached/internal/wire/http1"
+	"cached/vmod"
 )
 
 type valueCase struct {
@@ -75,7 +75,7 @@ func TestValues(t *testing.T) {
 func TestEveryVariable(t *testing.T) {
 	for _, v := range variables() {
 		name := v.Name
-		if v.Kind == vmod.KindHeader {
+		if v.Kind == check.KindHeader {
 			name += ".x"
 		}
 		text := "vcl 4.1; backend default none;"
@@ -85,11 +85,11 @@ func TestEveryVariable(t *testing.T) {
 		text += "import std;"
 		var subs []txn.Sub
 		for sub := range txn.Sub(txn.NumSubs) {
-			if !v.Read.Has(sub) || v.Kind == vmod.KindHTTP {
+			if !sub.In(v.Read) || v.Kind == check.KindHTTP {
 				continue
 			}
 			subs, text = append(subs, sub), text+fmt.Sprintf("sub %v { std.log(%s);", sub, name)
-			if v.Write.Has(sub) {
+			if sub.In(v.Write) {
 				text += fmt.Sprintf("set %s = %s;", name, name)
 			}
 			text += "}"
@@ -97,7 +97,7 @@ func TestEveryVariable(t *testing.T) {
 		r := load(t, text)
 		for _, sub := range subs {
 			switch {
-			case vmod.BackendSubs.Has(sub):
+			case sub.In(vmod.BackendSubs):
 				r.fetch().OriginAddress = netip.MustParseAddrPort("192.0.2.1:80")
 			case sub == txn.SubPipe:
 				f := r.fetch()
@@ -318,7 +318,7 @@ func TestACLAgreesWithLinearSearch(t *testing.T) {
 		slices.SortFunc(list, func(x, y check.ACLEntry) int { return y.Prefix.Bits() - x.Prefix.Bits() })
 		for _, ip := range rapid.SliceOfN(addresses, 20, 20).Example(seed) {
 			i := slices.IndexFunc(list, func(e check.ACLEntry) bool { return e.Prefix.Contains(ip) })
-			if want := i >= 0 && !list[i].Negated; a.Match(nil, ip) != want {
+			if want := i >= 0 && !list[i].Negated; a.match(nil, ip) != want {
 				t.Fatalf("%v in %v: want %v", ip, list, want)
 			}
 		}

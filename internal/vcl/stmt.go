@@ -7,7 +7,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // Limits on what statements add up to.
@@ -25,26 +25,25 @@ const leaveSub = txn.Action(txn.NumActions)
 // compiler turns a checked tree into closures.
 type compiler struct {
 	checked   *check.Program
-	shared    *vmod.Program
 	host      txn.Host
 	variables []variable
 
-	backends map[*check.Backend]txn.Director // without the ones that are "none"
-	cells    map[*check.Object]vmod.Cell
+	backends map[*check.Backend]vmod.Director // without the ones that are "none"
+	objects  map[*check.Object]*any           // each holds nil until "new" has run
 	acls     map[*check.ACL]*acl
 	subs     map[*check.Sub]statement
 }
 
-func newCompiler(checked *check.Program, shared *vmod.Program, host txn.Host) *compiler {
+func newCompiler(checked *check.Program, host txn.Host) *compiler {
 	c := &compiler{
-		checked: checked, shared: shared, host: host, variables: variables(),
-		backends: map[*check.Backend]txn.Director{},
-		cells:    map[*check.Object]vmod.Cell{},
+		checked: checked, host: host, variables: variables(),
+		backends: map[*check.Backend]vmod.Director{},
+		objects:  map[*check.Object]*any{},
 		acls:     map[*check.ACL]*acl{},
 		subs:     map[*check.Sub]statement{},
 	}
 	for _, object := range checked.Objects {
-		c.cells[object] = object.Class.NewCell()
+		c.objects[object] = new(any)
 	}
 	return c
 }
@@ -115,24 +114,24 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	case *check.Ban:
 		text := compileAs[vmod.Str](c, s.Value)
 		return effect(func(ctx *txn.Context) {
-			expr := text(ctx)
-			_ = ctx.Ban(expr.Text, expr.IsSet) // It has logged the error, and ban() has no result.
+			ban := text(ctx)
+			_ = ctx.Ban(ban.Text, ban.IsSet) // It has logged the error, and ban() has no result.
 		})
 	case *check.CallSub:
 		return c.sub(s.Sub)
 	case *check.Return:
 		return c.returnStmt(s)
 	case *check.New:
-		return effect(c.cells[s.Constructor.Object].Fill(c.bind(s.Constructor)))
+		return effect(c.bind(s.Constructor).effect())
 	case *check.Do:
-		return effect(c.expr(s.X).Effect())
+		return effect(c.expr(s.X).effect())
 	}
 	panic(fmt.Sprintf("vcl: no code for statement %T", s))
 }
 
 func (c *compiler) ifStmt(s *check.If) statement {
 	type branch struct {
-		cond vmod.Expr[bool]
+		cond expr[bool]
 		body block
 	}
 	branches := make([]branch, len(s.Branches))
@@ -154,9 +153,9 @@ func (c *compiler) ifStmt(s *check.If) statement {
 	}
 }
 
-func setHeader(ref vmod.HeaderRef, value vmod.Expr[string]) statement {
+func setHeader(ref txn.HeaderRef, compute expr[string]) statement {
 	return func(ctx *txn.Context) txn.Action {
-		text := value(ctx)
+		text := compute(ctx)
 		// Blanks after the colon are no part of a value.
 		for text != "" && (text[0] == ' ' || text[0] == '\t') {
 			text = text[1:]
@@ -174,7 +173,7 @@ func setHeader(ref vmod.HeaderRef, value vmod.Expr[string]) statement {
 func isControl(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }
 
 func (c *compiler) setBody(s *check.SetBody) statement {
-	if s.Value.Kind() == vmod.KindString {
+	if s.Value.Kind() == check.KindString {
 		return writeBody(c.parts(s.Value), s.Append, "")
 	}
 	blob := compileAs[[]byte](c, s.Value)
@@ -187,7 +186,7 @@ func (c *compiler) setBody(s *check.SetBody) statement {
 }
 
 // writeBody copies the parts straight to the body, each unset one as ifUnset.
-func writeBody(parts []vmod.Expr[vmod.Str], keep bool, ifUnset string) statement {
+func writeBody(parts []expr[vmod.Str], keep bool, ifUnset string) statement {
 	return effect(func(ctx *txn.Context) {
 		if !keep {
 			ctx.Body = ctx.Body[:0]
@@ -210,8 +209,8 @@ func appendBody[T string | []byte](ctx *txn.Context, data T) {
 	ctx.Body = append(ctx.Body, data...)
 }
 
-func hashData(parts []vmod.Expr[vmod.Str]) statement {
-	hashed := make([]vmod.Expr[string], len(parts))
+func hashData(parts []expr[vmod.Str]) statement {
+	hashed := make([]expr[string], len(parts))
 	for i, part := range parts {
 		hashed[i] = func(ctx *txn.Context) string {
 			s := part(ctx)
@@ -222,9 +221,9 @@ func hashData(parts []vmod.Expr[vmod.Str]) statement {
 			return s.Text
 		}
 	}
-	value := join(hashed)
+	compute := join(hashed)
 	return func(ctx *txn.Context) txn.Action {
-		if text := value(ctx); len(ctx.Req.HashInput)+len(text) < maxHashBytes {
+		if text := compute(ctx); len(ctx.Req.HashInput)+len(text) < maxHashBytes {
 			ctx.Req.HashData(text)
 		} else {
 			ctx.Fail("Workspace overflow: hash_data() was given more than %d bytes", maxHashBytes)
@@ -251,7 +250,7 @@ func (c *compiler) returnStmt(r *check.Return) statement {
 func (c *compiler) returnArguments(r *check.Return) func(*txn.Context) {
 	switch {
 	case r.Status != nil:
-		status, reason := compileAs[int64](c, r.Status), vmod.Const(vmod.Str{})
+		status, reason := compileAs[int64](c, r.Status), always(vmod.Str{})
 		if r.Text != nil {
 			reason = compileAs[vmod.Str](c, r.Text)
 		}
@@ -262,7 +261,7 @@ func (c *compiler) returnArguments(r *check.Return) func(*txn.Context) {
 			}
 		}
 	case r.Action == txn.ActionFail:
-		cause := vmod.Const("")
+		cause := always("")
 		if r.Text != nil {
 			cause = c.text(r.Text)
 		}

@@ -4,34 +4,33 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // maxJoined is how many parts one step of a concatenation holds on the stack.
 const maxJoined = 16
 
 // text compiles a STRING for a place where unset is as good as empty.
-func (c *compiler) text(e check.Expr) vmod.Expr[string] {
+func (c *compiler) text(e check.Expr) expr[string] {
 	if text, ok := literal(e); ok {
-		return vmod.Const(text)
+		return always(text)
 	}
 	switch e := e.(type) {
 	case *check.Concat:
 		return join(c.texts(e.Parts))
 	case *check.Header:
-		if ref := e.Header; ref.Owner != vmod.OwnerObj {
+		if ref := e.Header; ref.Owner != txn.OwnerObj {
 			return func(ctx *txn.Context) string { return ref.Message(ctx).Header.Value(ref.Name) }
 		}
 	}
 	return compileAs[string](c, e)
 }
 
-func (c *compiler) texts(exprs []check.Expr) []vmod.Expr[string] {
-	texts := make([]vmod.Expr[string], len(exprs))
+func (c *compiler) texts(exprs []check.Expr) []expr[string] {
+	texts := make([]expr[string], len(exprs))
 	for i, e := range exprs {
 		texts[i] = c.text(e)
 	}
@@ -59,24 +58,24 @@ func literal(e check.Expr) (string, bool) {
 }
 
 // parts compiles a STRING for a place that sees each part of a concatenation.
-func (c *compiler) parts(e check.Expr) []vmod.Expr[vmod.Str] {
+func (c *compiler) parts(e check.Expr) []expr[vmod.Str] {
 	joined, ok := e.(*check.Concat)
 	if _, constant := literal(e); !ok || constant {
-		return []vmod.Expr[vmod.Str]{compileAs[vmod.Str](c, e)}
+		return []expr[vmod.Str]{compileAs[vmod.Str](c, e)}
 	}
-	parts := make([]vmod.Expr[vmod.Str], len(joined.Parts))
+	parts := make([]expr[vmod.Str], len(joined.Parts))
 	for i, part := range joined.Parts {
 		parts[i] = compileAs[vmod.Str](c, part)
 	}
 	return parts
 }
 
-func join(parts []vmod.Expr[string]) vmod.Expr[string] {
+func join(parts []expr[string]) expr[string] {
 	if len(parts) == 1 {
 		return parts[0]
 	}
 	if len(parts) > maxJoined {
-		var groups []vmod.Expr[string]
+		var groups []expr[string]
 		for group := range slices.Chunk(parts, maxJoined) {
 			groups = append(groups, join(group))
 		}
@@ -98,7 +97,7 @@ func join(parts []vmod.Expr[string]) vmod.Expr[string] {
 }
 
 // fits fails unless a string of that size may be made.
-func fits(ctx *txn.Context, size int) bool {
+func fits(ctx vmod.Context, size int) bool {
 	if size > vmod.MaxStringBytes {
 		ctx.Fail("Workspace overflow: a string is longer than %d bytes", vmod.MaxStringBytes)
 	}
@@ -106,7 +105,7 @@ func fits(ctx *txn.Context, size int) bool {
 }
 
 // anySet is the truth of a string: an empty one is true, an unset one false.
-func anySet(parts []vmod.Expr[vmod.Str]) vmod.Expr[bool] {
+func anySet(parts []expr[vmod.Str]) expr[bool] {
 	if len(parts) == 1 {
 		only := parts[0]
 		return func(ctx *txn.Context) bool { return only(ctx).IsSet }
@@ -129,7 +128,7 @@ func isConcatenation(e check.Expr) bool {
 // compareStrings follows Varnish. An unset string, on either side, makes the left
 // one the greater, so it equals nothing, not even another unset one. But once
 // either side is a concatenation, unset is the same as empty on both.
-func (c *compiler) compareStrings(e *check.Compare) vmod.Expr[bool] {
+func (c *compiler) compareStrings(e *check.Compare) expr[bool] {
 	if isConcatenation(e.X) || isConcatenation(e.Y) {
 		return order(e.Op, c.text(e.X), c.text(e.Y))
 	}
@@ -143,11 +142,11 @@ func (c *compiler) compareStrings(e *check.Compare) vmod.Expr[bool] {
 			return int64(strings.Compare(a.Text, b.Text))
 		}
 		return 1
-	}, vmod.Const[int64](0))
+	}, always[int64](0))
 }
 
-func (c *compiler) matchPattern(e *check.Match) vmod.Expr[bool] {
-	subject, pattern := c.text(e.X), compileAs[*regex.Regexp](c, e.Pattern)
+func (c *compiler) matchPattern(e *check.Match) expr[bool] {
+	subject, pattern := c.text(e.X), compileAs[vmod.Regexp](c, e.Pattern)
 	return func(ctx *txn.Context) bool {
 		matched, err := pattern(ctx).Match(subject(ctx))
 		if err != nil {
@@ -157,8 +156,8 @@ func (c *compiler) matchPattern(e *check.Match) vmod.Expr[bool] {
 	}
 }
 
-func (c *compiler) regsub(e *check.Regsub) vmod.Expr[string] {
-	subject, pattern, template := c.text(e.Subject), compileAs[*regex.Regexp](c, e.Pattern), c.text(e.Template)
+func (c *compiler) regsub(e *check.Regsub) expr[string] {
+	subject, pattern, template := c.text(e.Subject), compileAs[vmod.Regexp](c, e.Pattern), c.text(e.Template)
 	return func(ctx *txn.Context) string {
 		subject, pattern, template := subject(ctx), pattern(ctx), template(ctx)
 		result, matched, err := pattern.AppendReplace(ctx.Arena.Begin(), subject, template, e.All)

@@ -7,7 +7,7 @@ import (
 
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // variable is one row of the table: the rules for the checker, the code for the
@@ -16,8 +16,8 @@ type variable struct {
 	check.Variable
 	doc string
 
-	read   vmod.Value
-	assign func(value vmod.Value) statement
+	read   value
+	assign func(value value) statement
 	unset  func(*txn.Context)
 }
 
@@ -37,7 +37,7 @@ func variableRules() []check.Variable {
 
 // readOnly declares a variable that can be read in subs.
 func readOnly[T any](name string, t vmod.Type[T], subs vmod.Subs, doc string, get func(*txn.Context) T) variable {
-	return variable{Variable: check.Variable{Name: name, Kind: vmod.Kind(t), Read: subs}, doc: doc, read: value(get)}
+	return variable{Variable: check.Variable{Name: name, Kind: vmod.Kind(t), Read: subs}, doc: doc, read: valueOf(get)}
 }
 
 // readWrite declares a variable that can be read and set in subs.
@@ -46,8 +46,8 @@ func readWrite[T any](name string, t vmod.Type[T], subs vmod.Subs, doc string,
 ) variable {
 	v := readOnly(name, t, subs, doc, get)
 	v.Write = subs
-	v.assign = func(source vmod.Value) statement {
-		compute := vmod.As[T](source)
+	v.assign = func(source value) statement {
+		compute := as[T](source)
 		return func(ctx *txn.Context) txn.Action {
 			if result := compute(ctx); !ctx.Failed() {
 				set(ctx, result)
@@ -66,16 +66,16 @@ func field[T any](name string, t vmod.Type[T], subs vmod.Subs, doc string, place
 }
 
 // headers declares a set of headers. The checker makes each use a node of its own.
-func headers(name string, owner vmod.Owner, read, write vmod.Subs, doc string) variable {
+func headers(name string, owner txn.Owner, read, write vmod.Subs, doc string) variable {
 	return variable{doc: doc, Variable: check.Variable{
-		Name: name, Kind: vmod.KindHeader, Owner: owner, Read: read, Write: write, Unset: write,
+		Name: name, Kind: check.KindHeader, Owner: owner, Read: read, Write: write, Unset: write,
 	}}
 }
 
 // body declares a synthetic body, which also has a node of its own.
 func body(name string, sub txn.Sub) variable {
 	return variable{
-		Variable: check.Variable{Name: name, Kind: vmod.KindBody, Write: vmod.In(sub)},
+		Variable: check.Variable{Name: name, Kind: check.KindBody, Write: sub.Set()},
 		doc:      "The body, set from a STRING or a BLOB. `+=` appends.",
 	}
 }
@@ -99,7 +99,7 @@ func startLine(name string, subs vmod.Subs, doc string, of message,
 }
 
 // messageVariables declares what all four messages have.
-func messageVariables(prefix string, owner vmod.Owner, subs vmod.Subs, of message) []variable {
+func messageVariables(prefix string, owner txn.Owner, subs vmod.Subs, of message) []variable {
 	proto := startLine(prefix+".proto", subs, "The protocol version, such as `HTTP/1.1`.", of,
 		func(m *txn.Message) string { return m.Proto }, (*txn.Message).SetProto)
 	return []variable{

@@ -9,24 +9,24 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 const (
 	fetching = vmod.BackendSubs
 	// sending adds vcl_pipe, which also has a bereq.
-	sending  = fetching | 1<<txn.SubPipe
-	received = vmod.Subs(1<<txn.SubBackendResponse | 1<<txn.SubBackendError)
+	sending  = fetching | vmod.SubPipe
+	received = vmod.SubBackendResponse | vmod.SubBackendError
 )
 
 func backendRequestVariables() []variable {
 	bereq := func(c *txn.Context) *txn.Message { return &c.Fetch.Bereq }
-	return slices.Concat(requestLine("bereq", sending, bereq), messageVariables("bereq", vmod.OwnerBereq, sending, bereq), []variable{
-		readOnly("bereq", vmod.HTTP, fetching, "The whole backend request, for modules.", bereq),
+	return slices.Concat(requestLine("bereq", sending, bereq), messageVariables("bereq", txn.OwnerBereq, sending, bereq), []variable{
+		readOnly("bereq", txn.MessageType, fetching, "The whole backend request, for modules.", bereq),
 		field("bereq.backend", vmod.Backend, sending, "The backend or director to ask.",
-			func(c *txn.Context) *txn.Director { return &c.Fetch.Backend }),
+			func(c *txn.Context) *vmod.Director { return &c.Fetch.Backend }),
 		{
-			Variable: check.Variable{Name: "bereq.body", Kind: vmod.KindBody, Unset: vmod.In(txn.SubBackendFetch)},
+			Variable: check.Variable{Name: "bereq.body", Kind: check.KindBody, Unset: vmod.SubBackendFetch},
 			doc:      "Unset it to send no body.",
 			unset: func(c *txn.Context) {
 				c.Fetch.DropBody = true
@@ -65,12 +65,12 @@ func fetchTimeout(name string, subs vmod.Subs, place func(*txn.Fetch) *txn.Timeo
 
 func backendResponseVariables() []variable {
 	beresp := func(c *txn.Context) *txn.Message { return &c.Fetch.Beresp }
-	response := vmod.In(txn.SubBackendResponse)
-	return slices.Concat(statusLine("beresp", received, beresp), messageVariables("beresp", vmod.OwnerBeresp, received, beresp), []variable{
-		readOnly("beresp", vmod.HTTP, received, "The whole backend response, for modules.", beresp),
+	response := vmod.SubBackendResponse
+	return slices.Concat(statusLine("beresp", received, beresp), messageVariables("beresp", txn.OwnerBeresp, received, beresp), []variable{
+		readOnly("beresp", txn.MessageType, received, "The whole backend response, for modules.", beresp),
 		body("beresp.body", txn.SubBackendError),
 		readOnly("beresp.backend", vmod.Backend, received, "The backend that was asked, after directors have chosen.",
-			func(c *txn.Context) txn.Director { return asDirector(c.Fetch.Origin) }),
+			func(c *txn.Context) vmod.Director { return asDirector(c.Fetch.Origin) }),
 		readOnly("beresp.backend.name", vmod.String, received, "The name of `beresp.backend`.",
 			func(c *txn.Context) vmod.Str { return backendName(asDirector(c.Fetch.Origin)) }),
 		readOnly("beresp.backend.ip", vmod.IP, response, "The address that answered.",
@@ -97,7 +97,7 @@ func backendResponseVariables() []variable {
 		field("beresp.do_stream", vmod.Bool, received, "False holds clients back until the whole body is in.",
 			func(c *txn.Context) *bool { return &c.Fetch.DoStream }),
 		filters("beresp.filters", response, func(c *txn.Context) *txn.Filters { return &c.Fetch.Filters }),
-		field("beresp.storage", vmod.Stevedore, received, "The store for the object.",
+		field("beresp.storage", check.StoreType, received, "The store for the object.",
 			func(c *txn.Context) **cache.Store { return &c.Fetch.Store }),
 		readWrite("beresp.storage_hint", vmod.String, received, "`beresp.storage` by name. An unknown name changes nothing.",
 			func(c *txn.Context) vmod.Str { return storeName(c, c.Fetch.Store) },

@@ -8,7 +8,8 @@ import (
 	"cached/cache"
 	"cached/internal/param"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/internal/vcl/check"
+	"cached/vmod"
 )
 
 const (
@@ -85,11 +86,11 @@ func sessionTimeout(name string, pick func(*txn.SessionTimeouts, *param.Values) 
 
 func requestVariables() []variable {
 	req := func(c *txn.Context) *txn.Message { return &c.Req.Message }
-	hashed := vmod.In(txn.SubHit, txn.SubMiss, txn.SubPass, txn.SubPurge, txn.SubDeliver)
-	return slices.Concat(requestLine("req", client, req), messageVariables("req", vmod.OwnerReq, client, req), []variable{
-		readOnly("req", vmod.HTTP, client, "The whole request, for modules.", req),
+	hashed := vmod.SubHit | vmod.SubMiss | vmod.SubPass | vmod.SubPurge | vmod.SubDeliver
+	return slices.Concat(requestLine("req", client, req), messageVariables("req", txn.OwnerReq, client, req), []variable{
+		readOnly("req", txn.MessageType, client, "The whole request, for modules.", req),
 		field("req.backend_hint", vmod.Backend, client, "What `bereq.backend` starts as.",
-			func(c *txn.Context) *txn.Director { return &c.Req.Backend }),
+			func(c *txn.Context) *vmod.Director { return &c.Req.Backend }),
 		readOnly("req.can_gzip", vmod.Bool, client, "Whether the client accepts gzip.",
 			func(c *txn.Context) bool { return c.Req.CanGzip() }),
 		readWrite("req.esi", vmod.Bool, client, "False turns ESI off for this response. In an include, setting it does nothing.",
@@ -121,7 +122,7 @@ func requestVariables() []variable {
 			func(c *txn.Context) bool { return c.Req.IsHitPass }),
 		readOnly("req.restarts", vmod.Int, client, "How often the request has restarted.",
 			func(c *txn.Context) int64 { return int64(c.Req.Restarts) }),
-		field("req.storage", vmod.Stevedore, client, "The store for a cached request body.",
+		field("req.storage", check.StoreType, client, "The store for a cached request body.",
 			func(c *txn.Context) **cache.Store { return &c.Req.Store }),
 		readOnly("req.time", vmod.Time, client, "When the request arrived.",
 			func(c *txn.Context) float64 { return txn.Seconds(c.Req.Time) }),
@@ -130,7 +131,7 @@ func requestVariables() []variable {
 		readOnly("req.xid", vmod.Text, client, "The request's number in the log.",
 			func(c *txn.Context) string { return c.Arena.Int(int64(c.Req.XID)) }),
 
-		headers("req_top.http", vmod.OwnerReqTop, client, 0, "A header of the client's own request, seen from an ESI include."),
+		headers("req_top.http", txn.OwnerReqTop, client, 0, "A header of the client's own request, seen from an ESI include."),
 		readOnly("req_top.method", vmod.Text, client, "The method of the client's own request.",
 			func(c *txn.Context) string { return c.Req.Top.Method }),
 		readOnly("req_top.proto", vmod.Text, client, "The protocol version of the client's own request.",
@@ -143,10 +144,10 @@ func requestVariables() []variable {
 }
 
 func objectVariables() []variable {
-	hit, found := vmod.In(txn.SubHit), vmod.In(txn.SubHit, txn.SubDeliver)
+	hit, found := vmod.SubHit, vmod.SubHit|vmod.SubDeliver
 	lifetime := func(c *txn.Context) cache.Lifetime { return c.Req.Object.Lifetime() }
 	return []variable{
-		headers("obj.http", vmod.OwnerObj, hit, 0, "A stored header."),
+		headers("obj.http", txn.OwnerObj, hit, 0, "A stored header."),
 		readOnly("obj.proto", vmod.Text, hit, "The stored protocol version.",
 			func(c *txn.Context) string { return c.Req.Object.Proto() }),
 		readOnly("obj.status", vmod.Int, hit, "The stored status.",
@@ -170,24 +171,24 @@ func objectVariables() []variable {
 			func(c *txn.Context) int64 { return c.Req.Hits }),
 		readOnly("obj.can_esi", vmod.Bool, found, "Whether the object has ESI markup.",
 			func(c *txn.Context) bool { return c.Req.CanESI }),
-		readOnly("obj.storage", vmod.Stevedore, found, "The store that holds the object.",
+		readOnly("obj.storage", check.StoreType, found, "The store that holds the object.",
 			func(c *txn.Context) *cache.Store { return c.Req.Object.Store() }),
-		readOnly("obj.uncacheable", vmod.Bool, vmod.In(txn.SubDeliver), "Whether the response is not for other clients.",
+		readOnly("obj.uncacheable", vmod.Bool, vmod.SubDeliver, "Whether the response is not for other clients.",
 			func(c *txn.Context) bool { return c.Req.Uncacheable }),
 	}
 }
 
 func responseVariables() []variable {
 	resp := func(c *txn.Context) *txn.Message { return &c.Req.Resp }
-	subs := vmod.In(txn.SubDeliver, txn.SubSynth)
+	subs := vmod.SubDeliver | vmod.SubSynth
 	esiIsOpen := func(c *txn.Context) bool {
 		if c.Req.Filters.IsSet {
 			c.Fail("resp.filters are already fixed, resp.do_esi is undefined")
 		}
 		return !c.Req.Filters.IsSet
 	}
-	return slices.Concat(statusLine("resp", subs, resp), messageVariables("resp", vmod.OwnerResp, subs, resp), []variable{
-		readOnly("resp", vmod.HTTP, subs, "The whole response, for modules.", resp),
+	return slices.Concat(statusLine("resp", subs, resp), messageVariables("resp", txn.OwnerResp, subs, resp), []variable{
+		readOnly("resp", txn.MessageType, subs, "The whole response, for modules.", resp),
 		body("resp.body", txn.SubSynth),
 		readWrite("resp.do_esi", vmod.Bool, subs, "False sends ESI markup as it is. An error once `resp.filters` is set.",
 			func(c *txn.Context) bool { return esiIsOpen(c) && !c.Req.DisableESI },

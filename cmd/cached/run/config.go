@@ -12,6 +12,7 @@ import (
 	"cached/internal/engine"
 	"cached/internal/jail"
 	"cached/internal/listen"
+	"cached/internal/modules"
 	"cached/internal/observe/accesslog"
 	"cached/internal/param"
 )
@@ -30,6 +31,9 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	config.Logger = slog.New(slog.NewTextHandler(program.stderr, &slog.HandlerOptions{Level: level}))
 	for _, name := range o.blank {
 		config.Logger.Warn("a flag has an empty value; is a variable unset?", "flag", name)
+	}
+	if config.Modules, err = modules.With(program.modules...); err != nil {
+		return config, err
 	}
 	if config.Params, err = o.params(); err != nil {
 		return config, err

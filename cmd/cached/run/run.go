@@ -26,6 +26,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/varnish/banner"
 	"cached/internal/vcl"
+	"cached/vmod"
 )
 
 // exitFailure is varnishd's status for anything that keeps it from starting.
@@ -37,15 +38,17 @@ type program struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	memory         int64
+	modules        []func() *vmod.Module // besides the built-in ones
 }
 
-// Main runs cached with the arguments of the process, and exits when it ends.
-func Main() {
+// Main runs cached with the arguments of the process, and exits when it ends. VCL can
+// import the given modules besides the built-in ones, whose names they must not have.
+func Main(modules ...func() *vmod.Module) {
 	if os.Args[0] == jail.OpenerName {
 		jail.ServeOpener()
 		return
 	}
-	os.Exit(program{os.Args, os.Stdin, os.Stdout, os.Stderr, availableMemory()}.main())
+	os.Exit(program{os.Args, os.Stdin, os.Stdout, os.Stderr, availableMemory(), modules}.main())
 }
 
 func (p program) name() string { return filepath.Base(p.args[0]) }

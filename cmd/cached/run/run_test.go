@@ -28,7 +28,7 @@ const testMemory = 1024 * mebibyte
 
 func execute(stdin string, args ...string) (status int, stdout, stderr string) {
 	var out, errs strings.Builder
-	status = program{append([]string{"cached"}, args...), strings.NewReader(stdin), &out, &errs, testMemory}.main()
+	status = program{append([]string{"cached"}, args...), strings.NewReader(stdin), &out, &errs, testMemory, nil}.main()
 	return status, out.String(), errs.String()
 }
 

@@ -6,19 +6,22 @@
 package cookie
 
 import (
+	"fmt"
+	"math"
+	"net/http"
 	"slices"
 	"strings"
+	"time"
 
-	"cached/internal/base/regex"
-	"cached/internal/observe/txlog"
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 const (
 	// maxCookies is several times what a browser keeps for one site, and bounds
 	// the cost of looking for a name by walking the jar.
 	maxCookies = 1024
+	// maxTime is about the last second whose year fits 32 bits.
+	maxTime    = 6.7e16
 	whiteSpace = " \t\n\v\f\r"
 )
 
@@ -29,37 +32,34 @@ func Module() *vmod.Module {
 		name       = vmod.Text.Param("cookiename")
 		names      = vmod.Text.Param("filterstring")
 		expression = vmod.Regex.Param("expression")
-		formatDate = func(name string) vmod.Function {
-			return vmod.Func2(name, vmod.Text, vmod.Time.Param("now"), vmod.Duration.Param("timedelta"),
-				func(ctx *txn.Context, now, delta float64) string { return vmod.FormatTime(ctx, now+delta) })
-		}
+		now, delta = vmod.Time.Param("now"), vmod.Duration.Param("timedelta")
 	)
 	return &vmod.Module{Name: "cookie", Functions: []vmod.Function{
 		vmod.Proc1("parse", vmod.Text.Param("cookieheader"), m.parse),
 		vmod.Proc2("set", name, vmod.Text.Param("value"), m.set),
 		vmod.Func1("get", vmod.String, name, m.get),
 		vmod.Func1("get_re", vmod.String, expression, m.getMatching),
-		vmod.Func1("isset", vmod.Bool, name, func(ctx *txn.Context, name string) bool { return m.get(ctx, name).IsSet }),
+		vmod.Func1("isset", vmod.Bool, name, func(ctx vmod.Context, name string) bool { return m.get(ctx, name).IsSet }),
 		vmod.Func0("get_string", vmod.Text, m.header),
-		vmod.Proc0("clean", func(ctx *txn.Context) { m.remove(ctx, func(cookie) bool { return true }) }),
-		vmod.Proc1("delete", name, func(ctx *txn.Context, name string) {
+		vmod.Proc0("clean", func(ctx vmod.Context) { m.remove(ctx, func(cookie) bool { return true }) }),
+		vmod.Proc1("delete", name, func(ctx vmod.Context, name string) {
 			m.remove(ctx, func(c cookie) bool { return c.name == name })
 		}),
-		vmod.Proc1("filter", names, func(ctx *txn.Context, names string) {
+		vmod.Proc1("filter", names, func(ctx vmod.Context, names string) {
 			m.remove(ctx, func(c cookie) bool { return listed(names, c.name) })
 		}),
-		vmod.Proc1("keep", names, func(ctx *txn.Context, names string) {
+		vmod.Proc1("keep", names, func(ctx vmod.Context, names string) {
 			m.remove(ctx, func(c cookie) bool { return !listed(names, c.name) })
 		}),
 		vmod.Proc1("filter_re", expression, m.removeByPattern(true, "Removing matching cookie")),
 		vmod.Proc1("keep_re", expression, m.removeByPattern(false, "Removing cookie")),
-		formatDate("format_date"),
-		formatDate("format_rfc1123"),
+		vmod.Func2("format_date", vmod.Text, now, delta, formatDate),
+		vmod.Func2("format_rfc1123", vmod.Text, now, delta, formatDate),
 	}}
 }
 
 type module struct {
-	jars txn.Slot[jar]
+	jars vmod.Slot[jar]
 }
 
 type cookie struct {
@@ -72,7 +72,7 @@ type jar struct {
 	initial [16]cookie // so that most requests need one allocation
 }
 
-func (m *module) cookies(ctx *txn.Context) []cookie {
+func (m *module) cookies(ctx vmod.Context) []cookie {
 	if j := m.jars.Find(ctx); j != nil {
 		return j.cookies
 	}
@@ -84,9 +84,9 @@ func index(cookies []cookie, name string) int {
 }
 
 // parse replaces the jar's content, unless the header is empty.
-func (m *module) parse(ctx *txn.Context, header string) {
+func (m *module) parse(ctx vmod.Context, header string) {
 	if header == "" {
-		ctx.Log.Text(txlog.Debug, "cookie: nothing to parse")
+		ctx.WriteLog(vmod.TagDebug, "cookie: nothing to parse")
 		return
 	}
 	m.remove(ctx, func(cookie) bool { return true })
@@ -100,10 +100,12 @@ func (m *module) parse(ctx *txn.Context, header string) {
 		value, header, _ = strings.Cut(rest, ";")
 		m.set(ctx, name, value)
 	}
-	ctx.Log.Record(txlog.Debug).Word("cookie: parsed").Int(int64(count)).Word("cookies.").End()
+	if ctx.Logs(vmod.TagDebug) {
+		ctx.WriteLog(vmod.TagDebug, fmt.Sprintf("cookie: parsed %d cookies.", count))
+	}
 }
 
-func (m *module) set(ctx *txn.Context, name, value string) {
+func (m *module) set(ctx vmod.Context, name, value string) {
 	if name == "" || value == "" {
 		return
 	}
@@ -122,7 +124,7 @@ func (m *module) set(ctx *txn.Context, name, value string) {
 	}
 }
 
-func (m *module) get(ctx *txn.Context, name string) vmod.Str {
+func (m *module) get(ctx vmod.Context, name string) vmod.Str {
 	cookies := m.cookies(ctx)
 	if i := index(cookies, name); i >= 0 {
 		return vmod.Set(cookies[i].value)
@@ -130,9 +132,11 @@ func (m *module) get(ctx *txn.Context, name string) vmod.Str {
 	return vmod.Str{}
 }
 
-func (m *module) getMatching(ctx *txn.Context, re *regex.Regexp) vmod.Str {
+func (m *module) getMatching(ctx vmod.Context, re vmod.Regexp) vmod.Str {
 	for _, c := range m.cookies(ctx) {
-		ctx.Log.Record(txlog.Debug).Word("cookie: checking").Word(c.name).End()
+		if ctx.Logs(vmod.TagDebug) {
+			ctx.WriteLog(vmod.TagDebug, "cookie: checking "+c.name)
+		}
 		if matches(ctx, re, c.name) {
 			return vmod.Set(c.value)
 		}
@@ -141,22 +145,23 @@ func (m *module) getMatching(ctx *txn.Context, re *regex.Regexp) vmod.Str {
 }
 
 // header ends every cookie with a semicolon, the last one too, as Varnish 7.1 does.
-func (m *module) header(ctx *txn.Context) string {
-	buf := ctx.Arena.Begin()
+func (m *module) header(ctx vmod.Context) string {
+	buf := ctx.Buffer()
 	for i, c := range m.cookies(ctx) {
 		if i > 0 {
 			buf = append(buf, ' ')
 		}
 		buf = append(append(buf, c.name...), '=')
-		if buf = append(append(buf, c.value...), ';'); len(buf) > vmod.MaxStringBytes {
+		buf = append(append(buf, c.value...), ';')
+		if len(buf) > vmod.MaxStringBytes {
 			ctx.Fail("cookie.get_string(): the result would pass %d bytes", vmod.MaxStringBytes)
 			return ""
 		}
 	}
-	return ctx.Arena.End(buf)
+	return ctx.Text(buf)
 }
 
-func (m *module) remove(ctx *txn.Context, unwanted func(cookie) bool) {
+func (m *module) remove(ctx vmod.Context, unwanted func(cookie) bool) {
 	if j := m.jars.Find(ctx); j != nil {
 		j.cookies = slices.DeleteFunc(j.cookies, unwanted)
 	}
@@ -164,16 +169,24 @@ func (m *module) remove(ctx *txn.Context, unwanted func(cookie) bool) {
 
 // removeByPattern makes a function that removes the cookies whose names match,
 // or those whose names do not.
-func (m *module) removeByPattern(matching bool, message string) func(*txn.Context, *regex.Regexp) {
-	return func(ctx *txn.Context, re *regex.Regexp) {
+func (m *module) removeByPattern(matching bool, message string) func(vmod.Context, vmod.Regexp) {
+	return func(ctx vmod.Context, re vmod.Regexp) {
 		m.remove(ctx, func(c cookie) bool {
 			unwanted := matches(ctx, re, c.name) == matching
-			if unwanted && ctx.Log.Enabled(txlog.Debug) {
-				ctx.Log.Printf(txlog.Debug, "%s %s (value: %s)", message, c.name, c.value)
+			if unwanted && ctx.Logs(vmod.TagDebug) {
+				ctx.WriteLog(vmod.TagDebug, fmt.Sprintf("%s %s (value: %s)", message, c.name, c.value))
 			}
 			return unwanted
 		})
 	}
+}
+
+func formatDate(ctx vmod.Context, now, delta float64) string {
+	if !(math.Abs(now+delta) <= maxTime) {
+		ctx.Fail("Unformatable VCL_TIME")
+		return ""
+	}
+	return ctx.Text(time.Unix(int64(now+delta), 0).UTC().AppendFormat(ctx.Buffer(), http.TimeFormat))
 }
 
 func listed(names, name string) bool {
@@ -185,7 +198,7 @@ func listed(names, name string) bool {
 	return false
 }
 
-func matches(ctx *txn.Context, re *regex.Regexp, name string) bool {
+func matches(ctx vmod.Context, re vmod.Regexp, name string) bool {
 	if ctx.Failed() {
 		return false // or each further cookie could use up the time limit again
 	}

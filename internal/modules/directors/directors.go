@@ -15,7 +15,7 @@ import (
 	"sync"
 
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // module is the state of the module in one VCL.
@@ -29,30 +29,19 @@ func Module() *vmod.Module {
 	m := &module{params: make(map[string]*shardParam)}
 	return &vmod.Module{
 		Name:      "directors",
-		Functions: []vmod.Function{vmod.Func2("lookup", vmod.Backend, m.site(), vmod.Text.Param(""), lookup)},
+		Functions: []vmod.Function{vmod.Func1("lookup", vmod.Backend, vmod.Text.Param(""), lookup)},
 		Classes: []vmod.Class{
 			m.roundRobinClass(), m.fallbackClass(), m.randomClass(), m.hashClass(), m.shardClass(), m.shardParamClass(),
 		},
 	}
 }
 
-// site is where in which VCL a call stands.
-type site struct {
-	module  *module
-	program *vmod.Program
-	object  string // the name after "new"
-}
-
-func (m *module) site() vmod.Param[site] {
-	return vmod.FromSite(func(s *vmod.Site) site { return site{m, s.Program, s.Object} })
-}
-
-func lookup(ctx *txn.Context, at site, name string) txn.Director {
+func lookup(ctx vmod.Context, name string) vmod.Director {
 	if !inHousekeeping(ctx) {
 		ctx.Fail("lookup() may only be called from vcl_init / vcl_fini")
 		return nil
 	}
-	for _, d := range at.program.Directors() {
+	for _, d := range txn.Of(ctx).Directors {
 		if d.Name() == name {
 			return d
 		}
@@ -60,8 +49,8 @@ func lookup(ctx *txn.Context, at site, name string) txn.Director {
 	return nil
 }
 
-func inHousekeeping(ctx *txn.Context) bool {
-	return ctx.Sub == txn.SubInit || ctx.Sub == txn.SubFini
+func inHousekeeping(ctx vmod.Context) bool {
+	return ctx.In(vmod.SubInit | vmod.SubFini)
 }
 
 // hash32 is the last four bytes of the SHA-256, little-endian.

@@ -2,6 +2,7 @@ package directors
 
 import (
 	"encoding/json"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
@@ -15,14 +16,14 @@ import (
 	"cached/internal/param"
 	"cached/internal/test/txlogtest"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/internal/vcl/registry"
+	"cached/vmod"
 )
 
 // fixture stands in for a loaded VCL, and calls the module as one would.
 type fixture struct {
 	*testing.T
 	module  *vmod.Module
-	program vmod.Program
 	server  txn.Server
 	env     backend.Env
 	records *txlogtest.Recorder
@@ -40,37 +41,42 @@ func newFixture(t *testing.T) *fixture {
 
 // begin ends the current transaction and starts another in sub.
 func (f *fixture) begin(sub txn.Sub) {
+	var directors []txn.ManagedDirector
 	if f.ctx != nil {
 		f.ctx.ClearSlots()
+		directors = f.ctx.Directors
 	}
-	f.ctx = &txn.Context{Sub: sub, Now: time.Now(), Server: &f.server, Log: new(txlog.Buffer)}
+	f.ctx = &txn.Context{Directors: directors, Sub: sub, Now: time.Now(), Server: &f.server, Log: new(txlog.Buffer)}
 	f.ctx.Log.Start(f.env.Log, 0)
-	if vmod.ClientSubs.Has(sub) {
+	if sub.In(vmod.ClientSubs) {
 		f.ctx.Req = new(txn.Request)
-	} else if vmod.BackendSubs.Has(sub) {
+	} else if sub.In(vmod.BackendSubs) {
 		f.ctx.Fetch = new(txn.Fetch)
 	}
 }
 
 // origins declares backends, which are never connected to.
-func (f *fixture) origins(names ...string) (origins []txn.Director) {
+func (f *fixture) origins(names ...string) (origins []vmod.Director) {
 	for _, name := range names {
 		b := backend.New(backend.Config{Name: name, Host: "127.0.0.1"}, f.env)
 		f.Cleanup(b.Close)
 		origin := &txn.Origin{Backend: b}
-		f.program.AddDirector(origin)
+		f.ctx.Directors = append(f.ctx.Directors, origin)
 		origins = append(origins, origin)
 	}
 	return origins
 }
 
-func (f *fixture) rosters() []txn.Roster {
-	return []txn.Roster{{VCL: "boot", Active: true, Directors: f.program.Directors()}}
+func (f *fixture) backends() (all registry.Backends) {
+	for _, d := range f.ctx.Directors {
+		all = append(all, registry.Backend{ManagedDirector: d, VCL: "boot", Active: true})
+	}
+	return all
 }
 
 func (f *fixture) setHealth(pattern, state string) {
 	f.Helper()
-	if err := txn.SetBackendHealth(f.rosters(), pattern, state); err != nil {
+	if err := f.backends().SetHealth(pattern, state); err != nil {
 		f.Fatal(err)
 	}
 }
@@ -93,65 +99,74 @@ func (f *fixture) wantLogged(tag txlog.Tag, text string) {
 // args are the arguments of a call by name. The unnamed one has the name "".
 type args map[string]any
 
-func (f *fixture) bind(fn vmod.Function, site vmod.Site, given args) vmod.Value {
-	site.Program = &f.program
-	for _, spec := range fn.Params {
-		var value vmod.Value
-		switch arg, ok := given[spec.Name]; {
-		case !ok:
-		case spec.Kind == vmod.KindBackend:
-			d, _ := arg.(txn.Director)
-			value = vmod.Const(d)
-		case spec.Kind == vmod.KindEnum:
-			value = vmod.Const(int64(slices.Index(spec.Words, arg.(string))))
-		case spec.Kind == vmod.KindString:
-			value = vmod.Const(arg.(string))
-		case spec.Kind == vmod.KindInt:
-			value = vmod.Const(int64(arg.(int)))
-		case spec.Kind == vmod.KindBool:
-			value = vmod.Const(arg.(bool))
-		case spec.Kind == vmod.KindBlob:
-			value = vmod.Const(arg.([]byte))
-		default:
-			value = vmod.Const(arg.(float64))
-		}
-		site.Args = append(site.Args, value)
+// call stands in for the compiler.
+type call struct {
+	object
+	given args
+}
+
+func (call) Version() int { return 41 }
+
+func (c call) Object() (string, *any) { return c.name, c.place }
+
+func (c call) Argument(p *vmod.Spec, dst any) {
+	arg, ok := c.given[p.Name]
+	if !ok {
+		return
 	}
-	return fn.Bind(site)
+	if p.Words != nil {
+		arg = slices.Index(p.Words, arg.(string))
+	}
+	compute := reflect.ValueOf(dst).Elem()
+	result := reflect.New(compute.Type().Out(0)).Elem()
+	if arg != nil {
+		result.Set(reflect.ValueOf(arg).Convert(result.Type()))
+	}
+	switch dst := dst.(type) { // The common types avoid reflection at run time, which allocates.
+	case *func(vmod.Context) string:
+		*dst = func(vmod.Context) string { return result.String() }
+	case *func(vmod.Context) int64:
+		*dst = func(vmod.Context) int64 { return result.Int() }
+	default:
+		compute.Set(reflect.MakeFunc(compute.Type(), func([]reflect.Value) []reflect.Value { return []reflect.Value{result} }))
+	}
 }
 
 type object struct {
 	*fixture
 	class vmod.Class
-	cell  vmod.Cell
+	name  string
+	place *any
 }
 
 func (f *fixture) new(name, class string, given args) object {
 	c := f.module.Classes[slices.IndexFunc(f.module.Classes, func(c vmod.Class) bool { return c.Constructor.Name == class })]
-	o := object{f, c, c.NewCell()}
-	o.cell.Fill(f.bind(c.Constructor, vmod.Site{Object: name}, given))(f.ctx)
+	o := object{f, c, name, new(any)}
+	c.Constructor.Bind(call{o, given}).(func(vmod.Context) vmod.Nothing)(f.ctx)
 	return o
 }
 
-func (o object) method(name string, given args) vmod.Value {
+func (o object) method(name string, given args) any {
 	i := slices.IndexFunc(o.class.Methods, func(m vmod.Function) bool { return m.Name == name })
-	return o.bind(o.class.Methods[i], vmod.Site{Self: o.cell.Object()}, given)
+	return o.class.Methods[i].Bind(call{o, given})
 }
 
-func (o object) do(method string, given args) { o.method(method, given).Effect()(o.ctx) }
+func (o object) do(method string, given args) {
+	reflect.ValueOf(o.method(method, given)).Call([]reflect.Value{reflect.ValueOf(o.ctx)})
+}
 
 func get[T any](o object, method string, given args) T {
-	return vmod.As[T](o.method(method, given))(o.ctx)
+	return o.method(method, given).(func(vmod.Context) T)(o.ctx)
 }
 
-func (o object) add(members ...txn.Director) object {
+func (o object) add(members ...vmod.Director) object {
 	for _, d := range members {
 		o.do("add_backend", args{"": d, "backend": d})
 	}
 	return o
 }
 
-func (o object) backend(given args) txn.Director { return get[txn.Director](o, "backend", given) }
+func (o object) backend(given args) vmod.Director { return get[vmod.Director](o, "backend", given) }
 
 // picks returns the names of the origins of n fetches, "-" for none.
 func (o object) picks(n int, given args) string {
@@ -271,8 +286,8 @@ func TestWeights(t *testing.T) {
 func TestLookup(t *testing.T) {
 	f := newFixture(t)
 	a := f.origins("a")[0]
-	find := func(name string) txn.Director {
-		return vmod.As[txn.Director](f.bind(f.module.Functions[0], vmod.Site{}, args{"": name}))(f.ctx)
+	find := func(name string) vmod.Director {
+		return f.module.Functions[0].Bind(call{given: args{"": name}}).(func(vmod.Context) vmod.Director)(f.ctx)
 	}
 	if find("a") != a || find("b") != nil {
 		t.Error("wrong result")
@@ -285,10 +300,10 @@ func TestLookup(t *testing.T) {
 func TestChoosingDoesNotAllocate(t *testing.T) {
 	f := newFixture(t)
 	origins := f.origins("a", "b", "c")
-	var calls []vmod.Expr[txn.Director]
+	var calls []func(vmod.Context) vmod.Director
 	for _, class := range []string{"round_robin", "fallback", "random", "hash", "shard"} {
 		o := f.new(class, class, nil).add(origins...)
-		calls = append(calls, vmod.As[txn.Director](o.method("backend", args{"": "/some/page"})))
+		calls = append(calls, o.method("backend", args{"": "/some/page"}).(func(vmod.Context) vmod.Director))
 	}
 	f.begin(txn.SubRecv)
 	for i, call := range calls {
@@ -306,9 +321,9 @@ func TestAdminCommands(t *testing.T) {
 	}
 	f.begin(txn.SubRecv)
 	f.setHealth("boot.b", "SICK")
-	rosters := append(f.rosters(), txn.Roster{VCL: "old", Directors: origins[:1]})
+	backends := append(f.backends(), registry.Backend{VCL: "old", ManagedDirector: f.ctx.Directors[0]})
 	list := func(words ...string) string {
-		text, _, err := txn.ListBackends(rosters, words, false)
+		text, _, err := backends.List(words, false)
 		if err != nil {
 			return err.Error()
 		}
@@ -342,7 +357,7 @@ func TestAdminCommands(t *testing.T) {
 	if rr := listed["boot.round_robin"]; len(listed) != 7 || rr.Type != "round-robin" || rr.Details.Backends["b"].Health != "sick" {
 		t.Errorf("listed %+v", listed)
 	}
-	if txn.SetBackendHealth(rosters, "a", "probe") == nil || txn.SetBackendHealth(rosters, "a[", "sick") == nil {
+	if backends.SetHealth("a", "probe") == nil || backends.SetHealth("a[", "sick") == nil {
 		t.Error("a bad backend.set_health succeeded")
 	}
 }

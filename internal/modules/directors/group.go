@@ -8,12 +8,12 @@ import (
 
 	"cached/internal/backend"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // member is one entry of a director.
 type member struct {
-	txn.Director
+	vmod.Director
 	weight float64
 
 	// Only for shard.
@@ -32,18 +32,18 @@ type group struct {
 
 // grouper is a director of this module.
 type grouper interface {
-	txn.Director
+	txn.ManagedDirector
 	base() *group
 }
 
 // register names a new director and adds it to its VCL.
-func register[D grouper](at site, d D) D {
+func (m *module) register(ctx vmod.Context, name string, d grouper) {
 	g := d.base()
-	g.name, g.module = at.object, at.module
+	g.name, g.module = name, m
 	g.snapshot.Store(new([]member))
 	g.Touch()
-	at.program.AddDirector(d)
-	return d
+	loading := txn.Of(ctx)
+	loading.Directors = append(loading.Directors, d)
 }
 
 func (g *group) base() *group { return g }
@@ -52,13 +52,13 @@ func (g *group) members() []member { return *g.snapshot.Load() }
 
 func (g *group) Name() string { return g.name }
 
-func (g *group) Succeed(previous txn.Director) {
+func (g *group) Succeed(previous vmod.Director) {
 	if other, ok := previous.(grouper); ok {
 		g.Inherit(&other.base().Admin)
 	}
 }
 
-func (g *group) Healthy(ctx *txn.Context) bool {
+func (g *group) Healthy(ctx vmod.Context) bool {
 	if healthy, forced := g.Forced(); forced {
 		return healthy
 	}
@@ -67,7 +67,7 @@ func (g *group) Healthy(ctx *txn.Context) bool {
 
 // Changed looks at the members up to the first healthy one, since the others
 // have no say in the verdict.
-func (g *group) Changed(ctx *txn.Context) (changed time.Time) {
+func (g *group) Changed(ctx vmod.Context) (changed time.Time) {
 	if _, forced := g.Forced(); forced {
 		return g.Touched()
 	}
@@ -89,7 +89,7 @@ func later(a, b time.Time) time.Time {
 
 // within reports whether g is d or is among its members at any depth. It needs
 // module.edits.
-func (g *group) within(d txn.Director) bool {
+func (g *group) within(d vmod.Director) bool {
 	seen := make(map[*group]bool)
 	var search func(member) bool
 	search = func(m member) bool {
@@ -103,7 +103,7 @@ func (g *group) within(d txn.Director) bool {
 	return search(member{Director: d})
 }
 
-func (g *group) add(ctx *txn.Context, d txn.Director, weight float64) {
+func (g *group) add(ctx vmod.Context, d vmod.Director, weight float64) {
 	g.module.edits.Lock()
 	defer g.module.edits.Unlock()
 	switch {
@@ -119,7 +119,7 @@ func (g *group) add(ctx *txn.Context, d txn.Director, weight float64) {
 }
 
 // remove takes out the first entry for d, and returns its index or -1.
-func (g *group) remove(ctx *txn.Context, d txn.Director) int {
+func (g *group) remove(ctx vmod.Context, d vmod.Director) int {
 	if d == nil {
 		ctx.Fail("%s: None backend cannot be removed", g.name)
 		return -1
@@ -137,7 +137,7 @@ func (g *group) remove(ctx *txn.Context, d txn.Director) int {
 
 // firstHealthy returns the index of the first healthy member from start on,
 // wrapping around, or -1.
-func firstHealthy(ctx *txn.Context, members []member, start int) int {
+func firstHealthy(ctx vmod.Context, members []member, start int) int {
 	for step := range members {
 		if i := (start + step) % len(members); members[i].Healthy(ctx) {
 			return i
@@ -155,7 +155,7 @@ type listing struct {
 	row func(i int, healthy bool) (string, backend.Object)
 }
 
-func (g *group) report(ctx *txn.Context, members []member, l listing) backend.Report {
+func (g *group) report(ctx vmod.Context, members []member, l listing) backend.Report {
 	r := backend.Report{Name: g.name, Type: l.kind, Admin: g.AdminWord(true), Total: len(members), Changed: g.Touched()}
 	var text strings.Builder
 	text.WriteString("\n\n\tBackend\t" + l.columns + "\n")
@@ -186,23 +186,31 @@ type pointerTo[T any] interface {
 	grouper
 }
 
+func constructor[T any, P pointerTo[T]](m *module, class string) vmod.Function {
+	return vmod.Func1(class, vmod.Object[T](), vmod.ObjectName(), func(ctx vmod.Context, name string) *T {
+		d := new(T)
+		m.register(ctx, name, P(d))
+		return d
+	})
+}
+
 func addMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc2("add_backend", vmod.Self[T](), vmod.Backend.Param(""),
-		func(ctx *txn.Context, self *T, d txn.Director) { P(self).base().add(ctx, d, 0) })
+		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().add(ctx, d, 0) })
 }
 
 func addWeightedMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc3("add_backend", vmod.Self[T](), vmod.Backend.Param(""), vmod.Real.Param("weight").Default(1),
-		func(ctx *txn.Context, self *T, d txn.Director, weight float64) { P(self).base().add(ctx, d, weight) })
+		func(ctx vmod.Context, self *T, d vmod.Director, weight float64) { P(self).base().add(ctx, d, weight) })
 }
 
 func removeMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc2("remove_backend", vmod.Self[T](), vmod.Backend.Param(""),
-		func(ctx *txn.Context, self *T, d txn.Director) { P(self).base().remove(ctx, d) })
+		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().remove(ctx, d) })
 }
 
 // lazyBackendMethod returns the director itself, so that the choice is made
 // when a fetch needs it.
 func lazyBackendMethod[T any, P pointerTo[T]]() vmod.Function {
-	return vmod.Func1("backend", vmod.Backend, vmod.Self[T](), func(_ *txn.Context, self *T) txn.Director { return P(self) })
+	return vmod.Func1("backend", vmod.Backend, vmod.Self[T](), func(_ vmod.Context, self *T) vmod.Director { return P(self) })
 }

@@ -5,8 +5,7 @@ import (
 	"sync/atomic"
 
 	"cached/internal/backend"
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // roundRobin gives its healthy members one turn each.
@@ -17,13 +16,12 @@ type roundRobin struct {
 
 func (m *module) roundRobinClass() vmod.Class {
 	return vmod.NewClass[roundRobin](
-		vmod.Func1("round_robin", vmod.Object[roundRobin](), m.site(),
-			func(_ *txn.Context, at site) *roundRobin { return register(at, new(roundRobin)) }),
+		constructor[roundRobin](m, "round_robin"),
 		addMethod[roundRobin](), removeMethod[roundRobin](), lazyBackendMethod[roundRobin](),
 	)
 }
 
-func (r *roundRobin) Resolve(ctx *txn.Context) txn.Director {
+func (r *roundRobin) Resolve(ctx vmod.Context) vmod.Director {
 	members := r.members()
 	for {
 		next := r.next.Load()
@@ -37,7 +35,7 @@ func (r *roundRobin) Resolve(ctx *txn.Context) txn.Director {
 	}
 }
 
-func (r *roundRobin) Report(ctx *txn.Context) backend.Report {
+func (r *roundRobin) Report(ctx vmod.Context) backend.Report {
 	return r.report(ctx, r.members(), listing{
 		kind: "round-robin", columns: "Weight\tHealth",
 		row: func(_ int, healthy bool) (string, backend.Object) {
@@ -56,15 +54,19 @@ type fallback struct {
 
 func (m *module) fallbackClass() vmod.Class {
 	return vmod.NewClass[fallback](
-		vmod.Func2("fallback", vmod.Object[fallback](), m.site(), vmod.Bool.Param("sticky").Default(false),
-			func(_ *txn.Context, at site, sticky bool) *fallback { return register(at, &fallback{sticky: sticky}) }),
+		vmod.Func2("fallback", vmod.Object[fallback](), vmod.ObjectName(), vmod.Bool.Param("sticky").Default(false),
+			func(ctx vmod.Context, name string, sticky bool) *fallback {
+				f := &fallback{sticky: sticky}
+				m.register(ctx, name, f)
+				return f
+			}),
 		addMethod[fallback](), lazyBackendMethod[fallback](),
 		vmod.Proc2("remove_backend", vmod.Self[fallback](), vmod.Backend.Param(""),
-			func(ctx *txn.Context, f *fallback, d txn.Director) { f.removeKeepingPlace(ctx, d) }),
+			func(ctx vmod.Context, f *fallback, d vmod.Director) { f.removeKeepingPlace(ctx, d) }),
 	)
 }
 
-func (f *fallback) removeKeepingPlace(ctx *txn.Context, d txn.Director) {
+func (f *fallback) removeKeepingPlace(ctx vmod.Context, d vmod.Director) {
 	current := f.current.Load()
 	switch removed := int64(f.remove(ctx, d)); {
 	case removed >= 0 && removed < current:
@@ -75,7 +77,7 @@ func (f *fallback) removeKeepingPlace(ctx *txn.Context, d txn.Director) {
 }
 
 // Succeed also stays with the member in use, lest a reload undo a failover.
-func (f *fallback) Succeed(previous txn.Director) {
+func (f *fallback) Succeed(previous vmod.Director) {
 	f.group.Succeed(previous)
 	other, ok := previous.(*fallback)
 	if !ok {
@@ -87,7 +89,7 @@ func (f *fallback) Succeed(previous txn.Director) {
 	}
 }
 
-func (f *fallback) Resolve(ctx *txn.Context) txn.Director {
+func (f *fallback) Resolve(ctx vmod.Context) vmod.Director {
 	members, current, start := f.members(), f.current.Load(), 0
 	if f.sticky {
 		start = int(current)
@@ -102,7 +104,7 @@ func (f *fallback) Resolve(ctx *txn.Context) txn.Director {
 	return members[i].Director
 }
 
-func (f *fallback) Report(ctx *txn.Context) backend.Report {
+func (f *fallback) Report(ctx vmod.Context) backend.Report {
 	current := int(f.current.Load())
 	return f.report(ctx, f.members(), listing{
 		kind: "fallback", columns: "Current\tHealth",

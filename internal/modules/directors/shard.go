@@ -10,7 +10,7 @@ import (
 	"cached/internal/base/escape"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // The bits of .debug().
@@ -30,8 +30,8 @@ type shard struct {
 	rampup     atomicFloat // seconds
 	debug      atomic.Int64
 
-	pending txn.Slot[changeSet]
-	lazy    txn.Slot[lazyChoice]
+	pending vmod.Slot[changeSet]
+	lazy    vmod.Slot[lazyChoice]
 }
 
 // lazyChoice is the arguments of .backend(resolve=LAZY), kept for when the
@@ -57,19 +57,21 @@ const (
 func (m *module) shardClass() vmod.Class {
 	self := vmod.Self[shard]()
 	return vmod.NewClass[shard](
-		vmod.Func1("shard", vmod.Object[shard](), m.site(), func(_ *txn.Context, at site) *shard {
+		vmod.Func1("shard", vmod.Object[shard](), vmod.ObjectName(), func(ctx vmod.Context, name string) *shard {
 			s := new(shard)
 			s.ring.Store(new(ring))
-			return register(at, s)
+			m.register(ctx, name, s)
+			return s
 		}),
 		vmod.Proc2("set_warmup", self, vmod.Real.Param("probability").Default(0), setWarmup),
 		vmod.Proc2("set_rampup", self, vmod.Duration.Param("duration").Default(0),
-			func(_ *txn.Context, s *shard, seconds float64) { s.rampup.Store(max(seconds, 0)) }),
+			func(_ vmod.Context, s *shard, seconds float64) { s.rampup.Store(max(seconds, 0)) }),
 		vmod.Proc2("associate", self, vmod.Blob.Param("param").Default(nil), associate),
-		vmod.Proc2("debug", self, vmod.Int.Param(""), func(_ *txn.Context, s *shard, bits int64) { s.debug.Store(bits) }),
+		vmod.Proc2("debug", self, vmod.Int.Param(""), func(_ vmod.Context, s *shard, bits int64) { s.debug.Store(bits) }),
 		vmod.Func2("key", vmod.Int, self, vmod.Text.Param(""),
-			func(_ *txn.Context, _ *shard, text string) int64 { return int64(hash32(text)) }),
-		shardAddMethod(),
+			func(_ vmod.Context, _ *shard, text string) int64 { return int64(hash32(text)) }),
+		vmod.Func5("add_backend", vmod.Bool, self, vmod.Backend.Param("backend"), vmod.Text.Param("ident").Default(""),
+			vmod.Optional(vmod.Duration.Param("rampup")), vmod.Real.Param("weight").Default(1), queueAdd),
 		vmod.Func3("remove_backend", vmod.Bool, self,
 			vmod.Backend.Param("backend").Default(nil), vmod.Text.Param("ident").Default(""), queueRemove),
 		vmod.Func1("clear", vmod.Bool, self, queueClear),
@@ -78,7 +80,7 @@ func (m *module) shardClass() vmod.Class {
 	)
 }
 
-func setWarmup(ctx *txn.Context, s *shard, probability float64) {
+func setWarmup(ctx vmod.Context, s *shard, probability float64) {
 	if probability >= 0 && probability < 1 {
 		s.warmup.Store(probability)
 	} else {
@@ -86,7 +88,7 @@ func setWarmup(ctx *txn.Context, s *shard, probability float64) {
 	}
 }
 
-func associate(ctx *txn.Context, s *shard, handle []byte) {
+func associate(ctx vmod.Context, s *shard, handle []byte) {
 	param := s.module.paramFor(handle)
 	if param == nil && handle != nil {
 		failShard(ctx, s.name, "shard .associate param invalid")
@@ -99,20 +101,20 @@ func shardBackendMethod() vmod.Function {
 	self, params := vmod.Self[shard](), newChoiceParams()
 	handle := vmod.Optional(vmod.Blob.Param("param"))
 	resolve := vmod.Optional(vmod.Enum[resolution]("resolve", "NOW", "LAZY"))
-	return vmod.FuncN("backend", vmod.Backend, append(params.list(), handle, resolve), func(s *vmod.Site) vmod.Expr[txn.Director] {
-		self, args, handle, resolve := self.At(s), params.at(s), handle.At(s), resolve.At(s)
-		return func(ctx *txn.Context) txn.Director {
+	return vmod.FuncN("backend", vmod.Backend, append(params.list(), handle, resolve), func(call vmod.Call) func(vmod.Context) vmod.Director {
+		self, args, handle, resolve := self.At(call), params.at(call), handle.At(call), resolve.At(call)
+		return func(ctx vmod.Context) vmod.Director {
 			return self(ctx).backend(ctx, args(ctx), handle(ctx), resolve(ctx))
 		}
 	})
 }
 
-func (s *shard) backend(ctx *txn.Context, args choiceArgs, handle vmod.Option[[]byte], resolve vmod.Option[resolution]) txn.Director {
+func (s *shard) backend(ctx vmod.Context, args choiceArgs, handle vmod.Option[[]byte], resolve vmod.Option[resolution]) vmod.Director {
 	lazy := resolve.Value == resolveLazy || !resolve.Given && inHousekeeping(ctx)
 	switch {
 	case lazy && args.empty() && !handle.Given:
 		return s
-	case lazy && ctx.Fetch == nil:
+	case lazy && txn.Of(ctx).Fetch == nil:
 		failShard(ctx, s.name, ".backend(resolve=LAZY) with other parameters can only be used in backend/pipe context")
 		return nil
 	case !lazy && inHousekeeping(ctx):
@@ -142,7 +144,7 @@ func (s *shard) backend(ctx *txn.Context, args choiceArgs, handle vmod.Option[[]
 }
 
 // standingChoice is what holds when a call gives no arguments.
-func (s *shard) standingChoice(ctx *txn.Context) (c choice) {
+func (s *shard) standingChoice(ctx vmod.Context) (c choice) {
 	if kept := s.lazy.Find(ctx); kept != nil {
 		if c = kept.choice; kept.param != nil {
 			return c.over(kept.param.initial)
@@ -154,11 +156,11 @@ func (s *shard) standingChoice(ctx *txn.Context) (c choice) {
 	return c
 }
 
-func (s *shard) Resolve(ctx *txn.Context) txn.Director {
+func (s *shard) Resolve(ctx vmod.Context) vmod.Director {
 	return s.pick(ctx, s.standingChoice(ctx))
 }
 
-func (s *shard) pick(ctx *txn.Context, c choice) txn.Director {
+func (s *shard) pick(ctx vmod.Context, c choice) vmod.Director {
 	c = c.over(defaultChoice())
 	r := s.ring.Load()
 	if len(r.members) == 0 {
@@ -179,7 +181,7 @@ func (s *shard) pick(ctx *txn.Context, c choice) txn.Director {
 
 	// If the ring runs out, the last healthy member that was passed over will
 	// do, but not the one that the previous alternative would have given.
-	var reserve txn.Director
+	var reserve vmod.Director
 	for skip := alt; skip > 0; {
 		i := w.next()
 		if i < 0 {
@@ -209,7 +211,8 @@ func (s *shard) pick(ctx *txn.Context, c choice) txn.Director {
 // spread sends some requests to the next healthy member instead of the chosen
 // one: fewer and fewer while the chosen one ramps up after its recovery, and
 // after that a fixed share, to keep the next one's cache warm.
-func (s *shard) spread(ctx *txn.Context, w *walk, chosen int, c choice) int {
+func (s *shard) spread(ctx vmod.Context, w *walk, chosen int, c choice) int {
+	tx := txn.Of(ctx)
 	warmup := c.warmup.Value
 	if warmup == inheritWarmup {
 		warmup = s.warmup.Load()
@@ -229,9 +232,9 @@ func (s *shard) spread(ctx *txn.Context, w *walk, chosen int, c choice) int {
 	}
 	var divert bool
 	if age < period {
-		divert = c.rampup.Value && secondAge >= secondPeriod && ctx.Server.Random.Float64()*period >= age
+		divert = c.rampup.Value && secondAge >= secondPeriod && tx.Server.Random.Float64()*period >= age
 	} else {
-		divert = warmup > 0 && ctx.Server.Random.Float64() <= warmup
+		divert = warmup > 0 && tx.Server.Random.Float64() <= warmup
 	}
 	if divert {
 		return second
@@ -241,16 +244,17 @@ func (s *shard) spread(ctx *txn.Context, w *walk, chosen int, c choice) int {
 
 // recovery returns for how many seconds a member's health has stood, and how
 // many it takes to ramp up.
-func (s *shard) recovery(ctx *txn.Context, m member) (age, period float64) {
+func (s *shard) recovery(ctx vmod.Context, m member) (age, period float64) {
+	tx := txn.Of(ctx)
 	period = s.rampup.Load()
 	if m.rampup.Given {
 		period = m.rampup.Value
 	}
-	// Health may have changed since ctx.Now was fixed.
-	return max(ctx.Now.Sub(m.Changed(ctx)).Seconds(), 0), period
+	// Health may have changed since tx.Now was fixed.
+	return max(tx.Now.Sub(m.Changed(ctx)).Seconds(), 0), period
 }
 
-func (s *shard) Report(ctx *txn.Context) backend.Report {
+func (s *shard) Report(ctx vmod.Context) backend.Report {
 	members := s.members()
 	return s.report(ctx, members, listing{
 		kind: "shard", columns: "Ident\tHealth\tRampup  Remaining",
@@ -279,15 +283,16 @@ func (s *shard) Report(ctx *txn.Context) backend.Report {
 func (s *shard) debugs(bit int64) bool { return s.debug.Load()&bit != 0 }
 
 // logDebug writes outside any transaction, where tools made for Varnish look.
-func logDebug(ctx *txn.Context, format string, args ...any) {
-	ctx.Log.Flush()
-	ctx.Log.Log().Printf(0, txlog.Debug, "vmod_directors: shard: "+format, args...)
+func logDebug(ctx vmod.Context, format string, args ...any) {
+	tx := txn.Of(ctx)
+	tx.Log.Flush()
+	tx.Log.Log().Printf(0, txlog.Debug, "vmod_directors: shard: "+format, args...)
 }
 
-func logShard(ctx *txn.Context, tag txlog.Tag, name, format string, args ...any) {
-	ctx.Log.Printf(tag, "vmod_directors: shard %s: %s", name, fmt.Sprintf(format, args...))
+func logShard(ctx vmod.Context, tag txlog.Tag, name, format string, args ...any) {
+	txn.Of(ctx).Log.Printf(tag, "vmod_directors: shard %s: %s", name, fmt.Sprintf(format, args...))
 }
 
-func failShard(ctx *txn.Context, name, format string, args ...any) {
+func failShard(ctx vmod.Context, name, format string, args ...any) {
 	ctx.Fail("vmod_directors: shard %s: %s", name, fmt.Sprintf(format, args...))
 }

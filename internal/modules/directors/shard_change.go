@@ -5,8 +5,7 @@ import (
 	"strings"
 
 	"cached/internal/observe/txlog"
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 const (
@@ -28,26 +27,14 @@ type edit struct {
 	remove bool
 }
 
-func (s *shard) changes(ctx *txn.Context) *changeSet {
+func (s *shard) changes(ctx vmod.Context) *changeSet {
 	changes := s.pending.Get(ctx)
 	changes.shard = s
 	return changes
 }
 
-func shardAddMethod() vmod.Function {
-	self, director := vmod.Self[shard](), vmod.Backend.Param("backend")
-	ident := vmod.Text.Param("ident").Default("")
-	rampup := vmod.Optional(vmod.Duration.Param("rampup"))
-	weight := vmod.Real.Param("weight").Default(1)
-	return vmod.FuncN("add_backend", vmod.Bool, []vmod.Parameter{director, ident, rampup, weight}, func(s *vmod.Site) vmod.Expr[bool] {
-		self, director, ident, rampup, weight := self.At(s), director.At(s), ident.At(s), rampup.At(s), weight.At(s)
-		return func(ctx *txn.Context) bool {
-			return queueAdd(ctx, self(ctx), member{Director: director(ctx), ident: ident(ctx), rampup: rampup(ctx), weight: weight(ctx)})
-		}
-	})
-}
-
-func queueAdd(ctx *txn.Context, s *shard, m member) bool {
+func queueAdd(ctx vmod.Context, s *shard, d vmod.Director, ident string, rampup vmod.Option[float64], weight float64) bool {
+	m := member{Director: d, ident: strings.Clone(ident), rampup: rampup, weight: weight}
 	if m.Director == nil {
 		failShard(ctx, s.name, "None backend cannot be added")
 		return false
@@ -56,13 +43,12 @@ func queueAdd(ctx *txn.Context, s *shard, m member) bool {
 		logShard(ctx, txlog.Notice, s.name, ".add_backend(weight=%f) ignored", m.weight)
 		m.weight = 1
 	}
-	m.ident = strings.Clone(m.ident)
 	changes := s.changes(ctx)
 	changes.edits = append(changes.edits, edit{member: m})
 	return true
 }
 
-func queueRemove(ctx *txn.Context, s *shard, d txn.Director, ident string) bool {
+func queueRemove(ctx vmod.Context, s *shard, d vmod.Director, ident string) bool {
 	if d == nil && ident == "" {
 		failShard(ctx, s.name, ".remove_backend(): either backend or ident are required")
 		return false
@@ -72,12 +58,12 @@ func queueRemove(ctx *txn.Context, s *shard, d txn.Director, ident string) bool 
 	return true
 }
 
-func queueClear(ctx *txn.Context, s *shard) bool {
+func queueClear(ctx vmod.Context, s *shard) bool {
 	*s.changes(ctx) = changeSet{shard: s, clear: true}
 	return true
 }
 
-func reconfigure(ctx *txn.Context, s *shard, replicas int64) bool {
+func reconfigure(ctx vmod.Context, s *shard, replicas int64) bool {
 	if replicas <= 0 {
 		logShard(ctx, txlog.Error, s.name, ".reconfigure() invalid replicas argument %d", replicas)
 		return false
@@ -85,12 +71,12 @@ func reconfigure(ctx *txn.Context, s *shard, replicas int64) bool {
 	return s.changes(ctx).commit(ctx, replicas)
 }
 
-// Finish implements txn.Finisher.
-func (c *changeSet) Finish(ctx *txn.Context) { c.commit(ctx, defaultReplicas) }
+// Finish implements vmod.Finisher.
+func (c *changeSet) Finish(ctx vmod.Context) { c.commit(ctx, defaultReplicas) }
 
 // commit applies the edits and forgets them. Replicas applies to the members
 // that they add.
-func (c *changeSet) commit(ctx *txn.Context, replicas int64) bool {
+func (c *changeSet) commit(ctx vmod.Context, replicas int64) bool {
 	if !c.clear && len(c.edits) == 0 {
 		return true
 	}
@@ -121,7 +107,7 @@ func (c *changeSet) commit(ctx *txn.Context, replicas int64) bool {
 // apply returns the members after the edits. A removal leaves a vacancy that
 // is filled by an addition or else from the end: the order breaks ties on the
 // ring, so it has to be the one that Varnish arrives at.
-func (c *changeSet) apply(ctx *txn.Context, replicas int64) (members []member, ok bool) {
+func (c *changeSet) apply(ctx vmod.Context, replicas int64) (members []member, ok bool) {
 	s := c.shard
 	if !c.clear {
 		members = slices.Clone(s.members())
@@ -164,7 +150,7 @@ func (e edit) removes(m member) bool {
 
 func (m member) vacant() bool { return m.Director == nil }
 
-func (s *shard) place(ctx *txn.Context, members []member, added member) []member {
+func (s *shard) place(ctx vmod.Context, members []member, added member) []member {
 	label := added.label()
 	if i := slices.IndexFunc(members, func(m member) bool { return !m.vacant() && m.label() == label }); i >= 0 {
 		name := members[i].Name()

@@ -6,7 +6,7 @@ import (
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // keySource is the by argument.
@@ -75,16 +75,17 @@ func either[T any](first, second vmod.Option[T]) vmod.Option[T] {
 
 // keyFor returns the position on the ring. On the client side the cache key
 // may not be known yet, so HASH there means the URL.
-func (c choice) keyFor(ctx *txn.Context) uint32 {
+func (c choice) keyFor(ctx vmod.Context) uint32 {
+	tx := txn.Of(ctx)
 	switch by := c.by.Value; {
 	case by == byKey || by == byBlob:
 		return c.key
-	case by == byHash && ctx.Fetch != nil:
-		return binary.BigEndian.Uint32(ctx.Hash()[:])
-	case ctx.Req != nil:
-		return hash32(ctx.Req.URL)
-	case ctx.Fetch != nil:
-		return hash32(ctx.Fetch.Bereq.URL)
+	case by == byHash && tx.Fetch != nil:
+		return binary.BigEndian.Uint32(tx.Hash()[:])
+	case tx.Req != nil:
+		return hash32(tx.Req.URL)
+	case tx.Fetch != nil:
+		return hash32(tx.Fetch.Bereq.URL)
 	}
 	return 0
 }
@@ -116,10 +117,10 @@ func (p choiceParams) list() []vmod.Parameter {
 	return []vmod.Parameter{p.by, p.key, p.blob, p.alt, p.warmup, p.rampup, p.healthy}
 }
 
-func (p choiceParams) at(s *vmod.Site) vmod.Expr[choiceArgs] {
-	by, key, blob := p.by.At(s), p.key.At(s), p.blob.At(s)
-	alt, warmup, rampup, healthy := p.alt.At(s), p.warmup.At(s), p.rampup.At(s), p.healthy.At(s)
-	return func(ctx *txn.Context) choiceArgs {
+func (p choiceParams) at(call vmod.Call) func(vmod.Context) choiceArgs {
+	by, key, blob := p.by.At(call), p.key.At(call), p.blob.At(call)
+	alt, warmup, rampup, healthy := p.alt.At(call), p.warmup.At(call), p.rampup.At(call), p.healthy.At(call)
+	return func(ctx vmod.Context) choiceArgs {
 		return choiceArgs{
 			key: key(ctx), blob: blob(ctx),
 			choice: choice{by: by(ctx), alt: alt(ctx), warmup: warmup(ctx), rampup: rampup(ctx), healthy: healthy(ctx)},
@@ -138,7 +139,7 @@ func (a choiceArgs) empty() bool { return a.choice == choice{} && !a.key.Given &
 
 // validate fails the transaction, naming the object and its method, unless the
 // arguments make sense together.
-func (a choiceArgs) validate(ctx *txn.Context, object, method string) (c choice, ok bool) {
+func (a choiceArgs) validate(ctx vmod.Context, object, method string) (c choice, ok bool) {
 	c = a.choice
 	by, warmup := c.by.Value, c.warmup.Value
 	switch {
@@ -176,37 +177,37 @@ type shardParam struct {
 	name     string
 	handle   []byte // what .use() returns
 	initial  choice
-	override txn.Slot[choice]
+	override vmod.Slot[choice]
 }
 
 func (m *module) shardParamClass() vmod.Class {
 	self, params := vmod.Self[shardParam](), newChoiceParams()
 	return vmod.NewClass[shardParam](
-		vmod.Func1("shard_param", vmod.Object[shardParam](), m.site(), func(_ *txn.Context, at site) *shardParam {
-			p := &shardParam{name: at.object, handle: []byte(at.object)}
+		vmod.Func1("shard_param", vmod.Object[shardParam](), vmod.ObjectName(), func(_ vmod.Context, name string) *shardParam {
+			p := &shardParam{name: name, handle: []byte(name)}
 			m.params[p.name] = p
 			return p
 		}),
-		vmod.FuncN("set", vmod.Void, params.list(), func(s *vmod.Site) vmod.Expr[vmod.Nothing] {
-			self, args := self.At(s), params.at(s)
-			return func(ctx *txn.Context) vmod.Nothing {
+		vmod.FuncN("set", vmod.Void, params.list(), func(call vmod.Call) func(vmod.Context) vmod.Nothing {
+			self, args := self.At(call), params.at(call)
+			return func(ctx vmod.Context) vmod.Nothing {
 				self(ctx).set(ctx, "shard_param.set()", args(ctx))
 				return vmod.Nothing{}
 			}
 		}),
-		vmod.Proc1("clear", self, func(ctx *txn.Context, p *shardParam) { p.set(ctx, "shard_param.clear()", choiceArgs{}) }),
-		vmod.Func1("use", vmod.Blob, self, func(_ *txn.Context, p *shardParam) []byte { return p.handle }),
-		getter("get_by", vmod.Text, func(_ *txn.Context, c choice) string { return keySourceWords[c.by.Value] }),
-		getter("get_key", vmod.Int, func(ctx *txn.Context, c choice) int64 { return int64(c.keyFor(ctx)) }),
-		getter("get_alt", vmod.Int, func(_ *txn.Context, c choice) int64 { return c.alt.Value }),
-		getter("get_warmup", vmod.Real, func(_ *txn.Context, c choice) float64 { return c.warmup.Value }),
-		getter("get_rampup", vmod.Bool, func(_ *txn.Context, c choice) bool { return c.rampup.Value }),
-		getter("get_healthy", vmod.Text, func(_ *txn.Context, c choice) string { return healthCheckWords[c.healthy.Value] }),
+		vmod.Proc1("clear", self, func(ctx vmod.Context, p *shardParam) { p.set(ctx, "shard_param.clear()", choiceArgs{}) }),
+		vmod.Func1("use", vmod.Blob, self, func(_ vmod.Context, p *shardParam) []byte { return p.handle }),
+		getter("get_by", vmod.Text, func(_ vmod.Context, c choice) string { return keySourceWords[c.by.Value] }),
+		getter("get_key", vmod.Int, func(ctx vmod.Context, c choice) int64 { return int64(c.keyFor(ctx)) }),
+		getter("get_alt", vmod.Int, func(_ vmod.Context, c choice) int64 { return c.alt.Value }),
+		getter("get_warmup", vmod.Real, func(_ vmod.Context, c choice) float64 { return c.warmup.Value }),
+		getter("get_rampup", vmod.Bool, func(_ vmod.Context, c choice) bool { return c.rampup.Value }),
+		getter("get_healthy", vmod.Text, func(_ vmod.Context, c choice) string { return healthCheckWords[c.healthy.Value] }),
 	)
 }
 
-func getter[R any](name string, result vmod.Type[R], get func(*txn.Context, choice) R) vmod.Function {
-	return vmod.Func1(name, result, vmod.Self[shardParam](), func(ctx *txn.Context, p *shardParam) R {
+func getter[R any](name string, result vmod.Type[R], get func(vmod.Context, choice) R) vmod.Function {
+	return vmod.Func1(name, result, vmod.Self[shardParam](), func(ctx vmod.Context, p *shardParam) R {
 		return get(ctx, p.current(ctx).over(defaultChoice()))
 	})
 }
@@ -221,21 +222,22 @@ func (m *module) paramFor(handle []byte) *shardParam {
 }
 
 // set replaces the whole layer that the running subroutine may change.
-func (p *shardParam) set(ctx *txn.Context, method string, args choiceArgs) {
-	if ctx.Fetch == nil && !inHousekeeping(ctx) {
+func (p *shardParam) set(ctx vmod.Context, method string, args choiceArgs) {
+	tx := txn.Of(ctx)
+	if tx.Fetch == nil && !inHousekeeping(ctx) {
 		failShard(ctx, p.name, "%s may only be used in vcl_init and in backend/pipe context", method)
 		return
 	}
 	switch c, ok := args.validate(ctx, p.name, method); {
 	case !ok:
-	case ctx.Fetch != nil:
+	case tx.Fetch != nil:
 		*p.override.Get(ctx) = c
 	default:
 		p.initial = c
 	}
 }
 
-func (p *shardParam) current(ctx *txn.Context) choice {
+func (p *shardParam) current(ctx vmod.Context) choice {
 	if override := p.override.Find(ctx); override != nil {
 		return override.over(p.initial)
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"cached/internal/txn"
+	"cached/vmod"
 )
 
 // ring places each member at several points among the 32-bit keys. It is
@@ -74,7 +74,7 @@ func (w *walk) next() int {
 	return -1
 }
 
-func (w *walk) nextHealthy(ctx *txn.Context) int {
+func (w *walk) nextHealthy(ctx vmod.Context) int {
 	for {
 		if i := w.next(); i < 0 || w.ring.members[i].Healthy(ctx) {
 			return i

@@ -120,7 +120,7 @@ func TestAlternativesAndHealth(t *testing.T) {
 func TestRampupAndWarmup(t *testing.T) {
 	f := newFixture(t)
 	s, order := newShard(f)
-	first := lookup(f.ctx, site{program: &f.program}, order[:1])
+	first := lookup(f.ctx, order[:1])
 	s.do("remove_backend", args{"backend": first})
 	s.do("add_backend", args{"backend": first, "rampup": 100.0})
 	s.do("set_warmup", args{"probability": 0.1})

@@ -7,7 +7,7 @@ import (
 
 	"cached/internal/backend"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // stackMembers is how many members a choice handles without allocating.
@@ -15,7 +15,7 @@ const stackMembers = 64
 
 // appendWeights appends each member's weight, or zero for one that is sick or
 // has no usable weight, and returns their sum too.
-func appendWeights(ctx *txn.Context, weights []float64, members []member) ([]float64, float64) {
+func appendWeights(ctx vmod.Context, weights []float64, members []member) ([]float64, float64) {
 	total := 0.0
 	for _, m := range members {
 		weight := 0.0
@@ -30,7 +30,7 @@ func appendWeights(ctx *txn.Context, weights []float64, members []member) ([]flo
 
 // pickByWeight lays the healthy members end to end, each as long as its weight,
 // and returns the one found at position, a fraction of the whole in [0, 1).
-func pickByWeight(ctx *txn.Context, members []member, position float64) txn.Director {
+func pickByWeight(ctx vmod.Context, members []member, position float64) vmod.Director {
 	weights, total := appendWeights(ctx, make([]float64, 0, stackMembers), members)
 	end := 0.0
 	for i, weight := range weights {
@@ -46,17 +46,16 @@ type random struct{ group }
 
 func (m *module) randomClass() vmod.Class {
 	return vmod.NewClass[random](
-		vmod.Func1("random", vmod.Object[random](), m.site(),
-			func(_ *txn.Context, at site) *random { return register(at, new(random)) }),
+		constructor[random](m, "random"),
 		addWeightedMethod[random](), removeMethod[random](), lazyBackendMethod[random](),
 	)
 }
 
-func (r *random) Resolve(ctx *txn.Context) txn.Director {
-	return pickByWeight(ctx, r.members(), ctx.Server.Random.Coarse())
+func (r *random) Resolve(ctx vmod.Context) vmod.Director {
+	return pickByWeight(ctx, r.members(), txn.Of(ctx).Server.Random.Coarse())
 }
 
-func (r *random) Report(ctx *txn.Context) backend.Report {
+func (r *random) Report(ctx vmod.Context) backend.Report {
 	members := r.members()
 	weights, total := appendWeights(ctx, nil, members)
 	return r.report(ctx, members, listing{
@@ -79,25 +78,24 @@ type hash struct{ group }
 
 func (m *module) hashClass() vmod.Class {
 	return vmod.NewClass[hash](
-		vmod.Func1("hash", vmod.Object[hash](), m.site(),
-			func(_ *txn.Context, at site) *hash { return register(at, new(hash)) }),
+		constructor[hash](m, "hash"),
 		addWeightedMethod[hash](), removeMethod[hash](),
 		vmod.Func2("backend", vmod.Backend, vmod.Self[hash](), vmod.Text.Param(""),
-			func(ctx *txn.Context, h *hash, key string) txn.Director {
+			func(ctx vmod.Context, h *hash, key string) vmod.Director {
 				return pickByWeight(ctx, h.members(), math.Ldexp(float64(hash32(key)), -32))
 			}),
 	)
 }
 
-func (h *hash) Healthy(*txn.Context) bool {
+func (h *hash) Healthy(vmod.Context) bool {
 	healthy, forced := h.Forced()
 	return healthy || !forced
 }
 
-func (h *hash) Changed(*txn.Context) time.Time { return h.Touched() }
+func (h *hash) Changed(vmod.Context) time.Time { return h.Touched() }
 
-func (h *hash) Resolve(*txn.Context) txn.Director { return nil }
+func (h *hash) Resolve(vmod.Context) vmod.Director { return nil }
 
-func (h *hash) Report(*txn.Context) backend.Report {
+func (h *hash) Report(vmod.Context) backend.Report {
 	return backend.Report{Name: h.name, Type: "hash", Admin: h.AdminWord(false), Healthy: true, Changed: h.Touched()}
 }

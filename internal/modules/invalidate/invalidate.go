@@ -2,17 +2,16 @@
 // commands ban.now, ban.soft, ban.test and tag.purge. Each function returns a
 // count, so that a purge request can be told what it did.
 //
-// The only state is each transaction's account of its latest call.
+// The only state is each transaction's outcome of its latest call.
 package invalidate
 
 import (
 	"strings"
 
 	"cached/internal/invalidate"
-	"cached/internal/modules/xkey"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // failed is the count of a call that did not complete.
@@ -27,39 +26,39 @@ func Module() *vmod.Module {
 		vmod.Func1("ban_soft", vmod.Int, expr, m.ban(invalidate.BanSoft)),
 		vmod.Func1("ban_test", vmod.Int, expr, m.test),
 		vmod.Func2("tag_purge", vmod.Int, vmod.Text.Param("tags"), vmod.Bool.Param("soft").Default(false), m.purgeTags),
-		vmod.Func0("error", vmod.Text, func(ctx *txn.Context) string { return m.latest.Get(ctx).failure }),
-		vmod.Func0("warning", vmod.Text, func(ctx *txn.Context) string { return m.latest.Get(ctx).warning }),
+		vmod.Func0("error", vmod.Text, func(ctx vmod.Context) string { return m.latest.Get(ctx).failure }),
+		vmod.Func0("warning", vmod.Text, func(ctx vmod.Context) string { return m.latest.Get(ctx).warning }),
 	}}
 }
 
 type module struct {
-	latest txn.Slot[account]
+	latest vmod.Slot[outcome]
 }
 
-// account is what a call has to say besides its count.
-type account struct {
+// outcome is what a call has to say besides its count.
+type outcome struct {
 	failure, warning string
 }
 
 // ban makes a function that waits until its ban has met every stored object.
 // Only a stop cuts that short: a client that hangs up changes nothing.
-func (m *module) ban(kind invalidate.Kind) func(*txn.Context, string) int64 {
-	return func(ctx *txn.Context, text string) int64 {
+func (m *module) ban(kind invalidate.Kind) func(vmod.Context, string) int64 {
+	return func(ctx vmod.Context, text string) int64 {
 		if ctx.Failed() {
 			return failed
 		}
-		count, err := ctx.Host.Invalidate(invalidate.Op{Kind: kind, Text: text})
+		count, err := txn.Of(ctx).Host.Invalidate(invalidate.Op{Kind: kind, Text: text})
 		if err != nil {
 			return m.fail(ctx, string(kind), err)
 		}
-		*m.latest.Get(ctx) = account{warning: count.Note()}
+		*m.latest.Get(ctx) = outcome{warning: count.Note()}
 		return count.Objects
 	}
 }
 
-func (m *module) test(ctx *txn.Context, text string) int64 {
+func (m *module) test(ctx vmod.Context, text string) int64 {
 	const command = "ban.test"
-	preview, err := ctx.Host.TestBan(text)
+	preview, err := txn.Of(ctx).Host.TestBan(text)
 	if err != nil {
 		return m.fail(ctx, command, err)
 	}
@@ -67,19 +66,19 @@ func (m *module) test(ctx *txn.Context, text string) int64 {
 	if note := preview.Note(); note != "" {
 		warnings = append(warnings, note)
 	}
-	*m.latest.Get(ctx) = account{warning: strings.Join(warnings, "; ")}
+	*m.latest.Get(ctx) = outcome{warning: strings.Join(warnings, "; ")}
 	return preview.Objects
 }
 
-func (m *module) purgeTags(ctx *txn.Context, tags string, soft bool) int64 {
-	*m.latest.Get(ctx) = account{}
-	return xkey.Purge(ctx, tags, soft)
+func (m *module) purgeTags(ctx vmod.Context, tags string, soft bool) int64 {
+	*m.latest.Get(ctx) = outcome{}
+	return ctx.PurgeTags(tags, soft)
 }
 
 // fail leaves the transaction running, as ban() does, so that VCL can answer
 // with the reason.
-func (m *module) fail(ctx *txn.Context, command string, err error) int64 {
-	*m.latest.Get(ctx) = account{failure: err.Error()}
-	ctx.Log.Printf(txlog.VCLError, "invalidate.%s(): %v", strings.Replace(command, ".", "_", 1), err)
+func (m *module) fail(ctx vmod.Context, command string, err error) int64 {
+	*m.latest.Get(ctx) = outcome{failure: err.Error()}
+	txn.Of(ctx).Log.Printf(txlog.VCLError, "invalidate.%s(): %v", strings.Replace(command, ".", "_", 1), err)
 	return failed
 }

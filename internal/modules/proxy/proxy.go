@@ -12,7 +12,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // The SSL field starts with a byte of these flags and a 32-bit verification result.
@@ -42,7 +42,7 @@ func Module() *vmod.Module {
 		flag("is_ssl", flagSSL),
 		flag("client_has_cert_conn", flagCertInConnection),
 		flag("client_has_cert_sess", flagCertInSession),
-		vmod.Func0("ssl_verify_result", vmod.Int, func(ctx *txn.Context) int64 {
+		vmod.Func0("ssl_verify_result", vmod.Int, func(ctx vmod.Context) int64 {
 			_, result := sslField(ctx)
 			return int64(result)
 		}),
@@ -52,45 +52,47 @@ func Module() *vmod.Module {
 // text declares a function that returns a field, or else what own, if not nil,
 // finds in the daemon's own TLS connection.
 func text(name string, kind proxyproto.PP2Type, own func(*tls.ConnectionState) string) vmod.Function {
-	return vmod.Func0(name, vmod.String, func(ctx *txn.Context) vmod.Str {
+	return vmod.Func0(name, vmod.String, func(ctx vmod.Context) vmod.Str {
 		if !connected(ctx) {
 			return vmod.Str{}
 		}
-		if value, ok := ctx.Session.TLV(byte(kind)); ok {
+		if value, ok := txn.Of(ctx).Session.TLV(byte(kind)); ok {
 			value, _, _ = bytes.Cut(value, []byte{0})
-			return vmod.Set(ctx.Arena.Bytes(value))
+			return vmod.Set(txn.Of(ctx).Arena.Bytes(value))
 		}
-		if ctx.Session.TLS == nil || own == nil {
+		if txn.Of(ctx).Session.TLS == nil || own == nil {
 			return vmod.Str{}
 		}
-		value := own(ctx.Session.TLS)
+		value := own(txn.Of(ctx).Session.TLS)
 		return vmod.Str{Text: value, IsSet: value != ""}
 	})
 }
 
 func flag(name string, mask byte) vmod.Function {
-	return vmod.Func0(name, vmod.Bool, func(ctx *txn.Context) bool {
+	return vmod.Func0(name, vmod.Bool, func(ctx vmod.Context) bool {
 		flags, _ := sslField(ctx)
 		return flags&mask != 0
 	})
 }
 
-func sslField(ctx *txn.Context) (flags byte, verifyResult uint32) {
+func sslField(ctx vmod.Context) (flags byte, verifyResult uint32) {
+	tx := txn.Of(ctx)
 	if !connected(ctx) {
 		return 0, unverified
 	}
-	if value, _ := ctx.Session.TLV(byte(proxyproto.PP2_TYPE_SSL)); len(value) >= sslFixedBytes {
+	if value, _ := tx.Session.TLV(byte(proxyproto.PP2_TYPE_SSL)); len(value) >= sslFixedBytes {
 		return value[0], binary.BigEndian.Uint32(value[1:])
 	}
-	if ctx.Session.TLS != nil {
+	if tx.Session.TLS != nil {
 		return flagSSL, unverified
 	}
 	return 0, unverified
 }
 
-func connected(ctx *txn.Context) bool {
-	if ctx.Session == nil {
+func connected(ctx vmod.Context) bool {
+	tx := txn.Of(ctx)
+	if tx.Session == nil {
 		ctx.Fail("vmod proxy failure: may not be called in vcl_init or vcl_fini")
 	}
-	return ctx.Session != nil
+	return tx.Session != nil
 }

@@ -7,7 +7,7 @@ import (
 
 	"cached/internal/invalidate"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // unchanged is the grace or keep that leaves an object's own as it is.
@@ -25,9 +25,9 @@ func Module() *vmod.Module {
 	}}
 }
 
-func hard(ctx *txn.Context) int64 { return purge(ctx, invalidate.Op{Kind: invalidate.Purge}) }
+func hard(ctx vmod.Context) int64 { return purge(ctx, invalidate.Op{Kind: invalidate.Purge}) }
 
-func soft(ctx *txn.Context, ttl, grace, keep float64) int64 {
+func soft(ctx vmod.Context, ttl, grace, keep float64) int64 {
 	if ttl == 0 && grace == 0 && keep == 0 {
 		return hard(ctx)
 	}
@@ -41,10 +41,10 @@ func period(seconds float64) time.Duration {
 	return unchanged
 }
 
-func purge(ctx *txn.Context, op invalidate.Op) int64 {
-	if ctx.Sub != txn.SubHit && ctx.Sub != txn.SubMiss {
+func purge(ctx vmod.Context, op invalidate.Op) int64 {
+	if !ctx.In(vmod.SubHit | vmod.SubMiss) {
 		ctx.Fail("purge can only happen in vcl_hit{} or vcl_miss{}")
 	}
-	count, _ := ctx.Host.Invalidate(op) // It fails only if the transaction has.
+	count, _ := txn.Of(ctx).Host.Invalidate(op) // It fails only if the transaction has.
 	return count.Objects
 }

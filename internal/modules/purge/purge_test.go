@@ -21,7 +21,7 @@ func TestPurge(t *testing.T) {
 			x := vmodtest.New(t, "purge")
 			x.Store("/", "")
 			x.Store("/other", "")
-			x.In, x.Req.Hash = txn.SubMiss, vmodtest.Key("/")
+			x.Sub, x.Req.Hash = txn.SubMiss, vmodtest.Key("/")
 			x.Expect("", map[string]string{call: "1"})
 			x.ExpectOutcomes(map[string]cache.Outcome{"/": outcome, "/other": cache.Hit})
 		})

@@ -5,8 +5,8 @@ import (
 	"math"
 
 	"cached/internal/txn"
-	"cached/internal/vmod"
-	"cached/internal/wire/http1"
+	"cached/internal/vcl/convert"
+	"cached/vmod"
 )
 
 // maxBytes is the largest size that survives a trip through a REAL.
@@ -19,24 +19,24 @@ var errUnfit = errors.New("conversion failed")
 type source[R any] struct {
 	param vmod.Parameter
 	// at returns nil if the call leaves the argument out.
-	at func(*vmod.Site) func(*txn.Context) (R, error)
+	at func(vmod.Call) func(vmod.Context) (R, error)
 }
 
-func from[A, R any](t vmod.Type[A], name string, convert func(*txn.Context, A) (R, error)) source[R] {
+func from[A, R any](t vmod.Type[A], name string, change func(vmod.Context, A) (R, error)) source[R] {
 	param := vmod.Optional(t.Param(name))
-	return source[R]{param, func(s *vmod.Site) func(*txn.Context) (R, error) {
-		if !param.Given(s) {
+	return source[R]{param, func(call vmod.Call) func(vmod.Context) (R, error) {
+		if !param.Given(call) {
 			return nil
 		}
-		arg := param.At(s)
-		return func(ctx *txn.Context) (R, error) { return convert(ctx, arg(ctx).Value) }
+		arg := param.At(call)
+		return func(ctx vmod.Context) (R, error) { return change(ctx, arg(ctx).Value) }
 	}}
 }
 
 // conversion declares a function of (s, fallback, others...), of which a call
 // gives exactly one besides the fallback.
-func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context, string) (R, error), others ...source[R]) vmod.Function {
-	text := from(vmod.String, "s", func(ctx *txn.Context, s vmod.Str) (zero R, err error) {
+func conversion[R any](name string, result vmod.Type[R], parse func(vmod.Context, string) (R, error), others ...source[R]) vmod.Function {
+	text := from(vmod.String, "s", func(ctx vmod.Context, s vmod.Str) (zero R, err error) {
 		if !s.IsSet {
 			return zero, errUnfit
 		}
@@ -49,19 +49,19 @@ func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context
 	}
 	sources := append([]source[R]{text}, others...)
 
-	return vmod.FuncN(name, result, params, func(s *vmod.Site) vmod.Expr[R] {
-		var given []func(*txn.Context) (R, error)
+	return vmod.FuncN(name, result, params, func(call vmod.Call) func(vmod.Context) R {
+		var given []func(vmod.Context) (R, error)
 		for _, source := range sources {
-			if convert := source.at(s); convert != nil {
-				given = append(given, convert)
+			if change := source.at(call); change != nil {
+				given = append(given, change)
 			}
 		}
 		if len(given) != 1 {
 			return wrongArity[R](name, len(given))
 		}
-		convert, fallback := given[0], fallback.At(s)
-		return func(ctx *txn.Context) R {
-			value, err := convert(ctx)
+		change, fallback := given[0], fallback.At(call)
+		return func(ctx vmod.Context) R {
+			value, err := change(ctx)
 			other := fallback(ctx)
 			switch {
 			case err == nil:
@@ -77,58 +77,58 @@ func conversion[R any](name string, result vmod.Type[R], parse func(*txn.Context
 	})
 }
 
-func wrongArity[R any](name string, given int) vmod.Expr[R] {
+func wrongArity[R any](name string, given int) func(vmod.Context) R {
 	problem := "too many"
 	if given == 0 {
 		problem = "not enough"
 	}
-	return func(ctx *txn.Context) (zero R) {
+	return func(ctx vmod.Context) (zero R) {
 		ctx.Fail("std.%s: %s arguments", name, problem)
 		return zero
 	}
 }
 
 func declareDuration() vmod.Function {
-	parse := func(_ *txn.Context, s string) (float64, error) { return unfitUnless(vmod.ParseDuration(s)) }
+	parse := func(_ vmod.Context, s string) (float64, error) { return unfitUnless(convert.ParseDuration(s)) }
 	return conversion("duration", vmod.Duration, parse,
 		from(vmod.Real, "real", toReal[float64]),
 		from(vmod.Int, "integer", toReal[int64]))
 }
 
 func declareBytes() vmod.Function {
-	parse := func(_ *txn.Context, s string) (int64, error) {
-		n, err := vmod.ParseBytes(s)
+	parse := func(_ vmod.Context, s string) (int64, error) {
+		n, err := convert.ParseBytes(s)
 		return unfitUnless(n, err == nil && n <= maxBytes)
 	}
 	return conversion("bytes", vmod.Bytes, parse,
-		from(vmod.Real, "real", func(_ *txn.Context, r float64) (int64, error) { return unfitUnless(int64(r), r >= 0 && r <= maxBytes) }),
-		from(vmod.Int, "integer", func(_ *txn.Context, n int64) (int64, error) { return unfitUnless(n, n >= 0) }))
+		from(vmod.Real, "real", func(_ vmod.Context, r float64) (int64, error) { return unfitUnless(int64(r), r >= 0 && r <= maxBytes) }),
+		from(vmod.Int, "integer", func(_ vmod.Context, n int64) (int64, error) { return unfitUnless(n, n >= 0) }))
 }
 
 func declareInteger() vmod.Function {
-	parse := func(_ *txn.Context, s string) (int64, error) {
+	parse := func(_ vmod.Context, s string) (int64, error) {
 		r, err := parseNumber(s)
 		if err != nil {
 			return 0, err
 		}
 		return unfitUnless(int64(r), r == math.Trunc(r))
 	}
-	truncate := func(_ *txn.Context, r float64) (int64, error) {
-		return unfitUnless(int64(r), math.Abs(math.Trunc(r)) <= vmod.MaxInt)
+	truncate := func(_ vmod.Context, r float64) (int64, error) {
+		return unfitUnless(int64(r), math.Abs(math.Trunc(r)) <= convert.MaxInt)
 	}
 	return conversion("integer", vmod.Int, parse,
 		from(vmod.Bool, "bool", oneIfTrue[int64]),
-		from(vmod.Bytes, "bytes", func(_ *txn.Context, n int64) (int64, error) { return n, nil }),
+		from(vmod.Bytes, "bytes", func(_ vmod.Context, n int64) (int64, error) { return n, nil }),
 		from(vmod.Duration, "duration", truncate),
 		from(vmod.Real, "real", truncate),
 		from(vmod.Time, "time", truncate))
 }
 
 func declareReal() vmod.Function {
-	parse := func(_ *txn.Context, s string) (float64, error) {
+	parse := func(_ vmod.Context, s string) (float64, error) {
 		r, err := parseNumber(s)
-		if math.Abs(r) > vmod.MaxReal {
-			return 0, vmod.ErrTooManyDigits
+		if math.Abs(r) > convert.MaxReal {
+			return 0, convert.ErrTooManyDigits
 		}
 		return r, err
 	}
@@ -141,12 +141,8 @@ func declareReal() vmod.Function {
 }
 
 func declareTime() vmod.Function {
-	parse := func(ctx *txn.Context, s string) (float64, error) {
-		parseDate := http1.ParseDate
-		if ctx.Params.Feature.HTTPDatePostel {
-			parseDate = http1.ParseDatePostel
-		}
-		if t, ok := parseDate(s); ok && t.Unix() != 0 {
+	parse := func(ctx vmod.Context, s string) (float64, error) {
+		if t, ok := txn.ParseDate(s, txn.Of(ctx).Params); ok && t.Unix() != 0 {
 			return txn.Seconds(t), nil
 		}
 		r, err := parseNumber(s)
@@ -164,9 +160,9 @@ func unfitUnless[R any](value R, ok bool) (R, error) {
 	return value, nil
 }
 
-func toReal[N int64 | float64](_ *txn.Context, n N) (float64, error) { return float64(n), nil }
+func toReal[N int64 | float64](_ vmod.Context, n N) (float64, error) { return float64(n), nil }
 
-func oneIfTrue[N int64 | float64](_ *txn.Context, b bool) (N, error) { //nolint:unparam // The form that from takes.
+func oneIfTrue[N int64 | float64](_ vmod.Context, b bool) (N, error) { //nolint:unparam // The form that from takes.
 	if b {
 		return 1, nil
 	}
@@ -174,7 +170,7 @@ func oneIfTrue[N int64 | float64](_ *txn.Context, b bool) (N, error) { //nolint:
 }
 
 func parseNumber(s string) (float64, error) {
-	r, rest, err := vmod.CutNumber(s, false)
+	r, rest, err := convert.CutNumber(s, false)
 	if err != nil {
 		return 0, err
 	}
@@ -182,8 +178,8 @@ func parseNumber(s string) (float64, error) {
 }
 
 // roundedWithin makes real2integer and time2integer, which differ in their range.
-func roundedWithin(limit float64) func(*txn.Context, float64, int64) int64 {
-	return func(_ *txn.Context, r float64, fallback int64) int64 {
+func roundedWithin(limit float64) func(vmod.Context, float64, int64) int64 {
+	return func(_ vmod.Context, r float64, fallback int64) int64 {
 		if math.Abs(r) <= limit {
 			return int64(math.Round(r))
 		}
@@ -191,7 +187,7 @@ func roundedWithin(limit float64) func(*txn.Context, float64, int64) int64 {
 	}
 }
 
-func finiteOr(_ *txn.Context, r, fallback float64) float64 {
+func finiteOr(_ vmod.Context, r, fallback float64) float64 {
 	if math.IsNaN(r) || math.IsInf(r, 0) {
 		return fallback
 	}

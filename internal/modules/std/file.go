@@ -13,7 +13,7 @@ import (
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 const (
@@ -32,14 +32,14 @@ type fileCache struct {
 	room int
 }
 
-func (c *fileCache) text(ctx *txn.Context, name string) vmod.Str {
+func (c *fileCache) text(ctx vmod.Context, name string) vmod.Str {
 	content := c.blob(ctx, name)
 	// Blobs never change, so the string can share the bytes.
 	text, _, _ := strings.Cut(unsafe.String(unsafe.SliceData(content), len(content)), "\x00")
 	return vmod.Str{Text: text, IsSet: content != nil}
 }
 
-func (c *fileCache) blob(ctx *txn.Context, name string) []byte {
+func (c *fileCache) blob(ctx vmod.Context, name string) []byte {
 	if content, ok := c.files.Load(name); ok {
 		return content.([]byte)
 	}
@@ -47,7 +47,7 @@ func (c *fileCache) blob(ctx *txn.Context, name string) []byte {
 	if err != nil {
 		// VCL often tries a file that need not exist.
 		if !errors.Is(err, fs.ErrNotExist) {
-			ctx.Log.Printf(txlog.Error, "std: %v", err)
+			txn.Of(ctx).Log.Printf(txlog.Error, "std: %v", err)
 		}
 		return nil
 	}
@@ -87,7 +87,7 @@ func readFile(name string) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(f, maxFileBytes))
 }
 
-func fileExists(_ *txn.Context, name string) bool {
+func fileExists(_ vmod.Context, name string) bool {
 	_, err := os.Stat(name)
 	return err == nil
 }

@@ -4,42 +4,25 @@ import (
 	"strings"
 
 	"cached/internal/base/regex"
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // maxGlobSteps bounds the bytes of pattern that one match reads. Its cost is
 // the product of two lengths, and both texts may come from a request.
 const maxGlobSteps = 4 << 20
 
-func declareFnmatch() vmod.Function {
-	var (
-		pattern  = vmod.String.Param("pattern")
-		subject  = vmod.String.Param("subject")
-		pathname = vmod.Bool.Param("pathname").Default(true)
-		noEscape = vmod.Bool.Param("noescape").Default(false)
-		period   = vmod.Bool.Param("period").Default(false)
-	)
-	params := []vmod.Parameter{pattern, subject, pathname, noEscape, period}
-	return vmod.FuncN("fnmatch", vmod.Bool, params, func(s *vmod.Site) vmod.Expr[bool] {
-		pattern, subject := pattern.At(s), subject.At(s)
-		pathname, noEscape, period := pathname.At(s), noEscape.At(s), period.At(s)
-		return func(ctx *txn.Context) bool {
-			pattern, subject := pattern(ctx), subject(ctx)
-			g := glob{pathname: pathname(ctx), noEscape: noEscape(ctx), period: period(ctx)}
-			switch {
-			case !pattern.IsSet:
-				ctx.Fail("std.fnmatch(): pattern is NULL")
-			case !subject.IsSet:
-				ctx.Fail("std.fnmatch(): subject is NULL")
-			case g.match(pattern.Text, subject.Text):
-				return true
-			case g.steps > maxGlobSteps:
-				ctx.Fail("std.fnmatch(): pattern and subject are too long")
-			}
-			return false
-		}
-	})
+func fnmatch(ctx vmod.Context, pattern, subject vmod.Str, pathname, noEscape, period bool) bool {
+	if !pattern.IsSet {
+		ctx.Fail("std.fnmatch(): pattern is NULL")
+	} else if !subject.IsSet {
+		ctx.Fail("std.fnmatch(): subject is NULL")
+	}
+	g := glob{pathname: pathname, noEscape: noEscape, period: period}
+	matched := g.match(pattern.Text, subject.Text)
+	if !matched && g.steps > maxGlobSteps {
+		ctx.Fail("std.fnmatch(): pattern and subject are too long")
+	}
+	return matched
 }
 
 // glob matches shell patterns as fnmatch(3) does in the C locale.

@@ -7,9 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/txn"
-	"cached/internal/vmod"
 	"cached/internal/wire/endpoint"
+	"cached/vmod"
 )
 
 // maxResolveTime bounds how long std.ip holds up a transaction for DNS.
@@ -18,7 +17,7 @@ const maxResolveTime = 5 * time.Second
 func declareIP(resolver endpoint.Resolver) vmod.Function {
 	return vmod.Func4("ip", vmod.IP,
 		vmod.Text.Param("s"), vmod.Optional(vmod.IP.Param("fallback")), vmod.Bool.Param("resolve").Default(true), vmod.Text.Param("p").Default("80"),
-		func(ctx *txn.Context, s string, fallback vmod.Option[netip.AddrPort], resolve bool, port string) netip.AddrPort {
+		func(ctx vmod.Context, s string, fallback vmod.Option[netip.AddrPort], resolve bool, port string) netip.AddrPort {
 			if fallback.Given && !fallback.Value.IsValid() {
 				ctx.Fail("std.ip: invalid fallback")
 			} else if ip, ok := parseIP(s, port, resolve, resolver); ok {

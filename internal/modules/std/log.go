@@ -4,15 +4,16 @@ import (
 	"log/syslog"
 	"strings"
 
-	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/vmod"
 )
 
-func log(ctx *txn.Context, text string) { ctx.Log.Text(txlog.VCLLog, text) }
+func log(ctx vmod.Context, text string) { ctx.WriteLog(vmod.TagLog, text) }
 
-func timestamp(ctx *txn.Context, label string) {
-	if label != "" && (ctx.Req != nil || ctx.Fetch != nil) {
-		ctx.Host.Timestamp(ctx, label)
+func timestamp(ctx vmod.Context, label string) {
+	tx := txn.Of(ctx)
+	if label != "" && (tx.Req != nil || tx.Fetch != nil) {
+		tx.Host.Timestamp(tx, label)
 	}
 }
 
@@ -23,7 +24,7 @@ type syslogSocket struct {
 
 // send connects for each message, so that a VCL holds no descriptor and a
 // restarted logger loses nothing. Like syslog(3), it reports no failure.
-func (s syslogSocket) send(_ *txn.Context, priority int64, text string) {
+func (s syslogSocket) send(_ vmod.Context, priority int64, text string) {
 	const severityBits = 7
 	severity := syslog.Priority(priority & severityBits)
 	facility := syslog.Priority(priority &^ severityBits)

@@ -4,12 +4,11 @@ import (
 	"slices"
 	"strings"
 
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // querySort orders the parameters of a URL and drops the empty ones.
-func querySort(ctx *txn.Context, url vmod.Str) vmod.Str {
+func querySort(ctx vmod.Context, url vmod.Str) vmod.Str {
 	path, query, _ := strings.Cut(url.Text, "?")
 	if !strings.Contains(query, "&") {
 		return url
@@ -22,14 +21,14 @@ func querySort(ctx *txn.Context, url vmod.Str) vmod.Str {
 	}
 	slices.SortStableFunc(params, compareParams)
 
-	buf := append(append(ctx.Arena.Begin(), path...), '?')
+	buf := append(append(ctx.Buffer(), path...), '?')
 	for i, param := range params {
 		if i > 0 {
 			buf = append(buf, '&')
 		}
 		buf = append(buf, param...)
 	}
-	return vmod.Set(ctx.Arena.End(buf))
+	return vmod.Set(ctx.Text(buf))
 }
 
 // compareParams compares as Varnish does, because origins see the order: bytes from

@@ -15,7 +15,8 @@ import (
 	"strings"
 
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/internal/vcl/convert"
+	"cached/vmod"
 )
 
 // Module declares std.
@@ -23,30 +24,31 @@ func Module() *vmod.Module {
 	var (
 		files = &fileCache{room: maxCachedBytes}
 		// The error of the transaction's latest std.ban.
-		banError = new(txn.Slot[error])
-		version  = vmod.FromSite(func(s *vmod.Site) int { return s.Program.Version })
+		banError = new(vmod.Slot[error])
+		version  = vmod.Real.Param("")
 	)
 	return &vmod.Module{Name: "std", Functions: []vmod.Function{
 		vmod.Func2("random", vmod.Real, vmod.Real.Param("lo"), vmod.Real.Param("hi"), random),
-		vmod.Func1("round", vmod.Real, vmod.Real.Param("r"), func(_ *txn.Context, r float64) float64 { return math.Round(r) }),
+		vmod.Func1("round", vmod.Real, vmod.Real.Param("r"), func(_ vmod.Context, r float64) float64 { return math.Round(r) }),
 
-		vmod.Proc2("collect", vmod.Header.Param("hdr"), vmod.Text.Param("sep").Default(defaultSeparator), collect),
-		vmod.Proc2("unset_headers", vmod.HTTP.Param("h"), vmod.Regex.Param("names"), unsetHeaders),
+		vmod.Proc2("collect", txn.HeaderType.Param("hdr"), vmod.Text.Param("sep").Default(defaultSeparator), collect),
+		vmod.Proc2("unset_headers", txn.MessageType.Param("h"), vmod.Regex.Param("names"), unsetHeaders),
 		vmod.Func1("sha256", vmod.Text, vmod.Text.Param("s"), digest),
 		vmod.Func1("querysort", vmod.String, vmod.String.Param(""), querySort),
-		vmod.Func1("toupper", vmod.Text, vmod.Text.Param("s"), vmod.ToUpper),
-		vmod.Func1("tolower", vmod.Text, vmod.Text.Param("s"), vmod.ToLower),
+		vmod.Func1("toupper", vmod.Text, vmod.Text.Param("s"), convert.ToUpper),
+		vmod.Func1("tolower", vmod.Text, vmod.Text.Param("s"), convert.ToLower),
 		vmod.Func2("strstr", vmod.String, vmod.String.Param("s1"), vmod.String.Param("s2"), strstr),
-		declareFnmatch(),
+		vmod.Func5("fnmatch", vmod.Bool, vmod.String.Param("pattern"), vmod.String.Param("subject"),
+			vmod.Bool.Param("pathname").Default(true), vmod.Bool.Param("noescape").Default(false), vmod.Bool.Param("period").Default(false), fnmatch),
 
 		vmod.Func1("fileread", vmod.String, vmod.Text.Param(""), files.text),
 		vmod.Func1("blobread", vmod.Blob, vmod.Text.Param(""), files.blob),
 		vmod.Func1("file_exists", vmod.Bool, vmod.Text.Param("path"), fileExists),
 
-		vmod.Func1("healthy", vmod.Bool, vmod.Backend.Param("be"), func(ctx *txn.Context, d txn.Director) bool {
+		vmod.Func1("healthy", vmod.Bool, vmod.Backend.Param("be"), func(ctx vmod.Context, d vmod.Director) bool {
 			return d != nil && d.Healthy(ctx)
 		}),
-		vmod.Func1("port", vmod.Int, vmod.IP.Param("ip"), func(_ *txn.Context, ip netip.AddrPort) int64 { return int64(ip.Port()) }),
+		vmod.Func1("port", vmod.Int, vmod.IP.Param("ip"), func(_ vmod.Context, ip netip.AddrPort) int64 { return int64(ip.Port()) }),
 
 		declareDuration(),
 		declareBytes(),
@@ -60,10 +62,11 @@ func Module() *vmod.Module {
 		vmod.Proc2("syslog", vmod.Int.Param("priority"), vmod.Text.Param("s"), syslogSocket{}.send),
 		vmod.Proc1("timestamp", vmod.Text.Param("s"), timestamp),
 
-		vmod.Func2("syntax", vmod.Bool, version, vmod.Real.Param(""), func(_ *txn.Context, version int, least float64) bool {
-			return math.Round(10*least) <= float64(version)
+		vmod.FuncN("syntax", vmod.Bool, []vmod.Parameter{version}, func(call vmod.Call) func(vmod.Context) bool {
+			least, actual := version.At(call), float64(call.Version())
+			return func(ctx vmod.Context) bool { return math.Round(10*least(ctx)) <= actual }
 		}),
-		vmod.Func1("getenv", vmod.String, vmod.Text.Param("name"), func(_ *txn.Context, name string) vmod.Str {
+		vmod.Func1("getenv", vmod.String, vmod.Text.Param("name"), func(_ vmod.Context, name string) vmod.Str {
 			value, ok := os.LookupEnv(name)
 			return vmod.Str{Text: value, IsSet: ok}
 		}),
@@ -71,36 +74,36 @@ func Module() *vmod.Module {
 		vmod.Func1("cache_req_body", vmod.Bool, vmod.Bytes.Param("size"), cacheRequestBody),
 		vmod.Proc1("late_100_continue", vmod.Bool.Param("late"), lateContinue),
 		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS),
-		vmod.Proc1("rollback", vmod.HTTP.Param("h"), rollback),
-		vmod.Func1("ban", vmod.Bool, vmod.String.Param(""), func(ctx *txn.Context, expr vmod.Str) bool {
-			err := ctx.Ban(expr.Text, expr.IsSet)
+		vmod.Proc1("rollback", txn.MessageType.Param("h"), rollback),
+		vmod.Func1("ban", vmod.Bool, vmod.String.Param(""), func(ctx vmod.Context, expr vmod.Str) bool {
+			err := txn.Of(ctx).Ban(expr.Text, expr.IsSet)
 			*banError.Get(ctx) = err
 			return err == nil
 		}),
-		vmod.Func0("ban_error", vmod.Text, func(ctx *txn.Context) string {
+		vmod.Func0("ban_error", vmod.Text, func(ctx vmod.Context) string {
 			if err := banError.Find(ctx); err != nil && *err != nil {
 				return (*err).Error()
 			}
 			return ""
 		}),
 
-		vmod.Func2("real2integer", vmod.Int, vmod.Real.Param("r"), vmod.Int.Param("fallback"), roundedWithin(vmod.MaxReal)),
-		vmod.Func2("time2integer", vmod.Int, vmod.Time.Param("t"), vmod.Int.Param("fallback"), roundedWithin(vmod.MaxInt)),
+		vmod.Func2("real2integer", vmod.Int, vmod.Real.Param("r"), vmod.Int.Param("fallback"), roundedWithin(convert.MaxReal)),
+		vmod.Func2("time2integer", vmod.Int, vmod.Time.Param("t"), vmod.Int.Param("fallback"), roundedWithin(convert.MaxInt)),
 		vmod.Func2("real2time", vmod.Time, vmod.Real.Param("r"), vmod.Time.Param("fallback"), finiteOr),
 		vmod.Func2("time2real", vmod.Real, vmod.Time.Param("t"), vmod.Real.Param("fallback"), finiteOr),
 	}}
 }
 
-func random(ctx *txn.Context, lo, hi float64) float64 {
-	return lo + (hi-lo)*ctx.Server.Random.Float64()
+func random(ctx vmod.Context, lo, hi float64) float64 {
+	return lo + (hi-lo)*txn.Of(ctx).Server.Random.Float64()
 }
 
-func digest(ctx *txn.Context, s string) string {
-	sum := sha256.Sum256(append(ctx.Arena.Begin(), s...))
-	return ctx.Arena.End(hex.AppendEncode(ctx.Arena.Begin(), sum[:]))
+func digest(ctx vmod.Context, s string) string {
+	sum := sha256.Sum256(append(ctx.Buffer(), s...))
+	return ctx.Text(hex.AppendEncode(ctx.Buffer(), sum[:]))
 }
 
-func strstr(_ *txn.Context, s, part vmod.Str) vmod.Str {
+func strstr(_ vmod.Context, s, part vmod.Str) vmod.Str {
 	if i := strings.Index(s.Text, part.Text); i >= 0 && s.IsSet && part.IsSet {
 		return vmod.Set(s.Text[i:])
 	}

@@ -153,7 +153,7 @@ func TestRequestsToTheProxy(t *testing.T) {
 		t.Errorf("late %v, logged %q", x.Req.LateContinue, x.Logged(txlog.VCLLog))
 	}
 
-	x.In = txn.SubDeliver
+	x.Sub = txn.SubDeliver
 	x.Expect(`std.late_100_continue(false);`, results{`std.cache_req_body(1KB)`: "false"})
 	if got := x.Logged(txlog.VCLError); len(got) != 2 || !x.Req.LateContinue {
 		t.Errorf("late %v, logged %q", x.Req.LateContinue, got)

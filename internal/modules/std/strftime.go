@@ -6,8 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 const (
@@ -18,15 +17,15 @@ const (
 
 // strftime formats a time in UTC as the GNU C library does in the C locale. The
 // result is empty if the time is out of range or the text too long.
-func strftime(ctx *txn.Context, seconds float64, format string) string {
+func strftime(ctx vmod.Context, seconds float64, format string) string {
 	if !(math.Abs(seconds) <= maxFormattedTime) {
 		return ""
 	}
-	buf := appendTime(ctx.Arena.Begin(), time.Unix(int64(seconds), 0).UTC(), format)
+	buf := appendTime(ctx.Buffer(), time.Unix(int64(seconds), 0).UTC(), format)
 	if len(buf) > vmod.MaxStringBytes {
 		return ""
 	}
-	return ctx.Arena.End(buf)
+	return ctx.Text(buf)
 }
 
 func appendTime(buf []byte, t time.Time, format string) []byte {

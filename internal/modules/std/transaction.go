@@ -6,17 +6,17 @@ import (
 	"syscall"
 
 	"cached/internal/base/arena"
-	"cached/internal/base/regex"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
 	"cached/internal/wire/endpoint"
+	"cached/vmod"
 )
 
 const defaultSeparator = ", "
 
-func collect(ctx *txn.Context, h vmod.HeaderRef, separator string) {
-	message := h.Message(ctx)
+func collect(ctx vmod.Context, h txn.HeaderRef, separator string) {
+	tx := txn.Of(ctx)
+	message := h.Message(tx)
 	if message == nil {
 		ctx.Fail("std.collect(): header argument can not be used here")
 		return
@@ -26,14 +26,14 @@ func collect(ctx *txn.Context, h vmod.HeaderRef, separator string) {
 		ctx.Fail("std.collect(): the result would pass %d bytes", vmod.MaxStringBytes)
 		return
 	}
-	home := ctx.Arena
-	if h.Owner == vmod.OwnerReqTop {
+	home := tx.Arena
+	if h.Owner == txn.OwnerReqTop {
 		home = new(arena.Arena) // An include's own arena is reused before the top request ends.
 	}
 	message.Collect(home, h.Name, separator)
 }
 
-func unsetHeaders(ctx *txn.Context, m *txn.Message, names *regex.Regexp) {
+func unsetHeaders(ctx vmod.Context, m *txn.Message, names vmod.Regexp) {
 	// A removal takes every line of that name, so the list can shrink by more than one.
 	for i := len(m.Header) - 1; i >= 0; i = min(i, len(m.Header)) - 1 {
 		unwanted, err := names.Match(m.Header[i].Name)
@@ -47,39 +47,42 @@ func unsetHeaders(ctx *txn.Context, m *txn.Message, names *regex.Regexp) {
 	}
 }
 
-func cacheRequestBody(ctx *txn.Context, limit int64) bool {
-	if ctx.Sub != txn.SubRecv {
-		ctx.Log.Text(txlog.VCLError, "req.body can only be cached in vcl_recv{}")
+func cacheRequestBody(ctx vmod.Context, limit int64) bool {
+	tx := txn.Of(ctx)
+	if !ctx.In(vmod.SubRecv) {
+		ctx.WriteLog(vmod.TagError, "req.body can only be cached in vcl_recv{}")
 		return false
 	}
-	return ctx.Host.CacheRequestBody(ctx, max(limit, 0)) >= 0
+	return tx.Host.CacheRequestBody(tx, max(limit, 0)) >= 0
 }
 
-func lateContinue(ctx *txn.Context, late bool) {
-	if ctx.Sub != txn.SubRecv {
-		ctx.Log.Text(txlog.VCLError, "std.late_100_continue() only valid in vcl_recv{}")
+func lateContinue(ctx vmod.Context, late bool) {
+	if !ctx.In(vmod.SubRecv) {
+		ctx.WriteLog(vmod.TagError, "std.late_100_continue() only valid in vcl_recv{}")
 		return
 	}
-	ctx.Req.LateContinue = late
+	txn.Of(ctx).Req.LateContinue = late
 }
 
-func rollback(ctx *txn.Context, m *txn.Message) {
+func rollback(ctx vmod.Context, m *txn.Message) {
+	tx := txn.Of(ctx)
 	switch {
-	case ctx.Sub == txn.SubPipe:
+	case ctx.In(vmod.SubPipe):
 		ctx.Fail("Cannot rollback in vcl_pipe {}")
-	case ctx.Req != nil && m == &ctx.Req.Message, ctx.Fetch != nil && m == &ctx.Fetch.Bereq:
-		ctx.Host.Rollback(ctx)
+	case tx.Req != nil && m == &tx.Req.Message, tx.Fetch != nil && m == &tx.Fetch.Bereq:
+		tx.Host.Rollback(tx)
 	default:
 		ctx.Fail("std.rollback(): the argument must be req or bereq")
 	}
 }
 
-func setTOS(ctx *txn.Context, tos int64) {
-	if ctx.Req == nil {
+func setTOS(ctx vmod.Context, tos int64) {
+	tx := txn.Of(ctx)
+	if tx.Req == nil {
 		ctx.Fail("std.set_ip_tos() is only valid on the client side")
 		return
 	}
-	local := ctx.Session.Local
+	local := tx.Session.Local
 	if local.Port() == 0 {
 		return // a Unix socket
 	}
@@ -87,13 +90,13 @@ func setTOS(ctx *txn.Context, tos int64) {
 	if !local.Addr().Unmap().Is4() {
 		level, option = syscall.IPPROTO_IPV6, syscall.IPV6_TCLASS
 	}
-	conn := ctx.Session.Conn
+	conn := tx.Session.Conn
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
 	}
 	endpoint.Control(conn, func(fd int) {
 		if err := syscall.SetsockoptInt(fd, level, option, int(tos)); err != nil {
-			ctx.Log.Printf(txlog.VCLError, "std.set_ip_tos(%d): %v", tos, err)
+			tx.Log.Printf(txlog.VCLError, "std.set_ip_tos(%d): %v", tos, err)
 		}
 	})
 }

@@ -8,7 +8,7 @@ import (
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // unknown is the number of a user or a group that cannot be found out.
@@ -19,45 +19,46 @@ func Module() *vmod.Module {
 	return &vmod.Module{Name: "unix", Functions: []vmod.Function{
 		vmod.Func0("uid", vmod.Int, uid),
 		vmod.Func0("gid", vmod.Int, gid),
-		vmod.Func0("user", vmod.String, func(ctx *txn.Context) vmod.Str { return name(ctx, uid(ctx), userName) }),
-		vmod.Func0("group", vmod.String, func(ctx *txn.Context) vmod.Str { return name(ctx, gid(ctx), groupName) }),
+		vmod.Func0("user", vmod.String, func(ctx vmod.Context) vmod.Str { return name(ctx, uid(ctx), userName) }),
+		vmod.Func0("group", vmod.String, func(ctx vmod.Context) vmod.Str { return name(ctx, gid(ctx), groupName) }),
 	}}
 }
 
-func uid(ctx *txn.Context) int64 {
+func uid(ctx vmod.Context) int64 {
 	id, _ := credentials(ctx)
 	return int64(id)
 }
 
-func gid(ctx *txn.Context) int64 {
+func gid(ctx vmod.Context) int64 {
 	_, id := credentials(ctx)
 	return int64(id)
 }
 
-func credentials(ctx *txn.Context) (uid, gid int) {
-	if ctx.Session == nil {
+func credentials(ctx vmod.Context) (uid, gid int) {
+	tx := txn.Of(ctx)
+	if tx.Session == nil {
 		ctx.Fail("vmod unix failure: may not be called in vcl_init or vcl_fini")
 		return unknown, unknown
 	}
-	uid, gid, ok := ctx.Session.Credentials()
+	uid, gid, ok := tx.Session.Credentials()
 	switch {
 	case ok:
 		return uid, gid
-	case ctx.Session.Local.Port() != 0:
-		ctx.Log.Text(txlog.VCLError, "vmod unix error: not listening on a Unix domain socket")
+	case tx.Session.Local.Port() != 0:
+		ctx.WriteLog(vmod.TagError, "vmod unix error: not listening on a Unix domain socket")
 	default:
-		ctx.Log.Text(txlog.VCLError, "vmod unix error: could not read peer credentials: the connection is closed")
+		ctx.WriteLog(vmod.TagError, "vmod unix error: could not read peer credentials: the connection is closed")
 	}
 	return unknown, unknown
 }
 
-func name(ctx *txn.Context, id int64, lookup func(id string) (string, error)) vmod.Str {
+func name(ctx vmod.Context, id int64, lookup func(id string) (string, error)) vmod.Str {
 	if id == unknown {
 		return vmod.Str{}
 	}
 	name, err := lookup(strconv.FormatInt(id, 10))
 	if err != nil {
-		ctx.Log.Printf(txlog.VCLError, "vmod unix error: could not read peer credentials: %v", err)
+		txn.Of(ctx).Log.Printf(txlog.VCLError, "vmod unix error: could not read peer credentials: %v", err)
 		return vmod.Str{}
 	}
 	return vmod.Set(name)

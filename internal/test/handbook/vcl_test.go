@@ -8,6 +8,7 @@ import (
 	"testing"
 	"testing/fstest"
 
+	"cached/internal/modules"
 	"cached/internal/vcl"
 	"cached/internal/vcl/syntax"
 )
@@ -47,7 +48,7 @@ func TestVCLCompiles(t *testing.T) {
 				continue
 			}
 			source := vcl.Source{Name: p.path, Text: wholeVCL(p, b.text)}
-			if _, err := vcl.Compile(source, vcl.Options{Loader: syntax.Loader{FS: fstest.MapFS{}}, Resolver: anyHost{}}); err != nil {
+			if _, err := vcl.Compile(source, vcl.Options{Modules: modules.Builtin(), Loader: syntax.Loader{FS: fstest.MapFS{}}, Resolver: anyHost{}}); err != nil {
 				t.Errorf("%s:%d: %v", p.path, b.line, err)
 			}
 			compiled++

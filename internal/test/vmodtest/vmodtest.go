@@ -13,6 +13,7 @@ import (
 	"cached/internal/base/arena"
 	"cached/internal/invalidate"
 	"cached/internal/listen"
+	"cached/internal/modules"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
@@ -20,27 +21,28 @@ import (
 	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/memory"
+	"cached/vmod"
 )
 
-// Transaction is a request that tests prepare and then run VCL on.
+// Transaction is a request that tests prepare and then run VCL on. Snippets run in
+// the subroutine Sub, which is vcl_recv unless changed.
 type Transaction struct {
 	txn.Task
 	// Init is the body of vcl_init.
 	Init string
-	// In is the subroutine that snippets run in: vcl_recv unless changed.
-	In txn.Sub
 
 	t        *testing.T
 	module   string
+	extra    []func() *vmod.Module
 	params   *param.Table
 	cache    *cache.Cache
 	store    *cache.Store
 	recorder txlogtest.Recorder
 }
 
-// New returns a transaction whose VCL imports the module.
-func New(t *testing.T, module string) *Transaction {
-	x := &Transaction{t: t, module: module, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
+// New returns a transaction whose VCL imports the module, which is built in or among extra.
+func New(t *testing.T, module string, extra ...func() *vmod.Module) *Transaction {
+	x := &Transaction{t: t, module: module, extra: extra, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
 	t.Cleanup(x.cache.Close)
 	x.store = x.cache.AddStore("s0", memory.New(0))
 	env := &txn.Env{Invalidator: &invalidate.Invalidator{Cache: x.cache}, Params: x.params, Server: new(txn.Server), Alive: t.Context()}
@@ -52,23 +54,37 @@ func New(t *testing.T, module string) *Transaction {
 	return x
 }
 
-// Run runs statements, and returns the cause of their failure or of vcl_init's, if any.
-func (x *Transaction) Run(statements string) (failure string) {
+// Load returns an initialised VCL that has the statements in the subroutine Sub, or
+// why vcl_init failed.
+func (x *Transaction) Load(statements string) (*vcl.Program, error) {
 	x.t.Helper()
 	text := "vcl 4.1; import " + x.module + "; backend b none;\nsub vcl_init {" + x.Init + "}\n" +
-		"sub " + x.In.String() + " {" + statements + " return (synth(200)); }"
-	program, err := vcl.Compile(vcl.Source{Name: "test", Text: text}, vcl.Options{AllowUnused: true})
+		"sub " + x.Sub.String() + " {" + statements + " return (synth(200)); }"
+	all, err := modules.With(x.extra...)
+	if err != nil {
+		x.t.Fatal(err)
+	}
+	program, err := vcl.Compile(vcl.Source{Name: "test", Text: text}, vcl.Options{Modules: all, AllowUnused: true})
 	if err != nil {
 		x.t.Fatal(err)
 	}
 	loading := &txn.Context{Now: x.Now, Arena: new(arena.Arena), Params: x.Params, Server: x.Server, Host: x.Host}
 	if err := program.Init(loading, backend.Env{VCL: "test", Params: x.params, Stats: stats.NewRegistry(), Pools: new(backend.Pools)}); err != nil {
+		return nil, err
+	}
+	x.t.Cleanup(func() { program.Fini(loading) })
+	loading.Arena.Reset()
+	return program, nil
+}
+
+// Run runs statements, and returns the cause of their failure or of vcl_init's, if any.
+func (x *Transaction) Run(statements string) (failure string) {
+	x.t.Helper()
+	program, err := x.Load(statements)
+	if err != nil {
 		return err.Error()
 	}
-	defer program.Fini(loading)
-	loading.Arena.Reset()
-	x.Sub = x.In
-	program.Call(x.In, &x.Context)
+	program.Call(x.Sub, &x.Context)
 	return x.TakeFailure()
 }
 

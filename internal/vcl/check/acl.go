@@ -18,7 +18,7 @@ type aclBuilder struct {
 }
 
 func (c *checker) aclDecl(d *syntax.ACL) {
-	sym := c.define(d.Name, kindACL)
+	sym := c.define(d.Name, symbolACL)
 	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, pedantic: true, seen: map[netip.Prefix]syntax.ACLEntry{}}
 	b.Name = sym.name
 	for _, flag := range d.Flags {

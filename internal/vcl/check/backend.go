@@ -29,7 +29,7 @@ func (c *checker) backendDecl(d *syntax.Backend) {
 		}
 		c.program.Default = b
 	} else {
-		sym := c.define(d.Name, kindBackend)
+		sym := c.define(d.Name, symbolBackend)
 		b, name = sym.value.(*BackendRef).Backend, sym.name
 		if c.firstBackend == nil {
 			c.firstBackend = sym
@@ -127,10 +127,10 @@ func (c *checker) probeField(f syntax.Field) *backend.Probe {
 	if name.Is("default") {
 		return c.needDefaultProbe(name)
 	}
-	sym := c.lookupKind(name, kindProbe)
+	sym := c.lookupKind(name, symbolProbe)
 	if sym == nil {
 		err := syntax.RangeErrorf(name, "Symbol not found: '%s'\nAt: ", name.Text)
-		panic(suggest(err, name.Text, c.definedNames(kindProbe)).Hintf("A probe must be defined before a backend names it."))
+		panic(suggest(err, name.Text, c.definedNames(symbolProbe)).Hintf("A probe must be defined before a backend names it."))
 	}
 	sym.markUsed(name)
 	return sym.value.(*Const[*backend.Probe]).Value
@@ -147,7 +147,7 @@ func (c *checker) probeDecl(d *syntax.Probe) {
 	if d.Name.Is("default") {
 		c.defaultProbe = probeConfig(d.Fields)
 	} else {
-		*c.define(d.Name, kindProbe).value.(*Const[*backend.Probe]).Value = *probeConfig(d.Fields)
+		*c.define(d.Name, symbolProbe).value.(*Const[*backend.Probe]).Value = *probeConfig(d.Fields)
 	}
 }
 

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 func findFunction(functions []vmod.Function, name string) *vmod.Function {
@@ -75,7 +75,7 @@ func (c *checker) member(of Expr, name syntax.Token) member {
 		}
 	}
 	kind := typeName(of)
-	if of.Kind() == vmod.KindString {
+	if of.Kind() == KindString {
 		kind = "STRINGS" // as Varnish has it in this one message
 	}
 	panic(suggest(syntax.Errorf(name, "Unknown property %v for type %s", name, kind), name.Text, names))
@@ -104,9 +104,9 @@ func (c *checker) callee(fun syntax.Expr, want vmod.Kind) member {
 	switch {
 	case sym == nil:
 		panic(c.notFound(name))
-	case sym.kind == kindModule && len(rest) > 0:
+	case sym.kind == symbolModule && len(rest) > 0:
 		return member{function: c.moduleFunction(sym, name, rest), isMethod: true}
-	case len(rest) == 0 || sym.kind == kindHeaders && len(rest) == 1:
+	case len(rest) == 0 || sym.kind == symbolHeaders && len(rest) == 1:
 		c.name(name, want)
 		return member{}
 	}
@@ -120,10 +120,10 @@ func (c *checker) call(x *syntax.Call, want vmod.Kind, isStatement bool) Expr {
 		if word := strings.ToLower(name.Parts[0].Text); word == "regsub" || word == "regsuball" {
 			args := positional(x, 3)
 			return &Regsub{
-				typed: typed{vmod.KindString}, All: word == "regsuball",
-				Subject:  c.exprAs(args[0], vmod.KindString),
-				Pattern:  c.exprAs(args[1], vmod.KindRegex),
-				Template: c.exprAs(args[2], vmod.KindString),
+				typed: typed{KindString}, All: word == "regsuball",
+				Subject:  c.exprAs(args[0], KindString),
+				Pattern:  c.exprAs(args[1], KindRegex),
+				Template: c.exprAs(args[2], KindString),
 			}
 		}
 	}
@@ -134,7 +134,7 @@ func (c *checker) call(x *syntax.Call, want vmod.Kind, isStatement bool) Expr {
 	case m.receiver != nil:
 		positional(x, 0)
 		return m.applied()
-	case m.function.Result == vmod.KindVoid && !isStatement && m.object == nil:
+	case m.function.Result == KindVoid && !isStatement && m.object == nil:
 		panic(syntax.RangeErrorf(x.Fun, "Function returns VOID:"))
 	}
 	return c.bind(m.function, m.object, x)
@@ -163,7 +163,7 @@ func positional(x *syntax.Call, n int) []syntax.Expr {
 	case len(args) == n:
 		return args
 	case len(args) == 0:
-		panic(unknownToken(closer(x), vmod.KindString))
+		panic(unknownToken(closer(x), KindString))
 	}
 	panic(syntax.Unexpected(closer(x), syntax.Comma))
 }
@@ -210,7 +210,7 @@ func paramNamed(f *vmod.Function, name syntax.Token) int {
 }
 
 func (c *checker) argument(p *vmod.Spec, x syntax.Expr) Expr {
-	if p.Kind == vmod.KindEnum {
+	if p.Kind == KindEnum {
 		word, ok := x.(*syntax.Name)
 		if !ok {
 			panic(syntax.Unexpected(x.Pos().First(), syntax.Ident))
@@ -241,7 +241,7 @@ func (c *checker) tryExprAs(x syntax.Expr, want vmod.Kind) (_ Expr, err error) {
 func usage(f *vmod.Function) string {
 	params := make([]string, len(f.Params))
 	for i, p := range f.Params {
-		params[i] = strings.TrimSpace(p.Kind.String() + " " + p.Name)
+		params[i] = strings.TrimSpace(string(p.Kind) + " " + p.Name)
 		if p.Optional {
 			params[i] = "[" + params[i] + "]"
 		}

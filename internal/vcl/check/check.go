@@ -24,8 +24,8 @@ import (
 	"cached/internal/base/regex"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
 	"cached/internal/wire/endpoint"
+	"cached/vmod"
 )
 
 const (
@@ -56,7 +56,7 @@ type Variable struct {
 	Read, Write, Unset vmod.Subs
 	// Version is the only syntax, 40 or 41, that has the variable; 0 means both.
 	Version int
-	Owner   vmod.Owner // of a set of headers
+	Owner   txn.Owner // of a set of headers
 }
 
 // Property is what a dot selects from a value of some type. The function's one
@@ -79,7 +79,7 @@ type checker struct {
 	modules  map[string]*vmod.Module
 	patterns map[string]*regex.Regexp
 	// headerNames holds the first spelling of each header, which Varnish uses throughout.
-	headerNames map[vmod.HeaderRef]string
+	headerNames map[txn.HeaderRef]string
 
 	firstBackend *symbol
 	defaultProbe *backend.Probe
@@ -129,7 +129,7 @@ func newChecker(tree, builtin *syntax.Tree, env Env) *checker {
 		program:     Program{Version: tree.Decls[0].(*syntax.Version).Number},
 		modules:     map[string]*vmod.Module{},
 		patterns:    map[string]*regex.Regexp{},
-		headerNames: map[vmod.HeaderRef]string{},
+		headerNames: map[txn.HeaderRef]string{},
 	}
 	c.predeclare(builtin)
 	return c
@@ -173,7 +173,7 @@ func versionText(version int) string { return fmt.Sprintf("%d.%d", version/10, v
 
 func (c *checker) importDecl(d *syntax.Import) {
 	c.refuseReservedPrefix(d.Alias)
-	existing := c.lookupKind(d.Alias, kindModule)
+	existing := c.lookupKind(d.Alias, symbolModule)
 	module := c.modules[d.Module.Text]
 	if module == nil {
 		newModule, ok := c.env.Modules[d.Module.Text]
@@ -190,14 +190,14 @@ func (c *checker) importDecl(d *syntax.Import) {
 	}
 	switch {
 	case existing == nil:
-		c.add(&symbol{name: d.Alias.Text, kind: kindModule, module: module, defined: d.Span, exempt: true})
+		c.add(&symbol{name: d.Alias.Text, kind: symbolModule, module: module, defined: d.Span, exempt: true})
 	case existing.module != module:
 		panic(syntax.RangeErrorf(d, "Another module already imported as %s.", d.Alias.Text))
 	}
 }
 
 func (c *checker) subDecl(d *syntax.Sub) {
-	sym := c.lookupKind(d.Name, kindSub)
+	sym := c.lookupKind(d.Name, symbolSub)
 	if hasReservedPrefix(d.Name.Text) && (sym == nil || !sym.sub.builtin) {
 		var names []string
 		for _, sub := range c.subs {
@@ -224,7 +224,7 @@ func (c *checker) subDecl(d *syntax.Sub) {
 func (c *checker) addSub(name syntax.Token) *symbol {
 	sub := &Sub{name: name}
 	c.subs = append(c.subs, sub)
-	return c.add(&symbol{name: name.Text, kind: kindSub, sub: sub})
+	return c.add(&symbol{name: name.Text, kind: symbolSub, sub: sub})
 }
 
 // entryOf returns the step of the proxy at which sub runs, if it is one.

@@ -7,9 +7,10 @@ import (
 	"cached/internal/base/lookalike"
 	"cached/internal/base/regex"
 	"cached/internal/param"
+	"cached/internal/vcl/convert"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
 	"cached/internal/wire/endpoint"
+	"cached/vmod"
 )
 
 // defaultPort is the port of an IP constant that names none.
@@ -19,11 +20,11 @@ const defaultPort = 80
 func (c *checker) exprAs(x syntax.Expr, want vmod.Kind) Expr {
 	e := c.expr(x, want)
 	switch {
-	case want == vmod.KindBody && e.Kind() == vmod.KindBlob:
+	case want == KindBody && e.Kind() == KindBlob:
 		return e
-	case want == vmod.KindString, want == vmod.KindBody:
+	case want == KindString, want == KindBody:
 		return toString(e, x)
-	case want == vmod.KindBool:
+	case want == KindBool:
 		e = toBool(e)
 	}
 	if e.Kind() != want {
@@ -67,16 +68,16 @@ func typeName(e Expr) string {
 	if ref, ok := e.(*objectRef); ok && ref.object.Class != nil {
 		return ref.object.module + "." + ref.object.Class.Constructor.Name
 	}
-	return e.Kind().String()
+	return string(e.Kind())
 }
 
 func toString(e Expr, at syntax.Node) Expr {
 	switch e.Kind() {
-	case vmod.KindString:
+	case KindString:
 		return e
-	case vmod.KindACL, vmod.KindBackend, vmod.KindBlob, vmod.KindBool, vmod.KindBytes, vmod.KindDuration,
-		vmod.KindInt, vmod.KindIP, vmod.KindReal, vmod.KindStevedore, vmod.KindTime:
-		return &Convert{typed{vmod.KindString}, e}
+	case KindACL, KindBackend, KindBlob, KindBool, KindBytes, KindDuration,
+		KindInt, KindIP, KindReal, KindStore, KindTime:
+		return &Convert{typed{KindString}, e}
 	default:
 		panic(syntax.RangeErrorf(at, "Cannot convert %s to STRING.", typeName(e)))
 	}
@@ -86,15 +87,15 @@ func toString(e Expr, at syntax.Node) Expr {
 // comparing one with zero is seldom what was meant.
 func toBool(e Expr) Expr {
 	switch e.Kind() {
-	case vmod.KindBackend, vmod.KindDuration, vmod.KindInt, vmod.KindString:
-		return &Convert{typed{vmod.KindBool}, e}
+	case KindBackend, KindDuration, KindInt, KindString:
+		return &Convert{typed{KindBool}, e}
 	default:
 		return e
 	}
 }
 
 func allowsMinus(want vmod.Kind) bool {
-	return want == vmod.KindInt || want == vmod.KindReal || want == vmod.KindDuration || want == vmod.KindString
+	return want == KindInt || want == KindReal || want == KindDuration || want == KindString
 }
 
 func number(x *syntax.NumberLit, want vmod.Kind) Expr {
@@ -102,17 +103,17 @@ func number(x *syntax.NumberLit, want vmod.Kind) Expr {
 		panic(unknownToken(x.First(), want))
 	}
 	switch {
-	case want == vmod.KindBytes && x.Unit == nil:
+	case want == KindBytes && x.Unit == nil:
 		panic(syntax.Errorf(x.Following(), "Expected BYTES unit (B, KB, MB...) got %v", x.Following()))
-	case want == vmod.KindBytes:
-		n, err := vmod.ScaleBytes(x.Value, x.Unit.Text)
+	case want == KindBytes:
+		n, err := convert.ScaleBytes(x.Value, x.Unit.Text)
 		if err != nil {
 			panic(syntax.Errorf(x.Unit, "%v %v", err, x.Unit))
 		}
 		return constant(vmod.Bytes, n)
 	case x.Unit != nil:
 		return constant(vmod.Duration, x.Value*durationUnit(*x.Unit))
-	case x.Real || want == vmod.KindReal:
+	case x.Real || want == KindReal:
 		return constant(vmod.Real, x.Value)
 	}
 	return constant(vmod.Int, int64(x.Value))
@@ -128,9 +129,9 @@ func durationUnit(unit syntax.Token) float64 {
 
 func (c *checker) stringLit(x *syntax.StringLit, want vmod.Kind) Expr {
 	switch want {
-	case vmod.KindRegex:
+	case KindRegex:
 		return c.pattern(x)
-	case vmod.KindIP:
+	case KindIP:
 		return c.ipConstant(x)
 	default:
 		return constant(vmod.Text, x.Value)
@@ -171,7 +172,7 @@ func (c *checker) pattern(x syntax.Expr) Expr {
 		}
 		c.patterns[text.String()] = re
 	}
-	return constant(vmod.Regex, re)
+	return constant(vmod.Regex, vmod.Regexp(re))
 }
 
 func appendLiterals(text *strings.Builder, x syntax.Expr) {
@@ -204,7 +205,7 @@ func startsWithLiteral(x syntax.Expr) bool {
 
 // forwardKinds are the types whose names may be used before they are defined.
 var forwardKinds = map[vmod.Kind]symbolKind{
-	vmod.KindACL: kindACL, vmod.KindBackend: kindBackend, vmod.KindProbe: kindProbe,
+	KindACL: symbolACL, KindBackend: symbolBackend, KindProbe: symbolProbe,
 }
 
 func (c *checker) name(x *syntax.Name, want vmod.Kind) Expr {
@@ -219,31 +220,31 @@ func (c *checker) name(x *syntax.Name, want vmod.Kind) Expr {
 
 	var e Expr
 	switch {
-	case sym.kind == kindProbe && want == vmod.KindString:
+	case sym.kind == symbolProbe && want == KindString:
 		e = constant(vmod.Text, sym.name)
 	case sym.value != nil:
 		e = sym.value
-	case sym.kind == kindVar:
+	case sym.kind == symbolVar:
 		v := c.env.Variables[sym.variable]
 		c.note(use{at: x.Span, access: reading, allowed: v.Read})
 		e = &Var{typed{v.Kind}, sym.variable}
-		if v.Kind == vmod.KindHTTP && len(rest) > 0 {
+		if v.Kind == KindHTTP && len(rest) > 0 {
 			err := syntax.Errorf(rest[0], "Unknown property %v for type HTTP", rest[0])
 			panic(c.suggestSymbol(err, x))
 		}
-	case sym.kind == kindHeaders && len(rest) > 0:
+	case sym.kind == symbolHeaders && len(rest) > 0:
 		c.note(use{at: x.Span, access: reading, allowed: c.env.Variables[sym.variable].Read})
-		kind := vmod.KindString
-		if want == vmod.KindHeader {
+		kind := KindString
+		if want == KindHeader {
 			kind = want
 		}
 		e, rest = &Header{typed{kind}, c.headerRef(sym, rest[0])}, rest[1:]
-	case sym.kind == kindFunc:
+	case sym.kind == symbolFunc:
 		e = c.word(sym.name, x.Parts[0], want)
-	case sym.kind == kindModule && len(rest) > 0:
+	case sym.kind == symbolModule && len(rest) > 0:
 		c.moduleFunction(sym, x, rest)
 		panic(syntax.Unexpected(rest[0].Following(), syntax.LeftParen))
-	case sym.kind == kindSub:
+	case sym.kind == symbolSub:
 		panic(syntax.Errorf(x, "Symbol '%s' can only be used as a SUB expression", sym.name))
 	default:
 		panic(notAValue(x, sym))
@@ -269,10 +270,10 @@ func (c *checker) word(word string, at syntax.Token, want vmod.Kind) Expr {
 		return constant(vmod.Bool, word == "true")
 	case word != "default":
 		panic(syntax.Unexpected(at.Following(), syntax.LeftParen))
-	case want == vmod.KindBackend:
+	case want == KindBackend:
 		return &BackendRef{typed: typed{want}}
-	case want == vmod.KindProbe:
-		return constant(vmod.Probe, c.needDefaultProbe(at))
+	case want == KindProbe:
+		return constant(probeType, c.needDefaultProbe(at))
 	}
 	panic(syntax.Errorf(at, "Symbol 'default' is a reserved word."))
 }

@@ -7,7 +7,7 @@ import (
 
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // Limits on what one call of a built-in subroutine can cost.
@@ -105,7 +105,7 @@ func (c *checker) checkCallGraph() {
 		g.summarize(sub, nil)
 	}
 	for step := range txn.Sub(txn.NumSubs) {
-		if sub := c.program.Entries[step]; !g[sub].returnsFit.Has(step) {
+		if sub := c.program.Entries[step]; !step.In(g[sub].returnsFit) {
 			var legal strings.Builder
 			for _, action := range legalReturns[step] {
 				fmt.Fprintf(&legal, " %q", action)
@@ -114,7 +114,7 @@ func (c *checker) checkCallGraph() {
 		}
 	}
 	for step := range txn.Sub(txn.NumSubs) {
-		if sub := c.program.Entries[step]; !g[sub].usesFit.Has(step) {
+		if sub := c.program.Entries[step]; !step.In(g[sub].usesFit) {
 			panic(g.explainUse(sub, step, true))
 		}
 	}
@@ -143,7 +143,7 @@ func (g graph) summarize(sub *Sub, path []callUse) *summary {
 	for _, r := range sub.returns {
 		for step := range txn.Sub(txn.NumSubs) {
 			if !slices.Contains(legalReturns[step], r.action) {
-				s.returnsFit &^= vmod.In(step)
+				s.returnsFit &^= step.Set()
 			}
 		}
 	}
@@ -182,13 +182,13 @@ func (g graph) explainReturn(sub *Sub, step txn.Sub) *syntax.Error {
 			return err
 		}
 	}
-	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !g[c.callee].returnsFit.Has(step) })]
+	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !step.In(g[c.callee].returnsFit) })]
 	return call.trace(g.explainReturn(call.callee, step))
 }
 
 func (g graph) explainUse(sub *Sub, step txn.Sub, isEntry bool) *syntax.Error {
 	for _, u := range sub.uses {
-		if !u.allowed.Has(step) {
+		if !step.In(u.allowed) {
 			err := u.refusal(step, isEntry)
 			if !isEntry {
 				err = err.Notef(sub.name, "\n...in subroutine %q", sub.name.Text)
@@ -196,7 +196,7 @@ func (g graph) explainUse(sub *Sub, step txn.Sub, isEntry bool) *syntax.Error {
 			return err
 		}
 	}
-	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !g[c.callee].usesFit.Has(step) })]
+	call := sub.calls[slices.IndexFunc(sub.calls, func(c callUse) bool { return !step.In(g[c.callee].usesFit) })]
 	err := call.trace(g.explainUse(call.callee, step, false))
 	if isEntry {
 		err = err.Hintf("\n...which is the %q subroutine", step)
@@ -209,7 +209,7 @@ func (u use) refusal(step txn.Sub, isEntry bool) *syntax.Error {
 		switch {
 		case u.readable == 0:
 			return syntax.RangeErrorf(u.at, "Variable cannot be set.")
-		case u.readable.Has(step):
+		case step.In(u.readable):
 			return syntax.RangeErrorf(u.at, "Variable is read only.")
 		}
 		u.access, u.allowed = reading, u.readable
@@ -222,5 +222,5 @@ func (u use) refusal(step txn.Sub, isEntry bool) *syntax.Error {
 	if u.allowed == 0 {
 		return err
 	}
-	return err.Hintf("It is allowed in: %v.", u.allowed)
+	return err.Hintf("It is allowed in: %s.", txn.SubNames(u.allowed))
 }

@@ -5,16 +5,16 @@ import (
 
 	"cached/internal/base/lookalike"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
-var boolean = typed{vmod.KindBool}
+var boolean = typed{KindBool}
 
 // IsInteger reports whether values of that type are held in an int64.
-func IsInteger(k vmod.Kind) bool { return k == vmod.KindInt || k == vmod.KindBytes }
+func IsInteger(k vmod.Kind) bool { return k == KindInt || k == KindBytes }
 
 func isNumber(k vmod.Kind) bool {
-	return IsInteger(k) || k == vmod.KindReal || k == vmod.KindDuration || k == vmod.KindTime
+	return IsInteger(k) || k == KindReal || k == KindDuration || k == KindTime
 }
 
 func (c *checker) unary(x *syntax.Unary, want vmod.Kind) Expr {
@@ -34,14 +34,14 @@ func (c *checker) unary(x *syntax.Unary, want vmod.Kind) Expr {
 // condition checks an operand of op, which must have a truth value.
 func (c *checker) condition(x syntax.Expr, want vmod.Kind, op syntax.Token, side string) Expr {
 	e := toBool(c.expr(x, want))
-	if e.Kind() != vmod.KindBool {
+	if e.Kind() != KindBool {
 		panic(syntax.RangeErrorf(x, "%v must be %s by BOOL, found %s.", op.Kind, side, typeName(e)))
 	}
 	return e
 }
 
 func (c *checker) binary(x *syntax.Binary, want vmod.Kind) Expr {
-	if want == vmod.KindRegex && startsWithLiteral(x) {
+	if want == KindRegex && startsWithLiteral(x) {
 		return c.pattern(x)
 	}
 	c.current.size++
@@ -68,29 +68,29 @@ func (c *checker) binary(x *syntax.Binary, want vmod.Kind) Expr {
 // sumKind returns the type of a+b or a-b, or VOID if there is none.
 func sumKind(op syntax.Kind, a, b vmod.Kind) vmod.Kind {
 	switch {
-	case a == vmod.KindTime && b == vmod.KindDuration:
-		return vmod.KindTime
-	case a == vmod.KindTime && b == vmod.KindTime && op == syntax.Minus:
-		return vmod.KindDuration
-	case a == b && isNumber(a) && a != vmod.KindTime:
+	case a == KindTime && b == KindDuration:
+		return KindTime
+	case a == KindTime && b == KindTime && op == syntax.Minus:
+		return KindDuration
+	case a == b && isNumber(a) && a != KindTime:
 		return a
-	case a == vmod.KindInt && b == vmod.KindReal, a == vmod.KindReal && b == vmod.KindInt:
-		return vmod.KindReal
+	case a == KindInt && b == KindReal, a == KindReal && b == KindInt:
+		return KindReal
 	}
-	return vmod.KindVoid
+	return KindVoid
 }
 
 func (c *checker) sum(x *syntax.Binary, want vmod.Kind) Expr {
 	left := c.expr(x.X, want)
 	rightWant := left.Kind()
-	if want == vmod.KindString && !isNumber(left.Kind()) {
+	if want == KindString && !isNumber(left.Kind()) {
 		rightWant = want
 	}
 	right := c.expr(x.Y, rightWant)
-	if kind := sumKind(x.Op.Kind, left.Kind(), right.Kind()); kind != vmod.KindVoid {
+	if kind := sumKind(x.Op.Kind, left.Kind(), right.Kind()); kind != KindVoid {
 		return arithmetic(kind, x.Op.Kind, left, right)
 	}
-	if x.Op.Kind == syntax.Plus && (left.Kind() == vmod.KindString || want == vmod.KindString) {
+	if x.Op.Kind == syntax.Plus && (left.Kind() == KindString || want == KindString) {
 		return concat(toString(left, x.X), toString(right, x.Y))
 	}
 	panic(impossible(x.Op, left, right))
@@ -104,9 +104,9 @@ func impossible(op syntax.Token, left, right Expr) *syntax.Error {
 func arithmetic(kind vmod.Kind, op syntax.Kind, x, y Expr) Expr {
 	switch {
 	case IsInteger(x.Kind()) && !IsInteger(y.Kind()):
-		x = &Convert{typed{vmod.KindReal}, x}
+		x = &Convert{typed{KindReal}, x}
 	case IsInteger(y.Kind()) && !IsInteger(x.Kind()):
-		y = &Convert{typed{vmod.KindReal}, y}
+		y = &Convert{typed{KindReal}, y}
 	}
 	return &Arithmetic{typed{kind}, op, x, y}
 }
@@ -115,7 +115,7 @@ func arithmetic(kind vmod.Kind, op syntax.Kind, x, y Expr) Expr {
 func concat(x, y Expr) Expr {
 	joined, ok := x.(*Concat)
 	if !ok {
-		joined = &Concat{typed{vmod.KindString}, []Expr{x}}
+		joined = &Concat{typed{KindString}, []Expr{x}}
 	}
 	if more, ok := y.(*Concat); ok {
 		joined.Parts = append(joined.Parts, more.Parts...)
@@ -127,17 +127,17 @@ func concat(x, y Expr) Expr {
 
 func (c *checker) product(x *syntax.Binary, want vmod.Kind) Expr {
 	left := c.expr(x.X, want)
-	factor := vmod.KindReal
+	factor := KindReal
 	switch kind := left.Kind(); {
-	case kind == vmod.KindInt:
-		factor = vmod.KindInt
+	case kind == KindInt:
+		factor = KindInt
 	case x.Op.Kind == syntax.Modulo:
 		panic(syntax.Errorf(x.Op, "Operator %% only possible on INT."))
-	case !isNumber(kind) || kind == vmod.KindTime:
+	case !isNumber(kind) || kind == KindTime:
 		panic(syntax.Errorf(x.Op, "Operator %s not possible on type %s.", x.Op.Text, typeName(left)))
 	}
 	right := c.expr(x.Y, factor)
-	if right.Kind() != vmod.KindInt && right.Kind() != factor {
+	if right.Kind() != KindInt && right.Kind() != factor {
 		panic(impossible(x.Op, left, right))
 	}
 	return arithmetic(left.Kind(), x.Op.Kind, left, right)
@@ -149,10 +149,10 @@ func (c *checker) comparison(x *syntax.Binary, want vmod.Kind) Expr {
 	isMatch := op == syntax.Match || op == syntax.NoMatch
 	c.refusePastedText(x.Y, left)
 	switch {
-	case isMatch && kind == vmod.KindString:
-		return match(op, left, c.exprAs(x.Y, vmod.KindRegex))
-	case isMatch && kind == vmod.KindIP:
-		return match(op, left, c.exprAs(x.Y, vmod.KindACL))
+	case isMatch && kind == KindString:
+		return match(op, left, c.exprAs(x.Y, KindRegex))
+	case isMatch && kind == KindIP:
+		return match(op, left, c.exprAs(x.Y, KindACL))
 	case isMatch, !canCompare(op, kind):
 		panic(syntax.Errorf(x.Op, "Operator %s not possible on %s", x.Op.Text, typeName(left)))
 	}
@@ -205,9 +205,9 @@ func match(op syntax.Kind, x, pattern Expr) Expr {
 
 func canCompare(op syntax.Kind, kind vmod.Kind) bool {
 	switch kind {
-	case vmod.KindACL, vmod.KindBackend, vmod.KindBool, vmod.KindIP, vmod.KindProbe, vmod.KindStevedore:
+	case KindACL, KindBackend, KindBool, KindIP, KindProbe, KindStore:
 		return op == syntax.Equal || op == syntax.NotEqual
 	default:
-		return kind == vmod.KindString || isNumber(kind)
+		return kind == KindString || isNumber(kind)
 	}
 }

@@ -6,7 +6,7 @@ import (
 
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // appendBlock checks a block. VCL has no scopes, so nested blocks are flattened.
@@ -50,7 +50,7 @@ func (c *checker) ifStmt(s *syntax.If) Stmt {
 	checked := new(If)
 	c.current.size += len(s.Branches) - 1
 	for _, b := range s.Branches {
-		checked.Branches = append(checked.Branches, Branch{c.exprAs(b.Cond, vmod.KindBool), c.appendBlock(nil, b.Body)})
+		checked.Branches = append(checked.Branches, Branch{c.exprAs(b.Cond, KindBool), c.appendBlock(nil, b.Body)})
 	}
 	if s.Else != nil {
 		checked.Else = c.appendBlock(nil, s.Else)
@@ -62,7 +62,7 @@ func (c *checker) ifStmt(s *syntax.If) Stmt {
 type target struct {
 	Variable
 	index  int
-	header vmod.HeaderRef
+	header txn.HeaderRef
 }
 
 func (c *checker) target(name *syntax.Name, next syntax.Kind) target {
@@ -71,7 +71,7 @@ func (c *checker) target(name *syntax.Name, next syntax.Kind) target {
 		panic(c.notFound(name))
 	}
 	t := target{Variable: c.env.Variables[sym.variable], index: sym.variable}
-	isHeader := sym.kind == kindHeaders && len(rest) > 0
+	isHeader := sym.kind == symbolHeaders && len(rest) > 0
 	if isHeader {
 		t.header, rest = c.headerRef(sym, rest[0]), rest[1:]
 	}
@@ -80,8 +80,8 @@ func (c *checker) target(name *syntax.Name, next syntax.Kind) target {
 		panic(syntax.Unexpected(name.Parts[len(name.Parts)-len(rest)-1].Following(), next))
 	case len(rest) > 0:
 		panic(c.notFound(name))
-	case sym.kind != kindVar && !isHeader:
-		panic(c.misused(name, sym, kindVar))
+	case sym.kind != symbolVar && !isHeader:
+		panic(c.misused(name, sym, symbolVar))
 	case sym.value != nil:
 		return target{Variable: Variable{Kind: sym.value.Kind(), Read: vmod.AllSubs}}
 	}
@@ -99,28 +99,28 @@ func (c *checker) set(s *syntax.Set) Stmt {
 	c.note(use{at: s.Target.Span, access: writing, allowed: t.Write, readable: t.Read})
 	op, compound := compoundOps[s.Op.Kind]
 	old := Expr(&Var{typed{t.Kind}, t.index})
-	if t.Kind == vmod.KindHeader {
-		old = &Header{typed{vmod.KindString}, t.header}
+	if t.Kind == KindHeader {
+		old = &Header{typed{KindString}, t.header}
 	}
 
 	var value Expr
 	switch kind := old.Kind(); {
-	case kind == vmod.KindBody && (!compound || op == syntax.Plus):
-		return &SetBody{Append: compound, Value: c.exprAs(s.Value, vmod.KindBody)}
+	case kind == KindBody && (!compound || op == syntax.Plus):
+		return &SetBody{Append: compound, Value: c.exprAs(s.Value, KindBody)}
 	case !compound:
 		value = c.exprAs(s.Value, kind)
-	case kind == vmod.KindString && op == syntax.Plus:
+	case kind == KindString && op == syntax.Plus:
 		value = concat(old, c.exprAs(s.Value, kind))
-	case kind == vmod.KindInt:
+	case kind == KindInt:
 		value = &Arithmetic{typed{kind}, op, old, c.exprAs(s.Value, kind)}
-	case kind != vmod.KindDuration && kind != vmod.KindTime:
+	case kind != KindDuration && kind != KindTime:
 		panic(syntax.Unexpected(s.Op, syntax.Assign))
 	case op == syntax.Plus || op == syntax.Minus:
-		value = &Arithmetic{typed{kind}, op, old, c.exprAs(s.Value, vmod.KindDuration)}
+		value = &Arithmetic{typed{kind}, op, old, c.exprAs(s.Value, KindDuration)}
 	default:
-		value = &Arithmetic{typed{kind}, op, old, c.exprAs(s.Value, vmod.KindReal)}
+		value = &Arithmetic{typed{kind}, op, old, c.exprAs(s.Value, KindReal)}
 	}
-	if t.Kind == vmod.KindHeader {
+	if t.Kind == KindHeader {
 		return &SetHeader{t.header, value}
 	}
 	c.program.UsesESI = c.program.UsesESI || t.Name == "beresp.do_esi" || t.Name == "beresp.filters"
@@ -133,7 +133,7 @@ func (c *checker) unset(s *syntax.Unset) Stmt {
 		panic(syntax.RangeErrorf(s.Target, "Variable cannot be unset."))
 	}
 	c.note(use{at: s.Target.Span, access: unsetting, allowed: t.Unset})
-	if t.Kind == vmod.KindHeader {
+	if t.Kind == KindHeader {
 		return &UnsetHeader{t.header}
 	}
 	return &Unset{t.index}
@@ -142,10 +142,10 @@ func (c *checker) unset(s *syntax.Unset) Stmt {
 func (c *checker) callSub(s *syntax.CallSub) Stmt {
 	name := s.Sub.Parts[0]
 	other, _ := c.longestSymbol(s.Sub)
-	if len(s.Sub.Parts) > 1 || other != nil && other.kind != kindSub && c.program.Version >= 41 {
-		panic(syntax.RangeErrorf(s.Sub, "Expression has type %s, expected SUB", typeName(c.expr(s.Sub, vmod.KindVoid))))
+	if len(s.Sub.Parts) > 1 || other != nil && other.kind != symbolSub && c.program.Version >= 41 {
+		panic(syntax.RangeErrorf(s.Sub, "Expression has type %s, expected SUB", typeName(c.expr(s.Sub, KindVoid))))
 	}
-	sym := c.lookupKind(name, kindSub)
+	sym := c.lookupKind(name, symbolSub)
 	if sym == nil {
 		sym = c.addSub(name)
 	}
@@ -172,14 +172,14 @@ func (c *checker) returnStmt(s *syntax.Return) Stmt {
 	used := 1
 	switch r.Action {
 	case txn.ActionSynth, txn.ActionError:
-		r.Status = c.exprAs(s.Args[0], vmod.KindInt)
+		r.Status = c.exprAs(s.Args[0], KindInt)
 		if len(s.Args) > 1 {
-			r.Text, used = c.exprAs(s.Args[1], vmod.KindString), 2
+			r.Text, used = c.exprAs(s.Args[1], KindString), 2
 		}
 	case txn.ActionFail:
-		r.Text = c.exprAs(s.Args[0], vmod.KindString)
+		r.Text = c.exprAs(s.Args[0], KindString)
 	case txn.ActionPass:
-		r.TTL = c.exprAs(s.Args[0], vmod.KindDuration)
+		r.TTL = c.exprAs(s.Args[0], KindDuration)
 	case txn.ActionVCL:
 		r.Label = c.label(s.Args[0])
 	default:
@@ -227,20 +227,20 @@ func (c *checker) label(x syntax.Expr) string {
 }
 
 func (c *checker) newStmt(s *syntax.New) Stmt {
-	c.note(use{at: s.First().Span, access: acting, allowed: vmod.In(txn.SubInit)})
-	object := c.define(s.Name, kindInstance).value.(*objectRef).object
+	c.note(use{at: s.First().Span, access: acting, allowed: vmod.SubInit})
+	object := c.define(s.Name, symbolInstance).value.(*objectRef).object
 	name := s.Constructor.Fun.(*syntax.Name)
 	sym, rest := c.longestSymbol(name)
 	switch {
 	case sym != nil && len(rest) == 0:
 		panic(c.misused(name, sym, "object"))
-	case sym == nil || sym.kind != kindModule || len(rest) > 1:
+	case sym == nil || sym.kind != symbolModule || len(rest) > 1:
 		panic(c.notFound(name))
 	}
 	class := findClass(sym.module, rest[0].Text)
 	if class == nil {
 		if findFunction(sym.module.Functions, rest[0].Text) != nil {
-			panic(c.misused(name, &symbol{kind: kindFunc}, "object"))
+			panic(c.misused(name, &symbol{kind: symbolFunc}, "object"))
 		}
 		panic(c.notFound(name))
 	}
@@ -254,20 +254,20 @@ func (c *checker) do(call *syntax.Call) Stmt {
 	name := leftmostName(call)
 	sym, rest := c.longestSymbol(name)
 	switch {
-	case sym != nil && (sym.kind == kindModule || sym.kind == kindInstance):
-		return &Do{c.call(call, vmod.KindVoid, true)}
-	case sym == nil || sym.kind != kindAction || len(rest) > 0:
+	case sym != nil && (sym.kind == symbolModule || sym.kind == symbolInstance):
+		return &Do{c.call(call, KindVoid, true)}
+	case sym == nil || sym.kind != symbolAction || len(rest) > 0:
 		panic(c.refuseCommand(name))
 	case call.Fun != name:
 		panic(syntax.Errorf(call.Fun, "The action '%s' has no value to take a property of.", sym.name))
 	}
-	value := c.exprAs(positional(call, 1)[0], vmod.KindString)
+	value := c.exprAs(positional(call, 1)[0], KindString)
 	switch sym.name {
 	case "hash_data":
-		c.note(use{at: name.Span, access: acting, allowed: vmod.In(txn.SubHash)})
+		c.note(use{at: name.Span, access: acting, allowed: vmod.SubHash})
 		return &HashData{value}
 	case "synthetic":
-		c.note(use{at: name.Span, access: acting, allowed: vmod.In(txn.SubSynth, txn.SubBackendError)})
+		c.note(use{at: name.Span, access: acting, allowed: vmod.SubSynth | vmod.SubBackendError})
 		return &Synthetic{value}
 	default: // The other actions have a syntax of their own.
 		return &Ban{value}
@@ -293,19 +293,19 @@ func (c *checker) refuseCommand(name *syntax.Name) *syntax.Error {
 	switch {
 	case sym == nil:
 		return c.notFound(name).Hintf("Symbol not found. No statement starts with it.")
-	case sym.kind == kindInstance && len(rest) == 0:
+	case sym.kind == symbolInstance && len(rest) == 0:
 		return syntax.Unexpected(name.Following(), syntax.Dot)
-	case sym.kind == kindAction:
+	case sym.kind == symbolAction:
 		return syntax.Unexpected(name.Parts[0].Following(), syntax.LeftParen).Hintf("It is written: %s(...);", sym.name)
-	case sym.kind == kindInstance, sym.kind == kindModule && len(rest) > 0:
-		c.callee(name, vmod.KindVoid)
+	case sym.kind == symbolInstance, sym.kind == symbolModule && len(rest) > 0:
+		c.callee(name, KindVoid)
 		return syntax.Unexpected(name.Following(), syntax.LeftParen)
 	}
 	err := syntax.RangeErrorf(name, "Symbol cannot be used here.")
 	switch sym.kind {
-	case kindSub:
+	case symbolSub:
 		return err.Hintf("To run it, write: call %s;", sym.name)
-	case kindVar, kindHeaders:
+	case symbolVar, symbolHeaders:
 		return err.Hintf("To change it, write: set %v = ...;", name)
 	default:
 		return suggest(err, name.String(), nil)

@@ -65,9 +65,9 @@ func (c *checker) suggestSymbol(err *syntax.Error, name *syntax.Name) *syntax.Er
 	for _, key := range sortedKeys(c.symbols) {
 		for _, sym := range c.symbols[key] {
 			switch sym.kind {
-			case kindHeaders:
+			case symbolHeaders:
 				names = append(names, sym.name+"."+name.Parts[len(name.Parts)-1].Text)
-			case kindModule:
+			case symbolModule:
 				for _, f := range sym.module.Functions {
 					names = append(names, sym.name+"."+f.Name)
 				}

@@ -9,8 +9,8 @@ import (
 	"cached/internal/backend"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
 	"cached/internal/wire/header"
+	"cached/vmod"
 )
 
 const (
@@ -24,17 +24,17 @@ const (
 type symbolKind string
 
 const (
-	kindACL      symbolKind = "acl"
-	kindAction   symbolKind = "action"
-	kindBackend  symbolKind = "backend"
-	kindFunc     symbolKind = "func"
-	kindHeaders  symbolKind = "none"
-	kindInstance symbolKind = "instance"
-	kindModule   symbolKind = "vmod"
-	kindProbe    symbolKind = "probe"
-	kindReserved symbolKind = "reserved"
-	kindSub      symbolKind = "sub"
-	kindVar      symbolKind = "var"
+	symbolACL      symbolKind = "acl"
+	symbolAction   symbolKind = "action"
+	symbolBackend  symbolKind = "backend"
+	symbolFunc     symbolKind = "func"
+	symbolHeaders  symbolKind = "none"
+	symbolInstance symbolKind = "instance"
+	symbolModule   symbolKind = "vmod"
+	symbolProbe    symbolKind = "probe"
+	symbolReserved symbolKind = "reserved"
+	symbolSub      symbolKind = "sub"
+	symbolVar      symbolKind = "var"
 )
 
 type symbol struct {
@@ -75,21 +75,21 @@ func (c *checker) predeclare(builtin *syntax.Tree) {
 			c.add(&symbol{name: name, kind: kind, exempt: true})
 		}
 	}
-	words(kindAction, "ban", "call", "hash_data", "if", "new", "return", "set", "synthetic", "unset")
-	words(kindFunc, "default", "false", "regsub", "regsuball", "true")
+	words(symbolAction, "ban", "call", "hash_data", "if", "new", "return", "set", "synthetic", "unset")
+	words(symbolFunc, "default", "false", "regsub", "regsuball", "true")
 	if c.program.Version >= 41 {
-		words(kindReserved, "acl", "backend", "import", "probe", "sub", "vcl")
+		words(symbolReserved, "acl", "backend", "import", "probe", "sub", "vcl")
 	}
 	for i, v := range c.env.Variables {
 		if v.Version == 0 || v.Version == c.program.Version {
-			sym := c.add(&symbol{name: v.Name, kind: kindVar, variable: i, exempt: true})
-			if v.Kind == vmod.KindHeader {
-				sym.kind = kindHeaders
+			sym := c.add(&symbol{name: v.Name, kind: symbolVar, variable: i, exempt: true})
+			if v.Kind == KindHeader {
+				sym.kind = symbolHeaders
 			}
 		}
 	}
 	for _, name := range c.env.Stores {
-		c.add(&symbol{name: "storage." + name, kind: kindVar, value: &StoreRef{typed{vmod.KindStevedore}, name}, exempt: true})
+		c.add(&symbol{name: "storage." + name, kind: symbolVar, value: &StoreRef{typed{KindStore}, name}, exempt: true})
 	}
 	for _, d := range builtin.Decls {
 		if d, ok := d.(*syntax.Sub); ok {
@@ -159,14 +159,14 @@ func (c *checker) declare(name syntax.Token, kind symbolKind) *symbol {
 	c.refuseReservedPrefix(name)
 	sym := &symbol{name: name.Text, kind: kind}
 	switch kind {
-	case kindACL:
-		sym.value = &ACLRef{typed{vmod.KindACL}, new(ACL)}
-	case kindBackend:
-		sym.value = &BackendRef{typed{vmod.KindBackend}, new(Backend)}
-	case kindProbe:
-		sym.value = constant(vmod.Probe, new(backend.Probe))
+	case symbolACL:
+		sym.value = &ACLRef{typed{KindACL}, new(ACL)}
+	case symbolBackend:
+		sym.value = &BackendRef{typed{KindBackend}, new(Backend)}
+	case symbolProbe:
+		sym.value = constant(probeType, new(backend.Probe))
 	default:
-		sym.value, sym.exempt = &objectRef{typed{vmod.KindInstance}, &Object{Name: name.Text}}, true
+		sym.value, sym.exempt = &objectRef{typed{KindInstance}, &Object{Name: name.Text}}, true
 	}
 	return c.add(sym)
 }
@@ -205,7 +205,7 @@ func (c *checker) longestSymbol(name *syntax.Name) (sym *symbol, rest []syntax.T
 			continue
 		}
 		sym, rest = found[0], name.Parts[i+1:]
-		if last := found[len(found)-1]; last.kind == kindModule && len(rest) > 0 {
+		if last := found[len(found)-1]; last.kind == symbolModule && len(rest) > 0 {
 			sym = last
 		}
 	}
@@ -213,7 +213,7 @@ func (c *checker) longestSymbol(name *syntax.Name) (sym *symbol, rest []syntax.T
 }
 
 // headerRef resolves the name that follows a set of headers such as req.http.
-func (c *checker) headerRef(headers *symbol, part syntax.Token) vmod.HeaderRef {
+func (c *checker) headerRef(headers *symbol, part syntax.Token) txn.HeaderRef {
 	name := part.Text
 	if part.Kind == syntax.String && c.program.Version < 41 {
 		panic(syntax.Errorf(part, "Quoted headers are available for VCL >= 4.1.\nAt: "))
@@ -230,7 +230,7 @@ func (c *checker) headerRef(headers *symbol, part syntax.Token) vmod.HeaderRef {
 			panic(syntax.Errorf(part, "Invalid character '%s' in header name.", quoted[1:len(quoted)-1]))
 		}
 	}
-	ref := vmod.HeaderRef{Owner: c.env.Variables[headers.variable].Owner, Name: strings.ToLower(name)}
+	ref := txn.HeaderRef{Owner: c.env.Variables[headers.variable].Owner, Name: strings.ToLower(name)}
 	if _, seen := c.headerNames[ref]; !seen {
 		c.headerNames[ref] = name
 	}

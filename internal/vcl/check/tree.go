@@ -6,7 +6,7 @@ import (
 	"cached/internal/backend"
 	"cached/internal/txn"
 	"cached/internal/vcl/syntax"
-	"cached/internal/vmod"
+	"cached/vmod"
 )
 
 // Program is a checked tree. Every name in it is resolved, every expression has
@@ -84,12 +84,12 @@ type (
 
 	// SetHeader replaces a header.
 	SetHeader struct {
-		Header vmod.HeaderRef
+		Header txn.HeaderRef
 		Value  Expr
 	}
 
 	// UnsetHeader removes a header.
-	UnsetHeader struct{ Header vmod.HeaderRef }
+	UnsetHeader struct{ Header txn.HeaderRef }
 
 	// SetBody replaces or extends the synthetic body with a STRING or a BLOB.
 	SetBody struct {
@@ -145,7 +145,7 @@ func (t typed) Kind() vmod.Kind { return t.kind }
 // Expressions.
 type (
 	// Const is a value known at load: a bool, int64, float64, string, []byte,
-	// netip.AddrPort, *regex.Regexp or *backend.Probe.
+	// netip.AddrPort, vmod.Regexp or *backend.Probe.
 	Const[T any] struct {
 		typed
 		Value T
@@ -178,7 +178,7 @@ type (
 	// Header is a header's value if its kind is STRING, and else its place.
 	Header struct {
 		typed
-		Header vmod.HeaderRef
+		Header txn.HeaderRef
 	}
 
 	// Convert turns X into a STRING or a BOOL, or an INT or BYTES into a REAL.

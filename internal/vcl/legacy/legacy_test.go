@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/tools/txtar"
 
+	"cached/internal/modules"
 	"cached/internal/vcl"
 	"cached/internal/vcl/legacy"
 	"cached/internal/vcl/syntax"
@@ -92,7 +93,7 @@ func TestRecipes(t *testing.T) {
 
 func TestRecipesCompile(t *testing.T) {
 	for _, r := range recipes(t) {
-		if _, err := vcl.Compile(vcl.Source{Name: r.path, Text: string(r.section("old.vcl").Data)}, vcl.Options{}); err != nil {
+		if _, err := vcl.Compile(vcl.Source{Name: r.path, Text: string(r.section("old.vcl").Data)}, vcl.Options{Modules: modules.Builtin()}); err != nil {
 			t.Error(err)
 		}
 	}

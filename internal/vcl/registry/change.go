@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"cached/internal/base/fspath"
-	"cached/internal/txn"
 	"cached/internal/vcl"
 	"cached/internal/vcl/syntax"
 )
@@ -109,6 +108,7 @@ func (r *Registry) compile(read func() (*vcl.Source, error), labels []string) (*
 	}
 	return vcl.Compile(*source, vcl.Options{
 		Loader:      r.Loader(),
+		Modules:     r.config.Modules,
 		Stores:      r.config.Stores,
 		Labels:      labels,
 		AllowUnused: !r.config.Params.Values().VCCErrUnref,
@@ -242,7 +242,7 @@ func (r *Registry) Discard(patterns []string) error {
 	for _, pattern := range patterns {
 		matched := false
 		for _, e := range r.entries {
-			if e.discarded || !txn.NameMatches(pattern, e.name) {
+			if e.discarded || !nameMatches(pattern, e.name) {
 				continue
 			}
 			if e == r.active {

@@ -23,7 +23,7 @@ func (r *Registry) prepare(name string) {
 }
 
 // warmUp returns the directors of the VCL, or nil if it cannot be warmed.
-func (r *Registry) warmUp(name string) []txn.Director {
+func (r *Registry) warmUp(name string) []txn.ManagedDirector {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	e := r.named(name)
@@ -41,7 +41,7 @@ func handOver(from, to *entry) {
 	if from == nil || from.target() == to.target() {
 		return
 	}
-	previous := make(map[string]txn.Director)
+	previous := make(map[string]txn.ManagedDirector)
 	for _, d := range from.target().program.Directors() {
 		previous[d.Name()] = d
 	}

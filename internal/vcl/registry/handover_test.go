@@ -30,7 +30,7 @@ func TestASwitchWaitsForTheFirstProbe(t *testing.T) {
 				if err := switchTo(f); err != nil {
 					t.Error(err)
 				}
-				healthy <- f.Rosters()[1].Directors[0].Healthy(new(txn.Context))
+				healthy <- f.Backends()[1].Healthy(new(txn.Context))
 			}()
 			probe, err := origin.Accept()
 			f.must(err)

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/cpu"
 
 	"cached/internal/txn"
+	"cached/vmod"
 )
 
 // routes is what transactions see of the registry. It never changes once it is
@@ -42,7 +43,7 @@ func newHolds(e *entry) []hold {
 func (h *hold) Name() string                                  { return h.vcl.name }
 func (h *hold) Call(sub txn.Sub, ctx *txn.Context) txn.Action { return h.vcl.program.Call(sub, ctx) }
 func (h *hold) UsesESI() bool                                 { return h.vcl.program.UsesESI() }
-func (h *hold) DefaultBackend() txn.Director                  { return h.vcl.program.DefaultBackend() }
+func (h *hold) DefaultBackend() vmod.Director                 { return h.vcl.program.DefaultBackend() }
 func (h *hold) Release()                                      { h.count.Add(-1) }
 
 func (h *hold) Retain() txn.VCL {

@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"cached/internal/txn"
 	"cached/internal/vcl"
 )
 
@@ -83,19 +82,4 @@ func (r *Registry) Sources(name string) ([]*vcl.Source, error) {
 		return nil, badArgument("No VCL named '%s'", name)
 	}
 	return e.target().program.Sources(), nil
-}
-
-// Rosters returns the backends and directors of every initialised VCL, but for
-// a discarded one whose name has been taken again.
-func (r *Registry) Rosters() []txn.Roster {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	var rosters []txn.Roster
-	for _, e := range r.entries {
-		superseded := e.discarded && r.named(e.name) != nil
-		if r.runtime != nil && !e.isLabel() && !superseded {
-			rosters = append(rosters, txn.Roster{VCL: e.name, Active: e == r.active.target(), Directors: e.program.Directors()})
-		}
-	}
-	return rosters
 }

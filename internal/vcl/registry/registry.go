@@ -26,6 +26,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/vcl"
 	"cached/proto"
+	"cached/vmod"
 )
 
 // Config is what a registry needs of its daemon.
@@ -33,6 +34,8 @@ type Config struct {
 	Params *param.Table
 	Stats  *stats.Registry
 	Stores []string // the names that VCL may use after "storage."
+	// Modules makes each module that VCL can import, by name.
+	Modules map[string]func() *vmod.Module
 }
 
 // Registry is the set of loaded VCLs and labels. It is safe for concurrent use.

@@ -14,6 +14,7 @@ import (
 	"cached/cli"
 	"cached/internal/backend"
 	"cached/internal/base/arena"
+	"cached/internal/modules"
 	"cached/internal/observe/stats"
 	"cached/internal/param"
 	"cached/internal/txn"
@@ -32,7 +33,7 @@ type fixture struct {
 }
 
 func newFixture(t *testing.T) *fixture {
-	r := New(Config{Params: param.NewTable(), Stats: stats.NewRegistry()})
+	r := New(Config{Modules: modules.Builtin(), Params: param.NewTable(), Stats: stats.NewRegistry()})
 	return &fixture{Registry: r, t: t, names: map[*vcl.Program]string{}}
 }
 
@@ -231,7 +232,7 @@ func TestStartAndStop(t *testing.T) {
 		f.Stop()
 		f.expectEvents("init a", "fini a")
 	}
-	if f.Active(0) != nil || f.Rosters() != nil || f.List()[0].Busy != nil {
+	if f.Active(0) != nil || f.Backends() != nil || f.List()[0].Busy != nil {
 		t.Error("a stopped registry still offers its VCL")
 	}
 }
@@ -291,13 +292,13 @@ func TestOtherCommandsRunWhileAVCLCompiles(t *testing.T) {
 	}
 }
 
-func TestRostersNameEachVCLOnce(t *testing.T) {
+func TestBackendsNameEachVCLOnce(t *testing.T) {
 	f := started(t)
 	request := f.Active(0)
 	defer request.Release()
 	f.must(f.load("next", ""), f.use("next"), f.discard("boot"), f.load("boot", ""))
 	f.expect("boot:discarded:busy next:active:warm boot:available:warm")
-	if rosters := f.Rosters(); len(rosters) != 2 {
-		t.Errorf("got %+v", rosters)
+	if backends := f.Backends(); len(backends) != 2 {
+		t.Errorf("got %+v", backends)
 	}
 }

@@ -1,4 +1,4 @@
-package vmod
+package convert
 
 import (
 	"errors"
@@ -14,10 +14,10 @@ const maxDigits = 15
 //
 //nolint:staticcheck // Capitals included.
 var (
-	ErrInvalidNumber   = errors.New("Invalid number")
+	errInvalidNumber   = errors.New("Invalid number")
 	ErrTooManyDigits   = errors.New("Too many digits")
-	ErrBytesUnit       = errors.New("Unknown BYTES unit of measurement ([KMGTP][B])")
-	ErrFractionalBytes = errors.New("Fractional BYTES not allowed")
+	errBytesUnit       = errors.New("Unknown BYTES unit of measurement ([KMGTP][B])")
+	errFractionalBytes = errors.New("Fractional BYTES not allowed")
 )
 
 func trimBlanks(s string) string { return strings.TrimLeft(s, " \t") }
@@ -50,7 +50,7 @@ func CutNumber(s string, strict bool) (value float64, rest string, err error) {
 	}
 	switch {
 	case whole == "" && fraction == "", strict && (whole == "" || point && fraction == ""):
-		return 0, s, ErrInvalidNumber
+		return 0, s, errInvalidNumber
 	case len(whole) > maxDigits, point && float64(digitsValue(whole)) > MaxReal, strict && len(fraction) > 3:
 		return 0, s, ErrTooManyDigits
 	}
@@ -76,11 +76,11 @@ func ScaleBytes(value float64, unit string) (int64, error) {
 	if unit != "" {
 		power = strings.IndexByte("bkmgtp", unit[0]|0x20)
 		if suffix := unit[1:]; power < 0 || suffix != "" && suffix != "b" && suffix != "B" {
-			return 0, ErrBytesUnit
+			return 0, errBytesUnit
 		}
 	}
 	if power == 0 && value != math.Trunc(value) {
-		return 0, ErrFractionalBytes
+		return 0, errFractionalBytes
 	}
 	if value = math.Ldexp(value, 10*power); math.Abs(value) >= math.MaxInt64 {
 		return 0, ErrTooManyDigits
@@ -95,7 +95,7 @@ func ParseBytes(s string) (int64, error) {
 		return 0, err
 	}
 	if value < 0 {
-		return 0, ErrInvalidNumber
+		return 0, errInvalidNumber
 	}
 	return ScaleBytes(value, strings.TrimRight(unit, " \t"))
 }

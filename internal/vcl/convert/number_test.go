@@ -1,8 +1,7 @@
-package vmod
+package convert
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"net/netip"
 	"testing"
@@ -12,55 +11,6 @@ import (
 )
 
 func newContext() *txn.Context { return &txn.Context{Arena: new(arena.Arena)} }
-
-func TestArguments(t *testing.T) {
-	type colour int
-	f := Func4("f", Text, Text.Param("text"), Int.Param("n").Default(7), Optional(String.Param("s")), Enum[colour]("c", "RED", "GREEN").Default(1),
-		func(_ *txn.Context, text string, n int64, s Option[Str], c colour) string {
-			return fmt.Sprintf("%q %d %v %d", text, n, s, c)
-		})
-	for want, args := range map[string][]Value{
-		`"" 7 {{ false} false} 1`: {Const(Str{}), nil, nil, nil},
-		`"a" 1 {{b true} true} 0`: {Const("a"), Const[int64](1), Const("b"), Const[int64](0)},
-		`"a" 7 {{ false} true} 1`: {Const(Set("a")), nil, Const(Str{}), nil},
-	} {
-		if got := As[string](f.Bind(Site{Args: args}))(nil); got != want {
-			t.Errorf("got %s, want %s", got, want)
-		}
-	}
-	if f.Params[0].Optional || !f.Params[1].Optional || !f.Params[2].Optional {
-		t.Error("wrong parameters are optional")
-	}
-}
-
-func TestObjectsCostNoAllocation(t *testing.T) {
-	type counter struct {
-		name string
-		n    int64
-	}
-	class := NewClass[counter](
-		Func1("counter", Object[counter](), FromSite(func(s *Site) string { return s.Object }),
-			func(_ *txn.Context, name string) *counter { return &counter{name: name} }),
-		Func2("add", Int, Self[counter](), Int.Param("n"),
-			func(_ *txn.Context, c *counter, n int64) int64 { c.n += n; return c.n }),
-	)
-	cell := class.NewCell()
-	add := As[int64](class.Methods[0].Bind(Site{Self: cell.Object(), Args: []Value{Const[int64](1000)}}).
-		When(func(*txn.Context) bool { return cell.Filled() }))
-	if got := add(nil); got != 0 {
-		t.Errorf("before new: %d", got)
-	}
-	cell.Fill(class.Constructor.Bind(Site{Object: "hits"}))(nil)
-	if allocs := testing.AllocsPerRun(9, func() { add(nil) }); allocs != 0 {
-		t.Errorf("%v allocations a call", allocs)
-	}
-	if got := *As[*counter](cell.Object())(nil); got != (counter{"hits", 10000}) {
-		t.Errorf("object = %v", got)
-	}
-	if got := class.Constructor.Subs.String(); got != "vcl_init" {
-		t.Errorf("constructor is allowed in %s", got)
-	}
-}
 
 func TestCutNumber(t *testing.T) {
 	for _, c := range []struct {
@@ -78,10 +28,10 @@ func TestCutNumber(t *testing.T) {
 		{text: "1.2345", strict: true, err: ErrTooManyDigits},
 		{text: "1000000000000000", err: ErrTooManyDigits},
 		{text: "1000000000000.0", err: ErrTooManyDigits},
-		{text: ".5", strict: true, err: ErrInvalidNumber},
-		{text: "5.", strict: true, err: ErrInvalidNumber},
-		{text: "-.", err: ErrInvalidNumber},
-		{text: "+1", err: ErrInvalidNumber},
+		{text: ".5", strict: true, err: errInvalidNumber},
+		{text: "5.", strict: true, err: errInvalidNumber},
+		{text: "-.", err: errInvalidNumber},
+		{text: "+1", err: errInvalidNumber},
 	} {
 		value, rest, err := CutNumber(c.text, c.strict)
 		if !errors.Is(err, c.err) || err == nil && (value != c.value || rest != c.rest) {

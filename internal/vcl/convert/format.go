@@ -1,7 +1,8 @@
-package vmod
+// Package convert holds the conversions between text and values that VCL and its
+// modules share. It has no state.
+package convert
 
 import (
-	"encoding/base64"
 	"math"
 	"net/netip"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
+	"cached/vmod"
 )
 
 // The ranges of numbers that can become strings: those of HTTP's structured
@@ -19,10 +21,6 @@ const (
 	// maxTime is the last second whose year fits 32 bits.
 	maxTime = 67_768_036_191_676_799
 )
-
-// MaxStringBytes bounds a string that VCL builds. Without a bound, thirty
-// statements that each double a header would exhaust the machine.
-const MaxStringBytes = 1 << 20
 
 // FormatInt converts an INT or BYTES to a string.
 func FormatInt(ctx *txn.Context, n int64) string {
@@ -59,29 +57,19 @@ func FormatIP(ctx *txn.Context, ip netip.AddrPort) string {
 	return ctx.Arena.End(ip.Addr().Unmap().AppendTo(ctx.Arena.Begin()))
 }
 
-// FormatBlob converts a BLOB to base64 between colons, the form of its literal.
-func FormatBlob(ctx *txn.Context, blob []byte) Str {
-	if blob == nil {
-		return Str{}
-	}
-	buf := append(ctx.Arena.Begin(), ':')
-	buf = base64.StdEncoding.AppendEncode(buf, blob)
-	return Set(ctx.Arena.End(append(buf, ':')))
-}
-
 // ToUpper converts the ASCII letters of s to upper case.
-func ToUpper(ctx *txn.Context, s string) string { return flipCase(ctx, s, 'a') }
+func ToUpper(ctx vmod.Context, s string) string { return flipCase(ctx, s, 'a') }
 
 // ToLower converts the ASCII letters of s to lower case.
-func ToLower(ctx *txn.Context, s string) string { return flipCase(ctx, s, 'A') }
+func ToLower(ctx vmod.Context, s string) string { return flipCase(ctx, s, 'A') }
 
 // flipCase changes the case of the 26 letters that start at first.
-func flipCase(ctx *txn.Context, s string, first byte) string {
+func flipCase(ctx vmod.Context, s string, first byte) string {
 	var buf []byte
 	for i := range len(s) {
 		if s[i]-first < 26 {
 			if buf == nil {
-				buf = append(ctx.Arena.Begin(), s...)
+				buf = append(ctx.Buffer(), s...)
 			}
 			buf[i] ^= 'a' - 'A'
 		}
@@ -89,5 +77,5 @@ func flipCase(ctx *txn.Context, s string, first byte) string {
 	if buf == nil {
 		return s
 	}
-	return ctx.Arena.End(buf)
+	return ctx.Text(buf)
 }

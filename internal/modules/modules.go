@@ -1,0 +1,55 @@
+// Package modules lists the modules that VCL can import. Each is in a package below this one.
+package modules
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"cached/internal/modules/blob"
+	"cached/internal/modules/cookie"
+	"cached/internal/modules/directors"
+	"cached/internal/modules/invalidate"
+	"cached/internal/modules/proxy"
+	"cached/internal/modules/purge"
+	"cached/internal/modules/std"
+	"cached/internal/modules/unix"
+	"cached/internal/modules/xkey"
+	"cached/vmod"
+)
+
+// Builtin returns what makes each built-in module, by name.
+func Builtin() map[string]func() *vmod.Module {
+	return map[string]func() *vmod.Module{
+		"blob":       blob.Module,
+		"cookie":     cookie.Module,
+		"directors":  directors.Module,
+		"invalidate": invalidate.Module,
+		"proxy":      proxy.Module,
+		"purge":      purge.Module,
+		"std":        std.Module,
+		"unix":       unix.Module,
+		"xkey":       xkey.Module,
+	}
+}
+
+var validName = regexp.MustCompile(`^[A-Za-z]\w*$`)
+
+// With returns the built-in modules and the given ones.
+func With(extra ...func() *vmod.Module) (map[string]func() *vmod.Module, error) {
+	all := Builtin()
+	for _, declare := range extra {
+		name := declare().Name
+		if !validName.MatchString(name) {
+			return nil, fmt.Errorf("%q cannot name a module: use a letter, followed by letters, digits and underscores", name)
+		}
+		for other := range all {
+			// VCL ignores the case of names.
+			if strings.EqualFold(name, other) {
+				return nil, fmt.Errorf("two modules are named %s", other)
+			}
+		}
+		all[name] = declare
+	}
+	return all, nil
+}

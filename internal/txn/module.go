@@ -1,0 +1,124 @@
+package txn
+
+import (
+	"slices"
+
+	"cached/internal/invalidate"
+	"cached/internal/observe/txlog"
+	"cached/vmod"
+)
+
+// Of returns the whole state behind the Context that a module is given. It is for
+// the built-in modules that need more than package vmod offers.
+func Of(ctx vmod.Context) *Context { return ctx.(*Context) }
+
+// The types that only built-in modules can take.
+const (
+	HeaderType  vmod.Type[HeaderRef] = "HEADER"
+	MessageType vmod.Type[*Message]  = "HTTP"
+	JoinedType  vmod.Type[Joined]    = "STRING"
+)
+
+// Joined is a STRING that may have been written a + b + ...
+type Joined struct {
+	Text string
+	// First computes a alone. Some of Varnish's error messages quote only that much.
+	First func(vmod.Context) string
+}
+
+// In implements vmod.Context.
+func (c *Context) In(subs vmod.Subs) bool { return c.Sub.In(subs) }
+
+var moduleTags = [...]txlog.Tag{vmod.TagLog: txlog.VCLLog, vmod.TagError: txlog.VCLError, vmod.TagDebug: txlog.Debug}
+
+// WriteLog implements vmod.Context.
+func (c *Context) WriteLog(tag vmod.Tag, text string) { c.Log.Text(moduleTags[tag], text) }
+
+// Logs implements vmod.Context.
+func (c *Context) Logs(tag vmod.Tag) bool { return c.Log.Enabled(moduleTags[tag]) }
+
+// Buffer implements vmod.Context.
+func (c *Context) Buffer() []byte { return c.Arena.Begin() }
+
+// Text implements vmod.Context.
+func (c *Context) Text(buffer []byte) string { return c.Arena.End(buffer) }
+
+// PurgeTags implements vmod.Context.
+func (c *Context) PurgeTags(tags string, soft bool) int64 {
+	if tags == "" {
+		return 0 // VCL often calls both forms, each with a header that may be missing.
+	}
+	op := invalidate.Op{Kind: invalidate.TagPurge, Words: []string{tags}}
+	if soft {
+		op.Kind = invalidate.TagPurgeSoft
+	}
+	count, _ := c.Host.Invalidate(op) // A rejection is on record, and fails a synthetic 200.
+	return count.Objects
+}
+
+// slot is one piece of a module's state.
+type slot struct {
+	key, value any
+}
+
+// State implements vmod.Context.
+func (c *Context) State(key any) any {
+	for _, s := range slices.Backward(c.slots) {
+		if s.key == key {
+			return s.value
+		}
+	}
+	return nil
+}
+
+// SetState implements vmod.Context.
+func (c *Context) SetState(key, value any) { c.slots = append(c.slots, slot{key, value}) }
+
+// ClearSlots drops the state of every module, at a rollback and at the end.
+func (c *Context) ClearSlots() {
+	for _, s := range c.slots {
+		if state, ok := s.value.(vmod.Finisher); ok {
+			state.Finish(c)
+		}
+	}
+	clear(c.slots)
+	c.slots = c.slots[:0]
+}
+
+// Owner says whose header a HeaderRef names.
+type Owner uint8
+
+// The things that have headers.
+const (
+	OwnerReq Owner = iota
+	OwnerReqTop
+	OwnerBereq
+	OwnerBeresp
+	OwnerResp
+	OwnerObj
+)
+
+// HeaderRef is a header as a place, such as req.http.Cookie.
+type HeaderRef struct {
+	Owner Owner
+	Name  string
+}
+
+// Message returns the message that has the header. It is nil for obj, whose
+// headers cannot change.
+func (h HeaderRef) Message(ctx *Context) *Message {
+	switch h.Owner {
+	case OwnerReq:
+		return &ctx.Req.Message
+	case OwnerReqTop:
+		return &ctx.Req.Top.Message
+	case OwnerBereq:
+		return &ctx.Fetch.Bereq
+	case OwnerBeresp:
+		return &ctx.Fetch.Beresp
+	case OwnerResp:
+		return &ctx.Req.Resp
+	default:
+		return nil
+	}
+}

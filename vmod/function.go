@@ -1,0 +1,142 @@
+package vmod
+
+import (
+	"slices"
+)
+
+// Function is a function, a constructor or a method.
+type Function struct {
+	Name   string
+	Result Kind
+	// Params are the parameters that are written in VCL.
+	Params []*Spec
+	// Subs is where a call is allowed.
+	Subs Subs
+
+	bind func(Call) any
+}
+
+// Only returns f as a function that a VCL may call only in subs.
+func (f Function) Only(subs Subs) Function {
+	f.Subs = subs
+	return f
+}
+
+// Bind returns the func(Context) R that makes a call. It is for the compiler.
+func (f Function) Bind(call Call) any { return f.bind(call) }
+
+// FuncN declares a function with any number of parameters. For each call in a
+// VCL, bind runs once, when the VCL loads. It gets the arguments with [Param.At], and returns
+// what makes the call.
+func FuncN[R any](name string, result Type[R], params []Parameter, bind func(Call) func(Context) R) Function {
+	f := Function{Name: name, Result: Kind(result), Subs: AllSubs, bind: func(call Call) any { return bind(call) }}
+	for _, p := range params {
+		spec := p.spec()
+		if spec == nil {
+			continue
+		}
+		if slices.Contains(f.Params, spec) {
+			panic("vmod: " + name + " uses one Param for two parameters")
+		}
+		f.Params = append(f.Params, spec)
+	}
+	return f
+}
+
+// Func0 declares a function with no parameters.
+func Func0[R any](name string, result Type[R], fn func(Context) R) Function {
+	return FuncN(name, result, nil, func(Call) func(Context) R {
+		return fn
+	})
+}
+
+// Func1 declares a function with one parameter.
+func Func1[A, R any](name string, result Type[R], a Param[A], fn func(Context, A) R) Function {
+	return FuncN(name, result, []Parameter{a}, func(call Call) func(Context) R {
+		a := a.At(call)
+		return func(ctx Context) R { return fn(ctx, a(ctx)) }
+	})
+}
+
+// Func2 declares a function with two parameters.
+func Func2[A, B, R any](name string, result Type[R], a Param[A], b Param[B], fn func(Context, A, B) R) Function {
+	return FuncN(name, result, []Parameter{a, b}, func(call Call) func(Context) R {
+		a, b := a.At(call), b.At(call)
+		return func(ctx Context) R { return fn(ctx, a(ctx), b(ctx)) }
+	})
+}
+
+// Func3 declares a function with three parameters.
+func Func3[A, B, C, R any](name string, result Type[R], a Param[A], b Param[B], c Param[C],
+	fn func(Context, A, B, C) R,
+) Function {
+	return FuncN(name, result, []Parameter{a, b, c}, func(call Call) func(Context) R {
+		a, b, c := a.At(call), b.At(call), c.At(call)
+		return func(ctx Context) R { return fn(ctx, a(ctx), b(ctx), c(ctx)) }
+	})
+}
+
+// Func4 declares a function with four parameters.
+func Func4[A, B, C, D, R any](name string, result Type[R], a Param[A], b Param[B], c Param[C], d Param[D],
+	fn func(Context, A, B, C, D) R,
+) Function {
+	return FuncN(name, result, []Parameter{a, b, c, d}, func(call Call) func(Context) R {
+		a, b, c, d := a.At(call), b.At(call), c.At(call), d.At(call)
+		return func(ctx Context) R { return fn(ctx, a(ctx), b(ctx), c(ctx), d(ctx)) }
+	})
+}
+
+// Func5 declares a function with five parameters.
+func Func5[A, B, C, D, E, R any](name string, result Type[R], a Param[A], b Param[B], c Param[C], d Param[D], e Param[E],
+	fn func(Context, A, B, C, D, E) R,
+) Function {
+	return FuncN(name, result, []Parameter{a, b, c, d, e}, func(call Call) func(Context) R {
+		a, b, c, d, e := a.At(call), b.At(call), c.At(call), d.At(call), e.At(call)
+		return func(ctx Context) R { return fn(ctx, a(ctx), b(ctx), c(ctx), d(ctx), e(ctx)) }
+	})
+}
+
+// Proc0 declares a function with no parameters and no result.
+func Proc0(name string, fn func(Context)) Function {
+	return FuncN(name, Void, nil, func(Call) func(Context) Nothing {
+		return func(ctx Context) Nothing {
+			fn(ctx)
+			return Nothing{}
+		}
+	})
+}
+
+// Proc1 declares a function with one parameter and no result.
+func Proc1[A any](name string, a Param[A], fn func(Context, A)) Function {
+	return FuncN(name, Void, []Parameter{a}, func(call Call) func(Context) Nothing {
+		a := a.At(call)
+		return func(ctx Context) Nothing {
+			fn(ctx, a(ctx))
+			return Nothing{}
+		}
+	})
+}
+
+// Proc2 declares a function with two parameters and no result.
+func Proc2[A, B any](name string, a Param[A], b Param[B], fn func(Context, A, B)) Function {
+	return FuncN(name, Void, []Parameter{a, b}, func(call Call) func(Context) Nothing {
+		a, b := a.At(call), b.At(call)
+		return func(ctx Context) Nothing {
+			fn(ctx, a(ctx), b(ctx))
+			return Nothing{}
+		}
+	})
+}
+
+// Proc3 declares a function with three parameters and no result.
+func Proc3[A, B, C any](name string, a Param[A], b Param[B], c Param[C],
+	fn func(Context, A, B, C),
+) Function {
+	return FuncN(name, Void, []Parameter{a, b, c}, func(call Call) func(Context) Nothing {
+		a, b, c := a.At(call), b.At(call), c.At(call)
+		return func(ctx Context) Nothing {
+			fn(ctx, a(ctx), b(ctx), c(ctx))
+			return Nothing{}
+		}
+	})
+}
