@@ -5,6 +5,7 @@ import (
 	"hash/maphash"
 	"math"
 	"slices"
+	"sort"
 	"strings"
 	"unsafe"
 
@@ -305,3 +306,119 @@ func (q *search) reset() {
 	clear(q.visited)
 	q.candidates, q.visited = q.candidates[:0], q.visited[:0]
 }
+
+// key is what a ban is filed under: the whole value of a field, or a literal in
+// it. Every byte counts, so keys in any alphabet are told apart equally well.
+type key struct {
+	regex.Literal
+	whole bool
+}
+
+// keySets returns alternative sets of keys. A value for which the condition
+// holds has at least one key of every set.
+func (c *condition) keySets() [][]key {
+	switch {
+	case c.field.isDuration():
+		return nil
+	case c.operator == equal:
+		return [][]key{{{Literal: regex.Literal{Text: c.argument}, whole: true}}}
+	case c.operator != matches:
+		return nil
+	}
+	var sets [][]key
+	for _, literals := range c.pattern.Literals() {
+		if keys := literalKeys(literals); keys != nil {
+			sets = append(sets, keys)
+		}
+	}
+	return sets
+}
+
+// literalKeys returns nil if one of the literals would be found in nearly any text.
+func literalKeys(literals []regex.Literal) []key {
+	keys := make([]key, 0, len(literals))
+	seen := make(map[regex.Literal]bool)
+	for _, l := range literals {
+		if isLoosePunctuation(l) {
+			return nil
+		}
+		if excess := len(l.Text) - maxLiteral; excess > 0 {
+			l.Text, l.Before = l.Text[excess:], regex.Anything
+		}
+		if !seen[l] {
+			seen[l], keys = true, append(keys, key{Literal: l})
+		}
+	}
+	return keys
+}
+
+// isLoosePunctuation is true of the slash in ^/, and false of that in ^/$.
+func isLoosePunctuation(l regex.Literal) bool {
+	return len(l.Text) == 1 && regex.Punctuation.HoldsAt(l.Text, 0) && min(l.Before, l.After) == regex.Anything
+}
+
+// commonness guesses how many objects have the key, relative to other keys.
+func (k key) commonness(o operand) int {
+	weight := 1
+	if !k.whole {
+		weight = 2 << max(0, 5-len(k.Text))
+	}
+	switch {
+	case o.field == objStatus:
+		return 1024 * weight
+	case strings.HasSuffix(o.header, "host"), o.header == "content-type":
+		return 256 * weight
+	}
+	return weight
+}
+
+// run is a sequence of bans, oldest first. Completed bans linger in it until
+// they make up a quarter, which keeps removal constant on average.
+type run struct {
+	bans      []*Ban
+	completed int
+}
+
+func (r *run) len() int { return len(r.bans) - r.completed }
+
+func (r *run) add(b *Ban) { r.bans = append(r.bans, b) }
+
+// dropOne notes that one of the run's bans has just been completed.
+func (r *run) dropOne() {
+	r.completed++
+	for r.completed > 0 && r.bans[0].expr == nil {
+		r.bans[0] = nil
+		r.bans = r.bans[1:]
+		r.completed--
+	}
+	if len(r.bans) == 0 {
+		r.bans = nil
+	} else if 4*r.completed > len(r.bans) {
+		r.bans = slices.DeleteFunc(r.bans, func(b *Ban) bool { return b.expr == nil })
+		r.completed = 0
+	}
+}
+
+// after returns the bans numbered above seq, completed ones included.
+func (r *run) after(seq uint64) []*Ban {
+	if len(r.bans) == 0 || r.bans[len(r.bans)-1].seq <= seq {
+		return nil
+	}
+	return r.bans[sort.Search(len(r.bans), func(i int) bool { return r.bans[i].seq > seq }):]
+}
+
+// first returns the oldest pending ban in the span, or nil.
+func (r *run) first(in span) *Ban {
+	for _, b := range r.after(in.after) {
+		if b.seq > in.through {
+			break
+		}
+		if b.expr != nil {
+			return b
+		}
+	}
+	return nil
+}
+
+// span is a range of ban numbers.
+type span struct{ after, through uint64 }

@@ -66,3 +66,73 @@ const (
 	BackendSubs = SubBackendFetch | SubBackendResponse | SubBackendError
 	AllSubs     = ClientSubs | BackendSubs | SubInit | SubFini
 )
+
+// Context is the transaction in which a function is called: a client's request, a
+// fetch, or one run of vcl_init or vcl_fini. It must not be kept after the call, or
+// given to another goroutine.
+type Context interface {
+	// In reports whether the built-in subroutine that is running is one of subs.
+	In(subs Subs) bool
+	// Fail logs a cause, and acts as return (fail) once the function has returned.
+	// Only the first cause counts.
+	Fail(format string, args ...any)
+	Failed() bool
+
+	// WriteLog adds a record to the transaction's log.
+	WriteLog(tag Tag, text string)
+	// Logs reports whether records with that tag are kept, and so are worth building.
+	Logs(tag Tag) bool
+
+	// Buffer and Text build a result without allocating. Append to the empty slice
+	// that Buffer returns, and pass it to Text before any other use of the Context.
+	// The slice and the string are then valid until the transaction ends.
+	Buffer() []byte
+	Text(buffer []byte) string
+
+	// State returns what SetState stored under key in this transaction, or nil.
+	// [Slot] is the typed way to use the two.
+	State(key any) any
+	SetState(key, value any)
+
+	// PurgeTags removes the objects that have any of the tags, or with soft set makes
+	// them stale, and returns their number. Commas or white space separate the tags.
+	PurgeTags(tags string, soft bool) int64
+}
+
+// Tag is the kind of a log record.
+type Tag uint8
+
+// The tags that a module can write: VCL_Log, VCL_Error and Debug.
+const (
+	TagLog Tag = iota
+	TagError
+	TagDebug
+)
+
+// Slot names a piece of state that lasts as long as one transaction, or until a
+// rollback. A request and its fetch are separate transactions. Slots differ by
+// address, and the zero value is ready to use.
+type Slot[T any] struct {
+	_ byte // Values of size zero may share an address.
+}
+
+// Find returns the slot's state in this transaction, or nil if there is none.
+func (s *Slot[T]) Find(ctx Context) *T {
+	state, _ := ctx.State(s).(*T)
+	return state
+}
+
+// Get returns the slot's state in this transaction, which is zero at first.
+func (s *Slot[T]) Get(ctx Context) *T {
+	state := s.Find(ctx)
+	if state == nil {
+		state = new(T)
+		ctx.SetState(s, state)
+	}
+	return state
+}
+
+// Finisher is state in a [Slot] that has work left when it is dropped.
+type Finisher interface {
+	Finish(Context)
+}

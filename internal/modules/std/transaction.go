@@ -3,6 +3,8 @@ package std
 import (
 	"cmp"
 	"crypto/tls"
+	"log/syslog"
+	"strings"
 	"syscall"
 
 	"cached/internal/base/arena"
@@ -99,4 +101,36 @@ func setTOS(ctx vmod.Context, tos int64) {
 			tx.Log.Printf(txlog.VCLError, "std.set_ip_tos(%d): %v", tos, err)
 		}
 	})
+}
+
+func log(ctx vmod.Context, text string) { ctx.WriteLog(vmod.TagLog, text) }
+
+func timestamp(ctx vmod.Context, label string) {
+	tx := txn.Of(ctx)
+	if label != "" && (tx.Req != nil || tx.Fetch != nil) {
+		tx.Host.Timestamp(tx, label)
+	}
+}
+
+// syslogSocket is where messages go. The zero value is the system's logger.
+type syslogSocket struct {
+	network, address string
+}
+
+// send connects for each message, so that a VCL holds no descriptor and a
+// restarted logger loses nothing. Like syslog(3), it reports no failure.
+func (s syslogSocket) send(_ vmod.Context, priority int64, text string) {
+	const severityBits = 7
+	severity := syslog.Priority(priority & severityBits)
+	facility := syslog.Priority(priority &^ severityBits)
+	if facility <= syslog.LOG_KERN || facility > syslog.LOG_LOCAL7 {
+		facility = syslog.LOG_LOCAL0
+	}
+	w, err := syslog.Dial(s.network, s.address, facility|severity, "cached")
+	if err != nil {
+		return
+	}
+	defer w.Close()
+	// A line break would let a client's text pose as a message of its own.
+	_, _ = w.Write([]byte(strings.NewReplacer("\r", " ", "\n", " ").Replace(text)))
 }

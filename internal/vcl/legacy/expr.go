@@ -2,6 +2,7 @@ package legacy
 
 import (
 	"net/url"
+	"slices"
 	"strings"
 
 	"cached/internal/vcl/syntax"
@@ -83,4 +84,121 @@ func (l *lowering) stringLit(s *syntax.StringLit) syntax.Expr {
 		return text(s, decoded)
 	}
 	return s
+}
+
+// value lowers a name that is read.
+func (l *lowering) value(n *syntax.Name) syntax.Expr {
+	name := nameKey(n)
+	if object, ok := l.directors[name]; ok {
+		return call(n, object+".backend")
+	}
+	var lowered syntax.Expr
+	switch {
+	case name == "req.backend.healthy":
+		lowered = call(n, l.module(n, "std")+".healthy", l.rename(variable(n, "req.backend")))
+	case name == "client.port", name == "server.port", name == "beresp.backend.port":
+		lowered = call(n, l.module(n, "std")+".port", variable(n, strings.TrimSuffix(name, "port")+"ip"))
+	case name == "req.restarts" && l.state == inFetch:
+		lowered = l.restartsInFetch(n)
+	case name == "obj.cacheable", name == "beresp.cacheable":
+		l.saw(varnish2)
+		lowered = l.cacheable(n)
+	default:
+		l.bridge.noteRead(l.state, name)
+		return l.rename(n)
+	}
+	l.saw(varnish3)
+	return lowered
+}
+
+func (l *lowering) cacheable(at syntax.Node) syntax.Expr {
+	if l.state == inHit {
+		return variable(at, "true")
+	}
+	not := func(name string) syntax.Expr {
+		return &syntax.Unary{Span: at.Pos(), Op: operator(at, syntax.Not), X: variable(at, name)}
+	}
+	if l.state != inFetch {
+		return &syntax.Paren{Span: at.Pos(), X: not("obj.uncacheable")}
+	}
+	zero := &syntax.NumberLit{Span: at.Pos(), Unit: new(ident(at, "s"))}
+	lives := binary(variable(at, "beresp.ttl"), syntax.Greater, zero)
+	return &syntax.Paren{Span: at.Pos(), X: binary(lives, syntax.And, not("beresp.uncacheable"))}
+}
+
+// target lowers a name that is set, or else unset.
+func (l *lowering) target(n *syntax.Name, isSet bool) *syntax.Name {
+	switch name := nameKey(n); {
+	case strings.HasPrefix(name, "obj.") && l.state != inFetch && l.state != inError:
+		panic(refusal(n, "a change to "+n.String(),
+			"a stored object is read-only: set beresp.* in vcl_backend_response, or resp.* in vcl_deliver"))
+	case name == "req.backend" && l.state == inFetch:
+		panic(refusal(n, "a change of backend in vcl_fetch", "set bereq.backend and return (retry) in vcl_backend_response"))
+	case strings.HasPrefix(name, "req.") && l.state == inFetch:
+		l.bridge.noteChange(n, isSet)
+	}
+	return l.rename(n)
+}
+
+// rename gives a variable the name it has in the current state's successor.
+func (l *lowering) rename(n *syntax.Name) *syntax.Name {
+	if len(n.Parts) < 2 {
+		return n
+	}
+	oldMessage, oldField := key(n.Parts[0]), key(n.Parts[1])
+	if !slices.Contains([]string{"req", "bereq", "obj", "beresp", "resp"}, oldMessage) {
+		return n
+	}
+	message := l.message(n, oldMessage, oldField)
+	field := oldField
+	switch {
+	case field == "request":
+		field = "method"
+	case field == "response":
+		field = "reason"
+	case field == "backend" && message == "req":
+		field = "backend_hint"
+	case field == "grace" && message == "req":
+		// It left with Varnish 4 and has come back, but marks an old program.
+		l.saw(varnish3)
+	case field == "saintmode":
+		panic(refusal(n, n.String(), "let a probe mark the backend sick, and return (retry) or (abandon) in vcl_backend_response"))
+	case field == "lastuse":
+		panic(refusal(n, n.String(), "use obj.age or obj.hits"))
+	case field == "prefetch":
+		panic(refusal(n, n.String(), "set beresp.grace, which refreshes an object in the background"))
+	}
+	if message == oldMessage && field == oldField {
+		return n
+	}
+	l.saw(varnish3)
+	parts := slices.Clone(n.Parts)
+	parts[0].Text, parts[1].Text = message, field
+	return &syntax.Name{Span: n.Span, Parts: parts}
+}
+
+// message returns the first part of a variable's new name.
+func (l *lowering) message(n *syntax.Name, message, field string) string {
+	onTheWire := slices.Contains([]string{"request", "method", "url", "proto", "http"}, field)
+	switch {
+	case message == "obj" && l.state == inError:
+		return "resp"
+	case message == "obj" && l.state == inFetch:
+		if field == "hits" {
+			panic(refusal(n, "obj.hits in vcl_fetch", "read it in vcl_deliver"))
+		}
+		return "beresp"
+	case message == "req" && l.state == inFetch:
+		if !onTheWire && field != "backend" && field != "xid" {
+			panic(refusal(n, n.String()+" in vcl_fetch", "copy it to req.http.NAME in vcl_recv, and read bereq.http.NAME in vcl_backend_response"))
+		}
+		return "bereq"
+	case message == "bereq" && (l.state == inMiss || l.state == inPass):
+		// The backend request is now made from req after these subs have run.
+		if !onTheWire {
+			panic(refusal(n, n.String()+" in "+string(l.state), "use it in vcl_backend_fetch"))
+		}
+		return "req"
+	}
+	return message
 }
