@@ -14,6 +14,9 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
+
+	"github.com/itchyny/timefmt-go"
 
 	"cached/internal/txn"
 	"cached/internal/vcl/convert"
@@ -144,4 +147,40 @@ func compareParams(a, b string) int {
 		}
 	}
 	return 0
+}
+
+// maxFormattedTime is about the last second whose year fits 32 bits.
+const maxFormattedTime = 6.7e16
+
+var gmt = time.FixedZone("GMT", 0)
+
+// strftime formats a time in UTC as the GNU C library does in the C locale. The
+// result is empty if the time is out of range or the text too long.
+func strftime(ctx vmod.Context, seconds float64, format string) string {
+	if !(math.Abs(seconds) <= maxFormattedTime) {
+		return ""
+	}
+	buf := appendTime(ctx.Buffer(), time.Unix(int64(seconds), 0).In(gmt), format)
+	if len(buf) > vmod.MaxStringBytes {
+		return ""
+	}
+	return ctx.Text(buf)
+}
+
+// appendTime formats one directive at a time, to stop once the text is too long.
+func appendTime(buf []byte, t time.Time, format string) []byte {
+	for len(buf) <= vmod.MaxStringBytes {
+		plain, rest, _ := strings.Cut(format, "%")
+		verb := strings.TrimLeft(rest, "_-^#0123456789")
+		if verb == "" {
+			return append(buf, format...)
+		}
+		flags := format[len(plain) : len(format)-len(verb)]
+		if len(verb) > 1 && (verb[0] == 'E' || verb[0] == 'O') {
+			verb = verb[1:] // The C locale has no alternative forms.
+		}
+		buf = timefmt.AppendFormat(append(buf, plain...), t, flags+verb[:1])
+		format = verb[1:]
+	}
+	return buf
 }
