@@ -48,7 +48,7 @@ type Ban struct {
 	fingerprint  uint64
 	footprint    int64 // what completing it frees
 	older, newer *Ban
-	filing
+	location
 }
 
 // unlisted is the reference count of a ban that has left the list. It is far

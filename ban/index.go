@@ -17,8 +17,8 @@ type index struct {
 	seed       maphash.Seed
 	fields     []*fieldIndex
 	byOperand  map[operand]*fieldIndex
-	everything run // bans that match every object
-	unindexed  run // bans without a usable key, nominated for every object
+	everything queue // bans that match every object
+	unindexed  queue // bans without a usable key, nominated for every object
 }
 
 // fieldIndex holds the bans filed under one field.
@@ -32,12 +32,12 @@ type fieldIndex struct {
 }
 
 // buckets go by the hash of their key. A collision only adds candidates.
-type buckets map[uint64]*run
+type buckets map[uint64]*queue
 
 func (m buckets) add(hash uint64, b *Ban) {
 	bucket := m[hash]
 	if bucket == nil {
-		bucket = new(run)
+		bucket = new(queue)
 		m[hash] = bucket
 	}
 	bucket.add(b)
@@ -51,9 +51,9 @@ func (m buckets) dropOne(hash uint64) {
 	}
 }
 
-// filing records where a ban is in the index.
-type filing struct {
-	field *fieldIndex // nil for the two plain runs
+// location records where a ban is in the index.
+type location struct {
+	field *fieldIndex // nil for the two plain queues
 	slots []slot
 }
 
@@ -156,7 +156,7 @@ func (x *index) cost(c choice) int {
 
 func (x *index) add(b *Ban, choices []choice) {
 	if len(choices) == 0 {
-		x.plainRun(b.expr).add(b)
+		x.plainQueue(b.expr).add(b)
 		return
 	}
 	best, lowest := choices[0], math.MaxInt
@@ -168,13 +168,13 @@ func (x *index) add(b *Ban, choices []choice) {
 	f := x.field(best.operand)
 	f.bans++
 	f.newest = b.seq
-	b.filing = filing{f, make([]slot, 0, len(best.keys))}
+	b.location = location{f, make([]slot, 0, len(best.keys))}
 	for _, k := range best.keys {
 		b.slots = append(b.slots, f.add(b, k, maphash.String(x.seed, k.Text)))
 	}
 }
 
-func (x *index) plainRun(e *Expr) *run {
+func (x *index) plainQueue(e *Expr) *queue {
 	if e.MatchesEverything() {
 		return &x.everything
 	}
@@ -194,12 +194,13 @@ func (x *index) field(o operand) *fieldIndex {
 // remove takes out b, which has just been completed; e was its expression.
 func (x *index) remove(b *Ban, e *Expr) {
 	f, slots := b.field, b.slots
-	b.filing = filing{}
+	b.location = location{}
 	if f == nil {
-		x.plainRun(e).dropOne()
+		x.plainQueue(e).dropOne()
 		return
 	}
-	if f.bans--; f.bans == 0 {
+	f.bans--
+	if f.bans == 0 {
 		last := x.fields[len(x.fields)-1]
 		x.fields[f.position], last.position = last, f.position
 		x.fields = slices.Delete(x.fields, len(x.fields)-1, len(x.fields))
@@ -223,14 +224,14 @@ type search struct {
 	span
 	candidates []candidate
 	lowered    []byte
-	visited    []*run
+	visited    []*queue
 }
 
 // nominate collects the bans in q's span that may match s.
 func (x *index) nominate(s *Subject, q *search) {
 	for _, b := range x.everything.after(q.after) {
 		if b.seq <= q.through && b.expr != nil && !b.Soft() && b.appliesTo(s) {
-			// Nothing can outlive this ban, so what follows it is moot.
+			// This ban removes the subject, so newer ones need no test.
 			q.through = b.seq
 			break
 		}
@@ -272,12 +273,12 @@ func (q *search) lower(s string) string {
 	return unsafe.String(unsafe.SliceData(q.lowered), len(q.lowered))
 }
 
-func (q *search) take(r *run) {
+func (q *search) take(r *queue) {
 	if r == nil {
 		return
 	}
 	bans := r.after(q.after)
-	// A text may repeat a literal thousands of times; a long run is taken once.
+	// A text may repeat a literal thousands of times; a long queue is taken once.
 	if len(bans) > 8 {
 		if slices.Contains(q.visited, r) {
 			return
@@ -372,19 +373,19 @@ func (k key) commonness(o operand) int {
 	return weight
 }
 
-// run is a sequence of bans, oldest first. Completed bans linger in it until
+// queue is a sequence of bans, oldest first. Completed bans linger in it until
 // they make up a quarter, which keeps removal constant on average.
-type run struct {
+type queue struct {
 	bans      []*Ban
 	completed int
 }
 
-func (r *run) len() int { return len(r.bans) - r.completed }
+func (r *queue) len() int { return len(r.bans) - r.completed }
 
-func (r *run) add(b *Ban) { r.bans = append(r.bans, b) }
+func (r *queue) add(b *Ban) { r.bans = append(r.bans, b) }
 
-// dropOne notes that one of the run's bans has just been completed.
-func (r *run) dropOne() {
+// dropOne notes that one of the queue's bans has just been completed.
+func (r *queue) dropOne() {
 	r.completed++
 	for r.completed > 0 && r.bans[0].expr == nil {
 		r.bans[0] = nil
@@ -400,7 +401,7 @@ func (r *run) dropOne() {
 }
 
 // after returns the bans numbered above seq, completed ones included.
-func (r *run) after(seq uint64) []*Ban {
+func (r *queue) after(seq uint64) []*Ban {
 	if len(r.bans) == 0 || r.bans[len(r.bans)-1].seq <= seq {
 		return nil
 	}
@@ -408,7 +409,7 @@ func (r *run) after(seq uint64) []*Ban {
 }
 
 // first returns the oldest pending ban in the span, or nil.
-func (r *run) first(in span) *Ban {
+func (r *queue) first(in span) *Ban {
 	for _, b := range r.after(in.after) {
 		if b.seq > in.through {
 			break

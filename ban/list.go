@@ -22,8 +22,8 @@ type List struct {
 
 	collapsed *Ban // the latest ban made by Collapse, or nil
 	index     index
-	latest    map[uint64]*Ban       // pending bans by fingerprint, to find duplicates
-	byRequest [WholeRequest + 1]run // pending bans with a req field, by the parts they read
+	latest    map[uint64]*Ban         // pending bans by fingerprint, to find duplicates
+	byRequest [WholeRequest + 1]queue // pending bans with a req field, by the parts they read
 	stats     Stats
 	// completedFloor is how many completed bans the last walk of the list had to keep.
 	completedFloor int64
@@ -237,7 +237,7 @@ func (l *List) Collapse(now time.Time) *Ban {
 	for old != nil {
 		older := old.older
 		old.refs.Add(unlisted)
-		old.expr, old.older, old.newer, old.filing = nil, nil, nil, filing{}
+		old.expr, old.older, old.newer, old.location = nil, nil, nil, location{}
 		old = older
 	}
 

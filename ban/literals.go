@@ -101,7 +101,8 @@ func (s *literalSet) mark(t tail) {
 
 func (s *literalSet) remove(t tail) {
 	use := s.tails[t]
-	if use.literals--; use.literals > 0 {
+	use.literals--
+	if use.literals > 0 {
 		s.tails[t] = use
 		return
 	}

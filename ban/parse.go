@@ -124,12 +124,14 @@ func (e *Expr) add(fieldWord, operatorWord, argument string) error {
 	switch {
 	case left.field.isDuration():
 		var ok bool
-		if c.duration, ok = parseDuration(argument); !ok {
+		c.duration, ok = parseDuration(argument)
+		if !ok {
 			return fmt.Errorf(`expected duration <n.nn>[ms|s|m|h|d|w|y] got %s`, quote(argument))
 		}
 		c.argument = formatDuration(c.duration)
 	case op == matches || op == notMatches:
-		if c.pattern, err = regex.Compile(c.argument); err != nil {
+		c.pattern, err = regex.Compile(c.argument)
+		if err != nil {
 			return fmt.Errorf("Regex compile error: %w", err)
 		}
 		c.always = op == matches && !left.field.isHeader() && c.pattern.MatchesEverything()

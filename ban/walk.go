@@ -41,7 +41,10 @@ func (l *List) Since(mark *Ban) iter.Seq[Entry] {
 		}
 		stripe.RUnlock()
 		l.walk(first, func(b *Ban) *Ban { return b.newer }, func(e Entry) bool {
-			return e.seq <= mark.seq || yield(e)
+			if e.seq <= mark.seq {
+				return true
+			}
+			return yield(e)
 		})
 	}
 }
@@ -121,7 +124,10 @@ func (l *List) Trim() {
 
 // drop unlinks b unless it is the head or is held.
 func (l *List) drop(b *Ban) bool {
-	if b.newer == nil || !b.refs.CompareAndSwap(0, unlisted) {
+	if b.newer == nil {
+		return false
+	}
+	if !b.refs.CompareAndSwap(0, unlisted) {
 		return false
 	}
 	l.complete(b)

@@ -96,33 +96,25 @@ func Func5[A, B, C, D, E, R any](name string, result Type[R], a Param[A], b Para
 
 // Proc0 declares a function with no parameters and no result.
 func Proc0(name string, fn func(Context)) Function {
-	return FuncN(name, Void, nil, func(Call) func(Context) Nothing {
-		return func(ctx Context) Nothing {
-			fn(ctx)
-			return Nothing{}
-		}
+	return Func0(name, Void, func(ctx Context) Nothing {
+		fn(ctx)
+		return Nothing{}
 	})
 }
 
 // Proc1 declares a function with one parameter and no result.
 func Proc1[A any](name string, a Param[A], fn func(Context, A)) Function {
-	return FuncN(name, Void, []Parameter{a}, func(call Call) func(Context) Nothing {
-		a := a.At(call)
-		return func(ctx Context) Nothing {
-			fn(ctx, a(ctx))
-			return Nothing{}
-		}
+	return Func1(name, Void, a, func(ctx Context, a A) Nothing {
+		fn(ctx, a)
+		return Nothing{}
 	})
 }
 
 // Proc2 declares a function with two parameters and no result.
 func Proc2[A, B any](name string, a Param[A], b Param[B], fn func(Context, A, B)) Function {
-	return FuncN(name, Void, []Parameter{a, b}, func(call Call) func(Context) Nothing {
-		a, b := a.At(call), b.At(call)
-		return func(ctx Context) Nothing {
-			fn(ctx, a(ctx), b(ctx))
-			return Nothing{}
-		}
+	return Func2(name, Void, a, b, func(ctx Context, a A, b B) Nothing {
+		fn(ctx, a, b)
+		return Nothing{}
 	})
 }
 
@@ -130,12 +122,9 @@ func Proc2[A, B any](name string, a Param[A], b Param[B], fn func(Context, A, B)
 func Proc3[A, B, C any](name string, a Param[A], b Param[B], c Param[C],
 	fn func(Context, A, B, C),
 ) Function {
-	return FuncN(name, Void, []Parameter{a, b, c}, func(call Call) func(Context) Nothing {
-		a, b, c := a.At(call), b.At(call), c.At(call)
-		return func(ctx Context) Nothing {
-			fn(ctx, a(ctx), b(ctx), c(ctx))
-			return Nothing{}
-		}
+	return Func3(name, Void, a, b, c, func(ctx Context, a A, b B, c C) Nothing {
+		fn(ctx, a, b, c)
+		return Nothing{}
 	})
 }
 

@@ -91,7 +91,8 @@ func (r *Request) HashedParts() (url, host bool) {
 func (r *Request) CanGzip() bool {
 	for element := range r.Header.Elements("Accept-Encoding") {
 		coding, weight, _ := strings.Cut(element, ";")
-		if coding = header.Trim(coding); !header.EqualFold(coding, "gzip") && !header.EqualFold(coding, "x-gzip") {
+		coding = header.Trim(coding)
+		if !header.EqualFold(coding, "gzip") && !header.EqualFold(coding, "x-gzip") {
 			continue
 		}
 		name, value, _ := strings.Cut(weight, "=")

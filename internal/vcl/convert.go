@@ -48,7 +48,8 @@ func (c *compiler) toString(x check.Expr) value {
 
 // formatBlob writes a BLOB as its literal does: in base64, between colons.
 func formatBlob(ctx *txn.Context, blob []byte) vmod.Str {
-	if blob == nil || !fits(ctx, base64.StdEncoding.EncodedLen(len(blob))+len("::")) {
+	fitting := fits(ctx, base64.StdEncoding.EncodedLen(len(blob))+len("::"))
+	if blob == nil || !fitting {
 		return vmod.Str{}
 	}
 	buf := base64.StdEncoding.AppendEncode(append(ctx.Arena.Begin(), ':'), blob)

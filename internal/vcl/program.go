@@ -3,7 +3,7 @@
 // Compile parses (package syntax), lowers VCL written for Varnish 2 or 3 (package
 // legacy) and checks (package check). Init then makes the backends and turns the
 // checked tree into closures. By then every name, header and regular expression
-// is settled, so running a subroutine looks nothing up and boxes no value.
+// is resolved, so running a subroutine looks nothing up and boxes no value.
 //
 // Call may run on any number of goroutines. The other methods of a Program must
 // not run at the same time as each other, nor Init and Fini at the same time as
@@ -79,7 +79,7 @@ func Compile(source Source, o Options) (*Program, error) {
 	tree, err := syntax.Parse(&source, o.Loader)
 	switch {
 	case err != nil && tree != nil:
-		err = check.FirstFault(tree, builtin, env, err)
+		err = check.FirstError(tree, builtin, env, err)
 	case err == nil && !tree.Versioned():
 		// If nothing is lowered there is still no version line, and Check says so.
 		_, err = legacy.Lower(tree)

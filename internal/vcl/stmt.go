@@ -274,7 +274,8 @@ func (c *compiler) returnArguments(r *check.Return) func(*txn.Context) {
 	case r.TTL != nil:
 		ttl := compileAs[float64](c, r.TTL)
 		return func(ctx *txn.Context) {
-			if ctx.Return.PassFor = ttl(ctx); ctx.Sub != txn.SubBackendResponse {
+			ctx.Return.PassFor = ttl(ctx)
+			if ctx.Sub != txn.SubBackendResponse {
 				ctx.Log.Text(txlog.Error, "Note: Ignoring DURATION argument to return(pass);")
 			}
 		}

@@ -164,7 +164,8 @@ func (c *compiler) regsub(e *check.Regsub) expr[string] {
 		if err != nil {
 			ctx.Fail("regsub: Regexp matching returned %v", err)
 		}
-		if err != nil || !matched || !fits(ctx, len(result)) {
+		fitting := fits(ctx, len(result))
+		if !matched || !fitting {
 			return subject
 		}
 		return ctx.Arena.End(result)

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/param"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/vmod"
@@ -42,22 +41,14 @@ func sessionVariables() []variable {
 			func(c *txn.Context) string { return c.Session.Listener.Name }).onlyIn(41),
 		readOnly("sess.xid", vmod.Text, both, "The connection's number in the log.",
 			func(c *txn.Context) string { return c.Arena.Int(int64(c.Session.XID)) }).onlyIn(41),
-		sessionTimeout("timeout_idle",
-			func(t *txn.SessionTimeouts, p *param.Values) (*txn.Timeout, time.Duration) {
-				return &t.Idle, p.TimeoutIdle
-			}),
-		sessionTimeout("timeout_linger",
-			func(t *txn.SessionTimeouts, p *param.Values) (*txn.Timeout, time.Duration) {
-				return &t.Linger, p.TimeoutLinger
-			}),
-		sessionTimeout("send_timeout",
-			func(t *txn.SessionTimeouts, p *param.Values) (*txn.Timeout, time.Duration) {
-				return &t.Send, p.SendTimeout
-			}),
-		sessionTimeout("idle_send_timeout",
-			func(t *txn.SessionTimeouts, p *param.Values) (*txn.Timeout, time.Duration) {
-				return &t.IdleSend, p.IdleSendTimeout
-			}),
+		sessionTimeout("timeout_idle", func(c *txn.Context) (*txn.Timeout, time.Duration) { return &c.Req.Timeouts.Idle, c.Params.TimeoutIdle }),
+		sessionTimeout("timeout_linger", func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			return &c.Req.Timeouts.Linger, c.Params.TimeoutLinger
+		}),
+		sessionTimeout("send_timeout", func(c *txn.Context) (*txn.Timeout, time.Duration) { return &c.Req.Timeouts.Send, c.Params.SendTimeout }),
+		sessionTimeout("idle_send_timeout", func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			return &c.Req.Timeouts.IdleSend, c.Params.IdleSendTimeout
+		}),
 	}
 }
 
@@ -72,14 +63,14 @@ func clientIdentity(c *txn.Context) string {
 }
 
 // sessionTimeout declares the override of a parameter; pick returns both.
-func sessionTimeout(name string, pick func(*txn.SessionTimeouts, *param.Values) (*txn.Timeout, time.Duration)) variable {
+func sessionTimeout(name string, pick func(*txn.Context) (*txn.Timeout, time.Duration)) variable {
 	return readWrite("sess."+name, vmod.Duration, client, "The parameter `"+name+"`, for this connection.",
 		func(c *txn.Context) float64 {
-			override, parameter := pick(c.Req.Timeouts, c.Params)
+			override, parameter := pick(c)
 			return override.Or(parameter).Seconds()
 		},
 		func(c *txn.Context, seconds float64) {
-			override, _ := pick(c.Req.Timeouts, c.Params)
+			override, _ := pick(c)
 			*override = txn.Timeout{Seconds: notNegative(seconds), IsSet: true}
 		})
 }
@@ -181,22 +172,19 @@ func objectVariables() []variable {
 func responseVariables() []variable {
 	resp := func(c *txn.Context) *txn.Message { return &c.Req.Resp }
 	subs := vmod.SubDeliver | vmod.SubSynth
-	esiIsOpen := func(c *txn.Context) bool {
+	esiDisabled := func(c *txn.Context) *bool {
 		if c.Req.Filters.IsSet {
 			c.Fail("resp.filters are already fixed, resp.do_esi is undefined")
+			return new(true)
 		}
-		return !c.Req.Filters.IsSet
+		return &c.Req.DisableESI
 	}
 	return slices.Concat(statusLine("resp", subs, resp), messageVariables("resp", txn.OwnerResp, subs, resp), []variable{
 		readOnly("resp", txn.MessageType, subs, "The whole response, for modules.", resp),
 		body("resp.body", txn.SubSynth),
 		readWrite("resp.do_esi", vmod.Bool, subs, "False sends ESI markup as it is. An error once `resp.filters` is set.",
-			func(c *txn.Context) bool { return esiIsOpen(c) && !c.Req.DisableESI },
-			func(c *txn.Context, on bool) {
-				if esiIsOpen(c) {
-					c.Req.DisableESI = !on
-				}
-			}).onlyIn(41),
+			func(c *txn.Context) bool { return !*esiDisabled(c) },
+			func(c *txn.Context, on bool) { *esiDisabled(c) = !on }).onlyIn(41),
 		filters("resp.filters", subs, func(c *txn.Context) *txn.Filters { return &c.Req.Filters }),
 		readOnly("resp.is_streaming", vmod.Bool, subs, "Whether the body is still being fetched.",
 			func(c *txn.Context) bool { return c.Sub == txn.SubDeliver && c.Req.Streaming }),

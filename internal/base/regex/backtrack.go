@@ -126,10 +126,10 @@ func searchTimed(watch *stopwatch, re *regexp2.Regexp, search func(*regexp2.Rege
 				return false, err
 			}
 		}
-		patient := *re // which other goroutines share
-		patient.MatchTimeout = timeout
+		longer := *re // A copy, because other goroutines share re.
+		longer.MatchTimeout = timeout
 		before := watch.used()
-		found, err = search(&patient)
+		found, err = search(&longer)
 		if !errors.Is(err, regexp2.ErrMatchTimeout) {
 			break
 		}

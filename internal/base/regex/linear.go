@@ -169,7 +169,8 @@ func (l *linear) newTimedReader(s string) *timedReader {
 }
 
 func (t *timedReader) ReadRune() (c rune, size int, err error) {
-	if t.reads++; t.reads%clockInterval == 0 && t.err == nil {
+	t.reads++
+	if t.reads%clockInterval == 0 && t.err == nil {
 		t.err = t.watch.check()
 	}
 	if t.rest == "" || t.err != nil {

@@ -220,7 +220,8 @@ func (x *extractor) appendSet(sets [][]Literal, texts []string, before, after Bo
 		}
 		l := Literal{text, Context{before.beside(text[0]), after.beside(text[len(text)-1]), x.caseless}}
 		if x.tokens {
-			if l = l.longestToken(); l.Text == "" {
+			l = l.longestToken()
+			if l.Text == "" {
 				return sets
 			}
 		}
@@ -345,14 +346,15 @@ func (b Boundary) HoldsAt(s string, i int) bool {
 func (s byteSet) boundary() Boundary {
 	known := Delimiter
 	for c := range s.members() {
-		if known = min(known, boundaries[c]); known == Anything {
+		known = min(known, boundaries[c])
+		if known == Anything {
 			break
 		}
 	}
 	return known
 }
 
-// beside settles what \b says, given the byte on the inside of it.
+// beside resolves what \b says, given the byte on the inside of it.
 func (b Boundary) beside(inside byte) Boundary {
 	switch {
 	case b != opposite:

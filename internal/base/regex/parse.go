@@ -122,9 +122,26 @@ func (p *parser) next() byte {
 	return c
 }
 
-func (p *parser) accept(prefix string) (found bool) {
-	p.rest, found = strings.CutPrefix(p.rest, prefix)
-	return found
+// accept reads the first of the prefixes that comes next, if any does. Between \Q
+// and \E nothing is syntax, and so nothing is accepted.
+func (p *parser) accept(prefixes ...string) bool {
+	for _, prefix := range prefixes {
+		if rest, found := strings.CutPrefix(p.rest, prefix); found && !p.quoting {
+			p.rest = rest
+			return true
+		}
+	}
+	return false
+}
+
+// skipQuotingMark reads a \Q or a \E, if one comes next.
+func (p *parser) skipQuotingMark() bool {
+	opens := !p.quoting && strings.HasPrefix(p.rest, `\Q`)
+	if !opens && !strings.HasPrefix(p.rest, `\E`) {
+		return false
+	}
+	p.rest, p.quoting = p.rest[2:], opens
+	return true
 }
 
 // branches reads alternatives up to a closing parenthesis or the end. With
@@ -177,7 +194,8 @@ func (p *parser) sequence() (*node, error) {
 				items = p.appendLiteral(p.appendLiteral(items, run[:last], fold), run[last:], fold)
 				run = run[:0]
 			}
-			if items[len(items)-1], err = p.applyQuantifier(repeat, items[len(items)-1]); err != nil {
+			items[len(items)-1], err = p.applyQuantifier(repeat, items[len(items)-1])
+			if err != nil {
 				return nil, err
 			}
 			repeatable = false
@@ -215,15 +233,15 @@ func (p *parser) skipIgnored() error {
 	for {
 		c := p.peek()
 		switch {
-		case c == '\\' && p.accept(`\E`):
-			p.quoting = false
+		case c != '\\' && c != '(' && !p.is(extended):
+			return nil
+		case p.skipQuotingMark():
 		case p.quoting:
 			return nil
-		case c == '\\' && p.accept(`\Q`):
-			p.quoting = true
-		case c == '(' && p.accept("(?#"):
+		case p.accept("(?#"):
 			var closed bool
-			if _, p.rest, closed = strings.Cut(p.rest, ")"); !closed {
+			_, p.rest, closed = strings.Cut(p.rest, ")")
+			if !closed {
 				return errors.New("missing ) after (?# comment")
 			}
 		case p.is(extended) && (spaceBytes.has(c) || c == nextLine):
@@ -347,10 +365,10 @@ func (p *parser) applyQuantifier(repeat, sub *node) (*node, error) {
 		return nil, err
 	}
 	repeat.subs = []*node{sub}
-	if !p.quoting && p.accept("+") {
+	if p.accept("+") {
 		p.backtracks = true
 		return wrap(opAtomic, repeat), nil
 	}
-	repeat.lazy = (!p.quoting && p.accept("?")) != p.is(ungreedy)
+	repeat.lazy = p.accept("?") != p.is(ungreedy)
 	return repeat, nil
 }

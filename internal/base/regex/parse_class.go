@@ -14,7 +14,7 @@ var (
 
 // class reads what follows an opening bracket.
 func (p *parser) class() (atom, error) {
-	if p.accept("[:<:]]") || p.accept("[:>:]]") {
+	if p.accept("[:<:]]", "[:>:]]") {
 		return atom{}, unsupported(`[[:<:]] and [[:>:]] (use \b) are`)
 	}
 	if _, ok := posixName(p.rest); ok {
@@ -24,7 +24,7 @@ func (p *parser) class() (atom, error) {
 		return atom{}, errors.New("POSIX named classes are supported only within a class")
 	}
 	p.skipIgnoredInClass()
-	negated := !p.quoting && p.accept("^")
+	negated := p.accept("^")
 	set, err := p.classMembers()
 	if err != nil {
 		return atom{}, err
@@ -45,36 +45,37 @@ func (p *parser) class() (atom, error) {
 // classMembers reads up to and including the closing bracket.
 func (p *parser) classMembers() (byteSet, error) {
 	var chars, sets byteSet // (?i) applies only to chars
-	for first := true; ; first = false {
-		p.skipIgnoredInClass()
-		if !first && !p.quoting && p.accept("]") {
-			if p.is(caseless) {
-				chars = chars.bothCases()
-			}
-			return chars.union(sets), nil
-		}
+	p.skipIgnoredInClass()
+	// A bracket that comes first is a member, so the end is sought only after one.
+	for closed := false; !closed; closed = p.accept("]") {
 		m, err := p.classMember()
 		if err != nil {
 			return byteSet{}, err
 		}
-		if m.set != nil {
-			if len(p.rest) > 1 && p.rest[0] == '-' && p.rest[1] != ']' {
-				return byteSet{}, errInvalidRange
-			}
+		switch {
+		case m.set == nil:
+			err = p.classRange(&chars, m.char)
+		case len(p.rest) > 1 && p.rest[0] == '-' && p.rest[1] != ']':
+			err = errInvalidRange
+		default:
 			sets = sets.union(*m.set)
-			continue
 		}
-		if err := p.classRange(&chars, m.char); err != nil {
+		if err != nil {
 			return byteSet{}, err
 		}
+		p.skipIgnoredInClass()
 	}
+	if p.is(caseless) {
+		chars = chars.bothCases()
+	}
+	return chars.union(sets), nil
 }
 
 // classRange adds first to chars, with the rest of the range if it starts one.
 func (p *parser) classRange(chars *byteSet, first byte) error {
 	chars.add(first)
 	p.skipIgnoredInClass()
-	if p.quoting || !p.accept("-") {
+	if !p.accept("-") {
 		return nil
 	}
 	p.skipIgnoredInClass()
@@ -98,13 +99,8 @@ func (p *parser) classRange(chars *byteSet, first byte) error {
 func (p *parser) skipIgnoredInClass() {
 	for {
 		switch {
-		case p.accept(`\E`):
-			p.quoting = false
-		case p.quoting:
-			return
-		case p.accept(`\Q`):
-			p.quoting = true
-		case p.is(extendedMore) && (p.peek() == ' ' || p.peek() == '\t'):
+		case p.skipQuotingMark():
+		case !p.quoting && p.is(extendedMore) && (p.peek() == ' ' || p.peek() == '\t'):
 			p.next()
 		default:
 			return

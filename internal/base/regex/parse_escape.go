@@ -90,13 +90,17 @@ func (p *parser) delimitedBackref(kind byte) (*node, error) {
 		}
 		return nil, errors.New(`\k is not followed by a braced, angle-bracketed, or quoted name`)
 	}
-	if p.accept("<") || p.accept("'") {
+	if p.accept("<", "'") {
 		return nil, errRecursion
 	}
 	braced := p.accept("{")
 	if startsWithNumber(p.rest) {
 		number, err := p.groupNumber()
-		if err != nil || !braced || p.accept("}") {
+		closed := !braced
+		if braced {
+			closed = p.accept("}")
+		}
+		if err != nil || closed {
 			return p.refer(&node{op: opBackref, fold: p.is(caseless)}, "", number), err
 		}
 	} else if braced {

@@ -1,6 +1,7 @@
 package regex
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,7 +10,8 @@ import (
 
 // group reads what follows an opening parenthesis.
 func (p *parser) group() (atom, error) {
-	if p.depth++; p.depth > maxNesting {
+	p.depth++
+	if p.depth > maxNesting {
 		return atom{}, errors.New("parentheses are too deeply nested")
 	}
 	n, err := p.groupNode()
@@ -43,9 +45,9 @@ func (p *parser) groupNode() (*node, error) {
 		return join(opAlternate, branches), err
 	case p.accept("("):
 		return p.conditional()
-	case p.accept("*"), p.accept("<*"):
+	case p.accept("*", "<*"):
 		return nil, unsupported("non-atomic assertions are")
-	case p.accept("<"), p.accept("P<"):
+	case p.accept("<", "P<"):
 		return p.namedCapture('>')
 	case p.accept("'"):
 		return p.namedCapture('\'')
@@ -53,7 +55,7 @@ func (p *parser) groupNode() (*node, error) {
 		return p.namedBackref(')')
 	case p.accept("C"):
 		return nil, unsupported("callouts are")
-	case p.accept("R"), p.accept("&"), p.accept("P>"), startsWithNumber(p.rest):
+	case p.accept("R", "&", "P>"), startsWithNumber(p.rest):
 		return nil, errRecursion
 	case p.accept("P"):
 		return nil, errors.New("unrecognized character after (?P")
@@ -76,10 +78,16 @@ func (p *parser) closedBranches(inner options, resetGroups bool) ([]*node, error
 	p.options = inner
 	branches, err := p.branches(resetGroups)
 	p.options = outer
-	if err == nil && !p.accept(")") {
-		err = errUnclosedGroup
+	return branches, p.closeGroup(err, errUnclosedGroup)
+}
+
+// closeGroup reads a closing parenthesis. It returns an earlier error, or else
+// missing if there is no parenthesis.
+func (p *parser) closeGroup(earlier, missing error) error {
+	if p.accept(")") {
+		return earlier
 	}
-	return branches, err
+	return cmp.Or(earlier, missing)
 }
 
 func (p *parser) body(inner options) (*node, error) {
@@ -139,8 +147,8 @@ func (p *parser) name(terminator byte) (string, error) {
 
 // groupNumber reads a number, which a sign makes relative to the latest group.
 func (p *parser) groupNumber() (int, error) {
-	forward := p.accept("+")
-	backward := !forward && p.accept("-")
+	forward, backward := p.peek() == '+', p.peek() == '-'
+	p.accept("+", "-")
 	n := p.decimal()
 	switch {
 	case n > maxRepeat:
@@ -219,9 +227,9 @@ func (p *parser) condition() (*node, error) {
 		}
 		look, err := p.lookaround()
 		return wrap(opIfLook, look), err
-	case p.accept("DEFINE)"), p.accept("R)"), p.accept("R&"), p.peek() == 'R' && startsWithNumber(p.rest[1:]):
+	case p.accept("DEFINE)", "R)", "R&"), p.peek() == 'R' && startsWithNumber(p.rest[1:]):
 		return nil, errRecursion
-	case p.accept("VERSION>"), p.accept("VERSION="):
+	case p.accept("VERSION>", "VERSION="):
 		return nil, unsupported("a test of PCRE2's version is")
 	case startsWithNumber(p.rest):
 		number, err = p.groupNumber()
@@ -233,9 +241,7 @@ func (p *parser) condition() (*node, error) {
 		name, err = p.name(')')
 		return p.refer(&node{op: opIfGroup}, name, 0), err
 	}
-	if err == nil && !p.accept(")") {
-		err = errors.New("missing closing parenthesis for condition")
-	}
+	err = p.closeGroup(err, errors.New("missing closing parenthesis for condition"))
 	return p.refer(&node{op: opIfGroup}, name, number), err
 }
 

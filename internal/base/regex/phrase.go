@@ -125,7 +125,10 @@ func (set *phraseSet) foundIn(s string, work *int) bool {
 			return true
 		}
 	}
-	return set.phrases[0].text == "" && set.foundAt(s, len(s), work)
+	if set.phrases[0].text != "" {
+		return false
+	}
+	return set.foundAt(s, len(s), work)
 }
 
 // foundAt visits the phrases that s[at:] starts with, longest first. Any such

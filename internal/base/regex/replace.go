@@ -74,7 +74,8 @@ func (r *replacement) add(spans []int) {
 			continue
 		}
 		i++
-		if c = r.template[i]; !isDigit(c) {
+		c = r.template[i]
+		if !isDigit(c) {
 			r.out = append(r.out, c)
 		} else if at := 2 * int(c-'0'); at < len(spans) && spans[at] < spans[at+1] {
 			r.out = append(r.out, r.subject[spans[at]:spans[at+1]]...)

@@ -79,7 +79,8 @@ func checkCase(ctx vmod.Context, encoding scheme, letters letterCase) bool {
 }
 
 func encode(ctx vmod.Context, encoding scheme, letters letterCase, blob []byte) vmod.Str {
-	if !checkCase(ctx, encoding, letters) || blob == nil {
+	valid := checkCase(ctx, encoding, letters)
+	if !valid || blob == nil {
 		return vmod.Str{}
 	}
 	if len(blob) <= vmod.MaxStringBytes {
@@ -256,14 +257,16 @@ func (d dialect) appendDecoded(dst []byte, text string) ([]byte, bool) {
 func appendUnescaped(dst []byte, text string) ([]byte, bool) {
 	for {
 		plain, rest, found := strings.Cut(text, "%")
-		if dst = append(dst, plain...); !found {
+		dst = append(dst, plain...)
+		if !found {
 			return dst, true
 		}
 		if len(rest) < 2 {
 			return nil, false
 		}
 		var err error
-		if dst, err = hex.AppendDecode(dst, []byte(rest[:2])); err != nil {
+		dst, err = hex.AppendDecode(dst, []byte(rest[:2]))
+		if err != nil {
 			return nil, false
 		}
 		text = rest[2:]

@@ -42,7 +42,7 @@ func Module() *vmod.Module {
 }
 
 func lookup(ctx vmod.Context, name string) vmod.Director {
-	if !inHousekeeping(ctx) {
+	if !ctx.In(initOrFini) {
 		ctx.Fail("lookup() may only be called from vcl_init / vcl_fini")
 		return nil
 	}
@@ -54,9 +54,8 @@ func lookup(ctx vmod.Context, name string) vmod.Director {
 	return nil
 }
 
-func inHousekeeping(ctx vmod.Context) bool {
-	return ctx.In(vmod.SubInit | vmod.SubFini)
-}
+// initOrFini is where no transaction is running.
+const initOrFini = vmod.SubInit | vmod.SubFini
 
 // hash32 is the last four bytes of the SHA-256, little-endian.
 func hash32(text string) uint32 {

@@ -110,14 +110,14 @@ func shardBackendMethod() vmod.Function {
 }
 
 func (s *shard) backend(ctx vmod.Context, args choiceArgs, handle vmod.Option[[]byte], resolve vmod.Option[resolution]) vmod.Director {
-	lazy := resolve.Value == resolveLazy || !resolve.Given && inHousekeeping(ctx)
+	lazy := resolve.Value == resolveLazy || !resolve.Given && ctx.In(initOrFini)
 	switch {
 	case lazy && args.empty() && !handle.Given:
 		return s
 	case lazy && txn.Of(ctx).Fetch == nil:
 		failShard(ctx, s.name, ".backend(resolve=LAZY) with other parameters can only be used in backend/pipe context")
 		return nil
-	case !lazy && inHousekeeping(ctx):
+	case !lazy && ctx.In(initOrFini):
 		failShard(ctx, s.name, ".backend(resolve=NOW) can not be used in vcl_init{}/vcl_fini{}")
 		return nil
 	}
@@ -140,13 +140,14 @@ func (s *shard) backend(ctx vmod.Context, args choiceArgs, handle vmod.Option[[]
 	case param != nil:
 		return s.pick(ctx, c.over(param.initial))
 	}
-	return s.pick(ctx, c.over(s.standingChoice(ctx)))
+	return s.pick(ctx, c.over(s.currentChoice(ctx)))
 }
 
-// standingChoice is what holds when a call gives no arguments.
-func (s *shard) standingChoice(ctx vmod.Context) (c choice) {
+// currentChoice is what holds when a call gives no arguments.
+func (s *shard) currentChoice(ctx vmod.Context) (c choice) {
 	if kept := s.lazy.Find(ctx); kept != nil {
-		if c = kept.choice; kept.param != nil {
+		c = kept.choice
+		if kept.param != nil {
 			return c.over(kept.param.initial)
 		}
 	}
@@ -157,7 +158,7 @@ func (s *shard) standingChoice(ctx vmod.Context) (c choice) {
 }
 
 func (s *shard) Resolve(ctx vmod.Context) vmod.Director {
-	return s.pick(ctx, s.standingChoice(ctx))
+	return s.pick(ctx, s.currentChoice(ctx))
 }
 
 func (s *shard) pick(ctx vmod.Context, c choice) vmod.Director {

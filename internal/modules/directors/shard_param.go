@@ -224,7 +224,7 @@ func (m *module) paramFor(handle []byte) *shardParam {
 // set replaces the whole layer that the running subroutine may change.
 func (p *shardParam) set(ctx vmod.Context, method string, args choiceArgs) {
 	tx := txn.Of(ctx)
-	if tx.Fetch == nil && !inHousekeeping(ctx) {
+	if tx.Fetch == nil && !ctx.In(initOrFini) {
 		failShard(ctx, p.name, "%s may only be used in vcl_init and in backend/pipe context", method)
 		return
 	}

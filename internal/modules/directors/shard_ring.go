@@ -208,7 +208,8 @@ func (c *changeSet) apply(ctx vmod.Context, replicas int64) (members []member, o
 
 	points := 0
 	for _, m := range members {
-		if points += m.replicas; points > maxRingPoints {
+		points += m.replicas
+		if points > maxRingPoints {
 			failShard(ctx, s.name, "replicas times weights come to more than %d points", maxRingPoints)
 			return nil, false
 		}

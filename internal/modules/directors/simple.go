@@ -148,7 +148,8 @@ func pickByWeight(ctx vmod.Context, members []member, position float64) vmod.Dir
 	weights, total := appendWeights(ctx, make([]float64, 0, stackMembers), members)
 	end := 0.0
 	for i, weight := range weights {
-		if end += weight; position*total < end {
+		end += weight
+		if position*total < end {
 			return members[i].Director
 		}
 	}

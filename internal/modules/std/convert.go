@@ -18,8 +18,8 @@ import (
 // maxBytes is the largest size that survives a trip through a REAL.
 const maxBytes = 1<<53 - 1
 
-// errUnfit is a failed conversion with nothing to add about its cause.
-var errUnfit = errors.New("conversion failed")
+// errConversion is a failed conversion with nothing to add about its cause.
+var errConversion = errors.New("conversion failed")
 
 // source is one of the arguments that a conversion can start from.
 type source[R any] struct {
@@ -44,7 +44,7 @@ func from[A, R any](t vmod.Type[A], name string, change func(vmod.Context, A) (R
 func conversion[R any](name string, result vmod.Type[R], parse func(vmod.Context, string) (R, error), others ...source[R]) vmod.Function {
 	text := from(vmod.String, "s", func(ctx vmod.Context, s vmod.Str) (zero R, err error) {
 		if !s.IsSet {
-			return zero, errUnfit
+			return zero, errConversion
 		}
 		return parse(ctx, s.Text)
 	})
@@ -73,10 +73,10 @@ func conversion[R any](name string, result vmod.Type[R], parse func(vmod.Context
 			case err == nil:
 				return value
 			case other.Given:
-			case errors.Is(err, errUnfit):
-				ctx.Fail("std.%s: %v", name, errUnfit)
+			case errors.Is(err, errConversion):
+				ctx.Fail("std.%s: %v", name, errConversion)
 			default:
-				ctx.Fail("std.%s: %v: %v", name, errUnfit, err)
+				ctx.Fail("std.%s: %v: %v", name, errConversion, err)
 			}
 			return other.Value
 		}
@@ -95,7 +95,7 @@ func wrongArity[R any](name string, given int) func(vmod.Context) R {
 }
 
 func declareDuration() vmod.Function {
-	parse := func(_ vmod.Context, s string) (float64, error) { return unfitUnless(convert.ParseDuration(s)) }
+	parse := func(_ vmod.Context, s string) (float64, error) { return failedUnless(convert.ParseDuration(s)) }
 	return conversion("duration", vmod.Duration, parse,
 		from(vmod.Real, "real", toReal[float64]),
 		from(vmod.Int, "integer", toReal[int64]))
@@ -104,11 +104,11 @@ func declareDuration() vmod.Function {
 func declareBytes() vmod.Function {
 	parse := func(_ vmod.Context, s string) (int64, error) {
 		n, err := convert.ParseBytes(s)
-		return unfitUnless(n, err == nil && n <= maxBytes)
+		return failedUnless(n, err == nil && n <= maxBytes)
 	}
 	return conversion("bytes", vmod.Bytes, parse,
-		from(vmod.Real, "real", func(_ vmod.Context, r float64) (int64, error) { return unfitUnless(int64(r), r >= 0 && r <= maxBytes) }),
-		from(vmod.Int, "integer", func(_ vmod.Context, n int64) (int64, error) { return unfitUnless(n, n >= 0) }))
+		from(vmod.Real, "real", func(_ vmod.Context, r float64) (int64, error) { return failedUnless(int64(r), r >= 0 && r <= maxBytes) }),
+		from(vmod.Int, "integer", func(_ vmod.Context, n int64) (int64, error) { return failedUnless(n, n >= 0) }))
 }
 
 func declareInteger() vmod.Function {
@@ -117,10 +117,10 @@ func declareInteger() vmod.Function {
 		if err != nil {
 			return 0, err
 		}
-		return unfitUnless(int64(r), r == math.Trunc(r))
+		return failedUnless(int64(r), r == math.Trunc(r))
 	}
 	truncate := func(_ vmod.Context, r float64) (int64, error) {
-		return unfitUnless(int64(r), math.Abs(math.Trunc(r)) <= convert.MaxInt)
+		return failedUnless(int64(r), math.Abs(math.Trunc(r)) <= convert.MaxInt)
 	}
 	return conversion("integer", vmod.Int, parse,
 		from(vmod.Bool, "bool", oneIfTrue[int64]),
@@ -152,16 +152,16 @@ func declareTime() vmod.Function {
 			return txn.Seconds(t), nil
 		}
 		r, err := parseNumber(s)
-		return unfitUnless(r, err == nil && r > 0)
+		return failedUnless(r, err == nil && r > 0)
 	}
 	return conversion("time", vmod.Time, parse,
 		from(vmod.Real, "real", toReal[float64]),
 		from(vmod.Int, "integer", toReal[int64]))
 }
 
-func unfitUnless[R any](value R, ok bool) (R, error) {
+func failedUnless[R any](value R, ok bool) (R, error) {
 	if !ok {
-		return value, errUnfit
+		return value, errConversion
 	}
 	return value, nil
 }
@@ -180,7 +180,7 @@ func parseNumber(s string) (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return unfitUnless(r, rest == "")
+	return failedUnless(r, rest == "")
 }
 
 // roundedWithin makes real2integer and time2integer, which differ in their range.
@@ -226,11 +226,13 @@ func parseIP(s, defaultPort string, resolve bool, resolver endpoint.Resolver) (n
 		return netip.AddrPort{}, false
 	}
 	_, service, _ := strings.Cut(s, e.Host)
-	if service = strings.TrimLeft(service, "]: "); service == "" {
+	service = strings.TrimLeft(service, "]: ")
+	if service == "" {
 		service = defaultPort
 	}
 	var ok bool
-	if e.Port, ok = parsePort(service, resolve); !ok {
+	e.Port, ok = parsePort(service, resolve)
+	if !ok {
 		return netip.AddrPort{}, false
 	}
 	if addr, err := netip.ParseAddr(e.Host); err == nil {

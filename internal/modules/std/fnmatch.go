@@ -125,7 +125,8 @@ func (g *glob) matchBracket(pattern string, c byte) (rest string, matched, close
 		}
 		var low, high byte
 		low, pattern, _ = g.cutLiteral(pattern)
-		if high = low; len(pattern) > 1 && pattern[0] == '-' && pattern[1] != ']' {
+		high = low
+		if len(pattern) > 1 && pattern[0] == '-' && pattern[1] != ']' {
 			high, pattern, _ = g.cutLiteral(pattern[1:])
 		}
 		matched = matched || low <= c && c <= high
@@ -135,7 +136,8 @@ func (g *glob) matchBracket(pattern string, c byte) (rest string, matched, close
 
 // cutClassName reads "[:name:]".
 func cutClassName(pattern string) (name, rest string, ok bool) {
-	if pattern, ok = strings.CutPrefix(pattern, "[:"); !ok {
+	pattern, ok = strings.CutPrefix(pattern, "[:")
+	if !ok {
 		return "", "", false
 	}
 	rest = strings.TrimLeft(pattern, "abcdefghijklmnopqrstuvwxyz")

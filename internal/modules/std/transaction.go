@@ -28,11 +28,11 @@ func collect(ctx vmod.Context, h txn.HeaderRef, separator string) {
 		ctx.Fail("std.collect(): the result would pass %d bytes", vmod.MaxStringBytes)
 		return
 	}
-	home := tx.Arena
+	owner := tx.Arena
 	if h.Owner == txn.OwnerReqTop {
-		home = new(arena.Arena) // An include's own arena is reused before the top request ends.
+		owner = new(arena.Arena) // An include's own arena is reused before the top request ends.
 	}
-	message.Collect(home, h.Name, separator)
+	message.Collect(owner, h.Name, separator)
 }
 
 func unsetHeaders(ctx vmod.Context, m *txn.Message, names vmod.Regexp) {

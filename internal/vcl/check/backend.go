@@ -69,7 +69,8 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 				panic(syntax.Errorf(f.Value[0], "Unix socket backends only supported in VCL4.1 and higher."))
 			}
 			defineOnce("Address", &address, f)
-			if config.Path = only(f, syntax.String).Text; config.Path == "" {
+			config.Path = only(f, syntax.String).Text
+			if config.Path == "" {
 				panic(syntax.Errorf(f.Value[0], "Backend path: Must be an absolute path:"))
 			}
 		case "port":
@@ -85,7 +86,8 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 		case "max_connections":
 			config.MaxConnections = countField(f)
 		case "proxy_header":
-			if config.ProxyHeader = countField(f); config.ProxyHeader != 1 && config.ProxyHeader != 2 {
+			config.ProxyHeader = countField(f)
+			if config.ProxyHeader != 1 && config.ProxyHeader != 2 {
 				panic(syntax.Errorf(f.Value[0], ".proxy_header must be 1 or 2"))
 			}
 		case "preamble":
@@ -165,7 +167,8 @@ func probeConfig(fields []syntax.Field) *backend.Probe {
 			defineOnce("Probe request", &request, f)
 			probe.Request = requestField(f)
 		case "expected_response":
-			if probe.ExpectedResponse = countField(f); probe.ExpectedResponse < 100 || probe.ExpectedResponse > 999 {
+			probe.ExpectedResponse = countField(f)
+			if probe.ExpectedResponse < 100 || probe.ExpectedResponse > 999 {
 				panic(syntax.Errorf(f.Value[0], "Must specify .expected_response with exactly three digits (100 <= x <= 999)"))
 			}
 		case "timeout":

@@ -202,7 +202,8 @@ func (c *checker) bind(f *vmod.Function, object *Object, x *syntax.Call) *Call {
 func paramNamed(f *vmod.Function, name syntax.Token) int {
 	names := make([]string, len(f.Params))
 	for i, p := range f.Params {
-		if names[i] = p.Name; p.Name == name.Text {
+		names[i] = p.Name
+		if p.Name == name.Text {
 			return i
 		}
 	}
@@ -222,12 +223,12 @@ func (c *checker) argument(p *vmod.Spec, x syntax.Expr) Expr {
 		return constant(vmod.Int, int64(i))
 	}
 	e, err := c.tryExprAs(x, p.Kind)
-	if fault, ok := err.(*syntax.Error); ok { //nolint:errorlint // Catch stores it bare.
+	if located, ok := err.(*syntax.Error); ok { //nolint:errorlint // Catch stores it bare.
 		name := p.Name
 		if name == "" {
 			name = "(unnamed argument)"
 		}
-		panic(fault.Hintf("Expected argument: %v %s", p.Kind, name))
+		panic(located.Hintf("Expected argument: %v %s", p.Kind, name))
 	}
 	return e
 }

@@ -1,12 +1,12 @@
 // Package check turns a syntax tree into a checked tree: it resolves names,
-// settles types, compiles regular expressions and follows the call graph to see
+// infers types, compiles regular expressions and follows the call graph to see
 // that each built-in subroutine uses only what it may.
 //
 // Declarations are read once, in order, as Varnish reads them, and an expression
 // is checked knowing the type its place wants. That is what makes "10" an INT
 // here and a REAL there, and a string an IP or a REGEX. Names have no case.
 //
-// The first fault ends the pass. Inside the package it travels as a panic with a
+// The first error ends the pass. Inside the package it travels as a panic with a
 // *syntax.Error, which Check returns. Host names in backends, ACLs and IP
 // constants are looked up; nothing else outside the process is touched.
 package check
@@ -105,9 +105,9 @@ func Check(tree, builtin *syntax.Tree, env Env) (_ *Program, err error) {
 	return &c.program, nil
 }
 
-// FirstFault is for a tree that ends at a syntax error. It returns a fault of
+// FirstError is for a tree that ends at a syntax error. It returns an error of
 // the declarations that does not lie beyond that error, or else the error.
-func FirstFault(partial, builtin *syntax.Tree, env Env, syntaxErr error) (err error) {
+func FirstError(partial, builtin *syntax.Tree, env Env, syntaxErr error) (err error) {
 	defer func() {
 		first, found := errors.AsType[*syntax.Error](err)
 		limit, _ := errors.AsType[*syntax.Error](syntaxErr)

@@ -167,7 +167,8 @@ func (c *checker) pattern(x syntax.Expr) Expr {
 	re := c.patterns[text.String()]
 	if re == nil {
 		var err error
-		if re, err = regex.Compile(text.String()); err != nil {
+		re, err = regex.Compile(text.String())
+		if err != nil {
 			panic(syntax.RangeErrorf(x, "Regexp compilation error:\n\n%v\n", err))
 		}
 		c.patterns[text.String()] = re

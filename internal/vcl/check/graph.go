@@ -14,11 +14,11 @@ import (
 const (
 	// MaxCallDepth bounds subroutines calling each other.
 	MaxCallDepth = 200
-	// MaxReach bounds the statements that a subroutine reaches, a called one
+	// maxReach bounds the statements that a subroutine reaches, a called one
 	// counting once for each call. VCL has no loops, but thirty subroutines that
 	// each call the next one twice are as good as one. A statement can be of any
 	// length, so each else-if arm and binary operator counts as one more.
-	MaxReach = 10_000_000
+	maxReach = 10_000_000
 )
 
 // legalReturns lists the actions with which each built-in subroutine may end.
@@ -96,7 +96,7 @@ type summary struct {
 
 type graph map[*Sub]*summary
 
-// checkCallGraph visits each subroutine once. Only to explain a fault does it
+// checkCallGraph visits each subroutine once. Only to explain an error does it
 // walk down from a built-in one.
 func (c *checker) checkCallGraph() {
 	slices.SortFunc(c.subs, func(a, b *Sub) int { return compareNames(a.name.Text, b.name.Text) })
@@ -157,11 +157,13 @@ func (g graph) summarize(sub *Sub, path []callUse) *summary {
 		callee := g.summarize(call.callee, append(path, call))
 		s.returnsFit &= callee.returnsFit
 		s.usesFit &= callee.usesFit
-		if s.depth = max(s.depth, callee.depth+1); s.depth > MaxCallDepth {
+		s.depth = max(s.depth, callee.depth+1)
+		if s.depth > MaxCallDepth {
 			panic(tooDeep(call))
 		}
-		if s.reach += callee.reach; s.reach > MaxReach {
-			panic(syntax.Errorf(call.at, "Subroutine '%s' reaches more than %d statements through its calls.", sub.name.Text, MaxReach))
+		s.reach += callee.reach
+		if s.reach > maxReach {
+			panic(syntax.Errorf(call.at, "Subroutine '%s' reaches more than %d statements through its calls.", sub.name.Text, maxReach))
 		}
 	}
 	s.done = true

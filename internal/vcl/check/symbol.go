@@ -257,7 +257,7 @@ func (c *checker) notFound(name *syntax.Name) *syntax.Error {
 	return c.suggestSymbol(err, name)
 }
 
-// compareNames gives the order in which Varnish looks for faults.
+// compareNames gives the order in which Varnish looks for errors.
 func compareNames(a, b string) int { return strings.Compare(strings.ToLower(a), strings.ToLower(b)) }
 
 // checkReferences reports what is used but not defined, and the reverse.

@@ -92,7 +92,7 @@ type Sub struct {
 	uses    []use
 	returns []returnUse
 	calls   []callUse
-	size    int // of Body, as MaxReach counts
+	size    int // of Body, as maxReach counts
 }
 
 // Stmt is a checked statement.

@@ -157,7 +157,8 @@ func ScaleBytes(value float64, unit string) (int64, error) {
 	if power == 0 && value != math.Trunc(value) {
 		return 0, errFractionalBytes
 	}
-	if value = math.Ldexp(value, 10*power); math.Abs(value) >= math.MaxInt64 {
+	value = math.Ldexp(value, 10*power)
+	if math.Abs(value) >= math.MaxInt64 {
 		return 0, ErrTooManyDigits
 	}
 	return int64(value), nil

@@ -36,17 +36,17 @@ type member struct {
 func (l *lowering) director(d *syntax.Director) []syntax.Decl {
 	l.saw(varnish3)
 	var class, hashKey string
-	switch key(d.Policy) {
+	switch key(d.Kind) {
 	case "round-robin":
 		class = "round_robin"
 	case "random", "fallback":
-		class = key(d.Policy)
+		class = key(d.Kind)
 	case "hash":
 		class, hashKey = "round_robin", "bereq.hash"
 	case "client":
 		class, hashKey = "round_robin", "client.identity"
 	default:
-		panic(refusal(d.Policy, "a director of kind "+d.Policy.String(),
+		panic(refusal(d.Kind, "a director of kind "+d.Kind.String(),
 			"declare each backend, and add it to a director from the directors module in vcl_init"))
 	}
 	for _, f := range d.Fields {
@@ -101,7 +101,7 @@ func (l *lowering) members(d *syntax.Director, object string) (declared []syntax
 }
 
 func (l *lowering) construct(d *syntax.Director, object, class string, members []member) []syntax.Stmt {
-	constructor := call(d.Policy, l.module(d, "directors")+"."+class)
+	constructor := call(d.Kind, l.module(d, "directors")+"."+class)
 	body := stmts(&syntax.New{Span: d.Span, Name: ident(d.Name, object), Constructor: constructor})
 	for _, m := range members {
 		args := []syntax.Expr{l.value(variable(m.backend, m.backend.Text))}
@@ -125,7 +125,8 @@ func (l *lowering) defaultDirector() {
 		case *syntax.Director:
 			name = key(d.Name)
 		}
-		if first = cmp.Or(first, name); name == "default" {
+		first = cmp.Or(first, name)
+		if name == "default" {
 			named = name
 		}
 	}
@@ -145,7 +146,8 @@ func (l *lowering) renameNamesakes() {
 	}
 	for _, decl := range l.source.Decls {
 		if d, ok := decl.(*syntax.Probe); ok && l.probes[key(d.Name)] == "" {
-			if l.probes[key(d.Name)] = d.Name.Text; held[key(d.Name)] {
+			l.probes[key(d.Name)] = d.Name.Text
+			if held[key(d.Name)] {
 				l.probes[key(d.Name)] = l.freshName(d.Name.Text, "probe")
 			}
 		}
@@ -158,7 +160,8 @@ func (l *lowering) renameNamesakes() {
 	}
 	for _, decl := range l.source.Decls {
 		if d, ok := decl.(*syntax.ACL); ok {
-			if l.acls[key(d.Name)] = d.Name.Text; held[key(d.Name)] || l.probes[key(d.Name)] != "" {
+			l.acls[key(d.Name)] = d.Name.Text
+			if held[key(d.Name)] || l.probes[key(d.Name)] != "" {
 				l.acls[key(d.Name)] = l.freshName(d.Name.Text, "acl")
 			}
 		}

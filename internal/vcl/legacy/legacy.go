@@ -5,7 +5,7 @@
 // does, which takes more than renaming: Varnish 4 moved fetching to a side of
 // its own, where req does not exist and from which nothing can restart (see
 // bridge.go). What has no counterpart is an error that names the form to write
-// in its place. Faults that have nothing to do with age are left to the checker.
+// in its place. Errors that have nothing to do with age are left to the checker.
 //
 // The meaning of an old statement depends on the built-in sub it runs under, so
 // a user's sub is lowered once for each built-in sub that reaches it. New nodes
@@ -229,7 +229,8 @@ func (l *lowering) count(at syntax.Node) {
 	if !l.copying {
 		return
 	}
-	if l.copied++; l.copied > maxCopied {
+	l.copied++
+	if l.copied > maxCopied {
 		panic(syntax.Errorf(at, "Copying subroutines for each built-in one that calls them takes more than %d statements and expressions.", maxCopied))
 	}
 }
@@ -260,7 +261,8 @@ func subName(sub *syntax.Sub) string {
 func (l *lowering) freshName(name, suffix string) string {
 	fresh := name
 	for n := 1; l.taken[strings.ToLower(fresh)]; n++ {
-		if fresh = name + "_" + suffix; n > 1 {
+		fresh = name + "_" + suffix
+		if n > 1 {
 			fresh = fmt.Sprintf("%s_%s%d", name, suffix, n)
 		}
 	}

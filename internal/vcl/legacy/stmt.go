@@ -95,7 +95,8 @@ func hitForPass(at syntax.Node) syntax.Stmt {
 
 // raise lowers "error STATUS REASON;", where both arguments are optional.
 func (l *lowering) raise(at syntax.Node, args []syntax.Expr) []syntax.Stmt {
-	if args = l.exprs(args); len(args) == 0 {
+	args = l.exprs(args)
+	if len(args) == 0 {
 		args = []syntax.Expr{integer(at, http.StatusServiceUnavailable)}
 	}
 	switch l.state {

@@ -36,25 +36,27 @@ func (r *Registry) Loader() syntax.Loader {
 // initialises it. It returns the warnings to show. A failure changes nothing.
 func (r *Registry) Load(name, initialState string, read func() (*vcl.Source, error)) (warnings string, err error) {
 	r.mu.Lock()
-	err, labels := r.admit(name), r.namesOf(true)
+	err, labels := r.checkLoad(name), r.namesOf(true)
 	r.mu.Unlock()
 	if err != nil {
 		return "", err
 	}
 	e := &entry{name: name}
-	if e.state, err = parseState(initialState); err != nil {
+	e.state, err = parseState(initialState)
+	if err != nil {
 		return "", err
 	}
 	// Compiling waits for files and name servers, so it must not hold the lock
 	// that vcl.use, backend.list, stop and every scrape need.
-	if e.program, err = r.compile(read, labels); err != nil {
+	e.program, err = r.compile(read, labels)
+	if err != nil {
 		return "", badArgument("Message from VCC-compiler:\n%s\nVCL compilation failed", strings.TrimSuffix(err.Error(), "\n"))
 	}
 	return r.add(e)
 }
 
-// admit returns the reason why no VCL can be loaded under that name, if any.
-func (r *Registry) admit(name string) error {
+// checkLoad returns the reason why no VCL can be loaded under that name, if any.
+func (r *Registry) checkLoad(name string) error {
 	if err := checkName(name); err != nil {
 		return err
 	}
@@ -72,7 +74,7 @@ func (r *Registry) admit(name string) error {
 func (r *Registry) add(e *entry) (warnings string, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.admit(e.name); err != nil {
+	if err := r.checkLoad(e.name); err != nil {
 		return "", err
 	}
 	for _, name := range e.program.Labels() {
@@ -90,7 +92,7 @@ func (r *Registry) add(e *entry) (warnings string, err error) {
 	params, loaded := r.config.Params.Values(), len(r.namesOf(false))
 	e.holds, e.wantWarm = newHolds(e), e.state != stateCold
 	r.entries = append(r.entries, e)
-	r.settle()
+	r.reconcile()
 
 	if text := e.program.Warnings(); text != "" {
 		warnings = "Message from VCC-compiler:\n" + text
@@ -129,7 +131,7 @@ func (r *Registry) namesOf(labels bool) []string {
 // Use makes a VCL or label the one that new requests get, and reports whether
 // that is a change. Running requests finish on the VCL that they have.
 func (r *Registry) Use(name string) (changed bool, err error) {
-	r.prepare(name)
+	r.awaitProbes(name)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	e, err := r.find(name)
@@ -141,7 +143,7 @@ func (r *Registry) Use(name string) (changed bool, err error) {
 	}
 	handOver(r.active, e)
 	r.active = e
-	r.settle()
+	r.reconcile()
 	return true, nil
 }
 
@@ -176,13 +178,13 @@ func (r *Registry) SetState(name, text string) error {
 		e.wantWarm = next == stateWarm
 	}
 	e.state = next
-	r.settle()
+	r.reconcile()
 	return nil
 }
 
 // Label points a label, new or not, at a VCL.
 func (r *Registry) Label(labelName, vclName string) error {
-	r.prepare(vclName)
+	r.awaitProbes(vclName)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err := checkName(labelName); err != nil {
@@ -211,7 +213,7 @@ func (r *Registry) Label(labelName, vclName string) error {
 		r.entries = append(r.entries, label)
 	}
 	label.uses = []*entry{target}
-	r.settle()
+	r.reconcile()
 	return nil
 }
 
@@ -238,7 +240,7 @@ func (e *entry) pathTo(goal *entry, visited map[*entry]bool) (steps string, foun
 func (r *Registry) Discard(patterns []string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	doomed := map[*entry]bool{}
+	chosen := map[*entry]bool{}
 	for _, pattern := range patterns {
 		matched := false
 		for _, e := range r.entries {
@@ -248,25 +250,25 @@ func (r *Registry) Discard(patterns []string) error {
 			if e == r.active {
 				return cannot("Cannot discard active VCL program %s\n", e.name)
 			}
-			doomed[e], matched = true, true
+			chosen[e], matched = true, true
 		}
 		if !matched {
 			return badArgument("No VCL name matches %s\n", pattern)
 		}
 	}
 	for _, e := range r.entries {
-		if !doomed[e] {
+		if !chosen[e] {
 			continue
 		}
-		if users := r.users(e); slices.ContainsFunc(users, func(user *entry) bool { return !doomed[user] }) {
+		if users := r.users(e); slices.ContainsFunc(users, func(user *entry) bool { return !chosen[user] }) {
 			return stillInUse(e, users)
 		}
 	}
-	r.entries = slices.DeleteFunc(r.entries, func(e *entry) bool { return doomed[e] && e.isLabel() })
-	for e := range doomed {
+	r.entries = slices.DeleteFunc(r.entries, func(e *entry) bool { return chosen[e] && e.isLabel() })
+	for e := range chosen {
 		e.state, e.uses, e.wantWarm, e.discarded = stateCold, nil, false, true
 	}
-	r.settle()
+	r.reconcile()
 	return nil
 }
 

@@ -41,7 +41,7 @@ type LabelInfo struct {
 func (r *Registry) List() []Info {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.settle()
+	r.reconcile()
 	list := make([]Info, len(r.entries))
 	for i, e := range r.entries {
 		info := Info{Status: "available", State: string(e.state), Temperature: "cold", Name: e.name}

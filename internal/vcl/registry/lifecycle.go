@@ -17,7 +17,7 @@ type Runtime interface {
 	Fini(program *vcl.Program)
 }
 
-// recheckInterval is how often settle looks at a VCL that it is waiting for.
+// recheckInterval is how often reconcile looks at a VCL that it is waiting for.
 // Polling keeps the end of a transaction down to one atomic decrement.
 const recheckInterval = 100 * time.Millisecond
 
@@ -48,7 +48,7 @@ func (r *Registry) Start(runtime Runtime) error {
 		}
 	}
 	r.runtime = runtime
-	r.settle()
+	r.reconcile()
 	return nil
 }
 
@@ -63,7 +63,7 @@ func (r *Registry) Stop() {
 	for _, e := range slices.Backward(r.entries) {
 		finish(runtime, e)
 	}
-	r.settle()
+	r.reconcile()
 }
 
 func initialise(runtime Runtime, e *entry) error {
@@ -93,10 +93,10 @@ func (e *entry) setWarm(warm bool) {
 	e.isWarm = warm
 }
 
-// settle brings every VCL as near to its wanted condition as running
+// reconcile brings every VCL as near to its wanted condition as running
 // transactions allow, and arranges to be called again for the rest. Every
 // change to the registry ends with it.
-func (r *Registry) settle() {
+func (r *Registry) reconcile() {
 	waiting := r.advanceCooldowns()
 
 	// Warm up before publishing, and cool down after: the routes never name a
@@ -131,7 +131,7 @@ func (r *Registry) settle() {
 		r.timer = time.AfterFunc(recheckInterval, func() {
 			r.mu.Lock()
 			defer r.mu.Unlock()
-			r.settle()
+			r.reconcile()
 		})
 	}
 }
@@ -180,10 +180,10 @@ func (r *Registry) count() {
 // probe's default timeout, and below the 5 s that varnishadm waits for a reply.
 const maxProbeWait = 3 * time.Second
 
-// prepare warms a VCL that is about to get traffic, and waits for the first
+// awaitProbes warms a VCL that is about to get traffic, and waits for the first
 // probes of those backends whose health no other VCL could tell them. It leaves
 // any error to the switch itself, and holds no lock while it waits.
-func (r *Registry) prepare(name string) {
+func (r *Registry) awaitProbes(name string) {
 	deadline := time.Now().Add(maxProbeWait)
 	for _, d := range r.warmUp(name) {
 		if origin, ok := d.(*txn.Origin); ok {
@@ -197,10 +197,11 @@ func (r *Registry) warmUp(name string) []txn.ManagedDirector {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	e := r.named(name)
-	if e == nil || r.runtime == nil || e.requireWarm() != nil {
+	if e == nil || r.runtime == nil || e.state == stateCold {
 		return nil
 	}
-	r.settle()
+	e.wantWarm = true
+	r.reconcile()
 	return e.target().program.Directors()
 }
 

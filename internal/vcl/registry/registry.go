@@ -47,7 +47,7 @@ type Registry struct {
 	entries []*entry // in the order of loading
 	active  *entry
 	runtime Runtime     // nil while the cache is stopped
-	timer   *time.Timer // calls settle when it next has something to do
+	timer   *time.Timer // calls reconcile when it next has something to do
 }
 
 // A state is what the operator asked of a VCL's temperature.

@@ -15,16 +15,16 @@ import (
 
 // Limits on the text of one program.
 const (
-	// MaxSourceBytes bounds the main file and all its includes together.
-	MaxSourceBytes = 16 << 20
-	// MaxFiles bounds how many includes are read, counting repeats.
-	MaxFiles = 10_000
-	// MaxIncludeDepth bounds includes within includes.
-	MaxIncludeDepth = 64
+	// maxSourceBytes bounds the main file and all its includes together.
+	maxSourceBytes = 16 << 20
+	// maxFiles bounds how many includes are read, counting repeats.
+	maxFiles = 10_000
+	// maxIncludeDepth bounds includes within includes.
+	maxIncludeDepth = 64
 )
 
 // stream yields the tokens of a file with its includes expanded. It panics
-// with an *Error at the first fault.
+// with an *Error at the first error.
 type stream struct {
 	loader Loader
 	files  []*File
@@ -50,18 +50,18 @@ func (s *stream) push(file *File, at Span) {
 	}
 	s.bytes += len(file.Text)
 	switch {
-	case s.bytes > MaxSourceBytes:
-		panic(Errorf(at, "VCL source is larger than the limit of %d bytes.", MaxSourceBytes))
-	case len(s.files) > MaxFiles:
-		panic(Errorf(at, "More than %d files are included.", MaxFiles))
-	case len(s.open) > MaxIncludeDepth:
-		panic(Errorf(at, "Includes are nested more than %d deep.", MaxIncludeDepth))
+	case s.bytes > maxSourceBytes:
+		panic(Errorf(at, "VCL source is larger than the limit of %d bytes.", maxSourceBytes))
+	case len(s.files) > maxFiles:
+		panic(Errorf(at, "More than %d files are included.", maxFiles))
+	case len(s.open) > maxIncludeDepth:
+		panic(Errorf(at, "Includes are nested more than %d deep.", maxIncludeDepth))
 	}
 	s.files = append(s.files, file)
 	s.open = append(s.open, openFile{scanner: scanner{file: file}})
 }
 
-// drain reads to the end and returns the first fault, unless there was one already.
+// drain reads to the end and returns the first error, unless there was one already.
 func (s *stream) drain() (err error) {
 	defer Catch(&err)
 	for more := len(s.open) > 0 && !s.reading; more; {
@@ -131,7 +131,8 @@ func (s *stream) include(from *openFile) {
 	from.directive, from.pending = token, []string{name}
 	if glob {
 		var err error
-		if from.pending, err = s.loader.glob(name); err != nil {
+		from.pending, err = s.loader.glob(name)
+		if err != nil {
 			panic(Errorf(token, "glob pattern is not valid: %v", err))
 		}
 		if len(from.pending) == 0 {
@@ -228,11 +229,11 @@ func (l Loader) read(name string) (string, error) {
 	}
 	defer f.Close()
 	var text strings.Builder
-	if _, err := io.Copy(&text, io.LimitReader(textfile.NewReader(f), MaxSourceBytes+1)); err != nil {
+	if _, err := io.Copy(&text, io.LimitReader(textfile.NewReader(f), maxSourceBytes+1)); err != nil {
 		return "", err
 	}
-	if text.Len() > MaxSourceBytes {
-		return "", fmt.Errorf("larger than the limit of %d bytes", MaxSourceBytes)
+	if text.Len() > maxSourceBytes {
+		return "", fmt.Errorf("larger than the limit of %d bytes", maxSourceBytes)
 	}
 	return text.String(), nil
 }

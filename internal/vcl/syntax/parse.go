@@ -18,11 +18,11 @@ const (
 func Parse(file *File, loader Loader) (*Tree, error) {
 	p := parser{stream: stream{loader: loader}}
 	tree, err := p.parse(file)
-	if err == nil && p.fault == nil {
+	if err == nil && p.missing == nil {
 		return tree, nil
 	}
-	if p.fault != nil {
-		err = p.fault
+	if p.missing != nil {
+		err = p.missing
 	}
 	// As in Varnish, a bad token or include anywhere comes before bad grammar.
 	if lexical := p.drain(); lexical != nil {
@@ -52,14 +52,14 @@ func MissingVersion(file *File) *Error {
 	return Errorf(tokenAt(file, 0), "VCL version declaration missing\nStart the file with the line\n\tvcl 4.1;")
 }
 
-// parser descends recursively and panics with an *Error at the first fault.
+// parser descends recursively and panics with an *Error at the first error.
 type parser struct {
 	stream
 	previous, token, ahead Token
 
-	// fault is the first missing mark. From there on the input seems to be over,
+	// missing is the error for the first missing mark. From there on the input seems to be over,
 	// and every mark that would close an open construct seems to be present.
-	fault *Error
+	missing *Error
 
 	unversioned bool
 	inSub       bool
@@ -71,7 +71,7 @@ type parser struct {
 // advance moves on and returns the token it leaves.
 func (p *parser) advance() Token {
 	p.previous, p.token = p.token, p.ahead
-	if p.fault == nil {
+	if p.missing == nil {
 		p.ahead = p.next()
 	}
 	return p.previous
@@ -89,7 +89,7 @@ func (p *parser) expect(kind Kind) Token {
 	if p.token.Kind == kind {
 		return p.advance()
 	}
-	if p.fault != nil {
+	if p.missing != nil {
 		return p.advance()
 	}
 	err := Unexpected(p.token, kind)
@@ -101,7 +101,7 @@ func (p *parser) expect(kind Kind) Token {
 		panic(err)
 	}
 	end := len(p.token.File.Text)
-	p.fault, p.token = err, Token{Span: Span{p.token.File, end, end}}
+	p.missing, p.token = err, Token{Span: Span{p.token.File, end, end}}
 	p.ahead = p.token
 	return p.advance()
 }
@@ -110,7 +110,8 @@ func (p *parser) expect(kind Kind) Token {
 func (p *parser) from(first Node) Span { return first.Pos().To(p.previous.Span) }
 
 func (p *parser) enter() {
-	if p.nesting++; p.nesting > MaxNesting {
+	p.nesting++
+	if p.nesting > MaxNesting {
 		panic(Errorf(p.token, "Blocks or expressions are nested more than %d deep.", MaxNesting))
 	}
 }
@@ -156,7 +157,8 @@ func (p *parser) newName(what string) Token {
 	}
 	text := first.Text
 	for p.accept(Dot) {
-		if text += "."; p.token.Kind != Ident || len(text) > maxQuotedToken {
+		text += "."
+		if p.token.Kind != Ident || len(text) > maxQuotedToken {
 			break
 		}
 		text += p.advance().Text
@@ -213,7 +215,9 @@ func (p *parser) acl() *ACL {
 		var e ACLEntry
 		e.Negated = p.accept(Not)
 		e.Optional = p.accept(LeftParen)
-		e.Negated = e.Negated || p.accept(Not)
+		if !e.Negated {
+			e.Negated = p.accept(Not)
+		}
 		e.Address = p.expect(String)
 		if p.accept(Divide) {
 			e.Mask = new(p.expect(Int))
@@ -243,7 +247,7 @@ func (p *parser) backend() *Backend {
 }
 
 func (p *parser) director() *Director {
-	d := &Director{Span: p.advance().Span, Name: p.newName("director"), Policy: p.expect(Ident)}
+	d := &Director{Span: p.advance().Span, Name: p.newName("director"), Kind: p.expect(Ident)}
 	p.expect(LeftBrace)
 	for !p.accept(RightBrace) {
 		if p.token.Kind == LeftBrace {
@@ -279,7 +283,7 @@ func (p *parser) field() Field {
 		switch p.token.Kind {
 		case Dot, RightBrace:
 			if !p.unversioned {
-				// The checker refuses this, unless it finds a fault before it.
+				// The checker refuses this, unless it finds an error before it.
 				f.Value = append(f.Value, p.token)
 				return f
 			}

@@ -19,7 +19,8 @@ func (p *parser) binary(x Expr, op Token, operand func() Expr) Expr {
 }
 
 func (p *parser) countOperator(op Token) {
-	if p.operators++; p.operators > MaxOperators {
+	p.operators++
+	if p.operators > MaxOperators {
 		panic(Errorf(op, "Expression has more than %d operators.", MaxOperators))
 	}
 }
@@ -93,7 +94,7 @@ func (p *parser) call(fun Expr) *Call {
 	// After an argument, Varnish expects a comma for a module's function only.
 	name, ok := fun.(*Name)
 	isOwn := ok && len(name.Parts) == 1
-	for p.token.Kind != RightParen && p.fault == nil {
+	for p.token.Kind != RightParen && p.missing == nil {
 		var arg Arg
 		if p.token.Kind == Ident && p.ahead.Kind == Assign {
 			arg.Name = new(p.advance())
@@ -141,7 +142,7 @@ func (p *parser) primary() Expr {
 	}
 }
 
-// skipOperand moves past what should have been an operand. The fault is left to
+// skipOperand moves past what should have been an operand. The error is left to
 // the checker, which can say what type of value belongs there.
 func (p *parser) skipOperand() {
 	for open := 0; ; p.advance() {
@@ -149,7 +150,8 @@ func (p *parser) skipOperand() {
 		case LeftParen:
 			open++
 		case RightParen:
-			if open--; open < 0 {
+			open--
+			if open < 0 {
 				return
 			}
 		case Semicolon, LeftBrace, RightBrace, EOF:

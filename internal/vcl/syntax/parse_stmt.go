@@ -6,12 +6,13 @@ func (p *parser) block() *Block {
 	p.enter()
 	defer p.leave()
 	b := &Block{Span: p.expect(LeftBrace).Span}
-	for p.fault == nil && !p.accept(RightBrace) {
+	for p.missing == nil && p.token.Kind != RightBrace {
 		if p.token.Kind == EOF {
 			panic(Errorf(b, "End of input while in compound statement"))
 		}
 		b.Stmts = append(b.Stmts, p.stmt())
 	}
+	p.accept(RightBrace)
 	return b
 }
 

@@ -124,10 +124,10 @@ func TestRefusals(t *testing.T) {
 	texts := map[string]string{
 		"ping": `include "pong";`, "pong": `include "./ping";`,
 		"dir/file": "",
-		"big":      strings.Repeat(" ", MaxSourceBytes/2),
-		"huge":     strings.Repeat(" ", MaxSourceBytes+1),
+		"big":      strings.Repeat(" ", maxSourceBytes/2),
+		"huge":     strings.Repeat(" ", maxSourceBytes+1),
 	}
-	for i := range 2 * MaxIncludeDepth {
+	for i := range 2 * maxIncludeDepth {
 		texts[fmt.Sprint("deep", i)] = fmt.Sprintf(`include "deep%d";`, i+1)
 	}
 	for i := range 40 {

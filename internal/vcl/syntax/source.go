@@ -11,7 +11,7 @@ import (
 const (
 	tabWidth = 8
 	// quoteMargin is how many bytes of a very long line an error shows on each
-	// side of the fault.
+	// side of the error.
 	quoteMargin = 200
 )
 
@@ -112,16 +112,16 @@ func printable(r rune) rune {
 	return r
 }
 
-// Error is a fault in a program, or a warning about it. Its text has the form
+// Error is a mistake in a program, or a warning about it. Its text has the form
 // that Varnish's tools and tests know: a sentence, the position, the source
 // line and a line of marks, followed by notes of the same form.
 type Error struct {
-	// At is where the fault is. Its File is nil for a fault of the whole program.
+	// At is where the error is. Its File is nil for an error in the whole program.
 	At   Span
 	text strings.Builder
 }
 
-// Errorf reports a fault at one token. A message that ends in a space has the
+// Errorf reports an error at one token. A message that ends in a space has the
 // position on the same line.
 func Errorf(at Node, format string, args ...any) *Error {
 	e := &Error{At: at.Pos()}
@@ -178,7 +178,7 @@ func (e *Error) write(at Span, withEnd bool, message string) {
 
 func (e *Error) Error() string { return escape.Lines(strings.TrimRight(e.text.String(), "\n")) }
 
-// Catch ends a pass that reports its first fault by panicking with an *Error.
+// Catch ends a pass that reports its first error by panicking with an *Error.
 // Deferred, it stores that error in *err; any other panic goes on.
 func Catch(err *error) {
 	switch r := recover().(type) {

@@ -90,12 +90,12 @@ type (
 		Fields []Field
 	}
 
-	// Director is the old "director Name Policy { Fields { Member } ... }".
+	// Director is the old "director Name Kind { Fields { Member } ... }".
 	Director struct {
 		Span
-		Name, Policy Token
-		Fields       []Field
-		Members      [][]Field
+		Name, Kind Token
+		Fields     []Field
+		Members    [][]Field
 	}
 
 	// Sub is "sub Name { ... }".
