@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"cached/internal/cluster"
+	"cached/internal/listen"
 	"cached/internal/test/rig"
 )
 
@@ -189,7 +190,7 @@ func TestSecretsAreWrittenNowhere(t *testing.T) {
 			written = append(written, []byte(s.ask(line, "")))
 		}
 		for _, path := range []string{"/healthz", "/readyz", "/metrics"} {
-			written = append(written, []byte(get(s.metricsListener.Addr().String(), path)))
+			written = append(written, []byte(get(s.sockets.Listeners(listen.Metrics)[0].Addr().String(), path)))
 		}
 	}
 	if err := filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {

@@ -13,10 +13,10 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"os"
 	"slices"
 	"sync"
+	"time"
 
 	"cached/cli"
 	"cached/internal/base/panics"
@@ -93,13 +93,12 @@ type Daemon struct {
 	engines *engine.Supervisor
 	config  Config
 
-	certificates    *listen.Certificates
-	adminListeners  []net.Listener
-	metricsListener net.Listener
-	masters         []string
-	secret          *secretFile // nil without authentication
-	script          io.Reader
-	admin           *cli.Server
+	certificates *listen.Certificates
+	sockets      listen.Table
+	masters      []string
+	secret       *secretFile // nil without authentication
+	script       io.Reader
+	admin        *cli.Server
 
 	resources     []io.Closer // closed last to first
 	cancel        context.CancelFunc
@@ -112,7 +111,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openListeners, d.openAdmin, d.openMetrics,
+		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openSockets, d.openAdmin,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -136,11 +135,14 @@ func newDaemon(config Config) *Daemon {
 	return d
 }
 
-// spawn runs a task that Close waits for.
-func (d *Daemon) spawn(what string, task func()) {
+// keepRunning runs a service that Close waits for. If that returns or panics before ctx
+// has ended, it is run again after a pause.
+func (d *Daemon) keepRunning(ctx context.Context, what string, service func()) {
 	d.services.Go(func() {
-		defer panics.Reporter(d.shared.ReportPanic).Contain(what)
-		task()
+		for ctx.Err() == nil {
+			_ = panics.Reporter(d.shared.ReportPanic).Run(what, service) // It has been reported.
+			wake.Sleep(ctx, time.Second)
+		}
 	})
 }
 
@@ -291,9 +293,7 @@ func (d *Daemon) Close() {
 	d.cancel()
 	d.services.Wait()
 	for _, resource := range slices.Backward(d.resources) {
-		if closeErr := resource.Close(); !errors.Is(closeErr, net.ErrClosed) {
-			err = errors.Join(err, closeErr)
-		}
+		err = errors.Join(err, resource.Close())
 	}
 	if err != nil {
 		d.config.Logger.Warn("cleaning up", "error", err)

@@ -83,7 +83,7 @@ func (s *site) begin() {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if s.client, err = proto.Dial(t.Context(), s.adminListeners[0].Addr().String(), s.secret.read); err != nil {
+	if s.client, err = proto.Dial(t.Context(), s.sockets.Listeners(listen.Admin)[0].Addr().String(), s.secret.read); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { s.client.Close() })
@@ -129,7 +129,7 @@ func eventually(t *testing.T, pattern string, observe func() string) {
 // awaitRoute waits until a route of the metrics port matches a pattern.
 func (s *site) awaitRoute(path, pattern string) {
 	s.t.Helper()
-	eventually(s.t, pattern, func() string { return get(s.metricsListener.Addr().String(), path) })
+	eventually(s.t, pattern, func() string { return get(s.sockets.Listeners(listen.Metrics)[0].Addr().String(), path) })
 }
 
 // get returns "status body", or the error.
@@ -155,7 +155,7 @@ func (s *site) expect(path, want string) {
 func TestStopLosesTheCacheAndKeepsThePort(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, testConfig(t))
-	ready := func() string { return get(s.metricsListener.Addr().String(), "/readyz")[:3] }
+	ready := func() string { return get(s.sockets.Listeners(listen.Metrics)[0].Addr().String(), "/readyz")[:3] }
 	s.expect("/a", "200 1")
 	s.expect("/a", "200 1")
 	s.ask("ban req.url == /b", "200 $")

@@ -15,6 +15,7 @@ import (
 
 	"cached/internal/disk"
 	"cached/internal/engine"
+	"cached/internal/listen"
 	"cached/proto"
 )
 
@@ -89,7 +90,7 @@ func TestConnectionsWaitForTheDiskTogether(t *testing.T) {
 	s.await("stats DISK.*.g_objects", `200 \S+ +1 `)
 	var clients []*proto.Client
 	for range connections {
-		client, err := proto.Dial(t.Context(), s.adminListeners[0].Addr().String(), s.secret.read)
+		client, err := proto.Dial(t.Context(), s.sockets.Listeners(listen.Admin)[0].Addr().String(), s.secret.read)
 		if err != nil {
 			t.Fatal(err)
 		}

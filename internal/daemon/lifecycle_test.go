@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"cached/internal/listen"
 	"cached/internal/observe/txlog"
 	"cached/internal/test/txlogtest"
 	"cached/proto"
@@ -36,7 +37,7 @@ func TestCommandsAndRequestsOutliveStopsAndSwitches(t *testing.T) {
 		})
 	}
 	repeat(func(n int) { get(s.shared.Listeners[0].Addr().String(), fmt.Sprint("/", n%5)) })
-	repeat(func(int) { get(s.metricsListener.Addr().String(), "/metrics") })
+	repeat(func(int) { get(s.sockets.Listeners(listen.Metrics)[0].Addr().String(), "/metrics") })
 	commands := []string{
 		"ban.now req.url ~ 1", "ban.soft req.url ~ 2", "tag.purge all", "ban.list", "backend.list -p *.*", "vcl.list",
 		"stats", "cache.show example.com /3", "param.set soft_refresh_rate 100", "backend.set_health *.* auto",

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
@@ -13,6 +12,7 @@ import (
 
 	"cached/internal/base/panics"
 	"cached/internal/base/version"
+	"cached/internal/listen"
 	"cached/internal/observe/metrics"
 	"cached/internal/txn"
 )
@@ -25,19 +25,8 @@ const (
 	maxScrapeConns    = 256
 )
 
-func (d *Daemon) openMetrics(ctx context.Context) (err error) {
-	if d.config.Metrics == "" {
-		return nil
-	}
-	if d.metricsListener, err = new(net.ListenConfig).Listen(ctx, "tcp", d.config.Metrics); err != nil {
-		return fmt.Errorf("--metrics %s: %w", d.config.Metrics, err)
-	}
-	d.own(d.metricsListener)
-	return nil
-}
-
 func (d *Daemon) serveMetrics(ctx context.Context) {
-	if d.metricsListener == nil {
+	if d.config.Metrics == "" {
 		return
 	}
 	routes := metrics.NewHandler(metrics.Config{Stats: d.shared.Stats, Version: version.String(), Backends: d.backendHealth, Ready: d.Ready, Warnings: d.engines.Warnings})
@@ -50,10 +39,9 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 		ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, IdleTimeout: scrapeIdleTimeout, MaxHeaderBytes: scrapeHeaderBytes,
 		ErrorLog: slog.NewLogLogger(d.config.Logger.Handler(), slog.LevelWarn), ConnState: limitConns(maxScrapeConns),
 	}
-	d.config.Logger.Info("serving metrics", "address", d.metricsListener.Addr().String())
 	context.AfterFunc(ctx, func() { _ = server.Close() }) // Serve reports what matters.
-	d.services.Go(func() {
-		if err := server.Serve(d.metricsListener); !errors.Is(err, http.ErrServerClosed) {
+	d.servePorts(ctx, listen.Metrics, "serving metrics", func(_ context.Context, socket net.Listener) {
+		if err := server.Serve(socket); !errors.Is(err, http.ErrServerClosed) {
 			d.config.Logger.Error("the metrics port failed", "error", err)
 		}
 	})

@@ -7,13 +7,15 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"cached/internal/listen"
 )
 
 func TestMetricsPortLimitsItsConnections(t *testing.T) {
 	s := newSite(t, testConfig(t))
 	var conns []net.Conn
 	for range maxScrapeConns + 1 {
-		conn, err := net.Dial("tcp", s.metricsListener.Addr().String())
+		conn, err := net.Dial("tcp", s.sockets.Listeners(listen.Metrics)[0].Addr().String())
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -1,26 +1,11 @@
-// Package listen opens the sockets that clients connect to, and takes each
-// connection through what precedes HTTP: a PROXY header, then TLS.
-//
-// A Listener keeps its address for life. It can stop accepting and start
-// again, and holds on to its port in between. Accept only accepts: whatever
-// waits for the client is in Handshake, which runs on the connection's own
-// goroutine under a deadline.
-//
-// The caller owns accepted connections and closes them, also after a failed
-// handshake. Each ACME name has a goroutine, which Certificates.Close ends.
-// Only signing in to an authority holds a lock while it waits. No lock is held
-// together with another.
 package listen
 
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"net"
-	"net/netip"
 	"os"
-	"strconv"
 	"sync"
 	"syscall"
 	"time"
@@ -38,17 +23,11 @@ const (
 	maxAcceptPause = time.Second
 )
 
-// Options are what listeners need from their daemon. All may be left out.
-type Options struct {
-	Certificates *Certificates     // required by https listeners
-	RefuseHTTP2  func() bool       // asked at each TLS handshake
-	Resolver     endpoint.Resolver // nil is the system's
-	Stats        *stats.Registry   // counts failed accepts
-	Log          *txlog.Log        // records failed accepts
-
-	// KeepSocket is for a daemon that drops its privileges, and so could not bind
-	// a low port or a path again. Clients of a paused Unix socket then wait.
-	KeepSocket bool
+// socket is a *net.TCPListener or a *net.UnixListener.
+type socket interface {
+	net.Listener
+	File() (*os.File, error)
+	SetDeadline(time.Time) error
 }
 
 // Listener is one listening socket. Its exported fields do not change.
@@ -64,89 +43,11 @@ type Listener struct {
 	anyPort bool // The system chose the port: binding it again takes no privilege, and stopListening would lose it.
 
 	mu          sync.Mutex
-	socket      net.Listener    // nil while paused or closed
-	listening   context.Context // ends together with socket
+	socket      socket          // nil while paused or closed
+	listening   context.Context // ends when Accept is to
 	cancel      context.CancelFunc
 	reservation *os.File    // holds the address while paused
 	file        fs.FileInfo // the Unix socket that this listener created
-}
-
-// OpenAll opens every spec, naming those without a name a0, a1 and so on.
-// When one fails, none stays open.
-func OpenAll(specs []Spec, o Options) ([]*Listener, error) {
-	var all []*Listener
-	unnamed := 0
-	for _, spec := range specs {
-		if spec.Name == "" {
-			spec.Name = "a" + strconv.Itoa(unnamed)
-			unnamed++
-		}
-		var err error
-		if all, err = appendOpen(all, spec, o); err != nil {
-			for _, l := range all {
-				_ = l.Close() // The first error is the one to report.
-			}
-			return nil, err
-		}
-	}
-	return all, nil
-}
-
-//nolint:staticcheck // The error texts are Varnish's, capitals included.
-func appendOpen(all []*Listener, spec Spec, o Options) ([]*Listener, error) {
-	if spec.TLS && o.Certificates == nil {
-		return all, fmt.Errorf("-a %s,https needs a certificate: give --tls-cert or --acme", spec.Endpoint)
-	}
-	addrs, err := spec.resolve(o.Resolver)
-	if err != nil {
-		return all, fmt.Errorf("Got no socket(s) for %s: %w", spec.Endpoint, err)
-	}
-	before := len(all)
-	for _, addr := range addrs {
-		for _, other := range all {
-			if other.addr.String() == addr.String() {
-				return all, fmt.Errorf("-a arguments %s and %s have same address", other.Endpoint, spec.Endpoint)
-			}
-		}
-		l := &Listener{Name: spec.Name, Endpoint: spec.Endpoint, Proxy: spec.Proxy, TLS: spec.TLS, spec: spec, options: o, addr: addr}
-		switch err := l.Resume(); {
-		case err == nil:
-			l.adoptPort()
-			all = append(all, l)
-		case len(addrs) == 1 || !familyUnavailable(addr, err):
-			return all, err
-		}
-	}
-	if len(all) == before {
-		return all, fmt.Errorf("Got no socket(s) for %s", spec.Endpoint)
-	}
-	return all, nil
-}
-
-func (s Spec) resolve(resolver endpoint.Resolver) ([]net.Addr, error) {
-	if s.Unix() {
-		return []net.Addr{&net.UnixAddr{Net: "unix", Name: s.Endpoint}}, nil
-	}
-	address, err := s.address()
-	if err != nil {
-		return nil, err
-	}
-	resolved, err := address.Resolve(context.Background(), resolver)
-	if err != nil {
-		return nil, err
-	}
-	addrs := make([]net.Addr, len(resolved))
-	for i, addr := range resolved {
-		addrs[i] = net.TCPAddrFromAddrPort(addr)
-	}
-	return addrs, nil
-}
-
-// familyUnavailable recognises a host without IPv6, on which ":80" and
-// "localhost:80" should still work.
-func familyUnavailable(addr net.Addr, err error) bool {
-	return errors.Is(err, syscall.EAFNOSUPPORT) ||
-		errors.Is(err, syscall.EADDRNOTAVAIL) && endpoint.AddrPort(addr).Addr() == netip.IPv6Loopback()
 }
 
 // adoptPort makes the port that the system chose the listener's own, as if
@@ -162,7 +63,7 @@ func (l *Listener) adoptPort() {
 func (l *Listener) Addr() net.Addr { return l.addr }
 
 // Accept waits for a connection. It rides out every failure, so its only
-// error is net.ErrClosed, once the listener is paused or closed.
+// error is net.ErrClosed, once the listener is suspended, paused or closed.
 func (l *Listener) Accept() (net.Conn, error) {
 	l.mu.Lock()
 	socket, listening := l.socket, l.listening
@@ -172,8 +73,11 @@ func (l *Listener) Accept() (net.Conn, error) {
 	}
 	for pause := minAcceptPause; ; pause = min(2*pause, maxAcceptPause) {
 		conn, err := socket.Accept()
-		if err == nil || errors.Is(err, net.ErrClosed) {
-			return conn, err
+		if err == nil {
+			return conn, nil
+		}
+		if listening.Err() != nil {
+			return nil, net.ErrClosed
 		}
 		l.reportAcceptFailure(err)
 		if !wake.Sleep(listening, pause) {
@@ -216,7 +120,7 @@ func (l *Listener) Pause() error {
 		return nil
 	}
 	if l.keepsSocket() {
-		kept, err := l.socket.(interface{ File() (*os.File, error) }).File()
+		kept, err := l.socket.File()
 		if err != nil {
 			return err
 		}
@@ -233,21 +137,61 @@ func (l *Listener) Pause() error {
 	return err
 }
 
-// Resume listens again on the same address, after Pause or Close.
+// Suspend ends Accept and TLS handshakes as Pause does, but new clients queue up for Resume.
+func (l *Listener) Suspend() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.socket == nil {
+		return nil
+	}
+	l.cancel()
+	return l.socket.SetDeadline(time.Now())
+}
+
+// Lend resumes the listener, and returns it for a server that does its own accepting.
+// Closing the result only suspends the listener.
+func (l *Listener) Lend() (net.Listener, error) {
+	err := l.Resume()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return loan{l.socket, l}, err
+}
+
+type loan struct {
+	net.Listener
+	owner *Listener
+}
+
+func (l loan) Close() error { return l.owner.Suspend() }
+
+func (l loan) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, net.ErrClosed
+	}
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		// These ports take few connections, so a dead peer must not keep one for hours.
+		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true}) // It fails only if the peer has left.
+	}
+	return conn, err
+}
+
+// Resume accepts again on the same address, after Suspend or Pause.
 func (l *Listener) Resume() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.socket != nil {
-		return nil
+	if l.socket == nil {
+		opened, err := l.listen()
+		if err != nil {
+			return &socketError{l.Endpoint, err}
+		}
+		l.dropReservation()
+		l.socket = opened.(socket)
 	}
-	socket, err := l.listen()
-	if err != nil {
-		return &socketError{l.Endpoint, err}
+	if l.listening == nil || l.listening.Err() != nil {
+		l.listening, l.cancel = context.WithCancel(context.Background())
 	}
-	l.dropReservation()
-	l.socket = socket
-	l.listening, l.cancel = context.WithCancel(context.Background())
-	return nil
+	return l.socket.SetDeadline(time.Time{})
 }
 
 func (l *Listener) keepsSocket() bool { return l.options.KeepSocket && !l.anyPort }
@@ -264,8 +208,8 @@ func (l *Listener) listen() (socket net.Listener, err error) {
 	return socket, err
 }
 
-// Close ends Accept and gives up the address.
-func (l *Listener) Close() error {
+// close ends Accept and gives up the address.
+func (l *Listener) close() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.dropReservation()

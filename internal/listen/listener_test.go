@@ -49,11 +49,12 @@ func openArgs(t *testing.T, o Options, args ...string) ([]*Listener, error) {
 	for _, arg := range args {
 		specs = append(specs, must(ParseSpec(arg)))
 	}
-	listeners, err := OpenAll(specs, o)
-	for _, l := range listeners {
-		t.Cleanup(func() { check(t, l.Close()) })
+	table := &Table{Options: o}
+	t.Cleanup(func() { check(t, table.Close()) })
+	if err := table.OpenClients(specs...); err != nil {
+		return nil, errors.Join(err, table.Close())
 	}
-	return listeners, err
+	return table.Listeners(Clients), nil
 }
 
 func open(t *testing.T, o Options, arg string) *Listener {
@@ -122,7 +123,7 @@ func (twoAddresses) LookupNetIP(context.Context, string, string) ([]netip.Addr, 
 	return []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.IPv6Loopback()}, nil
 }
 
-func TestOpenAll(t *testing.T) {
+func TestOpenClients(t *testing.T) {
 	listeners := must(openArgs(t, Options{Resolver: twoAddresses{}}, "127.0.0.1:0", "web=both.test:0", "127.0.0.1:0"))
 	var names []string
 	for _, l := range listeners {
@@ -160,7 +161,7 @@ func TestUnixSocket(t *testing.T) {
 	path := socketPath(t)
 	predecessor := open(t, Options{}, path)
 	l := open(t, Options{}, path+",mode=660,user="+must(user.Current()).Username)
-	check(t, predecessor.Close())
+	check(t, predecessor.close())
 	if mode := must(os.Stat(path)).Mode().Perm(); mode != 0o660 {
 		t.Errorf("mode = %o", mode)
 	}
@@ -179,7 +180,7 @@ func TestUnixSocket(t *testing.T) {
 func TestPauseAndResume(t *testing.T) {
 	for _, keep := range []bool{false, true} {
 		free := open(t, Options{}, "127.0.0.1:0")
-		check(t, free.Close())
+		check(t, free.close())
 		for _, arg := range []string{free.Endpoint, "127.0.0.1:0", socketPath(t)} {
 			l := open(t, Options{KeepSocket: keep}, arg)
 			connect(t, l)
@@ -205,7 +206,7 @@ func TestPauseAndResume(t *testing.T) {
 
 // exhausted is a socket that runs out of descriptors a number of times.
 type exhausted struct {
-	net.Listener
+	socket
 	failures int
 }
 
@@ -263,4 +264,23 @@ func FuzzSpec(f *testing.F) {
 			t.Fatalf("%q is %+v; netip reads %v", spec.Endpoint, address, ip)
 		}
 	})
+}
+
+func TestClientsQueueUpWhileSuspended(t *testing.T) {
+	l := open(t, Options{}, "127.0.0.1:0")
+	lent := must(l.Lend())
+	check(t, lent.Close())
+	for _, accept := range []func() (net.Conn, error){l.Accept, lent.Accept} {
+		if _, err := accept(); !errors.Is(err, net.ErrClosed) {
+			t.Errorf("Accept while suspended: %v", err)
+		}
+	}
+	client := must(net.Dial("tcp", l.Addr().String()))
+	defer client.Close()
+	check(t, l.Resume())
+	server := must(l.Accept())
+	defer server.Close()
+	if server.RemoteAddr().String() != client.LocalAddr().String() {
+		t.Errorf("accepted %v", server.RemoteAddr())
+	}
 }

@@ -41,12 +41,13 @@ func newSite(t *testing.T, origin http.HandlerFunc, hook func(txn.Sub, *txn.Cont
 	t.Cleanup(b.Close)
 	f.backend, f.hook = &txn.Origin{Backend: b}, hook
 
-	listeners, err := listen.OpenAll([]listen.Spec{{Endpoint: "127.0.0.1:0"}}, listen.Options{})
-	check(t, err)
+	var sockets listen.Table
+	check(t, sockets.OpenClients(listen.Spec{Endpoint: "127.0.0.1:0"}))
+	listeners := sockets.Listeners(listen.Clients)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = f.Serve(listeners[0]) })
 	t.Cleanup(func() {
-		listeners[0].Close()
+		sockets.Close()
 		serving.Wait()
 	})
 	return &site{f, listeners[0]}

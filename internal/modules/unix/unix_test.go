@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"cached/internal/listen"
-	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/test/vmodtest"
 )
@@ -26,8 +25,12 @@ func must[T any](value T, err error) T {
 
 func TestCredentials(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "s")
-	listener := must(listen.OpenAll([]listen.Spec{must(listen.ParseSpec(path))}, listen.Options{Stats: stats.NewRegistry()}))[0]
-	defer listener.Close()
+	var sockets listen.Table
+	defer sockets.Close()
+	if err := sockets.OpenClients(must(listen.ParseSpec(path))); err != nil {
+		t.Fatal(err)
+	}
+	listener := sockets.Listeners(listen.Clients)[0]
 	defer must(net.Dial("unix", path)).Close()
 	conn := must(listener.Accept())
 	defer conn.Close()

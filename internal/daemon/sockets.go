@@ -1,0 +1,132 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"slices"
+
+	"cached/internal/engine"
+	"cached/internal/jail"
+	"cached/internal/listen"
+	"cached/internal/wire/endpoint"
+)
+
+// openSockets opens the ports for clients, administrators and metrics.
+func (d *Daemon) openSockets(ctx context.Context) error {
+	if err := d.openCertificates(); err != nil {
+		return err
+	}
+	d.sockets.Options = listen.Options{
+		Certificates: d.certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
+		RefuseHTTP2: func() bool { return d.config.Params.Values().Feature.HTTP2Refused },
+	}
+	d.own(&d.sockets)
+	if err := d.sockets.OpenClients(d.config.Listen...); err != nil {
+		return err
+	}
+	d.shared.Listeners = d.sockets.Listeners(listen.Clients)
+	for _, address := range d.config.Admin {
+		if err := d.openPort(ctx, listen.Admin, address); err != nil {
+			return fmt.Errorf("-T %s: %w", address, err)
+		}
+	}
+	if d.config.Metrics == "" {
+		return nil
+	}
+	_, _, err := net.SplitHostPort(d.config.Metrics) // A scraper could not find a port that the system chose.
+	if err == nil {
+		err = d.openPort(ctx, listen.Metrics, d.config.Metrics)
+	}
+	if err != nil {
+		return fmt.Errorf("--metrics %s: %w", d.config.Metrics, err)
+	}
+	return nil
+}
+
+func (d *Daemon) openPort(ctx context.Context, role listen.Role, text string) error {
+	parsed, err := endpoint.Parse(text, 0)
+	if err != nil {
+		return err
+	}
+	if role == listen.Metrics && net.ParseIP(parsed.Host).IsUnspecified() {
+		parsed.Host = "" // Health checks may come over either version of IP.
+	}
+	addresses, err := parsed.Resolve(ctx, nil)
+	if err == nil && role == listen.Admin {
+		err = checkExposure(d.config.Secret, addresses)
+	}
+	if err != nil {
+		return err
+	}
+	return d.sockets.Open(role, text, addresses)
+}
+
+// checkExposure refuses to let the network control the cache without a login.
+func checkExposure(secret string, addresses []netip.AddrPort) error {
+	for _, address := range addresses {
+		if secret == NoSecret && !address.Addr().IsLoopback() {
+			return fmt.Errorf("-S none would let anyone who reaches %s control this cache: give -S a file, or -T a loopback address", address)
+		}
+	}
+	return nil
+}
+
+// servePorts calls serve for each socket of a role, until ctx ends.
+func (d *Daemon) servePorts(ctx context.Context, role listen.Role, what string, serve func(context.Context, net.Listener)) {
+	for _, l := range d.sockets.Listeners(role) {
+		d.config.Logger.Info(what, "address", l.Addr().String(), "workdir", d.WorkDir())
+		d.keepRunning(ctx, what, func() {
+			socket, err := l.Lend()
+			if err != nil {
+				d.config.Logger.Error("cannot listen", "error", err)
+				return
+			}
+			serve(ctx, socket)
+		})
+	}
+}
+
+func (d *Daemon) openCertificates() (err error) {
+	config := d.config.TLS
+	usesACME := len(config.ACME.Hosts) > 0
+	if len(config.Pairs) == 0 && !usesACME {
+		return nil
+	}
+	if !slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }) {
+		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
+	}
+	if usesACME {
+		if err := d.prepareACME(&config.ACME); err != nil {
+			return err
+		}
+	}
+	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
+	if d.certificates, err = listen.NewCertificates(config); err == nil {
+		d.own(d.certificates)
+	}
+	return err
+}
+
+// prepareACME settles where certificates are kept. That is not the work directory,
+// which a reboot usually empties: authorities limit how often they issue anew.
+func (d *Daemon) prepareACME(config *listen.ACME) error {
+	if err := config.Check(); err != nil {
+		return err
+	}
+	if config.CacheDir == "" {
+		state, err := engine.StateDir()
+		if err != nil {
+			return fmt.Errorf("--acme needs --acme-cache, a directory that outlasts a reboot: %w", err)
+		}
+		config.CacheDir, config.InheritFrom = filepath.Join(state, "acme"), []string{filepath.Join(d.WorkDir(), "acme")}
+	}
+	if err := d.config.Jail.Adopt(config.AuthorityDir()); err != nil {
+		return fmt.Errorf("--acme-cache %s: %w", config.CacheDir, err)
+	}
+	d.config.Logger.Info("keeping ACME certificates", "directory", config.AuthorityDir())
+	return nil
+}
