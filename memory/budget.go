@@ -27,18 +27,19 @@ type Class uint8
 
 // The classes. Those before Heads are the cache's own.
 const (
-	Objects  Class = iota // complete objects, which can be evicted
-	Fills                 // bodies on their way into the cache
-	Readers               // bodies that are held only for clients who have yet to read them
-	Bans                  // the ban list and its index
-	Tags                  // the tag index
-	Heads                 // large heads that are still arriving
-	Requests              // requests with large heads
-	Buffers               // copy buffers and compressors, which a transfer can do without
-	Decoders              // decompressors, which it cannot
-	Outbox                // invalidations that the cluster has yet to take
-	Replies               // admin replies that have yet to be read
-	VCLs                  // loaded VCLs
+	Objects   Class = iota // complete objects, which can be evicted
+	Fills                  // bodies on their way into the cache
+	Readers                // bodies that are held only for clients who have yet to read them
+	Bans                   // the ban list and its index
+	Tags                   // the tag index
+	Heads                  // large heads that are still arriving
+	Requests               // requests with large heads
+	Buffers                // copy buffers and compressors, which a transfer can do without
+	Decoders               // decompressors, which it cannot
+	Outbox                 // invalidations that the cluster has yet to take
+	DiskQueue              // changes that the disk store has yet to commit
+	Replies                // long admin requests, and long replies that have yet to be read
+	VCLs                   // loaded VCLs
 	classCount
 )
 
@@ -46,7 +47,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 8, Readers: 4, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Buffers: 1, Decoders: 2, Outbox: 1, Replies: 1, VCLs: 16,
+	Heads: 1, Requests: 3, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16,
 }
 
 const (

@@ -17,8 +17,8 @@ const (
 	writeBuffer = 64 << 10
 )
 
-// ErrTooLarge means that a body would take too much of the store.
-var ErrTooLarge = errors.New("the body is too large for the disk store")
+// errTooLarge means that a body would take too much of the store.
+var errTooLarge = errors.New("the body is too large for the disk store")
 
 var errGone = errors.New("the body is no longer in the disk store")
 
@@ -75,18 +75,22 @@ func (s *Store) Append(body [][]byte, lost func(place uint64, record []byte)) (u
 	s.mu.Unlock()
 	if !fits {
 		s.totals.tooLarge.Add(1)
-		return 0, ErrTooLarge
+		return 0, errTooLarge
 	}
-	if err := s.keepPace(); err != nil {
+	if err := s.awaitCatalogue(); err != nil {
 		return 0, err
 	}
 	defer s.reportLost(lost)
-	place, err := uint64(0), s.relieveCatalogue(lost)
+	var place uint64
+	err := s.relieveCatalogue(lost)
 	if err == nil {
-		place, err = s.write(body, size)
+		err = s.bounded(func() (err error) {
+			place, err = s.write(body, size)
+			return err
+		})
 	}
 	if err != nil {
-		s.trouble(&s.problems.write, "cannot write a body to the disk store", err)
+		s.logProblem(&s.problems.write, "cannot write a body to the disk store", err)
 		return 0, err
 	}
 	s.totals.writes.Add(1)
@@ -94,9 +98,9 @@ func (s *Store) Append(body [][]byte, lost func(place uint64, record []byte)) (u
 	return place, nil
 }
 
-// keepPace waits until the catalogue has caught up with the bodies, and has set
+// awaitCatalogue waits until the catalogue has caught up with the bodies, and has set
 // aside a number for the next file.
-func (s *Store) keepPace() error {
+func (s *Store) awaitCatalogue() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for {
@@ -112,7 +116,7 @@ func (s *Store) keepPace() error {
 		}
 		oldest := s.queue[0].done
 		s.mu.Unlock()
-		s.await(oldest, stallLimit)
+		s.await(oldest, s.patience)
 		s.mu.Lock()
 	}
 }
@@ -178,6 +182,9 @@ func writeFrame(buffer *bufio.Writer, to io.Writer, place uint64, body [][]byte)
 
 // Read fills the slices of body. It fails unless they are exactly what was
 // appended at place. Places of earlier runs can be read once Records visits them.
+//
+// A read that hangs cannot be abandoned here, since it would still write to body.
+// But once it is overdue, the others fail at once until it returns.
 func (s *Store) Read(place uint64, body [][]byte) error {
 	f, at := s.locate(place)
 	if f == nil {
@@ -187,7 +194,9 @@ func (s *Store) Read(place uint64, body [][]byte) error {
 	if have := int64(at.size) - frameHeaderSize; size != have {
 		return fmt.Errorf("the body has %d bytes, not %d", have, size)
 	}
-	err := s.use(f, func(file File) error { return readFrame(file, int64(at.offset), place, body) })
+	err := s.reads.Watch(func() error {
+		return s.use(f, func(file File) error { return readFrame(file, int64(at.offset), place, body) })
+	})
 	if err == nil {
 		s.totals.reads.Add(1)
 		s.totals.readBytes.Add(size)
@@ -198,9 +207,9 @@ func (s *Store) Read(place uint64, body [][]byte) error {
 	}
 	err = fmt.Errorf("%s at %d: %w", bodiesName(f.number), at.offset, err)
 	if errors.Is(err, errChecksum) {
-		s.trouble(&s.problems.checksum, "a body in the disk store is damaged", err)
+		s.logProblem(&s.problems.checksum, "a body in the disk store is damaged", err)
 	} else {
-		s.trouble(&s.problems.read, "cannot read a body from the disk store", err)
+		s.logProblem(&s.problems.read, "cannot read a body from the disk store", err)
 	}
 	return err
 }
@@ -249,9 +258,9 @@ func readFrame(file io.ReaderAt, offset int64, place uint64, body [][]byte) erro
 	return nil
 }
 
-// tendLoop does the work on body files that nobody waits for. It also keeps
+// syncLoop does the work on body files that nobody waits for. It also keeps
 // trying to revoke the marker of a store that has failed.
-func (s *Store) tendLoop() {
+func (s *Store) syncLoop() {
 	ticker := time.NewTicker(syncInterval)
 	defer ticker.Stop()
 	for stopped := false; !stopped; {
@@ -288,6 +297,6 @@ func (s *Store) syncBodies() {
 		}
 	}
 	if err := errors.Join(errs...); err != nil {
-		s.trouble(&s.problems.write, "cannot sync the bodies of the disk store", err)
+		s.logProblem(&s.problems.write, "cannot sync the bodies of the disk store", err)
 	}
 }

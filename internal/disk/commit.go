@@ -18,8 +18,6 @@ const (
 	heartbeat = time.Second
 	// horizonMargin is how far a run that crashed may have outlived its last heartbeat.
 	horizonMargin = 3 * heartbeat
-	// stallLimit is how long the disk may take before the store gives up on it.
-	stallLimit = 20 * time.Second
 	// numbersAhead is how many numbers for body files each commit sets aside.
 	numbersAhead = 1 << 16
 )
@@ -41,7 +39,8 @@ func (s *Store) commitLoop() {
 			s.persist(s.beat)
 			return
 		}
-		if s.commitQueue() {
+		committed := s.commitQueue()
+		if committed {
 			lastBeat = time.Now()
 		} else if time.Since(lastBeat) >= heartbeat && s.Stats().Records > 0 {
 			lastBeat = time.Now()
@@ -68,7 +67,7 @@ func (s *Store) commitQueue() (worked bool) {
 		s.mu.Lock()
 		if s.failure == nil {
 			s.queue[0], s.queue = nil, s.queue[1:]
-			s.queued -= int64(len(b.packed))
+			s.addQueued(-int64(len(b.packed)))
 			close(b.done)
 		}
 		s.mu.Unlock()
@@ -78,8 +77,7 @@ func (s *Store) commitQueue() (worked bool) {
 // persist runs write until it succeeds or the store has failed. Only a lack of
 // room is worth another try: bodies can make way.
 func (s *Store) persist(write func() error) {
-	watchdog := time.AfterFunc(stallLimit, func() { s.fail(errStalled) })
-	defer watchdog.Stop()
+	defer time.AfterFunc(s.patience, func() { s.Fail(errStalled) }).Stop()
 	for !wake.Closed(s.failed) {
 		err := write()
 		switch {
@@ -90,20 +88,20 @@ func (s *Store) persist(write func() error) {
 				continue
 			}
 		case diskFull(err):
-			s.trouble(&s.problems.catalogue, "the disk is full, so bodies make way for the catalogue", err)
-			if s.evictOne() == nil {
+			s.logProblem(&s.problems.catalogue, "the disk is full, so bodies make way for the catalogue", err)
+			if evictErr := s.evictOne(); evictErr == nil {
 				continue
 			}
 		default:
 			s.problems.catalogue.count.Add(1)
 		}
-		s.fail(err)
+		s.Fail(err)
 	}
 }
 
 // commit makes a batch durable.
 func (s *Store) commit(b *batch) error {
-	s.see()
+	s.advanceClock()
 	h := s.header
 	s.mu.Lock()
 	h.Ceiling = s.nextFile + numbersAhead
@@ -111,7 +109,7 @@ func (s *Store) commit(b *batch) error {
 	s.mu.Unlock()
 
 	err := s.db.update(allowance, func(tx *bolt.Tx) error { return s.db.writeBatch(tx, b, &h) })
-	if errors.Is(err, errWrecked) {
+	if errors.Is(err, errPanicked) {
 		return err
 	}
 	u, usageErr := s.db.usage()
@@ -133,18 +131,18 @@ func (s *Store) commit(b *batch) error {
 
 	// A witness that lags proves less, but nothing wrong.
 	if err := s.marker.note(witness{h.Commit, h.Seen}); err != nil {
-		s.trouble(&s.problems.catalogue, "cannot update the marker", err)
+		s.logProblem(&s.problems.catalogue, "cannot update the marker", err)
 	}
 	return nil
 }
 
 // beat makes the time durable, at less cost than a commit.
 func (s *Store) beat() error {
-	s.see()
+	s.advanceClock()
 	if err := s.marker.note(witness{s.header.Commit, s.header.Seen}); err != nil {
 		return err
 	}
 	return s.marker.file.Sync()
 }
 
-func (s *Store) see() { s.header.Seen = max(s.header.Seen, time.Now().UnixNano()) }
+func (s *Store) advanceClock() { s.header.Seen = max(s.header.Seen, time.Now().UnixNano()) }

@@ -18,8 +18,8 @@ type database struct {
 	dir  Dir
 	file *os.File
 	bolt *bolt.DB
-	// wrecked is set if a panic may have left bbolt's locks held.
-	wrecked bool
+	// panicked is set if a panic may have left bbolt's locks held.
+	panicked bool
 }
 
 // openDatabase opens or creates the catalogue's file, which grows by step.
@@ -54,7 +54,7 @@ func openDatabase(dir Dir, step int64) (*database, error) {
 		err = dir.Commit(catalogueName, d.bolt.Sync)
 	}
 	if err != nil {
-		d.wrecked = errors.Is(err, errWrecked)
+		d.panicked = errors.Is(err, errPanicked)
 		d.close()
 		return nil, err
 	}
@@ -66,7 +66,7 @@ func guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", errWrecked, p)
+			err = fmt.Errorf("%w: %v", errPanicked, p)
 		}
 	}()
 	return f()
@@ -84,7 +84,7 @@ func (d *database) update(limit int64, write func(*bolt.Tx) error) error {
 	err := d.dir.Commit(catalogueName, func() error {
 		return guard(func() error { return d.bolt.Update(write) })
 	})
-	d.wrecked = d.wrecked || errors.Is(err, errWrecked)
+	d.panicked = d.panicked || errors.Is(err, errPanicked)
 	return withErrno(err)
 }
 
@@ -130,7 +130,7 @@ func (d *database) usage() (u usage, err error) {
 
 func (d *database) close() error {
 	switch {
-	case d.wrecked:
+	case d.panicked:
 		// The mapping cannot be released, and would hold on to the file's blocks and its lock.
 		return errors.Join(d.file.Truncate(0), syscall.Flock(int(d.file.Fd()), syscall.LOCK_UN), d.file.Close())
 	case d.bolt == nil:

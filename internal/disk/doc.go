@@ -1,4 +1,4 @@
-// Package disk is the disk tier: a directory that holds the bodies of a cache's
+// Package disk is the disk store: a directory that holds the bodies of a cache's
 // objects, a catalogue of their records, the journal of invalidations and the
 // cluster's ledger. A [Store] is a cache.Tier and a cluster.Ledger, and gives no
 // meaning to the bytes that it keeps. docs/storage-format.md has the format.
@@ -17,6 +17,8 @@
 //   - The cache hears that a body is lost only once its deletion is queued.
 //   - The body files and the catalogue's allowance together never exceed the size.
 //     Room is charged before it is written, and released after it is unlinked.
+//   - No method but Read waits without a limit. A disk that takes longer than
+//     Config.Patience fails the store, and so does a panic in one of its goroutines.
 //
 // # Lock order
 //

@@ -11,6 +11,9 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"cached/internal/base/watchdog"
+	"cached/memory"
 )
 
 // simulate runs a test on a simulated disk and clock.
@@ -265,7 +268,7 @@ func TestHungDisk(t *testing.T) {
 	t.Run("commit", func(t *testing.T) {
 		simulate(t, func(f *fixture, d *disk) {
 			defer hang(d, "commit")()
-			defer within(f.t, stallLimit)()
+			defer within(f.t, DefaultPatience)()
 			f.Record(1, nil)
 			if must(f.t, f.Sync()); f.cutPower(d).ResetReason() == "" {
 				f.t.Error("the store is still trusted")
@@ -277,7 +280,7 @@ func TestHungDisk(t *testing.T) {
 			defer hang(d, "commit")()
 			defer within(f.t, queuePatience)()
 			entry := make([]byte, 1<<20)
-			for number := range uint64(queueLimit>>20 + 10) {
+			for number := range uint64(maxQueue>>20 + 10) {
 				f.Record(number+1, entry)
 			}
 			if !f.Stats().Distrusted || f.queued != 0 {
@@ -285,10 +288,78 @@ func TestHungDisk(t *testing.T) {
 			}
 		})
 	})
+	t.Run("later syncs", func(t *testing.T) {
+		simulate(t, func(f *fixture, d *disk) {
+			defer hang(d, "commit", "remove", "write")()
+			f.Record(1, nil)
+			_ = f.Sync()
+			defer within(f.t, 0)()
+			if f.Sync() == nil {
+				f.t.Error("no error")
+			}
+		})
+	})
+	t.Run("body write", func(t *testing.T) {
+		simulate(t, func(f *fixture, d *disk) {
+			f.add(1, 10)
+			must(f.t, f.Sync())
+			release := hang(d, "write")
+			defer release()
+			defer within(f.t, DefaultPatience)()
+			for id := range 3 {
+				if _, err := f.tryAdd(id, 10); err == nil {
+					f.t.Error("no error")
+				}
+			}
+			must(f.t, f.Sync())
+			f.cutPower(d).expect(nil)
+		})
+	})
+	t.Run("body read", func(t *testing.T) {
+		simulate(t, func(f *fixture, d *disk) {
+			place := f.add(1, 10)
+			release := hang(d, "read")
+			go func() { _ = f.read(place, recordOf(1, 10)) }()
+			time.Sleep(DefaultPatience + time.Second)
+			if err := f.read(place, recordOf(1, 10)); !errors.Is(err, watchdog.ErrHung) || f.Stats().Distrusted {
+				f.t.Errorf("a second read: %v", err)
+			}
+			release()
+			must(f.t, f.read(place, recordOf(1, 10)))
+		})
+	})
+	t.Run("close and open", func(t *testing.T) {
+		simulate(t, func(f *fixture, d *disk) {
+			place := f.add(1, 10)
+			must(f.t, f.Sync())
+			release := hang(d, "commit", "remove", "write")
+			if err := f.Close(); !errors.Is(err, watchdog.ErrHung) {
+				f.t.Errorf("Close: %v", err)
+			}
+			next := newFixture(f.t, Config{FS: d, Previous: f.Store})
+			if next.Sync() == nil || next.read(place, recordOf(1, 10)) == nil || !next.Stats().Distrusted {
+				f.t.Error("the next store has not failed")
+			}
+			release()
+			newFixture(f.t, Config{FS: d, Previous: f.Store}).add(2, 10)
+		})
+	})
+	t.Run("open", func(t *testing.T) {
+		simulate(t, func(f *fixture, d *disk) {
+			must(f.t, f.Close())
+			release := hang(d, "read")
+			if f.open(); !f.Stats().Distrusted || len(f.load()) > 0 {
+				f.t.Error("the store has not failed")
+			}
+			release()
+			f.open()
+			f.add(1, 10)
+		})
+	})
 	t.Run("everything", func(t *testing.T) {
 		simulate(t, func(f *fixture, d *disk) {
 			defer hang(d, "commit", "remove", "write")()
-			defer within(f.t, stallLimit+revocationPatience+closeLimit)()
+			defer within(f.t, DefaultPatience+2*DefaultPatience/4)()
 			if f.Record(1, nil); f.Sync() == nil || f.Close() == nil {
 				f.t.Error("no error")
 			}
@@ -346,6 +417,43 @@ func TestDescriptorsAreBounded(t *testing.T) {
 		d.setFault(nil)
 		if must(t, f.Close()); most.Load() > maxHandles+1 || d.open != 0 {
 			t.Errorf("%d descriptors at most, and %d after Close", most.Load(), d.open)
+		}
+	})
+}
+
+func TestPanicFailsTheStore(t *testing.T) {
+	for _, op := range []string{"commit", "write", "sync"} {
+		synctest.Test(t, func(t *testing.T) {
+			d, reports := newDisk(tempDir(t), 1), make(chan string, 1)
+			f := newFixture(t, Config{FS: d, OnPanic: func(report string) { reports <- report }})
+			f.add(1, 10)
+			var struck atomic.Bool
+			d.setFault(func(attempted, _ string) error {
+				if attempted == op && !struck.Swap(true) {
+					panic("a bug")
+				}
+				return nil
+			})
+			_, _ = f.tryAdd(2, 10)
+			if report := <-reports; !strings.Contains(report, "a bug") {
+				t.Errorf("%s: the report is %q", op, report)
+			}
+			synctest.Wait()
+			must(t, f.Sync())
+			f.cutPower(d).expect(nil)
+		})
+	}
+}
+
+func TestQueuedChangesAreCharged(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		budget := memory.New(64 << 20)
+		f := newFixture(t, Config{FS: newDisk(tempDir(t), 1), Memory: budget})
+		f.Record(1, make([]byte, 1000))
+		queued := budget.Used(memory.DiskQueue)
+		must(t, f.Sync())
+		if left := budget.Used(memory.DiskQueue); queued < 1000 || left != 0 {
+			t.Errorf("%d bytes were charged, and %d still are", queued, left)
 		}
 	})
 }

@@ -73,7 +73,8 @@ func (hs *handles) acquire(number uint64, opened File) *handle {
 func (hs *handles) release(number uint64, h *handle) {
 	var surplus *handle
 	hs.mu.Lock()
-	if h.users--; h.users == 0 && hs.open[number] != h {
+	h.users--
+	if h.users == 0 && hs.open[number] != h {
 		surplus = h
 	} else if len(hs.open) > maxHandles/2 {
 		for n, other := range hs.open {

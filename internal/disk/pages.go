@@ -40,8 +40,8 @@ const (
 
 var native = binary.NativeEndian
 
-// errWrecked means that the structure of the database is damaged.
-var errWrecked = errors.New("a page is damaged or unreadable")
+// errPanicked means that the structure of the database is damaged.
+var errPanicked = errors.New("a page is damaged or unreadable")
 
 // pageReader reads the pages below a high-water mark.
 type pageReader struct {
@@ -64,7 +64,7 @@ func parsePageHeader(b []byte) pageHeader {
 	}
 }
 
-func badPage(id uint64, why string) error { return fmt.Errorf("%w: page %d %s", errWrecked, id, why) }
+func badPage(id uint64, why string) error { return fmt.Errorf("%w: page %d %s", errPanicked, id, why) }
 
 func (r *pageReader) read(id uint64, offset int64, into []byte) error {
 	if _, err := r.file.ReadAt(into, int64(id)*pageSize+offset); err != nil {

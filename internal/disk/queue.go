@@ -10,14 +10,12 @@ import (
 	"time"
 
 	"cached/internal/base/wake"
+	"cached/memory"
 )
 
-const (
-	// queueLimit bounds the bytes of the changes that wait to be committed.
-	queueLimit = 64 << 20
-	// queuePatience is how long a change waits for room in a full queue.
-	queuePatience = 2 * time.Second
-)
+// queuePatience is how long a change waits for room in a full queue. It is short
+// because the cache holds its locks meanwhile.
+const queuePatience = 2 * time.Second
 
 type op byte
 
@@ -69,7 +67,7 @@ func (b *batch) changes() iter.Seq[change] {
 // lockQueue takes s.mu once the queue has room, or the store has failed for want of it.
 func (s *Store) lockQueue() {
 	s.mu.Lock()
-	for s.queued >= queueLimit {
+	for s.queued >= s.limits.queue {
 		oldest := s.queue[0].done
 		s.mu.Unlock()
 		s.await(oldest, queuePatience)
@@ -83,7 +81,7 @@ func (s *Store) openBatch() *batch {
 		if int64(len(s.queue[n-1].packed)) < s.limits.batch {
 			return s.queue[n-1]
 		}
-		s.hurry()
+		s.commitSoon()
 	}
 	b := &batch{done: make(chan struct{})}
 	s.queue = append(s.queue, b)
@@ -98,7 +96,16 @@ func (s *Store) enqueue(o op, number uint64, head, tail []byte) {
 	b := s.openBatch()
 	before := len(b.packed)
 	b.add(o, number, head, tail)
-	s.queued += int64(len(b.packed) - before)
+	s.addQueued(int64(len(b.packed) - before))
+}
+
+// addQueued counts bytes that join or leave the queue. The caller holds s.mu, and
+// perhaps a lock of the cache, so the charge must not evict. The cache's next allocation does.
+func (s *Store) addQueued(n int64) {
+	s.queued += n
+	if s.memory != nil {
+		s.memory.Add(memory.DiskQueue, n)
+	}
 }
 
 // Put files the record of a body that was just appended.
@@ -196,11 +203,13 @@ func (s *Store) Sync() error {
 	s.mu.Lock()
 	done, failed, closed := s.newestBatch(), s.failure != nil, s.closed
 	s.mu.Unlock()
-	switch {
-	case closed:
+	if closed {
 		return errClosed
-	case !failed && s.await(done, stallLimit):
-		return nil
+	}
+	if !failed {
+		if committed := s.await(done, s.patience); committed {
+			return nil
+		}
 	}
 	return s.awaitRevocation()
 }
@@ -222,18 +231,18 @@ func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
 	if done == nil || wake.Closed(done) {
 		return true
 	}
-	s.hurry()
+	s.commitSoon()
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	select {
 	case <-done:
 		return true
 	case <-timer.C:
-		s.fail(errStalled)
+		s.Fail(errStalled)
 	case <-s.failed:
 	}
 	return false
 }
 
-// hurry has the queue committed without delay.
-func (s *Store) hurry() { wake.Nudge(s.wake) }
+// commitSoon has the queue committed without delay.
+func (s *Store) commitSoon() { wake.Nudge(s.wake) }

@@ -23,20 +23,25 @@ type record struct {
 
 // scanner reads the records of body files, in chunks that reuse its memory.
 type scanner struct {
-	db      *database
+	store   *Store
 	chunk   []record
 	buffer  []byte
 	patches map[uint64][]byte
+}
+
+// view is a read transaction. While one hangs, none follows to share the scanner's memory with it.
+func (sc *scanner) view(read func(*bolt.Tx) error) error {
+	return sc.store.bounded(func() error { return sc.store.db.view(read) })
 }
 
 // scan passes the intact records of a file's live slots to visit, outside any
 // transaction, until that returns false.
 func (sc *scanner) scan(number uint64, visit func([]record) bool) error {
 	var entry *fileEntry
-	err := sc.db.view(func(tx *bolt.Tx) (err error) {
+	err := sc.view(func(tx *bolt.Tx) (err error) {
 		readAhead(tx)
 		for _, k := range []kind{recordsKind, patchesKind} {
-			if err := checkTree(sc.db.file, bucketOf(tx, k, number), fileNesting); err != nil {
+			if err := checkTree(sc.store.db.file, bucketOf(tx, k, number), fileNesting); err != nil {
 				return err
 			}
 		}
@@ -50,16 +55,26 @@ func (sc *scanner) scan(number uint64, visit func([]record) bool) error {
 			return nil
 		})
 	})
-	for next, more := 0, true; more && err == nil; {
-		err = sc.db.view(func(tx *bolt.Tx) error {
-			if more = sc.fill(bucketOf(tx, recordsKind, number), number, entry.live, &next); !more {
+	if err != nil {
+		return err
+	}
+	for next := 0; ; {
+		var more bool
+		err := sc.view(func(tx *bolt.Tx) error {
+			more = sc.fill(bucketOf(tx, recordsKind, number), number, entry.live, &next)
+			if !more {
 				unmapPages(tx)
 			}
 			return nil
 		})
-		more = err == nil && visit(sc.chunk) && more
+		if err != nil {
+			return err
+		}
+		wanted := visit(sc.chunk)
+		if !wanted || !more {
+			return nil
+		}
 	}
-	return err
 }
 
 // fill copies a chunk of records, starting at the slot next, which it advances.
@@ -85,7 +100,8 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 		data := sc.buffer[start:len(sc.buffer):len(sc.buffer)]
 		copy(data, sc.patches[place])
 		sc.chunk = append(sc.chunk, record{slot, parseExtent(payload), data})
-		if *next = slot + 1; len(sc.buffer) >= chunkSize {
+		*next = slot + 1
+		if len(sc.buffer) >= chunkSize {
 			return true
 		}
 	}
@@ -96,7 +112,7 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 // the other methods are in use. A record is valid only during its visit. Those
 // that are damaged, or whose body is known to be missing, are deleted instead.
 func (s *Store) Records(ctx context.Context, visit func(place uint64, record []byte)) error {
-	sc := scanner{db: s.db}
+	sc := scanner{store: s}
 	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.number < s.inherited.Ceiling }) {
 		if err := s.load(ctx, &sc, f, visit); err != nil {
 			return err
@@ -112,7 +128,7 @@ func (s *Store) Records(ctx context.Context, visit func(place uint64, record []b
 func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(uint64, []byte)) error {
 	err := sc.scan(f.number, func(chunk []record) bool {
 		s.totals.loaded.Add(int64(len(chunk)))
-		for _, r := range s.admit(f, chunk) {
+		for _, r := range s.index(f, chunk) {
 			visit(placeOf(f.number, r.slot), r.data)
 		}
 		return ctx.Err() == nil
@@ -123,7 +139,8 @@ func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(u
 	if wake.Closed(s.stop) {
 		return errClosed
 	}
-	if missing := s.settle(f); err != nil {
+	missing := s.finishLoad(f)
+	if err != nil {
 		s.damaged(f, err)
 	} else if missing > 0 {
 		s.damaged(f, fmt.Errorf("%d are missing or fail their checksums", missing))
@@ -132,15 +149,15 @@ func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(u
 	return nil
 }
 
-// admit makes the bodies of a chunk readable, and returns the records of those
+// index makes the bodies of a chunk readable, and returns the records of those
 // that are still there.
-func (s *Store) admit(f *bodyFile, chunk []record) []record {
+func (s *Store) index(f *bodyFile, chunk []record) []record {
 	s.lockQueue()
 	defer s.mu.Unlock()
 	if f.extents == nil {
 		f.extents = make([]extent, f.live.span())
 	}
-	admitted := chunk[:0]
+	indexed := chunk[:0]
 	for _, r := range chunk {
 		switch {
 		case !f.live.has(r.slot):
@@ -151,15 +168,15 @@ func (s *Store) admit(f *bodyFile, chunk []record) []record {
 			s.totals.missing.Add(1)
 		default:
 			f.extents[r.slot] = r.extent
-			admitted = append(admitted, r)
+			indexed = append(indexed, r)
 		}
 	}
-	return admitted
+	return indexed
 }
 
-// settle ends the loading of a file. It deletes the live bodies that no record
+// finishLoad ends the loading of a file. It deletes the live bodies that no record
 // was found for, and returns their number.
-func (s *Store) settle(f *bodyFile) (missing int64) {
+func (s *Store) finishLoad(f *bodyFile) (missing int64) {
 	s.lockQueue()
 	defer s.mu.Unlock()
 	dead := f.size
@@ -168,7 +185,8 @@ func (s *Store) settle(f *bodyFile) (missing int64) {
 			continue
 		}
 		size := f.extent(slot).size
-		if dead -= int64(size); size == 0 {
+		dead -= int64(size)
+		if size == 0 {
 			s.release(f, slot)
 			missing++
 		}
@@ -181,9 +199,9 @@ func (s *Store) settle(f *bodyFile) (missing int64) {
 // is broken, to write to it could do more harm.
 func (s *Store) damaged(f *bodyFile, err error) {
 	err = fmt.Errorf("the records of %s: %w", bodiesName(f.number), err)
-	s.trouble(&s.problems.checksum, "the catalogue of the disk store is damaged", err)
-	if errors.Is(err, errWrecked) {
-		s.fail(err)
+	s.logProblem(&s.problems.checksum, "the catalogue of the disk store is damaged", err)
+	if errors.Is(err, errPanicked) {
+		s.Fail(err)
 	}
 }
 
@@ -193,14 +211,17 @@ func (s *Store) reportLost(lost func(uint64, []byte)) {
 	evicted := s.evicted
 	s.evicted = nil
 	s.mu.Unlock()
-	sc := scanner{db: s.db}
+	sc := scanner{store: s}
 	for _, f := range evicted {
 		s.mu.Lock()
 		lastPut, known := f.lastPut, f.extents != nil
 		s.mu.Unlock()
-		if known && s.await(lastPut, stallLimit) {
+		if known {
+			known = s.await(lastPut, s.patience)
+		}
+		if known {
 			err := sc.scan(f.number, func(chunk []record) bool {
-				for _, r := range s.disown(f, chunk) {
+				for _, r := range s.deleteLost(f, chunk) {
 					lost(placeOf(f.number, r.slot), r.data)
 				}
 				return true
@@ -215,10 +236,10 @@ func (s *Store) reportLost(lost func(uint64, []byte)) {
 	}
 }
 
-// disown deletes the records of a chunk, and returns those that the cache knows
+// deleteLost deletes the records of a chunk, and returns those that the cache knows
 // of. It must come before they are reported: the removal of the file may not be
 // durable yet, and the cache will not delete what it has heard is lost.
-func (s *Store) disown(f *bodyFile, chunk []record) []record {
+func (s *Store) deleteLost(f *bodyFile, chunk []record) []record {
 	s.lockQueue()
 	defer s.mu.Unlock()
 	known := chunk[:0]

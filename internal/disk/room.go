@@ -5,6 +5,8 @@ import (
 	"errors"
 	"math"
 	"slices"
+
+	"cached/memory"
 )
 
 const (
@@ -12,6 +14,9 @@ const (
 	blockSize = 4096
 	// fixedBytes is charged for the directory, the format file and the marker.
 	fixedBytes = 4 * blockSize
+	// The queue of changes has its share of the memory, within these bounds. A full
+	// queue fails the store, so the least must ride out an ordinary slow commit.
+	minQueue, maxQueue = 4 << 20, 64 << 20
 )
 
 // limits holds the sizes that follow from Config.Size.
@@ -23,9 +28,14 @@ type limits struct {
 	records   int64 // the catalogue's pages in use, above which objects go
 	step      int64 // by which the catalogue grows
 	batch     int64 // the changes of one commit
+	queue     int64 // the changes that wait to be committed
 }
 
-func limitsFor(size int64) limits {
+func limitsFor(size int64, budget *memory.Budget) limits {
+	queue := int64(maxQueue)
+	if budget != nil {
+		queue = min(max(budget.Share(memory.DiskQueue), minQueue), maxQueue)
+	}
 	return limits{
 		shared:    size - fixedBytes,
 		frame:     min(size/2, math.MaxUint32),
@@ -33,7 +43,8 @@ func limitsFor(size int64) limits {
 		catalogue: size / 8 * 7,
 		records:   size / 2,
 		step:      min(size/64, 16<<20),
-		batch:     min(size/64, 4<<20),
+		batch:     min(size/64, queue/16),
+		queue:     queue,
 	}
 }
 
@@ -151,7 +162,7 @@ func (s *Store) drop(f *bodyFile) {
 func (s *Store) sweep() {
 	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.count == 0 }) {
 		if err := s.removeIfDead(f); err != nil {
-			s.trouble(&s.problems.write, "cannot remove a file of the disk store", err)
+			s.logProblem(&s.problems.write, "cannot remove a file of the disk store", err)
 		}
 	}
 }
@@ -202,11 +213,12 @@ func (s *Store) relieveCatalogue(lost func(uint64, []byte)) error {
 		}
 		// What is evicted already may be enough.
 		s.reportLost(lost)
-		if _, queued := crowded(); !s.await(queued, stallLimit) {
+		_, queued := crowded()
+		if committed := s.await(queued, s.patience); !committed {
 			return errNoRoom
 		}
 		if yes, _ := crowded(); yes {
-			if err := s.evictOne(); err != nil {
+			if err := s.bounded(s.evictOne); err != nil {
 				return err
 			}
 		}

@@ -56,8 +56,8 @@ func (p *problems) limitLogging() {
 	}
 }
 
-// trouble counts an error, and logs it unless another of its kind just was.
-func (s *Store) trouble(p *problem, message string, err error) {
+// logProblem counts an error, and logs it unless another of its kind just was.
+func (s *Store) logProblem(p *problem, message string, err error) {
 	count := p.count.Add(1)
 	p.log.Do(func() { s.log.Warn(message, "error", err, "count", count) })
 }

@@ -9,13 +9,18 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"cached/internal/base/panics"
+	"cached/internal/base/wake"
+	"cached/internal/base/watchdog"
+	"cached/memory"
 )
 
 // MinSize is the least Config.Size.
 const MinSize = 4 << 20
 
-// closeLimit is how long Close waits for the disk.
-const closeLimit = 3 * stallLimit
+// DefaultPatience is how long the disk may take before a store gives up on it.
+const DefaultPatience = 20 * time.Second
 
 var errClosed = errors.New("the disk store is closed")
 
@@ -29,6 +34,14 @@ type Config struct {
 	Logger *slog.Logger
 	// FS is [OS] if nil.
 	FS FS
+	// Memory, unless nil, pays for the changes that wait to be committed.
+	Memory *memory.Budget
+	// Patience is how long the disk may take over anything. Zero is [DefaultPatience].
+	Patience time.Duration
+	// Previous, unless nil, is the store that last used Dir. Open waits for it to close.
+	Previous *Store
+	// OnPanic hears of a panic in the store's own goroutines, which fails the store.
+	OnPanic panics.Reporter
 }
 
 // Store is a directory in use. It serves one cache, once, and is safe for
@@ -36,10 +49,16 @@ type Config struct {
 type Store struct {
 	log     *slog.Logger
 	limits  limits
-	dir     Dir
+	dir     Dir       // nil if it did not answer in time
 	db      *database // nil if there was no room for one
 	marker  marker
 	handles *handles
+
+	memory   *memory.Budget
+	patience time.Duration
+	onPanic  panics.Reporter // reports, and fails the store
+	// Reads of bodies are timed apart from the rest, since the catalogue stays sound if they hang.
+	reads, writes watchdog.Watchdog
 
 	// What Open found.
 	inherited header
@@ -55,7 +74,10 @@ type Store struct {
 	failed chan struct{} // closed once failure is set
 	stop   chan struct{} // closed by Close
 	loops  sync.WaitGroup
-	close  func() error
+
+	closing  sync.Once
+	done     chan struct{} // closed once closeErr is set
+	closeErr error
 
 	layout sync.Mutex
 	buffer *bufio.Writer // guarded by layout
@@ -88,14 +110,76 @@ type Store struct {
 // Open locks a directory and opens the store in it, or creates one. It reads no
 // records or bodies. Contents that cannot be trusted are dropped, and
 // [Store.Reset] says why. A directory that is not a store of this version is
-// refused and left as it is. On a disk too full for a catalogue, the store opens
-// as one that has failed.
+// refused and left as it is. On a disk that does not answer, or is too full for a
+// catalogue, the store opens as one that has failed.
 func Open(config Config) (*Store, error) {
-	s, err := open(config)
-	if err != nil {
+	config.Patience = cmp.Or(config.Patience, DefaultPatience)
+	opened := make(chan *Store, 1)
+	// Emptying a large store takes many operations, so this is given more time than one.
+	timed := watchdog.Watchdog{Limit: 2 * config.Patience, OnPanic: config.OnPanic}
+	err := timed.Run("opening the disk store", func() error {
+		defer close(opened)
+		s, err := open(config)
+		opened <- s
+		return err
+	})
+	switch {
+	case errors.Is(err, watchdog.ErrHung):
+		go func() {
+			if late := <-opened; late != nil {
+				_ = late.Close() // Nothing was changed through it.
+			}
+		}()
+		s := newStore(config, nil)
+		s.Fail(errStalled)
+		return s, nil
+	case err != nil:
 		return nil, fmt.Errorf("disk store %s: %w", config.Dir, err)
 	}
-	return s, nil
+	return <-opened, nil
+}
+
+func newStore(config Config, dir Dir) *Store {
+	s := &Store{
+		log:      cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
+		limits:   limitsFor(config.Size, config.Memory),
+		dir:      dir,
+		handles:  newHandles(dir),
+		memory:   config.Memory,
+		patience: config.Patience,
+		wake:     make(chan struct{}, 1),
+		failed:   make(chan struct{}),
+		stop:     make(chan struct{}),
+		done:     make(chan struct{}),
+		buffer:   bufio.NewWriterSize(nil, writeBuffer),
+		files:    map[uint64]*bodyFile{},
+	}
+	s.onPanic = func(report string) {
+		if config.OnPanic != nil {
+			config.OnPanic(report)
+		}
+		s.Fail(errors.New("an internal error: see panic.show"))
+	}
+	s.reads.Limit, s.writes.Limit, s.writes.OnPanic = s.patience, s.patience, s.onPanic
+	s.problems.limitLogging()
+	return s
+}
+
+// spawn starts a loop that Close waits for.
+func (s *Store) spawn(name string, loop func()) {
+	s.loops.Go(func() {
+		defer s.onPanic.Contain(name)
+		loop()
+	})
+}
+
+// bounded does I/O that its caller must not wait for forever, and fails the store if that hangs.
+func (s *Store) bounded(do func() error) error {
+	err := s.writes.Run("the disk store", do)
+	if errors.Is(err, watchdog.ErrHung) {
+		s.Fail(errStalled)
+	}
+	return err
 }
 
 func open(config Config) (*Store, error) {
@@ -105,30 +189,22 @@ func open(config Config) (*Store, error) {
 	if config.FS == nil {
 		config.FS = OS{}
 	}
+	if config.Previous != nil {
+		if err := config.Previous.Close(); errors.Is(err, watchdog.ErrHung) {
+			return nil, err
+		}
+	}
 	dir, err := config.FS.OpenDir(config.Dir)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{
-		log:     cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
-		limits:  limitsFor(config.Size),
-		dir:     dir,
-		handles: newHandles(dir),
-		wake:    make(chan struct{}, 1),
-		failed:  make(chan struct{}),
-		stop:    make(chan struct{}),
-		buffer:  bufio.NewWriterSize(nil, writeBuffer),
-		files:   map[uint64]*bodyFile{},
-	}
-	s.problems.limitLogging()
-	s.close = sync.OnceValue(s.shutDown)
-
+	s := newStore(config, dir)
 	r := recovery{dir: dir, limits: s.limits}
 	switch err = r.run(); {
 	case err == nil:
 		err = s.adopt(&r)
 	case r.claimed && diskFull(err):
-		s.forgo(&r, err)
+		s.startFailed(&r, err)
 		return s, nil
 	}
 	if err != nil {
@@ -145,8 +221,8 @@ func open(config Config) (*Store, error) {
 
 	// The first commit records that a run is under way.
 	s.persist(func() error { return s.commit(&batch{}) })
-	s.loops.Go(s.commitLoop)
-	s.loops.Go(s.tendLoop)
+	s.spawn("committing to disk", s.commitLoop)
+	s.spawn("syncing to disk", s.syncLoop)
 	return s, nil
 }
 
@@ -183,13 +259,13 @@ func (s *Store) adopt(r *recovery) (err error) {
 	return err
 }
 
-// forgo makes the store one that has failed from the start, and has no catalogue.
-func (s *Store) forgo(r *recovery, cause error) {
+// startFailed makes the store one that has failed from the start, and has no catalogue.
+func (s *Store) startFailed(r *recovery, cause error) {
 	r.close()
 	s.marker, s.inherited.LedgerLost = marker{dir: s.dir}, !r.fresh
 	s.problems.catalogue.count.Add(1)
-	s.fail(cause)
-	s.loops.Go(s.tendLoop)
+	s.Fail(cause)
+	s.spawn("syncing to disk", s.syncLoop)
 }
 
 // ResetReason returns why Open dropped the objects of earlier runs, or "".
@@ -197,9 +273,17 @@ func (s *Store) ResetReason() string { return s.reset }
 
 // Emptied reports whether the store's files have been removed from under it.
 func (s *Store) Emptied() bool {
-	sizes, err := s.dir.List()
-	_, found := sizes[formatName]
-	return !found && (err == nil || errors.Is(err, fs.ErrNotExist))
+	if s.dir == nil {
+		return false
+	}
+	err := s.bounded(func() error {
+		sizes, err := s.dir.List()
+		if _, found := sizes[formatName]; err == nil && !found {
+			return fs.ErrNotExist
+		}
+		return err
+	})
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // LedgerLost reports whether the ledger of an earlier run was dropped, as against
@@ -216,28 +300,32 @@ func (s *Store) Horizon() time.Time { return time.Unix(0, s.inherited.Horizon) }
 func (s *Store) Size() int64 { return s.limits.shared + fixedBytes }
 
 // Close makes everything durable and unlocks the directory. Its error is that of
-// [Store.Sync], or says that the disk hangs, and then the lock stays until it answers.
-func (s *Store) Close() error { return s.close() }
-
-func (s *Store) shutDown() error {
-	result := make(chan error, 1)
-	go func() {
-		s.sweep()
-		s.mu.Lock()
-		s.closed = true
-		s.mu.Unlock()
-		close(s.stop)
-		s.loops.Wait()
-		result <- s.releaseDir()
-	}()
-	timer := time.NewTimer(closeLimit)
-	defer timer.Stop()
-	select {
-	case err := <-result:
-		return err
-	case <-timer.C:
-		return errStalled
+// [Store.Sync], or wraps [watchdog.ErrHung]. In that case the lock stays until the
+// disk answers, and another call waits for that again.
+func (s *Store) Close() error {
+	s.closing.Do(func() { go s.shutDown() })
+	patience := s.patience
+	if wake.Closed(s.failed) {
+		patience /= 4 // There is nothing left to save.
 	}
+	select {
+	case <-s.done:
+		return s.closeErr
+	case <-time.After(patience):
+		return fmt.Errorf("closing the disk store: %w", watchdog.ErrHung)
+	}
+}
+
+func (s *Store) shutDown() {
+	defer close(s.done)
+	_ = s.onPanic.Run("closing the disk store", s.sweep) // A panic has failed the store.
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	close(s.stop)
+	s.loops.Wait()
+	defer s.onPanic.Contain("closing the disk store")
+	s.closeErr = s.releaseDir()
 }
 
 // releaseDir closes every file, once nothing writes to the directory any more.
@@ -261,5 +349,8 @@ func (s *Store) releaseDir() (err error) {
 	if s.db != nil {
 		err = errors.Join(err, s.db.close(), s.marker.file.Close())
 	}
-	return errors.Join(err, s.dir.Close())
+	if s.dir != nil {
+		err = errors.Join(err, s.dir.Close())
+	}
+	return err
 }

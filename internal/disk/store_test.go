@@ -159,7 +159,7 @@ func TestDeadFilesAreRemoved(t *testing.T) {
 func TestTooLargeCostsOneObject(t *testing.T) {
 	f := newFixture(t, Config{})
 	place := f.add(1, 10)
-	if _, err := f.tryAdd(2, MinSize/2); !errors.Is(err, ErrTooLarge) || f.Stats().TooLarge != 1 {
+	if _, err := f.tryAdd(2, MinSize/2); !errors.Is(err, errTooLarge) || f.Stats().TooLarge != 1 {
 		t.Errorf("got %v, %+v", err, f.Stats())
 	}
 	must(t, f.read(place, recordOf(1, 10)))

@@ -12,9 +12,6 @@ import (
 	"cached/internal/base/wake"
 )
 
-// revocationPatience is how long Sync waits for the marker to be revoked.
-const revocationPatience = 5 * time.Second
-
 // markerWord starts the marker, and the witness follows. Both are within one
 // sector, which a disk writes whole or not at all.
 const markerWord = "trusted\n"
@@ -68,6 +65,9 @@ func (m marker) note(w witness) error {
 
 // revoke tries two ways, neither of which needs a free block or descriptor.
 func (m marker) revoke() error {
+	if m.dir == nil {
+		return errStalled
+	}
 	removal := remove(m.dir, markerName)
 	if removal == nil {
 		if removal = m.dir.Sync(); removal == nil {
@@ -101,17 +101,19 @@ func MarkOutdated(path string) error {
 
 // revocation is one attempt to revoke the marker.
 type revocation struct {
-	done chan struct{}
-	err  error // valid once done
+	began time.Time
+	done  chan struct{}
+	err   error // valid once done
 }
 
-// fail gives up on the catalogue for the rest of the run. The bodies that are
-// stored can still be read.
-func (s *Store) fail(cause error) {
+// Fail gives up on the catalogue for the rest of the run, so that the store comes back
+// empty. The bodies that are stored can still be read.
+func (s *Store) Fail(cause error) {
 	s.mu.Lock()
 	first := s.failure == nil && !s.released
 	if first {
-		s.failure, s.queue, s.queued = cause, nil, 0
+		s.failure, s.queue = cause, nil
+		s.addQueued(-s.queued)
 		close(s.failed)
 		s.revoke()
 	}
@@ -127,12 +129,14 @@ func (s *Store) revoke() *revocation {
 	if r := s.revocation; r != nil && (s.released || !wake.Closed(r.done) || r.err == nil) {
 		return r
 	}
-	r := &revocation{done: make(chan struct{})}
+	r := &revocation{began: time.Now(), err: errStalled, done: make(chan struct{})}
 	s.revocation = r
 	go func() {
 		defer close(r.done)
-		if r.err = s.marker.revoke(); r.err != nil {
-			s.trouble(&s.problems.catalogue, "cannot mark the store as failed in its own directory", r.err)
+		defer s.onPanic.Contain("marking the disk store as failed")
+		r.err = s.marker.revoke()
+		if r.err != nil {
+			s.logProblem(&s.problems.catalogue, "cannot mark the store as failed in its own directory", r.err)
 		}
 	}()
 	return r
@@ -144,15 +148,17 @@ func (s *Store) awaitRevocation() error {
 	s.mu.Lock()
 	r, cause := s.revoke(), s.failure
 	s.mu.Unlock()
-	timer := time.NewTimer(revocationPatience)
-	defer timer.Stop()
-	err := errStalled
+	// The time counts from the start of the attempt, so one that hangs holds up only the first callers.
 	select {
 	case <-r.done:
-		if err = r.err; err == nil {
-			return nil
-		}
-	case <-timer.C:
+	case <-time.After(s.patience/4 - time.Since(r.began)):
+	}
+	err := errStalled
+	if wake.Closed(r.done) {
+		err = r.err
+	}
+	if err == nil {
+		return nil
 	}
 	return fmt.Errorf("the disk store has failed (%w), and cannot record that: %w", cause, err)
 }
