@@ -34,7 +34,7 @@ func auth(ctx context.Context, call *Call) error {
 	if err != nil {
 		s.server.logs.unreadableSecret.write(slog.Any("error", err))
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err // a stranger need not learn the path
+			err = pathErr.Err // an anonymous peer need not learn the path
 		}
 		return Errorf(proto.StatusCannot, "Cannot open secret file (%v)\n", err)
 	}
@@ -47,7 +47,8 @@ func auth(ctx context.Context, call *Call) error {
 		}
 		s.server.logs.failedLogin.write(attrs...)
 	}
-	if !s.server.logins.admit(ctx, s.peer, accepted) || !accepted {
+	waited := s.server.logins.throttle(ctx, s.peer, accepted)
+	if !waited || !accepted {
 		return &Error{Status: proto.StatusClose}
 	}
 

@@ -46,8 +46,8 @@ type Command struct {
 	JSONVersion int
 	// Hidden leaves the command out of the list that help prints without -a or -d.
 	Hidden bool
-	// NeedsChild makes the command unknown while [Config.Running] is false.
-	NeedsChild bool
+	// NeedsEngine makes the command unknown while [Config.Running] is false.
+	NeedsEngine bool
 	// Run carries out the command and writes its output to call.
 	//
 	// If it returns an error, the error's text replaces the output. The status

@@ -13,45 +13,45 @@ import (
 	"cached/proto"
 )
 
-// farewellTimeout is how long a connection that is being closed may take to
+// closeTimeout is how long a connection that is being closed may take to
 // receive its last reply.
-const farewellTimeout = time.Second
+const closeTimeout = time.Second
 
-// welcome serves an accepted connection, if there is a seat for it.
-func (s *Server) welcome(ctx context.Context, conn net.Conn, connections *sync.WaitGroup) {
+// accept serves an accepted connection, if there is a slot for it.
+func (s *Server) accept(ctx context.Context, conn net.Conn, connections *sync.WaitGroup) {
 	ctx, cancel := context.WithCancel(ctx)
 	anonymous := s.config.Secret != nil
-	taken := s.seats.take(!anonymous, func() {
+	taken := s.conns.take(!anonymous, func() {
 		cancel()
 		conn.Close()
 	})
 	if taken == nil {
 		cancel()
-		s.turnAway(conn)
+		s.refuse(conn)
 		return
 	}
 	connections.Go(func() {
 		defer cancel()
-		defer s.seats.leave(taken)
-		deadline := time.AfterFunc(LoginTimeout, cancel)
+		defer s.conns.release(taken)
+		deadline := time.AfterFunc(loginTimeout, cancel)
 		defer deadline.Stop()
 		if !anonymous {
 			deadline.Stop()
 		}
 		s.serveConn(ctx, conn, func() {
 			deadline.Stop()
-			s.seats.confirm(taken)
+			s.conns.protect(taken)
 		})
 	})
 }
 
-func (s *Server) turnAway(conn net.Conn) {
+func (s *Server) refuse(conn net.Conn) {
 	defer conn.Close()
-	s.logs.full.write(slog.String("peer", conn.RemoteAddr().String()), slog.Int("limit", MaxConnections))
-	_ = conn.SetDeadline(time.Now().Add(farewellTimeout))
+	s.logs.full.write(slog.String("peer", conn.RemoteAddr().String()), slog.Int("limit", maxConnections))
+	_ = conn.SetDeadline(time.Now().Add(closeTimeout))
 	_ = proto.WriteReply(conn, proto.Reply{
 		Status: proto.StatusClose,
-		Body:   fmt.Sprintf("Too many admin connections: the limit is %d.\n", MaxConnections),
+		Body:   fmt.Sprintf("Too many admin connections: the limit is %d.\n", maxConnections),
 	})
 }
 
@@ -62,9 +62,9 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
 	session.remote, session.onLogin = true, onLogin
 
 	// Errors here are the peer leaving, which is its right.
-	_ = session.converse(ctx, conn, func(reply proto.Reply) error {
-		_ = conn.SetWriteDeadline(time.Now().Add(WriteTimeout))
-		defer context.AfterFunc(ctx, func() { _ = conn.SetWriteDeadline(time.Now().Add(farewellTimeout)) })()
+	_ = session.serve(ctx, conn, func(reply proto.Reply) error {
+		_ = conn.SetWriteDeadline(time.Now().Add(writeTimeout))
+		defer context.AfterFunc(ctx, func() { _ = conn.SetWriteDeadline(time.Now().Add(closeTimeout)) })()
 		return proto.WriteReply(conn, reply)
 	})
 	if session.closing && ctx.Err() == nil {
@@ -76,14 +76,14 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
 // reset the connection, which can destroy that reply on its way.
 func linger(conn net.Conn) {
 	if tcp, ok := conn.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
-		_ = conn.SetReadDeadline(time.Now().Add(farewellTimeout))
+		_ = conn.SetReadDeadline(time.Now().Add(closeTimeout))
 		_, _ = io.Copy(io.Discard, conn)
 	}
 }
 
-// converse greets the peer, then answers its requests until either side has had
+// serve greets the peer, then answers its requests until either side has had
 // enough or the context ends.
-func (s *session) converse(ctx context.Context, in io.Reader, send func(proto.Reply) error) (err error) {
+func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply) error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil { // outside a command, so there is no reply to give
 			s.server.config.Logger.Error("admin session panicked", "peer", s.peer, "panic", cause)

@@ -21,11 +21,11 @@ var (
 // protocol. Each is examined until one names a command, because something else
 // may precede the request line, such as a PROXY header.
 func (s *session) isForeign(request proto.Request) bool {
-	if !s.remote || s.native {
+	if !s.remote || s.speaksCLI {
 		return false
 	}
-	s.native = s.server.lookUp(request.Name()) != nil
-	return foreignLine.MatchString(request.Line) || !s.native && brokenRequestLine.MatchString(request.Line)
+	s.speaksCLI = s.server.lookUp(request.Name()) != nil
+	return foreignLine.MatchString(request.Line) || !s.speaksCLI && brokenRequestLine.MatchString(request.Line)
 }
 
 func (s *session) refuseForeign() proto.Reply {

@@ -61,7 +61,7 @@ func withoutSecret(config *cli.Config) { config.Secret = nil }
 func (f *fixture) commands() []cli.Command {
 	return []cli.Command{{
 		Name: "echo", Syntax: "echo [-j] <word>...", Summary: "Repeat.", Doc: "Every word.",
-		MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 3, NeedsChild: true,
+		MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 3, NeedsEngine: true,
 		Run: func(_ context.Context, call *cli.Call) error {
 			f.echoes.Add(1)
 			if !call.JSON {

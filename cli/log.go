@@ -15,22 +15,22 @@ const (
 	logRate  = 10
 )
 
-// A rationedLog writes one kind of record. The first after a gap says how many
+// A limitedLog writes one kind of record. The first after a gap says how many
 // were left out.
-type rationedLog struct {
+type limitedLog struct {
 	logger  *slog.Logger
 	level   slog.Level
 	message string
-	ration  *rate.Limiter
+	limiter *rate.Limiter
 	omitted atomic.Int64
 }
 
-func newRationedLog(logger *slog.Logger, level slog.Level, message string) *rationedLog {
-	return &rationedLog{logger: logger, level: level, message: message, ration: rate.NewLimiter(logRate, logBurst)}
+func newLimitedLog(logger *slog.Logger, level slog.Level, message string) *limitedLog {
+	return &limitedLog{logger: logger, level: level, message: message, limiter: rate.NewLimiter(logRate, logBurst)}
 }
 
-func (l *rationedLog) write(attrs ...slog.Attr) {
-	if !l.ration.Allow() {
+func (l *limitedLog) write(attrs ...slog.Attr) {
+	if !l.limiter.Allow() {
 		l.omitted.Add(1)
 		return
 	}
@@ -42,15 +42,15 @@ func (l *rationedLog) write(attrs ...slog.Attr) {
 
 // logs holds the records that a peer can cause at will.
 type logs struct {
-	failedLogin, unreadableSecret, foreign, full, truncated *rationedLog
+	failedLogin, unreadableSecret, foreign, full, truncated *limitedLog
 }
 
 func newLogs(logger *slog.Logger) logs {
 	return logs{
-		failedLogin:      newRationedLog(logger, slog.LevelWarn, "admin authentication failed"),
-		unreadableSecret: newRationedLog(logger, slog.LevelError, "cannot read the admin secret"),
-		foreign:          newRationedLog(logger, slog.LevelWarn, "HTTP or TLS sent to the admin port"),
-		full:             newRationedLog(logger, slog.LevelWarn, "too many admin connections"),
-		truncated:        newRationedLog(logger, slog.LevelWarn, "an admin reply was cut short"),
+		failedLogin:      newLimitedLog(logger, slog.LevelWarn, "admin authentication failed"),
+		unreadableSecret: newLimitedLog(logger, slog.LevelError, "cannot read the admin secret"),
+		foreign:          newLimitedLog(logger, slog.LevelWarn, "HTTP or TLS sent to the admin port"),
+		full:             newLimitedLog(logger, slog.LevelWarn, "too many admin connections"),
+		truncated:        newLimitedLog(logger, slog.LevelWarn, "an admin reply was cut short"),
 	}
 }

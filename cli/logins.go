@@ -10,14 +10,14 @@ import (
 	"cached/internal/base/wake"
 )
 
-// A host may fail to log in FailedLoginBurst times at once. After that its
-// failures are answered one every FailedLoginInterval. Its good logins wait for
-// a turn too, but never for longer than MaxLoginDelay.
+// A host may fail to log in failedLoginBurst times at once. After that its
+// failures are answered one every failedLoginInterval. Its good logins wait for
+// a turn too, but never for longer than maxLoginDelay.
 const (
-	FailedLoginBurst    = 10
-	FailedLoginInterval = 250 * time.Millisecond
-	// MaxLoginDelay is below the 5 s that varnishadm allows for a login.
-	MaxLoginDelay = 3 * time.Second
+	failedLoginBurst    = 10
+	failedLoginInterval = 250 * time.Millisecond
+	// maxLoginDelay is below the 5 s that varnishadm allows for a login.
+	maxLoginDelay = 3 * time.Second
 )
 
 // maxTrackedHosts bounds the memory that failed logins can take.
@@ -46,15 +46,15 @@ func hostOf(peer string) netip.Prefix {
 	return host
 }
 
-// admit waits until a peer may learn the outcome of an attempt, and records it.
+// throttle waits until a peer may learn the outcome of an attempt, and records it.
 // It returns false if the context ends first.
 //
 // Successes wait too, or the absence of a quick answer would give a failure
 // away. Their wait is bounded, or a crowd of failures would take every turn. So
-// whoever reads silence as failure still pays a connection and MaxLoginDelay for
+// whoever reads silence as failure still pays a connection and maxLoginDelay for
 // each guess.
-func (l *loginLimiter) admit(ctx context.Context, peer string, succeeded bool) bool {
-	host, latest := hostOf(peer), time.Now().Add(MaxLoginDelay)
+func (l *loginLimiter) throttle(ctx context.Context, peer string, succeeded bool) bool {
+	host, latest := hostOf(peer), time.Now().Add(maxLoginDelay)
 	for {
 		wait := l.try(host, succeeded)
 		if succeeded {
@@ -74,7 +74,7 @@ func (l *loginLimiter) try(host netip.Prefix, succeeded bool) time.Duration {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
-	if now.Sub(l.swept) >= FailedLoginInterval {
+	if now.Sub(l.swept) >= failedLoginInterval {
 		l.swept = now
 		maps.DeleteFunc(l.forgiven, func(_ netip.Prefix, at time.Time) bool { return !at.After(now) })
 	}
@@ -82,14 +82,14 @@ func (l *loginLimiter) try(host netip.Prefix, succeeded bool) time.Duration {
 		host = netip.Prefix{} // the hosts that do not fit share one allowance
 	}
 	debt := max(l.forgiven[host].Sub(now), 0)
-	if wait := debt - (FailedLoginBurst-1)*FailedLoginInterval; wait > 0 {
+	if wait := debt - (failedLoginBurst-1)*failedLoginInterval; wait > 0 {
 		return wait
 	}
 	if !succeeded {
 		if l.forgiven == nil {
 			l.forgiven = make(map[netip.Prefix]time.Time)
 		}
-		l.forgiven[host] = now.Add(debt + FailedLoginInterval)
+		l.forgiven[host] = now.Add(debt + failedLoginInterval)
 	}
 	return 0
 }

@@ -16,10 +16,10 @@ func TestFailedLoginsTakeBoundedMemory(t *testing.T) {
 				paced++
 			}
 		}
-		if len(l.forgiven) != maxTrackedHosts+1 || paced != 2*maxTrackedHosts-FailedLoginBurst {
+		if len(l.forgiven) != maxTrackedHosts+1 || paced != 2*maxTrackedHosts-failedLoginBurst {
 			t.Errorf("%d hosts are tracked, and %d were paced", len(l.forgiven), paced)
 		}
-		time.Sleep(FailedLoginBurst * FailedLoginInterval)
+		time.Sleep(failedLoginBurst * failedLoginInterval)
 		if wait := l.try(hostOf("192.0.2.1:1"), true); wait > 0 || len(l.forgiven) > 0 {
 			t.Errorf("later, a login waits %v and %d hosts are tracked", wait, len(l.forgiven))
 		}

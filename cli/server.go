@@ -32,15 +32,15 @@ import (
 
 // Limits on network peers. Package proto states those on a request's size.
 const (
-	// MaxConnections is the most connections that all listeners hold at once.
+	// maxConnections is the most connections that all listeners hold at once.
 	// Past it, the oldest that has not logged in gives way.
-	MaxConnections = 4096
-	// LoginTimeout is how long an accepted connection may stay anonymous.
-	LoginTimeout = 30 * time.Second
-	// WriteTimeout is how long a peer may take to read one reply.
-	WriteTimeout = time.Minute
-	// DefaultReplyLimit is the longest reply body, unless Config says otherwise.
-	DefaultReplyLimit = 16 << 20
+	maxConnections = 4096
+	// loginTimeout is how long an accepted connection may stay anonymous.
+	loginTimeout = 30 * time.Second
+	// writeTimeout is how long a peer may take to read one reply.
+	writeTimeout = time.Minute
+	// defaultReplyLimit is the longest reply body, unless Config says otherwise.
+	defaultReplyLimit = 16 << 20
 )
 
 // The pause after a failure to accept or to dial doubles within these bounds.
@@ -59,8 +59,8 @@ type Config struct {
 	Secret func() ([]byte, error)
 	// Banner returns the text that welcomes a peer.
 	Banner func() string
-	// Running reports whether the cache, Varnish's "child", is started.
-	// See [Command.NeedsChild].
+	// Running reports whether the cache is started.
+	// See [Command.NeedsEngine].
 	Running func() bool
 	// ReplyLimit returns the longest reply body in bytes: Varnish's cli_limit.
 	ReplyLimit func() int
@@ -78,7 +78,7 @@ type Server struct {
 	config   Config
 	commands []Command // sorted by name
 	logins   loginLimiter
-	seats    seats
+	conns    connLimiter
 	logs     logs
 }
 
@@ -92,7 +92,7 @@ func NewServer(config Config) *Server {
 		config.Running = func() bool { return true }
 	}
 	if config.ReplyLimit == nil {
-		config.ReplyLimit = func() int { return DefaultReplyLimit }
+		config.ReplyLimit = func() int { return defaultReplyLimit }
 	}
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
@@ -139,13 +139,13 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 		if err != nil {
 			// Most likely out of file descriptors, which passes.
 			s.config.Logger.Warn("cannot accept an admin connection", "error", err)
-			s.seats.shed()
+			s.conns.evictIdle()
 			wake.Sleep(ctx, pause)
 			pause = min(2*pause, maxAcceptRetry)
 			continue
 		}
 		pause = minRetry
-		s.welcome(ctx, conn, &connections)
+		s.accept(ctx, conn, &connections)
 	}
 }
 
@@ -172,7 +172,7 @@ func (s *Server) DialOut(ctx context.Context, address string) {
 // or when the context ends. It may leave one Read of in pending.
 func (s *Server) ServeStream(ctx context.Context, in io.Reader, out io.Writer) error {
 	session := s.newSession("console", true)
-	err := session.converse(ctx, textfile.NewReader(in), func(reply proto.Reply) error { return proto.WriteReply(out, reply) })
+	err := session.serve(ctx, textfile.NewReader(in), func(reply proto.Reply) error { return proto.WriteReply(out, reply) })
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || ctx.Err() != nil {
 		return nil
 	}

@@ -28,7 +28,7 @@ type session struct {
 	challenge string
 	onLogin   func() // set unless the peer starts out logged in
 	remote    bool   // the peer is on the network, not the daemon's own console or script
-	native    bool   // the peer has named a command, so it speaks this protocol
+	speaksCLI bool   // the peer has named a command, so it speaks this protocol
 	loggedIn  bool
 	closing   bool // the reply in hand is the last
 }
@@ -46,7 +46,7 @@ func (s *session) greeting() proto.Reply {
 
 // sees reports whether a command exists for this peer at this moment.
 func (s *session) sees(c *Command) bool {
-	return (s.loggedIn || c.beforeLogin) && (!c.NeedsChild || s.server.config.Running())
+	return (s.loggedIn || c.beforeLogin) && (!c.NeedsEngine || s.server.config.Running())
 }
 
 // find returns the named command, or nil if the peer sees none.

@@ -10,8 +10,8 @@ import (
 	"strings"
 )
 
-// ErrNoSecret means that the server asked for a secret and none was given.
-var ErrNoSecret = errors.New("the server requires authentication")
+// errNoSecret means that the server asked for a secret and none was given.
+var errNoSecret = errors.New("the server requires authentication")
 
 // RejectedError is the reply with which a server turned a client away. Its
 // status is [StatusComms] if the server sent no readable reply.
@@ -49,7 +49,7 @@ func (c *Client) login(ctx context.Context, secret func() ([]byte, error)) error
 	reply, err := c.exchange(ctx, "")
 	if err == nil && reply.Status == StatusAuth && len(reply.Body) >= ChallengeSize {
 		if secret == nil {
-			return ErrNoSecret
+			return errNoSecret
 		}
 		var key []byte
 		if key, err = secret(); err != nil {

@@ -45,8 +45,8 @@ const MaxBody = 99_999_999
 
 const headerSize = len("200 12345678\n")
 
-// ErrMalformedReply means that the peer does not speak the admin protocol.
-var ErrMalformedReply = errors.New("malformed admin reply")
+// errMalformedReply means that the peer does not speak the admin protocol.
+var errMalformedReply = errors.New("malformed admin reply")
 
 // Reply is a server's answer to one request.
 type Reply struct {
@@ -78,7 +78,7 @@ func ReadReply(r io.Reader) (Reply, error) {
 	status, statusErr := strconv.ParseUint(string(header[:3]), 10, 16)
 	length, lengthErr := strconv.ParseUint(strings.TrimRight(string(header[4:12]), " "), 10, 32)
 	if statusErr != nil || lengthErr != nil || header[3] != ' ' || header[12] != '\n' {
-		return Reply{}, fmt.Errorf("%w: header %q", ErrMalformedReply, header[:])
+		return Reply{}, fmt.Errorf("%w: header %q", errMalformedReply, header[:])
 	}
 
 	// The buffer grows as bytes arrive, so a header alone commits no memory.
@@ -91,7 +91,7 @@ func ReadReply(r io.Reader) (Reply, error) {
 	}
 	body, ok := strings.CutSuffix(framed.String(), "\n")
 	if !ok {
-		return Reply{}, fmt.Errorf("%w: no newline after a body of %d bytes", ErrMalformedReply, length)
+		return Reply{}, fmt.Errorf("%w: no newline after a body of %d bytes", errMalformedReply, length)
 	}
 	return Reply{Status(status), body}, nil
 }

@@ -31,7 +31,7 @@ type Request struct {
 	// Words holds the command's name and its decoded arguments, of which a
 	// here-document is the last.
 	Words []string
-	// Err is a [SyntaxError] if Line could not be split. Words is then nil.
+	// Err is a syntaxError if Line could not be split. Words is then nil.
 	Err error
 	// Optional is set if Line starts with "-", which lets a start-up script
 	// carry on after this command fails.

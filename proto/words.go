@@ -10,20 +10,20 @@ import (
 // MaxWords is the most words that one request may have.
 const MaxWords = 250_000
 
-// SyntaxError says why a line is not a list of words. Clients match on these
+// syntaxError says why a line is not a list of words. Clients match on these
 // texts, so they are Varnish's.
-type SyntaxError string
+type syntaxError string
 
 // The errors that [Split] returns.
 const (
-	ErrBackslash    SyntaxError = "Invalid backslash sequence"
-	ErrOpenQuote    SyntaxError = `Missing '"'`
-	ErrStrayQuote   SyntaxError = `Invalid '"'`
-	ErrNoSeparator  SyntaxError = "Missing separator between arguments"
-	ErrTooManyWords SyntaxError = "Too many words"
+	ErrBackslash    syntaxError = "Invalid backslash sequence"
+	errOpenQuote    syntaxError = `Missing '"'`
+	errStrayQuote   syntaxError = `Invalid '"'`
+	errNoSeparator  syntaxError = "Missing separator between arguments"
+	ErrTooManyWords syntaxError = "Too many words"
 )
 
-func (e SyntaxError) Error() string { return string(e) }
+func (e syntaxError) Error() string { return string(e) }
 
 // Split breaks a line into words.
 //
@@ -65,9 +65,9 @@ func cutWord(s string) (word, rest string, err error) {
 				return "", "", ErrBackslash
 			}
 		case c == '"' && !quoted:
-			return "", "", ErrStrayQuote
+			return "", "", errStrayQuote
 		case strings.HasPrefix(s, `""`):
-			return "", "", ErrNoSeparator
+			return "", "", errNoSeparator
 		case c == '"', isSpace(c) && !quoted:
 			return decoded.String(), s[1:], nil
 		}
@@ -75,7 +75,7 @@ func cutWord(s string) (word, rest string, err error) {
 		s = s[width:]
 	}
 	if quoted {
-		return "", "", ErrOpenQuote
+		return "", "", errOpenQuote
 	}
 	return decoded.String(), "", nil
 }

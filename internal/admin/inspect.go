@@ -45,7 +45,7 @@ func (h *handlers) inspectionCommands() []cli.Command {
 		Summary: "Varnish 2's name for ban.list.", Run: listBans,
 	}}
 	for i := range commands {
-		commands[i].NeedsChild = true
+		commands[i].NeedsEngine = true
 	}
 	return commands
 }

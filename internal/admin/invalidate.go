@@ -59,7 +59,7 @@ func (h *handlers) invalidationCommands() []cli.Command {
 		})
 	}
 	for i := range commands {
-		commands[i].NeedsChild = !slices.ContainsFunc(h.Stores, engine.Store.OnDisk)
+		commands[i].NeedsEngine = !slices.ContainsFunc(h.Stores, engine.Store.OnDisk)
 	}
 	return commands
 }

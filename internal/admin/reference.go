@@ -35,7 +35,7 @@ func CommandReference() string {
 		if command.Doc != "" {
 			page.WriteString(" " + command.Doc)
 		}
-		if command.NeedsChild {
+		if command.NeedsEngine {
 			page.WriteString(" The cache must be running.")
 		}
 		page.WriteString("\n")

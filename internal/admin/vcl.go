@@ -61,7 +61,7 @@ func (h *handlers) vclCommands() []cli.Command {
 		Doc:     "The columns are status, state, temperature, running transactions and name.",
 		Run:     h.vclList,
 	}, {
-		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsChild: true, Flags: []string{"-v"},
+		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsEngine: true, Flags: []string{"-v"},
 		Summary: "Print the source of a VCL, by default the active one.",
 		Doc:     "With -v, also print the files that it includes and the built-in VCL.",
 		Run:     h.vclShow,
@@ -74,12 +74,12 @@ func (h *handlers) vclCommands() []cli.Command {
 		Summary: "List the dependencies of each VCL and label in both directions.",
 		Run:     h.vclSymtab,
 	}, {
-		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsChild: true, TakesDashes: true,
+		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsEngine: true, TakesDashes: true,
 		Summary: "List backends and directors with their health.",
 		Doc:     "The pattern is a shell pattern for vcl.backend; without a dot it applies to the active VCL. -p adds recent probes and the members of directors.",
 		Run:     h.backendList,
 	}, {
-		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsChild: true,
+		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsEngine: true,
 		Summary: "Declare backends healthy or sick, or leave that to their probes.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			if call.Args[0] == "" {

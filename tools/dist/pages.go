@@ -81,7 +81,7 @@ func (t tables) commandsPage() string {
 	page.Section("COMMANDS")
 	for _, c := range t.commands {
 		text := c.Summary + " " + c.Doc
-		if c.NeedsChild {
+		if c.NeedsEngine {
 			text += " The cache must be running."
 		}
 		page.Entry(c.Syntax, text)

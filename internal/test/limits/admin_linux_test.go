@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"strings"
 
-	"cached/cli"
 	"cached/proto"
 )
 
@@ -21,8 +20,8 @@ var adminProbes = map[string]probe{
 		}
 		return ""
 	}},
-	"Time to log in, except with -M":          exported(cli.LoginTimeout),
-	"Failed logins from one address, at once": exported(cli.FailedLoginBurst),
+	"Time to log in, except with -M":          declared("cli/server.go", "loginTimeout"),
+	"Failed logins from one address, at once": declared("cli/logins.go", "failedLoginBurst"),
 	"Admin line before login": {far: mib, try: func(s *site, n int) string {
 		c, _ := s.connectAdmin()
 		return c.ask("ping" + strings.Repeat(" ", n-len("ping"))).refusal()
@@ -40,7 +39,7 @@ var adminProbes = map[string]probe{
 		s.accepted(s.loadFile(fill(n, s.preamble()+"#", "\n")).refusal())
 		return s.admin.ask("vcl.show " + s.latestVCL()).refusal()
 	}},
-	"Time to read an admin reply":     exported(cli.WriteTimeout),
+	"Time to read an admin reply":     declared("cli/server.go", "writeTimeout"),
 	"Scrapes of the metrics at once":  declared("internal/observe/metrics/handler.go", "maxScrapes"),
 	"Connections to the metrics port": declared("internal/daemon/monitor.go", "maxScrapeConns"),
 

@@ -204,7 +204,7 @@ func declared(file, name string) probe {
 		if declaration == nil {
 			t.Fatalf("%s does not declare %s", file, name)
 		}
-		result, err := types.Eval(token.NewFileSet(), nil, token.NoPos, string(declaration[1]))
+		result, err := types.Eval(token.NewFileSet(), nil, token.NoPos, strings.NewReplacer("time.Second", "1000000000", "time.Minute", "60000000000").Replace(string(declaration[1])))
 		if err != nil {
 			t.Fatal(err)
 		}
