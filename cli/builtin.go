@@ -39,7 +39,7 @@ func builtins() []Command {
 }
 
 func banner(_ context.Context, call *Call) error {
-	call.Printf("%s", call.session.server.config.Banner())
+	call.Print(call.session.server.config.Banner())
 	return nil
 }
 

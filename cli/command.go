@@ -44,6 +44,9 @@ type Command struct {
 	// JSONVersion is the number that opens the JSON envelope, usually 2.
 	// Zero means that the command refuses "-j".
 	JSONVersion int
+	// LongReply has the command wait for memory before it runs, because it gathers much
+	// before it writes. Other commands wait as they write.
+	LongReply bool
 	// Hidden leaves the command out of the list that help prints without -a or -d.
 	Hidden bool
 	// NeedsEngine makes the command unknown while [Config.Running] is false.
@@ -74,7 +77,7 @@ func Errorf(status proto.Status, format string, args ...any) error {
 }
 
 // Call is one run of a command: its arguments, and the reply it is building.
-// A text reply is built with Write and Printf, a JSON reply with Item.
+// A text reply is built with Print and Printf, a JSON reply with Item.
 type Call struct {
 	// Args holds the words after the name, without the flags. The command may keep them.
 	Args []string
@@ -87,14 +90,14 @@ type Call struct {
 	// the command shortens it.
 	Echo []string
 
-	flags    []string
-	session  *session
-	limit    int
-	version  int
-	text     strings.Builder
-	items    []string
-	itemSize int
-	itemErr  error
+	flags     []string
+	session   *session
+	limit     int
+	version   int
+	text      strings.Builder
+	enveloped bool // text holds the start of a JSON envelope
+	truncated bool
+	itemErr   error
 }
 
 // Has reports whether one of the command's Flags was given.
@@ -121,20 +124,35 @@ func (c *Call) takeFlags(known []string) (unknown string) {
 	return unknown
 }
 
-// Write adds to a text reply. It never fails: output past the reply limit is
-// dropped, and the reply's status says so.
-func (c *Call) Write(p []byte) (int, error) {
-	room := c.limit + 1 - c.text.Len() // one byte more shows that the limit was passed
-	c.text.Write(p[:min(len(p), room)])
-	return len(p), nil
+// Print adds to a text reply, and does nothing in a JSON one. Output past the reply limit, or for which there is no
+// memory in time, is dropped, and the reply's status says so.
+func (c *Call) Print(text string) {
+	if c.JSON || c.truncated {
+		return
+	}
+	room := c.limit - c.text.Len()
+	c.write(text[:min(len(text), room)])
+	c.truncated = c.truncated || len(text) > room
+}
+
+func (c *Call) write(text string) {
+	if c.text.Len()+len(text) > freeReply {
+		// While the buffer grows, the old and the new one exist together.
+		if err := c.session.charge.grow(2 * len(text)); err != nil {
+			c.truncated = true
+			return
+		}
+	}
+	c.text.WriteString(text)
 }
 
 // Printf adds formatted text to a text reply.
-func (c *Call) Printf(format string, args ...any) { fmt.Fprintf(c, format, args...) }
+func (c *Call) Printf(format string, args ...any) { c.Print(fmt.Sprintf(format, args...)) }
 
 // Item adds a value, encoded by [encoding/json], to a JSON reply.
 func (c *Call) Item(value any) {
-	if c.Full() {
+	c.openEnvelope()
+	if c.truncated {
 		return
 	}
 	item, err := encodeJSON(value, "  ")
@@ -143,38 +161,43 @@ func (c *Call) Item(value any) {
 		return
 	}
 	item = ",\n  " + item
-	c.items = append(c.items, item)
-	c.itemSize += len(item)
+	c.truncated = c.text.Len()+len(item)+len(envelopeEnd) > c.limit
+	if !c.truncated {
+		c.write(item)
+	}
 }
 
 // Full reports whether further output would be dropped, so that a long listing
 // can stop early.
-func (c *Call) Full() bool { return max(c.text.Len(), c.itemSize) > c.limit }
+func (c *Call) Full() bool { return c.truncated }
 
 // reply finishes the call, given what the command returned.
 func (c *Call) reply(err error) proto.Reply {
 	if err == nil && c.itemErr != nil {
 		err = Errorf(proto.StatusCannot, "Cannot encode the reply as JSON: %v", c.itemErr)
 	}
-	var reply proto.Reply
-	switch {
-	case err != nil:
-		reply = proto.Reply{Status: proto.StatusBadArgument, Body: c.escapeError(err.Error())}
+	if err != nil {
+		reply := proto.Reply{Status: proto.StatusBadArgument, Body: c.escapeError(err.Error())}
 		if failure, ok := errors.AsType[*Error](err); ok {
 			reply.Status = failure.Status
 		}
-	case c.JSON:
-		return c.envelope()
-	default:
-		reply = proto.Reply{Status: proto.StatusOK, Body: c.text.String()}
-	}
-	if len(reply.Body) > c.limit {
-		reply.Body = reply.Body[:c.limit-1]
-		if reply.Status == proto.StatusOK {
-			reply.Status = proto.StatusTruncated
+		if len(reply.Body) > c.limit {
+			reply.Body = strings.Clone(reply.Body[:c.limit-1])
 		}
+		return reply
 	}
-	return reply
+	if c.JSON {
+		c.openEnvelope()
+		c.text.WriteString(envelopeEnd)
+	}
+	body := c.text.String()
+	switch {
+	case !c.truncated:
+		return proto.Reply{Status: proto.StatusOK, Body: body}
+	case !c.JSON:
+		body = body[:min(len(body), c.limit-1)]
+	}
+	return proto.Reply{Status: proto.StatusTruncated, Body: body}
 }
 
 // escapeError keeps the arguments that an error repeats from forging lines in it.
@@ -188,32 +211,26 @@ func (c *Call) escapeError(text string) string {
 	return escape.Lines(strings.NewReplacer(replacements...).Replace(text))
 }
 
-// envelope wraps the items as [version, [request...], time, item...]. Over the
-// limit it drops whole parts, so that even a truncated reply is valid JSON.
-func (c *Call) envelope() proto.Reply {
-	const closing = "\n]\n"
-	status := proto.StatusOK
-	body := c.openEnvelope(c.Echo)
-	if len(body)+len(closing) > c.limit {
-		status, body = proto.StatusTruncated, c.openEnvelope(nil)
-	}
-	for _, item := range c.items {
-		if len(body)+len(item)+len(closing) > c.limit {
-			status = proto.StatusTruncated
-			break
-		}
-		body = append(body, item...)
-	}
-	return proto.Reply{Status: status, Body: string(body) + closing}
-}
+const envelopeEnd = "\n]\n"
 
-func (c *Call) openEnvelope(echo []string) []byte {
-	words := make([]string, len(echo))
-	for i, word := range echo {
+// openEnvelope starts [version, [request...], time, item...], unless it has. Over the
+// limit whole parts are dropped, so that even a truncated reply is valid JSON.
+func (c *Call) openEnvelope() {
+	if c.enveloped {
+		return
+	}
+	words := make([]string, len(c.Echo))
+	for i, word := range c.Echo {
 		words[i], _ = encodeJSON(word, "") // every string can be encoded
 	}
+	const format = "[ %d, [%s], %.3f"
 	now := float64(time.Now().UnixMilli()) / 1000
-	return fmt.Appendf(nil, "[ %d, [%s], %.3f", c.version, strings.Join(words, ", "), now)
+	start := fmt.Sprintf(format, c.version, strings.Join(words, ", "), now)
+	if len(start)+len(envelopeEnd) > c.limit {
+		start, c.truncated = fmt.Sprintf(format, c.version, "", now), true
+	}
+	c.enveloped = true
+	c.text.WriteString(start)
 }
 
 func encodeJSON(value any, prefix string) (string, error) {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/base/panics"
+	"cached/memory"
 	"cached/proto"
 )
 
@@ -60,12 +63,14 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
 	defer conn.Close()
 	session := s.newSession(conn.RemoteAddr().String(), s.config.Secret == nil)
 	session.remote, session.onLogin = true, onLogin
+	session.charge = &charge{server: s, ctx: ctx, cut: func() { conn.Close() }}
+	defer session.charge.release()
 
 	// Errors here are the peer leaving, which is its right.
 	_ = session.serve(ctx, conn, func(reply proto.Reply) error {
 		_ = conn.SetWriteDeadline(time.Now().Add(writeTimeout))
 		defer context.AfterFunc(ctx, func() { _ = conn.SetWriteDeadline(time.Now().Add(closeTimeout)) })()
-		return proto.WriteReply(conn, reply)
+		return session.charge.send(conn, reply)
 	})
 	if session.closing && ctx.Err() == nil {
 		linger(conn)
@@ -75,7 +80,11 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
 // linger lets the peer read the last reply. Closing with input unread would
 // reset the connection, which can destroy that reply on its way.
 func linger(conn net.Conn) {
-	if tcp, ok := conn.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
+	tcp, ok := conn.(*net.TCPConn)
+	if !ok {
+		return
+	}
+	if err := tcp.CloseWrite(); err == nil {
 		_ = conn.SetReadDeadline(time.Now().Add(closeTimeout))
 		_, _ = io.Copy(io.Discard, conn)
 	}
@@ -85,15 +94,15 @@ func linger(conn net.Conn) {
 // enough or the context ends.
 func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply) error) (err error) {
 	defer func() {
-		if cause := recover(); cause != nil { // outside a command, so there is no reply to give
-			s.server.config.Logger.Error("admin session panicked", "peer", s.peer, "panic", cause)
-			s.reportPanic("session", cause)
-			err = errors.New("internal error: see panic.show")
-		}
+		// Outside a command there is no reply to give.
+		err = cmp.Or(panics.Reporter(s.server.config.OnPanic).Recovered("admin session", recover()), err)
 	}()
 	input, commandCtx, stop := watchInput(ctx, in)
 	defer stop()
 	requests := proto.NewReader(input)
+	if s.charge != nil {
+		s.charge.ctx, requests.Grow = commandCtx, s.charge.growRequest
+	}
 
 	if err := send(s.greeting()); err != nil {
 		return err
@@ -101,15 +110,21 @@ func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply
 	for !s.closing && ctx.Err() == nil {
 		requests.Anonymous = !s.loggedIn
 		request, err := requests.Next()
+		if s.charge != nil {
+			s.charge.held.Resume()
+		}
 		var reply proto.Reply
 		switch {
 		case errors.Is(err, proto.ErrLineTooLong), errors.Is(err, proto.ErrDocumentTooLong):
 			reply = s.refuseOversized(err)
+		case errors.Is(err, memory.ErrNoRoom):
+			reply, s.closing = proto.Reply{Status: proto.StatusCannot, Body: fmt.Sprintf("The request was not read: %v.\n", err)}, true
 		case err != nil:
 			return err
-		case s.isForeign(request):
+		case s.remote && !s.speaksCLI && s.server.isForeign(request):
 			reply = s.refuseForeign()
 		default:
+			s.speaksCLI = s.speaksCLI || s.server.lookUp(request.Name()) != nil
 			reply = s.answer(commandCtx, request)
 		}
 		if err := send(reply); err != nil {
@@ -127,7 +142,8 @@ func watchInput(ctx context.Context, in io.Reader) (input io.Reader, alive conte
 	r, w := io.Pipe()
 	alive, cancel := context.WithCancel(ctx)
 	go func() {
-		_, err := io.Copy(w, in)
+		// The wrapper hides a WriteTo method, which would bring a larger buffer of its own.
+		_, err := io.CopyBuffer(w, struct{ io.Reader }{in}, make([]byte, 4<<10))
 		if err != nil {
 			cancel()
 		}

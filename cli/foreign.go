@@ -20,12 +20,8 @@ var (
 // isForeign reports whether a request gives away a peer that speaks another
 // protocol. Each is examined until one names a command, because something else
 // may precede the request line, such as a PROXY header.
-func (s *session) isForeign(request proto.Request) bool {
-	if !s.remote || s.speaksCLI {
-		return false
-	}
-	s.speaksCLI = s.server.lookUp(request.Name()) != nil
-	return foreignLine.MatchString(request.Line) || !s.speaksCLI && brokenRequestLine.MatchString(request.Line)
+func (s *Server) isForeign(request proto.Request) bool {
+	return foreignLine.MatchString(request.Line) || s.lookUp(request.Name()) == nil && brokenRequestLine.MatchString(request.Line)
 }
 
 func (s *session) refuseForeign() proto.Reply {

@@ -13,6 +13,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,7 @@ import (
 	"cached/internal/base/escape"
 	"cached/internal/base/textfile"
 	"cached/internal/base/wake"
+	"cached/memory"
 	"cached/proto"
 )
 
@@ -64,8 +66,10 @@ type Config struct {
 	Running func() bool
 	// ReplyLimit returns the longest reply body in bytes: Varnish's cli_limit.
 	ReplyLimit func() int
+	// Memory returns the budget that long requests and replies are charged to.
+	Memory func() *memory.Budget
 	// Trace receives "Rd <line>" before each command of a logged-in peer, and
-	// "Wr <status> <length> <body>" after it. Logins are left out.
+	// "Wr <status> <length> <body>" after it. Logins are left out, and long texts cut short.
 	Trace func(peer, record string)
 	// OnPanic receives the report of a command or a session that panicked.
 	OnPanic func(report string)
@@ -75,11 +79,12 @@ type Config struct {
 
 // Server runs admin commands for any number of peers.
 type Server struct {
-	config   Config
-	commands []Command // sorted by name
-	logins   loginLimiter
-	conns    connLimiter
-	logs     logs
+	config    Config
+	commands  []Command // sorted by name
+	logins    loginLimiter
+	conns     connLimiter
+	logs      logs
+	overdraft chan struct{} // full while a charge exceeds the share
 }
 
 // NewServer returns a server for config. It panics if two commands have the
@@ -94,10 +99,11 @@ func NewServer(config Config) *Server {
 	if config.ReplyLimit == nil {
 		config.ReplyLimit = func() int { return defaultReplyLimit }
 	}
-	if config.Logger == nil {
-		config.Logger = slog.New(slog.DiscardHandler)
+	if config.Memory == nil {
+		config.Memory = func() *memory.Budget { return memory.New(0) }
 	}
-	s := &Server{config: config, logs: newLogs(config.Logger), commands: slices.Concat(builtins(), config.Commands)}
+	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
+	s := &Server{config: config, overdraft: make(chan struct{}, 1), logs: newLogs(config.Logger), commands: slices.Concat(builtins(), config.Commands)}
 	slices.SortFunc(s.commands, func(a, b Command) int { return strings.Compare(a.Name, b.Name) })
 	for i, command := range s.commands[1:] {
 		if command.Name == s.commands[i].Name {

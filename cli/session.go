@@ -21,14 +21,18 @@ const (
 // ErrNotRunning is the failure of a command that needs the engine while it is stopped.
 var ErrNotRunning error = &Error{proto.StatusUnknown, notRunning}
 
+// maxTrace bounds the copy of a request or a reply that [Config.Trace] gets.
+const maxTrace = 64 << 10
+
 // A session is the state of one peer. Only that peer's goroutine touches it.
 type session struct {
 	server    *Server
 	peer      string
 	challenge string
-	onLogin   func() // set unless the peer starts out logged in
-	remote    bool   // the peer is on the network, not the daemon's own console or script
-	speaksCLI bool   // the peer has named a command, so it speaks this protocol
+	onLogin   func()  // set unless the peer starts out logged in
+	remote    bool    // the peer is on the network, not the daemon's own console or script
+	speaksCLI bool    // the peer has named a command, so it speaks this protocol
+	charge    *charge // nil unless the peer is remote
 	loggedIn  bool
 	closing   bool // the reply in hand is the last
 }
@@ -63,7 +67,7 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 	trace := s.server.config.Trace
 	traced := trace != nil && s.loggedIn && !request.Sensitive()
 	if traced {
-		trace(s.peer, "Rd "+request.Line)
+		trace(s.peer, "Rd "+request.Line[:min(len(request.Line), maxTrace)])
 	}
 	call := &Call{Peer: s.peer, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
 	reply := call.reply(s.dispatch(ctx, request, call))
@@ -71,7 +75,7 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 		s.server.logs.truncated.write(slog.String("command", request.Name()), slog.Int("cli_limit", call.limit))
 	}
 	if traced {
-		trace(s.peer, fmt.Sprintf("Wr %03d %d %s", reply.Status, len(reply.Body), reply.Body))
+		trace(s.peer, fmt.Sprintf("Wr %03d %d %s", reply.Status, len(reply.Body), reply.Body[:min(len(reply.Body), maxTrace)]))
 	}
 	if reply.Status == proto.StatusClose || !s.loggedIn && !reply.Status.Succeeded() {
 		s.closing = true
@@ -94,6 +98,11 @@ func (s *session) dispatch(ctx context.Context, request proto.Request, call *Cal
 		return refusal
 	case typo != nil:
 		return Errorf(proto.StatusBadArgument, "Not run: %v.\n", typo)
+	}
+	if command.LongReply {
+		if err := s.charge.grow(scratchSize); err != nil {
+			return Errorf(proto.StatusCannot, "Not run: %v.\n", err)
+		}
 	}
 	return s.run(ctx, command, call)
 }
@@ -161,19 +170,11 @@ func (s *session) explainUnknown(name string) string {
 // The console carries on, because its end would stop the daemon.
 func (s *session) run(ctx context.Context, command *Command, call *Call) (err error) {
 	defer func() {
-		cause := recover()
-		if cause == nil {
+		if panics.Reporter(s.server.config.OnPanic).Recovered("admin command "+command.Name, recover()) == nil {
 			return
 		}
-		s.server.config.Logger.Error("admin command panicked", "command", command.Name, "peer", s.peer, "panic", cause)
-		s.reportPanic("command "+command.Name, cause)
 		s.closing = s.remote
 		err = Errorf(proto.StatusComms, "CLI communication error\n%s failed with an internal error.\n", command.Name)
 	}()
 	return command.Run(ctx, call)
-}
-
-// reportPanic must be called while the panic is being recovered, for its stack.
-func (s *session) reportPanic(where string, cause any) {
-	_ = panics.Reporter(s.server.config.OnPanic).Recovered("admin "+where, cause) // The callers word their own replies.
 }

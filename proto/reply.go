@@ -11,6 +11,7 @@
 package proto
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
@@ -57,15 +58,18 @@ type Reply struct {
 // Header returns the 13 bytes that precede the body on the wire.
 func (r Reply) Header() string { return fmt.Sprintf("%03d %-8d\n", r.Status, len(r.Body)) }
 
-// WriteReply sends r in a single write, since some clients expect a single read
-// to deliver a short reply whole.
+// WriteReply sends a short reply in a single write, since some clients expect a single
+// read to deliver it whole. A long one goes in pieces, so that it is not copied whole.
 func WriteReply(w io.Writer, r Reply) error {
 	header := r.Header()
 	if len(header) != headerSize {
 		return fmt.Errorf("status %d with a body of %d bytes does not fit a reply header", r.Status, len(r.Body))
 	}
-	_, err := io.WriteString(w, header+r.Body+"\n")
-	return err
+	buffered := bufio.NewWriterSize(w, min(headerSize+len(r.Body)+1, 64<<10))
+	for _, text := range [...]string{header, r.Body, "\n"} {
+		_, _ = buffered.WriteString(text) // Flush returns the first error.
+	}
+	return buffered.Flush()
 }
 
 // ReadReply reads one reply and nothing beyond it. It returns [io.EOF] only if

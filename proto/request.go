@@ -74,6 +74,9 @@ type Reader struct {
 	// Anonymous applies the rules for a peer that has not logged in: lines of
 	// at most [MaxAnonymousLine] bytes, and no here-documents.
 	Anonymous bool
+	// Grow, unless nil, is told each time that a request has become n bytes longer, in
+	// steps of a few kilobytes. It may wait, and its error ends the reading.
+	Grow func(n int) error
 
 	src       *bufio.Reader
 	script    bool
@@ -153,8 +156,19 @@ func (r *Reader) readLine() (string, error) {
 		case line.Len() == limit:
 			return "", fmt.Errorf("%w: the limit is %d bytes", ErrLineTooLong, limit)
 		}
-		line.WriteByte(c)
+		if err := r.add(&line, c); err != nil {
+			return "", err
+		}
 	}
+}
+
+func (r *Reader) add(text *strings.Builder, c byte) error {
+	const step = 4 << 10
+	text.WriteByte(c)
+	if r.Grow == nil || text.Len()%step != 0 {
+		return nil
+	}
+	return r.Grow(step)
 }
 
 // finishCRLF skips the second half of a line ending, which would otherwise open
@@ -191,6 +205,8 @@ func (r *Reader) readThrough(tag string) (string, error) {
 		default:
 			matched = 0
 		}
-		text.WriteByte(c)
+		if err := r.add(&text, c); err != nil {
+			return "", err
+		}
 	}
 }

@@ -117,7 +117,7 @@ func writeMembers(call *cli.Call, nodes []memberRow) {
 			strconv.FormatUint(n.Lag, 10), strconv.FormatInt(n.Outbox, 10), fmt.Sprintf("%.1fs ago", n.LastContact),
 		})
 	}
-	call.Printf("%s", columns.Format(rows))
+	call.Print(columns.Format(rows))
 }
 
 func syncTimeout(args []string, limit time.Duration) (time.Duration, error) {

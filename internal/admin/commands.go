@@ -132,9 +132,7 @@ func (h *handlers) storageList(_ context.Context, call *cli.Call) error {
 		Used      *int64 `json:"used,omitempty"`
 		Objects   *int64 `json:"objects,omitempty"`
 	}
-	if !call.JSON {
-		call.Printf("Storage devices:\n")
-	}
+	call.Print("Storage devices:\n")
 	for _, store := range h.Stores {
 		if !call.JSON {
 			call.Printf("\tstorage.%s = %s\n", store.Name, store.Kind)

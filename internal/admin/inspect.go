@@ -20,7 +20,7 @@ import (
 func (h *handlers) inspectionCommands() []cli.Command {
 	listBans := h.onEngine(h.banList)
 	commands := []cli.Command{{
-		Name: "ban.list", Syntax: "ban.list [-j]", JSONVersion: 2,
+		Name: "ban.list", Syntax: "ban.list [-j]", JSONVersion: 2, LongReply: true,
 		Summary: "List the bans, newest first.",
 		Doc:     "The columns are the time, the number of objects checked up to that ban, C if it is completed, and the expression.",
 		Run:     listBans,
@@ -30,18 +30,18 @@ func (h *handlers) inspectionCommands() []cli.Command {
 		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
 		Run:     h.onEngine(banTest),
 	}, {
-		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2,
+		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2, LongReply: true,
 		Summary: "List recent invalidations of every kind, newest first.",
 		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
 			"The last %d are kept.", invalidate.HistoryLength),
 		Run: h.onEngine(banLog),
 	}, {
-		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2,
+		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, LongReply: true,
 		Summary: "Show the stored variants of a URL: age, lifetime, hits, tags and headers.",
 		Doc:     "Give the host and URL as they are after vcl_recv.",
 		Run:     h.onEngine(cacheShow),
 	}, {
-		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true,
+		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true, LongReply: true,
 		Summary: "Varnish 2's name for ban.list.", Run: listBans,
 	}}
 	for i := range commands {
@@ -59,9 +59,7 @@ func (h *handlers) banList(_ context.Context, e *engine.Engine, call *cli.Call) 
 		Soft      bool        `json:"soft,omitempty"`
 	}
 	detailed := h.Params.Values().Debug.Lurker
-	if !call.JSON {
-		call.Printf("Present bans:\n")
-	}
+	call.Print("Present bans:\n")
 	for entry := range e.Cache.Bans() {
 		row := item{Time: epoch(entry.Added()), Refs: entry.Refs, Completed: entry.Expr == nil}
 		if !row.Completed {
@@ -148,8 +146,6 @@ func banLog(_ context.Context, e *engine.Engine, call *cli.Call) error {
 			call.Item(item{epoch(entry.Time), string(entry.Kind), entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
 		}
 	}
-	if !call.JSON {
-		call.Printf("%s", columns.Format(rows))
-	}
+	call.Print(columns.Format(rows))
 	return nil
 }

@@ -55,9 +55,9 @@ func (h *handlers) paramShow(_ context.Context, call *cli.Call) error {
 		case call.JSON:
 			call.Item(info)
 		case long:
-			call.Printf("%s", info.Long())
+			call.Print(info.Long())
 		default:
-			call.Printf("%s", info.Short())
+			call.Print(info.Short())
 		}
 	}
 	return nil
@@ -76,7 +76,7 @@ func (h *handlers) reportChange(call *cli.Call, err error) error {
 	if call.JSON {
 		call.Item(info)
 	} else {
-		call.Printf("%s", info.Delay(h.running()))
+		call.Print(info.Delay(h.running()))
 	}
 	return err
 }

@@ -36,9 +36,7 @@ func cacheShow(_ context.Context, e *engine.Engine, call *cli.Call) error {
 		return badArgument("A host has no slash. Give the host, and then the URL from its first slash, as in: cache.show shop.example /sale")
 	}
 	found, now := e.Cache.Find(call.Args[0], call.Args[1]), time.Now()
-	if !call.JSON {
-		call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
-	}
+	call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
 	for _, object := range found {
 		if v := describe(e, object, now); call.JSON {
 			call.Item(v)

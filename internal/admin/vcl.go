@@ -99,7 +99,7 @@ func (h *handlers) loadVCL(call *cli.Call, read func() (*vcl.Source, error)) err
 	if err != nil {
 		return err
 	}
-	call.Printf("%s", warnings)
+	call.Print(warnings)
 	if !h.running() {
 		call.Printf("VCL compiled.\n")
 	}
@@ -120,11 +120,10 @@ func (h *handlers) vclList(_ context.Context, call *cli.Call) error {
 	for _, info := range h.VCLs.List() {
 		if call.JSON {
 			call.Item(info)
-		} else {
-			rows = append(rows, vclRow(info))
 		}
+		rows = append(rows, vclRow(info))
 	}
-	call.Printf("%s", columns.Format(rows))
+	call.Print(columns.Format(rows))
 	return nil
 }
 
@@ -158,11 +157,13 @@ func (h *handlers) vclShow(_ context.Context, call *cli.Call) error {
 		return err
 	}
 	if !call.Has("-v") {
-		call.Printf("%s", sources[0].Text)
+		call.Print(sources[0].Text)
 		return nil
 	}
 	for i, source := range sources {
-		call.Printf("// VCL.SHOW %d %d %s\n%s\n", i, len(source.Text), escape.Line(source.Name), source.Text)
+		call.Printf("// VCL.SHOW %d %d %s\n", i, len(source.Text), escape.Line(source.Name))
+		call.Print(source.Text)
+		call.Print("\n")
 	}
 	return nil
 }
@@ -186,7 +187,7 @@ func (h *handlers) vclDeps(_ context.Context, call *cli.Call) error {
 			}
 		}
 	}
-	call.Printf("%s", columns.Format(rows))
+	call.Print(columns.Format(rows))
 	return nil
 }
 
@@ -225,7 +226,7 @@ func (h *handlers) backendList(_ context.Context, call *cli.Call) error {
 		call.JSON = true // The flag need not come first here, as in -pj.
 		call.Item(json.RawMessage(text))
 	default:
-		call.Printf("%s", text)
+		call.Print(text)
 	}
 	return err
 }
