@@ -19,9 +19,9 @@ import (
 // What the zero values of a [Config] stand for.
 const (
 	DefaultName        = "default"
-	DefaultRetention   = 24 * time.Hour
-	DefaultHeartbeat   = time.Second
-	DefaultOutboxCount = 100_000
+	defaultRetention   = 24 * time.Hour
+	defaultHeartbeat   = time.Second
+	defaultOutboxCount = 100_000
 	DefaultOutboxBytes = 32 << 20
 )
 
@@ -141,9 +141,9 @@ func (c *Config) Load() (err error) {
 
 func (c *Config) setDefaults() {
 	c.Name = cmp.Or(c.Name, DefaultName)
-	c.Retention = cmp.Or(c.Retention, DefaultRetention)
-	c.Heartbeat = cmp.Or(c.Heartbeat, DefaultHeartbeat)
-	c.OutboxCount = cmp.Or(c.OutboxCount, DefaultOutboxCount)
+	c.Retention = cmp.Or(c.Retention, defaultRetention)
+	c.Heartbeat = cmp.Or(c.Heartbeat, defaultHeartbeat)
+	c.OutboxCount = cmp.Or(c.OutboxCount, defaultOutboxCount)
 	c.OutboxBytes = cmp.Or(c.OutboxBytes, DefaultOutboxBytes)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 }

@@ -243,7 +243,7 @@ func TestOnlyLeadersAreAsked(t *testing.T) {
 	nats := startBroker(t)
 	nats.makeStream(jetstream.StreamConfig{AllowDirect: true})
 	js := nats.client()
-	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: named.roster, Subjects: []string{named.cards + "*"}, AllowDirect: true})
+	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: named.roster, Subjects: []string{named.heartbeats + "*"}, AllowDirect: true})
 	must(t, err)
 	direct, err := js.Conn().SubscribeSync("$JS.API.DIRECT.>")
 	must(t, err)

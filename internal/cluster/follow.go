@@ -26,11 +26,11 @@ func (s *session) follow() (err error) {
 	if err := s.join(); err != nil {
 		return err
 	}
-	if s.stream, err = s.openLog(); err != nil {
+	if s.stream, err = s.openStream(); err != nil {
 		return err
 	}
 	state, err := s.inspect(s.ctx, s.stream)
-	if at := s.where(); err == nil && state.end().Stream == at.Stream && state.end().Seq < at.Seq {
+	if at := s.currentPosition(); err == nil && state.end().Stream == at.Stream && state.end().Seq < at.Seq {
 		// A replica may have delivered what the leader is still storing.
 		wake.Sleep(s.ctx, s.config.Heartbeat)
 		state, err = s.inspect(s.ctx, s.stream)
@@ -51,8 +51,8 @@ func (s *session) follow() (err error) {
 	return s.receive(messages)
 }
 
-// where returns the node's position.
-func (n *Node) where() position {
+// currentPosition returns the node's position.
+func (n *Node) currentPosition() position {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.position
@@ -69,7 +69,7 @@ func (n *Node) moveTo(p position) {
 // reconcile makes sure that the stream goes on from the node's position. Where it
 // does not, the node bans everything and moves to the stream's end.
 func (s *session) reconcile(state report) error {
-	at, end := s.where(), state.end()
+	at, end := s.currentPosition(), state.end()
 	switch {
 	case at.Stream == 0:
 		// What is fetched from here on is newer than all that the stream holds.
@@ -105,7 +105,8 @@ func (s *session) compare(at, end position) (lost, missing bool, err error) {
 	}
 	if at.Seq > 0 && at.Stamp != 0 && at != end {
 		stored, err := s.stampOf(at.Seq)
-		if lost = stored != 0 && stored != at.Stamp; lost || err != nil {
+		lost = stored != 0 && stored != at.Stamp
+		if lost || err != nil {
 			return lost, false, err
 		}
 	}
@@ -118,7 +119,7 @@ func (s *session) compare(at, end position) (lost, missing bool, err error) {
 
 // stampOf returns when a message was stored, or zero if the stream does not hold it.
 func (s *session) stampOf(seq uint64) (int64, error) {
-	ctx, cancel := s.patient(s.ctx)
+	ctx, cancel := s.withTimeout(s.ctx)
 	defer cancel()
 	msg, err := s.leaders.GetMsg(s.names.stream, seq, nats.Context(ctx))
 	if errors.Is(err, nats.ErrMsgNotFound) {
@@ -145,10 +146,10 @@ func (s *session) subscribe(state report) (jetstream.MessagesContext, error) {
 	if limit := state.Config.ConsumerLimits.InactiveThreshold; limit > 0 {
 		linger = min(linger, limit) // The server refuses more.
 	}
-	ctx, cancel := s.patient(s.ctx)
+	ctx, cancel := s.withTimeout(s.ctx)
 	defer cancel()
 	consumer, err := s.stream.CreateConsumer(ctx, jetstream.ConsumerConfig{
-		Description: s.config.Node, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: s.where().Seq + 1,
+		Description: s.config.Node, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: s.currentPosition().Seq + 1,
 		AckPolicy: jetstream.AckNonePolicy, Replicas: 1, MemoryStorage: true, InactiveThreshold: linger,
 	})
 	if err != nil {
@@ -163,7 +164,7 @@ func (s *session) subscribe(state report) (jetstream.MessagesContext, error) {
 
 // receive applies messages in order.
 func (s *session) receive(messages jetstream.MessagesContext) error {
-	at := s.where()
+	at := s.currentPosition()
 	// A ban of everything covers all that the stream held at the time, so a long run
 	// of gaps or unreadable messages costs few bans. A consumer's count of pending
 	// messages is no measure of that: it can include those that were just purged.
@@ -188,7 +189,7 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 		id, total, err := s.apply(msg.Data())
 		if err != nil {
 			s.logMalformed.Do(func() {
-				s.log.Error("cluster: a message is unreadable, and counts as a ban of everything", "seq", seq, "error", printable(err.Error()))
+				s.log.Error("cluster: a message is unreadable, and counts as a ban of everything", "seq", seq, "error", sanitize(err.Error()))
 			})
 			if seq > covered {
 				s.config.Apply(cache.BanEverything(cache.Source{Who: "cluster/unreadable-message"}))
@@ -210,24 +211,25 @@ func (n *Node) apply(data []byte) (id identity, total *int64, err error) {
 			total, err = &n.stats.Malformed, failure
 		}
 	}()
-	m, notice, err := openEnvelope(data)
+	m, invalidation, err := openEnvelope(data)
 	switch {
 	case err != nil:
 		return id, &n.stats.Malformed, err
 	case m.run == n.run:
 		return m.identity, nil, nil
 	}
-	if err := m.readNotice(notice); err != nil {
+	if err := m.readInvalidation(invalidation); err != nil {
 		return m.identity, &n.stats.Malformed, fmt.Errorf("from %s: %w", m.origin, err)
 	}
-	if !n.seen.add(m.identity) {
+	isNew := n.seen.add(m.identity)
+	if !isNew {
 		return m.identity, &n.stats.Duplicates, nil
 	}
 	n.mu.Lock()
 	clock := n.clock
 	n.mu.Unlock()
 	now := time.Now()
-	for _, local := range localize(*m.notice, now, clock.lateness(m.issued, now)) {
+	for _, local := range localize(*m.invalidation, now, clock.lateness(m.issued, now)) {
 		n.config.Apply(local)
 	}
 	return m.identity, &n.stats.Applied, nil
@@ -235,19 +237,21 @@ func (n *Node) apply(data []byte) (id identity, total *int64, err error) {
 
 // advance moves past a message, which may be one from the outbox.
 func (n *Node) advance(to position, end uint64, id identity, total *int64) {
-	var settled bool
+	var acked bool
 	n.update(func() {
 		n.moveTo(to)
-		if n.end = max(n.end, end); total != nil {
+		n.end = max(n.end, end)
+		if total != nil {
 			*total++
 		}
-		if settled = n.outbox.settle(id); settled {
+		acked = n.outbox.ack(id)
+		if acked {
 			n.stats.Published++
 		}
 	})
-	if settled {
-		n.note(&n.sending, nil)
-		wake.Nudge(n.mail)
+	if acked {
+		n.recordAttempt(&n.sending, nil)
+		wake.Nudge(n.outboxChanged)
 	}
 }
 
@@ -261,7 +265,7 @@ func (s *session) watch(state report) (err error) {
 		}
 		s.confirm(state.clock.asked)
 		startSending()
-		at := s.where() // before the pause, which lets the leader store what a replica has
+		at := s.currentPosition() // before the pause, which lets the leader store what a replica has
 		if !wake.Sleep(s.ctx, s.config.Heartbeat-time.Since(state.clock.asked)) {
 			return nil
 		}
@@ -291,8 +295,8 @@ func (s *session) learn(state report) {
 // reach waits for the node to get to target, for as long as it keeps moving.
 func (s *session) reach(target position) error {
 	for {
-		from := s.where()
-		ctx, cancel := s.patient(s.ctx)
+		from := s.currentPosition()
+		ctx, cancel := s.withTimeout(s.ctx)
 		reached := s.await(ctx, func() bool { return s.position.reaches(target) })
 		cancel()
 		switch {
@@ -300,7 +304,7 @@ func (s *session) reach(target position) error {
 			return nil
 		case s.ctx.Err() != nil:
 			return context.Cause(s.ctx)
-		case s.where() == from:
+		case s.currentPosition() == from:
 			return fmt.Errorf("message %d of %s does not arrive: %w", from.Seq+1, s.names.stream, s.explain(errNoAnswer))
 		}
 	}
@@ -308,12 +312,13 @@ func (s *session) reach(target position) error {
 
 // confirm records that all that the stream held at t has been applied.
 func (s *session) confirm(t time.Time) {
-	s.note(&s.following, nil)
+	s.recordAttempt(&s.following, nil)
 	var overdue bool
 	s.update(func() {
 		// A backlog that took long to apply has another behind it.
 		if s.confirmed.Load() != 0 || time.Since(t) < s.beats(cutOffBeats) {
-			if s.confirmed.Swap(int64(max(t.Sub(s.started), 1))) == 0 {
+			previous := s.confirmed.Swap(int64(max(t.Sub(s.started), 1)))
+			if previous == 0 {
 				close(s.caughtUp)
 			}
 		}

@@ -63,8 +63,8 @@ func (l *memoryLedger) Saved() iter.Seq2[string, []byte] {
 	}
 }
 
-// settle makes the queued changes durable, or forgets them.
-func (l *memoryLedger) settle(keep bool) {
+// ack makes the queued changes durable, or forgets them.
+func (l *memoryLedger) ack(keep bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if keep {
@@ -98,7 +98,7 @@ func newEdge(t *testing.T, name string, brokers []*broker, changes ...func(*Conf
 	e.invalidator.Cache = e.cache
 	e.invalidator.Publish = func(n *cache.Invalidation) {
 		e.Publish(n)
-		e.ledger.settle(true)
+		e.ledger.ack(true)
 	}
 	e.store = e.cache.AddStore("main", memory.New(64<<20))
 	e.config = Config{
@@ -158,7 +158,7 @@ func (e *edge) ready() *edge {
 
 func (e *edge) stop() {
 	must(e.t, e.Close(context.Background()))
-	e.ledger.settle(true)
+	e.ledger.ack(true)
 }
 
 // kill ends the node without a word to anyone, and without its latest changes to the ledger.
@@ -167,7 +167,7 @@ func (e *edge) kill() {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	_ = e.Close(ctx) // reports what a crash would not
-	e.ledger.settle(false)
+	e.ledger.ack(false)
 	e.setLinks(open)
 }
 
@@ -283,8 +283,8 @@ func (e *edge) ban(url string) { e.do(invalidate.Op{Kind: invalidate.Ban, Text: 
 
 // banOf returns a message from a node that does not exist.
 func banOf(id uint64, url string) []byte {
-	notice := &cache.Invalidation{Scope: cache.ByBan, Expr: expr("req.url == " + url), Source: admin}
-	return (&message{identity: identity{run: 7, id: id}, origin: "ghost", notice: notice}).encode()
+	invalidation := &cache.Invalidation{Scope: cache.ByBan, Expr: expr("req.url == " + url), Source: admin}
+	return (&message{identity: identity{run: 7, id: id}, origin: "ghost", invalidation: invalidation}).encode()
 }
 
 // bansBy counts the invalidations in the cache's history that came from who.

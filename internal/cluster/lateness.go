@@ -18,7 +18,7 @@ const (
 )
 
 // streamClock is a reading of the stream's clock, taken at some moment between
-// two local ones. Through it nodes tell how late a notice is, whatever their own
+// two local ones. Through it nodes tell how late an invalidation is, whatever their own
 // clocks say. It decides nothing about order.
 type streamClock struct{ reading, asked, answered time.Time }
 
@@ -34,20 +34,21 @@ func (c streamClock) lateness(issued int64, now time.Time) time.Duration {
 	return min(max(late, 0), unbounded)
 }
 
-// localize returns notices in local time that together cover all that n would
+// localize returns invalidations in local time that together cover all that n would
 // have, had it come without delay. It was issued at most late before now.
 func localize(n cache.Invalidation, now time.Time, late time.Duration) []*cache.Invalidation {
 	n.Time = now
 	issue := window{before: late + skew}
-	if n.Soft = n.Soft && late < unbounded; n.Soft {
-		// What a soft notice leaves of TTL and grace has been running out meanwhile.
+	n.Soft = n.Soft && late < unbounded
+	if n.Soft {
+		// What a soft invalidation leaves of TTL and grace has been running out meanwhile.
 		n.Time, issue = now.Add(-late), window{before: skew, after: late}
 	}
 	if n.Scope != cache.ByBan {
 		return []*cache.Invalidation{&n}
 	}
 	words := n.Expr.Words()
-	var notices []*cache.Invalidation
+	var invalidations []*cache.Invalidation
 	for _, widened := range issue.widen(words) {
 		next := n
 		if !slices.Equal(widened, words) {
@@ -57,12 +58,12 @@ func localize(n cache.Invalidation, now time.Time, late time.Duration) []*cache.
 				next.Expr = cache.BanEverything(n.Source).Expr
 			}
 		}
-		notices = append(notices, &next)
+		invalidations = append(invalidations, &next)
 	}
-	return notices
+	return invalidations
 }
 
-// window says how long before or after a notice's local time it may have been issued.
+// window says how long before or after an invalidation's local time it may have been issued.
 type window struct{ before, after time.Duration }
 
 // widen returns one or two bans that together match whatever the given one does

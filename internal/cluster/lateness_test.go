@@ -41,10 +41,10 @@ func TestLatenessSparesNothing(t *testing.T) {
 					rapid.SampledFrom([]string{"age", "ttl", "last_hit"}).Draw(t, "field"),
 					rapid.SampledFrom([]string{"==", "!=", "<", "<=", ">", ">="}).Draw(t, "operator"), span(-unit, 7*unit).Milliseconds()))
 			}
-			notice := cache.Invalidation{Scope: cache.ByBan, Expr: expr(strings.Join(conditions, " && ")), Soft: rapid.Bool().Draw(t, "soft"), Time: issued}
+			invalidation := cache.Invalidation{Scope: cache.ByBan, Expr: expr(strings.Join(conditions, " && ")), Soft: rapid.Bool().Draw(t, "soft"), Time: issued}
 			age := span(0, 7*unit)
 			o := timedObject{Origin: issued.Add(-age), LastHit: issued.Add(-span(0, age)), TTL: span(0, 14*unit)}
-			if !o.matches(&notice) {
+			if !o.matches(&invalidation) {
 				continue
 			}
 			delay := span(0, 7*unit)
@@ -52,8 +52,8 @@ func TestLatenessSparesNothing(t *testing.T) {
 				o.LastHit = issued.Add(span(0, delay))
 			}
 			measured := min(max(delay+span(-skew, 3*unit), 0), unbounded)
-			if locals := localize(notice, issued.Add(delay), measured); !slices.ContainsFunc(locals, o.matches) {
-				t.Fatalf("%v, %v late, became %v and spares %+v", notice.Expr, delay, locals[0].Expr, o)
+			if locals := localize(invalidation, issued.Add(delay), measured); !slices.ContainsFunc(locals, o.matches) {
+				t.Fatalf("%v, %v late, became %v and spares %+v", invalidation.Expr, delay, locals[0].Expr, o)
 			}
 		}
 	})
@@ -100,8 +100,8 @@ func TestLateSoftPurge(t *testing.T) {
 	} {
 		a.fill(c.url)
 		// The sender's own clock is a day ahead, which must not matter.
-		notice := &cache.Invalidation{Scope: cache.ByKey, Key: keyOf(c.url), Soft: true, TTL: 10 * time.Minute, Grace: -1, Keep: -1, Time: time.Now().Add(24 * time.Hour)}
-		nats.inject((&message{identity: identity{7, uint64(id)}, issued: c.issued, notice: notice}).encode())
+		invalidation := &cache.Invalidation{Scope: cache.ByKey, Key: keyOf(c.url), Soft: true, TTL: 10 * time.Minute, Grace: -1, Keep: -1, Time: time.Now().Add(24 * time.Hour)}
+		nats.inject((&message{identity: identity{7, uint64(id)}, issued: c.issued, invalidation: invalidation}).encode())
 		watch.Until(t, "it is applied", func() bool { return a.Stats().Applied == int64(id+1) })
 		a.expect(c.want, c.url)
 	}

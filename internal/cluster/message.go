@@ -17,7 +17,7 @@ const (
 	runAt    = 1
 	idAt     = runAt + 8
 	issuedAt = idAt + 8
-	originAt = issuedAt + 8 // a length of one byte, the name, and then the notice
+	originAt = issuedAt + 8 // a length of one byte, the name, and then the invalidation
 )
 
 // runID is drawn at random each time that a node starts.
@@ -31,14 +31,14 @@ type identity struct {
 	id  uint64
 }
 
-// message is a notice in its envelope.
+// message is an invalidation in its envelope.
 type message struct {
 	identity
-	// issued is a time by the stream's clock, in Unix nanoseconds, that the notice
+	// issued is a time by the stream's clock, in Unix nanoseconds, that the invalidation
 	// is no older than. Zero is unknown.
-	issued int64
-	origin string
-	notice *cache.Invalidation
+	issued       int64
+	origin       string
+	invalidation *cache.Invalidation
 }
 
 func (m *message) encode() []byte {
@@ -47,7 +47,7 @@ func (m *message) encode() []byte {
 		data = binary.LittleEndian.AppendUint64(data, n)
 	}
 	data = append(append(data, byte(len(m.origin))), m.origin...)
-	data, _ = m.notice.AppendBinary(data) // never fails
+	data, _ = m.invalidation.AppendBinary(data) // never fails
 	return data
 }
 
@@ -56,10 +56,10 @@ func setIssued(data []byte, issued int64) {
 	binary.LittleEndian.PutUint64(data[issuedAt:], uint64(issued))
 }
 
-// openEnvelope returns a message without its notice, and the notice's bytes.
-// They are read apart because a node has no use for its own notices, and
+// openEnvelope returns a message without its invalidation, and the invalidation's bytes.
+// They are read apart because a node has no use for its own invalidations, and
 // reading a ban compiles its patterns.
-func openEnvelope(data []byte) (m message, notice []byte, err error) {
+func openEnvelope(data []byte) (m message, invalidation []byte, err error) {
 	switch {
 	case len(data) > 0 && data[0] != version:
 		return m, nil, fmt.Errorf("the message has version %d, and this node reads only version %d", data[0], version)
@@ -74,22 +74,22 @@ func openEnvelope(data []byte) (m message, notice []byte, err error) {
 	return m, data[end:], nil
 }
 
-// readNotice completes m. The notice's source names the node that it came from.
-func (m *message) readNotice(data []byte) error {
-	m.notice = new(cache.Invalidation)
-	if err := m.notice.UnmarshalBinary(data); err != nil {
+// readInvalidation completes m. The invalidation's source names the node that it came from.
+func (m *message) readInvalidation(data []byte) error {
+	m.invalidation = new(cache.Invalidation)
+	if err := m.invalidation.UnmarshalBinary(data); err != nil {
 		return err
 	}
-	by := &m.notice.Source
-	by.Who, by.Target = printable(strings.TrimSuffix(m.origin+"/"+by.Who, "/")), printable(by.Target)
+	by := &m.invalidation.Source
+	by.Who, by.Target = sanitize(strings.TrimSuffix(m.origin+"/"+by.Who, "/")), sanitize(by.Target)
 	return nil
 }
 
 // maxText is how much of a name or an error from the network is kept.
 const maxText = 1024
 
-// printable makes text from the network fit for a log or a terminal.
-func printable(s string) string { return escape.Line(s[:min(len(s), maxText)]) }
+// sanitize makes text from the network fit for a log or a terminal.
+func sanitize(s string) string { return escape.Line(s[:min(len(s), maxText)]) }
 
 // recentLimit is the least number of messages that are remembered. A copy
 // follows its original closely, and applying one again costs only misses.

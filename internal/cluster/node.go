@@ -27,12 +27,12 @@ type Node struct {
 	run     runID
 	started time.Time
 
-	life     context.Context
-	abort    context.CancelFunc
-	leaving  chan struct{} // closed by Close
-	done     chan struct{} // closed after the last session
-	caughtUp chan struct{}
-	mail     chan struct{} // tells the sender to look at the outbox
+	life          context.Context
+	abort         context.CancelFunc
+	leaving       chan struct{} // closed by Close
+	done          chan struct{} // closed after the last session
+	caughtUp      chan struct{}
+	outboxChanged chan struct{} // tells the sender to look at the outbox
 	// confirmed is the latest time, counted from started, such that all that the
 	// stream held then has been applied. It is zero at first.
 	confirmed atomic.Int64
@@ -56,7 +56,7 @@ type Node struct {
 	replicas int
 	stats    Stats // the totals
 
-	following, sending, reporting duty
+	following, sending, reporting retryState
 }
 
 // Start joins the cluster in the background. Its errors are for bad settings only.
@@ -67,8 +67,8 @@ func Start(config Config) (*Node, error) {
 	config.setDefaults()
 	n := &Node{
 		config: config, log: config.Logger, names: namesOf(config.Name), run: runID(rand.Uint64()), started: time.Now(),
-		leaving: make(chan struct{}), done: make(chan struct{}), caughtUp: make(chan struct{}), mail: make(chan struct{}, 1),
-		following: duty{name: "follow the stream"}, sending: duty{name: "publish"}, reporting: duty{name: "report presence"},
+		leaving: make(chan struct{}), done: make(chan struct{}), caughtUp: make(chan struct{}), outboxChanged: make(chan struct{}, 1),
+		following: retryState{name: "follow the stream"}, sending: retryState{name: "publish"}, reporting: retryState{name: "report presence"},
 	}
 	for _, limit := range []*rate.Sometimes{&n.logOverflow, &n.logOversized, &n.logMalformed, &n.logGap} {
 		limit.First, limit.Interval = 10, 10*time.Second
@@ -80,7 +80,7 @@ func Start(config Config) (*Node, error) {
 	n.outbox = outbox{ledger: config.Ledger, run: n.run, origin: config.Node, maxCount: config.OutboxCount, maxBytes: config.OutboxBytes}
 	n.readLedger()
 	n.life, n.abort = context.WithCancel(context.Background())
-	go n.keepInTouch()
+	go n.runSessions()
 	return n, nil
 }
 
@@ -103,7 +103,7 @@ func (n *Node) readLedger() {
 	n.outbox.add(cache.BanEverything(cache.Source{Who: "outbox-lost"}))
 	for _, key := range damaged {
 		// The ban may have taken the key over.
-		if key != n.outbox.letters[len(n.outbox.letters)-1].key() {
+		if key != n.outbox.entries[len(n.outbox.entries)-1].key() {
 			n.config.Ledger.Remove(key)
 		}
 	}
@@ -111,20 +111,20 @@ func (n *Node) readLedger() {
 
 // Publish queues a local invalidation for the other nodes. It suits
 // package invalidate, and never waits for the network.
-func (n *Node) Publish(notice *cache.Invalidation) {
+func (n *Node) Publish(invalidation *cache.Invalidation) {
 	n.mu.Lock()
 	if n.closed {
 		n.mu.Unlock()
-		n.log.Error("cluster: an invalidation came after the node had left, and reaches no other", "who", notice.Source.Who)
+		n.log.Error("cluster: an invalidation came after the node had left, and reaches no other", "who", invalidation.Source.Who)
 		return
 	}
 	n.stats.Accepted++
-	collapsed := n.outbox.add(notice)
+	collapsed := n.outbox.add(invalidation)
 	if collapsed {
 		n.stats.Overflows++
 	}
 	n.mu.Unlock()
-	wake.Nudge(n.mail)
+	wake.Nudge(n.outboxChanged)
 	if collapsed {
 		n.logOverflow.Do(func() { n.log.Warn("cluster: the outbox is full, and becomes one ban of everything") })
 	}
@@ -159,7 +159,7 @@ func (n *Node) CutOff() time.Duration {
 func (n *Node) Close(ctx context.Context) error {
 	drain, cancel := context.WithTimeout(ctx, n.beats(drainBeats))
 	defer cancel()
-	n.await(drain, func() bool { return n.closed || len(n.outbox.letters) == 0 })
+	n.await(drain, func() bool { return n.closed || len(n.outbox.entries) == 0 })
 
 	n.mu.Lock()
 	again, connected := n.closed, n.server != ""
@@ -170,7 +170,8 @@ func (n *Node) Close(ctx context.Context) error {
 		<-n.done
 		return nil
 	}
-	if close(n.leaving); connected {
+	close(n.leaving)
+	if connected {
 		select {
 		case <-n.done:
 		case <-ctx.Done():
@@ -194,8 +195,8 @@ func (n *Node) Close(ctx context.Context) error {
 
 var errClosed = errors.New("the node has left the cluster")
 
-// keepInTouch runs one session after another, on each server in turn.
-func (n *Node) keepInTouch() {
+// runSessions runs one session after another, on each server in turn.
+func (n *Node) runSessions() {
 	defer close(n.done)
 	var pause time.Duration
 	for turn := rand.IntN(len(n.servers)); ; turn++ {
@@ -204,7 +205,7 @@ func (n *Node) keepInTouch() {
 		if wake.Closed(n.leaving) {
 			return
 		}
-		n.note(&n.following, err)
+		n.recordAttempt(&n.following, err)
 		if time.Since(began) > n.beats(liveBeats) {
 			pause = 0
 		}

@@ -9,13 +9,13 @@ import (
 	"cached/cache"
 )
 
-// outboxPrefix and a letter's id make its key in the ledger.
+// outboxPrefix and an entry's id make its key in the ledger.
 const outboxPrefix = "cluster/outbox/"
 
-// letter is a message in the outbox.
-type letter struct {
+// An outboxEntry is a message in the outbox.
+type outboxEntry struct {
 	identity
-	// first is the lowest id that the letter stands for: its own, unless the outbox
+	// first is the lowest id that the entry stands for: its own, unless the outbox
 	// collapsed into it.
 	first    uint64
 	data     []byte
@@ -23,7 +23,7 @@ type letter struct {
 	sent     time.Time // zero if never
 }
 
-func (l *letter) key() string { return fmt.Sprintf("%s%016x", outboxPrefix, l.id) }
+func (e *outboxEntry) key() string { return fmt.Sprintf("%s%016x", outboxPrefix, e.id) }
 
 // outbox holds the local invalidations that have not been seen in the stream.
 type outbox struct {
@@ -32,104 +32,104 @@ type outbox struct {
 	origin             string
 	maxCount, maxBytes int
 
-	letters []*letter // by id, which goes on from that of an earlier run's last letter
+	entries []*outboxEntry // by id, which goes on from that of an earlier run's last entry
 	bytes   int
 	lastID  uint64
-	// The first letters are on their way.
-	flying, flyingBytes int
+	// The first entries are on their way.
+	inFlight, inFlightBytes int
 }
 
-// restore takes back an entry of the ledger, or fails if it is not a letter.
+// restore takes back what the ledger kept under a key, or fails if that is not a message.
 func (o *outbox) restore(key string, data []byte) error {
 	m, _, err := openEnvelope(data)
 	if err != nil {
 		return err
 	}
-	l := &letter{identity: m.identity, first: m.id, data: slices.Clone(data)}
-	if key != l.key() || l.id <= o.lastID {
-		return fmt.Errorf("it holds message %d", l.id)
+	e := &outboxEntry{identity: m.identity, first: m.id, data: slices.Clone(data)}
+	if key != e.key() || e.id <= o.lastID {
+		return fmt.Errorf("it holds message %d", e.id)
 	}
-	o.letters, o.bytes, o.lastID = append(o.letters, l), o.bytes+len(data), l.id
+	o.entries, o.bytes, o.lastID = append(o.entries, e), o.bytes+len(data), e.id
 	return nil
 }
 
-// add queues a notice. If there is no room, it puts a ban of everything in the
+// add queues an invalidation. If there is no room, it puts a ban of everything in the
 // place of that and all the others, and reports so.
-func (o *outbox) add(notice *cache.Invalidation) (collapsed bool) {
+func (o *outbox) add(invalidation *cache.Invalidation) (collapsed bool) {
 	o.lastID++
-	l := &letter{identity: identity{o.run, o.lastID}, first: o.lastID, accepted: time.Now()}
-	l.data = o.encode(l, notice)
-	var covered []*letter
-	if collapsed = len(o.letters) >= o.maxCount || o.bytes+len(l.data) > o.maxBytes; collapsed {
-		l.data = o.encode(l, cache.BanEverything(cache.Source{Who: "outbox-overflow"}))
-		covered, o.letters, o.bytes = o.letters, nil, 0
+	e := &outboxEntry{identity: identity{o.run, o.lastID}, first: o.lastID, accepted: time.Now()}
+	e.data = o.encode(e, invalidation)
+	var covered []*outboxEntry
+	collapsed = len(o.entries) >= o.maxCount || o.bytes+len(e.data) > o.maxBytes
+	if collapsed {
+		e.data = o.encode(e, cache.BanEverything(cache.Source{Who: "outbox-overflow"}))
+		covered, o.entries, o.bytes = o.entries, nil, 0
 		o.rewind()
 	}
-	o.letters, o.bytes = append(o.letters, l), o.bytes+len(l.data)
-	o.ledger.Save(l.key(), l.data)
+	o.entries, o.bytes = append(o.entries, e), o.bytes+len(e.data)
+	o.ledger.Save(e.key(), e.data)
 	for _, old := range covered {
-		l.first = min(l.first, old.first)
+		e.first = min(e.first, old.first)
 		o.ledger.Remove(old.key())
 	}
 	return collapsed
 }
 
-func (o *outbox) encode(l *letter, notice *cache.Invalidation) []byte {
-	return (&message{identity: l.identity, origin: o.origin, notice: notice}).encode()
+func (o *outbox) encode(e *outboxEntry, invalidation *cache.Invalidation) []byte {
+	return (&message{identity: e.identity, origin: o.origin, invalidation: invalidation}).encode()
 }
 
-// next returns the first letter that is not on its way, if there is one and fewer
-// than so many letters and bytes are.
-func (o *outbox) next(count, bytes int) *letter {
-	if o.flying == len(o.letters) || o.flying >= count || o.flyingBytes >= bytes {
+// next returns the first entry that is not on its way, if there is one and fewer
+// than so many entries and bytes are.
+func (o *outbox) next(count, bytes int) *outboxEntry {
+	if o.inFlight == len(o.entries) || o.inFlight >= count || o.inFlightBytes >= bytes {
 		return nil
 	}
-	return o.letters[o.flying]
+	return o.entries[o.inFlight]
 }
 
-// shrink makes the next letter a ban of everything, and reports whether that is shorter.
-func (o *outbox) shrink() bool {
-	l := o.letters[o.flying]
-	data := o.encode(l, cache.BanEverything(cache.Source{Who: "too-large"}))
-	if len(data) >= len(l.data) {
+// shrink makes the next entry a ban of everything, if that is shorter.
+func (o *outbox) shrink() {
+	e := o.entries[o.inFlight]
+	data := o.encode(e, cache.BanEverything(cache.Source{Who: "too-large"}))
+	if len(data) < len(e.data) {
+		o.bytes += len(data) - len(e.data)
+		e.data = data
+	}
+}
+
+// markSent marks the next entry as on its way.
+func (o *outbox) markSent(now time.Time) {
+	e := o.entries[o.inFlight]
+	e.sent = now
+	o.inFlight++
+	o.inFlightBytes += len(e.data)
+}
+
+// rewind has every entry sent again.
+func (o *outbox) rewind() { o.inFlight, o.inFlightBytes = 0, 0 }
+
+// overdue reports whether an entry has been on its way since before t.
+func (o *outbox) overdue(t time.Time) bool { return o.inFlight > 0 && o.entries[0].sent.Before(t) }
+
+// ack drops the entry that was seen in the stream, and reports whether there was one.
+func (o *outbox) ack(seen identity) bool {
+	i, found := slices.BinarySearchFunc(o.entries, seen.id, func(e *outboxEntry, id uint64) int { return cmp.Compare(e.id, id) })
+	if !found || o.entries[i].run != seen.run {
 		return false
 	}
-	o.bytes += len(data) - len(l.data)
-	l.data = data
-	return true
-}
-
-// launch marks the next letter as on its way.
-func (o *outbox) launch(now time.Time) {
-	l := o.letters[o.flying]
-	l.sent = now
-	o.flying++
-	o.flyingBytes += len(l.data)
-}
-
-// rewind has every letter sent again.
-func (o *outbox) rewind() { o.flying, o.flyingBytes = 0, 0 }
-
-// overdue reports whether a letter has been on its way since before t.
-func (o *outbox) overdue(t time.Time) bool { return o.flying > 0 && o.letters[0].sent.Before(t) }
-
-// settle drops the letter that was seen in the stream, and reports whether there was one.
-func (o *outbox) settle(seen identity) bool {
-	i, found := slices.BinarySearchFunc(o.letters, seen.id, func(l *letter, id uint64) int { return cmp.Compare(l.id, id) })
-	if !found || o.letters[i].run != seen.run {
-		return false
-	}
-	l := o.letters[i]
-	if o.bytes -= len(l.data); i < o.flying {
-		o.flying--
-		o.flyingBytes -= len(l.data)
+	e := o.entries[i]
+	o.bytes -= len(e.data)
+	if i < o.inFlight {
+		o.inFlight--
+		o.inFlightBytes -= len(e.data)
 	}
 	// It is at or near the front, so that is the side to move.
-	copy(o.letters[1:], o.letters[:i])
-	o.letters[0], o.letters = nil, o.letters[1:]
-	o.ledger.Remove(l.key())
+	copy(o.entries[1:], o.entries[:i])
+	o.entries[0], o.entries = nil, o.entries[1:]
+	o.ledger.Remove(e.key())
 	return true
 }
 
-// settled reports whether all letters up to id have been seen in the stream.
-func (o *outbox) settled(id uint64) bool { return len(o.letters) == 0 || o.letters[0].first > id }
+// acked reports whether all entries up to id have been seen in the stream.
+func (o *outbox) acked(id uint64) bool { return len(o.entries) == 0 || o.entries[0].first > id }

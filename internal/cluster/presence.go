@@ -12,54 +12,54 @@ import (
 )
 
 const (
-	// forgetAfter is how long the roster keeps the card of a silent node.
+	// forgetAfter is how long the roster keeps the heartbeat of a silent node.
 	forgetAfter = 10 * time.Minute
-	// maxAsks is how many questions may wait. The card answers those that are dropped.
-	maxAsks = 256
+	// maxQuestions is how many questions may wait. The next heartbeat answers those that are dropped.
+	maxQuestions = 256
 )
 
-// card is what a node says of itself. It files one in the roster at each
-// heartbeat, which no node subscribes to, and sends one to whoever asks.
-type card struct {
+// heartbeat is what a node says of itself. It regularly puts one in the roster, which
+// no node subscribes to, and sends one to whoever asks.
+type heartbeat struct {
 	position
 	Name   string        `json:"name"`
 	Run    string        `json:"run"`
 	Outbox int64         `json:"outbox"`
 	Uptime time.Duration `json:"uptime"`
-	// Steady is for how long the node has been filing cards without a break.
+	// Steady is for how long the node has been sending heartbeats without a break.
 	Steady time.Duration `json:"steady"`
 }
 
-// roster is the stream of cards, and the session that it is reached through.
+// roster is the stream of heartbeats, and the session that it is reached through.
 type roster struct {
 	*session
-	cards jetstream.Stream
+	heartbeats jetstream.Stream
 }
 
-// presence is the record of a node's own cards. It says how far the roster can be
-// trusted: what kept this node from filing may have kept the others too.
+// presence is the record of a node's own heartbeats. It says how far the roster can be
+// trusted: what kept this node from sending may have kept the others too.
 type presence struct {
-	roster  *roster   // nil unless the last card was filed in this session
-	seq     uint64    // of the last card
-	filed   time.Time // when the last card was
-	steady  time.Time // since when cards have been filed without a break
+	roster  *roster   // nil unless the last heartbeat was sent in this session
+	seq     uint64    // of the last heartbeat
+	sent    time.Time // when the last heartbeat was
+	steady  time.Time // since when heartbeats have been sent without a break
 	rebuilt time.Time // when the roster was found to have lost them
 }
 
-func (n *Node) card() card {
+func (n *Node) heartbeat() heartbeat {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	c := card{
+	c := heartbeat{
 		position: n.position, Name: n.config.Node, Run: n.run.String(),
-		Outbox: int64(len(n.outbox.letters)), Uptime: time.Since(n.started),
+		Outbox: int64(len(n.outbox.entries)), Uptime: time.Since(n.started),
 	}
-	if p := n.presence; time.Since(p.filed) < n.beats(patienceBeats) {
-		c.Steady = p.filed.Sub(p.steady)
+	if p := n.presence; time.Since(p.sent) < n.beats(patienceBeats) {
+		c.Steady = p.sent.Sub(p.steady)
 	}
 	return c
 }
 
-func (c card) encode() []byte {
+func (c heartbeat) encode() []byte {
 	data, _ := json.Marshal(c) // cannot fail for these types
 	return data
 }
@@ -68,32 +68,32 @@ func (c card) encode() []byte {
 // looks at the stream, or a Sync could overlook it. Later, trouble with the roster
 // does not hold up invalidations.
 func (s *session) join() error {
-	asks := make(chan *nats.Msg, maxAsks)
-	if _, err := s.conn.ChanSubscribe(s.names.ask, asks); err != nil {
+	questions := make(chan *nats.Msg, maxQuestions)
+	if _, err := s.conn.ChanSubscribe(s.names.ask, questions); err != nil {
 		return err
 	}
-	s.spawn(func() error { return s.answer(asks) })
+	s.spawn(func() error { return s.answer(questions) })
 	var r *roster
 	if s.confirmed.Load() == 0 {
 		var err error
-		if r, err = s.file(nil); err != nil {
+		if r, err = s.sendHeartbeat(nil); err != nil {
 			return err
 		}
 	}
-	s.spawn(func() error { return s.attend(r) })
+	s.spawn(func() error { return s.sendHeartbeats(r) })
 	return nil
 }
 
-// attend files a card at each heartbeat, and takes it out when the node leaves.
-// The roster is nil unless one has just been filed.
-func (s *session) attend(r *roster) error {
+// sendHeartbeats keeps the node's heartbeat in the roster, and takes it out when the node leaves.
+// The roster is nil unless a heartbeat has just been sent.
+func (s *session) sendHeartbeats(r *roster) error {
 	beat := time.NewTicker(s.config.Heartbeat)
 	defer beat.Stop()
 	for due := r == nil; ; due = true {
 		if due {
 			var err error
-			if r, err = s.file(r); s.ctx.Err() == nil {
-				s.note(&s.reporting, err)
+			if r, err = s.sendHeartbeat(r); s.ctx.Err() == nil {
+				s.recordAttempt(&s.reporting, err)
 			}
 		}
 		select {
@@ -103,55 +103,55 @@ func (s *session) attend(r *roster) error {
 		case <-s.leaving:
 			if r != nil {
 				// If this fails, peers find out by the silence.
-				_ = r.cards.Purge(s.ctx, jetstream.WithPurgeSubject(s.names.cards+s.run.String()))
+				_ = r.heartbeats.Purge(s.ctx, jetstream.WithPurgeSubject(s.names.heartbeats+s.run.String()))
 			}
 			return errClosed
 		}
 	}
 }
 
-// file puts the node's card in the roster, which it opens if r is nil. It returns
+// sendHeartbeat puts the node's heartbeat in the roster, which it opens if r is nil. It returns
 // the roster if that went well.
-func (s *session) file(r *roster) (*roster, error) {
+func (s *session) sendHeartbeat(r *roster) (*roster, error) {
 	if r == nil {
 		// Memory, because a server that syncs each write would do so for every heartbeat.
-		cards, err := s.open(jetstream.StreamConfig{
-			Name: s.names.roster, Description: "Nodes of a cluster of caches", Subjects: []string{s.names.cards + "*"},
+		heartbeats, err := s.open(jetstream.StreamConfig{
+			Name: s.names.roster, Description: "Nodes of a cluster of caches", Subjects: []string{s.names.heartbeats + "*"},
 			Storage: jetstream.MemoryStorage, MaxMsgsPerSubject: 1, MaxAge: forgetAfter, MaxBytes: 16 << 20,
 		}, func(c *jetstream.StreamConfig) { c.Storage = jetstream.FileStorage })
 		if err != nil {
 			return nil, err
 		}
-		r = &roster{s, cards}
+		r = &roster{s, heartbeats}
 	}
-	ctx, cancel := s.patient(s.ctx)
+	ctx, cancel := s.withTimeout(s.ctx)
 	defer cancel()
-	ack, err := s.js.Publish(ctx, s.names.cards+s.run.String(), s.card().encode(), jetstream.WithRetryAttempts(0))
+	ack, err := s.js.Publish(ctx, s.names.heartbeats+s.run.String(), s.heartbeat().encode(), jetstream.WithRetryAttempts(0))
 	if err != nil {
 		s.update(func() { s.presence.roster = nil })
 		return nil, fmt.Errorf("stream %s: %w", s.names.roster, s.explain(err))
 	}
 	s.update(func() {
 		p, now := &s.presence, time.Now()
-		if p.seq > 0 && (ack.Sequence <= p.seq || now.Sub(p.filed) > forgetAfter/2) {
+		if p.seq > 0 && (ack.Sequence <= p.seq || now.Sub(p.sent) > forgetAfter/2) {
 			p.rebuilt = now
 		}
-		if now.Sub(p.filed) > s.beats(patienceBeats) {
+		if now.Sub(p.sent) > s.beats(patienceBeats) {
 			p.steady = now
 		}
-		p.roster, p.seq, p.filed = r, ack.Sequence, now
+		p.roster, p.seq, p.sent = r, ack.Sequence, now
 	})
 	return r, nil
 }
 
-// answer sends the node's card to each peer that asks, as soon as the node has
+// answer sends the node's heartbeat to each peer that asks, as soon as the node has
 // reached the position in the question.
-func (s *session) answer(asks <-chan *nats.Msg) error {
+func (s *session) answer(questions <-chan *nats.Msg) error {
 	for {
 		select {
 		case <-s.ctx.Done():
 			return nil
-		case ask := <-asks:
+		case ask := <-questions:
 			var target position
 			if json.Unmarshal(ask.Data, &target) != nil || !strings.HasPrefix(ask.Reply, s.names.answers) {
 				continue
@@ -159,7 +159,7 @@ func (s *session) answer(asks <-chan *nats.Msg) error {
 			ctx, cancel := context.WithTimeout(s.ctx, s.config.Heartbeat)
 			s.await(ctx, func() bool { return s.position.Stream != target.Stream || s.position.reaches(target) })
 			cancel()
-			_ = ask.Respond(s.card().encode()) // the next card in the roster says the same
+			_ = ask.Respond(s.heartbeat().encode()) // the next heartbeat in the roster says the same
 		}
 	}
 }

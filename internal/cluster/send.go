@@ -18,13 +18,13 @@ const (
 	windowBytes = 1 << 20
 )
 
-// send publishes the outbox, without waiting for one letter before the next.
+// send publishes the outbox, without waiting for one entry before the next.
 //
-// Letters carry no Nats-Msg-Id. The server would remember the id of a message
+// Entries carry no Nats-Msg-Id. The server would remember the id of a message
 // that it has lost or purged, and swallow the copy that makes up for it.
 func (s *session) send() error {
 	for s.ctx.Err() == nil {
-		if data := s.nextLetter(); data != nil {
+		if data := s.nextMessage(); data != nil {
 			_, err := s.js.PublishAsync(s.names.subject, data, jetstream.WithRetryAttempts(0))
 			if err == nil {
 				continue
@@ -32,7 +32,7 @@ func (s *session) send() error {
 			s.refuse(err)
 		}
 		select {
-		case <-s.mail:
+		case <-s.outboxChanged:
 		case <-s.ctx.Done():
 		case err := <-s.refusals:
 			s.backOff(err)
@@ -41,8 +41,8 @@ func (s *session) send() error {
 	return nil
 }
 
-// nextLetter returns a message to publish, or nil if it is not the time for one.
-func (s *session) nextLetter() []byte {
+// nextMessage returns a message to publish, or nil if it is not the time for one.
+func (s *session) nextMessage() []byte {
 	var shrunk int
 	defer func() {
 		if shrunk > 0 {
@@ -57,28 +57,31 @@ func (s *session) nextLetter() []byte {
 	if s.sending.err != nil {
 		count = 1 // until one gets through
 	}
-	l := s.outbox.next(count, windowBytes)
-	if l == nil || len(s.refusals) > 0 {
+	e := s.outbox.next(count, windowBytes)
+	if e == nil || len(s.refusals) > 0 {
 		return nil
 	}
-	if size := len(l.data); int64(size) > s.maxSize.Load() && s.outbox.shrink() {
-		shrunk = size
-		s.stats.Oversized++
+	if size := len(e.data); int64(size) > s.maxSize.Load() {
+		s.outbox.shrink()
+		if len(e.data) < size {
+			shrunk = size
+			s.stats.Oversized++
+		}
 	}
-	if !l.sent.IsZero() {
+	if !e.sent.IsZero() {
 		s.stats.Resent++
 	}
-	s.outbox.launch(time.Now())
-	data := slices.Clone(l.data)
-	if !l.accepted.IsZero() {
-		setIssued(data, s.clock.earliest(l.accepted).UnixNano())
+	s.outbox.markSent(time.Now())
+	data := slices.Clone(e.data)
+	if !e.accepted.IsZero() {
+		setIssued(data, s.clock.earliest(e.accepted).UnixNano())
 	}
 	return data
 }
 
-// backOff gives the letters on their way a moment to arrive, and has the rest sent again.
+// backOff gives the entries on their way a moment to arrive, and has the rest sent again.
 func (s *session) backOff(cause error) {
-	s.note(&s.sending, cause)
+	s.recordAttempt(&s.sending, cause)
 	wake.Sleep(s.ctx, s.config.Heartbeat/8)
 	select {
 	case <-s.refusals: //nolint:errcheck // It has the same cause.
@@ -87,14 +90,14 @@ func (s *session) backOff(cause error) {
 	var empty bool
 	s.update(func() {
 		s.outbox.rewind()
-		empty = len(s.outbox.letters) == 0
+		empty = len(s.outbox.entries) == 0
 	})
 	if empty {
-		s.note(&s.sending, nil)
+		s.recordAttempt(&s.sending, nil)
 	}
 }
 
-// onRefusal hears of a letter that was not acknowledged.
+// onRefusal hears of an entry that was not acknowledged.
 func (s *session) onRefusal(_ jetstream.JetStream, _ *nats.Msg, err error) {
 	switch {
 	case errors.Is(err, jetstream.ErrAsyncPublishTimeout):

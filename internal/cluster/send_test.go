@@ -100,14 +100,14 @@ func TestCollapseIsSafeAtEveryStep(t *testing.T) {
 	for range 3 {
 		o.add(&cache.Invalidation{Scope: cache.ByKey})
 	}
-	ledger.settle(true)
+	ledger.ack(true)
 	before := maps.Clone(ledger.durable)
-	if !o.add(&cache.Invalidation{Scope: cache.ByKey}) || o.settled(1) {
+	if !o.add(&cache.Invalidation{Scope: cache.ByKey}) || o.acked(1) {
 		t.Fatal("the outbox did not collapse into a letter that stands for the first")
 	}
 	for i, change := range ledger.queued {
 		change()
-		if _, banned := ledger.durable[o.letters[0].key()]; !banned && len(ledger.durable) < len(before) {
+		if _, banned := ledger.durable[o.entries[0].key()]; !banned && len(ledger.durable) < len(before) {
 			t.Errorf("change %d drops a letter that nothing covers", i)
 		}
 	}
@@ -156,7 +156,7 @@ func TestLostLedgerBansEverywhere(t *testing.T) {
 			a, b := newEdge(t, "a", []*broker{nats}), nats.join("b").fill("/page")
 			lose(a)
 			a.setLinks(cut)
-			a.start().ledger.settle(true)
+			a.start().ledger.ack(true)
 			a.kill()
 			equal(t, "entries in the ledger", len(a.ledger.durable), 1)
 			a.config.LedgerLost = false

@@ -25,7 +25,7 @@ type session struct {
 	// of any replica, however far behind.
 	leaders  nats.JetStreamManager
 	stream   jetstream.Stream
-	refusals chan error    // why letters must be sent again
+	refusals chan error    // why entries must be sent again
 	maxSize  atomic.Int64  // of a message
 	stored   atomic.Uint64 // the number of a message that the stream is known to have stored
 }
@@ -60,8 +60,8 @@ func (n *Node) runSession(server *url.URL) error {
 // spawn runs a task whose end is also the session's.
 func (s *session) spawn(task func() error) { s.work.Go(func() { s.fail(task()) }) }
 
-// patient returns the context for one request.
-func (n *Node) patient(ctx context.Context) (context.Context, context.CancelFunc) {
+// withTimeout returns the context for one request.
+func (n *Node) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, n.beats(patienceBeats))
 }
 

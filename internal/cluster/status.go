@@ -56,9 +56,9 @@ func (n *Node) Status() Status {
 	}
 	s.Connected, s.CutOff = n.server != "", n.CutOff()
 	s.Position, s.Lag = n.position.Seq, n.end-min(n.end, n.position.Seq)
-	s.Outbox, s.OutboxBytes = int64(len(n.outbox.letters)), int64(n.outbox.bytes)
+	s.Outbox, s.OutboxBytes = int64(len(n.outbox.entries)), int64(n.outbox.bytes)
 	var problems []string
-	for _, d := range []*duty{&n.following, &n.sending, &n.reporting} {
+	for _, d := range []*retryState{&n.following, &n.sending, &n.reporting} {
 		if d.err != nil {
 			problems = append(problems, "cannot "+d.name+": "+d.err.Error())
 		}
@@ -73,23 +73,24 @@ func (n *Node) Status() Status {
 // logInterval is how often a lasting problem is logged.
 const logInterval = time.Minute
 
-// duty is one of the things that a node keeps trying to do.
-type duty struct {
+// A retryState is the latest outcome of an operation that a node keeps retrying.
+type retryState struct {
 	name   string
 	err    error // of the last attempt
 	logged time.Time
 }
 
-// note records how an attempt at d went, and logs a change.
-func (n *Node) note(d *duty, err error) {
+// recordAttempt records how an attempt at d went, and logs a change.
+func (n *Node) recordAttempt(d *retryState, err error) {
 	if err != nil {
 		// Servers choose part of the text.
-		err = errors.New(printable(err.Error()))
+		err = errors.New(sanitize(err.Error()))
 	}
 	n.mu.Lock()
 	failed := err != nil && (d.err == nil || time.Since(d.logged) >= logInterval)
 	recovered := err == nil && d.err != nil
-	if d.err = err; failed {
+	d.err = err
+	if failed {
 		d.logged = time.Now()
 	}
 	n.mu.Unlock()

@@ -14,10 +14,10 @@ import (
 // names are a cluster's streams and subjects. Presence has a first token of its
 // own, so that a stream made for cached.> does not swallow it.
 type names struct {
-	stream, subject string
-	roster          string // the stream of cards
-	cards, answers  string // prefixes
-	ask             string
+	stream, subject     string
+	roster              string // the stream of heartbeats
+	heartbeats, answers string // prefixes
+	ask                 string
 }
 
 const rosterSuffix = "-presence"
@@ -26,7 +26,7 @@ func namesOf(cluster string) names {
 	presence := "cached-presence." + cluster
 	return names{
 		stream: "cached-" + cluster, subject: "cached." + cluster, roster: "cached-" + cluster + rosterSuffix,
-		cards: presence + ".card.", answers: presence + ".answer.", ask: presence + ".ask",
+		heartbeats: presence + ".card.", answers: presence + ".answer.", ask: presence + ".ask",
 	}
 }
 
@@ -64,8 +64,8 @@ func lacksRoom(err error) bool {
 	return code == codeNoMemory || code == codeNoStorage || code == codeNoPeers && strings.Contains(err.Error(), "insufficient storage")
 }
 
-// openLog opens the stream of invalidations.
-func (s *session) openLog() (jetstream.Stream, error) {
+// openStream opens the stream of invalidations.
+func (s *session) openStream() (jetstream.Stream, error) {
 	config := jetstream.StreamConfig{
 		Name: s.names.stream, Description: "Invalidations of a cluster of caches", Subjects: []string{s.names.subject},
 		Storage: jetstream.FileStorage, Discard: jetstream.DiscardOld, MaxAge: s.config.Retention, MaxBytes: maxStreamBytes,
@@ -75,17 +75,17 @@ func (s *session) openLog() (jetstream.Stream, error) {
 }
 
 // open returns a stream as it is, or creates it. If the servers have no room for
-// it, it tries again with the change that modest makes.
-func (s *session) open(config jetstream.StreamConfig, modest func(*jetstream.StreamConfig)) (jetstream.Stream, error) {
+// it, it tries again with the change that shrink makes.
+func (s *session) open(config jetstream.StreamConfig, shrink func(*jetstream.StreamConfig)) (jetstream.Stream, error) {
 	lookUp := func() (jetstream.Stream, error) {
-		ctx, cancel := s.patient(s.ctx)
+		ctx, cancel := s.withTimeout(s.ctx)
 		defer cancel()
 		return s.js.Stream(ctx, config.Name)
 	}
 	stream, err := lookUp()
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		if stream, err = s.create(config); lacksRoom(err) {
-			modest(&config)
+			shrink(&config)
 			stream, err = s.create(config)
 		}
 		if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
@@ -141,7 +141,7 @@ func (r report) end() position {
 }
 
 func (s *session) inspect(ctx context.Context, stream jetstream.Stream, options ...jetstream.StreamInfoOpt) (report, error) {
-	ctx, cancel := s.patient(ctx)
+	ctx, cancel := s.withTimeout(ctx)
 	defer cancel()
 	asked := time.Now()
 	info, err := stream.Info(ctx, options...)

@@ -31,7 +31,7 @@ type SyncResult struct {
 }
 
 const (
-	// firstWait is how long Sync listens before it first reads cards. It is all that
+	// firstWait is how long Sync listens before it first reads heartbeats. It is all that
 	// a dead peer costs.
 	firstWait = 4 * time.Millisecond
 	// maxNamed is how many nodes an error names.
@@ -48,7 +48,7 @@ var (
 // returns this node alone, whose last contact is that with the stream.
 func (n *Node) Members(ctx context.Context) ([]Member, error) {
 	members, err := n.others(ctx)
-	self := n.card().member(n.streamEnd())
+	self := n.heartbeat().member(n.streamEnd())
 	self.Self, self.Live, self.LastContact = true, true, n.CutOff()
 	members = append(members, self)
 	sortMembers(members)
@@ -56,22 +56,22 @@ func (n *Node) Members(ctx context.Context) ([]Member, error) {
 }
 
 func (n *Node) others(ctx context.Context) ([]Member, error) {
-	r := n.attendance().roster
+	r := n.currentPresence().roster
 	if r == nil {
 		return nil, n.withProblem(errNoRoster)
 	}
-	call, err := r.call(ctx, position{})
+	survey, err := r.survey(ctx, position{})
 	if err != nil {
 		return nil, err
 	}
-	defer call.stop()
-	if err := call.hear(ctx, n.config.Heartbeat/4, func(*peer) bool { return false }); err != nil {
+	defer survey.stop()
+	if err := survey.collect(ctx, n.config.Heartbeat/4, func(*peer) bool { return false }); err != nil {
 		return nil, r.explain(err)
 	}
-	return call.members(func(*peer) bool { return true }), nil
+	return survey.members(func(*peer) bool { return true }), nil
 }
 
-func (n *Node) attendance() presence {
+func (n *Node) currentPresence() presence {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.presence
@@ -94,18 +94,18 @@ func (n *Node) Sync(ctx context.Context) (SyncResult, error) {
 	result, err := SyncResult{Applied: 1}, errNoTime
 	for {
 		var (
-			target          position
-			r               *roster
-			settled, closed bool
+			target        position
+			r             *roster
+			acked, closed bool
 		)
 		ready := n.await(ctx, func() bool {
-			target, r, settled, closed = n.position, n.presence.roster, n.outbox.settled(accepted), n.closed
-			return closed || settled && r != nil && n.confirmed.Load() != 0
+			target, r, acked, closed = n.position, n.presence.roster, n.outbox.acked(accepted), n.closed
+			return closed || acked && r != nil && n.confirmed.Load() != 0
 		})
 		switch {
 		case closed:
 			return result, errClosed
-		case !settled:
+		case !acked:
 			return result, n.withProblem(errors.New("this node's invalidations have not all reached the stream"))
 		case !ready:
 			err = errNoRoster
@@ -136,28 +136,28 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 	defer cancel()
 	defer context.AfterFunc(r.ctx, cancel)()
 
-	call, err := r.call(ctx, target)
+	survey, err := r.survey(ctx, target)
 	if err != nil {
 		return err
 	}
-	defer call.stop()
+	defer survey.stop()
 	liveFor := r.beats(liveBeats)
 	// A node that came after the loss goes by the roster's youth, unless the whole
 	// cluster is as young.
-	established := call.clock.reading.Sub(time.Unix(0, target.Stream)) > 2*liveFor
-	if call.clock.asked.Sub(r.attendance().rebuilt) < liveFor || call.young && established {
+	established := survey.clock.reading.Sub(time.Unix(0, target.Stream)) > 2*liveFor
+	if survey.clock.asked.Sub(r.currentPresence().rebuilt) < liveFor || survey.young && established {
 		return errRebuilding
 	}
 	dead := make(map[*peer]bool)
 	awaited := func(p *peer) bool { return !p.covers(target) && !dead[p] }
 	for wait := firstWait; ; wait = min(2*wait, r.config.Heartbeat/2) {
-		if err := call.hear(ctx, wait, awaited); err != nil {
+		if err := survey.collect(ctx, wait, awaited); err != nil {
 			return err
 		}
-		steady := call.steady() // else silence may be the roster's fault, and is no sign of death
+		steady := survey.steady() // else silence may be the roster's fault, and is no sign of death
 		*result = SyncResult{Applied: 1}
 		end := r.streamEnd()
-		for _, p := range call.peers {
+		for _, p := range survey.peers {
 			switch {
 			case p.covers(target):
 				result.Applied++
@@ -170,7 +170,7 @@ func (r *roster) gather(ctx context.Context, target position, result *SyncResult
 			}
 		}
 		sortMembers(result.Behind)
-		result.Silent = call.members(func(p *peer) bool { return dead[p] && !p.covers(target) })
+		result.Silent = survey.members(func(p *peer) bool { return dead[p] && !p.covers(target) })
 		if len(result.Behind) == 0 {
 			return nil
 		}

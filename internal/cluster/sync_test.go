@@ -118,16 +118,16 @@ func TestNodeThatLeftIsNotListed(t *testing.T) {
 	equal(t, "why a Sync without time fails", err, errNoTime)
 }
 
-// After an outage every card is old or gone, and says nothing of who is alive.
+// After an outage every heartbeat is old or gone, and says nothing of who is alive.
 func TestSyncWaitsForPeersAfterAnOutage(t *testing.T) {
 	t.Parallel()
 	for name, outage := range map[string]func(*broker, *edge){
-		"cards are old": func(nats *broker, a *edge) {
+		"heartbeats are old": func(nats *broker, a *edge) {
 			nats.front.set(cut)
 			watch.Until(t, "peers would count as dead", func() bool { return a.CutOff() > a.beats(liveBeats+1) })
 			nats.front.set(open)
 		},
-		"cards are gone": func(nats *broker, _ *edge) {
+		"heartbeats are gone": func(nats *broker, _ *edge) {
 			nats.stop()
 			nats.start()
 		},
@@ -136,12 +136,12 @@ func TestSyncWaitsForPeersAfterAnOutage(t *testing.T) {
 			t.Parallel()
 			nats := startBroker(t)
 			a, b := nats.join("a", brisk), nats.join("b", brisk)
-			watch.Until(t, "a has filed a few cards", func() bool { return a.attendance().seq > 3 })
+			watch.Until(t, "a has sent a few heartbeats", func() bool { return a.currentPresence().seq > 3 })
 			b.setLinks(cut)
 			outage(nats, a)
 			a.ban("/page")
 			a.sync()
-			if p := a.attendance(); time.Since(p.steady) < a.beats(liveBeats) && (p.rebuilt.IsZero() || time.Since(p.rebuilt) < a.beats(liveBeats)) {
+			if p := a.currentPresence(); time.Since(p.steady) < a.beats(liveBeats) && (p.rebuilt.IsZero() || time.Since(p.rebuilt) < a.beats(liveBeats)) {
 				t.Error("Sync gave the other node no time to return")
 			}
 		})
@@ -152,15 +152,15 @@ func TestNewcomerWaitsForARosterThatWasLost(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)
 	old := nats.join("old", brisk)
-	watch.Until(t, "the cluster is not new", func() bool { return time.Since(time.Unix(0, old.where().Stream)) > old.beats(2*liveBeats) })
+	watch.Until(t, "the cluster is not new", func() bool { return time.Since(time.Unix(0, old.currentPosition().Stream)) > old.beats(2*liveBeats) })
 	old.setLinks(cut)
 	nats.stop()
 	nats.start()
 	newcomer := nats.join("new", brisk)
 	newcomer.ban("/page")
 	newcomer.sync()
-	if cards := newcomer.attendance().seq; cards < liveBeats {
-		t.Errorf("Sync gave the other node %d heartbeats to return", cards)
+	if heartbeats := newcomer.currentPresence().seq; heartbeats < liveBeats {
+		t.Errorf("Sync gave the other node %d heartbeats to return", heartbeats)
 	}
 }
 
@@ -168,9 +168,9 @@ func TestSyncDoubtsANumberThatWasUsedTwice(t *testing.T) {
 	t.Parallel()
 	nats := startBroker(t)
 	a := nats.join("a", unhurried)
-	// This peer has yet to notice that the stream was restored from a backup.
-	ahead := card{Name: "ahead", Run: "1", position: position{Stream: a.where().Stream, Seq: 100, Stamp: stamp(time.Now().Add(-time.Minute))}}
-	_, err := nats.client().Publish(t.Context(), named.cards+ahead.Run, ahead.encode())
+	// This peer has yet to invalidation that the stream was restored from a backup.
+	ahead := heartbeat{Name: "ahead", Run: "1", position: position{Stream: a.currentPosition().Stream, Seq: 100, Stamp: stamp(time.Now().Add(-time.Minute))}}
+	_, err := nats.client().Publish(t.Context(), named.heartbeats+ahead.Run, ahead.encode())
 	must(t, err)
 	a.ban("/page")
 	watch.Until(t, "Sync names it", func() bool {

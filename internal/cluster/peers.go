@@ -16,35 +16,35 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// maxReads is how many cards are read from the roster at a time.
+// maxReads is how many heartbeats are read from the roster at a time.
 const maxReads = 16
 
-// peer is another node, as a roll call knows it so far.
+// peer is another node, as a survey knows it so far.
 type peer struct {
-	card
-	silence time.Duration // since the card
-	known   bool          // whether there is a card yet
+	heartbeat
+	silence time.Duration // since the heartbeat
+	known   bool          // whether there is a heartbeat yet
 }
 
-// rollCall is one inquiry after the other nodes. The roster says who they are,
+// survey is one inquiry after the other nodes. The roster says who they are,
 // and they are asked directly, which is quicker than their next heartbeat. Only
-// the cards of those that do not answer have to be read.
-type rollCall struct {
+// the heartbeats of those that do not answer have to be read.
+type survey struct {
 	*roster
 	clock   streamClock // the roster's
 	young   bool        // the roster may not have been there for as long as a live node can be silent
 	peers   map[string]*peer
-	answers chan card
+	answers chan heartbeat
 	stop    func()
 }
 
-// call asks the nodes to answer once they have reached target.
-func (r *roster) call(ctx context.Context, target position) (*rollCall, error) {
-	c := &rollCall{roster: r, peers: make(map[string]*peer), answers: make(chan card)}
+// survey asks the nodes to answer once they have reached target.
+func (r *roster) survey(ctx context.Context, target position) (*survey, error) {
+	c := &survey{roster: r, peers: make(map[string]*peer), answers: make(chan heartbeat)}
 	over := make(chan struct{})
 	inbox := r.names.answers + runID(rand.Uint64()).String()
 	sub, err := r.conn.Subscribe(inbox, func(msg *nats.Msg) {
-		var answer card
+		var answer heartbeat
 		if json.Unmarshal(msg.Data, &answer) == nil {
 			select {
 			case c.answers <- answer:
@@ -70,15 +70,15 @@ func (r *roster) call(ctx context.Context, target position) (*rollCall, error) {
 	return c, nil
 }
 
-func (c *rollCall) list(ctx context.Context) error {
-	state, err := c.inspect(ctx, c.cards, jetstream.WithSubjectFilter(c.names.cards+"*"))
+func (c *survey) list(ctx context.Context) error {
+	state, err := c.inspect(ctx, c.heartbeats, jetstream.WithSubjectFilter(c.names.heartbeats+"*"))
 	if err != nil {
 		return err
 	}
-	// Each node files one card a heartbeat, so their number is the roster's age.
+	// Nodes send heartbeats at a fixed rate, so the number per node is the roster's age.
 	c.clock, c.young = state.clock, state.State.LastSeq <= uint64(liveBeats*len(state.State.Subjects))
 	for subject := range state.State.Subjects {
-		c.peers[strings.TrimPrefix(subject, c.names.cards)] = new(peer)
+		c.peers[strings.TrimPrefix(subject, c.names.heartbeats)] = new(peer)
 	}
 	if c.peers[c.run.String()] == nil {
 		return errRebuilding
@@ -87,9 +87,9 @@ func (c *rollCall) list(ctx context.Context) error {
 	return nil
 }
 
-// hear takes answers until no peer is awaited, or the time is up. It then reads
-// the cards of those that still are.
-func (c *rollCall) hear(ctx context.Context, limit time.Duration, awaited func(*peer) bool) error {
+// collect takes answers until no peer is awaited, or the time is up. It then reads
+// the heartbeats of those that still are.
+func (c *survey) collect(ctx context.Context, limit time.Duration, awaited func(*peer) bool) error {
 	open := make(map[string]bool)
 	for run, p := range c.peers {
 		if !p.known || awaited(p) {
@@ -100,7 +100,8 @@ func (c *rollCall) hear(ctx context.Context, limit time.Duration, awaited func(*
 		select {
 		case answer := <-c.answers:
 			if p := c.peers[answer.Run]; p != nil {
-				if *p = (peer{card: answer, known: true}); !awaited(p) {
+				*p = peer{heartbeat: answer, known: true}
+				if !awaited(p) {
 					delete(open, answer.Run)
 				}
 			}
@@ -114,16 +115,16 @@ func (c *rollCall) hear(ctx context.Context, limit time.Duration, awaited func(*
 }
 
 // read brings peers up to date from the roster, and drops those that have left.
-func (c *rollCall) read(ctx context.Context, runs map[string]bool) error {
+func (c *survey) read(ctx context.Context, runs map[string]bool) error {
 	var mu sync.Mutex
 	reads, ctx := errgroup.WithContext(ctx)
 	reads.SetLimit(maxReads)
 	for run := range runs {
 		reads.Go(func() error {
-			ctx, cancel := c.patient(ctx)
+			ctx, cancel := c.withTimeout(ctx)
 			defer cancel()
 			now := c.clock.earliest(time.Now())
-			msg, err := c.leaders.GetLastMsg(c.names.roster, c.names.cards+run, nats.Context(ctx))
+			msg, err := c.leaders.GetLastMsg(c.names.roster, c.names.heartbeats+run, nats.Context(ctx))
 			mu.Lock()
 			defer mu.Unlock()
 			if errors.Is(err, nats.ErrMsgNotFound) {
@@ -133,8 +134,8 @@ func (c *rollCall) read(ctx context.Context, runs map[string]bool) error {
 				return c.explain(err)
 			}
 			p := &peer{silence: max(now.Sub(msg.Time), 0), known: true}
-			if json.Unmarshal(msg.Data, &p.card) != nil {
-				p.card = card{Name: "(unreadable)"}
+			if json.Unmarshal(msg.Data, &p.heartbeat) != nil {
+				p.heartbeat = heartbeat{Name: "(unreadable)"}
 			}
 			p.Run, c.peers[run] = run, p
 			return nil
@@ -143,10 +144,10 @@ func (c *rollCall) read(ctx context.Context, runs map[string]bool) error {
 	return reads.Wait()
 }
 
-// steady reports whether some node has been able to file its card for as long as
+// steady reports whether some node has been able to send its heartbeat for as long as
 // it takes to count as dead.
-func (c *rollCall) steady() bool {
-	longest := c.card().Steady
+func (c *survey) steady() bool {
+	longest := c.heartbeat().Steady
 	for _, p := range c.peers {
 		if p.silence < c.beats(patienceBeats) {
 			longest = max(longest, p.Steady)
@@ -157,7 +158,7 @@ func (c *rollCall) steady() bool {
 
 // members describes the peers that keep selects. It leaves out a silent run whose
 // name was taken over by one that started later, as that is a restart.
-func (c *rollCall) members(keep func(*peer) bool) (members []Member) {
+func (c *survey) members(keep func(*peer) bool) (members []Member) {
 	youngest := map[string]time.Duration{c.config.Node: time.Since(c.started)}
 	for _, p := range c.peers {
 		if age, ok := youngest[p.Name]; !ok || p.Uptime+p.silence < age {
@@ -187,8 +188,8 @@ func (n *Node) streamEnd() position {
 	return position{Stream: n.position.Stream, Seq: max(n.end, n.position.Seq)}
 }
 
-func (c card) member(end position) Member {
-	m := Member{Name: printable(c.Name), Run: printable(c.Run), Outbox: c.Outbox}
+func (c heartbeat) member(end position) Member {
+	m := Member{Name: sanitize(c.Name), Run: sanitize(c.Run), Outbox: c.Outbox}
 	if c.Stream == end.Stream {
 		m.Position = c.Seq
 	}
