@@ -38,7 +38,7 @@ type Config struct {
 	Memory *memory.Budget
 	// Patience is how long the disk may take over anything. Zero is [DefaultPatience].
 	Patience time.Duration
-	// Previous, unless nil, is the store that last used Dir. Open waits for it to close.
+	// Previous, unless nil, is the store that last used Dir. Open waits for its lock.
 	Previous *Store
 	// OnPanic hears of a panic in the store's own goroutines, which fails the store.
 	OnPanic panics.Reporter
@@ -120,6 +120,12 @@ func Open(config Config) (*Store, error) {
 	err := timed.Run("opening the disk store", func() error {
 		defer close(opened)
 		s, err := open(config)
+		if errors.Is(err, ErrLocked) && config.Previous != nil {
+			if err := config.Previous.Close(); errors.Is(err, watchdog.ErrHung) {
+				return err
+			}
+			s, err = open(config)
+		}
 		opened <- s
 		return err
 	})
@@ -154,9 +160,10 @@ func newStore(config Config, dir Dir) *Store {
 		buffer:   bufio.NewWriterSize(nil, writeBuffer),
 		files:    map[uint64]*bodyFile{},
 	}
+	onPanic := config.OnPanic // Keeping the whole of config would keep every previous store.
 	s.onPanic = func(report string) {
-		if config.OnPanic != nil {
-			config.OnPanic(report)
+		if onPanic != nil {
+			onPanic(report)
 		}
 		s.Fail(errors.New("an internal error: see panic.show"))
 	}
@@ -188,11 +195,6 @@ func open(config Config) (*Store, error) {
 	}
 	if config.FS == nil {
 		config.FS = OS{}
-	}
-	if config.Previous != nil {
-		if err := config.Previous.Close(); errors.Is(err, watchdog.ErrHung) {
-			return nil, err
-		}
 	}
 	dir, err := config.FS.OpenDir(config.Dir)
 	if err != nil {
