@@ -14,6 +14,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/base/panics"
+	"cached/memory"
 )
 
 // What the zero values of a [Config] stand for.
@@ -89,7 +90,11 @@ type Config struct {
 	// LedgerFailed, unless nil, reports that the ledger has stopped keeping changes.
 	LedgerFailed func() bool
 	Logger       *slog.Logger
-	// OnPanic hears of a panic over a message, which then counts as unreadable.
+	// Memory, unless nil, pays for the outbox and for arriving messages. Its share for
+	// the outbox lowers OutboxBytes.
+	Memory *memory.Budget
+	// OnPanic hears of a panic in the node's goroutines, after which the node should be
+	// replaced. Until then, a message that caused one counts as unreadable.
 	OnPanic panics.Reporter
 
 	keys     *keys         // set by Load
@@ -145,6 +150,9 @@ func (c *Config) setDefaults() {
 	c.Heartbeat = cmp.Or(c.Heartbeat, defaultHeartbeat)
 	c.OutboxCount = cmp.Or(c.OutboxCount, defaultOutboxCount)
 	c.OutboxBytes = cmp.Or(c.OutboxBytes, DefaultOutboxBytes)
+	if c.Memory != nil {
+		c.OutboxBytes = int(min(int64(c.OutboxBytes), c.Memory.Share(memory.Outbox)))
+	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 }
 

@@ -26,5 +26,5 @@
 // # Locks
 //
 // Node.mu guards what outlives a session. The ledger is called under it; the cache
-// and the network never are.
+// and the network never are. Node.charging comes before Node.mu and the cache's locks.
 package cluster

@@ -17,8 +17,8 @@ import (
 
 // What a node asks of its consumer at a time.
 const (
-	pullCount = 1024
-	pullBytes = 8 << 20
+	pullCount    = 1024
+	minPullBytes = 2 << 20
 )
 
 // follow starts the session's other tasks, and applies messages until it fails.
@@ -158,8 +158,9 @@ func (s *session) subscribe(state report) (jetstream.MessagesContext, error) {
 	heartbeat := min(max(s.config.Heartbeat, 500*time.Millisecond), 15*time.Second) // the client's limits
 	// A server with max_request_batch refuses a larger request outright.
 	count := min(pullCount, cmp.Or(consumer.CachedInfo().Config.MaxRequestBatch, pullCount))
-	return consumer.Messages(jetstream.PullHeartbeat(heartbeat),
-		jetstream.PullMaxMessagesWithBytesLimit(count, max(pullBytes, 2*int(s.conn.MaxPayload()))))
+	size := max(minPullBytes, 2*int(s.conn.MaxPayload()))
+	s.update(func() { s.pullBytes = size })
+	return consumer.Messages(jetstream.PullHeartbeat(heartbeat), jetstream.PullMaxMessagesWithBytesLimit(count, size))
 }
 
 // receive applies messages in order.
@@ -249,6 +250,7 @@ func (n *Node) advance(to position, end uint64, id identity, total *int64) {
 			n.stats.Published++
 		}
 	})
+	n.charge()
 	if acked {
 		n.recordAttempt(&n.sending, nil)
 		wake.Nudge(n.outboxChanged)

@@ -16,6 +16,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/base/wake"
+	"cached/memory"
 )
 
 // Node is one cache's membership of a cluster. It is safe for concurrent use.
@@ -44,17 +45,21 @@ type Node struct {
 	seen     recent
 	tlsFirst bool // the servers seem to wait for a TLS handshake before they greet
 
-	mu       sync.Mutex
-	changed  chan struct{} // if not nil, closed by wake
-	closed   bool
-	outbox   outbox
-	position position
-	end      uint64 // the number of the stream's last message, as far as is known
-	clock    streamClock
-	presence presence
-	server   string
-	replicas int
-	stats    Stats // the totals
+	charging sync.Mutex
+	charged  memory.Reservation
+
+	mu        sync.Mutex
+	changed   chan struct{} // if not nil, closed by wake
+	closed    bool
+	outbox    outbox
+	position  position
+	end       uint64 // the number of the stream's last message, as far as is known
+	clock     streamClock
+	presence  presence
+	server    string
+	replicas  int
+	pullBytes int   // the most that the client holds of messages that wait to be applied
+	stats     Stats // the totals
 
 	following, sending, reporting retryState
 }
@@ -79,6 +84,8 @@ func Start(config Config) (*Node, error) {
 	}
 	n.outbox = outbox{ledger: config.Ledger, run: n.run, origin: config.Node, maxCount: config.OutboxCount, maxBytes: config.OutboxBytes}
 	n.readLedger()
+	n.charged = config.Memory.Reservation(memory.Outbox)
+	n.charge()
 	n.life, n.abort = context.WithCancel(context.Background())
 	go n.runSessions()
 	return n, nil
@@ -125,8 +132,29 @@ func (n *Node) Publish(invalidation *cache.Invalidation) {
 	}
 	n.mu.Unlock()
 	wake.Nudge(n.outboxChanged)
+	n.charge()
 	if collapsed {
 		n.logOverflow.Do(func() { n.log.Warn("cluster: the outbox is full, and becomes one ban of everything") })
+	}
+}
+
+// charge brings the node's memory up to date in the budget. The ledger pays for its own
+// copy of the outbox. The caller holds no lock, since objects may be evicted.
+func (n *Node) charge() {
+	n.charging.Lock()
+	defer n.charging.Unlock()
+	n.mu.Lock()
+	// A message on its way has two more copies: the one that is sent, and the client's buffer.
+	size := n.outbox.size() + 2*min(n.outbox.bytes, windowBytes)
+	if n.end > n.position.Seq+1 {
+		size += n.pullBytes
+	}
+	if n.closed {
+		size = 0
+	}
+	n.mu.Unlock()
+	if int64(size) != n.charged.Size() {
+		n.charged.Set(int64(size))
 	}
 }
 
@@ -179,6 +207,7 @@ func (n *Node) Close(ctx context.Context) error {
 		}
 	}
 	n.abort()
+	n.charge()
 	<-n.done
 
 	unsent := n.Stats().Outbox
@@ -198,6 +227,7 @@ var errClosed = errors.New("the node has left the cluster")
 // runSessions runs one session after another, on each server in turn.
 func (n *Node) runSessions() {
 	defer close(n.done)
+	defer n.config.OnPanic.Contain("the cluster")
 	var pause time.Duration
 	for turn := rand.IntN(len(n.servers)); ; turn++ {
 		began := time.Now()
@@ -225,22 +255,29 @@ func (n *Node) beats(count int) time.Duration { return time.Duration(count) * n.
 // await reports whether ready, which it calls under the lock, held before ctx ended.
 func (n *Node) await(ctx context.Context, ready func() bool) bool {
 	for {
-		n.mu.Lock()
-		if ready() {
-			n.mu.Unlock()
+		changed := n.changedUnless(ready)
+		if changed == nil {
 			return true
 		}
-		if n.changed == nil {
-			n.changed = make(chan struct{})
-		}
-		changed := n.changed
-		n.mu.Unlock()
 		select {
 		case <-changed:
 		case <-ctx.Done():
 			return false
 		}
 	}
+}
+
+// changedUnless returns a channel that the next change closes, or nil if ready holds.
+func (n *Node) changedUnless(ready func() bool) <-chan struct{} {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if ready() {
+		return nil
+	}
+	if n.changed == nil {
+		n.changed = make(chan struct{})
+	}
+	return n.changed
 }
 
 // update makes a change under the lock, and wakes those who await one.

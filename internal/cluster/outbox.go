@@ -39,6 +39,12 @@ type outbox struct {
 	inFlight, inFlightBytes int
 }
 
+// size returns the memory that the entries take.
+func (o *outbox) size() int {
+	const overhead = 128 // an outboxEntry, its place in the slice, and the allocator's rounding
+	return o.bytes + overhead*len(o.entries)
+}
+
 // restore takes back what the ledger kept under a key, or fails if that is not a message.
 func (o *outbox) restore(key string, data []byte) error {
 	m, _, err := openEnvelope(data)
@@ -60,7 +66,7 @@ func (o *outbox) add(invalidation *cache.Invalidation) (collapsed bool) {
 	e := &outboxEntry{identity: identity{o.run, o.lastID}, first: o.lastID, accepted: time.Now()}
 	e.data = o.encode(e, invalidation)
 	var covered []*outboxEntry
-	collapsed = len(o.entries) >= o.maxCount || o.bytes+len(e.data) > o.maxBytes
+	collapsed = len(o.entries) >= o.maxCount || o.size()+len(e.data) > o.maxBytes
 	if collapsed {
 		e.data = o.encode(e, cache.BanEverything(cache.Source{Who: "outbox-overflow"}))
 		covered, o.entries, o.bytes = o.entries, nil, 0
@@ -76,7 +82,7 @@ func (o *outbox) add(invalidation *cache.Invalidation) (collapsed bool) {
 }
 
 func (o *outbox) encode(e *outboxEntry, invalidation *cache.Invalidation) []byte {
-	return (&message{identity: e.identity, origin: o.origin, invalidation: invalidation}).encode()
+	return slices.Clone((&message{identity: e.identity, origin: o.origin, invalidation: invalidation}).encode()) // without spare capacity
 }
 
 // next returns the first entry that is not on its way, if there is one and fewer

@@ -44,6 +44,7 @@ func (r *roster) survey(ctx context.Context, target position) (*survey, error) {
 	over := make(chan struct{})
 	inbox := r.names.answers + runID(rand.Uint64()).String()
 	sub, err := r.conn.Subscribe(inbox, func(msg *nats.Msg) {
+		defer r.config.OnPanic.Contain("an answer from the cluster")
 		var answer heartbeat
 		if json.Unmarshal(msg.Data, &answer) == nil {
 			select {
@@ -120,7 +121,8 @@ func (c *survey) read(ctx context.Context, runs map[string]bool) error {
 	reads, ctx := errgroup.WithContext(ctx)
 	reads.SetLimit(maxReads)
 	for run := range runs {
-		reads.Go(func() error {
+		reads.Go(func() (err error) {
+			defer func() { err = cmp.Or(c.config.OnPanic.Recovered("reading the cluster's roster", recover()), err) }()
 			ctx, cancel := c.withTimeout(ctx)
 			defer cancel()
 			now := c.clock.earliest(time.Now())

@@ -14,6 +14,7 @@ import (
 	"cached/cache"
 	"cached/internal/invalidate"
 	"cached/internal/test/watch"
+	"cached/memory"
 )
 
 func TestBurstArrivesWhole(t *testing.T) {
@@ -73,7 +74,7 @@ func TestOverflowBansEverything(t *testing.T) {
 	t.Parallel()
 	for name, limit := range map[string]func(*Config){
 		"count": func(c *Config) { c.OutboxCount = 10 },
-		"bytes": func(c *Config) { c.OutboxBytes = 700 },
+		"bytes": func(c *Config) { c.OutboxBytes = 2000 },
 	} {
 		t.Run(name, func(t *testing.T) {
 			nats := startBroker(t)
@@ -227,4 +228,21 @@ func TestClose(t *testing.T) {
 	if err := d.Close(context.Background()); err == nil || !strings.Contains(err.Error(), "cannot be kept on disk") {
 		t.Errorf("with a failed ledger, Close returned %v", err)
 	}
+}
+
+func TestOutboxKeepsToItsShareOfTheMemory(t *testing.T) {
+	t.Parallel()
+	nats, budget := startBroker(t), memory.New(16<<20)
+	a := nats.join("a", func(c *Config) { c.Memory = budget })
+	a.setLinks(cut)
+	var peak int64
+	for range 100 {
+		a.Publish(&cache.Invalidation{Scope: cache.ByTags, Tags: []string{strings.Repeat("t", 50_000)}})
+		peak = max(peak, budget.Used(memory.Outbox))
+	}
+	if share := budget.Share(memory.Outbox); a.Stats().Overflows == 0 || peak < share || peak > share+2*windowBytes+1000 {
+		t.Errorf("%d bytes were charged, with %+v", peak, a.Stats())
+	}
+	a.setLinks(open)
+	watch.Until(t, "the outbox is refunded", func() bool { return budget.Used(memory.Outbox) == 0 })
 }

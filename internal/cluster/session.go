@@ -58,7 +58,9 @@ func (n *Node) runSession(server *url.URL) error {
 }
 
 // spawn runs a task whose end is also the session's.
-func (s *session) spawn(task func() error) { s.work.Go(func() { s.fail(task()) }) }
+func (s *session) spawn(task func() error) {
+	s.work.Go(func() { s.fail(s.config.OnPanic.Run("the cluster", func() { s.fail(task()) })) })
+}
 
 // withTimeout returns the context for one request.
 func (n *Node) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
