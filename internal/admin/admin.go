@@ -37,7 +37,7 @@ func NewServer(shared *engine.Shared, engines Engines, secret func() ([]byte, er
 	return cli.NewServer(cli.Config{
 		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
 		ReplyLimit: func() int { return h.Params.Values().CLILimit },
-		Trace:      h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
+		Memory:     h.Memory.Load, Trace: h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
 	})
 }
 

@@ -21,6 +21,7 @@ import (
 	"cached/cli"
 	"cached/internal/base/panics"
 	"cached/internal/base/wake"
+	"cached/internal/base/watchdog"
 	"cached/internal/cluster"
 	"cached/internal/disk"
 	"cached/internal/engine"
@@ -41,6 +42,8 @@ type Config struct {
 	Stores []engine.Store // as engine.ParseStores returns them
 	Logger *slog.Logger
 	DiskFS disk.FS // what the disk store lives on; nil is the real file system
+	// DiskPatience is how long a disk may take over anything. Zero is [disk.DefaultPatience].
+	DiskPatience time.Duration
 	// Flushed, unless nil, is nudged when a ban has removed most objects.
 	Flushed chan struct{}
 
@@ -77,6 +80,9 @@ type Config struct {
 	AccessLog       string // a path
 	AccessLogFormat accesslog.Format
 }
+
+// closeTimeout is how long Close waits for the commands under way, and for each file.
+const closeTimeout = 6 * time.Second
 
 // NoSecret is the Config.Secret that turns authentication off.
 const NoSecret = "none"
@@ -123,12 +129,13 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 
 func newDaemon(config Config) *Daemon {
 	d := &Daemon{config: config, cancel: func() {}, consoleClosed: make(chan struct{}), shared: engine.Shared{
-		Params: config.Params, Stores: config.Stores, DiskFS: config.DiskFS, Cluster: config.Cluster, Jail: config.Jail,
-		Memory: engine.NewBudget(config.Stores), Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(),
+		Params: config.Params, Stores: config.Stores, DiskFS: cmp.Or[disk.FS](config.DiskFS, disk.OS{}), Cluster: config.Cluster, Jail: config.Jail,
+		Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(), DiskPatience: cmp.Or(config.DiskPatience, disk.DefaultPatience),
 	}}
 	s := &d.shared
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.
 	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
+	s.Memory.Store(engine.NewBudget(config.Stores))
 	s.Management = s.Stats.AddGroup(stats.MGT, "")
 	s.VCLs = registry.New(registry.Config{Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules})
 	d.engines = engine.NewSupervisor(s)
@@ -291,9 +298,16 @@ func (d *Daemon) Close() {
 	}
 	err := d.engines.Close(timeout)
 	d.cancel()
-	d.services.Wait()
+	bounded := func(work func() error) {
+		timed := watchdog.Watchdog{Limit: closeTimeout, OnPanic: d.shared.ReportPanic}
+		err = errors.Join(err, timed.Run("closing the daemon", work))
+	}
+	bounded(func() error {
+		d.services.Wait()
+		return nil
+	})
 	for _, resource := range slices.Backward(d.resources) {
-		err = errors.Join(err, resource.Close())
+		bounded(resource.Close)
 	}
 	if err != nil {
 		d.config.Logger.Warn("cleaning up", "error", err)

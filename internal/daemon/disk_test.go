@@ -30,7 +30,8 @@ func diskConfig(t *testing.T, dir string) Config {
 
 // A faultyFS is the real file system, until its commits are held or its writes fail.
 type faultyFS struct {
-	hold   sync.RWMutex
+	hold   sync.RWMutex // commits wait while it is locked
+	hang   sync.RWMutex // so do all other writes and syncs
 	broken atomic.Bool
 	delay  time.Duration // of each write
 }
@@ -51,6 +52,8 @@ func (f *faultyFS) OpenDir(path string) (disk.Dir, error) {
 }
 
 func (f *faultyFS) unlessBroken(do func() error) error {
+	f.hang.RLock()
+	defer f.hang.RUnlock()
 	if f.broken.Load() {
 		return syscall.EIO
 	}
@@ -74,6 +77,8 @@ func (d faultyDir) Open(name string, flag int) (disk.File, error) {
 
 func (f faultyFile) WriteAt(p []byte, offset int64) (int, error) {
 	time.Sleep(f.delay)
+	f.hang.RLock()
+	defer f.hang.RUnlock()
 	return f.File.WriteAt(p, offset)
 }
 

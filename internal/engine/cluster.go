@@ -2,7 +2,6 @@ package engine
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"time"
 
@@ -25,7 +24,7 @@ func (s *Shared) clusterName() string {
 // join starts the engine's node. lost says that an earlier run's outbox is gone.
 func (e *Engine) join(ledger *disk.Store, lost bool) (err error) {
 	config := e.Cluster
-	config.Apply, config.OnPanic = e.Invalidator.Receive, e.ReportPanic
+	config.Apply, config.OnPanic, config.Memory = e.Invalidator.Receive, e.reportDamage, e.Env.Memory
 	bareDisk := e.Disk == nil || e.Disk.Inherited() == 0
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bareDisk && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
@@ -63,8 +62,8 @@ func (e *Engine) passing() bool { return e.cutOffPast(e.Params.Values().ClusterP
 
 func (e *Engine) cutOffPast(limit time.Duration) bool { return limit > 0 && e.Node.CutOff() > limit }
 
-// conduct says what a node that is cut off does with requests.
-func (e *Engine) conduct() string {
+// cutOffBehaviour says what a node that is cut off does with requests.
+func (e *Engine) cutOffBehaviour() string {
 	switch {
 	case e.passing():
 		return "passing every request"
@@ -72,17 +71,6 @@ func (e *Engine) conduct() string {
 		return "revalidating every object"
 	}
 	return "serving from the cache"
-}
-
-func (e *Engine) leave(timeout time.Duration) {
-	if e.Node == nil {
-		return
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	if err := e.Node.Close(ctx); err != nil {
-		e.Logger.Error("leaving the cluster", "error", err)
-	}
 }
 
 // NodeState names in a word or two what a node is doing.

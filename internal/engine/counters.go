@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"cached/cache"
-	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 	"cached/internal/observe/stats"
 )
@@ -20,7 +19,6 @@ func secondsSince(t time.Time) uint64 { return uint64(time.Since(t) / time.Secon
 
 // collect copies figures that are kept elsewhere into the counter table.
 func (s *Supervisor) collect() {
-	defer panics.Reporter(s.ReportPanic).Contain("collecting the counters")
 	s.Management.Set(stats.MGTUptime, secondsSince(s.created))
 	s.Stats.Set(stats.AccessLogDropped, s.AccessLog.Dropped())
 	if e := s.running.Load(); e != nil {
@@ -28,7 +26,30 @@ func (s *Supervisor) collect() {
 	}
 }
 
+// collect is called under locks that a stop needs, so it must not hang with the cache.
 func (e *Engine) collect() {
+	if e.abandoned.Err() == nil {
+		_ = e.guard("collecting the counters", e.setCounters) // They keep their last values.
+	}
+}
+
+// removeCounters shows the engine's counters as those of a stopped cache.
+func (e *Engine) removeCounters() {
+	for _, s := range e.stores {
+		s.counters.Remove()
+	}
+	if e.Disk != nil {
+		e.diskCounters.Remove()
+	}
+	if e.Node != nil {
+		e.nodeCounters.Remove()
+	}
+	e.setCacheCounters(cache.Stats{})
+	e.Stats.Set(stats.BansRejected, 0)
+	e.Stats.Set(stats.Uptime, 0)
+}
+
+func (e *Engine) setCounters() {
 	e.Stats.Set(stats.Uptime, secondsSince(e.started))
 	e.setCacheCounters(e.Cache.Stats())
 	e.Stats.Set(stats.BansRejected, e.Invalidator.Rejected())
@@ -119,39 +140,39 @@ func (e *Engine) collectNode() {
 	set(stats.CLUSTERConnects, s.Connects)
 }
 
-func (s *Shared) setCacheCounters(figures cache.Stats) {
+func (s *Shared) setCacheCounters(c cache.Stats) {
 	set := func(counter stats.Counter, value int64) { s.Stats.Set(counter, uint64(max(value, 0))) }
-	set(stats.NObject, figures.Objects)
-	set(stats.NObjectcore, figures.Objects+figures.Fetches)
-	set(stats.NObjecthead, figures.Keys)
-	set(stats.NExpired, figures.Expired)
-	set(stats.NLRUNuked, figures.Evicted)
-	set(stats.NLRULimited, figures.EvictionFails)
-	set(stats.NPurges, figures.Purges)
-	set(stats.NObjPurged, figures.Purged)
-	set(stats.NTagPurges, figures.TagPurges)
-	set(stats.NObjSoftened, figures.Softened)
-	set(stats.BusySleep, figures.BusySleeps)
-	set(stats.BusyWakeup, figures.BusyWakeups)
+	set(stats.NObject, c.Objects)
+	set(stats.NObjectcore, c.Objects+c.Fetches)
+	set(stats.NObjecthead, c.Keys)
+	set(stats.NExpired, c.Expired)
+	set(stats.NLRUNuked, c.Evicted)
+	set(stats.NLRULimited, c.EvictionFails)
+	set(stats.NPurges, c.Purges)
+	set(stats.NObjPurged, c.Purged)
+	set(stats.NTagPurges, c.TagPurges)
+	set(stats.NObjSoftened, c.Softened)
+	set(stats.BusySleep, c.BusySleeps)
+	set(stats.BusyWakeup, c.BusyWakeups)
 
-	set(stats.Bans, figures.Bans.Listed)
-	set(stats.BansCompleted, figures.Bans.Completed)
-	set(stats.BansPending, figures.Bans.Listed-figures.Bans.Completed)
-	set(stats.BansUnindexed, figures.Bans.Unindexed)
-	set(stats.BansObj, figures.Bans.Object)
-	set(stats.BansReq, figures.Bans.Request)
-	set(stats.BansAdded, figures.Bans.Added)
-	set(stats.BansDeleted, figures.Bans.Deleted)
-	set(stats.BansDups, figures.Bans.Duplicates)
-	set(stats.BansPersistedBytes, figures.Bans.Bytes)
-	set(stats.BansMemory, figures.Bans.Memory)
-	set(stats.BansCollapsed, figures.Bans.Collapses)
-	set(stats.BansTested, figures.LookupTested)
-	set(stats.BansTestsTested, figures.LookupTests)
-	set(stats.BansObjKilled, figures.LookupKilled)
-	set(stats.BansLurkerTested, figures.LurkerTested)
-	set(stats.BansLurkerTestsTested, figures.LurkerTests)
-	set(stats.BansLurkerObjKilled, figures.LurkerKilled)
-	set(stats.BansLurkerObjKilledCutoff, figures.LurkerKilledCutoff)
-	set(stats.BansLurkerLag, figures.LurkerLag.Milliseconds())
+	set(stats.Bans, c.Bans.Listed)
+	set(stats.BansCompleted, c.Bans.Completed)
+	set(stats.BansPending, c.Bans.Listed-c.Bans.Completed)
+	set(stats.BansUnindexed, c.Bans.Unindexed)
+	set(stats.BansObj, c.Bans.Object)
+	set(stats.BansReq, c.Bans.Request)
+	set(stats.BansAdded, c.Bans.Added)
+	set(stats.BansDeleted, c.Bans.Deleted)
+	set(stats.BansDups, c.Bans.Duplicates)
+	set(stats.BansPersistedBytes, c.Bans.Bytes)
+	set(stats.BansMemory, c.Bans.Memory)
+	set(stats.BansCollapsed, c.Bans.Collapses)
+	set(stats.BansTested, c.LookupTested)
+	set(stats.BansTestsTested, c.LookupTests)
+	set(stats.BansObjKilled, c.LookupKilled)
+	set(stats.BansLurkerTested, c.LurkerTested)
+	set(stats.BansLurkerTestsTested, c.LurkerTests)
+	set(stats.BansLurkerObjKilled, c.LurkerKilled)
+	set(stats.BansLurkerObjKilledCutoff, c.LurkerKilledCutoff)
+	set(stats.BansLurkerLag, c.LurkerLag.Milliseconds())
 }

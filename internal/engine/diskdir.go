@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,22 +11,26 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cached/internal/base/watchdog"
 	"cached/internal/disk"
 	"cached/internal/jail"
 )
 
 // A diskDir is the directory of the disk store. Each engine opens the store in it
 // anew, but the daemon keeps it locked throughout, so that no other can take it
-// while the cache is stopped.
+// while the cache is stopped. Supervisor.mu guards it.
 type diskDir struct {
 	Store
+	shared *Shared
 	logger *slog.Logger
-	fs     disk.FS
-	jail   *jail.Jail
 	reopen func(name string) (*os.File, error) // with root's rights, if the daemon had them
-	lock   *os.File
-	held   *os.Root    // the locked directory
-	next   *disk.Store // opened before its engine, to find faults early; under Supervisor.mu
+	next   *disk.Store                         // opened before its engine, to find faults early
+	last   *disk.Store                         // the latest to be opened, which may still be closing
+
+	// Only work that the watchdog runs touches lock and held.
+	watchdog watchdog.Watchdog
+	lock     *os.File
+	held     *os.Root // the locked directory
 }
 
 func (s *Supervisor) openDisk() error {
@@ -33,26 +38,33 @@ func (s *Supervisor) openDisk() error {
 	if i < 0 {
 		return nil
 	}
-	d := &diskDir{Store: s.Stores[i], fs: s.DiskFS, jail: s.Jail, reopen: s.Jail.OpenFunc(jail.Read)}
-	d.logger = s.Logger.With("store", d.Name)
-	if err := d.claim(); err != nil {
-		return fmt.Errorf("disk store %s: %w", d.Dir, err)
-	}
-	s.diskDir = d
-	s.resources = append(s.resources, d)
-	if !d.jail.ChangesUser() {
+	d := &diskDir{Store: s.Stores[i], shared: s.Shared, logger: s.Logger.With("store", s.Stores[i].Name), reopen: s.Jail.OpenFunc(jail.Read)}
+	d.watchdog.Limit, d.watchdog.OnPanic = s.DiskPatience, s.ReportPanic
+	s.diskDir, s.resources = d, append(s.resources, d)
+	if !s.Jail.ChangesUser() {
 		return d.open()
 	}
-	// The files must be the user's, so Start opens the store. A directory that is
+	// The files must be the user's, so Prepare opens the store. A directory that is
 	// something else must keep its owner.
-	err := disk.CheckDir(d.Dir)
-	if err == nil {
-		err = d.jail.Adopt(d.Dir)
-	}
-	if err != nil {
+	err := d.watchdog.Run("claiming the disk store", func() error {
+		if err := d.claim(); err != nil {
+			return err
+		}
+		if err := disk.CheckDir(d.Dir); err != nil {
+			return err
+		}
+		return s.Jail.Adopt(d.Dir)
+	})
+	if err != nil && !errors.Is(err, watchdog.ErrHung) { // A store that hangs opens as one that has failed.
 		return fmt.Errorf("disk store %s: %w", d.Dir, err)
 	}
 	return nil
+}
+
+// openStore opens a disk store with the daemon's settings.
+func (s *Shared) openStore(config disk.Config) (*disk.Store, error) {
+	config.Memory, config.Patience, config.OnPanic = s.Memory.Load(), s.DiskPatience, s.ReportPanic
+	return disk.Open(config)
 }
 
 // dir is empty without a disk.
@@ -70,7 +82,7 @@ func (d *diskDir) claim() error {
 		return nil
 	}
 	if _, err := os.Stat(d.Dir); err != nil {
-		if err := d.jail.Adopt(d.Dir); err != nil {
+		if err := d.shared.Jail.Adopt(d.Dir); err != nil {
 			return err
 		}
 	}
@@ -83,7 +95,7 @@ func (d *diskDir) claim() error {
 		return errors.Join(err, held.Close())
 	}
 	// Any other error is a file system that cannot lock a directory. The store's own lock remains.
-	if errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
 		return errors.Join(disk.ErrLocked, dir.Close(), held.Close())
 	}
 	if d.lock != nil {
@@ -112,36 +124,51 @@ func (d *diskDir) stat() (fs.FileInfo, error) {
 	return dir.Stat()
 }
 
-// heldFS reaches the store for a user who may not pass through the directories above it.
-type heldFS struct{ root *os.Root }
+// OpenDir implements [disk.FS].
+func (d *diskDir) OpenDir(path string) (disk.Dir, error) {
+	files := d.shared.DiskFS
+	err := d.watchdog.Run("claiming the disk store", func() error {
+		err := d.claim()
+		if _, statErr := os.Stat(path); errors.Is(statErr, fs.ErrPermission) { // The user may not pass through the directories above it.
+			files, path = disk.OS{Root: d.held}, "."
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return files.OpenDir(path)
+}
 
-func (h heldFS) OpenDir(string) (disk.Dir, error) { return disk.OS{Root: h.root}.OpenDir(".") }
-
-// abandoned reports whether an operator has removed, moved or emptied the directory
+// cleared reports whether an operator has removed, moved or emptied the directory
 // of an open store, which may be nil. Its objects must then not come back.
-func (d *diskDir) abandoned(s *disk.Store) bool { return s != nil && (!d.inPlace() || s.Emptied()) }
+func (d *diskDir) cleared(s *disk.Store) bool {
+	if s == nil {
+		return false
+	}
+	err := d.watchdog.Run("looking at the disk store", func() error {
+		if d.lock != nil && !d.inPlace() {
+			return fs.ErrNotExist
+		}
+		return nil
+	})
+	return errors.Is(err, fs.ErrNotExist) || s.Emptied()
+}
 
 // open makes sure that there is a store for the next engine, if there is a disk.
 func (d *diskDir) open() (err error) {
 	if d == nil {
 		return nil
 	}
-	if d.abandoned(d.next) {
+	if d.cleared(d.next) {
 		_ = d.next.Close() // Its files are gone, so nothing is lost with it.
 		d.next = nil
 	}
 	if d.next != nil {
 		return nil
 	}
-	config := disk.Config{Dir: d.Dir, Size: d.Size, Logger: d.logger, FS: d.fs}
-	if err = d.claim(); err != nil {
-		err = fmt.Errorf("disk store %s: %w", d.Dir, err)
-	} else {
-		if _, err := os.Stat(d.Dir); errors.Is(err, fs.ErrPermission) {
-			config.FS = heldFS{d.held}
-		}
-		d.next, err = disk.Open(config)
-	}
+	d.next, err = d.shared.openStore(disk.Config{Dir: d.Dir, Size: d.Size, Logger: d.logger, FS: d, Previous: d.last})
+	d.last = cmp.Or(d.next, d.last)
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w (the daemon runs as user %d, who must reach and own the directory and its files)", err, os.Geteuid())
 	}
@@ -163,7 +190,12 @@ func (d *diskDir) Close() error {
 	if d.next != nil {
 		err = d.next.Close()
 	}
-	// A process that is being started shares the descriptor for a moment, and would keep the lock.
-	_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN)
-	return errors.Join(err, d.lock.Close(), d.held.Close())
+	return errors.Join(err, d.watchdog.Run("unlocking the disk store", func() error {
+		if d.lock == nil {
+			return nil
+		}
+		// A process that is being started shares the descriptor for a moment, and would keep the lock.
+		_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN)
+		return errors.Join(d.lock.Close(), d.held.Close())
+	}))
 }

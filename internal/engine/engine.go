@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/cache"
@@ -20,10 +21,6 @@ import (
 	"cached/internal/txn"
 	"cached/memory"
 )
-
-// minCloseTimeout is the least time that a stop allows for sending the cluster's
-// outbox, and for writing objects to disk.
-const minCloseTimeout = 3 * time.Second
 
 // An Engine is the cache and its proxy, from one start to the next stop.
 type Engine struct {
@@ -43,21 +40,26 @@ type Engine struct {
 	server     *server.Server
 
 	diskCounters *stats.Group
-	restored     chan struct{} // closed when no more objects will come back from the tier
+	restored     chan struct{} // closed when no more objects will come back from the disk store
 
 	nodeCounters *stats.Group
 	outboxStore  *disk.Store // only for a node without a disk store
 
-	// Once the run is on record: the tier or outboxStore, if any, and the state of its outbox.
+	// Once the run is on record: Disk or outboxStore, if any, and the state of its outbox.
 	ledger *disk.Store
 	outbox outboxState
 
 	// inUse is read-locked by each admin invalidation, and locked for good before
-	// the cache closes: one that came later would not reach the tier.
+	// the cache closes: one that came later would not reach the disk store.
 	inUse sync.RWMutex
 	// alive ends at a stop's deadline, and with it every request, and the count of commands such as ban.now.
 	alive          context.Context
 	cutOffRequests context.CancelFunc
+
+	// abandoned ends once nobody is to wait for the engine any more. damaged is set after a panic.
+	abandoned context.Context
+	abandon   context.CancelFunc
+	damaged   atomic.Bool
 
 	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
 	paramsChanged chan struct{} // wakes the refresher
@@ -67,32 +69,33 @@ type Engine struct {
 
 // newEngine returns an engine that takes invalidations, and serves nothing yet.
 func (s *Supervisor) newEngine() (*Engine, error) {
-	tier, err := s.diskDir.take()
+	store, err := s.diskDir.take()
 	if err != nil {
 		return nil, err
 	}
 	e := &Engine{
-		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(), Disk: tier, restored: make(chan struct{}),
+		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(), Disk: store, restored: make(chan struct{}),
 		paramsChanged: make(chan struct{}, 1),
 	}
 	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
+	e.abandoned, e.abandon = context.WithCancel(context.Background())
 	e.Cache = cache.New(e.cacheConfig())
 	e.Invalidator.Cache = e.Cache
 	stores := e.addStores()
 	last := len(stores) - 1
 	e.Env = &txn.Env{
 		Cache: e.Cache, Invalidator: &e.Invalidator, Stores: stores[:last], Transient: stores[last], Params: s.Params, Stats: s.Stats,
-		Memory: s.Memory, Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
+		Memory: s.Memory.Load(), Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
 	}
 	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS()}
-	if tier != nil {
-		e.Cache.Attach(watchedStore{tier, s.state})
+	if store != nil {
+		e.Cache.Attach(watchedStore{store, s.state})
 		e.diskCounters = s.Stats.AddGroup(stats.DISK, s.diskDir.Name)
 		// Objects reach the disk through memory, whichever store VCL names.
 		e.Env.StoreAliases = map[string]*cache.Store{s.diskDir.Name: stores[0]}
 	}
 	if err := e.resume(); err != nil {
-		e.release(0)
+		e.release(minCloseTimeout)
 		return nil, err
 	}
 	if e.Node != nil {
@@ -114,7 +117,7 @@ func (e *Engine) addStores() (stores []*cache.Store) {
 			continue
 		}
 		// Varnish leaves Transient unbounded, and its users get killed for memory.
-		budget := e.Memory
+		budget := e.Memory.Load()
 		if len(stores) > 0 && (s.Name != transientName || s.Size != 0) {
 			budget = memory.New(s.Size)
 		}
@@ -125,6 +128,7 @@ func (e *Engine) addStores() (stores []*cache.Store) {
 	return stores
 }
 
+// start begins to serve.
 func (e *Engine) start() error {
 	e.started = time.Now()
 	e.applyParams() // They may have changed while it stood by.
@@ -160,35 +164,14 @@ func (e *Engine) start() error {
 	return nil
 }
 
-// release undoes newEngine, and shows the cache as stopped. The timeout is for
-// sending the outbox, and again for writing objects to disk.
-func (e *Engine) release(timeout time.Duration) {
-	e.inUse.Lock()
-	timeout = max(timeout, minCloseTimeout)
-	e.leave(timeout)
-	e.suspend()
-	e.closeCache(timeout)
-	e.supervisor.pools.CloseIdle()
-	e.collect()
-	e.WorkDir.Stop(e.Params.Values().Debug.VTCMode)
-	for _, s := range e.stores {
-		s.counters.Remove()
-	}
-	if e.Disk != nil {
-		e.diskCounters.Remove()
-	}
-	if e.Node != nil {
-		e.nodeCounters.Remove()
-	}
-	e.setCacheCounters(cache.Stats{})
-	e.Stats.Set(stats.BansRejected, 0)
-	e.Stats.Set(stats.Uptime, 0)
-}
-
 func (e *Engine) applyParams() {
-	e.configuring.Lock()
-	defer e.configuring.Unlock()
-	e.Cache.Configure(e.cacheConfig())
+	const what = "applying the parameters"
+	_ = e.guard(what, func() { // The next engine gets them in any case.
+		defer panics.Reporter(e.reportDamage).Contain(what)
+		e.configuring.Lock()
+		defer e.configuring.Unlock()
+		e.Cache.Configure(e.cacheConfig())
+	})
 	wake.Nudge(e.paramsChanged)
 }
 
@@ -197,7 +180,7 @@ func (e *Engine) cacheConfig() cache.Config {
 	config := cache.Config{
 		LurkerAge: v.BanLurkerAge, LurkerSleep: v.BanLurkerSleep, LurkerBatch: v.BanLurkerBatch, LurkerHoldoff: v.BanLurkerHoldoff,
 		BanCutoff: v.BanCutoff, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
-		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: e.report,
+		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: e.report, OnPanic: e.reportDamage,
 	}
 	if e.Node != nil {
 		config.Distrust = e.revalidating
@@ -243,12 +226,4 @@ func (e *Engine) heartbeat(ctx context.Context) {
 			return
 		}
 	}
-}
-
-// spawn runs a task that a stop waits for.
-func (e *Engine) spawn(what string, task func()) {
-	e.tasks.Go(func() {
-		defer panics.Reporter(e.ReportPanic).Contain(what)
-		task()
-	})
 }

@@ -14,12 +14,12 @@ import (
 func (s *Supervisor) Ready() error {
 	switch e := s.running.Load(); {
 	case e == nil:
-		return errors.New("the cache is stopped")
+		return ErrStopped
 	case e.catchingUp():
 		return errors.New(withCause("catching up with the cluster", e.Node.Status().Problem))
 	case !wake.Closed(e.restored):
-		figures := e.Disk.Stats()
-		return fmt.Errorf("loading the catalogue: %d of %d records", figures.Loaded, figures.ToLoad)
+		loading := e.Disk.Stats()
+		return fmt.Errorf("loading the catalogue: %d of %d records", loading.Loaded, loading.ToLoad)
 	}
 	return nil
 }
@@ -34,7 +34,7 @@ func (s *Supervisor) Warnings() (warnings []string) {
 		switch status := e.Node.Status(); {
 		case status.CutOff > 0:
 			warnings = append(warnings, withCause(fmt.Sprintf("cut off from the cluster for %v, and %s", status.CutOff.Round(time.Second),
-				e.conduct()), status.Problem))
+				e.cutOffBehaviour()), status.Problem))
 		case status.Problem != "":
 			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
 		}

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"cached/internal/base/watchdog"
 	"cached/internal/disk"
 )
 
@@ -57,12 +58,13 @@ func (s *state) read() *runRecord {
 // write needs mu.
 func (s *state) write(record runRecord) {
 	s.last = &record
-	err := s.replace(record)
+	const task = "recording the run"
+	err := s.watchdog.Run(task, func() error { return s.replace(record) })
 	if err == nil {
 		return
 	}
 	// An empty file takes no room on a full disk, and makes the next run assume the worst.
-	if emptyErr := s.writeFile(recordName, nil); emptyErr != nil {
+	if emptyErr := s.watchdog.Run(task, func() error { return s.writeFile(recordName, nil) }); emptyErr != nil {
 		s.logger.Error("cannot record which store this run uses: empty any other disk store before it is used again",
 			"dir", s.root.Name(), "error", errors.Join(err, emptyErr))
 	} else {
@@ -107,10 +109,11 @@ func (s *state) takeOver(ledger *disk.Store, dir string) (missed bool, outbox ou
 		if missed && last.Store != "" && last.Store != dir {
 			// This tells that store even if the record is gone by the time that it returns.
 			// It may well be out of reach, as the reason for going without it.
-			_ = disk.MarkOutdated(last.Store)
+			timed := watchdog.Watchdog{Limit: s.watchdog.Limit, OnPanic: s.watchdog.OnPanic}
+			_ = timed.Run("marking a disk store as outdated", func() error { return disk.MarkOutdated(last.Store) })
 		}
 	}
-	if missed && outbox == outboxKept || ledger != nil && ledger.LedgerLost() {
+	if missed && outbox == outboxKept || ledger != nil && ledger.LedgerLost() && !s.sentAll {
 		outbox = outboxLost
 	}
 	if missed {
@@ -119,9 +122,9 @@ func (s *state) takeOver(ledger *disk.Store, dir string) (missed bool, outbox ou
 	return missed, outbox
 }
 
-// note makes the changes to a ledger durable, and then records that the instance's
+// record makes the changes to a ledger durable, and then records that the instance's
 // state is in that ledger, which may be nil.
-func (s *state) note(ledger *disk.Store, dir string, outbox outboxState) {
+func (s *state) record(ledger *disk.Store, dir string, outbox outboxState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	record := runRecord{Store: dir, Outbox: outbox}
@@ -131,15 +134,16 @@ func (s *state) note(ledger *disk.Store, dir string, outbox outboxState) {
 			tokens = append(tokens, s.last.Token)
 		}
 		ledger.Save(tokensKey, []byte(strings.Join(tokens, " ")))
-		if ledger.Sync() == nil {
+		if err := ledger.Sync(); err == nil {
 			record.Token = tokens[0]
 		}
 	}
 	s.write(record)
+	s.sentAll = outbox == outboxEmpty
 }
 
-// disown records that the store in use has lost changes.
-func (s *state) disown() {
+// distrustStore records that the store in use has lost changes.
+func (s *state) distrustStore() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.last != nil && s.last.Token != "" {
@@ -156,7 +160,7 @@ type watchedStore struct {
 func (w watchedStore) Sync() error {
 	err := w.Store.Sync()
 	if err != nil {
-		w.state.disown()
+		w.state.distrustStore()
 	}
 	return err
 }

@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 	"cached/internal/observe/stats"
 )
@@ -55,7 +54,7 @@ func (e *Engine) refresh(ctx context.Context) {
 		case slots <- struct{}{}:
 			underWay.Go(func() {
 				defer func() { <-slots }()
-				defer panics.Reporter(e.ReportPanic).Contain("a refresh")
+				defer e.Env.OnPanic.Contain("a refresh")
 				e.Stats.Shard().Inc(stats.NRefreshes)
 				e.proxy.Refresh(replay)
 			})

@@ -57,21 +57,3 @@ func (e *Engine) awaitRestore() {
 	case <-time.After(warmUp):
 	}
 }
-
-// closeCache writes out what there is time for, and closes the cache and its tier.
-func (e *Engine) closeCache(timeout time.Duration) {
-	if e.Disk == nil {
-		e.Cache.Close()
-		return
-	}
-	logger := e.diskDir.logger
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	if err := e.Cache.Flush(ctx); err != nil {
-		logger.Warn("some objects were not written to disk", "objects", e.Cache.TierStats().Unwritten, "error", err)
-	}
-	e.Cache.Close()
-	if err := e.Disk.Close(); err != nil {
-		logger.Error("cannot close the disk store", "error", err)
-	}
-}

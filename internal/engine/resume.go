@@ -44,7 +44,7 @@ func (e *Engine) resume() error {
 	} else if e.Disk != nil {
 		e.Disk.Remove(membershipKey)
 	}
-	e.state.note(ledger, e.diskDir.dir(), outbox)
+	e.state.record(ledger, e.diskDir.dir(), outbox)
 	e.ledger, e.outbox = ledger, outbox
 	return nil
 }
@@ -55,12 +55,13 @@ func (e *Engine) openLedger() (_ *disk.Store, err error) {
 	if e.Disk != nil || !e.Clustered() {
 		return e.Disk, nil
 	}
-	e.outboxStore, err = disk.Open(disk.Config{
-		FS: disk.OS{Root: e.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: e.Logger,
+	e.outboxStore, err = e.openStore(disk.Config{
+		FS: disk.OS{Root: e.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: e.Logger, Previous: e.state.outboxStore,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("--cluster: the outbox in %s: %w", e.state.root.Name(), err)
 	}
+	e.state.outboxStore = e.outboxStore
 	return e.outboxStore, nil
 }
 
@@ -78,19 +79,12 @@ func (e *Engine) banIfOutdated(missedRun bool) {
 	}
 }
 
-// suspend records the end of a run whose node has left. The new token also tells the
+// recordEnd records the end of a run whose node has left. The new token also tells the
 // store from a copy that was taken during the run.
-func (e *Engine) suspend() {
+func (e *Engine) recordEnd() {
+	outbox := e.outbox
 	if e.Node != nil && e.Node.Stats().Outbox == 0 {
-		e.outbox = outboxEmpty
+		outbox = outboxEmpty
 	}
-	if e.ledger != nil {
-		e.state.note(e.ledger, e.diskDir.dir(), e.outbox)
-	}
-	if e.outboxStore == nil {
-		return
-	}
-	if err := e.outboxStore.Close(); err != nil {
-		e.Logger.Error("cannot close the cluster's outbox", "error", err)
-	}
+	e.state.record(e.ledger, e.diskDir.dir(), outbox)
 }

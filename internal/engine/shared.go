@@ -6,6 +6,9 @@
 // invalidations. Objects come back from disk only into a started engine, after the
 // -I script has ended and the cluster has caught up.
 //
+// An engine in which background work has panicked is replaced. No stop waits without a
+// limit: what does not end in time is abandoned. See faults.go.
+//
 // Lock order: Supervisor.mu, then Engine.inUse, then the VCL registry's or the
 // parameter table's lock, then Engine.configuring, then those of the cache and the counters.
 package engine
@@ -37,9 +40,12 @@ import (
 type Shared struct {
 	Params *param.Table
 	Stores []Store // as ParseStores returns them
-	// Memory is the budget of the first memory store, which also pays for all that is not an object.
-	Memory *memory.Budget
-	DiskFS disk.FS // nil is the real file system
+	// Memory is the budget of the first memory store, which also pays for all that is not an
+	// object. It changes only after an engine was abandoned, which may never refund its part.
+	Memory atomic.Pointer[memory.Budget]
+	DiskFS disk.FS
+	// DiskPatience is how long a disk may take over anything.
+	DiskPatience time.Duration
 	// Cluster is the cluster to join, if it has URLs.
 	Cluster cluster.Config
 	Jail    *jail.Jail

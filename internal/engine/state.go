@@ -14,6 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cached/internal/base/watchdog"
+	"cached/internal/disk"
 	"cached/internal/jail"
 )
 
@@ -23,11 +25,15 @@ const stateName = "_.state"
 // A state is the directory through which an instance's runs learn of one another,
 // whichever stores they use. The work directory's lock covers it.
 type state struct {
-	root   *os.Root // which works even where the jail's user cannot reach the path
-	logger *slog.Logger
+	root        *os.Root // which works even where the jail's user cannot reach the path
+	logger      *slog.Logger
+	watchdog    watchdog.Watchdog // for writes
+	outboxStore *disk.Store       // the latest to be opened in it, under Supervisor.mu
 
 	mu   sync.Mutex
 	last *runRecord // nil before the first run
+	// sentAll says that the last run was this process's, and left nothing in its outbox.
+	sentAll bool
 }
 
 // openState uses the work directory, unless a reboot would empty that.
@@ -82,7 +88,7 @@ func (s *Supervisor) openStateIn(parent, name string) (*state, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the state directory %s: %w", filepath.Join(parent, name), err)
 	}
-	found := &state{root: root, logger: s.Logger}
+	found := &state{root: root, logger: s.Logger, watchdog: watchdog.Watchdog{Limit: s.DiskPatience, OnPanic: s.ReportPanic}}
 	found.last = found.read()
 	return found, nil
 }

@@ -12,7 +12,9 @@ import (
 
 	"cached/cache"
 	"cached/internal/backend"
+	"cached/internal/base/panics"
 	"cached/internal/invalidate"
+	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/param"
 )
@@ -85,7 +87,7 @@ func (s *Supervisor) Boot(autostart bool) error {
 		return s.Start()
 	default:
 		s.Logger.Info("waiting for the command start")
-		s.pauseListeners()
+		s.eachListener((*listen.Listener).Pause)
 	}
 	return nil
 }
@@ -97,6 +99,11 @@ func (s *Supervisor) Running() *Engine { return s.running.Load() }
 func (s *Supervisor) Start() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.start()
+}
+
+// start needs mu.
+func (s *Supervisor) start() error {
 	switch {
 	case s.Running() != nil:
 		return errors.New("Child in state running")
@@ -113,8 +120,8 @@ func (s *Supervisor) Start() error {
 	s.standby = nil
 	s.Stats.Reset()
 	if err := e.start(); err != nil {
-		s.pauseListeners()
-		e.release(0)
+		s.eachListener((*listen.Listener).Pause)
+		e.release(minCloseTimeout)
 		return fmt.Errorf("Child failed to start: %w", err)
 	}
 	s.running.Store(e)
@@ -132,31 +139,27 @@ func (s *Supervisor) Stop(timeout time.Duration) error {
 	if e == nil {
 		return errors.New("Child in state stopped")
 	}
-	s.draining.Store(e)
-	defer s.draining.Store(nil)
-	s.running.Store(nil)
-	s.Logger.Info("stopping", "deadline", timeout)
-	s.pauseListeners()
-	e.cancel()
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	context.AfterFunc(ctx, e.cutOffRequests)
-	e.server.Shutdown()
-	e.tasks.Wait()
-	e.proxy.Wait()
-	if ctx.Err() != nil {
-		s.Logger.Warn("cut off the requests that were still running", "after", timeout)
-	}
-	s.VCLs.Stop()
-	s.Management.Inc(stats.MGTChildExit)
-	e.release(timeout)
-	s.Logger.Info("stopped")
+	s.eachListener((*listen.Listener).Pause)
+	s.stop(e, timeout, max(timeout, minCloseTimeout))
 	return nil
 }
 
-func (s *Supervisor) pauseListeners() {
+// stop needs mu.
+func (s *Supervisor) stop(e *Engine, drainTimeout, closeTimeout time.Duration) {
+	s.draining.Store(e)
+	defer s.draining.Store(nil)
+	s.running.Store(nil)
+	s.Logger.Info("stopping", "deadline", drainTimeout)
+	e.drain(drainTimeout)
+	s.Management.Inc(stats.MGTChildExit)
+	e.release(closeTimeout)
+	s.Logger.Info("stopped")
+}
+
+// eachListener pauses or suspends the listeners.
+func (s *Supervisor) eachListener(stop func(*listen.Listener) error) {
 	for _, l := range s.Listeners {
-		if err := l.Pause(); err != nil {
+		if err := stop(l); err != nil {
 			s.Logger.Warn("cannot keep the address while stopped", "listener", l.Name, "error", err)
 		}
 	}
@@ -164,8 +167,8 @@ func (s *Supervisor) pauseListeners() {
 
 // ensureStandby makes sure that there is a standby. The caller holds mu.
 func (s *Supervisor) ensureStandby() (err error) {
-	if s.standby != nil && s.diskDir.abandoned(s.standby.Disk) {
-		s.standby.release(0)
+	if s.standby != nil && (s.standby.damaged.Load() || s.diskDir.cleared(s.standby.Disk)) {
+		s.standby.release(minCloseTimeout)
 		s.standby = nil
 	}
 	if s.standby == nil {
@@ -178,20 +181,26 @@ func (s *Supervisor) ensureStandby() (err error) {
 // objects of a disk store outlast a stop, so with one, a stopping daemon answers
 // with the engine that it drains, and a stopped one with the next that it will start.
 func (s *Supervisor) hold() (*Engine, error) {
-	if e := s.running.Load(); e != nil && e.inUse.TryRLock() {
-		return e, nil
+	e := s.running.Load()
+	if e == nil && s.diskDir != nil {
+		e = s.draining.Load()
 	}
-	if e := s.draining.Load(); e != nil && s.diskDir != nil && e.inUse.TryRLock() {
-		return e, nil
+	if e != nil && !e.damaged.Load() {
+		if held := e.inUse.TryRLock(); held {
+			return e, nil
+		}
 	}
-	if s.diskDir == nil || s.closed.Load() {
+	if s.closed.Load() {
 		return nil, ErrStopped
 	}
-	s.mu.Lock()
+	s.mu.Lock() // which waits for a start, a stop or a replacement
 	defer s.mu.Unlock()
-	e := s.running.Load()
+	e = s.running.Load()
+	if e != nil && e.damaged.Load() {
+		return nil, fmt.Errorf("%w: the cache is being replaced after a panic", ErrNotApplied)
+	}
 	if e == nil {
-		if s.closed.Load() {
+		if s.diskDir == nil || s.closed.Load() {
 			return nil, ErrStopped
 		}
 		if err := s.ensureStandby(); err != nil {
@@ -216,7 +225,10 @@ func (s *Supervisor) Invalidate(ctx context.Context, by cache.Source, op invalid
 	defer cancel()
 	defer context.AfterFunc(e.alive, cancel)()
 	batch := e.Invalidator.Begin(by)
-	count, err := batch.Do(ctx, op)
+	var count cache.Count
+	if err := panics.Reporter(e.reportDamage).Run("an invalidation", func() { count, err = batch.Do(ctx, op) }); err != nil {
+		return count, fmt.Errorf("%w: %w", ErrNotApplied, err)
+	}
 	if commitErr := batch.Commit(); err == nil && commitErr != nil {
 		err = fmt.Errorf("%w: %w", ErrNotDurable, commitErr)
 	}
@@ -230,7 +242,7 @@ func (s *Supervisor) Close(timeout time.Duration) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.standby != nil {
-		s.standby.release(0)
+		s.standby.release(minCloseTimeout)
 	}
 	for _, resource := range s.resources {
 		err = errors.Join(err, resource.Close())

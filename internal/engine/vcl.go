@@ -1,20 +1,25 @@
 package engine
 
 import (
-	"cmp"
 	"time"
 
 	"cached/internal/backend"
 	"cached/internal/base/escape"
-	"cached/internal/base/panics"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl"
 )
 
 // Init implements registry.Runtime.
-func (e *Engine) Init(name string, program *vcl.Program) (err error) {
-	defer func() { err = cmp.Or(panics.Reporter(e.ReportPanic).Recovered("vcl_init", recover()), err) }()
+func (e *Engine) Init(name string, program *vcl.Program) error {
+	var initErr error
+	if err := e.guard("vcl_init", func() { initErr = e.runInit(name, program) }); err != nil {
+		return err
+	}
+	return initErr
+}
+
+func (e *Engine) runInit(name string, program *vcl.Program) (err error) {
 	// Readers of Varnish's log know whose vcl_init they see by a vcl.load just
 	// before it. Where no admin sent one, the record says what led to the load.
 	file := program.Sources()[0].Name
@@ -36,11 +41,12 @@ func (e *Engine) Init(name string, program *vcl.Program) (err error) {
 
 // Fini implements registry.Runtime.
 func (e *Engine) Fini(program *vcl.Program) {
-	defer panics.Reporter(e.ReportPanic).Contain("vcl_fini")
-	task := e.newTask()
-	defer task.Log.Flush()
-	program.Fini(&task.Context)
-	e.commit(task, "vcl_fini")
+	_ = e.guard("vcl_fini", func() { // It has been reported.
+		task := e.newTask()
+		defer task.Log.Flush()
+		program.Fini(&task.Context)
+		e.commit(task, "vcl_fini")
+	})
 }
 
 // commit makes the invalidations of vcl_init or vcl_fini durable. Failing the
