@@ -9,7 +9,6 @@ import (
 
 	"cached/internal/base/fspath"
 	"cached/internal/daemon"
-	"cached/internal/engine"
 	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/modules"
@@ -59,13 +58,12 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 
 	var problems [4]error
 	config.Listen, problems[0] = o.listenSpecs()
-	config.Stores, problems[1] = engine.ParseStores(o.stores, defaultStoreSize(program.memory))
+	config.Stores, problems[1] = o.fitStores(program.memory, config.Params, config.Logger)
 	config.Jail, problems[2] = jail.Parse(o.jail)
 	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
 	if err := errors.Join(problems[:]...); err != nil {
 		return config, usageError(err.Error())
 	}
-	fitFileStores(config.Stores, program.memory, config.Logger)
 	return config, nil
 }
 

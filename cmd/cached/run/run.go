@@ -37,7 +37,7 @@ type program struct {
 	args           []string // with the program's name first
 	stdin          io.Reader
 	stdout, stderr io.Writer
-	memory         int64
+	memory         memoryLimit
 	modules        []func() *vmod.Module // besides the built-in ones
 }
 
@@ -150,7 +150,7 @@ func (p program) serve(config daemon.Config, background bool) error {
 	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
 
 	config.Flushed = make(chan struct{}, 1)
-	go heap.Manage(ctx, storeTotal(config.Stores, p.memory), config.Flushed)
+	go heap.Manage(ctx, storeTotal(config.Stores, p.memory.bytes), config.Flushed)
 	d, err := daemon.Open(ctx, config)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package run
 
 import (
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -13,6 +14,7 @@ import (
 
 	"cached/internal/engine"
 	"cached/internal/jail"
+	"cached/internal/param"
 )
 
 // TestMain lets the test binary be the program, when it is run as varnishd.
@@ -28,7 +30,7 @@ const testMemory = 1024 * mebibyte
 
 func execute(stdin string, args ...string) (status int, stdout, stderr string) {
 	var out, errs strings.Builder
-	status = program{append([]string{"cached"}, args...), strings.NewReader(stdin), &out, &errs, testMemory, nil}.main()
+	status = program{append([]string{"cached"}, args...), strings.NewReader(stdin), &out, &errs, memoryLimit{bytes: testMemory}, nil}.main()
 	return status, out.String(), errs.String()
 }
 
@@ -112,7 +114,7 @@ func TestCommandLineBecomesAConfig(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	config, err := o.config(program{args: []string{"cached"}, stderr: io.Discard, memory: testMemory})
+	config, err := o.config(program{args: []string{"cached"}, stderr: io.Discard, memory: memoryLimit{bytes: testMemory}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -175,6 +177,7 @@ func TestScriptThenConsole(t *testing.T) {
 func TestContainerLimitsApply(t *testing.T) {
 	for want, files := range map[int64]map[string]string{
 		1000: {},
+		250:  {"/proc/self/cgroup": "0::/a\n", "/sys/fs/cgroup/a/memory.max": "300\n", "/sys/fs/cgroup/a/memory.high": "250\n"},
 		300:  {"/proc/self/cgroup": "0::/a/b\n", "/sys/fs/cgroup/a/b/memory.max": "max\n", "/sys/fs/cgroup/a/memory.max": "300\n"},
 		200:  {"/proc/self/cgroup": "3:cpu:/x\n2:memory:/docker/x\n", "/sys/fs/cgroup/memory/memory.limit_in_bytes": "200\n"},
 	} {
@@ -196,14 +199,44 @@ func TestMemorySizes(t *testing.T) {
 		what      string
 		got, want int64
 	}{
-		{"the default store in a container", defaultStoreSize(512 * m), 128 * m},
-		{"the default store on a server", defaultStoreSize(1 << 40), maxDefaultStore},
 		{"sized stores", storeTotal([]engine.Store{{Size: 3 * m}, {Size: 5 * m}, {Name: "Transient"}}, testMemory), 8 * m},
 		{"a disk store", storeTotal([]engine.Store{{Size: 3 * m}, {Kind: "disk", Size: 500 * m}, {Name: "Transient"}}, testMemory), 3 * m},
 		{"an unlimited store", storeTotal([]engine.Store{{}, {Name: "Transient"}}, testMemory), 768 * m},
 	} {
 		if c.got != c.want {
 			t.Errorf("%s: got %d MiB, want %d", c.what, c.got/m, c.want/m)
+		}
+	}
+}
+
+func TestSizesFitAContainer(t *testing.T) {
+	for _, c := range []struct {
+		limit      int64 // MiB
+		args, want string
+	}{
+		{1 << 20, "", "store 1G, log 80M"},
+		{512, "", "store 128M, log 64M"},
+		{64, "", "store 16M, log 8M"},
+		{40, "", "store 9M, log 5M"},
+		{128, "-l 90m", "store 12M, log 90M"},
+		{512, "-s malloc,400m", "store 400M, log 28M"},
+		{512, "-s malloc,400m -p vsl_space=80m", "400M of memory, which does not fit in the limit of 512M"},
+		{512, "-s malloc,256m -s Transient=malloc,256m", "give -s at most 423M"},
+		{512, "-s malloc,423m", "store 423M, log 1M"},
+		{512, "-s malloc,1g -C", "store 1G"},
+		{512, "-s disk,/nonexistent,1t", "store 128M"},
+	} {
+		o, err := parseOptions(strings.Fields("-b none " + c.args))
+		if err != nil {
+			t.Fatal(err)
+		}
+		config, err := o.config(program{args: []string{"cached"}, stderr: io.Discard, memory: memoryLimit{c.limit * mebibyte, true}})
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = "store " + param.FormatBytes(config.Stores[0].Size) + ", log " + param.FormatBytes(int64(config.Params.Values().VSLSpace))
+		}
+		if !strings.Contains(got, c.want) {
+			t.Errorf("%q in %d MiB: got %s, want %s", c.args, c.limit, got, c.want)
 		}
 	}
 }
