@@ -81,7 +81,7 @@ func (h *handlers) processCommands() []cli.Command {
 	}, {
 		Name: "panic.show", Syntax: "panic.show [-j]", JSONVersion: 2,
 		Summary: "Show the last panic, if there was one.",
-		Doc:     "A panic is a bug in cached. It ends one request or command, and the daemon carries on.",
+		Doc:     "A panic is a bug in cached. It ends one request or command, or empties the cache if it was in background work, and the daemon carries on.",
 		Run:     h.panicShow,
 	}, {
 		Name: "panic.clear", Syntax: "panic.clear [-z]", MaxArgs: 1, TakesDashes: true,

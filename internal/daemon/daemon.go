@@ -137,7 +137,9 @@ func newDaemon(config Config) *Daemon {
 	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
 	s.Memory.Store(engine.NewBudget(config.Stores))
 	s.Management = s.Stats.AddGroup(stats.MGT, "")
-	s.VCLs = registry.New(registry.Config{Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules})
+	s.VCLs = registry.New(registry.Config{
+		Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules, Memory: s.Memory.Load, OnPanic: s.ReportPanic,
+	})
 	d.engines = engine.NewSupervisor(s)
 	return d
 }
@@ -188,7 +190,7 @@ func (d *Daemon) enterJail() error {
 }
 
 func (d *Daemon) openWorkDir(context.Context) (err error) {
-	config := shm.Config{Name: d.config.WorkDir, Stats: d.shared.Stats, Logger: d.config.Logger}
+	config := shm.Config{Name: d.config.WorkDir, Stats: d.shared.Stats, Logger: d.config.Logger, OnPanic: d.shared.ReportPanic}
 	if j := d.config.Jail; j.ChangesUser() {
 		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}
@@ -217,7 +219,7 @@ func (d *Daemon) openFiles(context.Context) error {
 		d.script = file
 	}
 	if path := d.config.AccessLog; path != "" {
-		log, err := accesslog.Open(path, d.config.AccessLogFormat, d.config.Jail.OpenFunc(jail.Append))
+		log, err := accesslog.Open(path, d.config.AccessLogFormat, d.config.Jail.OpenFunc(jail.Append), d.shared.ReportPanic)
 		if err != nil {
 			return err
 		}
@@ -266,7 +268,12 @@ func (d *Daemon) Start(ctx context.Context) error {
 }
 
 // Ready says why the daemon should get no traffic yet, or returns nil.
-func (d *Daemon) Ready() error { return d.engines.Ready() }
+func (d *Daemon) Ready() (err error) {
+	defer func() {
+		err = cmp.Or(panics.Reporter(d.shared.ReportPanic).Recovered("the readiness check", recover()), err)
+	}()
+	return d.engines.Ready()
+}
 
 // WorkDir returns the absolute path of the work directory.
 func (d *Daemon) WorkDir() string { return d.shared.WorkDir.Path() }

@@ -179,6 +179,7 @@ func pauseAfter(err error, earlier int) time.Duration {
 
 // refresh does what is due, and returns when to look again.
 func (h *acmeHost) refresh(ctx context.Context) (next time.Time, err error) {
+	defer func() { err = errors.Join(err, h.issuer.onPanic.Recovered("obtaining a certificate", recover())) }()
 	next = time.Now().Add(checkInterval)
 	for kind := range keyTypes {
 		s := h.slot(kind)
@@ -202,8 +203,7 @@ func (h *acmeHost) refresh(ctx context.Context) (next time.Time, err error) {
 }
 
 // replace returns the successor of a slot that is empty, due or inherited.
-func (h *acmeHost) replace(ctx context.Context, kind keyType, old slot) (_ slot, err error) {
-	defer func() { err = errors.Join(err, h.issuer.onPanic.Recovered("obtaining a certificate", recover())) }()
+func (h *acmeHost) replace(ctx context.Context, kind keyType, old slot) (slot, error) {
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
 

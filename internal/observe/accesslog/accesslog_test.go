@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"io"
 	"net/http"
 	"net/netip"
@@ -13,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -35,7 +37,7 @@ func sample() *Entry {
 
 func open(t *testing.T, path string) *Log {
 	t.Helper()
-	l, err := Open(path, NCSA, appendTo)
+	l, err := Open(path, NCSA, appendTo, nil)
 	must(t, err)
 	t.Cleanup(func() { _ = l.Close() })
 	return l
@@ -137,7 +139,7 @@ func TestBadConfiguration(t *testing.T) {
 	unread := filepath.Join(t.TempDir(), "pipe")
 	must(t, syscall.Mkfifo(unread, 0o600))
 	for _, path := range []string{filepath.Join(t.TempDir(), "missing", "log"), unread} {
-		if _, err := Open(path, NCSA, appendTo); err == nil || !strings.Contains(err.Error(), path) {
+		if _, err := Open(path, NCSA, appendTo, nil); err == nil || !strings.Contains(err.Error(), path) {
 			t.Errorf("opening %s gives %v", path, err)
 		}
 	}
@@ -261,3 +263,24 @@ func TestWriteDoesNotAllocate(t *testing.T) {
 }
 
 var appendTo = (*jail.Jail)(nil).OpenFunc(jail.Append)
+
+func TestPanicIsContained(t *testing.T) {
+	path, reports := filepath.Join(t.TempDir(), "log"), make(chan string, 1)
+	var opened atomic.Int32
+	l, err := Open(path, NCSA, func(name string) (*os.File, error) {
+		if opened.Add(1) == 2 {
+			panic("a bug")
+		}
+		return appendTo(name)
+	}, func(report string) { reports <- report })
+	if err != nil {
+		t.Fatal(err)
+	}
+	l.reopens <- make(chan error, 1)
+	if report := <-reports; !strings.Contains(report, "panic in the access log: a bug") {
+		t.Errorf("the report is %q", report)
+	}
+	if err := errors.Join(l.Reopen(), l.Close()); err != nil {
+		t.Errorf("after the panic: %v", err)
+	}
+}

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"cached/internal/base/fspath"
+	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 )
 
@@ -64,8 +65,8 @@ type Log struct {
 // wait for the reader of a named pipe.
 type OpenFunc func(name string) (*os.File, error)
 
-// Open opens a log.
-func Open(path string, format Format, open OpenFunc) (*Log, error) {
+// Open opens a log. A panic in its goroutine costs the lines that were being written.
+func Open(path string, format Format, open OpenFunc, onPanic panics.Reporter) (*Log, error) {
 	file := os.Stdout
 	if path != Stdout {
 		var err error
@@ -87,7 +88,14 @@ func Open(path string, format Format, open OpenFunc) (*Log, error) {
 		stop:     make(chan struct{}),
 		result:   make(chan error, 1),
 	}
-	go l.run()
+	go func() {
+		for {
+			err := onPanic.Run("the access log", l.run)
+			if err == nil || wake.Closed(l.stop) {
+				return
+			}
+		}
+	}()
 	return l, nil
 }
 

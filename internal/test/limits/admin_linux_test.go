@@ -87,7 +87,7 @@ var banProbes = map[string]probe{
 	}},
 	"Objects awaiting a refresh": declared("cache/refresh.go", "maxRefresh"),
 
-	"Invalidations waiting to reach the cluster": {args: cutOff, memory: 256 * mib, try: func(s *site, n int) string {
+	"Invalidations waiting to reach the cluster": {args: clusterInLargeStore, memory: 256 * mib, try: func(s *site, n int) string {
 		// Each waits for a commit, which only those on different connections share.
 		conns := make([]*adminConn, 32)
 		for i := range conns {
@@ -105,12 +105,15 @@ var banProbes = map[string]probe{
 		}
 		return unless(s.counter("CLUSTER.outbox") == n, "collapsed")
 	}},
-	"Size of those invalidations": {args: cutOff, memory: 256 * mib, slack: mib, try: func(s *site, n int) string {
+	"Size of those invalidations": {args: clusterInLargeStore, memory: 256 * mib, slack: mib, try: func(s *site, n int) string {
 		const each = 256 * kib
 		s.admin.run(numbered(n/each-s.counter("CLUSTER.outbox"), "tag.purge #"+fill(each, "", "")+"\n"))
 		return unless(s.counter("CLUSTER.outbox") == n/each, "collapsed")
 	}},
 }
+
+// clusterInLargeStore keeps the outbox's share of -s above its own limits.
+var clusterInLargeStore = append([]string{"-s", "malloc,512m"}, cutOff...)
 
 // cutOff names as the cluster a server that never speaks NATS.
 var cutOff = []string{"--cluster", "nats://" + originAddress}

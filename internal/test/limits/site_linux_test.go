@@ -60,7 +60,10 @@ func newSite(t *testing.T, args ...string) *site {
 	s := &site{T: t, dir: t.TempDir(), maxMemory: usualMemory}
 	s.origin = newOrigin(s)
 	boot := s.write("boot.vcl", s.preamble())
-	all := []string{"-f", boot, "-s", fmt.Sprint("malloc,", storeSize)}
+	all := []string{"-f", boot}
+	if len(args) == 0 || args[0] != "-s" {
+		all = append(all, "-s", fmt.Sprint("malloc,", storeSize))
+	}
 	for _, arg := range args {
 		all = append(all, strings.ReplaceAll(arg, originAddress, s.origin.Addr().String()))
 	}

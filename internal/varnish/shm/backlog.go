@@ -37,8 +37,10 @@ func (b *backlog) append(batch txlog.Batch) {
 	l := &b.lanes[binary.NativeEndian.Uint32(batch.Data[wordSize:])%laneCount]
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if len(l.batches) == 0 && b.ring.tryAppend(batch) {
-		return
+	if len(l.batches) == 0 {
+		if written := b.ring.tryAppend(batch); written {
+			return
+		}
 	}
 	if len(l.data)+len(batch.Data) > laneSize {
 		l.batches = append(l.batches, batch)
@@ -56,17 +58,22 @@ func (b *backlog) append(batch txlog.Batch) {
 
 func (b *backlog) flush() {
 	for i := range b.lanes {
-		l := &b.lanes[i]
-		l.mu.Lock()
-		if len(l.batches) > 0 {
-			l.flush(b.ring)
-		}
-		l.mu.Unlock()
+		b.lanes[i].flushIfUsed(b.ring)
+	}
+}
+
+func (l *lane) flushIfUsed(r *ring) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.batches) > 0 {
+		l.flush(r)
 	}
 }
 
 func (l *lane) flush(r *ring) {
-	r.appendLate(l.batches)
-	clear(l.batches)
+	// The lane is emptied first, so that a batch which causes a panic is not written again.
+	batches := l.batches
 	l.data, l.batches = l.data[:0], l.batches[:0]
+	r.appendLate(batches)
+	clear(batches)
 }

@@ -28,6 +28,7 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/base/panics"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 )
@@ -50,6 +51,8 @@ type Config struct {
 	Owner  *Owner
 	Stats  *stats.Registry
 	Logger *slog.Logger // for failures in the background; may be nil
+	// OnPanic hears of a panic in the background, which costs one round of the counters.
+	OnPanic panics.Reporter
 }
 
 // A Dir is a work directory in use. It is the sink of the daemon's transaction
@@ -65,6 +68,7 @@ type Dir struct {
 	owner    *Owner
 	stats    *stats.Registry
 	logger   *slog.Logger
+	onPanic  panics.Reporter
 	ring     ring
 	backlog  backlog
 
@@ -88,11 +92,12 @@ func Open(c Config) (*Dir, error) {
 		return nil, fmt.Errorf("Cannot create working directory (%s): %w", path, err) //nolint:staticcheck // Varnish's wording
 	}
 	d := &Dir{
-		path:   path,
-		owner:  effectiveOwner(c.Owner),
-		stats:  c.Stats,
-		logger: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
-		quit:   make(chan struct{}),
+		path:    path,
+		owner:   effectiveOwner(c.Owner),
+		stats:   c.Stats,
+		logger:  cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
+		onPanic: c.OnPanic,
+		quit:    make(chan struct{}),
 	}
 	if d.pid, err = LockPIDFile(filepath.Join(path, pidName)); err != nil {
 		return nil, err
@@ -254,7 +259,7 @@ func (d *Dir) keepPublishing() {
 	for {
 		select {
 		case <-ticker.C:
-			d.Publish()
+			_ = d.onPanic.Run("publishing the counters", d.Publish) // It has been reported.
 		case <-d.quit:
 			return
 		}

@@ -77,6 +77,10 @@ func (r *Registry) add(e *entry) (warnings string, err error) {
 	if err := r.checkLoad(e.name); err != nil {
 		return "", err
 	}
+	e.size = estimateSize(e.program)
+	if err := r.checkRoom(e); err != nil {
+		return "", err
+	}
 	for _, name := range e.program.Labels() {
 		label := r.named(name)
 		if label == nil || !label.isLabel() {

@@ -123,12 +123,14 @@ func (r *Registry) reconcile() {
 		}
 	})
 	r.count()
+	r.charge()
 
 	if r.timer != nil {
 		r.timer.Stop()
 	}
 	if waiting && r.runtime != nil {
 		r.timer = time.AfterFunc(recheckInterval, func() {
+			defer r.config.OnPanic.Contain("the VCL registry")
 			r.mu.Lock()
 			defer r.mu.Unlock()
 			r.reconcile()

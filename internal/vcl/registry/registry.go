@@ -22,9 +22,11 @@ import (
 	"time"
 
 	"cached/cli"
+	"cached/internal/base/panics"
 	"cached/internal/observe/stats"
 	"cached/internal/param"
 	"cached/internal/vcl"
+	"cached/memory"
 	"cached/proto"
 	"cached/vmod"
 )
@@ -36,6 +38,9 @@ type Config struct {
 	Stores []string // the names that VCL may use after "storage."
 	// Modules makes each module that VCL can import, by name.
 	Modules map[string]func() *vmod.Module
+	// Memory, unless nil, returns the budget that pays for the VCLs.
+	Memory  func() *memory.Budget
+	OnPanic panics.Reporter
 }
 
 // Registry is the set of loaded VCLs and labels. It is safe for concurrent use.
@@ -46,6 +51,7 @@ type Registry struct {
 	mu      sync.Mutex
 	entries []*entry // in the order of loading
 	active  *entry
+	charged memory.Reservation
 	runtime Runtime     // nil while the cache is stopped
 	timer   *time.Timer // calls reconcile when it next has something to do
 }
@@ -68,6 +74,7 @@ type entry struct {
 	uses []*entry
 
 	program   *vcl.Program // nil for a label
+	size      int64        // the program's estimated memory
 	holds     []hold
 	wantWarm  bool
 	isWarm    bool      // the program has been told to warm up
@@ -87,6 +94,9 @@ func (e *entry) target() *entry {
 
 // New returns an empty registry for a stopped cache.
 func New(config Config) *Registry {
+	if config.Memory == nil {
+		config.Memory = func() *memory.Budget { return memory.New(0) }
+	}
 	r := &Registry{config: config}
 	r.routes.Store(new(routes))
 	return r
