@@ -19,6 +19,7 @@ import (
 
 	"cached/internal/engine"
 	"cached/internal/listen"
+	"cached/internal/modules"
 	"cached/internal/param"
 	"cached/proto"
 )
@@ -43,7 +44,7 @@ func testConfig(t testing.TB) Config {
 		t.Fatal(err)
 	}
 	return Config{
-		Params: params, Stores: stores, Logger: slog.New(slog.DiscardHandler), Backend: "none", WorkDir: t.TempDir(),
+		Modules: modules.Builtin(), Params: params, Stores: stores, Logger: slog.New(slog.DiscardHandler), Backend: "none", WorkDir: t.TempDir(),
 		Listen: []listen.Spec{{Endpoint: "127.0.0.1:0"}}, Admin: []string{"127.0.0.1:0"}, Metrics: "127.0.0.1:0",
 	}
 }
