@@ -1,4 +1,4 @@
-//nolint:staticcheck,revive // These errors stand beside Varnish's capitalised ones.
+//nolint:staticcheck // These errors stand beside Varnish's capitalised ones.
 package ban
 
 import (
