@@ -21,12 +21,14 @@ var sizeClasses = sync.OnceValue(func() (sizes []int) {
 	return sizes
 })
 
+// rounded returns the capacity that allocate gives.
 func rounded(n int) int {
 	classes := sizeClasses()
 	if i, _ := slices.BinarySearch(classes, n); i < len(classes) {
 		return classes[i]
 	}
-	return n
+	const page = 8 << 10
+	return (n + page - 1) / page * page
 }
 
 // sharesWell reports whether one block for both takes no more than one for each.

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -89,7 +90,8 @@ type Fill struct {
 	purged    bool
 	softening *softening
 
-	// The response under way, if object is not nil.
+	// The response under way, if object is not nil. The lock is for giveWay alone.
+	writing      sync.Mutex
 	object       *Object
 	predecessors []*Object // what it has superseded
 	revalidated  bool
@@ -255,6 +257,8 @@ func (f *Fill) Reader() Reader {
 // bounded window: Write then waits for the readers, and fails with
 // [ErrNoReaders] once there are none. A Buffered body fails with [ErrNoSpace].
 func (f *Fill) Write(p []byte) (int, error) {
+	f.writing.Lock()
+	defer f.writing.Unlock()
 	w := &f.writer
 	if w.stream == nil {
 		return 0, errNotBegun
@@ -262,6 +266,9 @@ func (f *Fill) Write(p []byte) (int, error) {
 	n := 0
 	if f.buffered || f.stored && !f.object.is(dead) {
 		if n = w.keep(p); n == len(p) {
+			if !f.buffered && w.written != w.expected {
+				w.charged.Stall(f.giveWay)
+			}
 			return n, nil
 		}
 		if f.buffered {
@@ -271,6 +278,18 @@ func (f *Fill) Write(p []byte) (int, error) {
 	}
 	relayed, err := w.relay(p[n:])
 	return n + relayed, err
+}
+
+// giveWay stops storing a body whose origin has stalled, and frees what its clients have read.
+func (f *Fill) giveWay() {
+	if !f.writing.TryLock() {
+		return // The origin has gone on.
+	}
+	defer f.writing.Unlock()
+	if f.writer.stream != nil && f.stored {
+		f.writer.startRelay()
+		f.overflow()
+	}
 }
 
 // Cutter returns a function that cuts off the watched readers of the response under
@@ -294,6 +313,8 @@ func (f *Fill) overflow() {
 // Finish completes the body. The object keeps a copy of extra, which means
 // nothing to the cache. After [ErrNoSpace], the fill is as after Fail.
 func (f *Fill) Finish(extra []byte) error {
+	f.writing.Lock()
+	defer f.writing.Unlock()
 	w, o := &f.writer, f.object
 	if w.stream == nil {
 		return errNotBegun
@@ -307,7 +328,7 @@ func (f *Fill) Finish(extra []byte) error {
 	}
 	if (f.stored || f.buffered) && !w.relaying && !w.charge(size) {
 		if f.buffered {
-			f.Fail(ErrNoSpace)
+			f.fail(ErrNoSpace)
 			return ErrNoSpace
 		}
 		f.overflow()
@@ -333,8 +354,7 @@ func (f *Fill) Finish(extra []byte) error {
 		f.publishResponse()
 	}
 	if f.stored && !w.relaying {
-		o.store.adopt(o, w.charged)
-		w.charged = 0
+		o.store.adopt(o, &w.charged)
 	}
 	// A client that has the whole body must not find the predecessor next time.
 	f.dropPredecessors()
@@ -345,6 +365,12 @@ func (f *Fill) Finish(extra []byte) error {
 // Fail ends the response under way, if any: its readers get err and it leaves
 // the cache. If it had not become visible, Begin may be called again.
 func (f *Fill) Fail(err error) {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	f.fail(err)
+}
+
+func (f *Fill) fail(err error) {
 	if f.writer.stream == nil {
 		return
 	}

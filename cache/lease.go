@@ -52,10 +52,10 @@ func (l *lease) drop(r *Reader) {
 	}
 }
 
-// Watch names a function that ends the reader's client. It is called if the client
-// stalls on a body that has left the cache, while memory is short. It must not block.
-// The reader may no longer be copied.
-func (r *Reader) Watch(cutOff func()) {
+// Watch names a function for when the reader stalls on a body that has left the cache,
+// while memory is short. It ends the client if that is to blame, and reports whether
+// it did. It must not block. The reader may no longer be copied.
+func (r *Reader) Watch(cutOff func() bool) {
 	l := r.lease
 	if l == nil || cutOff == nil {
 		return
@@ -83,8 +83,14 @@ func (l *lease) unwatch(r *Reader) {
 func (l *lease) cutOffReaders() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	all := true
 	for r := l.watched; r != nil; r = r.next {
-		r.cutOff()
+		if !r.cutOff() {
+			all = false
+		}
+	}
+	if !all && l.users > 0 {
+		l.held.Stall(l.cutOffReaders) // It is still held, and has its turn again later.
 	}
 }
 

@@ -53,7 +53,10 @@ func TestStalledReadersOfEvictedBodiesAreCutOff(t *testing.T) {
 			url := fmt.Sprint("/", i)
 			r.complete(r.lookup(get(url), Miss).Fill, r.response(), body)
 			readers[i] = r.lookup(get(url), Hit).Body
-			readers[i].Watch(func() { cut = append(cut, i) })
+			readers[i].Watch(func() bool {
+				cut = append(cut, i)
+				return true
+			})
 			defer readers[i].Close()
 		}
 		for i := range readers {
@@ -84,6 +87,33 @@ func TestSlowFetchesLeaveRoomForPages(t *testing.T) {
 	}
 	r.complete(r.lookup(get("/page"), Miss).Fill, r.response(), strings.Repeat("x", 30<<10))
 	r.expect(get("/page"), Hit)
+}
+
+func TestFetchesThatStallGiveWayToOthers(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		r.store = r.AddStore("small", memory.New(4*mebibyte))
+		half, whole := make([]byte, 32<<10), make(chan int64, 100)
+		var stalled []*Fill
+		for i := range cap(whole) {
+			f := r.lookup(get(fmt.Sprint("/slow", i)), Miss).Fill
+			r.begin(f, r.response())
+			client := f.Reader()
+			go func() {
+				n, _ := r.drain(client)
+				whole <- n
+			}()
+			_, err := f.Write(half)
+			r.must(err)
+			stalled = append(stalled, f)
+		}
+		pass(memory.Patience)
+		r.complete(r.lookup(get("/page"), Miss).Fill, r.response(), string(half))
+		r.expect(get("/page"), Hit)
+		for _, f := range stalled {
+			r.pump(f, int64(len(half)), 4*mebibyte)
+			equal(t, "delivered", <-whole, 2*int64(len(half)))
+		}
+	})
 }
 
 func TestClosedCacheLeavesItsBudgetEmpty(t *testing.T) {

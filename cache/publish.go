@@ -177,11 +177,11 @@ func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 // chargeMarker finds room for m, or hides it.
 func (c *Cache) chargeMarker(m *Object) {
 	size := objectOverhead + int64(len(m.head)) + m.indexOverhead()
-	if m.end() > time.Now().UnixNano() && m.store.reserve(claimOn{more: size, total: size}) {
-		m.store.adopt(m, size)
-	} else {
+	if m.end() <= time.Now().UnixNano() {
 		m.hide()
+		return
 	}
+	m.store.charge(m, size)
 }
 
 // insertMarker stores a marker that has no fill. It faces no earlier

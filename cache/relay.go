@@ -17,6 +17,8 @@ const (
 	// While memory is short a fetch does not run ahead, and holds one leanChunk. So
 	// little is part of what every connection takes, and is not charged.
 	leanChunk = 4 << 10
+	// stalledFetch is what a fetch takes beyond that, as measured.
+	stalledFetch = 8 << 10
 	// maxLag bounds what is held for slow readers when the budget has no limit.
 	maxLag = 64 << 20
 
@@ -34,29 +36,63 @@ type pace struct {
 	heldAt int64
 }
 
-// relay appends p, and waits for the readers as it must.
-func (w *writer) relay(p []byte) (n int, err error) {
-	if !w.relaying && w.lease != nil {
-		w.charge(0)
-		w.store.allocations.Add(1)
+// startRelay moves the charge to the lease, less what has been read.
+func (w *writer) startRelay() {
+	if w.relaying {
+		return
 	}
 	w.relaying = true
+	if w.lease == nil {
+		return
+	}
+	w.charge(0)
+	w.store.allocations.Add(1)
+	s := w.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	passed := s.dropped + len(s.chunks)
+	for _, c := range s.cursors {
+		if c.doneOffset < s.written {
+			passed = min(passed, c.doneChunk)
+		}
+	}
+	w.dropBefore(passed)
+	for _, c := range s.cursors {
+		if c.chunk < passed { // It was waiting at the end of a chunk with room left.
+			c.chunk, c.doneChunk, c.within = passed, passed, 0
+		}
+	}
+	w.hold(false)
+}
+
+// relay appends p, and waits for the readers as it must.
+func (w *writer) relay(p []byte) (n int, err error) {
+	w.startRelay()
 	for n = w.fit(p); n < len(p); n += w.fit(p[n:]) {
 		size, err := w.awaitRoom()
 		if err != nil {
 			return n, err
 		}
-		w.push(w.nextChunk(len(p)-n, size))
+		w.push(allocate(w.nextChunk(len(p)-n, size)))
 		if w.lease != nil {
-			w.lease.hold(w.relayCharge(), false)
+			w.hold(false)
 			w.store.evictor.balance()
 		}
 	}
 	return n, nil
 }
 
-// relayCharge is never zero, which would end the allocation.
-func (w *writer) relayCharge() int64 { return max(w.overhead+w.retained-2*leanChunk, 1) }
+// hold charges the lease. A relay that is stalled by its readers pays for the state
+// of its fetch too, so that their number has a limit.
+func (w *writer) hold(stalled bool) {
+	size := w.overhead + w.retained
+	if stalled && w.stream != nil {
+		size += stalledFetch
+	} else {
+		size -= 2 * leanChunk
+	}
+	w.lease.hold(max(size, 1), stalled) // Zero would end the allocation.
+}
 
 // roomy reports whether there is memory to spare for running ahead of the readers.
 func (w *writer) roomy() bool {
@@ -102,7 +138,7 @@ func (w *writer) awaitRoom() (int64, error) {
 func (w *writer) awaitReaders(holdingUp bool) error {
 	if w.lease != nil {
 		// With others waiting, it is the slowest reader that is to be cut off, and not all.
-		w.lease.hold(w.relayCharge(), !holdingUp)
+		w.hold(!holdingUp)
 	}
 	if !holdingUp {
 		return w.stream.wait(&w.stream.drained, nil)

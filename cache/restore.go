@@ -207,11 +207,9 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
 	o.place.Store(place)
 	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
-	if !o.store.reserve(claimOn{more: size, total: size}) {
-		o.hide()
+	if !o.store.charge(o, size) {
 		return false
 	}
-	o.store.adopt(o, size)
 	mark := l.mark(through)
 	mark.Hold()
 	o.mark.Store(mark)

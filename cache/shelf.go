@@ -236,13 +236,14 @@ func (t *tiering) readBack(o *Object) (*bulk, error) {
 	if place == 0 || b.length > o.store.largest(true) {
 		return nil, errLost
 	}
-	chunks := o.store.allocateBody(b.length)
+	room := o.store.reservation()
+	chunks := o.store.allocateBody(&room, b.length)
 	if chunks == nil {
 		return nil, memory.ErrNoRoom
 	}
 	b.setChunks(chunks)
 	if t.tier.Read(place, chunks) != nil {
-		o.store.release(b.held(), true)
+		o.store.shrink(&room, 0)
 		if !o.is(dead) {
 			t.lost.Add(1)
 		}
@@ -251,37 +252,36 @@ func (t *tiering) readBack(o *Object) (*bulk, error) {
 	if b.length > maxInline {
 		b.lease = newLease(o.store)
 	}
-	o.store.readmit(o, b)
+	o.store.readmit(o, b, &room)
 	t.promoted.Add(1)
 	return b, nil
 }
 
 // allocateBody returns room for a body that is not empty, or nil. It is charged all
 // at once, so that a body which cannot fit evicts nothing.
-func (s *Store) allocateBody(length int64) (chunks [][]byte) {
+func (s *Store) allocateBody(r *memory.Reservation, length int64) (chunks [][]byte) {
 	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
-	last := allocate(rest)[:rest]
-	size := full*keptChunk + int64(cap(last))
-	if !s.reserve(claimOn{more: size, total: size, claim: claimFor(length), needed: true}) {
+	size := full*keptChunk + int64(rounded(rest))
+	if !s.reserve(r, demand{total: size, claim: claimFor(length), needed: true}) {
 		return nil
 	}
 	for range full {
 		chunks = append(chunks, make([]byte, keptChunk))
 	}
-	return append(chunks, last)
+	return append(chunks, allocate(rest)[:rest])
 }
 
 // readmit hands o its body, and the reservation for it.
-func (s *Store) readmit(o *Object, body *bulk) {
+func (s *Store) readmit(o *Object, body *bulk, r *memory.Reservation) {
 	b := s.evictor
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	o.bulk.Store(body)
 	if o.standing != cold {
-		s.release(body.held(), true) // o was removed during the read
+		s.shrink(r, 0) // o was removed during the read
 		return
 	}
-	b.budget.Add(memory.Fills, -body.held())
+	r.Release()
 	s.allocations.Add(-1)
 	o.unset(visited)
 	b.move(o, warm, body.held())

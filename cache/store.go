@@ -91,47 +91,53 @@ func (s *Store) largest(lengthKnown bool) int64 {
 	return max(limit/2, min(limit, smallStore))
 }
 
-// claimOn is a request for room for something that is on its way into the cache.
-type claimOn struct {
-	// more is what is asked for, and total what the allocation then takes.
-	more, total int64
-	// expected is what it will take in the end, if that is known.
-	expected int64
-	claim    claim
+// demand is a request for room for something that is on its way into the cache.
+type demand struct {
+	// total is what the allocation is to take, and expected what it will in the end, if that is known.
+	total, expected int64
+	claim           claim
 	// needed says that the body cannot be relayed instead.
 	needed bool
 }
 
-// allows reports whether a claim leaves the objects enough of the budget. The
-// larger a body, the more it must leave, so small pages are still stored while slow
-// peers hold large ones. A body with next to no others in transit may take all.
-func (b *evictor) allows(c claimOn) bool {
-	size := b.budget.Size()
-	if c.more > size-b.budget.Pinned()-b.sheltered(c.claim) {
-		return false
+// smallFill is the size up to which a body may go a little past the share of Fills,
+// so that pages are still stored while downloads use it up.
+const smallFill = 64 << 10
+
+// allows reports whether a demand leaves the objects enough of the budget. A body
+// with next to no others in transit may take all of it.
+func (b *evictor) allows(d demand, held int64) bool {
+	size, share := b.budget.Size(), b.budget.Share(memory.Fills)
+	switch own := max(d.total, d.expected); {
+	case own <= leanChunk:
+		share = size
+	case d.needed:
+		share = size / 8 * 7
+	case own <= smallFill:
+		share += size / 16
 	}
-	others, own := b.budget.Bodies()-(c.total-c.more), max(c.total, c.expected)
-	left := min(size/8+64*min(own, size/128), size-b.budget.Share(memory.Fills))
-	if c.needed {
-		left = size / 8
-	}
-	return own <= leanChunk || others <= size/16 || others+c.total <= size-left
+	others := b.budget.Used(memory.Fills) - held
+	return d.total-held <= size-b.budget.Pinned()-b.sheltered(d.claim) && (others <= size/16 || others+d.total <= share)
 }
 
-// reserve charges a claim to the class Fills, and evicts objects to make room. It
-// evicts nothing if that could not be enough.
-func (s *Store) reserve(c claimOn) bool {
-	b := s.evictor
+func (s *Store) reservation() memory.Reservation { return s.evictor.budget.Reservation(memory.Fills) }
+
+// reserve grows r, and evicts objects to make room. It evicts nothing if that could not be enough.
+func (s *Store) reserve(r *memory.Reservation, d demand) bool {
+	b, held := s.evictor, r.Size()
 	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
+	if d.total > leanChunk { // which leaves out the marker of a fill that this cuts
+		b.budget.CutStalled(memory.Fills, d.total-held, memory.Patience)
+	}
 	var victims []*Object
 	b.mu.Lock()
-	fits := b.allows(c)
+	fits := b.allows(d, held)
 	if fits {
-		b.budget.Add(memory.Fills, c.more)
-		victims = b.makeRoom(c.claim)
+		r.Set(d.total)
+		victims = b.makeRoom(d.claim)
 		// A victim that is still being read frees nothing yet.
-		if fits = b.budget.Pinned()+b.sheltered(c.claim) <= b.budget.Size(); !fits {
-			b.budget.Add(memory.Fills, -c.more)
+		if fits = b.budget.Pinned()+b.sheltered(d.claim) <= b.budget.Size(); !fits {
+			r.Set(held)
 		}
 	}
 	b.mu.Unlock()
@@ -143,17 +149,17 @@ func (s *Store) reserve(c claimOn) bool {
 		b.cache.counts.evictionFails.Add(1)
 		return false
 	}
-	s.allocated.Add(c.more)
-	if c.more == c.total {
+	s.allocated.Add(d.total - held)
+	if held == 0 {
 		s.allocations.Add(1)
 	}
 	return true
 }
 
-// release undoes reserve; last marks the end of the allocation.
-func (s *Store) release(n int64, last bool) {
-	s.evictor.budget.Add(memory.Fills, -n)
-	s.countFreed(n, last)
+// shrink undoes some or all of reserve.
+func (s *Store) shrink(r *memory.Reservation, total int64) {
+	s.countFreed(r.Size()-total, total == 0)
+	r.Set(total)
 }
 
 func (s *Store) countFreed(n int64, last bool) {
@@ -164,11 +170,11 @@ func (s *Store) countFreed(n int64, last bool) {
 }
 
 // adopt hands a reservation over to a complete object, which can then be evicted.
-func (s *Store) adopt(o *Object, size int64) {
-	b := s.evictor
+func (s *Store) adopt(o *Object, r *memory.Reservation) {
+	b, size := s.evictor, r.Size()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.budget.Add(memory.Fills, -size)
+	r.Release()
 	if o.is(dead) {
 		s.retire(o.lease(), size) // disown may have come and gone
 		return
@@ -183,6 +189,17 @@ func (s *Store) adopt(o *Object, size int64) {
 		b.enqueue(o, unwritten)
 		o.tiering().nudge()
 	}
+}
+
+// charge finds room for an object that has no body in memory, or hides it.
+func (s *Store) charge(o *Object, size int64) bool {
+	r := s.reservation()
+	if !s.reserve(&r, demand{total: size, needed: true}) {
+		o.hide()
+		return false
+	}
+	s.adopt(o, &r)
+	return true
 }
 
 // disown frees what o was charged, unless eviction has done so.

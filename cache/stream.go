@@ -17,7 +17,7 @@ type Reader struct {
 	lease  *lease
 
 	// The lease's lock guards these.
-	cutOff         func()
+	cutOff         func() bool
 	previous, next *Reader
 }
 

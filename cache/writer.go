@@ -25,14 +25,17 @@ type writer struct {
 	buffered bool // the response fails unless the body fits
 
 	overhead int64
-	retained int64  // capacity of the chunks held
-	charged  int64  // to the class Fills
+	retained int64 // capacity of the chunks held
+	charged  memory.Reservation
 	lease    *lease // nil without a store
 	pace
 }
 
 func newWriter(c *Cache, store *Store, overhead int64, inline []byte, expected int64) writer {
 	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: expected, overhead: overhead, inline: cap(inline) > 0}
+	if store != nil {
+		w.charged = store.reservation()
+	}
 	if store != nil && !w.inline {
 		w.lease = newLease(store).take()
 		w.stream.lease = w.lease
@@ -64,14 +67,13 @@ func (w *writer) ceiling() int64 {
 
 // charge sets what the writer owes its store, and fails if there is no room.
 func (w *writer) charge(total int64) bool {
-	switch more := total - w.charged; {
-	case w.store == nil || more == 0:
-	case more < 0:
-		w.store.release(-more, total == 0)
-	case total > w.ceiling() || !w.store.reserve(claimOn{more, total, w.expected, w.claim(total), w.buffered}):
-		return false
+	switch held := w.charged.Size(); {
+	case w.store == nil || total == held:
+	case total < held:
+		w.store.shrink(&w.charged, total)
+	default:
+		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{total, w.expected, w.claim(total), w.buffered})
 	}
-	w.charged = total
 	return true
 }
 
@@ -101,13 +103,13 @@ func (w *writer) fit(p []byte) int {
 	return n
 }
 
-// nextChunk takes the rest of a body of known length, and otherwise doubles.
-func (w *writer) nextChunk(pending int, limit int64) []byte {
+// nextChunk returns the size for the rest of a body of known length, and otherwise doubles.
+func (w *writer) nextChunk(pending int, limit int64) int {
 	size := w.expected - w.written
 	if size < int64(pending) {
 		size = max(int64(pending), w.written, minChunk)
 	}
-	return allocate(int(min(size, limit)))
+	return int(min(size, limit))
 }
 
 func (w *writer) push(chunk []byte) {
@@ -122,11 +124,11 @@ func (w *writer) keep(p []byte) int {
 	n := w.fit(p)
 	for n < len(p) {
 		limit := min(keptChunk, max(w.ceiling()/16, minChunk))
-		chunk := w.nextChunk(len(p)-n, limit)
-		if !w.charge(w.overhead + w.retained + int64(cap(chunk))) {
+		size := w.nextChunk(len(p)-n, limit)
+		if !w.charge(w.overhead + w.retained + int64(rounded(size))) {
 			break
 		}
-		w.push(chunk)
+		w.push(allocate(size))
 		n += w.fit(p[n:])
 	}
 	return n
@@ -168,11 +170,11 @@ func (w *writer) close() {
 	switch {
 	case w.relaying && w.lease != nil:
 		w.lease.retired.Store(true)
-		w.lease.hold(w.relayCharge(), true)
-	case w.charged > 0 && w.store != nil:
-		w.store.evictor.budget.Add(memory.Fills, -w.charged)
-		w.store.retire(w.lease, w.charged)
+		w.hold(true)
+	case w.charged.Size() > 0:
+		w.store.retire(w.lease, w.charged.Size())
+		w.charged.Release()
 	}
 	w.lease.drop(nil)
-	w.charged, w.lease = 0, nil
+	w.lease = nil
 }

@@ -34,6 +34,7 @@ const (
 	Tags                   // the tag index
 	Heads                  // large heads that are still arriving
 	Requests               // requests with large heads
+	Fetches                // the state of fetches, beyond what every connection takes
 	Buffers                // copy buffers and compressors, which a transfer can do without
 	Decoders               // decompressors, which it cannot
 	Outbox                 // invalidations that the cluster has yet to take
@@ -46,8 +47,8 @@ const (
 // sixteenths holds the share of each class. They add up to more than the whole,
 // since few are used up at once.
 var sixteenths = [classCount]int64{
-	Objects: 16, Fills: 8, Readers: 4, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16,
+	Objects: 16, Fills: 4, Readers: 3, Bans: 8, Tags: 16,
+	Heads: 1, Requests: 3, Fetches: 2, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16,
 }
 
 const (
@@ -127,13 +128,6 @@ func (b *Budget) pinned() int64 {
 		working += b.accounts[class].used
 	}
 	return cache + max(working-allowance, 0)
-}
-
-// Bodies returns what Fills and Readers hold together.
-func (b *Budget) Bodies() int64 {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.accounts[Fills].used + b.accounts[Readers].used
 }
 
 // SetEvictor names the function that evicts objects until Free is not negative.

@@ -29,6 +29,10 @@ type fetch struct {
 	response cache.Response
 }
 
+// stateSize is what a fetch that streams takes beyond 16 KiB for each of its two
+// connections, as measured.
+const stateSize = 16 << 10
+
 // maxPooledWire keeps one large request from enlarging a pooled fetch for good.
 const maxPooledWire = 16 << 10
 
@@ -71,6 +75,8 @@ type progress struct {
 	trailer filter.Trailer
 	// What the filters take.
 	compressors, decoders memory.Reservation
+	// state is charged once the fetch has a goroutine of its own.
+	state memory.Reservation
 
 	sent, received txn.Traffic
 }
@@ -174,6 +180,8 @@ func (f *fetch) run(next state) Result {
 	f.result, f.job = Result{}, Job{}
 	if next != nil {
 		detached = true
+		f.state = f.Env.Memory.Reservation(memory.Fetches)
+		_ = f.state.Grow(stateSize) // It exists already, and cannot be refused.
 		f.fetcher.detached.Go(func() {
 			defer f.Env.OnPanic.Contain("a fetch")
 			f.run(next)
@@ -228,6 +236,7 @@ func (f *fetch) letGo() {
 		defer f.Fill.Close()
 		f.Stats.ObserveFetch(f.Now.Sub(f.Started))
 	}
+	f.state.Release()
 	f.content.Close()
 	f.result.Body.Close()
 	f.disconnect(txn.CloseSendFailed)

@@ -51,8 +51,12 @@ type pump struct {
 
 func (p *pump) Read(buf []byte) (int, error) {
 	for p.output.Len() == 0 && !p.done {
+		if len(buf) <= len(smallBuffer{}) {
+			p.output = bytes.Buffer{} // The source is slow, or memory is short.
+		}
 		n, err := p.source.Read(buf)
-		if p.done = errors.Is(err, io.EOF); err != nil && !p.done {
+		p.done = errors.Is(err, io.EOF)
+		if err != nil && !p.done {
 			return 0, err
 		}
 		p.consumed += int64(n)

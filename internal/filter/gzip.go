@@ -170,11 +170,13 @@ func CheckGzip(source io.Reader, log *txlog.Buffer, trailer *Trailer) Reader {
 
 func (c *gzipChecker) Read(p []byte) (int, error) {
 	n, err := c.source.Read(p)
-	if c.atEnd = errors.Is(err, io.EOF); err != nil && !c.atEnd {
+	c.atEnd = errors.Is(err, io.EOF)
+	if err != nil && !c.atEnd {
 		return 0, err
 	}
 	c.unchecked = p[:n]
-	if c.resume(); c.err != nil {
+	c.resume()
+	if c.err != nil {
 		return 0, c.err
 	}
 	return n, err

@@ -220,8 +220,9 @@ type decodedWriter struct {
 }
 
 func (w decodedWriter) Write(p []byte) (int, error) {
-	if r := w.request; r.CutOff != nil {
-		r.decoders.Stall(r.CutOff)
+	if r := w.request; r.CutOff != nil && r.decoders.Size() > 0 {
+		cutOff := r.CutOff
+		r.decoders.Stall(func() { cutOff() })
 		defer r.decoders.Resume()
 	}
 	return w.out.Write(p)

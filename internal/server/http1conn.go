@@ -44,7 +44,7 @@ func newHTTP1Conn(s *session) *http1Conn {
 func (c *http1Conn) chargeHead(size int) {
 	c.server.env.Memory.CutStalled(memory.Heads, int64(size)-c.headMemory.Size(), 0)
 	c.headMemory.Set(int64(size))
-	c.headMemory.Stall(c.cutOff)
+	c.headMemory.Stall(c.abort)
 }
 
 // Read feeds c.reader.
@@ -123,7 +123,9 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	c.limitRead(r.Started, c.idleTimeout())
 	params := r.Params
 	limits := http1.Limits{HeadBytes: params.HTTPReqSize, LineBytes: params.HTTPReqHdrLen, Fields: params.HTTPMaxHdr}
-	c.headMemory.Stall(c.cutOff)
+	if c.headMemory.Size() > 0 {
+		c.headMemory.Stall(c.abort)
+	}
 	n, err := c.reader.ReadRequest(&r.Head, r.Arena, limits)
 	c.headMemory.Resume() // The buffer may stay, for what came after the head.
 	r.Received.Header = int64(n)

@@ -16,6 +16,13 @@ import (
 // together. Larger ones go out from where they are, in one vectored write.
 const coalesceLimit = 8 << 10
 
+// A piece of streamedPiece bytes or more is not copied to join a mere maxFraming
+// bytes of chunk framing. That keeps the buffer small while a response streams.
+const (
+	streamedPiece = 2 << 10
+	maxFraming    = 16
+)
+
 // http1Writer sends one response over HTTP/1.
 type http1Writer struct {
 	conn    *http1Conn
@@ -45,7 +52,10 @@ func (w *http1Writer) release() {
 
 func (w *http1Writer) Hijack() (net.Conn, error) { return hijackedConn{w.conn.Conn, w.conn}, nil }
 
-func (*http1Writer) WhileWaiting() (done func()) { return func() {} }
+func (w *http1Writer) WhileWaiting() (done func()) {
+	w.conn.reader.Park()
+	return func() {}
+}
 
 // start gives a response its time to get out.
 func (w *http1Writer) start(now time.Time) {
@@ -108,9 +118,9 @@ func (w *http1Writer) Write(p []byte) (int, error) {
 	if w.chunked {
 		w.buf = http1.AppendChunkSize(w.buf, len(p))
 	}
-	if len(w.buf)+len(p) <= coalesceLimit {
+	if len(w.buf)+len(p) <= coalesceLimit && (len(p) < streamedPiece || len(w.buf) > maxFraming) {
 		w.buf = append(w.buf, p...)
-	} else if err := w.send(p); err != nil {
+	} else if err := w.sendPiece(p); err != nil {
 		return 0, err
 	}
 	if w.chunked {
@@ -139,6 +149,12 @@ func (w *http1Writer) Finish(whole bool) error {
 		w.conn.resetOnClose(false)
 	}
 	return err
+}
+
+// sendPiece may wait long for a slow client, and so first lets go of the read buffer.
+func (w *http1Writer) sendPiece(p []byte) error {
+	w.conn.reader.Park()
+	return w.send(p)
 }
 
 // send writes the buffer and then p. A client that takes nothing for

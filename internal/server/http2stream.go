@@ -46,9 +46,10 @@ func (s *http2Stream) serve(session *session) {
 	defer r.Release()
 	defer s.end()
 	s.request = r
-	r.CutOff = func() {
+	r.CutOff = func() bool {
 		session.server.noteCutOff()
 		s.abort()
+		return true
 	}
 	r.Transport, r.Timeouts = "HTTP/2", &s.timeouts
 

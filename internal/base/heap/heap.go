@@ -15,6 +15,8 @@ const (
 	mebibyte = 1 << 20
 	// baseAllowance covers the runtime, VCLs and an ordinary load of connections.
 	baseAllowance = 20 * mebibyte
+	// minHeadroom is the least room for garbage.
+	minHeadroom = 4 * mebibyte
 	// flushPause is the least time between two collections for flushes, which come in bursts.
 	flushPause = 10 * time.Second
 )
@@ -78,7 +80,7 @@ func setLimit(stores int64) {
 // VCLs have no bound that we know in advance, and a limit that cannot be met
 // would have the collector run all the time, so it gives way to them.
 func memoryLimit(stores, needed int64) int64 {
-	return max(stores+stores/8+baseAllowance, needed+max(needed/16, (needed-stores)/2))
+	return max(stores+stores/8+baseAllowance, needed+max(needed/10, minHeadroom))
 }
 
 // trimmer decides when to hand garbage back to the system. Hits allocate

@@ -23,7 +23,10 @@ const (
 	h2Preface          = h2PrefaceHead + "SM\r\n\r\n"
 )
 
-var largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
+var (
+	smallBuffers = sync.Pool{New: func() any { return new([smallBuffer]byte) }}
+	largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
+)
 
 // Limits bounds the head of a message.
 type Limits struct {
@@ -47,11 +50,16 @@ type Reader struct {
 
 // Reset drops whatever is buffered and reads from src from now on.
 func (r *Reader) Reset(src io.Reader) {
-	if r.small == nil {
-		r.small = make([]byte, smallBuffer)
-	}
 	r.shrink()
 	*r = Reader{src: src, small: r.small, buf: r.small}
+}
+
+// Park gives up the buffer until the next read, unless it holds something.
+func (r *Reader) Park() {
+	if r.start == r.end && r.small != nil {
+		smallBuffers.Put((*[smallBuffer]byte)(r.small))
+		r.small, r.buf = nil, nil
+	}
 }
 
 // Buffered returns the bytes that have arrived and not been read. They are
@@ -196,7 +204,10 @@ func (r *Reader) garbage(e *Error) *Error {
 
 // fill buffers at least one more byte.
 func (r *Reader) fill() error {
-	if r.end == len(r.buf) {
+	if r.small == nil {
+		r.small = smallBuffers.Get().(*[smallBuffer]byte)[:]
+		r.buf = r.small
+	} else if r.end == len(r.buf) {
 		r.makeRoom()
 	}
 	n, err := io.ReadAtLeast(r.src, r.buf[r.end:], 1)
