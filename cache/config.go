@@ -66,7 +66,7 @@ type EventKind uint8
 const (
 	Scheduled      EventKind = iota // an object entered the expiry queue
 	NextExpiry                      // the object that will expire first
-	Expired                         // an object reached the end of its life, or was purged
+	Removed                         // an object reached the end of its life, or was purged
 	Evicted                         // an object made room for another
 	BannedByLurker                  // a ban removed an object in the background
 	CutOff                          // an object fell more than BanCutoff bans behind
@@ -80,7 +80,7 @@ type Event struct {
 	Kind EventKind
 	// XID identifies the object.
 	XID uint32
-	// Left is the time until the object's end or, for Expired, the end of its TTL.
+	// Left is the time until the object's end or, for Removed, the end of its TTL.
 	Left time.Duration
 	// Err describes a PatternLimit.
 	Err error
@@ -96,7 +96,7 @@ func (e Event) String() string {
 		return fmt.Sprintf("EXP_When x=%d e=%.6f", e.XID, e.Left.Seconds())
 	case NextExpiry:
 		return fmt.Sprintf("EXP_expire x=%d e=%.6f", e.XID, e.Left.Seconds())
-	case Expired:
+	case Removed:
 		return fmt.Sprintf("EXP_Expired x=%d t=%.0f", e.XID, e.Left.Seconds())
 	case Evicted:
 		return fmt.Sprintf("LRU x=%d", e.XID)

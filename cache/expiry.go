@@ -154,5 +154,5 @@ func (c *Cache) reclaimPurged(objects []*Object) {
 
 func (c *Cache) noteExpired(o *Object, ttlLeft time.Duration) {
 	c.counts.expired.Add(1)
-	c.report(Event{Kind: Expired, XID: o.xid, Left: ttlLeft})
+	c.report(Event{Kind: Removed, XID: o.xid, Left: ttlLeft})
 }

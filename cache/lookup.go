@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -52,6 +53,8 @@ const (
 // Result is what a lookup found. The caller must close Body and Fill.
 type Result struct {
 	Outcome Outcome
+	// Reason is set unless the outcome is Hit or Grace.
+	Reason Reason
 	// Object is the object to serve, or the marker.
 	Object *Object
 	// Hits counts the object's hits, this one included.
@@ -74,15 +77,17 @@ type sighting struct {
 	fresh, stale *Object
 	selector     selector // of the newest variant, to predict what a fetch will vary on
 	mismatches   int
+	// Some object was removed by a ban, or was too old for the query alone.
+	banned, tooOld bool
 }
 
 // Lookup finds the newest object that suits q. If there is none to serve and a
-// suitable fetch is under way, it waits for that, but not for more than two in
-// a row. It fails only when ctx ends
-// or the cache is closed during such a wait.
+// suitable fetch is under way, it waits for that, but not for more than two in a
+// row. It fails only when ctx ends or the cache is closed during such a wait.
 func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 	s, hash := c.shardOf(&q.Key)
 	var r Result
+	var removed Reason // why an earlier round removed the object, if it did
 	for turn := (ticket{patience: maxWaits}); ; {
 		config := c.config.Load()
 		version, t := s.version.Load(), s.stableTable()
@@ -91,21 +96,19 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			c.scan(s, t.bucket(hash).Load(), q, config, &seen)
 		}
 		r.Variants = seen.mismatches
-		if o := seen.fresh; o != nil && o.kind != Uncacheable {
+		if seen.fresh != nil && seen.fresh.kind != Uncacheable {
 			if s.table.Load() != t {
 				continue // a resize may have hidden a newer variant
 			}
-			if o.kind == Pass {
-				r.Outcome, r.Object = HitForPass, o
+			if err := r.useFresh(seen.fresh, q); err == nil {
 				return r, nil
 			}
-			if err := r.serve(Hit, o, q); errors.Is(err, memory.ErrNoRoom) {
-				r.Outcome = NoRoom
-			} else if err != nil {
-				c.kill(o)
-				continue
-			}
-			return r, nil
+			c.kill(seen.fresh)
+			removed = Unreadable
+			continue
+		}
+		if seen.banned {
+			removed = Banned
 		}
 
 		s.mu.Lock()
@@ -117,10 +120,13 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		s.mu.Unlock()
 
 		if w == nil {
-			if c.conclude(s, q, config, seen.stale, &r) {
-				return r, nil
+			if !c.conclude(s, q, config, seen.stale, &r) {
+				continue
 			}
-			continue
+			if r.Outcome == Miss {
+				r.Reason = cmp.Or(removed, seen.reason(q, config))
+			}
+			return r, nil
 		}
 		r.Waited = true
 		if served, err := c.await(ctx, s, w, &r); served || err != nil {
@@ -128,6 +134,20 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		}
 		turn = w.ticket
 	}
+}
+
+// useFresh makes the result from a fresh object or a Pass marker. It fails if the body is lost.
+func (r *Result) useFresh(o *Object, q *Query) error {
+	if o.kind == Pass {
+		r.Outcome, r.Reason, r.Object = HitForPass, MarkedPass, o
+		return nil
+	}
+	err := r.serve(Hit, o, q)
+	if errors.Is(err, memory.ErrNoRoom) {
+		r.Outcome, r.Reason = NoRoom, OutOfMemory
+		return nil
+	}
+	return err
 }
 
 func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *sighting) {
@@ -146,17 +166,17 @@ func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *si
 }
 
 func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *sighting) {
-	candidates := make([]*Object, 0, 8)
+	indexed := make([]*Object, 0, 8)
 	s.mu.Lock()
 	if index := s.indexes[q.Key]; index != nil {
-		candidates = index.appendCandidates(candidates, q)
-		seen.mismatches += index.size - len(candidates)
+		indexed = index.appendCandidates(indexed, q)
+		seen.mismatches += index.size - len(indexed)
 		if seen.selector == "" {
 			seen.selector = index.sample()
 		}
 	}
 	s.mu.Unlock()
-	for _, o := range candidates {
+	for _, o := range indexed {
 		if c.examine(s, o, q, config, seen); seen.fresh != nil {
 			return
 		}
@@ -178,6 +198,7 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sig
 		return
 	}
 	if !c.admit(s, o, q, config) {
+		seen.banned = true
 		return
 	}
 	now, distrusted := q.Now.UnixNano(), o.kind == Cacheable && config.distrusts()
@@ -185,7 +206,7 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sig
 	case q.expiry(o) > now && !o.is(softened) && !distrusted:
 		seen.fresh = o
 	case o.kind == Pass || o.freshAt(now) && !distrusted:
-		// An object that is too old only for q.MaxTTL is not a stale candidate.
+		seen.tooOld = o.kind != Pass // An object that is too old only for q.MaxTTL is not a stale candidate.
 	case seen.stale == nil || o.origin > seen.stale.origin:
 		seen.stale = o
 	}
@@ -219,7 +240,7 @@ func (c *Cache) arrange(s *shard, q *Query, t *ticket, config *Config, seen *sig
 	}
 	if marker != nil {
 		seen.stale = nil
-		r.Outcome, r.Object = HitForMiss, marker
+		r.Outcome, r.Reason, r.Object = HitForMiss, MarkedMiss, marker
 		r.Fill = c.newFill(s, q, seen.selector)
 		r.Fill.marker = marker
 		return nil
@@ -262,7 +283,7 @@ func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *R
 	case !errors.Is(err, memory.ErrNoRoom):
 		c.kill(stale)
 	case r.Fill == nil:
-		r.Outcome = NoRoom
+		r.Outcome, r.Reason = NoRoom, OutOfMemory
 		return true
 	}
 	return r.Fill != nil || r.Object != nil

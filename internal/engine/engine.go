@@ -195,7 +195,7 @@ func (e *Engine) cacheConfig() cache.Config {
 func (e *Engine) report(event cache.Event) {
 	var tag txlog.Tag
 	switch event.Kind {
-	case cache.Scheduled, cache.NextExpiry, cache.Expired, cache.Evicted:
+	case cache.Scheduled, cache.NextExpiry, cache.Removed, cache.Evicted:
 		tag = txlog.ExpKill
 	case cache.BannedByLurker, cache.CutOff:
 		tag = txlog.ExpBan

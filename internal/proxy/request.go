@@ -68,6 +68,8 @@ type progress struct {
 	status txn.StatusLine
 
 	handling stats.Handling
+	// reason is set for every miss and pass.
+	reason cache.Reason
 }
 
 // NewRequest starts a request whose first byte arrived at the given time.
@@ -194,7 +196,7 @@ func (r *Request) account() {
 			Method: head.Method, Host: head.Header.Value("Host"), URL: head.URL, Protocol: head.Proto,
 			Status: r.Resp.Status % 1000, Bytes: r.Sent.Body,
 			Referer: head.Header.Value("Referer"), UserAgent: head.Header.Value("User-Agent"),
-			Duration: took, Handling: r.handling, XID: r.XID,
+			Duration: took, Handling: r.handling, Reason: string(r.reason), XID: r.XID,
 		})
 	}
 }

@@ -121,7 +121,7 @@ func stateRecv(r *Request) state {
 	case txn.ActionPurge:
 		return statePurge
 	case txn.ActionPass:
-		return statePass
+		return r.pass(passedInRecv)
 	case txn.ActionPipe:
 		return r.pipeOrPass()
 	case txn.ActionVCL:
@@ -139,7 +139,7 @@ func stateRecv(r *Request) state {
 
 // prepareRecv sets what vcl_recv starts from.
 func (r *Request) prepareRecv() {
-	r.isHit, r.IsHitMiss, r.IsHitPass = false, false, false
+	r.isHit, r.IsHitMiss, r.IsHitPass, r.reason = false, false, false, ""
 	r.Request.Filters = txn.Filters{} // they were meant for another object
 	if r.Restarts > 0 {
 		return
@@ -184,7 +184,7 @@ func (r *Request) switchVCL(label string) txn.Action {
 func (r *Request) pipeOrPass() state {
 	if _, err := r.transport.Hijack(); err != nil {
 		r.Log.Printf(txlog.VCLError, "vcl_recv{} returns pipe for %v.  Doing pass.", err)
-		return statePass
+		return r.pass(cannotPipe)
 	}
 	return statePipe
 }
@@ -211,7 +211,7 @@ func stateLookup(r *Request) state {
 	if err != nil {
 		return r.giveUp("Lookup abandoned: " + err.Error())
 	}
-	r.Fill, r.stale, r.content = found.Fill, found.Stale, found.Body
+	r.Fill, r.stale, r.content, r.reason = found.Fill, found.Stale, found.Body, found.Reason
 	if found.Variants >= r.Params.VaryNotice {
 		r.Log.Text(txlog.Notice, r.Arena.Concat("vsl: High number of variants (", r.Arena.Int(int64(found.Variants)), ")"))
 	}
@@ -273,8 +273,7 @@ func stateHit(r *Request) state {
 	r.Stats.Inc(stats.CacheHit)
 	r.isHit = true
 	if action == txn.ActionPass {
-		r.dropObject()
-		return statePass
+		return r.pass(passedInHit)
 	}
 	r.handling = stats.HandlingHit
 	if r.inGrace {
@@ -293,7 +292,7 @@ func stateMiss(r *Request) state {
 	action := r.Call(txn.SubMiss)
 	if action == txn.ActionFetch && r.bypassing {
 		r.Log.Text(txlog.Notice, "cluster: cut off for too long, passing")
-		action = txn.ActionPass
+		return r.pass(bypassed)
 	}
 	switch action {
 	case txn.ActionFetch:
@@ -302,8 +301,7 @@ func stateMiss(r *Request) state {
 		r.fetch(fetch.ForCache)
 		return stateFetched
 	case txn.ActionPass:
-		r.dropObject()
-		return statePass
+		return r.pass(passedInMiss)
 	default:
 		return r.divert(action)
 	}

@@ -30,6 +30,7 @@ type Entry struct {
 	UserAgent string
 	Duration  time.Duration
 	Handling  stats.Handling
+	Reason    string // for a miss or a pass
 	XID       uint32
 }
 
@@ -135,6 +136,9 @@ func appendJSON(dst []byte, e *Entry) []byte {
 	dst = appendJSONString(append(dst, `,"user_agent":`...), e.UserAgent)
 	dst = strconv.AppendInt(append(dst, `,"duration_us":`...), e.Duration.Microseconds(), 10)
 	dst = appendJSONString(append(dst, `,"handling":`...), e.Handling.String())
+	if e.Reason != "" {
+		dst = appendJSONString(append(dst, `,"reason":`...), e.Reason)
+	}
 	dst = strconv.AppendUint(append(dst, `,"xid":`...), uint64(e.XID), 10)
 	return append(dst, "}\n"...)
 }
