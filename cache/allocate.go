@@ -31,7 +31,7 @@ func rounded(n int) int {
 	return (n + page - 1) / page * page
 }
 
-// sharesWell reports whether one block for both takes no more than one for each.
-func sharesWell(head, body int) bool {
+// fitsOneBlock reports whether one block for both takes no more than one for each.
+func fitsOneBlock(head, body int) bool {
 	return rounded(head+body) <= rounded(head)+rounded(body)
 }

@@ -44,7 +44,7 @@ func (c *Cache) Bans() iter.Seq[ban.Entry] {
 // Count is the outcome of a ban that was applied, or tried, at once.
 type Count struct {
 	// Objects is the number of matches. Those that an earlier ban had already
-	// doomed are left out.
+	// matched are left out.
 	Objects int64
 	// Undecided is the number of objects that only a request can decide.
 	Undecided int64
@@ -73,7 +73,7 @@ func (c *Cache) Sweep(ctx context.Context, n *Invalidation, applied Receipt) (Co
 	var count Count
 	before := c.objectCount()
 	err := c.visitCandidates(ctx, e, func(o *Object) {
-		v := c.settle(o, nil, config)
+		v := c.applyBans(o, nil, config)
 		c.countLurked(o, v)
 		if v.Err != nil && (v.killed && v.Match == b || soft && o.is(softened)) {
 			count.OverLimit++
@@ -134,12 +134,13 @@ func (c *Cache) TestBan(ctx context.Context, e *ban.Expr) (Preview, error) {
 	err := c.visitCandidates(ctx, e, func(o *Object) {
 		subject := o.storedSubject(config)
 		switch matches, overLimit := e.Match(&subject, now); {
-		case !matches || c.doomed(o, config):
+		case !matches || c.isBanned(o, config):
 		case !e.Decidable(&subject):
 			p.Undecided++
 		default:
 			length, _ := o.Len()
-			if p.Objects++; overLimit {
+			p.Objects++
+			if overLimit {
 				p.OverLimit++
 			}
 			p.Bytes += int64(len(o.head)) + length
@@ -171,7 +172,7 @@ func (c *Cache) warnings(e *ban.Expr) []string {
 }
 
 // Find returns the objects that were fetched for a host and URL, newest first,
-// without those that a ban has doomed. It visits every object, because keys are
+// without those that a pending ban matches. It visits every object, because keys are
 // made by the caller.
 func (c *Cache) Find(host, url string) []*Object {
 	var found []*Object
@@ -179,7 +180,8 @@ func (c *Cache) Find(host, url string) []*Object {
 	for o := range c.each {
 		if o.URL() == url && header.EqualFold(o.Host(), host) {
 			// A soft ban must show in the lifetime, so pending bans are applied.
-			if c.countLurked(o, c.settle(o, nil, config)); !o.is(dead) {
+			c.countLurked(o, c.applyBans(o, nil, config))
+			if !o.is(dead) {
 				found = append(found, o)
 			}
 		}

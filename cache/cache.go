@@ -38,14 +38,14 @@ type Cache struct {
 	bans   *ban.List
 	shards [shardCount]shard
 
-	tags    tagIndex
-	purges  purgeTrail
-	expiry  expiryQueue
-	refresh refreshQueue
-	lurker  lurker
-	counts  counters
-	banBill banBill
-	tiering atomic.Pointer[tiering] // nil without a tier
+	tags          tagIndex
+	purges        purgeLog
+	expiry        expiryQueue
+	refresh       refreshQueue
+	lurker        lurker
+	counts        counters
+	banAccounting banAccounting
+	tiering       atomic.Pointer[tiering] // nil without a tier
 
 	lastID      atomic.Uint64
 	scratch     sync.Pool // of *[]byte

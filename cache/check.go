@@ -38,8 +38,8 @@ func (o *Object) storedSubject(config *Config) ban.Subject {
 	return o.subject((*storedRequest)(o), o.hashed, config)
 }
 
-// admit reports whether o has survived every ban, as far as q is concerned.
-func (c *Cache) admit(s *shard, o *Object, q *Query, config *Config) bool {
+// checkBans reports whether o has survived every ban, as far as q is concerned.
+func (c *Cache) checkBans(s *shard, o *Object, q *Query, config *Config) bool {
 	if mark := o.mark.Load(); mark != c.bans.Head() && mark != nil {
 		subject := o.subject(q.Request, ban.WholeRequest, config)
 		v := c.check(o, &subject, mark, nil)
@@ -71,18 +71,18 @@ type verdict struct {
 	killed bool // by this check
 }
 
-// settle applies to o the bans up to through, or all if that is nil, that can be
+// applyBans applies to o the bans up to through, or all if that is nil, that can be
 // decided without a request.
-func (c *Cache) settle(o *Object, through *ban.Ban, config *Config) verdict {
+func (c *Cache) applyBans(o *Object, through *ban.Ban, config *Config) verdict {
 	mark := o.mark.Load()
 	if mark == nil || mark == c.bans.Head() || through != nil && mark.Seq() >= through.Seq() {
 		return verdict{}
 	}
 	subject := o.storedSubject(config)
-	return c.settleAs(o, &subject, mark, through, config)
+	return c.applyBansAs(o, &subject, mark, through, config)
 }
 
-func (c *Cache) settleAs(o *Object, subject *ban.Subject, mark, through *ban.Ban, config *Config) verdict {
+func (c *Cache) applyBansAs(o *Object, subject *ban.Subject, mark, through *ban.Ban, config *Config) verdict {
 	v := c.check(o, subject, mark, through)
 	if v.Match == nil && v.Missed != 0 {
 		c.lurker.noteStuck(v.Mark, v.Missed, config)
@@ -101,7 +101,8 @@ func (c *Cache) check(o *Object, subject *ban.Subject, mark, through *ban.Ban) v
 		c.report(Event{Kind: PatternLimit, XID: o.xid, Err: v.Err})
 	}
 	if v.Match != nil {
-		if v.killed = c.kill(o); v.killed {
+		v.killed = c.kill(o)
+		if v.killed {
 			v.Match.CountRemoval()
 		}
 		return v
@@ -132,8 +133,8 @@ func (o *Object) advance(b *ban.Ban) *ban.Ban {
 	}
 }
 
-// doomed reports, without changing anything, whether a pending ban is known to match o.
-func (c *Cache) doomed(o *Object, config *Config) bool {
+// isBanned reports, without changing anything, whether a pending ban is known to match o.
+func (c *Cache) isBanned(o *Object, config *Config) bool {
 	mark := o.mark.Load()
 	if mark == nil || mark == c.bans.Head() {
 		return o.is(dead)

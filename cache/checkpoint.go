@@ -24,14 +24,14 @@ const (
 // journalRoom keeps the journal within its share of the tier, where it would
 // otherwise crowd out the bodies. The journal's lock guards it.
 //
-// The lurker cannot be relied on for that: it waits for bans to come of age and for
+// The lurker cannot be relied on for that: it waits for bans to be LurkerAge old and for
 // slow fetches, and can be stopped. But an entry is needed only until the objects
-// in the tier have faced its ban, and a checkpoint sees to that.
+// in the tier have been checked against its ban, and a checkpoint sees to that.
 type journalRoom struct {
 	size, limit  int64
 	step         int64
 	checkpointAt int64 // a size
-	standIns     bool  // some ban has one for an entry
+	placeholders bool  // some ban has one for an entry
 	crowded      chan struct{}
 
 	// decidable is the parts of the request that are known of each object filed
@@ -50,17 +50,17 @@ func newJournalRoom(tierSize int64) journalRoom {
 
 func entrySize(entry []byte) int64 { return entryOverhead + int64(len(entry)) }
 
-// needsErasedBans reports whether o has yet to face a ban that only a request can
+// needsErasedBans reports whether o has yet to be checked against a ban that only a request can
 // decide for it, and that has no entry any more. It needs mu.
 func (t *tiering) needsErasedBans(o *Object, config *Config) bool {
 	return o.mark.Load().Seq() < t.erasedSeq && (config.BanCompat || t.erasedReads&^o.hashed != 0)
 }
 
-// replaceStandIns keeps a restart from costing every object, after bans came
+// replacePlaceholders keeps a restart from costing every object, after bans came
 // faster than the checkpoints in the background.
-func (t *tiering) replaceStandIns() {
+func (t *tiering) replacePlaceholders() {
 	t.mu.Lock()
-	due := t.standIns && t.backlog == nil
+	due := t.placeholders && t.backlog == nil
 	t.mu.Unlock()
 	if due {
 		t.checkpoint()
@@ -73,7 +73,7 @@ func (t *tiering) checkpoint() {
 	t.trimming.Lock()
 	defer t.trimming.Unlock()
 	t.mu.Lock()
-	due := t.shedBacklog() && (t.standIns || t.size > t.checkpointAt)
+	due := t.dropBacklogIfFull() && (t.placeholders || t.size > t.checkpointAt)
 	known, head := len(t.bans), t.cache.bans.Head()
 	t.decidable = ban.URL | ban.Host
 	t.mu.Unlock()
@@ -105,15 +105,15 @@ func (t *tiering) checkpoint() {
 		return false
 	})
 	t.summarize(len(t.bans)-newer, pending)
-	t.standIns = slices.ContainsFunc(t.bans, func(b journalBan) bool { return b.standIn })
+	t.placeholders = slices.ContainsFunc(t.bans, func(b journalBan) bool { return b.placeholder })
 	t.checkpointAt = t.size + t.step
 }
 
-// shedBacklog reports whether entries can go without regard to the records of
+// dropBacklogIfFull reports whether entries can go without regard to the records of
 // earlier runs. It gives those up if their entries no longer fit. It needs mu.
-func (t *tiering) shedBacklog() bool {
+func (t *tiering) dropBacklogIfFull() bool {
 	l := t.backlog
-	if l == nil || l.doomedBy != 0 {
+	if l == nil || l.coveredBy != 0 {
 		return true
 	}
 	if t.size <= l.journalLimit {
@@ -121,7 +121,7 @@ func (t *tiering) shedBacklog() bool {
 	}
 	covered := l.entries
 	l.entries = []journalEntry{t.write(BanEverything(Source{}).encode())}
-	l.doom(t.last)
+	l.coverAll(t.last)
 	t.noteRemovalOfAny()
 	for _, e := range covered {
 		t.erase(e)
@@ -129,7 +129,7 @@ func (t *tiering) shedBacklog() bool {
 	return true
 }
 
-// applyBans has every object face the bans that need no request, and returns the
+// applyBans checks every object against the bans that need no request, and returns the
 // parts of the request that are known of all those in the tier.
 func (t *tiering) applyBans(config *Config) ban.Parts {
 	c, decidable := t.cache, ban.URL|ban.Host
@@ -137,8 +137,8 @@ func (t *tiering) applyBans(config *Config) ban.Parts {
 		if wake.Closed(c.life.Done()) {
 			break
 		}
-		c.countLurked(o, c.settle(o, nil, config))
-		if o.place.Load() != 0 {
+		c.countLurked(o, c.applyBans(o, nil, config))
+		if o.location.Load() != 0 {
 			decidable &= o.hashed
 		}
 	}
@@ -150,11 +150,11 @@ func (t *tiering) applyBans(config *Config) ban.Parts {
 // in the next. It needs trimming and mu.
 func (t *tiering) summarize(n int, pending pendingBans) {
 	var size int64
-	var standIns bool
+	var placeholders bool
 	for _, b := range t.bans[:n] {
-		size, standIns = size+b.size, standIns || b.standIn
+		size, placeholders = size+b.size, placeholders || b.placeholder
 	}
-	if size <= t.limit/2 && !standIns {
+	if size <= t.limit/2 && !placeholders {
 		return
 	}
 	byField := make(map[string][]string)

@@ -2,7 +2,7 @@ package cache
 
 import "encoding/binary"
 
-// Notices and catalogue records are made of bytes, eight-byte little-endian
+// Invalidations and catalogue records are made of bytes, eight-byte little-endian
 // integers and packed items. docs/storage-format.md has their layouts.
 
 func appendInt(dst []byte, n int64) []byte {

@@ -13,12 +13,11 @@
 //   - A lookup waits for at most two fetches before it gets a fill of its own.
 //   - Once a response is visible, no lookup gets an object that it replaced, nor
 //     the response of a fetch that began earlier, unless its body breaks off.
-//   - A store never holds more than its limit, bookkeeping included, but for the
-//     window of a body that it does not keep, and for bans. Those are charged to
-//     the first store, and are never refused or lost for want of room.
+//   - Objects, bodies in transit, bans and tags are charged to a [memory.Budget], and
+//     objects are evicted to keep within it. A ban is never refused for want of room.
 //   - A hit allocates nothing and takes no lock, unless its object has bans to
-//     be checked against, its key has more than a few variants, or its part of the
-//     table is being resized.
+//     be checked against, its key has more than a few variants, its body is over
+//     16 KiB, or its part of the table is being resized.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim
 //     takes it out of every structure, exactly once.
 //   - With a [Tier], an invalidation that [Cache.Sync] has followed outlasts a
@@ -33,7 +32,7 @@
 // # Lock order
 //
 // A shard's lock comes first, then the journal's, then any one of the ban list's,
-// a stream's, the expiry queue's and the refresh queue's. A budget's lock and
-// those of the tag index are never taken under any of these, and the ban bill's
-// comes before them all.
+// a stream's, the expiry queue's and the refresh queue's. An evictor's lock and
+// those of the tag index are never taken under any of these, and the ban accounting's
+// comes before them all. A lease's lock comes after a stream's or an evictor's.
 package cache

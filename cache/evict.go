@@ -7,15 +7,15 @@ import (
 	"cached/memory"
 )
 
-// standing names one of an evictor's queues.
-type standing uint8
+// residency names one of an evictor's queues.
+type residency uint8
 
 const (
-	unqueued  standing = iota
-	warm               // whole in memory
-	unwritten          // whole in memory, and waiting for the tier
-	cold               // only its head is in memory
-	standings
+	unqueued  residency = iota
+	warm                // whole in memory
+	unwritten           // whole in memory, and waiting for the tier
+	cold                // only its head is in memory
+	residencies
 )
 
 // evictor keeps the complete objects of one budget in the order in which they are to go.
@@ -24,7 +24,7 @@ type evictor struct {
 	budget *memory.Budget
 
 	mu     sync.Mutex
-	queues [standings]sieve
+	queues [residencies]sieve
 }
 
 // claim says whether a reservation may evict the heads of cold objects.
@@ -43,8 +43,8 @@ func claimFor(size int64) claim { return size > keptChunk }
 // coldShare is the most that cold heads keep when room is short.
 func (b *evictor) coldShare() int64 { return b.budget.Size() / 4 * 3 }
 
-// sheltered returns the bytes of cold heads that a claim must leave.
-func (b *evictor) sheltered(c claim) int64 {
+// reservedForCold returns the bytes of cold heads that a claim must leave.
+func (b *evictor) reservedForCold(c claim) int64 {
 	if c == anyRoom {
 		return 0
 	}
@@ -67,11 +67,11 @@ func (b *evictor) balance() {
 // The caller holds mu, and evicts the objects once it has released it.
 func (b *evictor) makeRoom(c claim) (victims []*Object) {
 	for b.budget.Free() < 0 {
-		from := b.donor()
-		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.sheltered(c) {
+		from := b.victimQueue()
+		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.reservedForCold(c) {
 			break
 		}
-		if o := b.queues[from].victim(); from == warm && o.place.Load() != 0 {
+		if o := b.queues[from].victim(); from == warm && o.location.Load() != 0 {
 			b.demote(o)
 		} else {
 			b.remove(o)
@@ -81,16 +81,16 @@ func (b *evictor) makeRoom(c claim) (victims []*Object) {
 	return victims
 }
 
-// donor returns the queue that is to give up room. Taking from the warm one loses
+// victimQueue returns the queue that is to give up room. Taking from the warm one loses
 // nothing when there is a tier, but the others must leave it enough to be of use.
-func (b *evictor) donor() standing {
+func (b *evictor) victimQueue() residency {
 	switch {
 	case b.queues[cold].bytes.Load() > b.coldShare():
 		return cold
 	case b.queues[unwritten].bytes.Load() > (b.budget.Size()-b.queues[cold].bytes.Load())/4*3:
 		return unwritten
 	}
-	for s := warm; s < standings; s++ {
+	for s := warm; s < residencies; s++ {
 		if b.queues[s].oldest != nil {
 			return s
 		}
@@ -100,26 +100,26 @@ func (b *evictor) donor() standing {
 
 // demote lets go of a body that the tier has.
 func (b *evictor) demote(o *Object) {
-	old := o.bulk.Swap(o.bulk.Load().withoutBody())
+	old := o.chunked.Swap(o.chunked.Load().withoutBody())
 	b.move(o, cold, -old.held())
 	o.store.allocations.Add(1) // the body is one of its own until its readers are done
 	o.store.retire(old.lease, old.held())
 	o.tiering().demoted.Add(1)
 }
 
-func (b *evictor) enqueue(o *Object, s standing) {
-	o.standing = s
+func (b *evictor) enqueue(o *Object, s residency) {
+	o.residency = s
 	b.budget.Add(memory.Objects, o.size)
 	b.queues[s].push(o)
 }
 
 func (b *evictor) dequeue(o *Object) {
-	b.queues[o.standing].remove(o)
+	b.queues[o.residency].remove(o)
 	b.budget.Add(memory.Objects, -o.size)
 }
 
 // move puts o at the young end of a queue, and changes its size.
-func (b *evictor) move(o *Object, s standing, growth int64) {
+func (b *evictor) move(o *Object, s residency, growth int64) {
 	b.dequeue(o)
 	o.size += growth
 	b.enqueue(o, s)
@@ -128,7 +128,7 @@ func (b *evictor) move(o *Object, s standing, growth int64) {
 func (b *evictor) remove(o *Object) {
 	b.dequeue(o)
 	o.store.retire(o.lease(), o.size)
-	o.standing, o.size = unqueued, 0
+	o.residency, o.size = unqueued, 0
 }
 
 func (c *Cache) evictAll(victims []*Object) {

@@ -8,8 +8,8 @@ import (
 	"cached/internal/base/wake"
 )
 
-// longestNap bounds the harm of a step in the wall clock, which deadlines follow.
-const longestNap = 10 * time.Second
+// maxSleep bounds the harm of a step in the wall clock, which deadlines follow.
+const maxSleep = 10 * time.Second
 
 // expiryQueue is the reaper's work: objects by the end of their life, and
 // purged objects that are yet to be reclaimed.
@@ -77,7 +77,8 @@ func (q *expiryQueue) reschedule(o *Object) {
 		return
 	}
 	o.deadline = o.end()
-	if heap.Fix(&q.objects, int(o.queued-1)); o.queued == 1 {
+	heap.Fix(&q.objects, int(o.queued-1))
+	if o.queued == 1 {
 		q.nudge()
 	}
 }
@@ -95,10 +96,10 @@ func (q *expiryQueue) popDue(now int64) (*Object, time.Duration) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if len(q.objects) == 0 {
-		return nil, longestNap
+		return nil, maxSleep
 	}
 	if left := q.objects[0].deadline - now; left > 0 {
-		return nil, min(time.Duration(left), longestNap)
+		return nil, min(time.Duration(left), maxSleep)
 	}
 	return heap.Pop(&q.objects).(*Object), 0
 }
@@ -121,20 +122,20 @@ func (q *expiryQueue) takePurged() [][]*Object {
 
 // reap removes objects as they expire and tidies up after purges, until Close.
 func (c *Cache) reap() {
-	timer := time.NewTimer(longestNap)
+	timer := time.NewTimer(maxSleep)
 	defer timer.Stop()
 	for {
 		for _, objects := range c.expiry.takePurged() {
 			c.reclaimPurged(objects)
 		}
 		now := time.Now().UnixNano()
-		o, nap := c.expiry.popDue(now)
-		for ; o != nil; o, nap = c.expiry.popDue(now) {
+		o, pause := c.expiry.popDue(now)
+		for ; o != nil; o, pause = c.expiry.popDue(now) {
 			if c.kill(o) {
 				c.noteExpired(o, time.Duration(later(o.origin, o.ttl.Load())-now))
 			}
 		}
-		timer.Reset(nap - time.Since(time.Unix(0, now)))
+		timer.Reset(pause - time.Since(time.Unix(0, now)))
 		c.tags.compact()
 		select {
 		case <-timer.C:

@@ -68,29 +68,29 @@ type Fill struct {
 	id    uint64
 
 	// What the lookup knew.
-	key        Key
-	url, host  string
-	birth      state
-	hashed     ban.Parts
-	stale      *Object
-	marker     *Object // the hit-for-miss marker that led here
-	began      time.Time
-	forced     bool // by AlwaysMiss
-	distrusted bool
+	key          Key
+	url, host    string
+	initialState state
+	hashed       ban.Parts
+	stale        *Object
+	marker       *Object // the hit-for-miss marker that led here
+	began        time.Time
+	forced       bool // by AlwaysMiss
+	distrusted   bool
 
 	// Where the fill stands among invalidations.
-	pin    ban.Pin
-	trail  *tagPurge
-	landed atomic.Bool // it has left its flight
+	pin       ban.Pin
+	lastPurge *tagPurge
+	ended     atomic.Bool // it has left its flight
 
-	// The shard's lock guards these until the fill has landed.
+	// The shard's lock guards these until the fill has ended.
 	position  int
 	predicted selector
 	purgedAt  uint64 // number of the first purge that covers the fill, or zero
 	purged    bool
 	softening *softening
 
-	// The response under way, if object is not nil. The lock is for giveWay alone.
+	// The response under way, if object is not nil. The lock is for stopStoring alone.
 	writing      sync.Mutex
 	object       *Object
 	predecessors []*Object // what it has superseded
@@ -108,10 +108,10 @@ func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
 	}
 	f.url = strings.Clone(q.Request.URL())
 	if host, ok := q.Request.Header("Host", 0); ok {
-		f.host, f.birth = strings.Clone(host), hasHost
+		f.host, f.initialState = strings.Clone(host), hasHost
 	}
 	if hasCredentials(q.Request) {
-		f.birth |= personal
+		f.initialState |= personal
 	}
 	if q.HashedURL {
 		f.hashed |= ban.URL
@@ -121,7 +121,7 @@ func (c *Cache) newFill(s *shard, q *Query, sibling selector) *Fill {
 	}
 	// Read under the lock, so that a change of setting either is seen here or finds f.
 	if !c.config.Load().BanCompat {
-		f.takePosition()
+		f.pinInvalidations()
 	}
 	s.join(f)
 	return f
@@ -137,13 +137,13 @@ func hasCredentials(r ban.Request) bool {
 // Private returns a fill whose response is never stored or shared.
 func (c *Cache) Private() *Fill {
 	f := &Fill{cache: c}
-	f.landed.Store(true)
+	f.ended.Store(true)
 	return f
 }
 
 // HasWaiters reports whether any lookup is waiting on the fill's key.
 func (f *Fill) HasWaiters() bool {
-	if f.landed.Load() {
+	if f.ended.Load() {
 		return false
 	}
 	f.shard.mu.Lock()
@@ -156,7 +156,7 @@ func (f *Fill) HasWaiters() bool {
 // buffered response that is known not to fit.
 func (f *Fill) Begin(r *Response) (*Object, error) {
 	switch {
-	case f.object != nil || f.shard != nil && f.landed.Load():
+	case f.object != nil || f.shard != nil && f.ended.Load():
 		return nil, errBegun
 	case f.shard != nil && r.Store == nil:
 		return nil, errNoStore
@@ -169,7 +169,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		overhead += o.indexOverhead()
 	}
 	if o.is(tiered) {
-		overhead += bulkOverhead
+		overhead += chunkedOverhead
 	}
 	f.writer = newWriter(f.cache, r.Store, overhead, inline, r.Length)
 	f.writer.buffered = f.buffered
@@ -199,7 +199,7 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 		key: f.key, status: uint16(r.Status), kind: r.Kind, flags: r.Flags, xid: r.XID,
 		id: f.id, store: r.Store, hashed: f.hashed,
 	}
-	o.set(f.birth)
+	o.set(f.initialState)
 	if r.Failure {
 		o.set(failure)
 	}
@@ -235,7 +235,7 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 
 	room := 0
 	// A body that is to leave memory without its head needs a block of its own.
-	if 0 < r.Length && r.Length <= maxInline && !o.is(tiered) && sharesWell(len(*head), int(r.Length)) {
+	if 0 < r.Length && r.Length <= maxInline && !o.is(tiered) && fitsOneBlock(len(*head), int(r.Length)) {
 		room = int(r.Length)
 	}
 	block := append(allocate(len(*head)+room), *head...)
@@ -265,9 +265,10 @@ func (f *Fill) Write(p []byte) (int, error) {
 	}
 	n := 0
 	if f.buffered || f.stored && !f.object.is(dead) {
-		if n = w.keep(p); n == len(p) {
+		n = w.keep(p)
+		if n == len(p) {
 			if !f.buffered && w.written != w.expected {
-				w.charged.Stall(f.giveWay)
+				w.charged.Stall(f.stopStoring)
 			}
 			return n, nil
 		}
@@ -280,8 +281,8 @@ func (f *Fill) Write(p []byte) (int, error) {
 	return n + relayed, err
 }
 
-// giveWay stops storing a body whose origin has stalled, and frees what its clients have read.
-func (f *Fill) giveWay() {
+// stopStoring gives up on keeping a body whose origin has stalled, and frees what its clients have read.
+func (f *Fill) stopStoring() {
 	if !f.writing.TryLock() {
 		return // The origin has gone on.
 	}
@@ -324,7 +325,7 @@ func (f *Fill) Finish(extra []byte) error {
 	leased := w.written > maxInline
 	size := w.overhead + w.retained + int64(cap(extra))
 	if leased {
-		size += bulkOverhead + leaseOverhead
+		size += chunkedOverhead + leaseOverhead
 	}
 	if (f.stored || f.buffered) && !w.relaying && !w.charge(size) {
 		if f.buffered {
@@ -336,14 +337,14 @@ func (f *Fill) Finish(extra []byte) error {
 
 	switch {
 	case leased || len(chunks) > 1 || len(extra) > 0 || o.is(tiered):
-		b := &bulk{length: w.written, extra: extra}
+		b := &chunkedBody{length: w.written, extra: extra}
 		if whole {
 			b.setChunks(chunks)
 		}
 		if leased {
 			b.lease = w.lease
 		}
-		o.bulk.Store(b)
+		o.chunked.Store(b)
 	case whole && len(chunks) == 1:
 		o.body = chunks[0]
 	}
@@ -384,7 +385,7 @@ func (f *Fill) fail(err error) {
 	}
 	f.writer.end(err)
 	f.writer.close()
-	if f.shard == nil || !f.landed.Load() {
+	if f.shard == nil || !f.ended.Load() {
 		f.object = nil
 	}
 }
@@ -397,18 +398,18 @@ func (f *Fill) Close() {
 	if f.stale != nil {
 		f.stale.unset(wanted)
 	}
-	if !f.landed.Load() {
+	if !f.ended.Load() {
 		for _, w := range f.abandon() {
 			f.cache.wake(w)
 		}
 	}
 }
 
-// abandon lands the fill without a response, and returns the waiters, which the caller must wake.
+// abandon ends the fill without a response, and returns the waiters, which the caller must wake.
 func (f *Fill) abandon() []*waiter {
 	f.shard.mu.Lock()
 	waiters := f.shard.leave(f)
 	f.shard.mu.Unlock()
-	f.leavePosition()
+	f.unpinInvalidations()
 	return waiters
 }

@@ -19,8 +19,8 @@ type flight struct {
 // itself. The first may have been invalidated before the lookup arrived.
 const maxWaits = 2
 
-// ticket is what a lookup keeps from one wait to the next.
-type ticket struct {
+// waitState is what a lookup keeps from one wait to the next.
+type waitState struct {
 	// The newest invalidations at the time of arrival. The lookup must not get a
 	// response that these cover; later ones do not concern it.
 	ban   *ban.Ban // nil before the first wait
@@ -31,7 +31,7 @@ type ticket struct {
 }
 
 type waiter struct {
-	ticket
+	waitState
 	query *Query
 
 	woken  chan struct{}
@@ -39,12 +39,12 @@ type waiter struct {
 }
 
 // fetchFor returns a fetch that is worth waiting for, or nil.
-func (fl *flight) fetchFor(q *Query, t *ticket, config *Config) *Fill {
+func (fl *flight) fetchFor(q *Query, t *waitState, config *Config) *Fill {
 	if fl == nil {
 		return nil
 	}
 	// Woken by another fetch, a lookup stays with its own, or it could move on for ever.
-	if t.awaits != nil && !t.awaits.landed.Load() {
+	if t.awaits != nil && !t.awaits.ended.Load() {
 		return t.awaits
 	}
 	for _, f := range fl.fills {
@@ -78,18 +78,19 @@ func (s *shard) leave(f *Fill) []*waiter {
 	last := len(fl.fills) - 1
 	fl.fills[last].position = f.position
 	fl.fills[f.position] = fl.fills[last]
-	if fl.fills = slices.Delete(fl.fills, last, last+1); last == 0 {
+	fl.fills = slices.Delete(fl.fills, last, last+1)
+	if last == 0 {
 		delete(s.flights, f.key)
 	}
 	s.fetches.Add(-1)
-	f.landed.Store(true)
+	f.ended.Store(true)
 	waiters := fl.waiters
 	fl.waiters = nil
 	return waiters
 }
 
 // newWaiter needs s.mu.
-func (c *Cache) newWaiter(s *shard, q *Query, t ticket, awaits *Fill) *waiter {
+func (c *Cache) newWaiter(s *shard, q *Query, t waitState, awaits *Fill) *waiter {
 	if t.ban == nil {
 		t.ban, t.purge = c.bans.Head(), c.purges.clock.Load()
 	}
@@ -97,7 +98,7 @@ func (c *Cache) newWaiter(s *shard, q *Query, t ticket, awaits *Fill) *waiter {
 		t.awaits, t.patience = awaits, t.patience-1
 	}
 	// The copy lets the query of a hit stay on its caller's stack.
-	w := &waiter{ticket: t, query: new(*q), woken: make(chan struct{})}
+	w := &waiter{waitState: t, query: new(*q), woken: make(chan struct{})}
 	fl := s.flights[q.Key]
 	fl.waiters = append(fl.waiters, w)
 	c.counts.busySleeps.Add(1)

@@ -11,7 +11,7 @@ import (
 // Scope says how an [Invalidation] picks its objects. The values are stored and sent.
 type Scope uint8
 
-// The scopes of a notice.
+// The scopes of an invalidation.
 const (
 	ByBan Scope = 1 + iota
 	ByKey
@@ -37,7 +37,7 @@ type Invalidation struct {
 	Source Source
 }
 
-// BanEverything returns a notice that covers all that any other could.
+// BanEverything returns an invalidation that covers all that any other could.
 func BanEverything(by Source) *Invalidation {
 	return &Invalidation{Scope: ByBan, Expr: mustParse(everything()), Time: time.Now(), Source: by}
 }
@@ -127,9 +127,9 @@ func (n *Invalidation) UnmarshalBinary(data []byte) (err error) {
 	}
 	switch {
 	case d.short:
-		return errors.New("the notice is cut short")
+		return errors.New("the invalidation is cut short")
 	case err == nil && d.rest != "":
-		return errors.New("the notice has bytes after its end")
+		return errors.New("the invalidation has bytes after its end")
 	}
 	return err
 }

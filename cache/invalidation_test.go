@@ -40,7 +40,7 @@ func TestEncodingCarriesEveryInvalidation(t *testing.T) {
 	})
 }
 
-func TestNoticeKeepsAwkwardArguments(t *testing.T) {
+func TestInvalidationKeepsAwkwardArguments(t *testing.T) {
 	for _, argument := range []string{"", "a b", "&&", "a && req.url == b", "\xff\n", "==", strings.Repeat("x", 300)} {
 		words := []string{"req.url", "==", argument, "&&", "obj.http.x", "!=", argument}
 		var got Invalidation
@@ -51,7 +51,7 @@ func TestNoticeKeepsAwkwardArguments(t *testing.T) {
 	}
 }
 
-// FuzzStored holds that a notice or a record is either refused, or safe to use
+// FuzzStored holds that an invalidation or a record is either refused, or safe to use
 // and stable when it is encoded again.
 func FuzzStored(f *testing.F) {
 	f.Add(encode(f, BanEverything(Source{Who: "me"})))
@@ -62,14 +62,14 @@ func FuzzStored(f *testing.F) {
 	q, response := get("/a", "Cookie", "x"), r.response("xkey", "a")
 	response.Vary, response.Request = "Cookie", q.Request
 	o := r.complete(r.lookup(q, Miss).Fill, response, "body")
-	o.bulk.Store(&bulk{length: 4, extra: []byte("extra")})
+	o.chunked.Store(&chunkedBody{length: 4, extra: []byte("extra")})
 	f.Add(appendRecord(nil, o, 1))
 
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var n, again Invalidation
 		if n.UnmarshalBinary(data) == nil {
 			if err := again.UnmarshalBinary(encode(t, &n)); err != nil || !bytes.Equal(encode(t, &n), encode(t, &again)) {
-				t.Errorf("the notice changed on its second trip (%v)", err)
+				t.Errorf("the invalidation changed on its second trip (%v)", err)
 			}
 		}
 		o, through, _ := parseRecord(data)

@@ -47,8 +47,8 @@ type journal struct {
 type journalEntry struct {
 	number uint64
 	size   int64
-	// standIn says that there was no room, so the tier got a ban of everything.
-	standIn bool
+	// placeholder says that there was no room, so the tier got a ban of everything.
+	placeholder bool
 }
 
 // journalBan links an entry to a ban in the list.
@@ -59,16 +59,16 @@ type journalBan struct {
 	summary *ban.Expr
 }
 
-// record journals n, or a stand-in if there is no room for it. It needs mu.
+// record journals n, or a placeholder if there is no room for it. It needs mu.
 func (t *tiering) record(n *Invalidation) journalEntry {
 	data := n.encode()
-	standIn := t.size+entrySize(data) > t.limit
-	if standIn {
+	placeholder := t.size+entrySize(data) > t.limit
+	if placeholder {
 		data = BanEverything(Source{}).encode()
 	}
 	e := t.write(data)
-	e.standIn = standIn
-	if standIn || t.size > t.checkpointAt {
+	e.placeholder = placeholder
+	if placeholder || t.size > t.checkpointAt {
 		wake.Nudge(t.crowded)
 	}
 	return e
@@ -98,9 +98,9 @@ func (t *tiering) recordBan(n *Invalidation, add func() *ban.Ban) *ban.Ban {
 	b := add()
 	entry := t.record(n)
 	t.bans = append(t.bans, journalBan{journalEntry: entry, seq: b.Seq()})
-	t.standIns = t.standIns || entry.standIn
+	t.placeholders = t.placeholders || entry.placeholder
 	if t.backlog != nil && !n.Soft && n.Expr.MatchesEverything() {
-		t.backlog.doom(t.last)
+		t.backlog.coverAll(t.last)
 		t.noteRemovalOfAny()
 	}
 	return b
@@ -128,14 +128,14 @@ func (t *tiering) recordPurge(n *Invalidation) {
 	}
 }
 
-// file enters o in the catalogue, now that its body is at place.
-func (t *tiering) file(o *Object, place uint64) {
+// file enters o in the catalogue, now that its body is at location.
+func (t *tiering) file(o *Object, location uint64) {
 	config := t.cache.config.Load()
-	t.cache.settle(o, nil, config) // A checkpoint may have missed o.
+	t.cache.applyBans(o, nil, config) // A checkpoint may have missed o.
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if o.is(dead|withdrawn) || t.needsErasedBans(o, config) {
-		t.tier.Delete(place)
+		t.tier.Delete(location)
 		return
 	}
 	t.decidable &= o.hashed
@@ -144,18 +144,18 @@ func (t *tiering) file(o *Object, place uint64) {
 	if next < len(t.bans) {
 		through = t.bans[next].number - 1
 	}
-	o.place.Store(place)
+	o.location.Store(location)
 	t.buffer = appendRecord(t.buffer[:0], o, through)
-	t.tier.Put(place, t.buffer)
+	t.tier.Put(location, t.buffer)
 }
 
 // amend follows a change of o's lifetime.
 func (t *tiering) amend(o *Object) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if place := o.place.Load(); place != 0 {
+	if location := o.location.Load(); location != 0 {
 		t.buffer = appendLifetime(t.buffer[:0], o)
-		t.tier.Patch(place, t.buffer)
+		t.tier.Patch(location, t.buffer)
 		t.noteRemoval(&o.key) // It may now expire, which withdraw takes for harmless.
 	}
 }
@@ -165,8 +165,8 @@ func (t *tiering) amend(o *Object) {
 func (t *tiering) withdraw(o *Object, why state) state {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if place := o.place.Swap(0); place != 0 {
-		t.tier.Delete(place)
+	if location := o.location.Swap(0); location != 0 {
+		t.tier.Delete(location)
 		if o.end() > time.Now().UnixNano() {
 			t.noteRemoval(&o.key)
 		}
@@ -189,9 +189,9 @@ func (t *tiering) noteRemovalOfAny() {
 	t.lastOfAll = t.removals
 }
 
-// makeWay comes before anyone sees o. A crash afterwards may lose o, but does not
+// withdrawPredecessors comes before anyone sees o. A crash afterwards may lose o, but does not
 // bring back what it replaces.
-func (t *tiering) makeWay(o *Object, predecessors []*Object) {
+func (t *tiering) withdrawPredecessors(o *Object, predecessors []*Object) {
 	t.recordPurge(&Invalidation{Scope: ByKey, Key: o.key, Time: time.Now()})
 	t.supersede(o, predecessors)
 }
@@ -232,9 +232,9 @@ func (t *tiering) entries() int64 {
 	return int64(n)
 }
 
-// tendJournal keeps the journal short, and syncs removals before a response has to
+// maintainJournal keeps the journal short, and syncs removals before a response has to
 // wait for them, until Close.
-func (t *tiering) tendJournal() {
+func (t *tiering) maintainJournal() {
 	ticker := time.NewTicker(journalRound)
 	defer ticker.Stop()
 	for {
@@ -284,7 +284,7 @@ func (t *tiering) keepBans(n int, keep func(journalBan) bool) {
 	var kept []journalBan
 	for _, b := range t.bans[:n] {
 		// The ban of a collapse can leave the list in spite of the backlog's pin.
-		if keep(b) || t.backlog != nil && t.backlog.doomedBy == b.number {
+		if keep(b) || t.backlog != nil && t.backlog.coveredBy == b.number {
 			kept = append(kept, b)
 		} else {
 			t.erase(b.journalEntry)

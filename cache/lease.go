@@ -119,7 +119,7 @@ func (l *lease) noteProgress() {
 }
 
 func (o *Object) lease() *lease {
-	if b := o.bulk.Load(); b != nil {
+	if b := o.chunked.Load(); b != nil {
 		return b.lease
 	}
 	return nil

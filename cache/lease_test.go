@@ -128,12 +128,12 @@ func TestClosedCacheLeavesItsBudgetEmpty(t *testing.T) {
 func TestFetchThatOutlastsThePurgeTrailIsNotStored(t *testing.T) {
 	r := newRig(t)
 	tagged, plain := r.lookup(get("/tagged"), Miss).Fill, r.lookup(get("/plain"), Miss).Fill
-	for i := range maxTrail / new(tagPurge).size() {
+	for i := range maxPurgeLog / new(tagPurge).size() {
 		r.PurgeTags([]string{strconv.Itoa(i)}, false, Source{})
 	}
 	r.complete(tagged, r.response("xkey", "1"), "old")
 	r.complete(plain, r.response(), "good")
 	r.expect(get("/tagged"), Miss)
 	r.expect(get("/plain"), Hit)
-	equal(t, "within its bound", r.purges.size <= maxTrail, true)
+	equal(t, "within its bound", r.purges.size <= maxPurgeLog, true)
 }

@@ -72,8 +72,8 @@ type Result struct {
 	Variants int
 }
 
-// sighting is what one pass over a key's objects saw.
-type sighting struct {
+// candidates is what one pass over a key's objects saw.
+type candidates struct {
 	fresh, stale *Object
 	selector     selector // of the newest variant, to predict what a fetch will vary on
 	mismatches   int
@@ -88,10 +88,10 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 	s, hash := c.shardOf(&q.Key)
 	var r Result
 	var removed Reason // why an earlier round removed the object, if it did
-	for turn := (ticket{patience: maxWaits}); ; {
+	for turn := (waitState{patience: maxWaits}); ; {
 		config := c.config.Load()
 		version, t := s.version.Load(), s.stableTable()
-		var seen sighting
+		var seen candidates
 		if !q.AlwaysMiss {
 			c.scan(s, t.bucket(hash).Load(), q, config, &seen)
 		}
@@ -116,11 +116,11 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			s.mu.Unlock()
 			continue
 		}
-		w := c.arrange(s, q, &turn, config, &seen, &r)
+		w := c.chooseFetcher(s, q, &turn, config, &seen, &r)
 		s.mu.Unlock()
 
 		if w == nil {
-			if !c.conclude(s, q, config, seen.stale, &r) {
+			if !c.addStale(s, q, config, seen.stale, &r) {
 				continue
 			}
 			if r.Outcome == Miss {
@@ -132,7 +132,7 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		if served, err := c.await(ctx, s, w, &r); served || err != nil {
 			return r, err
 		}
-		turn = w.ticket
+		turn = w.waitState
 	}
 }
 
@@ -150,12 +150,13 @@ func (r *Result) useFresh(o *Object, q *Query) error {
 	return err
 }
 
-func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *sighting) {
+func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *candidates) {
 	var next *Object
 	for o := first; o != nil; o = next {
 		next = o.next.Load() // before examine, which may unlink o
 		if o.key == q.Key {
-			if c.examine(s, o, q, config, seen); seen.fresh != nil {
+			c.examine(s, o, q, config, seen)
+			if seen.fresh != nil {
 				return
 			}
 		}
@@ -165,7 +166,7 @@ func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *si
 	}
 }
 
-func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *sighting) {
+func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *candidates) {
 	indexed := make([]*Object, 0, 8)
 	s.mu.Lock()
 	if index := s.indexes[q.Key]; index != nil {
@@ -177,14 +178,15 @@ func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *sighting) {
 	}
 	s.mu.Unlock()
 	for _, o := range indexed {
-		if c.examine(s, o, q, config, seen); seen.fresh != nil {
+		c.examine(s, o, q, config, seen)
+		if seen.fresh != nil {
 			return
 		}
 	}
 }
 
 // examine adds o to what was seen.
-func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sighting) {
+func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *candidates) {
 	if o.is(dead | unusable | superseded) {
 		return
 	}
@@ -197,7 +199,7 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *sig
 		seen.mismatches++
 		return
 	}
-	if !c.admit(s, o, q, config) {
+	if !c.checkBans(s, o, q, config) {
 		seen.banned = true
 		return
 	}
@@ -231,9 +233,9 @@ func (c *Cache) withinGrace(o *Object, q *Query) bool {
 	return grace > 0 && later(q.expiry(o), grace) >= q.Now.UnixNano()
 }
 
-// arrange settles who fetches when there is no fresh object: the caller, which
+// chooseFetcher decides who fetches when there is no fresh object: the caller, which
 // gets a fill, or somebody else, for whom it may have to wait. It needs s.mu.
-func (c *Cache) arrange(s *shard, q *Query, t *ticket, config *Config, seen *sighting, r *Result) *waiter {
+func (c *Cache) chooseFetcher(s *shard, q *Query, t *waitState, config *Config, seen *candidates, r *Result) *waiter {
 	marker := seen.fresh
 	if marker == nil && seen.stale != nil && seen.stale.kind == Uncacheable {
 		marker = seen.stale
@@ -259,12 +261,12 @@ func (c *Cache) arrange(s *shard, q *Query, t *ticket, config *Config, seen *sig
 	return nil
 }
 
-// conclude adds the stale object to a result, and reports false if that leaves
+// addStale adds the stale object to a result, and reports false if that leaves
 // it with nothing to serve and nothing to fetch.
-func (c *Cache) conclude(s *shard, q *Query, config *Config, stale *Object, r *Result) bool {
-	// The fill answers for bans from its pin on. One that came between the scan
+func (c *Cache) addStale(s *shard, q *Query, config *Config, stale *Object, r *Result) bool {
+	// The fill is checked against the bans after its pin. One that came between the scan
 	// and the pin would be missed by both, and a 304 would revive the object.
-	if stale == nil || !c.admit(s, stale, q, config) {
+	if stale == nil || !c.checkBans(s, stale, q, config) {
 		return r.Fill != nil
 	}
 	var err error

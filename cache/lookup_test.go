@@ -72,10 +72,10 @@ func TestRefreshReplacesTheStaleObjectOnlyOnSuccess(t *testing.T) {
 	simulate(t, func(t *testing.T, r *rig) {
 		r.put("/")
 		pass(90 * time.Minute)
-		for _, succeed := range []bool{false, true} {
+		for _, replaceOlder := range []bool{false, true} {
 			result := r.lookup(get("/"), Grace)
 			response := r.response()
-			if succeed {
+			if replaceOlder {
 				r.complete(result.Fill, response, "new")
 			} else {
 				r.begin(result.Fill, response)

@@ -36,8 +36,8 @@ const (
 type lurker struct {
 	cache *Cache
 
-	urgent   atomic.Uint64 // bans up to this number need not come of age
-	dueSince atomic.Int64  // when the oldest unexamined ban came of age, or zero
+	urgent   atomic.Uint64 // bans up to this number need not be LurkerAge old
+	dueSince atomic.Int64  // when the oldest unexamined ban became LurkerAge old, or zero
 	// collapsed is a ban that has replaced the list, and whose matches are yet to be freed.
 	collapsed atomic.Pointer[ban.Ban]
 	// The oldest marks of objects that lack the URL or the host that some ban
@@ -47,7 +47,7 @@ type lurker struct {
 
 	// The rest belongs to the lurker's goroutine.
 	examined   *ban.Ban  // the newest ban that it has dealt with
-	applied    []applied // bans that only fetches under way have yet to face
+	applied    []applied // bans that only fetches under way have yet to be checked against
 	unswept    int64     // bans applied since the last sweep, which left the marks behind
 	credit     time.Duration
 	creditedAt time.Time
@@ -85,7 +85,7 @@ func (l *lurker) run() {
 	}
 }
 
-// finishCollapse frees what a collapse of the list has doomed. It runs even if
+// finishCollapse frees the objects that a collapse of the list banned. It runs even if
 // the lurker is stopped, because those objects hold bans that nothing is charged for.
 func (l *lurker) finishCollapse(config *Config) {
 	c, b := l.cache, l.collapsed.Swap(nil)
@@ -95,7 +95,7 @@ func (l *lurker) finishCollapse(config *Config) {
 	l.applied = slices.DeleteFunc(l.applied, func(a applied) bool { return a.ban.Seq() < b.Seq() })
 	before := c.objectCount()
 	c.each(func(o *Object) bool {
-		c.countLurked(o, c.settle(o, b, config))
+		c.countLurked(o, c.applyBans(o, b, config))
 		return c.life.Err() == nil
 	})
 	if c.life.Err() == nil {
@@ -153,8 +153,8 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	return max(0, wait-time.Since(now))
 }
 
-// gather returns the new bans that are of age and need no request, the newest
-// ban of age, and the time until the next one is.
+// gather returns the new bans that are old enough and need no request, the newest
+// ban that is old enough, and the time until the next one is.
 func (l *lurker) gather(config *Config, now time.Time) (due []ban.Entry, horizon *ban.Ban, wait time.Duration) {
 	horizon = l.examined
 	last := l.cache.bans.Head()
@@ -165,7 +165,8 @@ func (l *lurker) gather(config *Config, now time.Time) (due []ban.Entry, horizon
 		if e.Expr != nil && e.Expr.Reads()&ban.OtherHeaders == 0 && (!config.BanCompat || !e.TestsRequest) {
 			due = append(due, e)
 		}
-		if horizon = e.Ban; horizon.Seq() > last.Seq() {
+		horizon = e.Ban
+		if horizon.Seq() > last.Seq() {
 			return due, horizon, 0 // bans are arriving as fast as they are read
 		}
 	}
@@ -179,7 +180,7 @@ func (l *lurker) cutoffFloor(config *Config, horizon *ban.Ban) uint64 {
 	if config.BanCutoff <= 0 || bans.Stats().Listed <= int64(config.BanCutoff)+1 {
 		return 0
 	}
-	// Only an object with a pending ban of age ahead of it is cut off. A fetch
+	// Only an object that is behind a pending ban of at least LurkerAge is cut off. A fetch
 	// would keep the tail in the list anyway, so nothing above its pin is.
 	var floor uint64
 	position, pending, unpinned := 0, false, bans.Unpinned()
@@ -188,7 +189,8 @@ func (l *lurker) cutoffFloor(config *Config, horizon *ban.Ban) uint64 {
 			return floor
 		}
 		pending = pending || e.Expr != nil && e.Seq() <= horizon.Seq()
-		if position++; pending && position > config.BanCutoff && e.Seq() <= unpinned {
+		position++
+		if pending && position > config.BanCutoff && e.Seq() <= unpinned {
 			floor = e.Seq()
 		}
 	}
@@ -208,7 +210,8 @@ func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) b
 			if o.is(dead) {
 				continue
 			}
-			if c.countLurked(o, c.settle(o, horizon, config)); !l.pace(config) {
+			c.countLurked(o, c.applyBans(o, horizon, config))
+			if !l.pace(config) {
 				return true
 			}
 		}
@@ -228,7 +231,7 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 		case mark == nil || mark.Seq() >= horizon.Seq():
 			continue
 		case mark.Seq() >= floor:
-			c.countLurked(o, c.settle(o, horizon, config))
+			c.countLurked(o, c.applyBans(o, horizon, config))
 		case c.kill(o):
 			c.counts.cutOff.Add(1)
 			c.report(Event{Kind: CutOff, XID: o.xid})
@@ -243,7 +246,8 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 
 // pace counts an object and pauses after a batch. It reports false if the cache was closed.
 func (l *lurker) pace(config *Config) bool {
-	if l.batch++; l.batch < config.LurkerBatch {
+	l.batch++
+	if l.batch < config.LurkerBatch {
 		return l.cache.life.Err() == nil // a slow pattern can make one batch last minutes
 	}
 	share := min(1, float64(time.Since(l.batchStart))/float64(fullBatch))
@@ -276,7 +280,7 @@ func (c *Cache) noteEmptied(before int64) {
 	}
 }
 
-// complete completes the applied bans that no fetch has yet to face. One that
+// complete completes the applied bans that no fetch has yet to be checked against. One that
 // some object could not decide stays until it is trimmed from the tail.
 func (l *lurker) complete() {
 	// The pins are read first: a fetch notes that it is stuck before it unpins.

@@ -19,7 +19,7 @@ type memoryTier struct {
 	changes  []func(*tierImage)
 	synced   int
 	bodies   map[uint64][]byte
-	place    uint64
+	location uint64
 	capacity int // in bodies; zero is no limit
 	horizon  time.Time
 	size     int64
@@ -60,7 +60,7 @@ func (m *memoryTier) crash(share float64) *memoryTier {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	n := m.synced + int(share*float64(len(m.changes)-m.synced))
-	return &memoryTier{start: m.image(n), bodies: maps.Clone(m.bodies), place: m.place, capacity: m.capacity, size: m.size}
+	return &memoryTier{start: m.image(n), bodies: maps.Clone(m.bodies), location: m.location, capacity: m.capacity, size: m.size}
 }
 
 func (m *memoryTier) change(apply func(*tierImage)) {
@@ -78,9 +78,9 @@ func (m *memoryTier) Append(body [][]byte, lost func(uint64, []byte)) (uint64, e
 		defer m.mu.Unlock()
 		return 0, m.appendErr
 	}
-	m.place++
-	place := m.place
-	m.bodies[place] = bytes.Join(body, nil)
+	m.location++
+	location := m.location
+	m.bodies[location] = bytes.Join(body, nil)
 	var oldest uint64
 	if m.capacity > 0 && len(m.bodies) > m.capacity {
 		oldest = slices.Min(slices.Collect(maps.Keys(m.bodies)))
@@ -92,17 +92,17 @@ func (m *memoryTier) Append(body [][]byte, lost func(uint64, []byte)) (uint64, e
 		m.Delete(oldest)
 		lost(oldest, record)
 	}
-	return place, nil
+	return location, nil
 }
 
-func (m *memoryTier) Read(place uint64, body [][]byte) error {
+func (m *memoryTier) Read(location uint64, body [][]byte) error {
 	if m.beforeRead != nil {
 		m.beforeRead()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.reads++
-	data, ok := m.bodies[place]
+	data, ok := m.bodies[location]
 	if !ok {
 		return errors.New("no such body")
 	}
@@ -112,23 +112,23 @@ func (m *memoryTier) Read(place uint64, body [][]byte) error {
 	return nil
 }
 
-func (m *memoryTier) Put(place uint64, record []byte) {
+func (m *memoryTier) Put(location uint64, record []byte) {
 	record = bytes.Clone(record)
-	m.change(func(i *tierImage) { i.records[place] = record })
+	m.change(func(i *tierImage) { i.records[location] = record })
 }
 
-func (m *memoryTier) Patch(place uint64, prefix []byte) {
+func (m *memoryTier) Patch(location uint64, prefix []byte) {
 	prefix = bytes.Clone(prefix)
 	m.change(func(i *tierImage) {
-		if record, ok := i.records[place]; ok {
-			i.records[place] = slices.Concat(prefix, record[len(prefix):])
+		if record, ok := i.records[location]; ok {
+			i.records[location] = slices.Concat(prefix, record[len(prefix):])
 		}
 	})
 }
 
 // Delete keeps the body, which is the worst case for a crash.
-func (m *memoryTier) Delete(place uint64) {
-	m.change(func(i *tierImage) { delete(i.records, place) })
+func (m *memoryTier) Delete(location uint64) {
+	m.change(func(i *tierImage) { delete(i.records, location) })
 }
 
 func (m *memoryTier) Record(number uint64, entry []byte) {
@@ -162,14 +162,14 @@ func (m *memoryTier) Journal() (iter.Seq2[uint64, []byte], uint64) {
 }
 
 func (m *memoryTier) Records(ctx context.Context, visit func(uint64, []byte)) error {
-	for place, record := range inOrder(m.start.records) {
+	for location, record := range inOrder(m.start.records) {
 		if m.beforeVisit != nil {
 			m.beforeVisit()
 		}
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		visit(place, record)
+		visit(location, record)
 	}
 	return nil
 }

@@ -46,8 +46,8 @@ const (
 	withdrawn  // out of the tier for good
 	wanted     // a fetch may revalidate it, and would then copy its body
 
-	// The rest are set at birth.
-	unusable // born with no TTL, and so never served
+	// The rest are set when the object is made.
+	unusable // made with no TTL, and so never served
 	hasHost
 	personal  // fetched with credentials
 	tiered    // may have a copy in the tier
@@ -76,27 +76,27 @@ type Object struct {
 	fieldsAt uint32
 	xid      uint32
 
-	// Once stream is nil, the body is in bulk, or in body if there is none.
-	stream atomic.Pointer[stream]
-	body   []byte
-	bulk   atomic.Pointer[bulk]
+	// Once stream is nil, the body is in chunked, or in body if there is none.
+	stream  atomic.Pointer[stream]
+	body    []byte
+	chunked atomic.Pointer[chunkedBody]
 
-	id     uint64 // that of the fill that made it
-	store  *Store
-	place  atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
-	hashed ban.Parts     // what went into the key as it is
+	id       uint64 // that of the fill that made it
+	store    *Store
+	location atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
+	hashed   ban.Parts     // what went into the key as it is
 
-	standing     standing // which of the evictor's queues it is in, under the evictor's lock
-	older, newer *Object  // in that queue
-	size         int64    // charged to the store, under the same lock
-	deadline     int64    // under the expiry queue's lock
-	queued       int32    // one more than the position in that queue, or zero
-	slot         uint32   // in the tag index
+	residency    residency // which of the evictor's queues it is in, under the evictor's lock
+	older, newer *Object   // in that queue
+	size         int64     // charged to the store, under the same lock
+	deadline     int64     // under the expiry queue's lock
+	queued       int32     // one more than the position in that queue, or zero
+	slot         uint32    // in the tag index
 }
 
-// bulk holds what most objects lack. It never changes: a body leaves memory and
-// comes back by a change of bulk, which readers need no lock for.
-type bulk struct {
+// chunkedBody is a body that is held apart from its head. It never changes: a body
+// leaves memory and comes back by a swap of the pointer, so readers need no lock.
+type chunkedBody struct {
 	first  []byte
 	rest   [][]byte
 	length int64
@@ -104,7 +104,7 @@ type bulk struct {
 	lease  *lease
 }
 
-func (b *bulk) setChunks(chunks [][]byte) {
+func (b *chunkedBody) setChunks(chunks [][]byte) {
 	if len(chunks) > 0 {
 		b.first = chunks[0]
 	}
@@ -114,10 +114,10 @@ func (b *bulk) setChunks(chunks [][]byte) {
 }
 
 // absent reports whether the body of a complete object is only in the tier.
-func (b *bulk) absent() bool { return b.first == nil && b.length > 0 }
+func (b *chunkedBody) absent() bool { return b.first == nil && b.length > 0 }
 
 // held returns the memory that the body takes.
-func (b *bulk) held() int64 {
+func (b *chunkedBody) held() int64 {
 	n := cap(b.first)
 	for _, chunk := range b.rest {
 		n += cap(chunk)
@@ -221,7 +221,7 @@ func (o *Object) Lifetime() Lifetime {
 
 // Extra returns what was passed to [Fill.Finish].
 func (o *Object) Extra() []byte {
-	if b := o.bulk.Load(); b != nil {
+	if b := o.chunked.Load(); b != nil {
 		return b.extra
 	}
 	return nil
@@ -232,7 +232,7 @@ func (o *Object) Len() (n int64, complete bool) {
 	if s := o.stream.Load(); s != nil {
 		return s.length()
 	}
-	if b := o.bulk.Load(); b != nil {
+	if b := o.chunked.Load(); b != nil {
 		return b.length, true
 	}
 	return int64(len(o.body)), true
@@ -256,7 +256,7 @@ func (o *Object) open() (r Reader, err error) {
 		r.lease = s.lease.take()
 		return r, nil
 	}
-	b := o.bulk.Load()
+	b := o.chunked.Load()
 	if b == nil {
 		return Reader{data: o.body}, nil
 	}

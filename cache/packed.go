@@ -28,7 +28,8 @@ func (p packed) cut() (item string, rest packed) {
 func (p packed) items(yield func(item string) bool) {
 	for p != "" {
 		var item string
-		if item, p = p.cut(); !yield(item) {
+		item, p = p.cut()
+		if !yield(item) {
 			return
 		}
 	}

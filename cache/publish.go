@@ -6,15 +6,15 @@ import (
 	"cached/ban"
 )
 
-// takePosition makes the fill answerable for every invalidation from now on.
-func (f *Fill) takePosition() {
+// pinInvalidations notes the newest ban and tag purge. The response is checked against all later ones.
+func (f *Fill) pinInvalidations() {
 	f.cache.bans.PinRevocably(&f.pin)
-	f.trail = f.cache.purges.last.Load()
+	f.lastPurge = f.cache.purges.last.Load()
 }
 
-func (f *Fill) leavePosition() {
+func (f *Fill) unpinInvalidations() {
 	f.cache.bans.Unpin(&f.pin)
-	f.trail = nil
+	f.lastPurge = nil
 }
 
 // publishResponse publishes the object or, if it is not cacheable, its marker.
@@ -39,7 +39,7 @@ func (f *Fill) publish(o *Object) {
 	c, s := f.cache, f.shard
 	config := c.config.Load()
 	if f.pin.Mark() == nil {
-		f.takePosition()
+		f.pinInvalidations()
 	}
 	mark := f.pin.Mark()
 	mark.Hold()
@@ -49,8 +49,8 @@ func (f *Fill) publish(o *Object) {
 	}
 	t := c.tiering.Load()
 	if t != nil && !o.is(failure) {
-		older, _ := f.rivals(o, c.variants(&f.key, f.scope(o)), config)
-		t.makeWay(o, older)
+		older, _ := f.overlapping(o, c.variants(&f.key, f.scope(o)), config)
+		t.withdrawPredecessors(o, older)
 	}
 	c.tags.add(o)
 
@@ -58,7 +58,7 @@ func (f *Fill) publish(o *Object) {
 	s.mu.Lock()
 	f.applyBans(o, config)
 	f.applyPurges(o)
-	f.succeed(o, hash, config)
+	f.replaceOlder(o, hash, config)
 	var surplus []*Object
 	if !o.is(dead) {
 		surplus = s.link(o, hash)
@@ -66,7 +66,7 @@ func (f *Fill) publish(o *Object) {
 	waiters := s.leave(f)
 	s.mu.Unlock()
 	if t != nil && !o.is(failure) {
-		t.supersede(o, f.predecessors) // other fetches may have ended since makeWay
+		t.supersede(o, f.predecessors) // other fetches may have ended since withdrawPredecessors
 	}
 
 	for _, w := range waiters {
@@ -74,7 +74,7 @@ func (f *Fill) publish(o *Object) {
 		c.wake(w)
 	}
 	c.activate(o, c.config.Load().Events)
-	f.leavePosition()
+	f.unpinInvalidations()
 	c.evictAll(surplus)
 	c.balanceTags()
 	if !o.servable() {
@@ -82,29 +82,29 @@ func (f *Fill) publish(o *Object) {
 	}
 }
 
-// answerable returns the objects whose invalidation covers o.
-func (f *Fill) answerable(o *Object) []*Object {
+// invalidatedWith returns the objects whose invalidation covers o.
+func (f *Fill) invalidatedWith(o *Object) []*Object {
 	if f.revalidated {
 		return []*Object{o, f.stale}
 	}
 	return []*Object{o}
 }
 
-// asFetched makes s face bans as this fetch's response, which the origin may have
+// asFetched has s checked against bans as this fetch's response, which the origin may have
 // made at any time since the fetch began.
 func (f *Fill) asFetched(s ban.Subject) *ban.Subject {
 	s.ID, s.Lead = f.id, time.Since(f.began)
 	return &s
 }
 
-// applyBans brings the bans issued during the fetch to bear on o. It needs the
+// applyBans checks o against the bans issued during the fetch. It needs the
 // shard's lock.
 func (f *Fill) applyBans(o *Object, config *Config) {
 	c, mark := f.cache, f.pin.Mark()
 	if mark == c.bans.Head() {
 		return
 	}
-	if c.settleAs(o, f.asFetched(o.storedSubject(config)), mark, nil, config).killed {
+	if c.applyBansAs(o, f.asFetched(o.storedSubject(config)), mark, nil, config).killed {
 		f.shard.checks.killed.Add(1)
 	}
 	if f.revalidated {
@@ -127,8 +127,8 @@ func (f *Fill) applyPurges(o *Object) {
 	} else if f.softening != nil {
 		c.soften(o, *f.softening)
 	}
-	for _, tagged := range f.answerable(o) {
-		for p := range c.purgesSince(f.trail, tagged, f.id) {
+	for _, tagged := range f.invalidatedWith(o) {
+		for p := range c.purgesSince(f.lastPurge, tagged, f.id) {
 			if f.purgedAt == 0 || p.number < f.purgedAt {
 				f.purgedAt = p.number
 			}
@@ -147,14 +147,14 @@ func (f *Fill) handOver(o *Object, w *waiter, config *Config) {
 	case !o.selector().accepts(w.query, config):
 	case o.kind != Cacheable:
 		w.awaits, w.patience = nil, 0 // an invalidation may take the marker before the waiter sees it
-	case f.owes(o, w, config):
+	case f.mayServe(o, w, config):
 		_ = w.result.serve(Hit, o, w.query) // Without a result, the waiter looks again.
 	}
 }
 
-// owes reports whether a waiter is to get o, whatever has become of o since the
+// mayServe reports whether a waiter is to get o, whatever has become of o since the
 // waiter arrived.
-func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
+func (f *Fill) mayServe(o *Object, w *waiter, config *Config) bool {
 	q := w.query
 	if !o.servable() || f.purgedAt != 0 && f.purgedAt <= w.purge {
 		return false
@@ -167,7 +167,7 @@ func (f *Fill) owes(o *Object, w *waiter, config *Config) bool {
 		return true
 	}
 	banned := false
-	for _, subject := range f.answerable(o) {
+	for _, subject := range f.invalidatedWith(o) {
 		v := f.cache.bans.Check(f.asFetched(subject.subject(q.Request, ban.WholeRequest, config)), f.pin.Mark(), w.ban, func(*ban.Ban) { banned = true })
 		banned = banned || v.Match != nil
 	}
@@ -184,7 +184,7 @@ func (c *Cache) chargeMarker(m *Object) {
 	m.store.charge(m, size)
 }
 
-// insertMarker stores a marker that has no fill. It faces no earlier
+// insertMarker stores a marker that has no fill. It is not checked against any earlier
 // invalidation, which is harmless: it can only cause fetches.
 func (c *Cache) insertMarker(m *Object) {
 	m.mark.Store(c.bans.HoldHead())

@@ -27,7 +27,7 @@ type Source struct {
 
 // exempt returns the id of the exempt fetch, or zero.
 func (s Source) exempt() uint64 {
-	if s.Issuer == nil || s.Issuer.landed.Load() {
+	if s.Issuer == nil || s.Issuer.ended.Load() {
 		return 0
 	}
 	return s.Issuer.id
@@ -96,7 +96,8 @@ func (c *Cache) softenKey(n *Invalidation) int {
 	count, config := 0, c.config.Load()
 	for _, o := range objects {
 		// Earlier bans are about the earlier lifetime.
-		if c.settle(o, nil, config); !o.is(dead) {
+		c.applyBans(o, nil, config)
+		if !o.is(dead) {
 			c.soften(o, change)
 			count++
 		}
@@ -104,7 +105,7 @@ func (c *Cache) softenKey(n *Invalidation) int {
 	return count
 }
 
-// softening returns the change that a soft notice asks for.
+// softening returns the change that a soft invalidation asks for.
 func (n *Invalidation) softening() softening {
 	if n.Scope != ByKey {
 		return staleFrom(n.Time)
@@ -197,27 +198,28 @@ func (c *Cache) purgeTags(notice *Invalidation) int {
 	}
 	n, config := 0, c.config.Load()
 	for _, o := range objects {
-		if c.settle(o, nil, config); c.soften(o, staleFrom(purge.time)) {
+		c.applyBans(o, nil, config)
+		if c.soften(o, staleFrom(purge.time)) {
 			n++
 		}
 	}
 	return n
 }
 
-// maxTrail bounds the memory of the purgeTrail. A fetch that is overtaken by more
+// maxPurgeLog bounds the memory of the purgeLog. A fetch that is overtaken by more
 // tag purges than fit is delivered but not stored, if its response has tags.
-const maxTrail = 1 << 20
+const maxPurgeLog = 1 << 20
 
-// purgeTrail lets a fetch learn of the tag purges issued while it ran. The links
+// purgeLog lets a fetch learn of the tag purges issued while it ran. The links
 // point forward in time, from the purge that was the last when the fetch began.
-type purgeTrail struct {
-	clock atomic.Uint64 // numbers the purges, by key or by tag, that fetches may have to face
+type purgeLog struct {
+	clock atomic.Uint64 // numbers the purges, by key or by tag, that fetches may have to be checked against
 	last  atomic.Pointer[tagPurge]
 
 	mu    sync.Mutex
 	first *tagPurge
 	size  int
-	// forgotten follows each purge that has left the trail, and covers every tag.
+	// forgotten follows each purge that has left the log, and covers every tag.
 	forgotten tagPurge
 }
 
@@ -230,13 +232,13 @@ type tagPurge struct {
 	next   atomic.Pointer[tagPurge]
 }
 
-func (t *purgeTrail) add(p *tagPurge) {
+func (t *purgeLog) add(p *tagPurge) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p.number = t.clock.Add(1)
 	t.last.Load().next.Store(p)
 	t.last.Store(p)
-	for t.size += p.size(); t.size > maxTrail && t.first != p; {
+	for t.size += p.size(); t.size > maxPurgeLog && t.first != p; {
 		t.first = t.first.next.Swap(&t.forgotten)
 		t.size -= t.first.size()
 	}

@@ -18,7 +18,7 @@ const (
 )
 
 // reason explains a lookup that found nothing to serve.
-func (seen *sighting) reason(q *Query, config *Config) Reason {
+func (seen *candidates) reason(q *Query, config *Config) Reason {
 	switch {
 	case q.AlwaysMiss:
 		return Forced

@@ -16,9 +16,9 @@ func appendLifetime(dst []byte, o *Object) []byte {
 	return appendFlag(dst, o.is(softened))
 }
 
-// appendRecord describes o, which has faced the journal's entries up to through.
+// appendRecord describes o, which has been checked against the journal's entries up to through.
 func appendRecord(dst []byte, o *Object, through uint64) []byte {
-	b := o.bulk.Load()
+	b := o.chunked.Load()
 	dst = append(appendLifetime(dst, o), o.key[:]...)
 	for _, n := range [...]int64{int64(through), o.origin, o.lastHit.Load(), b.length} {
 		dst = appendInt(dst, n)
@@ -35,7 +35,7 @@ func appendRecord(dst []byte, o *Object, through uint64) []byte {
 // makes no sense. The name of the store points into the record.
 func parseRecord(record []byte) (o *Object, through uint64, store string) {
 	d := decoder{rest: unsafe.String(unsafe.SliceData(record), len(record))}
-	o, b := new(Object), new(bulk)
+	o, b := new(Object), new(chunkedBody)
 	o.ttl.Store(d.int())
 	o.grace.Store(d.int())
 	o.keep.Store(d.int())
@@ -48,7 +48,8 @@ func parseRecord(record []byte) (o *Object, through uint64, store string) {
 
 	// Which bans it survived on the strength of its URL or host is not recorded.
 	facts |= flagged(&d, reliedOnURL) | flagged(&d, reliedOnHost) | flagged(&d, hasHost) | flagged(&d, personal)
-	if o.set(facts); o.is(reliedOnURL) {
+	o.set(facts)
+	if o.is(reliedOnURL) {
 		o.hashed |= ban.URL
 	}
 	if o.is(reliedOnHost) {
@@ -58,7 +59,7 @@ func parseRecord(record []byte) (o *Object, through uint64, store string) {
 	if extra := d.item(); extra != "" {
 		b.extra = []byte(extra)
 	}
-	o.bulk.Store(b)
+	o.chunked.Store(b)
 	if d.short || b.length < 0 || !o.setHead(d.rest) {
 		return nil, 0, ""
 	}
@@ -86,7 +87,8 @@ func (o *Object) setHead(head string) bool {
 	}
 	for vary.rest != "" {
 		_, lines := vary.item(), decoder{rest: vary.item()}
-		if lines.items(); lines.short {
+		lines.items()
+		if lines.short {
 			return false
 		}
 	}
@@ -95,7 +97,7 @@ func (o *Object) setHead(head string) bool {
 	}
 	o.head = packed(strings.Clone(head))
 	if o.is(personal) && o.selector() != "" {
-		o.setSelector(o.selector().sealed(&o.key))
+		o.setSelector(o.selector().withDigests(&o.key))
 	}
 	return true
 }

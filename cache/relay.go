@@ -94,8 +94,8 @@ func (w *writer) hold(stalled bool) {
 	w.lease.hold(max(size, 1), stalled) // Zero would end the allocation.
 }
 
-// roomy reports whether there is memory to spare for running ahead of the readers.
-func (w *writer) roomy() bool {
+// canReadAhead reports whether there is memory to spare for running ahead of the readers.
+func (w *writer) canReadAhead() bool {
 	if w.retained >= maxLag || w.store == nil {
 		return w.retained < maxLag
 	}
@@ -118,7 +118,7 @@ func (w *writer) awaitRoom() (int64, error) {
 		switch {
 		// The reader of a small body may be the caller, and start only when it is complete.
 		case 0 <= w.expected && w.expected <= relayedChunk && w.written < w.expected,
-			s.written-fastest.doneOffset < window && w.roomy():
+			s.written-fastest.doneOffset < window && w.canReadAhead():
 			return relayedChunk, nil
 		case slowest.doneOffset == s.written:
 			return leanChunk, nil

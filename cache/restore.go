@@ -20,7 +20,7 @@ const (
 	postingSize = 160
 )
 
-// backlog is what the records of earlier runs have yet to face: the journal that
+// backlog is what the records of earlier runs have yet to be checked against: the journal that
 // those runs left, and all that has happened since. The journal's lock guards it.
 type backlog struct {
 	// To the ban list, the records are one long fetch that began before any ban.
@@ -36,9 +36,9 @@ type backlog struct {
 	byTag       map[string][]*pendingPurge
 	tagHeaders  []string // all that held tags at the time of any of those
 	size, limit int64
-	// doomedBy is the number of an entry that covers every record, so that nothing
+	// coveredBy is the number of an entry that covers every record, so that nothing
 	// else need be kept, or zero.
-	doomedBy uint64
+	coveredBy uint64
 }
 
 type inheritedBan struct {
@@ -84,7 +84,7 @@ func (t *tiering) replay() {
 
 // needs reports whether a purge could change anything. The backlog may be nil.
 func (l *backlog) needs(n *Invalidation) bool {
-	if l == nil || l.doomedBy != 0 {
+	if l == nil || l.coveredBy != 0 {
 		return false
 	}
 	return n.Scope != ByKey || !slices.ContainsFunc(l.byKey[n.Key], func(p *pendingPurge) bool {
@@ -124,7 +124,7 @@ func withTagHeaders(n Invalidation, headers []string) *Invalidation {
 	return &n
 }
 
-func (l *backlog) doom(number uint64) { l.doomedBy, l.byKey, l.byTag = number, nil, nil }
+func (l *backlog) coverAll(number uint64) { l.coveredBy, l.byKey, l.byTag = number, nil, nil }
 
 // mark returns the newest ban among the entries up to through.
 func (l *backlog) mark(through uint64) *ban.Ban {
@@ -140,7 +140,7 @@ func (t *tiering) purgesAfter(through uint64, o *Object, config *Config) []*pend
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := t.backlog
-	if l.doomedBy != 0 {
+	if l.coveredBy != 0 {
 		return []*pendingPurge{{}}
 	}
 	purges := slices.Clone(l.byKey[o.key])
@@ -168,8 +168,8 @@ func (t *tiering) restore(ctx context.Context) error {
 		t.cache.shards[i].expect(expected / shardCount)
 	}
 	horizon := t.tier.Horizon()
-	err := t.tier.Records(ctx, func(place uint64, record []byte) {
-		if t.restoreRecord(l, place, record, horizon) {
+	err := t.tier.Records(ctx, func(location uint64, record []byte) {
+		if t.restoreRecord(l, location, record, horizon) {
 			t.restored.Add(1)
 		} else {
 			t.discarded.Add(1)
@@ -197,16 +197,16 @@ func (t *tiering) restore(ctx context.Context) error {
 
 // restoreRecord enters an object as [Fill.publish] does, and is safe against
 // invalidations for the same reasons.
-func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon time.Time) bool {
+func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, horizon time.Time) bool {
 	c, config := t.cache, t.cache.config.Load()
 	o, through, store := t.parse(record)
 	if o == nil || o.agedBy(horizon) {
-		t.tier.Delete(place)
+		t.tier.Delete(location)
 		return false
 	}
 	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
-	o.place.Store(place)
-	size := objectOverhead + bulkOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
+	o.location.Store(location)
+	size := objectOverhead + chunkedOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
 	if !o.store.charge(o, size) {
 		return false
 	}
@@ -222,10 +222,11 @@ func (t *tiering) restoreRecord(l *backlog, place uint64, record []byte, horizon
 			o.hide()
 			break
 		}
-		c.settle(o, p.after, config) // Earlier bans are about the earlier lifetime.
+		c.applyBans(o, p.after, config) // Earlier bans are about the earlier lifetime.
 		c.soften(o, *p.change)
 	}
-	if c.settle(o, nil, config); o.agedBy(horizon) { // Soft invalidations may have ended its life.
+	c.applyBans(o, nil, config)
+	if o.agedBy(horizon) { // Soft invalidations may have ended its life.
 		o.hide()
 	}
 	alive := !o.is(dead)

@@ -18,19 +18,19 @@ const SchemeField = ":scheme"
 
 // selector says which requests a variant is for. It pairs each header that Vary
 // names with the packed lines that the fetch's request had of it. Of a
-// credential, it holds the seal of each line.
+// credential, it holds a digest of each line.
 type selector packed
 
-// seal stands for a line of a credential, so that no copy of an object gives it
+// digest stands for a line of a credential, so that no copy of an object gives it
 // away. It is a zero byte, which no line can start with, and a digest.
-type seal [1 + sha256.Size]byte
+type digest [1 + sha256.Size]byte
 
-// newSeal salts the digest with the key, so that a guess tests one URL only.
-func newSeal(key *Key, line string) (s seal) {
-	digest := sha256.New()
-	digest.Write(key[:])
-	digest.Write(unsafe.Slice(unsafe.StringData(line), len(line)))
-	digest.Sum(s[:1])
+// newDigest salts the digest with the key, so that a guess tests one URL only.
+func newDigest(key *Key, line string) (s digest) {
+	hash := sha256.New()
+	hash.Write(key[:])
+	hash.Write(unsafe.Slice(unsafe.StringData(line), len(line)))
+	hash.Sum(s[:1])
 	return s
 }
 
@@ -69,19 +69,19 @@ func appendSelection(dst []byte, name string, key *Key, r ban.Request) []byte {
 
 func appendLine(dst []byte, name string, key *Key, line string) []byte {
 	if isCredential(name) {
-		s := newSeal(key, line)
+		s := newDigest(key, line)
 		return appendItem(dst, s[:])
 	}
 	return appendItem(dst, line)
 }
 
-// sealed returns s with every credential sealed. Records of format 1 may hold them in clear.
-func (s selector) sealed(key *Key) selector {
+// withDigests returns s with every credential replaced by its digest. Records of format 1 may hold them in clear.
+func (s selector) withDigests(key *Key) selector {
 	var changed []byte
 	for name, lines := range packed(s).pairs {
 		var kept []byte
 		for line := range packed(lines).items {
-			if len(line) == len(seal{}) && line[0] == 0 {
+			if len(line) == len(digest{}) && line[0] == 0 {
 				kept = appendItem(kept, line)
 			} else {
 				kept = appendLine(kept, name, key, line)
@@ -119,8 +119,9 @@ func (q *Query) hasLines(name string, lines packed) bool {
 			return !ok && lines == ""
 		}
 		var line string
-		if line, lines = lines.cut(); isCredential(name) {
-			if s := newSeal(&q.Key, header.Trim(value)); line != string(s[:]) {
+		line, lines = lines.cut()
+		if isCredential(name) {
+			if s := newDigest(&q.Key, header.Trim(value)); line != string(s[:]) {
 				return false
 			}
 		} else if line != header.Trim(value) {

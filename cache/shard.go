@@ -82,7 +82,8 @@ func (s *shard) variants(key *Key, hash uint64, near selector) []*Object {
 func (s *shard) chained(key *Key, hash uint64) (all, lasting int) {
 	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
 		if o.key == *key {
-			if all++; !o.is(dead | superseded) {
+			all++
+			if !o.is(dead | superseded) {
 				lasting++
 			}
 		}

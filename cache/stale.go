@@ -17,7 +17,7 @@ func (f *Fill) StaleInvalidated() bool {
 	f.shard.mu.Lock()
 	purged := f.purged
 	f.shard.mu.Unlock()
-	for p := range c.purgesSince(f.trail, f.stale, f.id) {
+	for p := range c.purgesSince(f.lastPurge, f.stale, f.id) {
 		purged = purged || !p.soft
 	}
 	subject := f.asFetched(f.stale.storedSubject(c.config.Load()))
@@ -34,7 +34,7 @@ func (f *Fill) StaleSuspect() bool { return f.stale != nil && (f.distrusted || f
 // counts too. Otherwise FallBack reports false, and the fill is as it was.
 func (f *Fill) FallBack(q *Query, allowance time.Duration) (Result, bool) {
 	var r Result
-	if f.stale == nil || f.object != nil || f.landed.Load() || !f.serveStale(&r, q, allowance) {
+	if f.stale == nil || f.object != nil || f.ended.Load() || !f.serveStale(&r, q, allowance) {
 		return r, false
 	}
 	for _, w := range f.abandon() {
@@ -48,7 +48,7 @@ func (f *Fill) serveStale(r *Result, q *Query, allowance time.Duration) bool {
 	c, o := f.cache, f.stale
 	config := c.config.Load()
 	// A soft ban moves the end of the TTL, so bans come first.
-	if !o.selector().accepts(q, config) || !c.admit(f.shard, o, q, config) || o.is(superseded) {
+	if !o.selector().accepts(q, config) || !c.checkBans(f.shard, o, q, config) || o.is(superseded) {
 		return false
 	}
 	now := time.Now().UnixNano()

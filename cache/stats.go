@@ -35,7 +35,7 @@ type Stats struct {
 	LurkerTests        int64 // bans_lurker_tests_tested
 	LurkerKilled       int64 // bans_lurker_obj_killed
 	LurkerKilledCutoff int64 // bans_lurker_obj_killed_cutoff
-	// LurkerLag is how long the oldest ban that the lurker has yet to apply has been of age.
+	// LurkerLag is how long the oldest ban that the lurker has yet to apply has been due.
 	LurkerLag time.Duration
 }
 

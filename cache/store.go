@@ -12,9 +12,9 @@ import (
 const (
 	// objectOverhead is what an object takes beyond its head, body and tags: the
 	// struct, and its share of the hash table, the expiry queue and the tag slots.
-	objectOverhead = int64(unsafe.Sizeof(Object{})) + 48
-	bulkOverhead   = int64(unsafe.Sizeof(bulk{})) + 8
-	leaseOverhead  = int64(unsafe.Sizeof(lease{})) + 8
+	objectOverhead  = int64(unsafe.Sizeof(Object{})) + 48
+	chunkedOverhead = int64(unsafe.Sizeof(chunkedBody{})) + 8
+	leaseOverhead   = int64(unsafe.Sizeof(lease{})) + 8
 	// smallStore is the size up to which a body of unknown length may fill a store.
 	smallStore = 16 << 20
 )
@@ -51,9 +51,9 @@ func (c *Cache) AddStore(name string, budget *memory.Budget) *Store {
 	}
 	c.stores = append(c.stores, s)
 	budget.SetEvictor(s.evictor.balance)
-	c.banBill.payer.CompareAndSwap(nil, s.evictor)
-	if payer := c.tags.payer.Load(); payer == nil || budget.Size() > payer.budget.Size() {
-		c.tags.payer.Store(s.evictor)
+	c.banAccounting.evictor.CompareAndSwap(nil, s.evictor)
+	if evictor := c.tags.evictor.Load(); evictor == nil || budget.Size() > evictor.budget.Size() {
+		c.tags.evictor.Store(s.evictor)
 	}
 	return s
 }
@@ -84,7 +84,7 @@ func (s *Store) Stats() StoreStats {
 // largest is the most that one object may take. An endless body shows itself
 // only by evicting others, so it is stopped halfway.
 func (s *Store) largest(lengthKnown bool) int64 {
-	limit := s.evictor.budget.Size() - s.evictor.sheltered(spareRoom)
+	limit := s.evictor.budget.Size() - s.evictor.reservedForCold(spareRoom)
 	if lengthKnown {
 		return limit
 	}
@@ -117,7 +117,7 @@ func (b *evictor) allows(d demand, held int64) bool {
 		share += size / 16
 	}
 	others := b.budget.Used(memory.Fills) - held
-	return d.total-held <= size-b.budget.Pinned()-b.sheltered(d.claim) && (others <= size/16 || others+d.total <= share)
+	return d.total-held <= size-b.budget.Pinned()-b.reservedForCold(d.claim) && (others <= size/16 || others+d.total <= share)
 }
 
 func (s *Store) reservation() memory.Reservation { return s.evictor.budget.Reservation(memory.Fills) }
@@ -136,7 +136,8 @@ func (s *Store) reserve(r *memory.Reservation, d demand) bool {
 		r.Set(d.total)
 		victims = b.makeRoom(d.claim)
 		// A victim that is still being read frees nothing yet.
-		if fits = b.budget.Pinned()+b.sheltered(d.claim) <= b.budget.Size(); !fits {
+		fits = b.budget.Pinned()+b.reservedForCold(d.claim) <= b.budget.Size()
+		if !fits {
 			r.Set(held)
 		}
 	}
@@ -183,7 +184,7 @@ func (s *Store) adopt(o *Object, r *memory.Reservation) {
 	switch {
 	case !o.is(tiered):
 		b.enqueue(o, warm)
-	case o.place.Load() != 0:
+	case o.location.Load() != 0:
 		b.enqueue(o, cold)
 	default:
 		b.enqueue(o, unwritten)
@@ -206,7 +207,7 @@ func (s *Store) charge(o *Object, size int64) bool {
 func (s *Store) disown(o *Object) {
 	s.evictor.mu.Lock()
 	defer s.evictor.mu.Unlock()
-	if o.standing != unqueued {
+	if o.residency != unqueued {
 		s.evictor.remove(o)
 	}
 }
@@ -224,6 +225,6 @@ func (c *Cache) refund() {
 		}
 		b.mu.Unlock()
 	}
-	c.banBill.charge(0)
+	c.banAccounting.charge(0)
 	c.tags.charge(-c.tags.size.Load())
 }

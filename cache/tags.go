@@ -36,9 +36,9 @@ type tagID [2]uint32
 //
 // Lock order: gate, a shard's mu, slots.mu.
 type tagIndex struct {
-	seed  maphash.Seed
-	payer atomic.Pointer[evictor]
-	size  atomic.Int64 // of the shards
+	seed    maphash.Seed
+	evictor atomic.Pointer[evictor]
+	size    atomic.Int64 // of the shards
 
 	gate    sync.RWMutex // written only to change headers
 	headers []string
@@ -119,14 +119,14 @@ func (s *tagShard) size() int64 {
 
 // charge notes growth. It evicts nothing, because eviction takes the index's locks.
 func (x *tagIndex) charge(growth int64) {
-	if payer := x.payer.Load(); payer != nil && growth != 0 {
+	if evictor := x.evictor.Load(); evictor != nil && growth != 0 {
 		x.size.Add(growth)
-		payer.budget.Add(memory.Tags, growth)
+		evictor.budget.Add(memory.Tags, growth)
 	}
 }
 
 // balanceTags makes room for what the tag index has gained.
-func (c *Cache) balanceTags() { c.tags.payer.Load().balance() }
+func (c *Cache) balanceTags() { c.tags.evictor.Load().balance() }
 
 func tagWeight(o *Object) int { return len(o.head) + int(objectOverhead) }
 

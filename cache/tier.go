@@ -18,22 +18,22 @@ import (
 // includes all those made before the last successful Sync. One that cannot
 // promise this must come back empty.
 type Tier interface {
-	// Append adds a body to the log, and returns its place: above zero, and above
+	// Append adds a body to the log, and returns its location: above zero, and above
 	// every earlier one, restarts included. To make room it may give up other
 	// bodies, and passes their records to lost, with no lock held. One goroutine
 	// calls it.
-	Append(body [][]byte, lost func(place uint64, record []byte)) (place uint64, err error)
+	Append(body [][]byte, lost func(location uint64, record []byte)) (location uint64, err error)
 	// Read fills the slices of body, whose lengths add up to that of the body at
-	// place. It fails unless they are exactly what was appended there.
-	Read(place uint64, body [][]byte) error
+	// location. It fails unless they are exactly what was appended there.
+	Read(location uint64, body [][]byte) error
 
 	// Put files the record of a body that was just appended.
-	Put(place uint64, record []byte)
+	Put(location uint64, record []byte)
 	// Patch overwrites the start of a record.
-	Patch(place uint64, prefix []byte)
+	Patch(location uint64, prefix []byte)
 	// Delete gives up a body and its record, if it has one. It is called at most
-	// once for each place. Like Put and Patch, it ignores places that were lost.
-	Delete(place uint64)
+	// once for each location. Like Put and Patch, it ignores locations that were lost.
+	Delete(location uint64)
 	// Record adds an entry to the journal. Numbers only grow.
 	Record(number uint64, entry []byte)
 	// Trim takes an entry out of the journal.
@@ -45,10 +45,10 @@ type Tier interface {
 	// Journal returns the entries that earlier runs left, oldest first, and the
 	// highest number that they ever recorded.
 	Journal() (entries iter.Seq2[uint64, []byte], last uint64)
-	// Records visits the records that earlier runs left, in order of place, while
+	// Records visits the records that earlier runs left, in order of location, while
 	// the other methods are in use. A record is valid only during its visit. Unless
 	// ctx ends, a record that is not visited never comes back.
-	Records(ctx context.Context, visit func(place uint64, record []byte)) error
+	Records(ctx context.Context, visit func(location uint64, record []byte)) error
 	// Inherited returns about how many records earlier runs left.
 	Inherited() int64
 	// Horizon returns a time that no earlier run outlived, by its own clock.
@@ -84,7 +84,7 @@ type tiering struct {
 	evictors []*evictor
 
 	journal
-	shelf
+	pager
 	restored, discarded, demoted, promoted, lost atomic.Int64
 }
 
@@ -92,10 +92,11 @@ type tiering struct {
 // comes after the stores have been added, and before any other use. The tier
 // must stay open until Close has returned.
 func (c *Cache) Attach(tier Tier) {
-	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), shelf: newShelf()}
+	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), pager: newPager()}
 	t.journalRoom = newJournalRoom(tier.Size())
 	for _, s := range c.stores {
-		if t.stores[s.name] = s; !slices.Contains(t.evictors, s.evictor) {
+		t.stores[s.name] = s
+		if !slices.Contains(t.evictors, s.evictor) {
 			t.evictors = append(t.evictors, s.evictor)
 		}
 	}
@@ -105,7 +106,7 @@ func (c *Cache) Attach(tier Tier) {
 	t.mu.Unlock()
 	c.chargeBans()
 	c.spawn("writing to disk", t.writeBehind)
-	c.spawn("the journal", t.tendJournal)
+	c.spawn("the journal", t.maintainJournal)
 }
 
 // Restore brings back the objects that the tier holds and no invalidation
@@ -121,7 +122,7 @@ func (c *Cache) Restore(ctx context.Context) error {
 // they are in force all the same, but a restart could forget them.
 func (c *Cache) Sync() error {
 	if t := c.tiering.Load(); t != nil {
-		t.replaceStandIns()
+		t.replacePlaceholders()
 		return t.sync()
 	}
 	return nil
@@ -130,7 +131,7 @@ func (c *Cache) Sync() error {
 // Flush waits until the complete objects so far have been offered to the tier.
 func (c *Cache) Flush(ctx context.Context) error {
 	if t := c.tiering.Load(); t != nil {
-		t.replaceStandIns()
+		t.replacePlaceholders()
 		return t.flush(ctx)
 	}
 	return nil

@@ -143,7 +143,7 @@ func TestInvalidationsOutlastACrash(t *testing.T) {
 		},
 	}
 	for name, invalidation := range ofPageA {
-		for moment, arrange := range moments {
+		for moment, chooseFetcher := range moments {
 			if name == "last-hit ban" && moment != "in memory" {
 				continue // only there has /a been hit lately
 			}
@@ -154,7 +154,7 @@ func TestInvalidationsOutlastACrash(t *testing.T) {
 					r.save()
 					pass(2 * time.Minute)
 					r.expect(get("/a"), Hit)
-					r = arrange(t, r, invalidation.issue)
+					r = chooseFetcher(t, r, invalidation.issue)
 					r.must(r.Sync())
 					equal(t, "bodies read", r.tier.reads, 0)
 					r = r.crash(t).restored()
@@ -414,7 +414,7 @@ func TestCrashesDuringConcurrentWork(t *testing.T) {
 	var inherited atomic.Int64
 	tier := newMemoryTier()
 	for run := range uint64(15) {
-		tier.size = []int64{1 << 30, 16 << 10, 4 << 10}[run%3] // The small ones bring checkpoints and stand-ins.
+		tier.size = []int64{1 << 30, 16 << 10, 4 << 10}[run%3] // The small ones bring checkpoints and placeholders.
 		r := attach(t, tier, 1<<20)
 		r.configure(func(c *Config) { c.LurkerAge, c.LurkerHoldoff = 0, 0 })
 		var group sync.WaitGroup

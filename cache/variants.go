@@ -81,8 +81,9 @@ func (x *variantIndex) hashQuery(g *variantGroup, q *Query) (hash uint64) {
 			if !ok {
 				break
 			}
-			if value = header.Trim(value); isCredential(name) {
-				s := newSeal(&q.Key, value)
+			value = header.Trim(value)
+			if isCredential(name) {
+				s := newDigest(&q.Key, value)
 				hash = mix(hash, maphash.Bytes(x.seed, s[:]))
 			} else {
 				hash = mix(hash, maphash.String(x.seed, value))
@@ -133,7 +134,8 @@ func (x *variantIndex) remove(o *Object) bool {
 	if at < 0 {
 		return false
 	}
-	if g.buckets[hash] = slices.Delete(g.buckets[hash], at, at+1); len(g.buckets[hash]) == 0 {
+	g.buckets[hash] = slices.Delete(g.buckets[hash], at, at+1)
+	if len(g.buckets[hash]) == 0 {
 		delete(g.buckets, hash)
 	}
 	if len(g.buckets) == 0 {

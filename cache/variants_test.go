@@ -89,7 +89,7 @@ func TestRecordsHoldNoCredentials(t *testing.T) {
 		q := get("/", name, "first-secret", name, "second-secret", "Lang", "en")
 		r.putVariant(q, strings.ToLower(name)+", Lang", "x")
 		o := r.lookup(q, Hit).Object
-		o.bulk.Store(new(bulk))
+		o.chunked.Store(new(chunkedBody))
 		record := appendRecord(nil, o, 0)
 		if bytes.Contains(record, []byte("secret")) {
 			t.Errorf("the record holds the value of %s: %q", name, record)

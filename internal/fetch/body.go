@@ -78,7 +78,7 @@ func (f *fetch) startBody(length int64) state {
 		f.Log.Record(txlog.FetchBody).Word(framingNames[f.upstream.framing.Kind]).Word(streaming).End()
 	}
 	if f.DoStream && (length < 0 || length > int64(min(len(f.upstream.conn.Reader.Buffered()), smallBody))) {
-		f.reveal()
+		f.handOver()
 	}
 	return stateBody
 }
@@ -132,7 +132,8 @@ func (f *fetch) beginObject(length int64) error {
 		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream,
 		Revalidated: f.Was304, Failure: f.failed(),
 	}
-	if f.object, err = f.Fill.Begin(&f.response); err != nil {
+	f.object, err = f.Fill.Begin(&f.response)
+	if err != nil {
 		return err
 	}
 	if !f.Background {
@@ -190,7 +191,7 @@ func stateBody(f *fetch) state {
 	}
 	switch {
 	case err == nil:
-		f.reveal()
+		f.handOver()
 		f.Stamp("BerespBody", time.Now())
 		f.Log.Int(txlog.Length, length)
 		return nil
@@ -208,7 +209,7 @@ func stateBody(f *fetch) state {
 	if f.DoStream {
 		f.Stats.Inc(stats.FetchFailed)
 		f.Fill.Fail(err)
-		f.reveal()
+		f.handOver()
 		return nil
 	}
 	f.content.Close()

@@ -37,16 +37,16 @@ func (f *fetch) exchange() bool {
 			f.upstream.closing = txn.CloseSendFailed
 			f.noteSendLimit(sendErr)
 		}
-		silent := true
+		err := sendErr
 		// A backend may answer before it has read all of a body, and then close.
-		if sendErr == nil || errors.Is(sendErr, errBackendWrite) && f.bodySpent && !txn.IsTimeout(sendErr) {
-			var ok bool
-			if ok, silent = f.readResponse(); ok {
-				return true
-			}
+		if sendErr == nil || errors.Is(sendErr, errBackendWrite) && f.bodyConsumed && !txn.IsTimeout(sendErr) {
+			err = f.readResponse()
+		}
+		if err == nil {
+			return true
 		}
 		f.disconnect(txn.CloseJunk)
-		if !reused || !silent || f.bodySpent || !idempotent(f.Bereq.Method) {
+		if !reused || errors.Is(err, errBadResponse) || f.bodyConsumed || !idempotent(f.Bereq.Method) {
 			break
 		}
 		f.Stats.Inc(stats.BackendRetry)
@@ -64,9 +64,14 @@ func idempotent(method string) bool {
 	return false
 }
 
-// readResponse reads the head of the response. silent says that the backend
-// closed without sending anything.
-func (f *fetch) readResponse() (ok, silent bool) {
+// Why there is no response. The log has the details.
+var (
+	errClosedBeforeResponse = errors.New("the backend closed without sending anything")
+	errBadResponse          = errors.New("the backend's response is late, broken or not HTTP")
+)
+
+// readResponse reads the head of the response.
+func (f *fetch) readResponse() error {
 	u, params := &f.upstream, f.Params
 	f.Stats.Inc(stats.BackendReq)
 	u.expectFirstByte()
@@ -76,26 +81,29 @@ func (f *fetch) readResponse() (ok, silent bool) {
 			f.Log.Text(txlog.FetchError, "first byte timeout")
 			f.NoteLimit("first_byte_timeout", "gave up on a backend that did not answer")
 			u.closing = txn.CloseTimeout
-			return false, false
+			return errBadResponse
 		} else if err != nil {
 			f.Log.Text(txlog.FetchError, "HTC eof (-1)")
 			u.closing = txn.CloseBadRequest
-			return false, interim == 0
+			if interim == 0 {
+				return errClosedBeforeResponse
+			}
+			return errBadResponse
 		}
 		u.expectMore()
 		n, err := u.conn.Reader.ReadResponse(&f.Beresp.Head, f.Arena, limits)
 		u.traffic.RespHeader += int64(n)
 		if err != nil {
 			f.logBadResponse(err)
-			return false, false
+			return errBadResponse
 		}
 		if status := f.Beresp.Status; status >= http.StatusOK || status == http.StatusSwitchingProtocols {
-			return true, false
+			return nil
 		}
 		u.expectFirstByte()
 	}
 	f.Log.Text(txlog.FetchError, "too many interim responses")
-	return false, false
+	return errBadResponse
 }
 
 func (f *fetch) logBadResponse(err error) {
@@ -204,14 +212,14 @@ func (f *fetch) sendRequest() error {
 		length, _ = f.cachedBody.Len()
 	case upload == nil:
 	case upload.Untouched():
-		body, length, f.bodySpent = upload, upload.Length(), true
+		body, length, f.bodyConsumed = upload, upload.Length(), true
 		if patience := f.upstream.firstByte; !f.Pass && patience > 0 {
 			// Others may wait for this fetch, and one slow client must not hold them for ever.
 			upload.SetDeadline(time.Now().Add(patience))
 		}
 	default:
 		f.Log.Text(txlog.VCLError, "Uncached req.body can only be consumed once.")
-		f.bodySpent = true
+		f.bodyConsumed = true
 		return errors.New("req.body was already read")
 	}
 

@@ -51,8 +51,8 @@ type progress struct {
 
 	// cachedBody is the request body, if VCL had it cached.
 	cachedBody *cache.Object
-	// bodySpent says that an uncached request body was sent, which rules out a retry.
-	bodySpent bool
+	// bodyConsumed says that an uncached request body was sent, which rules out a retry.
+	bodyConsumed bool
 
 	stale *cache.Object
 	// validators are those of stale that a 304 may renew it by.
@@ -172,7 +172,8 @@ func (f *fetch) run(next state) Result {
 		}
 	}()
 	for next != nil {
-		if next = next(f); f.attached() && !f.holdsRequest() {
+		next = next(f)
+		if f.attached() && !f.holdsRequest() {
 			break
 		}
 	}
@@ -201,8 +202,8 @@ func (f *fetch) holdsRequest() bool {
 	return !f.visible
 }
 
-// reveal gives the object to the waiting request.
-func (f *fetch) reveal() {
+// handOver gives the object to the waiting request.
+func (f *fetch) handOver() {
 	if !f.visible && !f.Background {
 		f.result, f.content = Result{Object: f.object, Body: f.content}, cache.Reader{}
 	}
@@ -211,7 +212,7 @@ func (f *fetch) reveal() {
 
 // release ends the fetch and returns it to the pool.
 func (f *fetch) release() {
-	f.letGo()
+	f.releaseResources()
 	f.LogTraffic(txlog.BereqAcct, f.sent, f.received)
 	f.End()
 
@@ -226,9 +227,9 @@ func (f *fetch) release() {
 	f.fetcher.pool.Put(f)
 }
 
-// letGo closes the backend connection and then the fill. Those who wait for the
+// releaseResources closes the backend connection and then the fill. Those who wait for the
 // fill must be woken even if a filter, broken by one panic, raises another.
-func (f *fetch) letGo() {
+func (f *fetch) releaseResources() {
 	if f.slot != nil {
 		defer f.slot.Give()
 	}

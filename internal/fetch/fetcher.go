@@ -96,7 +96,8 @@ func New(env *txn.Env) *Fetcher {
 func (fr *Fetcher) Run(job *Job) Result {
 	var slot *quota.Quota
 	if job.Mode == InBackground && !job.ForRefresh {
-		if slot = fr.takeSlot(job); slot == nil {
+		slot = fr.takeSlot(job)
+		if slot == nil {
 			job.Fill.Close()
 			return Result{}
 		}

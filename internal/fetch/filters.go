@@ -110,7 +110,7 @@ func (f *fetch) openFilters() error {
 	return nil
 }
 
-// reserveDecoders waits for the memory of the filters that unpack, all at once, so
+// reserveDecoders waits for the memory of the filters that decompress, all at once, so
 // that no fetch holds some of it while it waits for more.
 func (f *fetch) reserveDecoders(names string) error {
 	size := int64(min(strings.Count(names, "gunzip"), maxFilters)) * filter.DecompressorSize
@@ -186,8 +186,8 @@ func (f *fetch) varyOnEncoding() {
 }
 
 // pushStitchable stores a gzip fragment so that pages can include it as it is,
-// where the filters would only have checked or packed it. Packing it once here
-// saves unpacking it at every delivery.
+// where the filters would only have checked or compressed it. Compressing it once here
+// saves decompressing it at every delivery.
 func (f *fetch) pushStitchable(gzipped bool) {
 	if gzipped {
 		f.pushGunzip()

@@ -21,8 +21,8 @@ type freshness struct {
 	age, date, expires, maxAge float64
 }
 
-// judgeFreshness applies RFC 9111 to a response that arrived at now.
-func judgeFreshness(resp *http1.Head, now time.Time, params *param.Values) freshness {
+// computeFreshness applies RFC 9111 to a response that arrived at now.
+func computeFreshness(resp *http1.Head, now time.Time, params *param.Values) freshness {
 	fields := resp.Header
 	f := freshness{
 		ttl: params.DefaultTTL.Seconds(), grace: params.DefaultGrace.Seconds(), keep: params.DefaultKeep.Seconds(),
@@ -126,7 +126,7 @@ func dateSeconds(fields header.List, name string, params *param.Values) float64 
 
 // setLifetime gives beresp the lifetime that VCL starts from.
 func (f *fetch) setLifetime() {
-	fresh := judgeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
+	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
 	f.Born = f.BerespTime.Add(-txn.Duration(fresh.age))
 	if f.Pass {
 		f.TTL, f.Grace, f.Keep = -1, 0, 0

@@ -25,7 +25,7 @@ func FuzzFreshness(f *testing.F) {
 			{Name: "Cache-Control", Value: "max-age=" + maxAge + "," + control},
 			{Name: "Age", Value: age}, {Name: "Expires", Value: expires}, {Name: "Date", Value: date},
 		}}
-		got := judgeFreshness(&head, now, params)
+		got := computeFreshness(&head, now, params)
 		for _, seconds := range []float64{got.ttl, got.grace, got.age} {
 			if !(seconds >= 0 && seconds < math.MaxInt64) {
 				t.Fatalf("%q gives %+v", head.Header, got)

@@ -44,7 +44,7 @@ func TestFreshness(t *testing.T) {
 				head.Header.Add(name, value)
 			}
 		}
-		got := judgeFreshness(&head, now, param.NewTable().Values())
+		got := computeFreshness(&head, now, param.NewTable().Values())
 		if got.ttl != c.ttl || got.grace != c.grace || got.age != c.age {
 			t.Errorf("%d %q: ttl %v, grace %v, age %v; want %v, %v, %v",
 				c.status, c.fields, got.ttl, got.grace, got.age, c.ttl, c.grace, c.age)

@@ -56,7 +56,7 @@ func FuzzLists(f *testing.F) {
 			}
 			var options txn.ConnectionOptions
 			options.Parse(&head, txn.CloseResponse, nil)
-			return judgeFreshness(&head, time.Unix(1e9, 0), params), options.Close, options.Drops(head.Header[0], txn.HopByHop)
+			return computeFreshness(&head, time.Unix(1e9, 0), params), options.Close, options.Drops(head.Header[0], txn.HopByHop)
 		}
 		fresh, closing, nominated := judge(text)
 		if a, b, c := judge(elements...); a != fresh || b != closing || c != nominated {

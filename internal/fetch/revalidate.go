@@ -50,7 +50,8 @@ func ProvesUnchanged(lastModified string, object *cache.Object, params *param.Va
 
 // addConditions lets the backend answer 304, if the stale object has a body worth keeping.
 func (f *fetch) addConditions() {
-	if f.validators = f.staleValidators(); f.validators == (validators{}) || f.Fill.StaleInvalidated() {
+	f.validators = f.staleValidators()
+	if f.validators == (validators{}) || f.Fill.StaleInvalidated() {
 		return
 	}
 	if length, complete := f.stale.Len(); complete && length == 0 {
@@ -124,7 +125,8 @@ func stateRevalidated(f *fetch) state {
 	if !complete {
 		// Wait for its end, so that its failure does not spread to the new object.
 		f.Log.Text(txlog.Notice, "vsl: Conditional fetch wait for streaming object")
-		if length, complete = awaitEnd(f.stale); !complete {
+		length, complete = awaitEnd(f.stale)
+		if !complete {
 			f.Log.Text(txlog.FetchError, "Template object failed")
 			f.Stats.Inc(stats.FetchFailed)
 			return nil

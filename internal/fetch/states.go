@@ -72,7 +72,7 @@ func stateExchange(f *fetch) state {
 
 // stateResponded sets the beresp that vcl_backend_response starts from.
 func stateResponded(f *fetch) state {
-	if f.upsetsRefresh() {
+	if f.refreshChangedStatus() {
 		f.Log.Text(txlog.Notice, "refresh: the status has changed, so the object waits for a visitor")
 		f.disconnect(txn.CloseResponse)
 		return nil
@@ -103,7 +103,8 @@ func stateBackendResponse(f *fetch) state {
 		return f.errorRequested()
 	case txn.ActionRetry:
 		f.dropResponse()
-		if f.Retries++; f.Retries <= f.Params.MaxRetries {
+		f.Retries++
+		if f.Retries <= f.Params.MaxRetries {
 			return stateRetry
 		}
 		f.Log.Text(txlog.VCLError, "Too many retries, delivering 503")
@@ -143,7 +144,7 @@ func (f *fetch) checkContentRange() error {
 }
 
 func stateRetry(f *fetch) state {
-	if f.bodySpent {
+	if f.bodyConsumed {
 		f.Log.Text(txlog.Error, "Retry not possible, req.body not cached")
 		return nil
 	}
@@ -188,7 +189,8 @@ func stateBackendError(f *fetch) state {
 
 	action := f.Call(txn.SubBackendError)
 	if action == txn.ActionRetry {
-		if f.Retries++; f.Retries <= f.Params.MaxRetries {
+		f.Retries++
+		if f.Retries <= f.Params.MaxRetries {
 			return stateRetry
 		}
 		f.Log.Text(txlog.VCLError, "Too many retries, failing")
@@ -211,14 +213,14 @@ func stateBackendError(f *fetch) state {
 		f.Log.Text(txlog.FetchError, err.Error())
 		return nil
 	}
-	f.reveal()
+	f.handOver()
 	f.Log.Int(txlog.Length, int64(len(f.Body)))
 	return nil
 }
 
-// upsetsRefresh reports whether a refresh got another status than its object has. That
+// refreshChangedStatus reports whether a refresh got another status than its object has. That
 // may be for want of a header, and a redirect or a 404 would then reach every visitor.
-func (f *fetch) upsetsRefresh() bool {
+func (f *fetch) refreshChangedStatus() bool {
 	if f.stale == nil {
 		return f.forRefresh && f.Beresp.Status != http.StatusOK
 	}

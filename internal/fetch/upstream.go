@@ -78,7 +78,8 @@ func (f *fetch) resolve(ctx *txn.Context) bool {
 		return false
 	}
 	f.Origin = txn.ResolveOrigin(ctx, f.Backend)
-	if ctx.TakeFailure(); f.Origin == nil {
+	ctx.TakeFailure()
+	if f.Origin == nil {
 		f.Log.Printf(txlog.FetchError, "Director %s returned no backend", f.Backend.Name())
 	}
 	return f.Origin != nil

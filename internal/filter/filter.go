@@ -1,4 +1,4 @@
-// Package filter transforms bodies as they stream: it packs, unpacks and checks
+// Package filter transforms bodies as they stream: it compresses, decompresses and checks
 // gzip, parses ESI, and cuts out ranges. It also defines what is stored with a
 // body to say which of those it has been through.
 //
@@ -20,7 +20,7 @@ type Reader interface {
 	Close()
 }
 
-// ParseESI passes on a page, packed if the options say so, and leaves its program in the trailer.
+// ParseESI passes on a page, compressed if the options say so, and leaves its program in the trailer.
 func ParseESI(source io.Reader, options esi.Options, trailer *Trailer) Reader {
 	p := &pump{source: source}
 	parser := esi.NewParser(&p.output, options)

@@ -13,7 +13,7 @@ import (
 	"cached/internal/observe/txlog"
 )
 
-// A gzip body is a runaway once it has unpacked to more than runawaySize and to
+// A gzip body is a runaway once it has decompressed to more than runawaySize and to
 // more than runawayRatio times its own size. Real content stays far below one
 // or the other.
 const (
@@ -37,7 +37,7 @@ type inflater struct {
 	plain  gzip.Reader
 }
 
-// Gunzip unpacks exactly one gzip stream. The label starts its Gzip log record.
+// Gunzip decompresses exactly one gzip stream. The label starts its Gzip log record.
 func Gunzip(source io.Reader, log *txlog.Buffer, label string) Reader {
 	return &gunzipper{log: log, label: label, source: countingReader{source: source}}
 }
@@ -75,7 +75,8 @@ func (g *gunzipper) Read(p []byte) (int, error) {
 
 func (g *gunzipper) open() error {
 	var ok bool
-	if g.inflater, ok = inflaters.Get().(*inflater); !ok {
+	g.inflater, ok = inflaters.Get().(*inflater)
+	if !ok {
 		g.inflater = new(inflater)
 	}
 	g.inflater.packed.Reset(&g.source)
@@ -120,8 +121,8 @@ func (c *countingReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Gzip packs a body, and leaves its plain length in the trailer. At the level
-// [gzip.StatelessCompression] it packs less well, and holds no memory between reads.
+// Gzip compresses a body, and leaves its plain length in the trailer. At the level
+// [gzip.StatelessCompression] it compresses less well, and holds no memory between reads.
 func Gzip(source io.Reader, level int, log *txlog.Buffer, trailer *Trailer) Reader {
 	pool := &deflaters[level-gzip.StatelessCompression]
 	filter := &pump{source: source}

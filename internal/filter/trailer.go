@@ -25,7 +25,7 @@ const (
 // Trailer is what is known of a body only at its end. It is stored as the
 // object's extra data: nothing, or a signed varint and then the program.
 type Trailer struct {
-	PlainLength int64 // of a gzip body once unpacked; -1 if unknown
+	PlainLength int64 // of a gzip body once decompressed; -1 if unknown
 	Program     esi.Program
 }
 

@@ -24,7 +24,7 @@ func stateDeliver(r *Request) state {
 	action := r.Call(txn.SubDeliver)
 	r.Stamp("Process", time.Now())
 	if action != txn.ActionDeliver {
-		return r.divert(action)
+		return r.followAction(action)
 	}
 	if r.expandsESI() {
 		// These describe the template, and would vouch for fragments that have changed.
@@ -85,7 +85,7 @@ func stateSynth(r *Request) state {
 		return stateRestart
 	}
 	if status := r.Resp.Status % 1000; r.RejectedBan != nil && http.StatusOK <= status && status <= http.StatusNoContent {
-		r.ownUpToBan()
+		r.reportRejectedBan()
 	}
 	r.Resp.SetHeader("Content-Length", r.Arena.Int(int64(len(r.Body))))
 	if r.Resp.Header.HasToken("Connection", "close") {
@@ -99,8 +99,8 @@ func stateSynth(r *Request) state {
 // maxBanReason keeps a reason that quotes a long ban within what clients read of a status line.
 const maxBanReason = 200
 
-// ownUpToBan replaces a response that claims success for a ban that was rejected.
-func (r *Request) ownUpToBan() {
+// reportRejectedBan replaces a response that claims success for a ban that was rejected.
+func (r *Request) reportRejectedBan() {
 	text := "Ban rejected: " + strings.Join(strings.Fields(r.RejectedBan.Error()), " ")
 	reason := strings.Map(func(c rune) rune {
 		if c < ' ' || c > '~' {
@@ -139,7 +139,7 @@ func stateTransmit(r *Request) state {
 		r.Refuse(http.StatusInternalServerError)
 		return nil
 	}
-	sink := r.transport.SendHead(r.settleLength(&plan))
+	sink := r.transport.SendHead(r.setContentLength(&plan))
 	if r.hasBody(plan.length) {
 		err = r.sendBody(&plan, sink)
 	}
@@ -153,22 +153,22 @@ func (r *Request) hasBody(length int64) bool {
 	return length != 0 && r.Original.Method != http.MethodHead && http1.AllowsBody(r.Resp.Status%1000)
 }
 
-// settleLength makes Content-Length true, and reports whether there is a body.
-func (r *Request) settleLength(plan *delivery) bool {
+// setContentLength makes Content-Length true, and reports whether there is a body.
+func (r *Request) setContentLength(plan *delivery) bool {
 	resp, length := &r.Resp, plan.length
 	switch {
 	case !http1.AllowsBody(resp.Status % 1000):
 		resp.UnsetHeader("Content-Length")
-	case r.bodyUnseen() && !plan.esi && !plan.gunzip:
-		r.announceLength(resp.ContentLength()) // the backend's figure is the only one there is
+	case r.bodyNotFetched() && !plan.esi && !plan.gunzip:
+		r.setLength(resp.ContentLength()) // the backend's figure is the only one there is
 	default:
-		r.announceLength(length)
+		r.setLength(length)
 	}
 	return r.hasBody(length)
 }
 
-// announceLength leaves one Content-Length, or none for a length of -1.
-func (r *Request) announceLength(length int64) {
+// setLength leaves one Content-Length, or none for a length of -1.
+func (r *Request) setLength(length int64) {
 	if length < 0 {
 		r.Resp.UnsetHeader("Content-Length")
 	} else {
@@ -176,8 +176,8 @@ func (r *Request) announceLength(length int64) {
 	}
 }
 
-// bodyUnseen reports whether the backend saw a HEAD, or may have, so that the
+// bodyNotFetched reports whether the backend saw a HEAD, or may have, so that the
 // object's body says nothing of the real one.
-func (r *Request) bodyUnseen() bool {
+func (r *Request) bodyNotFetched() bool {
 	return r.Original.Method == http.MethodHead && r.Object != nil && r.Uncacheable
 }

@@ -89,7 +89,7 @@ func (r *Request) planDelivery() (delivery, error) {
 	if plan.esi {
 		plan.length = -1
 	}
-	if wantsRange && !r.bodyUnseen() {
+	if wantsRange && !r.bodyNotFetched() {
 		r.planRange(&plan)
 	}
 	return plan, nil

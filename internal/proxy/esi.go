@@ -59,7 +59,8 @@ func (p *page) expand(r *Request) error {
 // include runs a request for a fragment, whose body goes into the page.
 func (p *page) include(parent *Request, include esi.Include) error {
 	params := parent.Params
-	if p.includes++; p.includes > maxIncludes {
+	p.includes++
+	if p.includes > maxIncludes {
 		parent.Log.Printf(txlog.VCLError, "ESI include limit reached (%d in one response)", maxIncludes)
 		return errIncludeFailed
 	}

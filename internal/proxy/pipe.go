@@ -32,7 +32,7 @@ func statePipe(r *Request) state {
 	defer func() { r.Fetch = nil }()
 	action := r.Call(txn.SubPipe)
 	if action != txn.ActionPipe {
-		return r.divert(action)
+		return r.followAction(action)
 	}
 	now := time.Now()
 	r.Stamp("Process", now)

@@ -49,10 +49,10 @@ func (p *Proxy) Refresh(replay cache.Replay) {
 	r.Run()
 }
 
-// missesItsObject reports whether a refresh has come to another key than the one
+// refreshHasOtherKey reports whether a refresh has come to another key than the one
 // it is for. It lacks most of a visitor's headers, and its URL has been through
 // vcl_recv once before.
-func (r *Request) missesItsObject() bool { return r.refreshes != nil && *r.refreshes != r.Hash }
+func (r *Request) refreshHasOtherKey() bool { return r.refreshes != nil && *r.refreshes != r.Hash }
 
 // discard is the transport of a request that nobody waits for.
 type discard struct{}

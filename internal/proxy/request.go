@@ -46,7 +46,7 @@ type progress struct {
 
 	// page is what this request is included in, or nil.
 	page *page
-	// refreshes is the key that one of the proxy's own requests is for, else nil.
+	// refreshes is the key that one of the cache's own requests is for, else nil.
 	refreshes *cache.Key
 	// entryVCL is the active VCL once return(vcl()) has switched away from it.
 	entryVCL txn.VCL

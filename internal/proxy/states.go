@@ -30,7 +30,8 @@ import (
 func stateAccept(r *Request) state {
 	if r.page == nil {
 		r.Stats.Inc(stats.ClientReq)
-		if r.VCL = r.proxy.config.VCLs.Active(r.Session.XID); r.VCL == nil {
+		r.VCL = r.proxy.config.VCLs.Active(r.Session.XID)
+		if r.VCL == nil {
 			r.Refuse(http.StatusServiceUnavailable)
 			return nil
 		}
@@ -66,7 +67,8 @@ func (r *Request) acceptHead() int {
 		r.Header.Del("Expect")
 	}
 	r.connection.Parse(&r.Head, txn.CloseRequested, r.Log)
-	if r.Closing = r.connection.Close; r.Closing == txn.CloseBadRequest {
+	r.Closing = r.connection.Close
+	if r.Closing == txn.CloseBadRequest {
 		return http.StatusBadRequest
 	}
 	for _, name := range [...]string{"Host", "Content-Length"} {
@@ -93,7 +95,7 @@ func stateRecv(r *Request) state {
 	r.status = r.ReturnedStatus()
 
 	if !r.LateContinue {
-		r.inviteBody()
+		r.sendContinue()
 	}
 	if r.upload.state == bodyFailed {
 		return r.refuseBody()
@@ -190,7 +192,7 @@ func (r *Request) pipeOrPass() state {
 }
 
 func stateLookup(r *Request) state {
-	if r.missesItsObject() {
+	if r.refreshHasOtherKey() {
 		r.Log.Text(txlog.Notice, "refresh: VCL gives another key, so the object waits for a visitor")
 		return nil
 	}
@@ -268,7 +270,7 @@ func (r *Request) setObject(object *cache.Object) {
 func stateHit(r *Request) state {
 	action := r.Call(txn.SubHit)
 	if action != txn.ActionDeliver && action != txn.ActionPass {
-		return r.divert(action)
+		return r.followAction(action)
 	}
 	r.Stats.Inc(stats.CacheHit)
 	r.isHit = true
@@ -282,7 +284,8 @@ func stateHit(r *Request) state {
 	if r.Fill != nil {
 		r.fetch(fetch.InBackground)
 	}
-	if r.discardBody(); r.upload.state == bodyFailed {
+	r.discardBody()
+	if r.upload.state == bodyFailed {
 		return r.refuseBody()
 	}
 	return stateDeliver
@@ -303,13 +306,13 @@ func stateMiss(r *Request) state {
 	case txn.ActionPass:
 		return r.pass(passedInMiss)
 	default:
-		return r.divert(action)
+		return r.followAction(action)
 	}
 }
 
 func statePass(r *Request) state {
 	if action := r.Call(txn.SubPass); action != txn.ActionFetch {
-		return r.divert(action)
+		return r.followAction(action)
 	}
 	if r.MaxForwards() == 0 {
 		return stateLastHop
@@ -363,7 +366,8 @@ func stateLastHop(r *Request) state {
 }
 
 func stateFetched(r *Request) state {
-	if r.discardBody(); r.upload.malformed {
+	r.discardBody()
+	if r.upload.malformed {
 		return r.refuseBody()
 	}
 	if r.Object == nil {
@@ -377,11 +381,12 @@ func stateFetched(r *Request) state {
 func statePurge(r *Request) state {
 	r.Sub = txn.SubPurge
 	_, _ = r.Invalidate(invalidate.Op{Kind: invalidate.Purge}) // A key cannot be rejected.
-	return r.divert(r.Call(txn.SubPurge))
+	return r.followAction(r.Call(txn.SubPurge))
 }
 
 func stateRestart(r *Request) state {
-	if r.Restarts++; r.Restarts > r.Params.MaxRestarts {
+	r.Restarts++
+	if r.Restarts > r.Params.MaxRestarts {
 		r.NoteLimit("max_restarts", "gave up on a request that VCL kept restarting")
 		return r.giveUp("Too many restarts")
 	}
@@ -402,8 +407,8 @@ func stateFailed(r *Request) state {
 	return stateSynth
 }
 
-// divert follows one of the actions that most subroutines have: restart, synth or fail.
-func (r *Request) divert(action txn.Action) state {
+// followAction takes one of the actions that most subroutines have: restart, synth or fail.
+func (r *Request) followAction(action txn.Action) state {
 	r.dropObject()
 	switch action {
 	case txn.ActionRestart:

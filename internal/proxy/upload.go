@@ -61,8 +61,8 @@ func (u *upload) Untouched() bool         { return u.state == bodyWaiting }
 func (u *upload) Failed() bool            { return u.state == bodyFailed }
 func (u *upload) SetDeadline(t time.Time) { u.due = t }
 
-// inviteBody sends the "100 Continue" that the client asked for.
-func (r *Request) inviteBody() {
+// sendContinue sends the "100 Continue" that the client asked for.
+func (r *Request) sendContinue() {
 	if r.upload.wantsContinue {
 		r.upload.wantsContinue = false
 		r.sendStatus(http.StatusContinue)
@@ -71,7 +71,7 @@ func (r *Request) inviteBody() {
 
 func (u *upload) Read(p []byte) (int, error) {
 	r := u.request
-	r.inviteBody()
+	r.sendContinue()
 	r.upload.state = bodyStarted
 	n, err := r.upload.source.Read(p)
 	r.Received.Body += int64(n)

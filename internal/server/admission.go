@@ -43,7 +43,7 @@ func (srv *Server) accept(l *listen.Listener, conn net.Conn) bool {
 		return false
 	}
 	if limit := srv.env.Params.Values().SessMax; !srv.clients.Take(limit) {
-		s.turnAway(l, limit)
+		s.refuseOverload(l, limit)
 		return true
 	}
 	go func() {
@@ -54,8 +54,8 @@ func (srv *Server) accept(l *listen.Listener, conn net.Conn) bool {
 	return true
 }
 
-// turnAway refuses a connection that is one too many.
-func (s *session) turnAway(l *listen.Listener, limit int) {
+// refuseOverload refuses a connection that is one too many.
+func (s *session) refuseOverload(l *listen.Listener, limit int) {
 	srv := s.server
 	srv.env.Stats.Shard().Inc(stats.SessDropped)
 	srv.overloaded.Do(func() {

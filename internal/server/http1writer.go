@@ -174,7 +174,8 @@ func (w *http1Writer) send(p []byte) error {
 			timeout = 0 // a TLS stream does not survive a timeout
 		}
 		if left := w.giveUp.Sub(now); !w.giveUp.IsZero() && (timeout <= 0 || left < timeout) {
-			if timeout = left; left <= 0 {
+			timeout = left
+			if left <= 0 {
 				r.Log.Text(txlog.Debug, "Hit total send timeout; not retrying")
 				return w.fail(errSendTimeout)
 			}

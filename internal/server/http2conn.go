@@ -102,7 +102,8 @@ type singleListener struct {
 
 func (l *singleListener) Accept() (net.Conn, error) {
 	conn := l.conn
-	if l.conn = nil; conn == nil {
+	l.conn = nil
+	if conn == nil {
 		return nil, net.ErrClosed
 	}
 	return conn, nil

@@ -73,14 +73,16 @@ func (r *recorder) cut() {
 
 // include follows the tag that asked for it, so all text before is in the program.
 func (r *recorder) include(i Include) {
-	if r.includes++; r.includes > maxIncludes {
+	r.includes++
+	if r.includes > maxIncludes {
 		r.err = errTooManyIncludes
 	}
 	r.extend(r.program.appendInclude(i))
 }
 
 func (r *recorder) extend(longer Program) {
-	if r.program = longer; len(longer) > maxProgramBytes {
+	r.program = longer
+	if len(longer) > maxProgramBytes {
 		r.err = errTooMuchMarkup
 	}
 }

@@ -48,7 +48,8 @@ func (s *source) close() {
 // inflate makes the source yield the plain text of a gzip body. An empty body,
 // as a 204 has, counts as empty text.
 func (s *source) inflate(reserve func(int64) (func(), error)) (err error) {
-	if s.stored, err = s.body.Next(); errors.Is(err, io.EOF) {
+	s.stored, err = s.body.Next()
+	if errors.Is(err, io.EOF) {
 		return nil
 	}
 	if err == nil && reserve != nil {

@@ -65,7 +65,8 @@ func (p *Parser) parseAttributes(s string, isInclude bool) (e element, ok bool) 
 			fault = "XML 1.0 Illegal attribute start char"
 		default:
 			var a attribute
-			if a, s, fault = cutAttribute(s); isInclude && a.hasValue {
+			a, s, fault = cutAttribute(s)
+			if isInclude && a.hasValue {
 				fault = e.set(a)
 			}
 		}
@@ -99,7 +100,8 @@ func cutAttribute(s string) (a attribute, rest, fault string) {
 	}
 
 	delimiters := "> \t"
-	switch s = s[1:]; s[0] {
+	s = s[1:]
+	switch s[0] {
 	case '"':
 		delimiters, s = `>"`, s[1:]
 	case '\'':
@@ -161,7 +163,8 @@ func (p *Parser) handleInclude(e element) {
 	include := Include{URL: e.src, ContinueOnError: e.continueOnError}
 	valid := !strings.ContainsFunc(e.src, func(c rune) bool { return c < ' ' || c == 0x7f })
 	scheme, rest, _ := strings.Cut(e.src, "://")
-	if scheme = strings.ToLower(scheme); rest != "" && (scheme == "http" || scheme == "https") {
+	scheme = strings.ToLower(scheme)
+	if rest != "" && (scheme == "http" || scheme == "https") {
 		host, path, hasPath := strings.Cut(rest, "/")
 		if own, ok := p.ownHost(host); scheme == "https" && ok {
 			host = own

@@ -46,7 +46,8 @@ func (b *Body) Read(p []byte) (n int, err error) {
 
 func (b *Body) readSized(p []byte) (int, error) {
 	n, err := b.r.Read(atMost(p, b.remaining))
-	if b.remaining -= int64(n); b.remaining == 0 {
+	b.remaining -= int64(n)
+	if b.remaining == 0 {
 		return n, io.EOF
 	}
 	if err != nil {

@@ -52,7 +52,8 @@ func (d *chunkDecoder) skipFraming(p []byte) (n int, err error) {
 
 // consume notes that n bytes of data have been read.
 func (d *chunkDecoder) consume(n int) {
-	if d.size -= int64(n); d.size == 0 {
+	d.size -= int64(n)
+	if d.size == 0 {
 		d.state = afterData
 	}
 }

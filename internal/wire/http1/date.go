@@ -60,7 +60,8 @@ func parseDate(layout, s string) (time.Time, bool) {
 		return time.Time{}, false
 	}
 	if !strings.Contains(layout, "yyyy") {
-		if d.year += 1900; d.year < 1969 {
+		d.year += 1900
+		if d.year < 1969 {
 			d.year += 100
 		}
 	}

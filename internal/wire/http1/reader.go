@@ -167,7 +167,8 @@ func (r *Reader) bufferHead(limit int) (size int, folded bool, err error) {
 			folded = folded || isBlank(first)
 			lineStart = scanned
 		}
-		if scanned = len(window); scanned == limit {
+		scanned = len(window)
+		if scanned == limit {
 			kind := HeadTooLarge
 			if lineStart == 0 {
 				kind = URLTooLong
@@ -232,7 +233,8 @@ func (r *Reader) makeRoom() {
 
 // discard consumes n buffered bytes. Slices of the buffer die with the call.
 func (r *Reader) discard(n int) {
-	if r.start += n; r.start == r.end {
+	r.start += n
+	if r.start == r.end {
 		r.start, r.end = 0, 0
 		r.shrink()
 	}

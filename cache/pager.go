@@ -22,8 +22,8 @@ const (
 // errLost means that the start of a body is gone, and its object of no more use.
 var errLost = errors.New("the body is lost")
 
-// shelf moves bodies between memory and the tier.
-type shelf struct {
+// pager moves bodies between memory and the tier.
+type pager struct {
 	wake    chan struct{}
 	flushes chan chan<- struct{}
 	turns   chan struct{}
@@ -41,18 +41,18 @@ type shelf struct {
 
 type sharedRead struct {
 	done chan struct{}
-	body *bulk
+	body *chunkedBody
 	err  error
 }
 
-func newShelf() shelf {
-	return shelf{
+func newPager() pager {
+	return pager{
 		wake: make(chan struct{}, 1), flushes: make(chan chan<- struct{}),
 		turns: make(chan struct{}, maxReads), reads: make(map[*Object]*sharedRead),
 	}
 }
 
-func (s *shelf) nudge() { wake.Nudge(s.wake) }
+func (s *pager) nudge() { wake.Nudge(s.wake) }
 
 // writeBehind copies complete objects to the tier, oldest first, until Close.
 func (t *tiering) writeBehind() {
@@ -96,16 +96,16 @@ func (t *tiering) writeWaiting() {
 			if o == nil {
 				break
 			}
-			if bulk := o.bulk.Load(); !o.is(dead | withdrawn) {
-				body = append(append(body[:0], bulk.first), bulk.rest...)
+			if chunked := o.chunked.Load(); !o.is(dead | withdrawn) {
+				body = append(append(body[:0], chunked.first), chunked.rest...)
 				// The tier reports a failure, and the object then lives in memory alone.
-				if place, err := t.tier.Append(body, t.noteLost); err == nil {
-					t.file(o, place)
+				if location, err := t.tier.Append(body, t.noteLost); err == nil {
+					t.file(o, location)
 					t.credit += o.weight()
 				}
 			}
 			b.mu.Lock()
-			if o.standing == unwritten {
+			if o.residency == unwritten {
 				b.move(o, warm, 0)
 			}
 			b.mu.Unlock()
@@ -115,14 +115,14 @@ func (t *tiering) writeWaiting() {
 
 // noteLost hears of a body that the tier gave up. One that is still in memory is
 // in demand, and is written again.
-func (t *tiering) noteLost(place uint64, record []byte) {
+func (t *tiering) noteLost(location uint64, record []byte) {
 	described, _, _ := t.parse(record)
 	if described == nil {
 		return
 	}
 	for _, o := range t.cache.variants(&described.key, described.selector()) {
 		t.mu.Lock()
-		found := o.place.CompareAndSwap(place, 0)
+		found := o.location.CompareAndSwap(location, 0)
 		if found {
 			t.noteRemoval(&o.key)
 		}
@@ -130,7 +130,7 @@ func (t *tiering) noteLost(place uint64, record []byte) {
 		if !found {
 			continue
 		}
-		switch to := t.nextStanding(o); {
+		switch to := t.nextResidency(o); {
 		case !t.keepInMemory(o, to):
 			t.lost.Add(1)
 		case to == unwritten:
@@ -139,7 +139,7 @@ func (t *tiering) noteLost(place uint64, record []byte) {
 	}
 }
 
-func (t *tiering) nextStanding(o *Object) standing {
+func (t *tiering) nextResidency(o *Object) residency {
 	if t.credit < 2*o.weight() {
 		return warm
 	}
@@ -147,15 +147,15 @@ func (t *tiering) nextStanding(o *Object) standing {
 }
 
 // weight is about what a tiered object takes in the tier.
-func (o *Object) weight() int64 { return int64(len(o.head)) + o.bulk.Load().length }
+func (o *Object) weight() int64 { return int64(len(o.head)) + o.chunked.Load().length }
 
-// keepInMemory follows the loss of o's place. It moves o to a queue if its body
+// keepInMemory follows the loss of o's location. It moves o to a queue if its body
 // is in memory, and otherwise removes it and reports false.
-func (t *tiering) keepInMemory(o *Object, to standing) bool {
+func (t *tiering) keepInMemory(o *Object, to residency) bool {
 	b := o.store.evictor
 	b.mu.Lock()
-	from := o.standing
-	absent := from == cold && o.bulk.Load().absent()
+	from := o.residency
+	absent := from == cold && o.chunked.Load().absent()
 	if from != unqueued && from != to && !absent {
 		b.move(o, to, 0)
 		t.nudge()
@@ -167,7 +167,9 @@ func (t *tiering) keepInMemory(o *Object, to standing) bool {
 	return !absent
 }
 
-func (b *bulk) withoutBody() *bulk { return &bulk{length: b.length, extra: b.extra} }
+func (b *chunkedBody) withoutBody() *chunkedBody {
+	return &chunkedBody{length: b.length, extra: b.extra}
+}
 
 // reserveBody has o's body in memory while a fetch may need it.
 func (o *Object) reserveBody() (err error) {
@@ -175,7 +177,7 @@ func (o *Object) reserveBody() (err error) {
 		return nil
 	}
 	o.set(wanted)
-	if o.stream.Load() == nil && o.bulk.Load().absent() {
+	if o.stream.Load() == nil && o.chunked.Load().absent() {
 		_, err = o.tiering().promote(o)
 	}
 	return err
@@ -183,7 +185,7 @@ func (o *Object) reserveBody() (err error) {
 
 // promote brings o's body back to memory. Calls for one object share one read.
 // The error is errLost, or [memory.ErrNoRoom] if a later call may succeed.
-func (t *tiering) promote(o *Object) (*bulk, error) {
+func (t *tiering) promote(o *Object) (*chunkedBody, error) {
 	if t.overdue.Load() > 0 {
 		t.lost.Add(1)
 		return nil, errLost // The disk has stopped answering.
@@ -228,12 +230,12 @@ func (t *tiering) runRead(o *Object, read *sharedRead) {
 	}
 }
 
-func (t *tiering) readBack(o *Object) (*bulk, error) {
-	if b := o.bulk.Load(); !b.absent() {
+func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
+	if b := o.chunked.Load(); !b.absent() {
 		return b, nil
 	}
-	place, b := o.place.Load(), o.bulk.Load().withoutBody()
-	if place == 0 || b.length > o.store.largest(true) {
+	location, b := o.location.Load(), o.chunked.Load().withoutBody()
+	if location == 0 || b.length > o.store.largest(true) {
 		return nil, errLost
 	}
 	room := o.store.reservation()
@@ -242,7 +244,7 @@ func (t *tiering) readBack(o *Object) (*bulk, error) {
 		return nil, memory.ErrNoRoom
 	}
 	b.setChunks(chunks)
-	if t.tier.Read(place, chunks) != nil {
+	if t.tier.Read(location, chunks) != nil {
 		o.store.shrink(&room, 0)
 		if !o.is(dead) {
 			t.lost.Add(1)
@@ -272,12 +274,12 @@ func (s *Store) allocateBody(r *memory.Reservation, length int64) (chunks [][]by
 }
 
 // readmit hands o its body, and the reservation for it.
-func (s *Store) readmit(o *Object, body *bulk, r *memory.Reservation) {
+func (s *Store) readmit(o *Object, body *chunkedBody, r *memory.Reservation) {
 	b := s.evictor
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	o.bulk.Store(body)
-	if o.standing != cold {
+	o.chunked.Store(body)
+	if o.residency != cold {
 		s.shrink(r, 0) // o was removed during the read
 		return
 	}

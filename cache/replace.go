@@ -6,7 +6,7 @@ import (
 )
 
 // A response replaces every object that some request would get it instead of.
-// Responses rank by when their fetches began, not by when they ended: a slow
+// Responses are ordered by when their fetches began, not by when they ended: a slow
 // fetch may bring a page that a later and quicker one has shown to be outdated.
 
 // scope returns the requests for which o is to be the only answer.
@@ -17,9 +17,9 @@ func (f *Fill) scope(o *Object) selector {
 	return o.selector()
 }
 
-// rivals sorts the variants that overlap o into those that it outranks, and the
-// rest. It takes over the slice.
-func (f *Fill) rivals(o *Object, variants []*Object, config *Config) (older []*Object, outranked bool) {
+// overlapping returns, of the variants that overlap o, those that are older, and
+// reports whether any is newer. It takes over the slice.
+func (f *Fill) overlapping(o *Object, variants []*Object, config *Config) (older []*Object, outdated bool) {
 	scope := f.scope(o)
 	older = variants[:0]
 	for _, other := range variants {
@@ -28,7 +28,7 @@ func (f *Fill) rivals(o *Object, variants []*Object, config *Config) (older []*O
 		case other.is(inherited) || other.id < f.id:
 			older = append(older, other)
 		case !other.is(failure):
-			outranked = outranked || other.selector().overlaps(o.selector(), config)
+			outdated = outdated || other.selector().overlaps(o.selector(), config)
 		}
 	}
 	// These suited the client's request, which the backend's may differ from.
@@ -37,21 +37,21 @@ func (f *Fill) rivals(o *Object, variants []*Object, config *Config) (older []*O
 			older = append(older, other)
 		}
 	}
-	return older, outranked
+	return older, outdated
 }
 
-// succeed hides what o replaces, or else o itself. An o that was invalidated on
+// replaceOlder hides what o replaces, or else o itself. An o that was invalidated on
 // its way has still shown its predecessors to be outdated. It needs the shard's lock.
-func (f *Fill) succeed(o *Object, hash uint64, config *Config) {
-	older, outranked := f.rivals(o, f.shard.variants(&f.key, hash, f.scope(o)), config)
+func (f *Fill) replaceOlder(o *Object, hash uint64, config *Config) {
+	older, outdated := f.overlapping(o, f.shard.variants(&f.key, hash, f.scope(o)), config)
 	if o.is(failure) {
 		now := time.Now().UnixNano()
-		outranked = outranked || slices.ContainsFunc(older, func(old *Object) bool { return old.servesAt(now) })
+		outdated = outdated || slices.ContainsFunc(older, func(old *Object) bool { return old.servesAt(now) })
 		older = slices.DeleteFunc(older, func(old *Object) bool { return old.servable() && !old.is(failure) })
 	} else {
-		f.overtake(f.scope(o), config)
+		f.invalidateEarlierFetches(f.scope(o), config)
 	}
-	if outranked {
+	if outdated {
 		o.hide()
 	}
 	for _, old := range older {
@@ -60,9 +60,9 @@ func (f *Fill) succeed(o *Object, hash uint64, config *Config) {
 	f.predecessors = older
 }
 
-// overtake keeps earlier fetches from storing their responses later, when this
+// invalidateEarlierFetches keeps earlier fetches from storing their responses later, when this
 // one's may be gone.
-func (f *Fill) overtake(scope selector, config *Config) {
+func (f *Fill) invalidateEarlierFetches(scope selector, config *Config) {
 	for _, other := range f.shard.flights[f.key].fills {
 		if other.id < f.id && !other.purged && other.predicted.overlaps(scope, config) {
 			other.purge(f.cache.purges.clock.Add(1))

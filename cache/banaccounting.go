@@ -8,35 +8,35 @@ import (
 	"cached/memory"
 )
 
-// Past this fraction of their share of the budget, bans no longer wait to come of age.
+// Past this fraction of their share of the budget, bans no longer wait until they are LurkerAge old.
 // Past the whole share they are replaced by a ban of everything.
 const hurryDivisor = 4
 
-// banBill charges the ban list to the first store.
-type banBill struct {
-	payer   atomic.Pointer[evictor]
+// banAccounting charges the ban list to the first store.
+type banAccounting struct {
+	evictor atomic.Pointer[evictor]
 	mu      sync.Mutex // keeps an older figure from overtaking a newer
 	charged atomic.Int64
 }
 
 // charge changes the charge to n. A ban is never refused, so this can exceed the
 // budget while bodies in transit hold the rest of it.
-func (bill *banBill) charge(n int64) {
-	if payer := bill.payer.Load(); payer != nil {
-		payer.budget.Add(memory.Bans, n-bill.charged.Swap(n))
-		payer.balance()
+func (a *banAccounting) charge(n int64) {
+	if evictor := a.evictor.Load(); evictor != nil {
+		evictor.budget.Add(memory.Bans, n-a.charged.Swap(n))
+		evictor.balance()
 	}
 }
 
 // chargeBans brings the charge up to date with the list, and keeps it bounded.
 func (c *Cache) chargeBans() {
-	payer := c.banBill.payer.Load()
-	if payer == nil {
+	evictor := c.banAccounting.evictor.Load()
+	if evictor == nil {
 		return
 	}
-	c.banBill.mu.Lock()
-	defer c.banBill.mu.Unlock()
-	stats, share := c.bans.Stats(), payer.budget.Share(memory.Bans)
+	c.banAccounting.mu.Lock()
+	defer c.banAccounting.mu.Unlock()
+	stats, share := c.bans.Stats(), evictor.budget.Share(memory.Bans)
 	switch {
 	// The head stays listed, but can be completed: a collapse would gain nothing.
 	case stats.Memory > share && stats.Listed > 1:
@@ -50,7 +50,7 @@ func (c *Cache) chargeBans() {
 			c.bans.Nudge()
 		}
 	}
-	c.banBill.charge(stats.Memory)
+	c.banAccounting.charge(stats.Memory)
 }
 
 func (c *Cache) collapseBans() {
