@@ -8,16 +8,31 @@ PREFIX ?= /usr/local
 export GIT_OPTIONAL_LOCKS = 0
 
 SOURCES := go.mod $(shell find * -name '*.go' -o -name '*.vcl')
-COMPARED = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func TestCompat' .)))
 PROGRAMS := cached cacheadm
 # tools is a module of its own, so that its libraries stay out of ours.
 MODULES := . tools
-TOOL = CGO_ENABLED=0 $(GO) build -C tools -buildvcs=false -trimpath
+# Whatever needs no race detector is compiled as the programs are, and so only once.
+AS_SHIPPED = CGO_ENABLED=0 GOFLAGS="$$($(GO) env GOFLAGS) -trimpath"
+TOOL = $(AS_SHIPPED) $(GO) build -C tools -buildvcs=false
+
+# `make test` leaves these packages, and any test named TestLongRun..., to `make test-long`.
+LONG := internal/test/limits internal/test/proof
+# Many tests wait for other processes, so more run at once than a small machine has cores.
+JOBS ?= 4
+# Vetting is for `make lint`. By default, the race detector sleeps for a second before each exit.
+TEST_OPTIONS = $(RACE) -vet=off -p $(JOBS) -parallel $(JOBS) $(TESTFLAGS)
+export GORACE ?= atexit_sleep_ms=0
+TEST = $(GO) test $(TEST_OPTIONS)
+# A cached result would not notice a change to the programs, which lie outside that module.
+TEST_TOOLS = $(GO) test -C tools -count=1 $(TEST_OPTIONS)
+# The packages of this module in which a test file has a line that matches $(1).
+containing = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=tools '$(1)' .)))
+
 # What `make manual` writes to bin/share.
 SHARED := man/man7/cached-commands.7 man/man7/cached-parameters.7 $(foreach p,$(PROGRAMS), \
 	man/man1/$(p).1 bash-completion/completions/$(p) zsh/site-functions/_$(p) fish/vendor_completions.d/$(p).fish)
 
-.PHONY: all build manual install uninstall dist test compat lint tidy fuzz bench soak crash demo demo-cluster clean
+.PHONY: all build manual install uninstall dist test test-long compat lint tidy fuzz bench soak crash demo demo-cluster clean
 
 all: build manual
 
@@ -48,18 +63,22 @@ dist: manual
 	bin/tools/dist release $(VCS) bin/share dist $(PLATFORMS)
 
 test:
-	$(GO) test $(RACE) $(TESTFLAGS) ./...
-	@# A cached result would not notice a change to the programs, which lie outside this module.
-	$(GO) test -C tools $(RACE) $(TESTFLAGS) -count=1 ./...
-	@# The race detector allocates, so these are built only without it.
-	$(GO) test $(TESTFLAGS) -run 'DoesNotAllocate' ./internal/daemon ./internal/vcl
+	$(TEST) -skip '^TestLongRun' $(filter-out $(LONG:%=cached/%),$(shell $(GO) list ./...))
+	$(TEST_TOOLS) -skip '^TestLongRun' ./...
+	@# The race detector allocates, so some of these are built only without it.
+	$(AS_SHIPPED) $(GO) test -vet=off $(TESTFLAGS) -run DoesNotAllocate $(call containing,^//go:build !race)
+
+test-long:
+	$(TEST) $(LONG:%=./%)
+	$(TEST) -run '^TestLongRun' $(filter-out $(LONG:%=./%/),$(call containing,^func TestLongRun))
+	$(TEST_TOOLS) -run '^TestLongRun' ./...
 
 # Needs the programs that .ci/run installs, Varnish 7.1 above all.
 compat:
-	$(GO) test $(RACE) $(TESTFLAGS) -count=1 -tags compat -run '^TestCompat' $(COMPARED)
+	$(TEST) -count=1 -tags compat -run '^TestCompat' $(call containing,^func TestCompat)
 
 lint:
-	for module in $(MODULES); do \
+	export $(AS_SHIPPED); for module in $(MODULES); do \
 		(cd $$module && $(GO) mod tidy -diff && $(GO) vet -tags compat ./... && golangci-lint run ./...) || exit 1; \
 	done
 
@@ -83,7 +102,7 @@ soak: build
 	$(TOOL) -o ../bin/ ./soak
 	bin/soak $(SOAKFLAGS)
 
-# The crash test of `make test`, ten times as long.
+# The crash test of `make test-long`, ten times as long.
 crash:
 	$(GO) test -count=1 -v -timeout 30m ./internal/test/proof -run Killed -kills 1000
 

@@ -11,9 +11,9 @@ import (
 	"cached/internal/test/rig"
 )
 
-// TestShortSoak runs until there has been some of everything, however long this
+// TestLongRunSoak runs until there has been some of everything, however long this
 // machine takes for that.
-func TestShortSoak(t *testing.T) {
+func TestLongRunSoak(t *testing.T) {
 	cached, scratch := rig.Shipped.Path(t, "cached"), t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	s, err := parseFlags([]string{

@@ -84,7 +84,7 @@ func (s *site) peakMemory(t *testing.T) (peak int) {
 	return peak << 10
 }
 
-func TestGibibyteStreamsThroughSmallCache(t *testing.T) {
+func TestLongRunGibibyteStreamsThroughSmallCache(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		t.Skip("peak memory is read from /proc")
 	}
