@@ -44,7 +44,7 @@ func joined(format, separator string, n int) string {
 	return strings.Join(parts, separator)
 }
 
-func TestMemoryIsAFairEstimate(t *testing.T) {
+func TestLongRunMemoryIsAFairEstimate(t *testing.T) {
 	for format, count := range map[string]int{
 		"req.url == /products/N":                                       300,
 		"req.http.cookie ~ session=N":                                  300,

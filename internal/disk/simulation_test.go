@@ -21,7 +21,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of TestSimulation")
-	seeds     = flag.Uint64("seeds", 40, "how many seeds TestSimulation runs")
+	seeds     = flag.Uint64("seeds", 5, "how many seeds TestSimulation runs")
 )
 
 const (
@@ -35,9 +35,12 @@ const (
 // TestSimulation runs the real cache on the real store, crashes them, and holds
 // all that is served to a model. A seed fixes the workload and the faults, but
 // not the order in which goroutines run.
-func TestSimulation(t *testing.T) {
+func TestSimulation(t *testing.T) { simulateSeeds(t, *firstSeed, *seeds) }
+
+// simulateSeeds returns how often each kind of event occurred.
+func simulateSeeds(t *testing.T, first, count uint64) map[string]int {
 	tally := map[string]int{}
-	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+	for seed := first; seed < first+count; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			w := newWorld(t, seed, tally)
 			for goal := tally["crashes"] + crashesPerSeed; tally["crashes"] < goal && !t.Failed(); {
@@ -49,9 +52,12 @@ func TestSimulation(t *testing.T) {
 		})
 	}
 	t.Log(tally)
-	if tally["crashes"] < 1000 {
-		return // a few seeds were picked
-	}
+	return tally
+}
+
+// TestLongRunSimulation runs enough seeds for every kind of event to occur.
+func TestLongRunSimulation(t *testing.T) {
+	tally := simulateSeeds(t, 1, 40)
 	for what, least := range map[string]int{
 		"came back": 2000, "had to come back": 300, "came back stale": 50, "stayed dead": 500,
 		"crash in open": 20, "crash in restore": 50, "crash in close": 5, "crash in commit-sync": 30,
