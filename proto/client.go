@@ -2,6 +2,8 @@ package proto
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -143,3 +145,14 @@ func (c *Client) abort() {
 
 // Close ends the connection. Requests under way return an error.
 func (c *Client) Close() error { return c.conn.Close() }
+
+// ChallengeSize is the length of the challenge that opens a [StatusAuth]
+// greeting.
+const ChallengeSize = 32
+
+// Digest returns the argument of the auth command that answers a challenge.
+// The secret is every byte of the secret file, a final newline included.
+func Digest(challenge string, secret []byte) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%s\n%s%[1]s\n", challenge, secret))
+	return hex.EncodeToString(sum[:])
+}

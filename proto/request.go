@@ -116,7 +116,8 @@ func (r *Reader) Next() (Request, error) {
 		if r.script {
 			r.finishCRLF()
 		}
-		if request.tail, err = r.readThrough(tag); err != nil {
+		request.tail, err = r.readThrough(tag)
+		if err != nil {
 			return Request{}, err
 		}
 		words[n-2] = strings.TrimSuffix(request.tail, tag)

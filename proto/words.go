@@ -61,7 +61,8 @@ func cutWord(s string) (word, rest string, err error) {
 		c, width := s[0], 1
 		switch {
 		case c == '\\':
-			if c, width = unescape(s); width == 0 {
+			c, width = unescape(s)
+			if width == 0 {
 				return "", "", ErrBackslash
 			}
 		case c == '"' && !quoted:

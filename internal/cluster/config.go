@@ -158,7 +158,8 @@ func (c *Config) setDefaults() {
 
 // parseURL leaves the URL out of its errors, which those of package url quote.
 func parseURL(raw string) (*url.URL, error) {
-	if raw = strings.TrimSpace(raw); !strings.Contains(raw, "://") {
+	raw = strings.TrimSpace(raw)
+	if !strings.Contains(raw, "://") {
 		raw = "nats://" + raw
 	}
 	u, err := url.Parse(raw)

@@ -26,7 +26,8 @@ func (s *session) follow() (err error) {
 	if err := s.join(); err != nil {
 		return err
 	}
-	if s.stream, err = s.openStream(); err != nil {
+	s.stream, err = s.openStream()
+	if err != nil {
 		return err
 	}
 	state, err := s.inspect(s.ctx, s.stream)

@@ -27,7 +27,8 @@ func (c *Config) readKeys() (_ *keys, err error) {
 		k.tls = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
 	if c.TLSCA != "" {
-		if k.tls.RootCAs, err = readAuthorities(c.TLSCA); err != nil {
+		k.tls.RootCAs, err = readAuthorities(c.TLSCA)
+		if err != nil {
 			return nil, fmt.Errorf("the TLS authority for NATS: %w", err)
 		}
 	}
@@ -39,12 +40,14 @@ func (c *Config) readKeys() (_ *keys, err error) {
 		k.tls.Certificates = []tls.Certificate{pair}
 	}
 	if c.PasswordFile != "" {
-		if k.password, err = readPassword(c.PasswordFile); err != nil {
+		k.password, err = readPassword(c.PasswordFile)
+		if err != nil {
 			return nil, fmt.Errorf("the NATS password: %w", err)
 		}
 	}
 	if c.CredsFile != "" {
-		if k.jwt, k.user, err = readCreds(c.CredsFile); err != nil {
+		k.jwt, k.user, err = readCreds(c.CredsFile)
+		if err != nil {
 			return nil, fmt.Errorf("the NATS credentials: %w", err)
 		}
 	}

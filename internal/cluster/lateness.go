@@ -53,7 +53,8 @@ func localize(n cache.Invalidation, now time.Time, late time.Duration) []*cache.
 		next := n
 		if !slices.Equal(widened, words) {
 			var err error
-			if next.Expr, err = ban.Parse(widened); err != nil {
+			next.Expr, err = ban.Parse(widened)
+			if err != nil {
 				// No condition is left, or there are too many.
 				next.Expr = cache.BanEverything(n.Source).Expr
 			}

@@ -1,12 +1,22 @@
 package daemon
 
 import (
+	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
 	"net"
+	"os"
 	"path/filepath"
 	"strconv"
+	"sync"
+
+	"cached/internal/base/fspath"
+	"cached/internal/base/textfile"
 
 	"cached/internal/admin"
 	"cached/internal/jail"
@@ -41,7 +51,7 @@ func (d *Daemon) openAdmin(context.Context) error {
 func (d *Daemon) openSecret() (err error) {
 	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.config.Logger}
 	switch d.config.Secret {
-	case NoSecret:
+	case noSecret:
 		return nil
 	case "":
 		err = secret.generate(filepath.Join(d.WorkDir(), "_.secret"))
@@ -78,4 +88,117 @@ func (d *Daemon) serveAdmin(ctx context.Context) {
 			}
 		})
 	}
+}
+
+const (
+	generatedSecretSize = 256
+	maxSecretSize       = 1 << 20
+)
+
+var errEmptySecret = errors.New("the file is empty, or holds only white space")
+
+// A secretFile holds what admin clients must prove that they can read.
+type secretFile struct {
+	open      func(name string) (*os.File, error)
+	logger    *slog.Logger
+	path      string // absolute, because clients find it through shared memory
+	generated bool
+
+	mu sync.Mutex
+	// file is the one last seen at path. It stays open, so that a daemon that has
+	// run out of descriptors still admits its operator.
+	file *os.File
+}
+
+//nolint:staticcheck // Varnish's wording
+func (s *secretFile) load(path string) (err error) {
+	s.path, err = fspath.Abs(path)
+	if err != nil {
+		return err
+	}
+	if err := s.follow(); err != nil {
+		return fmt.Errorf("Cannot open -S file (%s): %w", s.path, errors.Unwrap(err))
+	}
+	switch _, err := s.read(); {
+	case errors.Is(err, errEmptySecret):
+		return fmt.Errorf("Empty secret-file \"%s\": it must hold more than white space", s.path)
+	case err != nil:
+		return fmt.Errorf("Cannot read -S file (%s): %w", s.path, err)
+	}
+	return nil
+}
+
+// generate writes a new random secret that only its owner can read.
+func (s *secretFile) generate(path string) error {
+	// A file left behind may be open elsewhere or have a laxer mode.
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("replacing the secret: %w", err)
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return fmt.Errorf("creating the secret: %w", err)
+	}
+	s.path, s.generated = path, true
+	_, err = io.CopyN(file, rand.Reader, generatedSecretSize)
+	if err = errors.Join(err, file.Close()); err != nil {
+		return fmt.Errorf("writing the secret: %w", err)
+	}
+	return s.load(path)
+}
+
+// follow makes file the one that is at path now.
+func (s *secretFile) follow() error {
+	if named, err := os.Stat(s.path); err == nil && s.holds(named) {
+		return nil
+	}
+	file, err := s.open(s.path)
+	if err != nil {
+		return err
+	}
+	if info, err := file.Stat(); err == nil && !s.holds(info) && info.Mode().IsRegular() && info.Mode()&0o004 != 0 {
+		s.logger.Warn("the admin secret is world-readable, so every user of this machine can control the cache", "file", s.path, "hint", "chmod o-r")
+	}
+	_ = s.file.Close() // It is nil, or was only read.
+	s.file = file
+	return nil
+}
+
+func (s *secretFile) holds(info fs.FileInfo) bool {
+	held, err := s.file.Stat()
+	return err == nil && os.SameFile(held, info)
+}
+
+// read returns the secret as it is now, so that it can be rotated.
+func (s *secretFile) read() ([]byte, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.follow(); err != nil {
+		return nil, err
+	}
+	content, err := io.ReadAll(io.NewSectionReader(s.file, 0, maxSecretSize+1))
+	switch {
+	case err != nil:
+		return nil, err
+	case len(content) > maxSecretSize:
+		return nil, fmt.Errorf("longer than %d bytes", maxSecretSize)
+	case isBlank(content): // as it is midway through a rotation; anybody could log in with that
+		return nil, errEmptySecret
+	}
+	return content, nil
+}
+
+// isBlank recognises what an editor or a shell saves when it is given nothing.
+func isBlank(content []byte) bool {
+	text, _ := io.ReadAll(textfile.NewReader(bytes.NewReader(content))) // Reading memory cannot fail.
+	return len(bytes.TrimSpace(text)) == 0
+}
+
+func (s *secretFile) Close() error {
+	if s.generated {
+		_ = os.Remove(s.path) // It opens nothing any more, and the next start replaces it.
+	}
+	if s.file == nil {
+		return nil
+	}
+	return s.file.Close()
 }

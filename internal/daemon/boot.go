@@ -19,7 +19,8 @@ func Check(config Config) (warnings string, err error) {
 func (d *Daemon) openVCL(context.Context) error {
 	warnings, err := d.loadBootVCL()
 	for line := range strings.Lines(warnings) {
-		if line = strings.TrimRight(line, "\n"); line != "" {
+		line = strings.TrimRight(line, "\n")
+		if line != "" {
 			d.config.Logger.Warn(line)
 		}
 	}
@@ -42,7 +43,8 @@ func (d *Daemon) loadBootVCL() (warnings string, err error) {
 		if err == nil {
 			_, err = d.shared.VCLs.Use(name)
 		}
-		if warnings += more; err != nil {
+		warnings += more
+		if err != nil {
 			return warnings, err
 		}
 	}

@@ -59,7 +59,7 @@ type Config struct {
 
 	Admin   []string // addresses to listen on
 	Masters []string // addresses to connect to
-	Secret  string   // a file, NoSecret, or empty for a generated one
+	Secret  string   // a file, "none", or empty for a generated one
 	// Script names a file of commands to run first. They and their replies are
 	// written to Transcript.
 	Script     string
@@ -84,8 +84,8 @@ type Config struct {
 // closeTimeout is how long Close waits for the commands under way, and for each file.
 const closeTimeout = 6 * time.Second
 
-// NoSecret is the Config.Secret that turns authentication off.
-const NoSecret = "none"
+// noSecret is the Config.Secret that turns authentication off.
+const noSecret = "none"
 
 // A Console is a stream of admin commands that need no login.
 type Console struct {
@@ -194,7 +194,8 @@ func (d *Daemon) openWorkDir(context.Context) (err error) {
 	if j := d.config.Jail; j.ChangesUser() {
 		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}
-	if d.shared.WorkDir, err = shm.Open(config); err != nil {
+	d.shared.WorkDir, err = shm.Open(config)
+	if err != nil {
 		return err
 	}
 	d.own(d.shared.WorkDir)

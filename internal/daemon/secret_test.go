@@ -84,7 +84,7 @@ func TestAdminPortOffLoopbackNeedsASecret(t *testing.T) {
 		"0.0.0.0:6082": true, "[::]:6082": true, "192.0.2.1:6082": true, "127.0.0.1:6082": false, "[::1]:6082": false,
 	} {
 		addresses := []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:1"), netip.MustParseAddrPort(address)}
-		if err := checkExposure(NoSecret, addresses); (err != nil) != exposed {
+		if err := checkExposure(noSecret, addresses); (err != nil) != exposed {
 			t.Errorf("%s without a secret: %v", address, err)
 		}
 		if err := checkExposure("", addresses); err != nil {

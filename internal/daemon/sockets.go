@@ -68,7 +68,7 @@ func (d *Daemon) openPort(ctx context.Context, role listen.Role, text string) er
 // checkExposure refuses to let the network control the cache without a login.
 func checkExposure(secret string, addresses []netip.AddrPort) error {
 	for _, address := range addresses {
-		if secret == NoSecret && !address.Addr().IsLoopback() {
+		if secret == noSecret && !address.Addr().IsLoopback() {
 			return fmt.Errorf("-S none would let anyone who reaches %s control this cache: give -S a file, or -T a loopback address", address)
 		}
 	}
@@ -105,13 +105,14 @@ func (d *Daemon) openCertificates() (err error) {
 		}
 	}
 	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
-	if d.certificates, err = listen.NewCertificates(config); err == nil {
+	d.certificates, err = listen.NewCertificates(config)
+	if err == nil {
 		d.own(d.certificates)
 	}
 	return err
 }
 
-// prepareACME settles where certificates are kept. That is not the work directory,
+// prepareACME decides where certificates are kept. That is not the work directory,
 // which a reboot usually empties: authorities limit how often they issue anew.
 func (d *Daemon) prepareACME(config *listen.ACME) error {
 	if err := config.Check(); err != nil {

@@ -39,8 +39,8 @@ type bodyFile struct {
 }
 
 // find returns the file and slot of a live body, or nil. The caller holds s.mu.
-func (s *Store) find(place uint64) (*bodyFile, int) {
-	number, slot := splitPlace(place)
+func (s *Store) find(location uint64) (*bodyFile, int) {
+	number, slot := splitLocation(location)
 	if f := s.files[number]; f != nil && f.live.has(slot) {
 		return f, slot
 	}
@@ -61,14 +61,14 @@ func (s *Store) release(f *bodyFile, slot int) {
 	f.dead += int64(f.extent(slot).size)
 	s.records--
 	if f.filed {
-		s.enqueue(opDelete, placeOf(f.number, slot), nil, nil)
+		s.enqueue(opDelete, locationOf(f.number, slot), nil, nil)
 	}
 }
 
-// Append adds a body to the log, and returns its place. It passes to lost the
+// Append adds a body to the log, and returns its location. It passes to lost the
 // records of the bodies that were given up for room, by this call or since the
 // last. One goroutine calls it. An error costs only this body.
-func (s *Store) Append(body [][]byte, lost func(place uint64, record []byte)) (uint64, error) {
+func (s *Store) Append(body [][]byte, lost func(location uint64, record []byte)) (uint64, error) {
 	size := frameHeaderSize + length(body)
 	s.mu.Lock()
 	fits := size <= min(s.limits.frame, s.limits.shared-s.allowance-blockSize)
@@ -81,11 +81,11 @@ func (s *Store) Append(body [][]byte, lost func(place uint64, record []byte)) (u
 		return 0, err
 	}
 	defer s.reportLost(lost)
-	var place uint64
+	var location uint64
 	err := s.relieveCatalogue(lost)
 	if err == nil {
 		err = s.bounded(func() (err error) {
-			place, err = s.write(body, size)
+			location, err = s.write(body, size)
 			return err
 		})
 	}
@@ -95,7 +95,7 @@ func (s *Store) Append(body [][]byte, lost func(place uint64, record []byte)) (u
 	}
 	s.totals.writes.Add(1)
 	s.totals.writtenBytes.Add(size - frameHeaderSize)
-	return place, nil
+	return location, nil
 }
 
 // awaitCatalogue waits until the catalogue has caught up with the bodies, and has set
@@ -129,9 +129,9 @@ func (s *Store) write(body [][]byte, size int64) (uint64, error) {
 		return 0, err
 	}
 	f, slot, at := s.reserve(size)
-	place := placeOf(f.number, slot)
+	location := locationOf(f.number, slot)
 	err := s.handles.with(f.number, slot == 0, func(file File) error {
-		return writeFrame(s.buffer, io.NewOffsetWriter(file, int64(at.offset)), place, body)
+		return writeFrame(s.buffer, io.NewOffsetWriter(file, int64(at.offset)), location, body)
 	})
 
 	s.mu.Lock()
@@ -145,7 +145,7 @@ func (s *Store) write(body [][]byte, size int64) (uint64, error) {
 	if err != nil && slot == 0 {
 		_ = s.evict(f) // or else the next sweep does
 	}
-	return place, err
+	return location, err
 }
 
 // reserve charges a frame to the active file, or to a new one if that is full.
@@ -153,7 +153,8 @@ func (s *Store) write(body [][]byte, size int64) (uint64, error) {
 func (s *Store) reserve(size int64) (f *bodyFile, slot int, at extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if f = s.active; f == nil || len(f.extents) == maxSlots || s.activeWeight+size > s.limits.file {
+	f = s.active
+	if f == nil || len(f.extents) == maxSlots || s.activeWeight+size > s.limits.file {
 		f = &bodyFile{number: s.nextFile}
 		s.nextFile++
 		s.files[f.number], s.active, s.activeWeight = f, f, 0
@@ -170,8 +171,8 @@ func (s *Store) reserve(size int64) (f *bodyFile, slot int, at extent) {
 	return f, slot, at
 }
 
-func writeFrame(buffer *bufio.Writer, to io.Writer, place uint64, body [][]byte) error {
-	header := frameHeader(place, body)
+func writeFrame(buffer *bufio.Writer, to io.Writer, location uint64, body [][]byte) error {
+	header := frameHeader(location, body)
 	buffer.Reset(to)
 	_, _ = buffer.Write(header[:]) // Flush returns the first error
 	for _, piece := range body {
@@ -181,12 +182,12 @@ func writeFrame(buffer *bufio.Writer, to io.Writer, place uint64, body [][]byte)
 }
 
 // Read fills the slices of body. It fails unless they are exactly what was
-// appended at place. Places of earlier runs can be read once Records visits them.
+// appended at location. Locations of earlier runs can be read once Records visits them.
 //
 // A read that hangs cannot be abandoned here, since it would still write to body.
 // But once it is overdue, the others fail at once until it returns.
-func (s *Store) Read(place uint64, body [][]byte) error {
-	f, at := s.locate(place)
+func (s *Store) Read(location uint64, body [][]byte) error {
+	f, at := s.locate(location)
 	if f == nil {
 		return errGone
 	}
@@ -195,7 +196,7 @@ func (s *Store) Read(place uint64, body [][]byte) error {
 		return fmt.Errorf("the body has %d bytes, not %d", have, size)
 	}
 	err := s.reads.Watch(func() error {
-		return s.use(f, func(file File) error { return readFrame(file, int64(at.offset), place, body) })
+		return s.use(f, func(file File) error { return readFrame(file, int64(at.offset), location, body) })
 	})
 	if err == nil {
 		s.totals.reads.Add(1)
@@ -215,10 +216,10 @@ func (s *Store) Read(place uint64, body [][]byte) error {
 }
 
 // locate returns the file and extent of a body that can be read, or nil.
-func (s *Store) locate(place uint64) (*bodyFile, extent) {
+func (s *Store) locate(location uint64) (*bodyFile, extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	f, slot := s.find(place)
+	f, slot := s.find(location)
 	if f == nil || f.removed || s.closed || f.extent(slot).size == 0 {
 		return nil, extent{}
 	}
@@ -241,7 +242,7 @@ func (s *Store) use(f *bodyFile, do func(File) error) error {
 	return err
 }
 
-func readFrame(file io.ReaderAt, offset int64, place uint64, body [][]byte) error {
+func readFrame(file io.ReaderAt, offset int64, location uint64, body [][]byte) error {
 	r := io.NewSectionReader(file, offset, frameHeaderSize+length(body))
 	var header [frameHeaderSize]byte
 	if _, err := io.ReadFull(r, header[:]); err != nil {
@@ -252,7 +253,7 @@ func readFrame(file io.ReaderAt, offset int64, place uint64, body [][]byte) erro
 			return err
 		}
 	}
-	if header != frameHeader(place, body) {
+	if header != frameHeader(location, body) {
 		return errChecksum
 	}
 	return nil

@@ -15,7 +15,7 @@ import (
 //
 // A record is written once, and stays until its file goes. Delete only clears a
 // bit in the file's entry, and Patch writes beside the record. Invalidations come
-// in no order of place, and would otherwise rewrite a page for each object.
+// in no order of location, and would otherwise rewrite a page for each object.
 var (
 	headerKind  = kind("header")
 	filesKind   = kind("files")
@@ -53,7 +53,8 @@ func (d *database) readContents(tx *bolt.Tx, c *contents) (err error) {
 	if b == nil {
 		return errors.New("it has no header")
 	}
-	if c.header, err = decode[header](headerKind, b.Get(headerKind)); err != nil {
+	c.header, err = decode[header](headerKind, b.Get(headerKind))
+	if err != nil {
 		return err
 	}
 	if c.header.Commit != uint64(tx.ID()) {
@@ -194,7 +195,7 @@ func (t *transaction) gather(c change) error {
 }
 
 func (t *transaction) gatherForFile(c change) error {
-	number, slot := splitPlace(c.number)
+	number, slot := splitLocation(c.number)
 	f, err := t.file(number)
 	if err != nil {
 		return err
@@ -217,11 +218,13 @@ func (t *transaction) gatherForFile(c change) error {
 
 // file returns the edits of a body file, starting from its stored entry.
 func (t *transaction) file(number uint64) (f *fileEdits, err error) {
-	if f = t.files[number]; f != nil {
+	f = t.files[number]
+	if f != nil {
 		return f, nil
 	}
 	f = &fileEdits{records: edits{}, patched: edits{}}
-	if f.fileEntry, err = readFileEntry(t.tx, number); err != nil {
+	f.fileEntry, err = readFileEntry(t.tx, number)
+	if err != nil {
 		return nil, err
 	}
 	t.files[number] = f
@@ -258,12 +261,12 @@ func bucketOf(tx *bolt.Tx, k kind, number uint64) *bolt.Bucket {
 	return nil
 }
 
-// patch lays prefix over any earlier patch of the place, which may be longer.
-func (t *transaction) patch(f *fileEdits, place uint64, prefix []byte) (err error) {
-	key := numberKey(place)
+// patch lays prefix over any earlier patch of the location, which may be longer.
+func (t *transaction) patch(f *fileEdits, location uint64, prefix []byte) (err error) {
+	key := numberKey(location)
 	earlier, ok := f.patched[string(key)]
 	if !ok {
-		number, _ := splitPlace(place)
+		number, _ := splitLocation(location)
 		if earlier, err = readValue(bucketOf(t.tx, patchesKind, number), patchesKind, key); err != nil {
 			return err
 		}

@@ -109,7 +109,7 @@ func (s *Store) commit(b *batch) error {
 	s.mu.Unlock()
 
 	err := s.db.update(allowance, func(tx *bolt.Tx) error { return s.db.writeBatch(tx, b, &h) })
-	if errors.Is(err, errPanicked) {
+	if errors.Is(err, errCorrupt) {
 		return err
 	}
 	u, usageErr := s.db.usage()

@@ -54,7 +54,7 @@ func openDatabase(dir Dir, step int64) (*database, error) {
 		err = dir.Commit(catalogueName, d.bolt.Sync)
 	}
 	if err != nil {
-		d.panicked = errors.Is(err, errPanicked)
+		d.panicked = errors.Is(err, errCorrupt)
 		d.close()
 		return nil, err
 	}
@@ -66,7 +66,7 @@ func guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", errPanicked, p)
+			err = fmt.Errorf("%w: %v", errCorrupt, p)
 		}
 	}()
 	return f()
@@ -84,7 +84,7 @@ func (d *database) update(limit int64, write func(*bolt.Tx) error) error {
 	err := d.dir.Commit(catalogueName, func() error {
 		return guard(func() error { return d.bolt.Update(write) })
 	})
-	d.panicked = d.panicked || errors.Is(err, errPanicked)
+	d.panicked = d.panicked || errors.Is(err, errCorrupt)
 	return withErrno(err)
 }
 

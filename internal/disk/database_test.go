@@ -14,7 +14,7 @@ func TestWreckedDatabaseIsUnlocked(t *testing.T) {
 	defer dir.Close()
 	d, err := openDatabase(dir, pageSize)
 	must(t, err)
-	if err := d.update(MinSize, func(*bolt.Tx) error { panic("a bad page") }); !errors.Is(err, errPanicked) {
+	if err := d.update(MinSize, func(*bolt.Tx) error { panic("a bad page") }); !errors.Is(err, errCorrupt) {
 		t.Fatalf("got %v", err)
 	}
 	must(t, d.close())

@@ -90,8 +90,8 @@ func TestBodyErrorsCostOnlyThoseBodies(t *testing.T) {
 		want := map[uint64]string{f.add(1, 100): recordOf(1, 100)}
 		must(t, f.Sync())
 		d.setFault(failing(syscall.ENOSPC, "write", "read"))
-		for place, record := range want {
-			if f.read(place, record) == nil {
+		for location, record := range want {
+			if f.read(location, record) == nil {
 				t.Error("a read did not fail")
 			}
 		}
@@ -205,7 +205,7 @@ func TestFailedCommitEmptiesTheStore(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(f *fixture, d *disk) {
-				place := f.add(1, 10)
+				location := f.add(1, 10)
 				time.Sleep(2 * syncInterval)
 				d.setFault(fault)
 				f.Record(1, []byte("a ban"))
@@ -214,11 +214,11 @@ func TestFailedCommitEmptiesTheStore(t *testing.T) {
 					t.Errorf("got %v, %+v", err, f.Stats())
 				}
 				if name != "full disk" {
-					must(t, f.read(place, recordOf(1, 10)))
+					must(t, f.read(location, recordOf(1, 10)))
 				}
 				g := f.cutPower(d)
-				if g.expect(nil); g.ResetReason() == "" || !g.LedgerLost() {
-					t.Errorf("reset %q, ledger lost %t", g.ResetReason(), g.LedgerLost())
+				if g.expect(nil); g.reset == "" || !g.LedgerLost() {
+					t.Errorf("reset %q, ledger lost %t", g.reset, g.LedgerLost())
 				}
 			})
 		})
@@ -270,7 +270,7 @@ func TestHungDisk(t *testing.T) {
 			defer hang(d, "commit")()
 			defer within(f.t, DefaultPatience)()
 			f.Record(1, nil)
-			if must(f.t, f.Sync()); f.cutPower(d).ResetReason() == "" {
+			if must(f.t, f.Sync()); f.cutPower(d).reset == "" {
 				f.t.Error("the store is still trusted")
 			}
 		})
@@ -317,27 +317,27 @@ func TestHungDisk(t *testing.T) {
 	})
 	t.Run("body read", func(t *testing.T) {
 		simulate(t, func(f *fixture, d *disk) {
-			place := f.add(1, 10)
+			location := f.add(1, 10)
 			release := hang(d, "read")
-			go func() { _ = f.read(place, recordOf(1, 10)) }()
+			go func() { _ = f.read(location, recordOf(1, 10)) }()
 			time.Sleep(DefaultPatience + time.Second)
-			if err := f.read(place, recordOf(1, 10)); !errors.Is(err, watchdog.ErrHung) || f.Stats().Distrusted {
+			if err := f.read(location, recordOf(1, 10)); !errors.Is(err, watchdog.ErrHung) || f.Stats().Distrusted {
 				f.t.Errorf("a second read: %v", err)
 			}
 			release()
-			must(f.t, f.read(place, recordOf(1, 10)))
+			must(f.t, f.read(location, recordOf(1, 10)))
 		})
 	})
 	t.Run("close and open", func(t *testing.T) {
 		simulate(t, func(f *fixture, d *disk) {
-			place := f.add(1, 10)
+			location := f.add(1, 10)
 			must(f.t, f.Sync())
 			release := hang(d, "commit", "remove", "write")
 			if err := f.Close(); !errors.Is(err, watchdog.ErrHung) {
 				f.t.Errorf("Close: %v", err)
 			}
 			next := newFixture(f.t, Config{FS: d, Previous: f.Store})
-			if next.Sync() == nil || next.read(place, recordOf(1, 10)) == nil || !next.Stats().Distrusted {
+			if next.Sync() == nil || next.read(location, recordOf(1, 10)) == nil || !next.Stats().Distrusted {
 				f.t.Error("the next store has not failed")
 			}
 			release()
@@ -369,7 +369,7 @@ func TestHungDisk(t *testing.T) {
 
 func TestErrorsOfTheSurroundingsDiscardNothing(t *testing.T) {
 	simulate(t, func(f *fixture, d *disk) {
-		place := f.add(1, 10)
+		location := f.add(1, 10)
 		must(t, f.Close())
 		for _, victim := range []string{formatName, markerName, catalogueName} {
 			d.setFault(func(_, name string) error {
@@ -384,7 +384,7 @@ func TestErrorsOfTheSurroundingsDiscardNothing(t *testing.T) {
 		}
 		d.setFault(nil)
 		f.open()
-		f.expect(map[uint64]string{place: recordOf(1, 10)})
+		f.expect(map[uint64]string{location: recordOf(1, 10)})
 	})
 }
 
@@ -406,9 +406,9 @@ func TestDescriptorsAreBounded(t *testing.T) {
 			return nil
 		})
 		var readers sync.WaitGroup
-		for place, record := range want {
+		for location, record := range want {
 			readers.Go(func() {
-				if err := f.read(place, record); err != nil {
+				if err := f.read(location, record); err != nil {
 					t.Error(err)
 				}
 			})

@@ -10,8 +10,8 @@ import (
 	"strings"
 )
 
-// Version is that of the format which this package reads and writes.
-const Version = 1
+// formatVersion is that of the format which this package reads and writes.
+const formatVersion = 1
 
 const (
 	formatName    = "format"
@@ -30,7 +30,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 var errChecksum = errors.New("the checksum does not match")
 
-func formatText() string { return fmt.Sprintln(formatPrefix + strconv.Itoa(Version)) }
+func formatText() string { return fmt.Sprintln(formatPrefix + strconv.Itoa(formatVersion)) }
 
 // checkFormat accepts only the content of this version's format file.
 func checkFormat(text string) error {
@@ -39,8 +39,8 @@ func checkFormat(text string) error {
 	}
 	if rest, ok := strings.CutPrefix(text, formatPrefix); ok {
 		line, _, _ := strings.Cut(rest, "\n")
-		if v, err := strconv.Atoi(line); err == nil && v != Version {
-			return fmt.Errorf("it has format version %d, and this release reads only version %d", v, Version)
+		if v, err := strconv.Atoi(line); err == nil && v != formatVersion {
+			return fmt.Errorf("it has format version %d, and this release reads only version %d", v, formatVersion)
 		}
 	}
 	return fmt.Errorf("its file %q does not name a format version", formatName)
@@ -52,13 +52,13 @@ func tornFormat(text string) bool {
 	return text != whole && len(text) <= len(whole) && strings.HasPrefix(whole, strings.TrimRight(text, "\x00"))
 }
 
-// A place is the number of a body file, followed by that of a slot in it.
+// A location is the number of a body file, followed by that of a slot in it.
 const slotBits = 16
 
-func placeOf(file uint64, slot int) uint64 { return file<<slotBits | uint64(slot) }
+func locationOf(file uint64, slot int) uint64 { return file<<slotBits | uint64(slot) }
 
-func splitPlace(place uint64) (file uint64, slot int) {
-	return place >> slotBits, int(place & (1<<slotBits - 1))
+func splitLocation(location uint64) (file uint64, slot int) {
+	return location >> slotBits, int(location & (1<<slotBits - 1))
 }
 
 func bodiesName(file uint64) string { return fmt.Sprintf("%012x%s", file, bodiesSuffix) }
@@ -71,10 +71,10 @@ func parseBodiesName(name string) (file uint64, ok bool) {
 const frameHeaderSize = 16
 
 // frameHeader returns what precedes a body in its file: a checksum of all that
-// follows, the length and the place.
-func frameHeader(place uint64, body [][]byte) (h [frameHeaderSize]byte) {
+// follows, the length and the location.
+func frameHeader(location uint64, body [][]byte) (h [frameHeaderSize]byte) {
 	le.PutUint32(h[4:], uint32(length(body)))
-	le.PutUint64(h[8:], place)
+	le.PutUint64(h[8:], location)
 	sum := crc32.Checksum(h[4:], castagnoli)
 	for _, piece := range body {
 		sum = crc32.Update(sum, castagnoli, piece)
@@ -137,7 +137,7 @@ func (k kind) unseal(key, value []byte) (payload []byte, ok bool) {
 }
 
 // A digest stands for a set of sealed values, and shows when one is missing, out
-// of date or back from the dead.
+// of date, or present although it was deleted.
 type digest uint64
 
 func digestOf(value []byte) digest {

@@ -24,7 +24,7 @@ func FuzzParsers(f *testing.F) {
 			same("format", []byte(formatText()))
 		}
 		if number, ok := parseBodiesName(string(data)); ok {
-			number, _ = splitPlace(placeOf(number, 0))
+			number, _ = splitLocation(locationOf(number, 0))
 			same("name", []byte(bodiesName(number)))
 		}
 		if w, err := parseMarker(data); err == nil {

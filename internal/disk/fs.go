@@ -87,7 +87,8 @@ func (o OS) OpenDir(path string) (_ Dir, err error) {
 	if err := d.names.MkdirAll(path, dirMode); err != nil {
 		return nil, err
 	}
-	if d.File, err = d.openSelf(); err != nil {
+	d.File, err = d.openSelf()
+	if err != nil {
 		return nil, err
 	}
 	return d, nil

@@ -42,7 +42,8 @@ func (hs *handles) with(number uint64, create bool, use func(File) error) error 
 		if err != nil {
 			return err
 		}
-		if h = hs.acquire(number, file); h.File != file {
+		h = hs.acquire(number, file)
+		if h.File != file {
 			file.Close()
 		}
 	}

@@ -86,30 +86,30 @@ func recordOf(id, size int) string { return fmt.Sprintf("object %d of %d bytes",
 
 func (f *fixture) tryAdd(id, size int) (uint64, error) {
 	body := noise(uint64(id), size)
-	place, err := f.Append([][]byte{body[:size/3], nil, body[size/3:]}, func(place uint64, record []byte) {
-		f.lost[place] = string(record)
+	location, err := f.Append([][]byte{body[:size/3], nil, body[size/3:]}, func(location uint64, record []byte) {
+		f.lost[location] = string(record)
 	})
 	if err == nil {
-		f.Put(place, []byte(recordOf(id, size)))
+		f.Put(location, []byte(recordOf(id, size)))
 	}
-	return place, err
+	return location, err
 }
 
 func (f *fixture) add(id, size int) uint64 {
 	f.t.Helper()
-	place, err := f.tryAdd(id, size)
+	location, err := f.tryAdd(id, size)
 	must(f.t, err)
-	return place
+	return location
 }
 
 // read returns the error of reading a body, which must be right if there is none.
-func (f *fixture) read(place uint64, record string) error {
+func (f *fixture) read(location uint64, record string) error {
 	var id, size int
 	if _, err := fmt.Sscanf(record[len("object "):], "%d of %d bytes", &id, &size); err != nil {
 		f.t.Errorf("record %q: %v", record, err)
 	}
 	body := make([]byte, size)
-	err := f.Read(place, [][]byte{body[:size/2], body[size/2:]})
+	err := f.Read(location, [][]byte{body[:size/2], body[size/2:]})
 	if err == nil && !bytes.Equal(body, noise(uint64(id), size)) {
 		f.t.Errorf("%s has the wrong body", record)
 	}
@@ -119,11 +119,11 @@ func (f *fixture) read(place uint64, record string) error {
 func (f *fixture) load() map[uint64]string {
 	f.t.Helper()
 	records, last := map[uint64]string{}, uint64(0)
-	must(f.t, f.Records(f.t.Context(), func(place uint64, record []byte) {
-		if place <= last {
-			f.t.Errorf("place %#x came after %#x", place, last)
+	must(f.t, f.Records(f.t.Context(), func(location uint64, record []byte) {
+		if location <= last {
+			f.t.Errorf("location %#x came after %#x", location, last)
 		}
-		records[place], last = string(record), place
+		records[location], last = string(record), location
 	}))
 	return records
 }
@@ -134,8 +134,8 @@ func (f *fixture) expect(want map[uint64]string) {
 	if got := f.load(); !maps.Equal(got, want) {
 		f.t.Fatalf("got %d records, want %d:\n%.500s\n%.500s", len(got), len(want), fmt.Sprint(got), fmt.Sprint(want))
 	}
-	for place, record := range want {
-		must(f.t, f.read(place, record))
+	for location, record := range want {
+		must(f.t, f.read(location, record))
 	}
 }
 
@@ -185,7 +185,7 @@ func (f *fixture) damage(name string, text []byte) {
 	must(f.t, os.WriteFile(f.path(name), bytes.ReplaceAll(content, text, bad), fileMode))
 }
 
-func fileOf(place uint64) string {
-	number, _ := splitPlace(place)
+func fileOf(location uint64) string {
+	number, _ := splitLocation(location)
 	return bodiesName(number)
 }

@@ -40,8 +40,8 @@ const (
 
 var native = binary.NativeEndian
 
-// errPanicked means that the structure of the database is damaged.
-var errPanicked = errors.New("a page is damaged or unreadable")
+// errCorrupt means that the structure of the database is damaged.
+var errCorrupt = errors.New("a page is damaged or unreadable")
 
 // pageReader reads the pages below a high-water mark.
 type pageReader struct {
@@ -64,7 +64,7 @@ func parsePageHeader(b []byte) pageHeader {
 	}
 }
 
-func badPage(id uint64, why string) error { return fmt.Errorf("%w: page %d %s", errPanicked, id, why) }
+func badPage(id uint64, why string) error { return fmt.Errorf("%w: page %d %s", errCorrupt, id, why) }
 
 func (r *pageReader) read(id uint64, offset int64, into []byte) error {
 	if _, err := r.file.ReadAt(into, int64(id)*pageSize+offset); err != nil {
@@ -130,7 +130,8 @@ func (r *pageReader) checkElements(h pageHeader, below nesting) (end int64, err 
 		if h.kind == leafPage {
 			reach = word(1) + word(2) + word(3)
 		}
-		switch end = pageHeaderSize + at + reach; {
+		end = pageHeaderSize + at + reach
+		switch {
 		case end > h.size:
 			err = badPage(h.id, "has an element of a wrong length")
 		case h.kind == branchPage:
@@ -185,7 +186,8 @@ func checkRoots(file io.ReaderAt, size int64) error {
 			newest = meta
 		}
 	}
-	if r.end = native.Uint64(newest[endAt:]); r.end > uint64(size/pageSize) {
+	r.end = native.Uint64(newest[endAt:])
+	if r.end > uint64(size/pageSize) {
 		return badPage(r.end-1, "is beyond the end of the file")
 	}
 	return r.checkFreelist(native.Uint64(newest[freelistAt:]))

@@ -21,17 +21,17 @@ func newSpecimen(t testing.TB) specimen {
 	must(t, err)
 	live := map[uint64]string{}
 	for id := range 40 {
-		place, err := s.Append([][]byte{make([]byte, 2000)}, nil)
+		location, err := s.Append([][]byte{make([]byte, 2000)}, nil)
 		must(t, err)
-		live[place] = recordOf(id, 2000) + strings.Repeat(".", 400+id/39*9000)
-		s.Put(place, []byte(live[place]))
+		live[location] = recordOf(id, 2000) + strings.Repeat(".", 400+id/39*9000)
+		s.Put(location, []byte(live[location]))
 		switch id % 4 {
 		case 0:
-			s.Delete(place)
-			delete(live, place)
+			s.Delete(location)
+			delete(live, location)
 		case 1:
-			s.Patch(place, []byte("O"))
-			live[place] = "O" + live[place][1:]
+			s.Patch(location, []byte("O"))
+			live[location] = "O" + live[location][1:]
 		}
 		s.Record(uint64(id+1), make([]byte, 150))
 		if id%15 == 0 {
@@ -57,13 +57,13 @@ func (sp specimen) survive(t *testing.T, at int, with []byte) (loaded int) {
 	f.open()
 	defer func() { must(t, f.Close()) }()
 	entries, _ := f.Journal()
-	if n := len(maps.Collect(entries)); n != 40 && f.ResetReason() == "" {
+	if n := len(maps.Collect(entries)); n != 40 && f.reset == "" {
 		t.Errorf("%x at %d: the journal has %d entries", with[:min(8, len(with))], at, n)
 	}
 	records := f.load()
-	for place, record := range records {
-		if f.Delete(place); sp.live[place] != record {
-			t.Errorf("%x at %d: got %.40q at %#x", with[:min(8, len(with))], at, record, place)
+	for location, record := range records {
+		if f.Delete(location); sp.live[location] != record {
+			t.Errorf("%x at %d: got %.40q at %#x", with[:min(8, len(with))], at, record, location)
 		}
 	}
 	f.reopen()

@@ -20,10 +20,10 @@ const queuePatience = 2 * time.Second
 type op byte
 
 const (
-	opPut    op = iota // a place; the extent and the record
-	opPatch            // a place; the prefix
-	opDelete           // a place
-	opDrop             // any place of the body file that is gone
+	opPut    op = iota // a location; the extent and the record
+	opPatch            // a location; the prefix
+	opDelete           // a location
+	opDrop             // any location of the body file that is gone
 	opRecord           // a number; the entry
 	opTrim             // a number
 	opSave             // the length of the key; the key and the value
@@ -109,12 +109,12 @@ func (s *Store) addQueued(n int64) {
 }
 
 // Put files the record of a body that was just appended.
-func (s *Store) Put(place uint64, record []byte) {
+func (s *Store) Put(location uint64, record []byte) {
 	s.lockQueue()
 	defer s.mu.Unlock()
-	if f, slot := s.find(place); f != nil {
+	if f, slot := s.find(location); f != nil {
 		var buf [extentSize]byte
-		s.enqueue(opPut, place, f.extents[slot].append(buf[:0]), record)
+		s.enqueue(opPut, location, f.extents[slot].append(buf[:0]), record)
 		f.filed, f.lastPut = true, s.newestBatch()
 		if f == s.active {
 			s.activeWeight += int64(len(record))
@@ -123,19 +123,19 @@ func (s *Store) Put(place uint64, record []byte) {
 }
 
 // Patch overwrites the start of a record.
-func (s *Store) Patch(place uint64, prefix []byte) {
+func (s *Store) Patch(location uint64, prefix []byte) {
 	s.lockQueue()
 	defer s.mu.Unlock()
-	if f, _ := s.find(place); f != nil {
-		s.enqueue(opPatch, place, prefix, nil)
+	if f, _ := s.find(location); f != nil {
+		s.enqueue(opPatch, location, prefix, nil)
 	}
 }
 
 // Delete gives up a body and its record.
-func (s *Store) Delete(place uint64) {
+func (s *Store) Delete(location uint64) {
 	s.lockQueue()
 	defer s.mu.Unlock()
-	if f, slot := s.find(place); f != nil {
+	if f, slot := s.find(location); f != nil {
 		s.release(f, slot)
 	}
 }

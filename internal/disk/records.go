@@ -50,8 +50,8 @@ func (sc *scanner) scan(number uint64, visit func([]record) bool) error {
 		}
 		sc.patches = map[uint64][]byte{}
 		return readTable(bucketOf(tx, patchesKind, number), patchesKind, entry.patches, func(key, prefix []byte) error {
-			place, _ := parseNumberKey(key)
-			sc.patches[place] = bytes.Clone(prefix)
+			location, _ := parseNumberKey(key)
+			sc.patches[location] = bytes.Clone(prefix)
 			return nil
 		})
 	})
@@ -85,9 +85,9 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 		return false
 	}
 	c := b.Cursor()
-	for key, value := c.Seek(numberKey(placeOf(number, *next))); key != nil; key, value = c.Next() {
-		place, ok := parseNumberKey(key)
-		file, slot := splitPlace(place)
+	for key, value := c.Seek(numberKey(locationOf(number, *next))); key != nil; key, value = c.Next() {
+		location, ok := parseNumberKey(key)
+		file, slot := splitLocation(location)
 		if !ok || file != number || slot < *next || !live.has(slot) {
 			continue
 		}
@@ -98,7 +98,7 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 		start := len(sc.buffer)
 		sc.buffer = append(sc.buffer, payload[extentSize:]...)
 		data := sc.buffer[start:len(sc.buffer):len(sc.buffer)]
-		copy(data, sc.patches[place])
+		copy(data, sc.patches[location])
 		sc.chunk = append(sc.chunk, record{slot, parseExtent(payload), data})
 		*next = slot + 1
 		if len(sc.buffer) >= chunkSize {
@@ -108,10 +108,10 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 	return false
 }
 
-// Records visits the records that earlier runs left, in order of place, while
+// Records visits the records that earlier runs left, in order of location, while
 // the other methods are in use. A record is valid only during its visit. Those
 // that are damaged, or whose body is known to be missing, are deleted instead.
-func (s *Store) Records(ctx context.Context, visit func(place uint64, record []byte)) error {
+func (s *Store) Records(ctx context.Context, visit func(location uint64, record []byte)) error {
 	sc := scanner{store: s}
 	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.number < s.inherited.Ceiling }) {
 		if err := s.load(ctx, &sc, f, visit); err != nil {
@@ -129,7 +129,7 @@ func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(u
 	err := sc.scan(f.number, func(chunk []record) bool {
 		s.totals.loaded.Add(int64(len(chunk)))
 		for _, r := range s.index(f, chunk) {
-			visit(placeOf(f.number, r.slot), r.data)
+			visit(locationOf(f.number, r.slot), r.data)
 		}
 		return ctx.Err() == nil
 	})
@@ -200,7 +200,7 @@ func (s *Store) finishLoad(f *bodyFile) (missing int64) {
 func (s *Store) damaged(f *bodyFile, err error) {
 	err = fmt.Errorf("the records of %s: %w", bodiesName(f.number), err)
 	s.logProblem(&s.problems.checksum, "the catalogue of the disk store is damaged", err)
-	if errors.Is(err, errPanicked) {
+	if errors.Is(err, errCorrupt) {
 		s.Fail(err)
 	}
 }
@@ -222,7 +222,7 @@ func (s *Store) reportLost(lost func(uint64, []byte)) {
 		if known {
 			err := sc.scan(f.number, func(chunk []record) bool {
 				for _, r := range s.deleteLost(f, chunk) {
-					lost(placeOf(f.number, r.slot), r.data)
+					lost(locationOf(f.number, r.slot), r.data)
 				}
 				return true
 			})

@@ -29,7 +29,8 @@ type recovery struct {
 }
 
 func (r *recovery) run() (err error) {
-	if r.fresh, err = r.claim(); err != nil {
+	r.fresh, err = r.claim()
+	if err != nil {
 		return err
 	}
 	r.claimed, r.bodies = true, map[uint64]int64{}
@@ -128,7 +129,10 @@ func (r *recovery) read() (err error) {
 	// Even a catalogue that is not trusted can tell which numbers were used.
 	if _, ok := r.sizes[catalogueName]; !ok {
 		err = errors.New("it is missing")
-	} else if r.db, err = openDatabase(r.dir, r.limits.step); err == nil {
+	} else {
+		r.db, err = openDatabase(r.dir, r.limits.step)
+	}
+	if err == nil {
 		err = r.db.view(func(tx *bolt.Tx) error { return r.db.readContents(tx, &r.contents) })
 	}
 	switch {
@@ -168,7 +172,8 @@ func (r *recovery) rebuild() error {
 		b.add(opSave, uint64(len(key)), []byte(key), value)
 	}
 	var err error
-	if r.db, err = openDatabase(r.dir, r.limits.step); err != nil {
+	r.db, err = openDatabase(r.dir, r.limits.step)
+	if err != nil {
 		return err
 	}
 	h := r.header
@@ -221,4 +226,33 @@ func (r *recovery) close() {
 		r.db.close()
 		r.db = nil
 	}
+}
+
+// CheckDir says why Open would refuse a directory as something other than a store.
+// It neither locks nor changes one that exists.
+func CheckDir(path string) error {
+	dir, err := OS{}.OpenDir(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	r := recovery{dir: dir}
+	others, err := r.list()
+	if err != nil {
+		return err
+	}
+	var text []byte
+	if size, found := r.sizes[formatName]; !found && !onlyBodies(others) {
+		return errForeign(others[0])
+	} else if size > 0 {
+		text, err = readSmall(dir, formatName)
+	}
+	if err != nil || onlyBodies(others) && tornFormat(string(text)) {
+		return err
+	}
+	return checkFormat(string(text))
+}
+
+func errForeign(name string) error {
+	return fmt.Errorf("the directory is neither empty nor a store: it holds %q, and no file %q", name, formatName)
 }

@@ -43,8 +43,8 @@ func TestBodiesAloneAreAStoreThatWasEmptied(t *testing.T) {
 	dir := tempDir(t)
 	must(t, os.WriteFile(filepath.Join(dir, bodiesName(7)), []byte("left over"), 0o600))
 	f := newFixture(t, Config{Dir: dir})
-	if _, kept := f.files()[bodiesName(7)]; kept || !strings.Contains(f.ResetReason(), "emptied") || !f.LedgerLost() {
-		t.Errorf("file kept %t, reset %q, ledger lost %t", kept, f.ResetReason(), f.LedgerLost())
+	if _, kept := f.files()[bodiesName(7)]; kept || !strings.Contains(f.reset, "emptied") || !f.LedgerLost() {
+		t.Errorf("file kept %t, reset %q, ledger lost %t", kept, f.reset, f.LedgerLost())
 	}
 }
 
@@ -53,8 +53,8 @@ func TestDirectoryIsPrivateLockedAndShared(t *testing.T) {
 	must(t, os.Chmod(dir, 0o755))
 	must(t, os.Mkdir(filepath.Join(dir, "lost+found"), dirMode))
 	f := newFixture(t, Config{Dir: dir})
-	if f.add(1, 1); f.ResetReason() != "" || f.LedgerLost() {
-		t.Errorf("a new store says %q, ledger lost %t", f.ResetReason(), f.LedgerLost())
+	if f.add(1, 1); f.reset != "" || f.LedgerLost() {
+		t.Errorf("a new store says %q, ledger lost %t", f.reset, f.LedgerLost())
 	}
 	if _, err := Open(f.config); !errors.Is(err, ErrLocked) {
 		t.Errorf("a second Open got %v", err)
@@ -81,18 +81,18 @@ func TestDirectoryIsPrivateLockedAndShared(t *testing.T) {
 
 // stocked returns a closed store with three objects, the second of them patched,
 // a journal entry and a ledger value.
-func stocked(t *testing.T) (f *fixture, places [3]uint64, records map[uint64]string) {
+func stocked(t *testing.T) (f *fixture, locations [3]uint64, records map[uint64]string) {
 	f, records = newFixture(t, Config{}), map[uint64]string{}
-	for id := range places {
-		places[id] = f.add(id, 40_000)
-		records[places[id]] = recordOf(id, 40_000)
+	for id := range locations {
+		locations[id] = f.add(id, 40_000)
+		records[locations[id]] = recordOf(id, 40_000)
 	}
-	f.Patch(places[1], []byte("PATCHED"))
-	records[places[1]] = "PATCHED" + records[places[1]][len("PATCHED"):]
+	f.Patch(locations[1], []byte("PATCHED"))
+	records[locations[1]] = "PATCHED" + records[locations[1]][len("PATCHED"):]
 	f.Record(1, []byte("a pending ban"))
-	f.Save("position", []byte("a place in the stream"))
+	f.Save("position", []byte("a location in the stream"))
 	must(t, f.Close())
-	return f, places, records
+	return f, locations, records
 }
 
 // edit changes the catalogue behind the store's back, but with a valid header.
@@ -138,15 +138,15 @@ func TestDamageThatEmptiesTheStore(t *testing.T) {
 			f, _, _ := stocked(t)
 			harm(f)
 			f.open()
-			if !strings.Contains(f.ResetReason(), want) || len(f.files()) != 3 || len(maps.Collect(f.Saved())) > 0 {
-				t.Errorf("reset %q, with %d files", f.ResetReason(), len(f.files()))
+			if !strings.Contains(f.reset, want) || len(f.files()) != 3 || len(maps.Collect(f.Saved())) > 0 {
+				t.Errorf("reset %q, with %d files", f.reset, len(f.files()))
 			}
 			f.expect(nil)
-			place := f.add(1, 1)
+			location := f.add(1, 1)
 			f.reopen()
-			f.expect(map[uint64]string{place: recordOf(1, 1)})
-			if f.ResetReason() != "" || !f.LedgerLost() {
-				t.Errorf("after a restart: reset %q, ledger lost %t", f.ResetReason(), f.LedgerLost())
+			f.expect(map[uint64]string{location: recordOf(1, 1)})
+			if f.reset != "" || !f.LedgerLost() {
+				t.Errorf("after a restart: reset %q, ledger lost %t", f.reset, f.LedgerLost())
 			}
 			f.Save("outbox", nil)
 			if f.reopen(); f.LedgerLost() {
@@ -157,21 +157,21 @@ func TestDamageThatEmptiesTheStore(t *testing.T) {
 }
 
 func TestDamageThatCostsOneObject(t *testing.T) {
-	for name, harm := range map[string]func(f *fixture, place uint64){
+	for name, harm := range map[string]func(f *fixture, location uint64){
 		"record": func(f *fixture, _ uint64) { f.damage(catalogueName, []byte("object 1")) },
 		"patch":  func(f *fixture, _ uint64) { f.damage(catalogueName, []byte("PATCHED")) },
-		"missing patch": func(f *fixture, place uint64) {
-			number, _ := splitPlace(place)
-			f.edit(func(tx *bolt.Tx) error { return bucketOf(tx, patchesKind, number).Delete(numberKey(place)) })
+		"missing patch": func(f *fixture, location uint64) {
+			number, _ := splitLocation(location)
+			f.edit(func(tx *bolt.Tx) error { return bucketOf(tx, patchesKind, number).Delete(numberKey(location)) })
 		},
-		"missing file": func(f *fixture, place uint64) { must(f.t, os.Remove(f.path(fileOf(place)))) },
-		"short file":   func(f *fixture, place uint64) { must(f.t, os.Truncate(f.path(fileOf(place)), 40_000)) },
+		"missing file": func(f *fixture, location uint64) { must(f.t, os.Remove(f.path(fileOf(location)))) },
+		"short file":   func(f *fixture, location uint64) { must(f.t, os.Truncate(f.path(fileOf(location)), 40_000)) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			f, places, records := stocked(t)
-			intact := f.files()[fileOf(places[1])]
-			harm(f, places[1])
-			delete(records, places[1])
+			f, locations, records := stocked(t)
+			intact := f.files()[fileOf(locations[1])]
+			harm(f, locations[1])
+			delete(records, locations[1])
 			f.open()
 			f.expect(records)
 			if s := f.Stats(); s.Records != 2 || s.Distrusted || (s.ChecksumErrors == 1) == strings.HasSuffix(name, "file") {
@@ -179,7 +179,7 @@ func TestDamageThatCostsOneObject(t *testing.T) {
 			}
 			// What was passed over must not come back with its body.
 			must(t, f.Close())
-			must(t, os.WriteFile(f.path(fileOf(places[1])), []byte(intact), fileMode))
+			must(t, os.WriteFile(f.path(fileOf(locations[1])), []byte(intact), fileMode))
 			f.open()
 			f.expect(records)
 		})
@@ -187,14 +187,14 @@ func TestDamageThatCostsOneObject(t *testing.T) {
 }
 
 func TestDamagedBodies(t *testing.T) {
-	f, places, records := stocked(t)
-	f.damage(fileOf(places[0]), noise(0, 40_000)[30_000:30_016])
-	// A whole frame, but from another place.
-	must(t, os.WriteFile(f.path(fileOf(places[1])), []byte(f.files()[fileOf(places[2])]), fileMode))
+	f, locations, records := stocked(t)
+	f.damage(fileOf(locations[0]), noise(0, 40_000)[30_000:30_016])
+	// A whole frame, but from another location.
+	must(t, os.WriteFile(f.path(fileOf(locations[1])), []byte(f.files()[fileOf(locations[2])]), fileMode))
 	f.open()
 	f.load()
-	for i, place := range places {
-		if err := f.read(place, records[place]); errors.Is(err, errChecksum) != (i < 2) {
+	for i, location := range locations {
+		if err := f.read(location, records[location]); errors.Is(err, errChecksum) != (i < 2) {
 			t.Errorf("object %d: %v", i, err)
 		}
 	}
@@ -204,11 +204,11 @@ func TestDamagedBodies(t *testing.T) {
 }
 
 func TestMissingBodiesAreCounted(t *testing.T) {
-	f, places, records := stocked(t)
-	must(t, os.Remove(f.path(fileOf(places[0]))))
-	must(t, os.Truncate(f.path(fileOf(places[1])), 100))
+	f, locations, records := stocked(t)
+	must(t, os.Remove(f.path(fileOf(locations[0]))))
+	must(t, os.Truncate(f.path(fileOf(locations[1])), 100))
 	f.open()
-	f.expect(map[uint64]string{places[2]: records[places[2]]})
+	f.expect(map[uint64]string{locations[2]: records[locations[2]]})
 	if s := f.Stats(); s.Missing != 2 || s.Records != 1 {
 		t.Errorf("%+v", s)
 	}
@@ -226,8 +226,8 @@ func TestClock(t *testing.T) {
 		})
 	}
 	horizon := func(f *fixture, zero time.Time, want time.Duration) {
-		if got := f.Horizon().Sub(zero); got != want || f.ResetReason() != "" {
-			t.Errorf("horizon %v, want %v; reset %q", got, want, f.ResetReason())
+		if got := f.Horizon().Sub(zero); got != want || f.reset != "" {
+			t.Errorf("horizon %v, want %v; reset %q", got, want, f.reset)
 		}
 	}
 	run(time.Minute, func(f *fixture, _ time.Time) {
@@ -249,8 +249,8 @@ func TestClock(t *testing.T) {
 	})
 	run(2*time.Hour+3*time.Second, func(f *fixture, _ time.Time) {
 		f.expect(nil)
-		if !strings.Contains(f.ResetReason(), "clock") || f.LedgerLost() || string(maps.Collect(f.Saved())["position"]) != "5" {
-			t.Errorf("reset %q, ledger %q", f.ResetReason(), maps.Collect(f.Saved()))
+		if !strings.Contains(f.reset, "clock") || f.LedgerLost() || string(maps.Collect(f.Saved())["position"]) != "5" {
+			t.Errorf("reset %q, ledger %q", f.reset, maps.Collect(f.Saved()))
 		}
 		f.add(2, 2)
 		must(t, f.Close())

@@ -154,7 +154,7 @@ func (s *Store) drop(f *bodyFile) {
 	s.records -= int64(f.count)
 	f.live, f.count = nil, 0
 	if f.filed {
-		s.enqueue(opDrop, placeOf(f.number, 0), nil, nil)
+		s.enqueue(opDrop, locationOf(f.number, 0), nil, nil)
 	}
 }
 

@@ -122,12 +122,12 @@ type slowTier struct {
 }
 
 func (s slowTier) Records(ctx context.Context, visit func(uint64, []byte)) error {
-	return s.Store.Records(ctx, func(place uint64, record []byte) {
+	return s.Store.Records(ctx, func(location uint64, record []byte) {
 		select {
 		case <-s.turns:
 		case <-ctx.Done():
 		}
-		visit(place, record)
+		visit(location, record)
 	})
 }
 
@@ -227,7 +227,7 @@ func (p *process) serve(t *testing.T) (clean bool) {
 }
 
 func (p *process) checkOpening() {
-	if reason := p.store.ResetReason(); reason != "" {
+	if reason := p.store.reset; reason != "" {
 		p.note("reset: %s", reason)
 		p.tally["resets"]++
 		if p.gentle && slices.ContainsFunc(p.versions, func(v *version) bool { return v.durable }) {

@@ -62,7 +62,7 @@ type Store struct {
 
 	// What Open found.
 	inherited header
-	reset     string
+	reset     string // why the objects of earlier runs were dropped
 	toLoad    int64
 
 	totals   totals
@@ -109,7 +109,7 @@ type Store struct {
 
 // Open locks a directory and opens the store in it, or creates one. It reads no
 // records or bodies. Contents that cannot be trusted are dropped, and
-// [Store.Reset] says why. A directory that is not a store of this version is
+// the log says why. A directory that is not a store of this version is
 // refused and left as it is. On a disk that does not answer, or is too full for a
 // catalogue, the store opens as one that has failed.
 func Open(config Config) (*Store, error) {
@@ -230,7 +230,8 @@ func open(config Config) (*Store, error) {
 
 // adopt takes over what recovery found, and fits it to the size.
 func (s *Store) adopt(r *recovery) (err error) {
-	if s.usage, err = r.db.usage(); err != nil {
+	s.usage, err = r.db.usage()
+	if err != nil {
 		return err
 	}
 	r.header.Ceiling, r.header.Closed = r.ceiling(), false
@@ -245,7 +246,7 @@ func (s *Store) adopt(r *recovery) (err error) {
 	for number, entry := range r.files {
 		f := s.files[number]
 		if f == nil {
-			s.enqueue(opDrop, placeOf(number, 0), nil, nil)
+			s.enqueue(opDrop, locationOf(number, 0), nil, nil)
 			s.totals.missing.Add(int64(entry.live.count()))
 			continue
 		}
@@ -269,9 +270,6 @@ func (s *Store) startFailed(r *recovery, cause error) {
 	s.Fail(cause)
 	s.spawn("syncing to disk", s.syncLoop)
 }
-
-// ResetReason returns why Open dropped the objects of earlier runs, or "".
-func (s *Store) ResetReason() string { return s.reset }
 
 // Emptied reports whether the store's files have been removed from under it.
 func (s *Store) Emptied() bool {

@@ -17,20 +17,20 @@ import (
 func TestChangesOutlastARestart(t *testing.T) {
 	f := newFixture(t, Config{})
 	want := map[uint64]string{}
-	var places []uint64
+	var locations []uint64
 	for id, size := range []int{0, 1, 100, writeBuffer + 1, 300_000, 7, 8} {
-		places = append(places, f.add(id, size))
-		want[places[id]] = recordOf(id, size)
+		locations = append(locations, f.add(id, size))
+		want[locations[id]] = recordOf(id, size)
 	}
-	f.Patch(places[1], []byte("OBJECT"))
+	f.Patch(locations[1], []byte("OBJECT"))
 	f.Record(1, []byte("one"))
 	f.Save("b", []byte("old"))
 	f.Save("gone", nil)
 	must(t, f.Sync())
-	f.Patch(places[1], []byte("xy"))
-	want[places[1]] = "xyJECT 1 of 1 bytes"
-	f.Delete(places[5])
-	delete(want, places[5])
+	f.Patch(locations[1], []byte("xy"))
+	want[locations[1]] = "xyJECT 1 of 1 bytes"
+	f.Delete(locations[5])
+	delete(want, locations[5])
 	f.Record(2, nil)
 	f.Record(300, []byte("three hundred"))
 	f.Record(301, []byte("brief"))
@@ -56,12 +56,12 @@ func TestChangesOutlastARestart(t *testing.T) {
 		if !slices.Equal(got, []string{"2=", "300=three hundred", "=", "b=new"}) || last != 301 {
 			t.Errorf("journal and ledger %q, last entry %d", got, last)
 		}
-		if s := f.Stats(); f.ResetReason() != "" || f.LedgerLost() || s.Records != 6 || s.Loaded != 6 || s.ToLoad != 6 {
-			t.Errorf("reset %q, ledger lost %t, %+v", f.ResetReason(), f.LedgerLost(), s)
+		if s := f.Stats(); f.reset != "" || f.LedgerLost() || s.Records != 6 || s.Loaded != 6 || s.ToLoad != 6 {
+			t.Errorf("reset %q, ledger lost %t, %+v", f.reset, f.LedgerLost(), s)
 		}
 	}
-	if place := f.add(9, 9); place <= places[6] || fileOf(place) == fileOf(places[6]) {
-		t.Errorf("place %#x follows %#x of an earlier run", place, places[6])
+	if location := f.add(9, 9); location <= locations[6] || fileOf(location) == fileOf(locations[6]) {
+		t.Errorf("location %#x follows %#x of an earlier run", location, locations[6])
 	}
 }
 
@@ -75,17 +75,17 @@ func TestPlacesOfALostFileAreNotReused(t *testing.T) {
 		f.expect(nil)
 	}
 	if second := f.add(2, 10); second <= first {
-		t.Errorf("place %#x follows %#x", second, first)
+		t.Errorf("location %#x follows %#x", second, first)
 	}
 }
 
 func TestReadRefusesOtherLengthsAndPlaces(t *testing.T) {
 	f := newFixture(t, Config{})
-	place, deleted := f.add(1, 10), f.add(2, 10)
+	location, deleted := f.add(1, 10), f.add(2, 10)
 	f.Delete(deleted)
-	for _, c := range []struct{ place, size uint64 }{{place, 9}, {place, 11}, {deleted, 10}, {deleted + 1, 10}, {0, 0}} {
-		if f.Read(c.place, [][]byte{make([]byte, c.size)}) == nil {
-			t.Errorf("read %d bytes at %#x", c.size, c.place)
+	for _, c := range []struct{ location, size uint64 }{{location, 9}, {location, 11}, {deleted, 10}, {deleted + 1, 10}, {0, 0}} {
+		if f.Read(c.location, [][]byte{make([]byte, c.size)}) == nil {
+			t.Errorf("read %d bytes at %#x", c.size, c.location)
 		}
 	}
 }
@@ -102,11 +102,11 @@ func TestSizeHolds(t *testing.T) {
 				}
 			}
 			f.add(0, 0) // hears of anything that the catalogue displaced
-			for place, record := range f.lost {
-				if want[place] != record || f.read(place, record) == nil {
-					t.Fatalf("lost %q at %#x, which had %q, or can still read it", record, place, want[place])
+			for location, record := range f.lost {
+				if want[location] != record || f.read(location, record) == nil {
+					t.Fatalf("lost %q at %#x, which had %q, or can still read it", record, location, want[location])
 				}
-				delete(want, place)
+				delete(want, location)
 			}
 			if s := f.Stats(); len(f.lost) == 0 || s.Distrusted || s.Used < s.Limit/2 {
 				t.Fatalf("lost %d: %+v", len(f.lost), s)
@@ -126,17 +126,17 @@ func TestSizeHolds(t *testing.T) {
 func TestMostlyDeadFileGoesFirst(t *testing.T) {
 	f := newFixture(t, Config{})
 	const size = 15_000 // four to a file
-	var places []uint64
+	var locations []uint64
 	for id := range 12 {
-		places = append(places, f.add(id, size))
+		locations = append(locations, f.add(id, size))
 	}
-	for _, place := range places[4:7] {
-		f.Delete(place)
+	for _, location := range locations[4:7] {
+		f.Delete(location)
 	}
 	for id := 12; len(f.lost) == 0; id++ {
 		f.add(id, size)
 	}
-	if want := map[uint64]string{places[7]: recordOf(7, size)}; !maps.Equal(f.lost, want) {
+	if want := map[uint64]string{locations[7]: recordOf(7, size)}; !maps.Equal(f.lost, want) {
 		t.Errorf("lost %v, want %v", f.lost, want)
 	}
 }
@@ -158,11 +158,11 @@ func TestDeadFilesAreRemoved(t *testing.T) {
 
 func TestTooLargeCostsOneObject(t *testing.T) {
 	f := newFixture(t, Config{})
-	place := f.add(1, 10)
+	location := f.add(1, 10)
 	if _, err := f.tryAdd(2, MinSize/2); !errors.Is(err, errTooLarge) || f.Stats().TooLarge != 1 {
 		t.Errorf("got %v, %+v", err, f.Stats())
 	}
-	must(t, f.read(place, recordOf(1, 10)))
+	must(t, f.read(location, recordOf(1, 10)))
 	f.add(3, MinSize/2-frameHeaderSize)
 }
 
@@ -188,8 +188,8 @@ func TestJournalDisplacesBodies(t *testing.T) {
 	for !f.Stats().Distrusted {
 		record()
 	}
-	if f.reopen(); f.ResetReason() == "" || number < 100 {
-		t.Errorf("reset %q after %d entries", f.ResetReason(), number)
+	if f.reopen(); f.reset == "" || number < 100 {
+		t.Errorf("reset %q after %d entries", f.reset, number)
 	}
 }
 
@@ -216,8 +216,8 @@ func TestSmallerSize(t *testing.T) {
 		f.reopen()
 		f.checkSize()
 		f.expect(nil)
-		if _, last := f.Journal(); !strings.Contains(f.ResetReason(), "new size") || len(maps.Collect(f.Saved())) != 1 || last != 7 {
-			t.Errorf("reset %q, ledger %q, last entry %d", f.ResetReason(), maps.Collect(f.Saved()), last)
+		if _, last := f.Journal(); !strings.Contains(f.reset, "new size") || len(maps.Collect(f.Saved())) != 1 || last != 7 {
+			t.Errorf("reset %q, ledger %q, last entry %d", f.reset, maps.Collect(f.Saved()), last)
 		}
 	})
 	t.Run("ledger", func(t *testing.T) {
@@ -250,12 +250,12 @@ func TestCancelledLoadLosesNothing(t *testing.T) {
 
 func TestUseAfterClose(t *testing.T) {
 	f := newFixture(t, Config{})
-	place := f.add(1, 10)
+	location := f.add(1, 10)
 	must(t, f.Close())
 	must(t, f.Close())
-	f.Delete(place)
+	f.Delete(location)
 	_, err := f.tryAdd(2, 10)
-	if f.Sync() == nil || err == nil || f.read(place, recordOf(1, 10)) == nil {
+	if f.Sync() == nil || err == nil || f.read(location, recordOf(1, 10)) == nil {
 		t.Error("a closed store still works")
 	}
 }
@@ -267,37 +267,37 @@ func TestConcurrentUse(t *testing.T) {
 	}
 	f.reopen()
 	type object struct {
-		place  uint64
-		record string
+		location uint64
+		record   string
 	}
 	objects := make(chan object)
 	var producers, consumers sync.WaitGroup
 	var deleted sync.Map
 	producers.Go(func() {
-		err := f.Records(t.Context(), func(place uint64, record []byte) { objects <- object{place, string(record)} })
+		err := f.Records(t.Context(), func(location uint64, record []byte) { objects <- object{location, string(record)} })
 		if err != nil {
 			t.Error(err)
 		}
 	})
 	producers.Go(func() {
 		for id := range 600 {
-			place, err := f.tryAdd(id, 15_000)
+			location, err := f.tryAdd(id, 15_000)
 			if err != nil {
 				t.Error(err)
 				return
 			}
-			objects <- object{place, recordOf(id, 15_000)}
+			objects <- object{location, recordOf(id, 15_000)}
 		}
 	})
 	for range 8 {
 		consumers.Go(func() {
 			for o := range objects {
-				if err := f.read(o.place, o.record); err != nil && !errors.Is(err, errGone) {
+				if err := f.read(o.location, o.record); err != nil && !errors.Is(err, errGone) {
 					t.Error(err)
 				}
-				if f.Patch(o.place, []byte("O")); o.place%3 == 0 {
-					f.Delete(o.place)
-					deleted.Store(o.place, f.Sync())
+				if f.Patch(o.location, []byte("O")); o.location%3 == 0 {
+					f.Delete(o.location)
+					deleted.Store(o.location, f.Sync())
 				}
 			}
 		})
@@ -309,9 +309,9 @@ func TestConcurrentUse(t *testing.T) {
 		t.Errorf("%+v", s)
 	}
 	f.reopen()
-	for place, record := range f.load() {
-		if _, ok := deleted.Load(place); ok || record[0] != 'O' || f.read(place, record) != nil {
-			t.Errorf("%q came back at %#x", record, place)
+	for location, record := range f.load() {
+		if _, ok := deleted.Load(location); ok || record[0] != 'O' || f.read(location, record) != nil {
+			t.Errorf("%q came back at %#x", record, location)
 		}
 	}
 }
@@ -323,9 +323,9 @@ func BenchmarkRecords(b *testing.B) {
 	must(b, err)
 	record := noise(1, 400)
 	for range count {
-		place, err := s.Append(nil, nil)
+		location, err := s.Append(nil, nil)
 		must(b, err)
-		s.Put(place, record)
+		s.Put(location, record)
 	}
 	must(b, s.Close())
 	for b.Loop() {

@@ -70,7 +70,8 @@ func (m marker) revoke() error {
 	}
 	removal := remove(m.dir, markerName)
 	if removal == nil {
-		if removal = m.dir.Sync(); removal == nil {
+		removal = m.dir.Sync()
+		if removal == nil {
 			return nil
 		}
 	}
@@ -79,7 +80,8 @@ func (m marker) revoke() error {
 	}
 	_, overwrite := m.file.WriteAt(make([]byte, len(markerWord)), 0)
 	if overwrite == nil {
-		if overwrite = m.file.Sync(); overwrite == nil {
+		overwrite = m.file.Sync()
+		if overwrite == nil {
 			return nil
 		}
 	}

@@ -87,8 +87,8 @@ func TestVersion1(t *testing.T) {
 	dir := tempDir(t)
 	must(t, os.CopyFS(dir, os.DirFS(source)))
 	f := newFixture(t, Config{Dir: dir})
-	if f.ResetReason() != "" || f.LedgerLost() || !f.Horizon().Equal(version1Time) || f.Stats().Records != 8 {
-		t.Fatalf("reset %q, ledger lost %t, horizon %v, %+v", f.ResetReason(), f.LedgerLost(), f.Horizon(), f.Stats())
+	if f.reset != "" || f.LedgerLost() || !f.Horizon().Equal(version1Time) || f.Stats().Records != 8 {
+		t.Fatalf("reset %q, ledger lost %t, horizon %v, %+v", f.reset, f.LedgerLost(), f.Horizon(), f.Stats())
 	}
 	if got := maps.Collect(f.Saved()); !maps.EqualFunc(got, map[string][]byte{"first": []byte("one"), "second": {0, 0xff}}, bytes.Equal) {
 		t.Errorf("ledger %q", got)

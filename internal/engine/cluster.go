@@ -31,7 +31,8 @@ func (e *Engine) join(ledger *disk.Store, lost bool) (err error) {
 	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk == nil
 	config.LedgerFailed = func() bool { return ledger.Stats().Distrusted }
 	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
-	if e.Node, err = cluster.Start(config); err != nil {
+	e.Node, err = cluster.Start(config)
+	if err != nil {
 		return fmt.Errorf("--cluster: %w", err)
 	}
 	e.nodeCounters = e.Stats.AddGroup(stats.CLUSTER, "")

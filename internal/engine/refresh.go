@@ -31,7 +31,8 @@ func (e *Engine) refresh(ctx context.Context) {
 		if rate := e.Params.Values().SoftRefreshRate; rate > 0 {
 			interval := time.Duration(min(1/rate, maxRefreshInterval.Seconds()) * float64(time.Second))
 			// Make up for timers that fire late, but not for a pause.
-			if next = last.Add(interval); time.Since(next) > time.Millisecond {
+			next = last.Add(interval)
+			if time.Since(next) > time.Millisecond {
 				next = time.Now()
 			}
 			due = time.After(time.Until(next))

@@ -7,7 +7,7 @@
 // -I script has ended and the cluster has caught up.
 //
 // An engine in which background work has panicked is replaced. No stop waits without a
-// limit: what does not end in time is abandoned. See faults.go.
+// limit: what does not end in time is abandoned. See stop.go.
 //
 // Lock order: Supervisor.mu, then Engine.inUse, then the VCL registry's or the
 // parameter table's lock, then Engine.configuring, then those of the cache and the counters.

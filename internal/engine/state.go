@@ -156,7 +156,7 @@ func stateDir(system string) (string, error) {
 	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
 		return filepath.Join(dir, "cached"), nil
 	}
-	if os.MkdirAll(system, 0o755) == nil && unix.Access(system, unix.W_OK) == nil {
+	if err := os.MkdirAll(system, 0o755); err == nil && unix.Access(system, unix.W_OK) == nil {
 		return system, nil
 	}
 	home, err := os.UserHomeDir()

@@ -3,7 +3,13 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"time"
+
+	"cached/internal/base/panics"
+	"cached/internal/base/watchdog"
+	"cached/internal/listen"
 )
 
 // minCloseTimeout is the least time that a stop allows for sending the cluster's
@@ -65,5 +71,79 @@ func (e *Engine) release(timeout time.Duration) {
 	if e.abandoned.Err() != nil {
 		e.Env.Memory.SetEvictor(func() {})
 		e.Memory.Store(NewBudget(e.Stores))
+	}
+}
+
+const (
+	// abandonGrace is how long a stop waits past its timeouts before it abandons the engine.
+	abandonGrace = 3 * time.Second
+	// lastChance is how long each piece of work on an abandoned engine is waited for.
+	lastChance = time.Second
+	// replaceTimeout is the timeout for stopping a damaged engine. New clients wait meanwhile.
+	replaceTimeout = lastChance / 4
+	// minLifetime keeps a fault that comes back at once from taking all the CPU time.
+	minLifetime = time.Second
+)
+
+// reportDamage is the reporter for work whose panic may leave a lock of the cache held,
+// or an invalidation half applied. Nothing of the engine can be trusted after that, so
+// it is replaced, and its disk store comes back empty.
+func (e *Engine) reportDamage(report string) {
+	e.ReportPanic(report)
+	already := e.damaged.Swap(true)
+	if already {
+		return
+	}
+	e.abandon()
+	if e.Disk != nil {
+		e.Disk.Fail(errors.New("the cache in front of it had an internal error: see panic.show"))
+	}
+	go e.supervisor.replace(e)
+}
+
+// spawn runs a task that a stop waits for.
+func (e *Engine) spawn(what string, task func()) {
+	e.tasks.Go(func() {
+		defer panics.Reporter(e.reportDamage).Contain(what)
+		task()
+	})
+}
+
+// guard runs work that could hang on the cache or the disk, for a caller that must go on
+// even then. Once the engine is abandoned, guard soon stops waiting for the work, and
+// returns [watchdog.ErrHung]. A panic is reported, and returned as an error.
+func (e *Engine) guard(what string, work func()) error {
+	done := make(chan error, 1)
+	go func() { done <- panics.Reporter(e.ReportPanic).Run(what, work) }()
+	select {
+	case err := <-done:
+		return err
+	case <-e.abandoned.Done():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(lastChance):
+		e.Logger.Error("abandoning work that does not end", "work", what)
+		return fmt.Errorf("%s: %w", what, watchdog.ErrHung)
+	}
+}
+
+// replace stops a damaged engine and starts another. The sockets stay open, so new
+// clients only wait.
+func (s *Supervisor) replace(e *Engine) {
+	defer panics.Reporter(s.ReportPanic).Contain("replacing the cache")
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.Running() != e {
+		return // It was stopped, or is a standby, which ensureStandby replaces.
+	}
+	s.Logger.Error("replacing the cache with an empty one, because the panic may have damaged it")
+	s.eachListener((*listen.Listener).Suspend)
+	s.stop(e, replaceTimeout, replaceTimeout)
+	time.Sleep(minLifetime - time.Since(e.started))
+	if err := s.start(); err != nil {
+		s.eachListener((*listen.Listener).Pause)
+		s.Logger.Error("cannot start the cache again", "error", err)
 	}
 }

@@ -90,7 +90,8 @@ func parseStore(arg string, defaultSize int64) (store Store, err error) {
 		store.Name, kind = name, rest
 	}
 	maxOptions := 1
-	switch store.Kind = "malloc"; kind {
+	store.Kind = "malloc"
+	switch kind {
 	case "malloc", "default", "umem":
 	case "debug": // Varnish's test store, whose options are not sizes
 		return store, nil
@@ -119,7 +120,8 @@ func parseDisk(name string, options []string) (store Store, err error) {
 	if len(options) != 2 || slices.Contains(options, "") {
 		return store, errors.New("give a directory and a size, as in disk,/var/cache/cached,50G")
 	}
-	if store.Size, err = parseSize(options[1], disk.MinSize); err != nil {
+	store.Size, err = parseSize(options[1], disk.MinSize)
+	if err != nil {
 		return store, err
 	}
 	// Not fspath.Abs: a store must be found where it was made.

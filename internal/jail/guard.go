@@ -45,7 +45,8 @@ func (a Account) openGuarded(g grant) (*os.File, error) {
 		default:
 			links++
 			rest = append(elements(target), rest...)
-			if name = "."; filepath.IsAbs(target) {
+			name = "."
+			if filepath.IsAbs(target) {
 				name = "/"
 			}
 		}

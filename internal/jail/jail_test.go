@@ -58,7 +58,7 @@ func TestOnlyLinksThatTheAccountCannotMakeAreFollowed(t *testing.T) {
 		"open/link": errPlanted, "open/dir/file": errPlanted, "open/hard": errPlanted,
 	} {
 		file, err := account.openGuarded(grant{filepath.Join(dir, name), Read})
-		if !errors.Is(errorOf(verdictOf(err)), want) {
+		if !errors.Is(errorOf(statusOf(err)), want) {
 			t.Errorf("%s: got %v, want %v", name, err, want)
 		}
 		_ = file.Close()

@@ -22,37 +22,37 @@ import (
 const OpenerName = "cached-opener"
 
 // The opener reads an Account and then the grants from its standard input. The
-// rest passes over a socket: a grant's number one way, and a verdict the other.
+// rest passes over a socket: a grant's number one way, and a status the other.
 const openerSocket = 3
 
-// A verdict is zero, an error number, or one of these.
+// A status is zero, an error number, or one of these.
 const (
-	verdictPlanted   = 255
-	verdictIrregular = 254
+	statusPlanted   = 255
+	statusIrregular = 254
 )
 
-func verdictOf(err error) byte {
+func statusOf(err error) byte {
 	switch errno, isErrno := errors.AsType[syscall.Errno](err); {
 	case err == nil:
 		return 0
 	case isErrno:
 		return byte(errno)
 	case errors.Is(err, errPlanted):
-		return verdictPlanted
+		return statusPlanted
 	}
-	return verdictIrregular
+	return statusIrregular
 }
 
-func errorOf(verdict byte) error {
-	switch verdict {
+func errorOf(status byte) error {
+	switch status {
 	case 0:
 		return nil
-	case verdictPlanted:
+	case statusPlanted:
 		return errPlanted
-	case verdictIrregular:
+	case statusIrregular:
 		return errIrregular
 	}
-	return syscall.Errno(verdict)
+	return syscall.Errno(status)
 }
 
 // An opener is the daemon's end of that process.
@@ -132,15 +132,15 @@ func (o *opener) open(number int, name string) (*os.File, error) {
 }
 
 func (o *opener) receive() (fds []int, err error) {
-	verdict, control := make([]byte, 1), make([]byte, unix.CmsgSpace(4))
-	n, controlSize, _, _, err := o.socket.ReadMsgUnix(verdict, control)
+	status, control := make([]byte, 1), make([]byte, unix.CmsgSpace(4))
+	n, controlSize, _, _, err := o.socket.ReadMsgUnix(status, control)
 	if n <= 0 {
 		return nil, fmt.Errorf("the process %s has ended: %w", OpenerName, err)
 	}
 	if messages, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(messages) > 0 {
 		return unix.ParseUnixRights(&messages[0])
 	}
-	return nil, errorOf(verdict[0])
+	return nil, errorOf(status[0])
 }
 
 func (o *opener) close() error {
@@ -156,20 +156,25 @@ func ServeOpener() {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	runtime.LockOSThread() // Capabilities belong to a thread.
 	socket, setup := os.NewFile(openerSocket, "daemon"), gob.NewDecoder(os.Stdin)
-	answer := func(err error, rights []byte) bool {
-		return unix.Sendmsg(openerSocket, []byte{verdictOf(err)}, rights, nil, 0) == nil
+	answer := func(err error, rights []byte) {
+		_ = unix.Sendmsg(openerSocket, []byte{statusOf(err)}, rights, nil, 0) // If the daemon has ended, the next read says so.
 	}
 	var account Account
 	var grants []grant
-	if setup.Decode(&account) != nil {
+	if err := setup.Decode(&account); err != nil {
 		return
 	}
-	if err := account.becomeOpener(); !answer(err, nil) || err != nil || setup.Decode(&grants) != nil {
+	err := account.becomeOpener()
+	answer(err, nil)
+	if err != nil {
+		return
+	}
+	if err := setup.Decode(&grants); err != nil {
 		return
 	}
 	for {
 		var number uint32
-		if binary.Read(socket, binary.BigEndian, &number) != nil || int64(number) >= int64(len(grants)) {
+		if err := binary.Read(socket, binary.BigEndian, &number); err != nil || int64(number) >= int64(len(grants)) {
 			return
 		}
 		file, err := account.openGuarded(grants[number])

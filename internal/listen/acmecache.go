@@ -44,7 +44,8 @@ func openACMECache(config ACME) (c *acmeCache, err error) {
 		return nil, errors.New("none is set")
 	}
 	c = &acmeCache{path: config.AuthorityDir(), inheritFrom: append([]string{config.CacheDir}, config.InheritFrom...)}
-	if c.held, err = c.open(); err != nil {
+	c.held, err = c.open()
+	if err != nil {
 		return nil, err
 	}
 	if err := c.checkWritable(); err != nil {

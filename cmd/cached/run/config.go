@@ -31,10 +31,12 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	for _, name := range o.blank {
 		config.Logger.Warn("a flag has an empty value; is a variable unset?", "flag", name)
 	}
-	if config.Modules, err = modules.With(program.modules...); err != nil {
+	config.Modules, err = modules.With(program.modules...)
+	if err != nil {
 		return config, err
 	}
-	if config.Params, err = o.params(); err != nil {
+	config.Params, err = o.params()
+	if err != nil {
 		return config, err
 	}
 	for _, name := range o.vclFiles {
@@ -100,7 +102,8 @@ func (o *options) listenSpecs() ([]listen.Spec, error) {
 	specs := make([]listen.Spec, len(args))
 	for i, arg := range args {
 		var err error
-		if specs[i], err = listen.ParseSpec(arg); err != nil {
+		specs[i], err = listen.ParseSpec(arg)
+		if err != nil {
 			return nil, err
 		}
 	}

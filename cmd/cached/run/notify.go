@@ -55,8 +55,10 @@ func (n *notifier) report(ready func() error, quit <-chan struct{}) {
 	ticker := time.NewTicker(statusInterval)
 	defer ticker.Stop()
 	for prefix, sent := systemd.SdNotifyReady+"\n", ""; ; {
-		if status := statusLine(ready()); status != sent && n.send(prefix+status) {
-			prefix, sent = "", status
+		if status := statusLine(ready()); status != sent {
+			if delivered := n.send(prefix + status); delivered {
+				prefix, sent = "", status
+			}
 		}
 		select {
 		case <-ticker.C:

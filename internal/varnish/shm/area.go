@@ -218,7 +218,8 @@ func (a *area) replaceIndex() (err error) {
 	a.lines = len(a.segments)
 
 	_ = a.dir.Remove(newIndexName) // left by a failed attempt
-	if a.index, err = a.create(newIndexName); err != nil {
+	a.index, err = a.create(newIndexName)
+	if err != nil {
 		return err
 	}
 	if _, err := a.index.Write(text); err != nil {

@@ -99,7 +99,8 @@ func Open(c Config) (*Dir, error) {
 		onPanic: c.OnPanic,
 		quit:    make(chan struct{}),
 	}
-	if d.pid, err = LockPIDFile(filepath.Join(path, pidName)); err != nil {
+	d.pid, err = LockPIDFile(filepath.Join(path, pidName))
+	if err != nil {
 		return nil, err
 	}
 	if err := d.prepare(); err != nil {
@@ -113,7 +114,8 @@ func Open(c Config) (*Dir, error) {
 // prepare replaces both areas by empty directories, which readers ignore until
 // they have an index.
 func (d *Dir) prepare() (err error) {
-	if d.root, err = os.OpenRoot(d.path); err != nil {
+	d.root, err = os.OpenRoot(d.path)
+	if err != nil {
 		return err
 	}
 	d.areaDirs = make(map[string]*os.Root)

@@ -107,8 +107,11 @@ func readPID(path string) string {
 // Close removes the file and unlocks it. A daemon that has given up root may be
 // unable to remove it, and leaves it empty.
 func (p *PIDFile) Close() error {
-	var err error
-	if !isAt(p.file, p.path) || os.Remove(p.path) != nil {
+	err := fs.ErrNotExist
+	if isAt(p.file, p.path) {
+		err = os.Remove(p.path)
+	}
+	if err != nil {
 		err = p.file.Truncate(0)
 	}
 	return errors.Join(err, p.file.Close())
