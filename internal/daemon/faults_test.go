@@ -136,3 +136,20 @@ func TestHungDiskCostsMisses(t *testing.T) {
 	})
 	readySite(t, config).ask("stats n_object", `200 \S+ +0 `)
 }
+
+func TestReplacedNodeLeavesTheOthersAlone(t *testing.T) {
+	t.Parallel()
+	nats := startNATS(t)
+	other := readySite(t, asNode(testConfig(t), nats, "other"))
+	other.expect("/kept", "200 1")
+	other.expect("/banned", "200 2")
+	s, sink := openSite(t, asNode(diskConfig(t, t.TempDir()), nats, "edge")), new(faultySink)
+	s.shared.Log = txlog.New(sink)
+	s.begin()
+	s.strike(sink, func() { panic("a bug") })
+	s.await("stats MGT.child_start", `200 \S+ +2 `)
+	s.ask("ban req.url == /banned", "200 $")
+	s.await("cluster.sync", "200 Applied on 2 nodes")
+	other.expect("/kept", "200 1")
+	other.expect("/banned", "200 3")
+}
