@@ -113,6 +113,7 @@ func (d *daemon) commands() []cli.Command {
 			return nil
 		},
 		"backend.list": func(_ context.Context, call *cli.Call) error {
+			call.JSON = true // as the daemon does for -pj
 			call.Item(map[string]map[string]string{"boot.default": {"type": "backend"}})
 			return nil
 		},

@@ -68,7 +68,7 @@ func TestSeveralNodesAsJSON(t *testing.T) {
 		Reply             []json.RawMessage
 	}
 	for command, want := range map[string]string{
-		"vcl.list -j": `true 200 5 ""`, "fail -j": `false 300 0 "Not now"`, "backend.list -pj": `true 200 0 ""`,
+		"vcl.list -j": `true 200 5 ""`, "fail -j": `false 300 0 "Not now"`, "backend.list -pj": `true 200 4 ""`,
 	} {
 		stdout, _, code := execute(t, "", "cacheadm", onAll(daemons, command)...)
 		var entries []entry
