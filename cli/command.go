@@ -149,8 +149,11 @@ func (c *Call) write(text string) {
 // Printf adds formatted text to a text reply.
 func (c *Call) Printf(format string, args ...any) { c.Print(fmt.Sprintf(format, args...)) }
 
-// Item adds a value, encoded by [encoding/json], to a JSON reply.
+// Item adds a value, encoded by [encoding/json], to a JSON reply, and does nothing in a text one.
 func (c *Call) Item(value any) {
+	if !c.JSON {
+		return
+	}
 	c.openEnvelope()
 	if c.truncated {
 		return

@@ -118,9 +118,7 @@ func (h *handlers) vclUse(_ context.Context, call *cli.Call) error {
 func (h *handlers) vclList(_ context.Context, call *cli.Call) error {
 	var rows [][]string
 	for _, info := range h.VCLs.List() {
-		if call.JSON {
-			call.Item(info)
-		}
+		call.Item(info)
 		rows = append(rows, vclRow(info))
 	}
 	call.Print(columns.Format(rows))

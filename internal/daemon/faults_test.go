@@ -45,11 +45,10 @@ func TestPanicInTheCacheReplacesIt(t *testing.T) {
 	s.begin()
 	s.expect("/a", "200 1")
 	s.await("stats DISK.*.g_objects", `200 \S+ +1 `)
-	damaged := s.engines.Running()
 
 	s.strike(sink, func() { panic("a bug") })
 	s.await("panic.show", "200 .*panic in expiry: a bug")
-	eventually(t, "true", func() string { return fmt.Sprint(s.engines.Running() != damaged) })
+	s.await("stats MGT.child_exit", `200 \S+ +1 `)
 	s.expect("/a", "200 3") // It waits for the new cache, and is not refused.
 	s.expect("/a", "200 3")
 	s.await("stats DISK.*.g_objects DISK.*.g_distrusted", `200 \S+ +1 [^\n]*\n\S+ +0 `)
