@@ -20,13 +20,13 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// run runs a command as far as a test can.
-func (s *site) run(c command) (err error) {
-	text := c.input
+// run runs a command as far as a test can, and returns its output.
+func (s *site) run(c command) (text string, err error) {
+	text = c.input
 	if c.inputFile != "" {
 		content, err := os.ReadFile(s.path(c.inputFile))
 		if err != nil {
-			return err
+			return "", err
 		}
 		text = string(content)
 	}
@@ -35,45 +35,65 @@ func (s *site) run(c command) (err error) {
 			words = words[1:] // The site's files are all ours.
 		}
 		name, args := strings.TrimPrefix(words[0], "bin/"), words[1:]
-		if excuse, ok := excused[name]; ok {
+		excuse, isExcused := excused[name]
+		switch {
+		case name == "go" && s.saved["main.go"]:
+			text, err = "", s.goTool(args)
+		case strings.HasPrefix(name, "./") && s.saved["main.go"]:
+			text, err = s.readersProgram(name, args)
+		case isExcused:
 			s.t.Logf("%s is only checked: %s", name, excuse.reason)
 			err = excuse.check(args)
-		} else if program, ok := programs[name]; ok {
-			text, err = program(s, args, text)
-		} else {
+		case programs[name] != nil:
+			text, err = programs[name](s, args, text)
+		default:
 			err = fmt.Errorf("the test can neither run nor excuse %s", name)
 		}
 		if err != nil {
-			return err
+			return "", err
 		}
 	}
-	return nil
+	return text, nil
 }
 
 // runScript runs commands that start at a line of a page, up to the first that fails.
-func (s *site) runScript(path string, line int, script string) error {
+// It returns all that they print.
+func (s *site) runScript(path string, line int, script string) (string, error) {
 	commands, err := parseShell(script)
 	if err != nil {
-		return fmt.Errorf("%s:%d: %w", path, line, err)
+		return "", fmt.Errorf("%s:%d: %w", path, line, err)
 	}
+	var printed strings.Builder
 	for _, c := range commands {
-		switch err := s.run(c); {
+		switch text, err := s.run(c); {
 		case err == nil:
 			s.t.Logf("%s:%d: ok: %q", path, line+c.line, c.pipeline)
+			printed.WriteString(text)
 		case errors.Is(err, errSkipped):
 			s.t.Logf("%s:%d: %v", path, line+c.line, err)
+			s.skipped = true
 		default:
-			return fmt.Errorf("%s:%d: %w", path, line+c.line, err)
+			return "", fmt.Errorf("%s:%d: %w", path, line+c.line, err)
 		}
 	}
-	return nil
+	return printed.String(), nil
 }
 
 func (s *site) runPage(p page) {
+	var printed string
 	for _, b := range p.blocks {
-		if b.language == "sh" {
-			must(s.t, s.runScript(p.path, b.line, b.text))
+		var err error
+		switch {
+		case b.saveAs != "":
+			err = s.save(b.saveAs, b.text)
+		case b.language == "sh":
+			printed, err = s.runScript(p.path, b.line, b.text)
+		case b.language == "output" && s.skipped:
+			s.t.Skipf("%s:%d: the output depends on a command that was skipped", p.path, b.line)
+		case b.language == "output" && !sameOutput(printed, b.text):
+			s.t.Errorf("%s:%d: the page shows\n%s\nbut the commands print\n%s", p.path, b.line, b.text, printed)
 		}
+		must(s.t, err)
 	}
 }
 
@@ -161,7 +181,7 @@ func TestMistakesAreCaught(t *testing.T) {
 		"sudo systemctl restart cache":             "do not match",
 		"docker run -p 80:6081 cached":             "not in Dockerfile",
 	} {
-		if err := s.runScript("page", 1, line+"\n"); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := s.runScript("page", 1, line+"\n"); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want an error with %q", line, err, want)
 		}
 	}

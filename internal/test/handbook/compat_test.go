@@ -17,7 +17,7 @@ func TestCompatCommandsRun(t *testing.T) {
 	for _, p := range readPages(t) {
 		for _, at := range codeSpan.FindAllStringSubmatchIndex(p.prose, -1) {
 			if text := p.prose[at[2]:at[3]]; strings.HasPrefix(text, "varnishlog ") {
-				p.blocks = append(slices.Clip(p.blocks), block{lineAt(p.prose, at[0]), "sh", text + "\n"})
+				p.blocks = append(slices.Clip(p.blocks), block{line: lineAt(p.prose, at[0]), language: "sh", text: text + "\n"})
 			}
 		}
 		if slices.ContainsFunc(p.blocks, usesVarnishTools) {

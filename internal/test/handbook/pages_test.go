@@ -25,11 +25,12 @@ type block struct {
 	line     int // of the first line of text
 	language string
 	text     string
+	saveAs   string // the file in which the reader is told to save it
 }
 
 var allPages = sync.OnceValues(func() (pages []page, err error) {
 	paths, err := filepath.Glob("docs/*.md")
-	for _, path := range append(paths, "README.md", "examples/README.md") {
+	for _, path := range append(paths, "README.md", "CONTRIBUTING.md", "CHANGELOG.md", "examples/README.md") {
 		text, readErr := os.ReadFile(path)
 		pages, err = append(pages, parsePage(path, string(text))), errors.Join(err, readErr)
 	}
@@ -45,6 +46,8 @@ func readPages(t *testing.T) []page {
 
 var codeBlock = regexp.MustCompile("(?m)^ *```(\\w*)\n((?s:.*?))^ *```$|^\n((?:    .*\n)+)")
 
+var saveAs = regexp.MustCompile("[Ss]ave this as `([\\w.]+)`:\n\n$")
+
 func parsePage(path, text string) page {
 	p := page{path: path}
 	for _, at := range codeBlock.FindAllStringSubmatchIndex(text, -1) {
@@ -53,6 +56,9 @@ func parsePage(path, text string) page {
 			b.text = text[at[6]:at[7]]
 		} else {
 			b.language, b.text = text[at[2]:at[3]], text[at[4]:at[5]]
+		}
+		if match := saveAs.FindStringSubmatch(text[:at[0]]); match != nil {
+			b.saveAs = match[1]
 		}
 		p.blocks = append(p.blocks, b)
 	}
@@ -119,23 +125,28 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	}
 }
 
-func TestReadmeNamesEveryPage(t *testing.T) {
-	tables := strings.Join(regexp.MustCompile(`(?m)^\|.*$`).FindAllString(readFile(t, "README.md"), -1), "\n")
-	for _, p := range readPages(t) {
-		if p.path != "README.md" && !strings.Contains(tables, "]("+p.path+")") {
-			t.Errorf("the table of README.md lacks %s", p.path)
+func TestContentsNameEveryPage(t *testing.T) {
+	for _, contents := range []string{"README.md", "docs/README.md"} {
+		tables := strings.Join(regexp.MustCompile(`(?m)^\|.*$`).FindAllString(readFile(t, contents), -1), "\n")
+		for _, p := range readPages(t) {
+			target, err := filepath.Rel(filepath.Dir(contents), p.path)
+			must(t, err)
+			if p.path != "README.md" && p.path != "docs/README.md" && !strings.Contains(tables, "]("+target+")") {
+				t.Errorf("the tables of %s lack %s", contents, p.path)
+			}
 		}
 	}
 }
 
 func TestPagesAreTakenApart(t *testing.T) {
-	p := parsePage("docs/new.md", "# It's `-s`\n\n```sh\n# no heading\n\n    a\n```\n\n    b\n    c\n\n## Twice\n## Twice\n")
-	if want := []block{{4, "sh", "# no heading\n\n    a\n"}, {9, "", "    b\n    c\n"}}; !slices.Equal(p.blocks, want) {
+	p := parsePage("docs/new.md", "# It's `-s`\n\n```sh\n# no heading\n\n    a\n```\n\n    b\n    c\n\n## Twice\n## Twice\nSave this as `d.vcl`:\n\n```vcl\ne\n```\n")
+	want := []block{{4, "sh", "# no heading\n\n    a\n", ""}, {9, "", "    b\n    c\n", ""}, {17, "vcl", "e\n", "d.vcl"}}
+	if !slices.Equal(p.blocks, want) {
 		t.Errorf("the blocks are %+v, want %+v", p.blocks, want)
 	}
 	for target, leads := range map[string]bool{
 		"#its--s": true, "#twice-1": true, "../README.md#cached": true, "../go.mod": true,
-		"#no-heading": false, "#twice-2": false, "../README.md#twice": false, "README.md": false,
+		"#no-heading": false, "#twice-2": false, "../README.md#twice": false, "go.mod": false,
 	} {
 		if err := p.follow(target, readPages(t)); (err == nil) != leads {
 			t.Errorf("following %s: %v", target, err)

@@ -27,6 +27,7 @@ var programs = map[string]program{
 	"nats-server": (*site).natsServer,
 	"curl":        (*site).curl,
 	"jq":          (*site).jq,
+	"grep":        (*site).grep,
 	"cp":          fileTool("cp"),
 	"ln":          fileTool("ln", "-s"),
 	"varnishstat": varnishTool("varnishstat", "-f", "-1"),
@@ -196,6 +197,8 @@ func (s *site) serve(flags []flag) error {
 	for _, listener := range values(flags, "-a") {
 		// Package listen has the tests with PROXY, and with an authority.
 		switch address, kind, _ := strings.Cut(listener, ","); {
+		case s.saved[filepath.Base(cmp.Or(values(flags, "-f")...))]:
+			// The page has its own origin, and shows its own visits.
 		case err == nil && kind == "":
 			err = s.visit("http", address)
 		case err == nil && kind == "https" && !usesACME:
@@ -233,6 +236,8 @@ func (s *site) cacheadm(args []string, input string) (string, error) {
 		rest = slices.Concat(rest[:2], []string{s.path(rest[2])}, rest[3:])
 	case strings.Contains(text, "vcl.load") || strings.Contains(text, ".host =") || strings.Contains(text, ".path ="):
 		return "", errors.New("the test cannot move a file or a backend that is named there")
+	case len(rest) > 1 && rest[0] == "cache.show":
+		rest[1] = s.moveAddresses(rest[1])
 	case values(flags, "--watch") != nil:
 		return s.watch(words(flags))
 	case text == "":
@@ -294,6 +299,17 @@ func (s *site) jq(args []string, input string) (string, error) {
 		err = fmt.Errorf("jq asks for something that is not there:\n%s", out)
 	}
 	return out, err
+}
+
+// grep prints the lines of its input, or of a file, that hold a text.
+func (s *site) grep(args []string, input string) (string, error) {
+	switch {
+	case len(args) == 0 || len(args) > 2 || strings.HasPrefix(args[0], "-"):
+		return "", errors.New("grep needs one text, and at most one file")
+	case len(args) == 2:
+		args = []string{args[0], s.path(args[1])}
+	}
+	return s.executeIfInstalled("grep", args, input)
 }
 
 // fileTool returns a program whose arguments, switches aside, are paths.

@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -38,8 +39,10 @@ type site struct {
 	origin      string
 	authorities *x509.CertPool
 	withVarnish bool // run Varnish's tools too
+	skipped     bool // some command needed a program that is not installed
 
 	ports   map[string]string // the page's addresses, and ours for them
+	saved   map[string]bool   // the files that the page has told the reader to save
 	servers []*server
 }
 
@@ -55,7 +58,7 @@ func newSite(t *testing.T) *site {
 		_, _ = io.WriteString(w, "page "+r.URL.Path) // The client checks what arrives.
 	}))
 	t.Cleanup(origin.Close)
-	s := &site{t: t, root: t.TempDir(), origin: origin.Listener.Addr().String(), ports: map[string]string{}}
+	s := &site{t: t, root: t.TempDir(), origin: origin.Listener.Addr().String(), ports: map[string]string{}, saved: map[string]bool{}}
 	s.home = filepath.Join(s.root, "home")
 	s.writeFiles()
 	t.Cleanup(func() {
@@ -125,6 +128,19 @@ func (s *site) address(theirs string) string {
 		s.ports[theirs] = ours
 	}
 	return s.ports[theirs]
+}
+
+var loopbackAddress = regexp.MustCompile(`127\.0\.0\.1:\d+`)
+
+// moveAddresses replaces the reader's loopback addresses in a text with ours.
+func (s *site) moveAddresses(text string) string {
+	return loopbackAddress.ReplaceAllStringFunc(text, s.address)
+}
+
+// save writes a file that a page shows.
+func (s *site) save(name, text string) error {
+	s.saved[name] = true
+	return os.WriteFile(s.path(name), []byte(s.moveAddresses(text)), 0o600)
 }
 
 // held reports whether a running server has that address or work directory.
