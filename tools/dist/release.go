@@ -87,7 +87,7 @@ func (r *release) gather(env []string) (tree, error) {
 	files := make(tree)
 	files[docDir+"copyright"], err = licences(env)
 	err = errors.Join(err, files.add("bin", bin), files.add("share", r.share))
-	for _, name := range []string{"README.md", "docs", "examples", "contrib"} {
+	for _, name := range []string{"README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs", "examples", "contrib"} {
 		err = errors.Join(err, files.add(docDir+name, name))
 	}
 	return files, err
