@@ -6,11 +6,13 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/peterh/liner"
+	"golang.org/x/term"
 
 	"cached/proto"
 )
@@ -162,4 +164,89 @@ func (s *shell) restoreOnSignal() (stop func()) {
 		signal.Stop(signals)
 		close(signals)
 	}
+}
+
+// history is the path of the file that keeps the shell's commands between runs,
+// or "" for none. It is a convenience, so trouble with the file is ignored.
+type history string
+
+func findHistory() history {
+	if path, set := os.LookupEnv("CACHEADM_HISTORY"); set {
+		return history(path)
+	}
+	state := os.Getenv("XDG_STATE_HOME")
+	if state == "" {
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return ""
+		}
+		state = filepath.Join(home, ".local", "state")
+	}
+	return history(filepath.Join(state, "cacheadm", "history"))
+}
+
+// load returns the latest commands, oldest first, and trims a file that has
+// grown to twice what the editor keeps.
+func (h history) load() []string {
+	content, err := os.ReadFile(string(h))
+	if err != nil {
+		return nil
+	}
+	lines := strings.FieldsFunc(string(content), func(r rune) bool { return r == '\n' || r == '\r' })
+	latest := lines[max(len(lines)-liner.HistoryLimit, 0):]
+	if len(lines) > 2*liner.HistoryLimit {
+		_ = os.WriteFile(string(h), []byte(strings.Join(latest, "\n")+"\n"), 0o600)
+	}
+	return latest
+}
+
+// add appends at once, so that concurrent shells and killed ones lose nothing.
+func (h history) add(line string) {
+	if h == "" {
+		return
+	}
+	_ = os.MkdirAll(filepath.Dir(string(h)), 0o700) // If this fails, so does opening the file.
+	file, err := os.OpenFile(string(h), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return
+	}
+	defer file.Close()
+	_, _ = file.WriteString(line + "\n")
+}
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
+
+// maxTerminalLine is the length at which Linux cuts a line, without a sign, if
+// the terminal does the editing. Half a ban can match far more than the whole.
+const maxTerminalLine = 4095
+
+var errTerminalLine = fmt.Errorf("%w: this terminal cuts lines at %d bytes. Send the command from a file", proto.ErrLineTooLong, maxTerminalLine)
+
+// canEditLines reports whether the shell's editor reads the keys itself. It
+// leaves that to a terminal that is dumb, or has no room beside the prompt.
+func canEditLines(prompt string) bool {
+	const minRoom = 10 // liner's
+	width, _, err := term.GetSize(int(os.Stdout.Fd()))
+	return liner.TerminalSupported() && err == nil && width >= len(prompt)+minRoom
+}
+
+// terminalLines reads from a terminal that does the editing, and fails at a line
+// that it may have cut.
+type terminalLines struct {
+	in     io.Reader
+	length int // of the line so far
+}
+
+func (t *terminalLines) Read(p []byte) (int, error) {
+	n, err := t.in.Read(p)
+	for _, c := range p[:n] {
+		t.length++
+		if c == '\n' {
+			t.length = 0
+		}
+		if t.length == maxTerminalLine {
+			return 0, errTerminalLine
+		}
+	}
+	return n, err
 }

@@ -9,7 +9,7 @@
 // A backend's life is New, then Warm and Cool in turn, then Close. The probe's
 // goroutine runs and the VBE counters exist only while it is warm. It starts
 // from what the warm backends of its pool know of the origin's health
-// (inherit.go), so that loading a VCL costs no requests either.
+// (health.go), so that loading a VCL costs no requests either.
 //
 // Backend.lifecycle is taken before any other lock. No other two locks are
 // held together, and none is held while waiting for the network.

@@ -1,6 +1,8 @@
 package txn
 
 import (
+	"errors"
+	"os"
 	"time"
 
 	"cached/internal/listen"
@@ -42,3 +44,67 @@ func (s *Session) End(env *Env, reason CloseReason) {
 	env.Log.Printf(s.LogID(), txlog.SessClose, "%s %.3f", reason, time.Since(s.Opened).Seconds())
 	env.Log.Write(s.LogID(), txlog.End, "")
 }
+
+// CloseReason says why a connection ends. The zero value keeps it open.
+type CloseReason uint8
+
+// The reasons. Their names in logs and counters are Varnish's.
+const (
+	KeepOpen CloseReason = iota
+	CloseRemote
+	CloseRequested
+	CloseHTTP10
+	CloseBadRequest
+	CloseBadBody
+	CloseJunk
+	CloseOverflow
+	CloseTimeout
+	CloseIdle
+	ClosePiped
+	CloseSendFailed
+	CloseEndOfBody
+	CloseResponse
+	CloseOverload
+	CloseHTTP2Refused
+	CloseVCLFailure
+)
+
+var closeReasons = [...]struct {
+	name    string // in SessClose records
+	phrase  string // in BackendClose records
+	counter stats.Counter
+	isError bool
+}{
+	CloseRemote:       {"REM_CLOSE", "Client Closed", stats.ScRemClose, false},
+	CloseRequested:    {"REQ_CLOSE", "Client requested close", stats.ScReqClose, false},
+	CloseHTTP10:       {"REQ_HTTP10", "Proto < HTTP/1.1", stats.ScReqHTTP10, true},
+	CloseBadRequest:   {"RX_BAD", "Received bad req/resp", stats.ScRxBad, true},
+	CloseBadBody:      {"RX_BODY", "Failure receiving req.body", stats.ScRxBody, true},
+	CloseJunk:         {"RX_JUNK", "Received junk data", stats.ScRxJunk, true},
+	CloseOverflow:     {"RX_OVERFLOW", "Received buffer overflow", stats.ScRxOverflow, true},
+	CloseTimeout:      {"RX_TIMEOUT", "Receive timeout", stats.ScRxTimeout, true},
+	CloseIdle:         {"RX_CLOSE_IDLE", "timeout_idle reached", stats.ScRxCloseIdle, false},
+	ClosePiped:        {"TX_PIPE", "Piped transaction", stats.ScTxPipe, false},
+	CloseSendFailed:   {"TX_ERROR", "Error transaction", stats.ScTxError, true},
+	CloseEndOfBody:    {"TX_EOF", "EOF transmission", stats.ScTxEOF, false},
+	CloseResponse:     {"RESP_CLOSE", "Backend/VCL requested close", stats.ScRespClose, false},
+	CloseOverload:     {"OVERLOAD", "Out of some resource", stats.ScOverload, true},
+	CloseHTTP2Refused: {"REQ_HTTP20", "HTTP2 not accepted", stats.ScReqHTTP20, true},
+	CloseVCLFailure:   {"VCL_FAILURE", "VCL failure", stats.ScVCLFailure, true},
+}
+
+// String returns the reason as a SessClose record names it.
+func (c CloseReason) String() string { return closeReasons[c].name }
+
+// Phrase returns the reason as a BackendClose record names it.
+func (c CloseReason) Phrase() string { return closeReasons[c].phrase }
+
+// Set records a reason unless there is one: the first is the cause.
+func (c *CloseReason) Set(reason CloseReason) {
+	if *c == KeepOpen {
+		*c = reason
+	}
+}
+
+// IsTimeout reports whether a read or a write failed because its deadline passed.
+func IsTimeout(err error) bool { return errors.Is(err, os.ErrDeadlineExceeded) }

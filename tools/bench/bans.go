@@ -1,9 +1,11 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"gonum.org/v1/plot/plotter"
@@ -190,4 +192,95 @@ func (b *bench) addBans() {
 		listed = length + batches*batch
 		row(cells...)
 	}
+}
+
+const bansPerSecond = 1000
+
+// sustained runs traffic under a steady stream of bans, with default parameters.
+func (b *bench) sustained() {
+	objects := slices.Min(b.sizes)
+	load := workload{kind: "shop", size: 1024, span: objects}
+	table("1,000 bans a second under traffic, "+count(objects)+" objects",
+		"After", "Bans listed", "Memory", "Hits a second", "Hits per CPU second, against no bans")
+	// A twin without bans takes turns with it. They are compared by CPU per hit,
+	// because the twin's throughput would suffer from the bans on its core.
+	busy, calm := b.start(cached, setup{}), b.start(cached, setup{})
+	defer stop(busy, calm)
+	busy.fillFor(load)
+	calm.fillFor(load)
+	ctx, stopBans := context.WithCancel(context.Background())
+	var banning sync.WaitGroup
+	banning.Go(func() { streamBans(ctx, busy) })
+	defer banning.Wait()
+	defer stopBans()
+
+	const reports = 10
+	start := time.Now()
+	for report := 1; report <= reports; report++ {
+		var with, without []round
+		for until := start.Add(b.sustain * time.Duration(report) / reports); len(with) == 0 || time.Now().Before(until); {
+			with = append(with, busy.wrk(load, b.duration))
+			without = append(without, calm.wrk(load, b.duration))
+		}
+		row(time.Since(start).Round(time.Second).String(), count(int(busy.counter("bans"))), mebibytes(busy.resident()),
+			figure(medianRound(with).perSecond), figure(100*meanCPU(without)/meanCPU(with))+"%")
+	}
+}
+
+// meanCPU is not a median, which would leave out the rounds in which the lurker swept.
+func meanCPU(rounds []round) float64 {
+	var cpu, requests float64
+	for _, r := range rounds {
+		cpu, requests = cpu+float64(r.cpu)*r.requests, requests+r.requests
+	}
+	return cpu / requests
+}
+
+// streamBans sends every shape in turn.
+func streamBans(ctx context.Context, s *server) {
+	start := time.Now()
+	for n := 0; ctx.Err() == nil; n++ {
+		time.Sleep(time.Until(start.Add(time.Duration(n) * time.Second / bansPerSecond)))
+		s.addBans(shapes[n%len(shapes)], n, 1)
+	}
+}
+
+// tagPurges runs the same VCL, with the xkey module, in both daemons.
+func (b *bench) tagPurges() {
+	for _, objects := range b.sizes {
+		table("Tag purge, "+count(objects)+" objects", "Work", "cached", "Varnish with xkey")
+		ours, theirs := b.tagPurge(cached, objects), b.tagPurge(varnish, objects)
+		for i, name := range []string{"Purge of 1", "Purge of 1,000", "Purge of 100,000", "Index, bytes per object"} {
+			row(name, ours[i], theirs[i])
+		}
+	}
+}
+
+func (b *bench) tagPurge(p product, objects int) []string {
+	// The index costs what an object costs more than with its tags under another
+	// name. The size is tight, so that neither daemon keeps room to spare.
+	how := setup{vcl: "xkey.vcl", size: fmt.Sprint(objects*3000/mib, "m")}
+	s := b.start(p, how)
+	unindexed := s.costPerObject("Other-Tags", min(objects, 100_000))
+	stop(s)
+
+	s = b.start(p, how)
+	defer stop(s)
+	indexed := s.costPerObject("xkey", objects)
+	purge := func(tag string, matches int) string { return duration(b.timePurges(s, tag, min(matches, objects))) }
+	return []string{purge("page_0", 1), purge("cat_c_0", 1000), purge("store_0", 100_000), figure(indexed - unindexed)}
+}
+
+// timePurges purges a tag of the first objects, and checks that all of them
+// have to be fetched again.
+func (b *bench) timePurges(s *server, tag string, objects int) time.Duration {
+	c := s.dial()
+	defer c.Close()
+	var took []time.Duration
+	for range max(3, min(100_000/objects, 51)) {
+		c.do("PURGE", "/none") // warms the path up
+		took = append(took, timed(func() { c.do("PURGE", "/"+tag) }))
+		b.refill(s, "xkey", objects)
+	}
+	return median(took)
 }

@@ -15,7 +15,13 @@
 // timeouts included, are passed on.
 package http1
 
-import "cached/internal/wire/header"
+import (
+	"net/http"
+	"strconv"
+	"strings"
+
+	"cached/internal/wire/header"
+)
 
 // Head is the start line and header section of a message. A request uses
 // Method, URL and Proto; a response uses Proto, Status and Reason.
@@ -32,4 +38,125 @@ type Head struct {
 func (h *Head) Reset() {
 	clear(h.Header)
 	*h = Head{Header: h.Header[:0]}
+}
+
+// StatusText returns the reason phrase that Varnish sends with a status. Only
+// the last three digits count, as VCL may use the higher ones as a private tag.
+func StatusText(code int) string {
+	switch code %= 1000; code {
+	case 306:
+		return "(Unused)"
+	case http.StatusRequestEntityTooLarge:
+		return "Request Entity Too Large"
+	case http.StatusRequestURITooLong:
+		return "Request-URI Too Long"
+	case http.StatusRequestedRangeNotSatisfiable:
+		return "Requested Range Not Satisfiable"
+	case http.StatusUnprocessableEntity:
+		return "Unprocessable Entity"
+	case http.StatusTeapot:
+		return unknownStatus
+	}
+	if text := http.StatusText(code); text != "" {
+		return text
+	}
+	return unknownStatus
+}
+
+const unknownStatus = "Unknown HTTP Status"
+
+// ParseLength reads a length or a count, and returns -1 if text is not one.
+func ParseLength(text string) int64 {
+	if text == "" {
+		return -1 // without the cost of an error
+	}
+	n, err := strconv.ParseUint(text, 10, 63)
+	if err != nil {
+		return -1
+	}
+	return int64(n)
+}
+
+// ContentLength returns the value of Content-Length, or -1.
+func (h *Head) ContentLength() int64 { return ParseLength(h.Header.Value("Content-Length")) }
+
+// MaxForwards returns how often a request may still be forwarded, or -1 for no limit.
+func (h *Head) MaxForwards() int64 {
+	if h.Method != http.MethodOptions && h.Method != http.MethodTrace {
+		return -1
+	}
+	return ParseLength(h.Header.Value("Max-Forwards"))
+}
+
+// ETagsMatch compares two entity tags. In a strong comparison a weak tag matches nothing.
+func ETagsMatch(a, b string, strong bool) bool {
+	a, aWeak := strings.CutPrefix(a, "W/")
+	b, bWeak := strings.CutPrefix(b, "W/")
+	return a == b && (!strong || !aWeak && !bWeak)
+}
+
+// AllowsBody reports whether a response with that status may have a body.
+func AllowsBody(status int) bool {
+	return status >= http.StatusOK && status != http.StatusNoContent && status != http.StatusNotModified
+}
+
+// IsFailure reports whether a status says that the server could not answer for now.
+// It leaves out those from 600 up, which VCL uses for purposes of its own.
+func IsFailure(status int) bool {
+	status %= 1000
+	return status/100 == 5 || status == http.StatusRequestTimeout || status == http.StatusTooManyRequests
+}
+
+const (
+	// ChunkEnd follows the data of each chunk.
+	ChunkEnd = "\r\n"
+	// LastChunk ends a chunked body.
+	LastChunk = "0\r\n\r\n"
+)
+
+// AppendRequest appends the head of a request. CR, LF and NUL become spaces,
+// so no string that VCL computed can add a line.
+func AppendRequest(dst []byte, h *Head) []byte {
+	dst = append(appendText(dst, h.Method), ' ')
+	dst = append(appendText(dst, h.URL), ' ')
+	dst = appendText(dst, h.Proto)
+	return appendFields(dst, h.Header)
+}
+
+// AppendResponse is AppendRequest for a response. It writes the last three
+// digits of the status.
+func AppendResponse(dst []byte, h *Head) []byte {
+	status := uint(h.Status)
+	dst = appendText(dst, h.Proto)
+	dst = append(dst, ' ', '0'+byte(status/100%10), '0'+byte(status/10%10), '0'+byte(status%10), ' ')
+	dst = appendText(dst, h.Reason)
+	return appendFields(dst, h.Header)
+}
+
+// AppendChunkSize appends the line that starts a chunk of n bytes. n must be
+// positive, as an empty chunk would end the body.
+func AppendChunkSize(dst []byte, n int) []byte {
+	// Varnish pads to three digits, and the byte counts in its logs show it.
+	dst = append(dst, "00"...)
+	return append(strconv.AppendInt(dst, int64(n), 16), "\r\n"...)
+}
+
+// appendFields ends the start line and appends the rest of the head.
+func appendFields(dst []byte, fields header.List) []byte {
+	for _, field := range fields {
+		dst = appendText(append(dst, "\r\n"...), field.Name)
+		dst = appendText(append(dst, ": "...), field.Value)
+	}
+	return append(dst, "\r\n\r\n"...)
+}
+
+func appendText(dst []byte, s string) []byte {
+	start := len(dst)
+	dst = append(dst, s...)
+	for i := start + indexControl(s); i < len(dst); i++ {
+		if c := dst[i]; c == '\r' || c == '\n' || c == 0 {
+			dst[i] = ' '
+		}
+	}
+	return dst
 }

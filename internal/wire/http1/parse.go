@@ -2,6 +2,10 @@ package http1
 
 import (
 	"bytes"
+	"encoding/hex"
+	"math"
+	"net/http"
+	"strconv"
 	"strings"
 
 	"cached/internal/wire/header"
@@ -139,4 +143,159 @@ func unfold(head []byte) {
 			head[i+1] = ' '
 		}
 	}
+}
+
+// ToOriginForm makes the target the path that an origin would take it for, so
+// that rules about paths cannot be avoided by spelling one differently. A whole
+// URL becomes a path and a Host field, and a fragment is dropped. Only the
+// targets of "OPTIONS *" and of CONNECT are left as no path. The error is an *Error.
+func ToOriginForm(h *Head) error {
+	h.URL, _, _ = strings.Cut(h.URL, "#")
+	err := reduceToPath(h)
+	h.URL = normalize(h.URL)
+	return err
+}
+
+func reduceToPath(h *Head) error {
+	if strings.HasPrefix(h.URL, "/") {
+		return nil
+	}
+	start, rest := cutBeforePath(h.URL)
+	switch {
+	case h.URL == "*" && h.Method == http.MethodOptions, h.Method == http.MethodConnect && rest == "":
+		return nil
+	case !strings.Contains(start, ":"):
+		h.URL = "/" + h.URL
+		return nil
+	case !header.EqualFold(start, "http:") && !header.EqualFold(start, "https:") || !strings.HasPrefix(rest, "//"):
+		return refuse(Malformed, "Target is neither a path nor an HTTP URL")
+	}
+
+	host, path := cutBeforePath(rest[len("//"):])
+	switch {
+	case host == "" || host[0] == ':' || strings.Contains(host, "@"):
+		return refuse(Malformed, "Absolute URL without a plain host")
+	case h.Header.Count("Host") > 1:
+		return refuse(Malformed, "Multiple Host: headers")
+	case path == "" && h.Method == http.MethodOptions:
+		path = "*"
+	case !strings.HasPrefix(path, "/"):
+		path = "/" + path
+	}
+	h.URL = path
+	h.Header.Set("Host", host)
+	return nil
+}
+
+// normalize removes the spellings of a path that browsers never send, and origins
+// read as the plain one: dot segments, escaped letters, digits and "-._", and further
+// slashes at the start. An escaped "~" stays, because some libraries do write it.
+func normalize(target string) string {
+	path, _, _ := strings.Cut(target, "?")
+	if !strings.HasPrefix(path, "/") || !strings.HasPrefix(path, "//") && !strings.Contains(path, "/.") && plainEscape(path) < 0 {
+		return target
+	}
+	var decoded strings.Builder
+	rest := path
+	for i := plainEscape(rest); i >= 0; i = plainEscape(rest) {
+		c, _ := strconv.ParseUint(rest[i+1:i+3], 16, 8)
+		decoded.WriteString(rest[:i])
+		decoded.WriteByte(byte(c))
+		rest = rest[i+3:]
+	}
+	var kept []string
+	segments := strings.Split(decoded.String()+rest, "/")
+	for _, segment := range segments {
+		switch {
+		case segment == "..":
+			kept = kept[:max(len(kept)-1, 0)]
+		case segment != "." && (segment != "" || len(kept) > 0):
+			kept = append(kept, segment)
+		}
+	}
+	if last := segments[len(segments)-1]; last == "." || last == ".." {
+		kept = append(kept, "")
+	}
+	return "/" + strings.Join(kept, "/") + target[len(path):]
+}
+
+// plainEscape returns the index of the first escape that normalize decodes, or -1.
+func plainEscape(path string) int {
+	for i := strings.IndexByte(path, '%'); 0 <= i && i+2 < len(path); i++ {
+		if path[i] != '%' {
+			continue
+		}
+		var c [1]byte
+		if _, err := hex.Decode(c[:], []byte(path[i+1:i+3])); err != nil {
+			return -1 // After a stray "%", decoding could make a new escape, as in "%%36%31".
+		}
+		if 'a' <= c[0]|0x20 && c[0]|0x20 <= 'z' || '0' <= c[0] && c[0] <= '9' || c[0] == '-' || c[0] == '.' || c[0] == '_' {
+			return i
+		}
+	}
+	return -1
+}
+
+func cutBeforePath(s string) (before, path string) {
+	if i := strings.IndexAny(s, "/?"); i >= 0 {
+		return s[:i], s[i:]
+	}
+	return s, ""
+}
+
+func isBlank(c byte) bool { return c == ' ' || c == '\t' }
+
+func isDigit(c byte) bool { return '0' <= c && c <= '9' }
+
+// isControl reports whether c is barred from a field value.
+func isControl(c byte) bool { return c < ' ' && c != '\t' || c == 0x7f }
+
+// indexControl returns the index of the first control byte, or len(s). It is
+// the inner loop of both parsing and writing, so it takes eight bytes a step.
+func indexControl(s string) int {
+	i := 0
+	for ; i+8 <= len(s); i += 8 {
+		if word := s[i : i+8]; mayHoldControl(word) {
+			for j := range len(word) {
+				if isControl(word[j]) {
+					return i + j
+				}
+			}
+		}
+	}
+	for i < len(s) && !isControl(s[i]) {
+		i++
+	}
+	return i
+}
+
+// mayHoldControl reports whether one of the first eight bytes of s is DEL or
+// below a space. Subtracting n from a byte below n sets its top bit, and the
+// bytes that had that bit already are masked out.
+func mayHoldControl(s string) bool {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	w := uint64(s[7])<<56 | uint64(s[6])<<48 | uint64(s[5])<<40 | uint64(s[4])<<32 |
+		uint64(s[3])<<24 | uint64(s[2])<<16 | uint64(s[1])<<8 | uint64(s[0])
+	return ((w-ones*' ')|((w^ones*0x7f)-ones))&^w&tops != 0
+}
+
+// cutDigits splits s after its leading digits.
+func cutDigits(s string) (digits, rest string) {
+	i := 0
+	for i < len(s) && isDigit(s[i]) {
+		i++
+	}
+	return s[:i], s[i:]
+}
+
+// parseDecimal accepts digits only, where strconv would also take a sign.
+func parseDecimal(s string) (n int64, ok bool) {
+	for i := range len(s) {
+		digit := int64(s[i] - '0')
+		if !isDigit(s[i]) || n > (math.MaxInt64-digit)/10 {
+			return 0, false
+		}
+		n = n*10 + digit
+	}
+	return n, s != ""
 }
