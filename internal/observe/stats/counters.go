@@ -1,330 +1,277 @@
 package stats
 
-// A Counter is one of the MAIN counters. To add one, give it a constant here
-// and a row in mainTable, then run "go test ./internal/observe/metrics -update".
-type Counter uint16
+// tables holds the counters of each Kind, in the order of their declarations below,
+// which is the order in which tools list them. To add a counter, declare it and
+// run "go test ./internal/observe/metrics -update".
+var tables [CLUSTER + 1][]Def
 
-// The MAIN counters, each named after its row in mainTable.
-const (
-	Summs Counter = iota
-	Uptime
-	SessConn
-	SessFail
-	SessFailEconnaborted
-	SessFailEintr
-	SessFailEmfile
-	SessFailEbadf
-	SessFailEnomem
-	SessFailOther
-	ClientReq400
-	ClientReq417
-	ClientReq
-	ESIReq
-	CacheHit
-	CacheHitGrace
-	CacheHitpass
-	CacheHitmiss
-	CacheMiss
-	BerespUncacheable
-	BerespShortlived
-	BackendConn
-	BackendUnhealthy
-	BackendBusy
-	BackendFail
-	BackendReuse
-	BackendRecycle
-	BackendRetry
-	FetchHead
-	FetchLength
-	FetchChunked
-	FetchEOF
-	FetchBad
-	FetchNone
-	Fetch1xx
-	Fetch204
-	Fetch304
-	FetchFailed
-	FetchNoThread
-	Pools
-	Threads
-	ThreadsLimited
-	ThreadsCreated
-	ThreadsDestroyed
-	ThreadsFailed
-	ThreadQueueLen
-	BusySleep
-	BusyWakeup
-	BusyKilled
-	SessQueued
-	SessDropped
-	ReqDropped
-	NObject
-	NVampireobject
-	NObjectcore
-	NObjecthead
-	NBackend
-	NExpired
-	NLRUNuked
-	NLRUMoved
-	NLRULimited
-	Losthdr
-	SSess
-	NPipe
-	PipeLimited
-	SPipe
-	SPass
-	SFetch
-	SBgfetch
-	SSynth
-	SReqHdrbytes
-	SReqBodybytes
-	SRespHdrbytes
-	SRespBodybytes
-	SPipeHdrbytes
-	SPipeIn
-	SPipeOut
-	SessClosed
-	SessClosedErr
-	SessReadahead
-	SessHerd
-	ScRemClose
-	ScReqClose
-	ScReqHTTP10
-	ScRxBad
-	ScRxBody
-	ScRxJunk
-	ScRxOverflow
-	ScRxTimeout
-	ScRxCloseIdle
-	ScTxPipe
-	ScTxError
-	ScTxEOF
-	ScRespClose
-	ScOverload
-	ScPipeOverflow
-	ScRangeShort
-	ScReqHTTP20
-	ScVCLFailure
-	ClientResp500
-	WSBackendOverflow
-	WSClientOverflow
-	WSThreadOverflow
-	WSSessionOverflow
-	SHMRecords
-	SHMWrites
-	SHMFlushes
-	SHMCont
-	SHMCycles
-	BackendReq
-	NVCL
-	NVCLAvail
-	NVCLDiscard
-	VCLFail
-	Bans
-	BansCompleted
-	BansObj
-	BansReq
-	BansAdded
-	BansDeleted
-	BansTested
-	BansObjKilled
-	BansLurkerTested
-	BansTestsTested
-	BansLurkerTestsTested
-	BansLurkerObjKilled
-	BansLurkerObjKilledCutoff
-	BansDups
-	BansLurkerContention
-	BansPersistedBytes
-	BansPersistedFragmentation
-	NPurges
-	NObjPurged
-	ExpMailed
-	ExpReceived
-	HCBNolock
-	HCBLock
-	HCBInsert
-	ESIErrors
-	ESIWarnings
-	Vmods
-	NGzip
-	NGunzip
-	NTestGunzip
+// maxCounters is the most counters that one Kind can have.
+const maxCounters = 1 << 8
+
+// A Counter is one of the MAIN counters, by its place in their table.
+type Counter uint8
+
+func counter(def Def) Counter { return Counter(MAIN.counter(def) - MAIN.first()) }
+
+// A GroupCounter is a counter of a [Group]. Each Kind has a range of numbers to
+// itself, so that using a counter on a group of another Kind panics.
+type GroupCounter uint16
+
+func (k Kind) first() GroupCounter { return GroupCounter(k) * maxCounters }
+
+func (k Kind) counter(def Def) GroupCounter {
+	tables[k] = append(tables[k], def)
+	return k.first() + GroupCounter(len(tables[k])-1)
+}
+
+// The MAIN counters.
+var (
+	_                         = counter(Def{Name: "summs", Help: "Merges of per-thread counters", Level: Debug, Unused: true})
+	Uptime                    = counter(Def{Name: "uptime", Help: "Time since the cache was started", Format: Duration})
+	SessConn                  = counter(Def{Name: "sess_conn", Help: "Client connections accepted"})
+	SessFail                  = counter(Def{Name: "sess_fail", Help: "Client connections that could not be accepted"})
+	_                         = counter(Def{Name: "sess_fail_econnaborted", Help: "Accepts that failed because the client had gone", Unused: true})
+	_                         = counter(Def{Name: "sess_fail_eintr", Help: "Accepts that a signal interrupted", Unused: true})
+	SessFailEmfile            = counter(Def{Name: "sess_fail_emfile", Help: "Accepts that failed for lack of file descriptors"})
+	_                         = counter(Def{Name: "sess_fail_ebadf", Help: "Accepts that failed on a closed listener", Unused: true})
+	SessFailEnomem            = counter(Def{Name: "sess_fail_enomem", Help: "Accepts that failed for lack of memory"})
+	SessFailOther             = counter(Def{Name: "sess_fail_other", Help: "Accepts that failed for any other reason"})
+	ClientReq400              = counter(Def{Name: "client_req_400", Help: "Malformed requests, answered with 400"})
+	ClientReq417              = counter(Def{Name: "client_req_417", Help: "Requests with an unknown Expect, answered with 417"})
+	ClientReq                 = counter(Def{Name: "client_req", Help: "Well-formed requests from clients"})
+	ESIReq                    = counter(Def{Name: "esi_req", Help: "Requests made for ESI includes"})
+	CacheHit                  = counter(Def{Name: "cache_hit", Help: "Lookups answered from the cache"})
+	CacheHitGrace             = counter(Def{Name: "cache_hit_grace", Help: "Hits on an expired object within its grace"})
+	CacheHitpass              = counter(Def{Name: "cache_hitpass", Help: "Lookups that found a hit-for-pass marker"})
+	CacheHitmiss              = counter(Def{Name: "cache_hitmiss", Help: "Lookups that found a hit-for-miss marker"})
+	CacheMiss                 = counter(Def{Name: "cache_miss", Help: "Lookups that led to a fetch"})
+	BerespUncacheable         = counter(Def{Name: "beresp_uncacheable", Help: "Fetched responses that could not be cached"})
+	BerespShortlived          = counter(Def{Name: "beresp_shortlived", Help: "Objects put in Transient because they live briefly"})
+	BackendConn               = counter(Def{Name: "backend_conn", Help: "Backend connections opened"})
+	BackendUnhealthy          = counter(Def{Name: "backend_unhealthy", Help: "Fetches refused because the backend was sick"})
+	BackendBusy               = counter(Def{Name: "backend_busy", Help: "Fetches refused at the backend's max_connections"})
+	BackendFail               = counter(Def{Name: "backend_fail", Help: "Backend connections that could not be opened"})
+	BackendReuse              = counter(Def{Name: "backend_reuse", Help: "Backend connections taken from the pool"})
+	BackendRecycle            = counter(Def{Name: "backend_recycle", Help: "Backend connections returned to the pool"})
+	BackendRetry              = counter(Def{Name: "backend_retry", Help: "Fetches repeated after a pooled connection proved closed"})
+	FetchHead                 = counter(Def{Name: "fetch_head", Help: "Responses to HEAD fetched"})
+	FetchLength               = counter(Def{Name: "fetch_length", Help: "Bodies fetched with a Content-Length"})
+	FetchChunked              = counter(Def{Name: "fetch_chunked", Help: "Bodies fetched in chunks"})
+	FetchEOF                  = counter(Def{Name: "fetch_eof", Help: "Bodies fetched until the backend closed"})
+	FetchBad                  = counter(Def{Name: "fetch_bad", Help: "Responses whose body length could not be determined"})
+	FetchNone                 = counter(Def{Name: "fetch_none", Help: "Responses fetched with an empty body"})
+	Fetch1xx                  = counter(Def{Name: "fetch_1xx", Help: "Responses fetched with status 1xx"})
+	Fetch204                  = counter(Def{Name: "fetch_204", Help: "Responses fetched with status 204"})
+	Fetch304                  = counter(Def{Name: "fetch_304", Help: "Responses fetched with status 304"})
+	FetchFailed               = counter(Def{Name: "fetch_failed", Help: "Fetches that failed"})
+	_                         = counter(Def{Name: "fetch_no_thread", Help: "Fetches that found no worker thread", Unused: true})
+	_                         = counter(Def{Name: "pools", Help: "Worker thread pools", Type: Gauge, Unused: true})
+	_                         = counter(Def{Name: "threads", Help: "Worker threads", Type: Gauge, Unused: true})
+	_                         = counter(Def{Name: "threads_limited", Help: "Worker threads refused at the limit", Unused: true})
+	_                         = counter(Def{Name: "threads_created", Help: "Worker threads started", Unused: true})
+	_                         = counter(Def{Name: "threads_destroyed", Help: "Worker threads ended", Unused: true})
+	_                         = counter(Def{Name: "threads_failed", Help: "Worker threads that could not start", Unused: true})
+	_                         = counter(Def{Name: "thread_queue_len", Help: "Sessions waiting for a worker thread", Type: Gauge, Unused: true})
+	BusySleep                 = counter(Def{Name: "busy_sleep", Help: "Requests that waited for another request's fetch"})
+	BusyWakeup                = counter(Def{Name: "busy_wakeup", Help: "Requests that resumed after waiting for a fetch"})
+	_                         = counter(Def{Name: "busy_killed", Help: "Waiting requests that found no worker thread", Unused: true})
+	_                         = counter(Def{Name: "sess_queued", Help: "Sessions that waited for a worker thread", Unused: true})
+	SessDropped               = counter(Def{Name: "sess_dropped", Help: "Connections refused because sess_max were open"})
+	_                         = counter(Def{Name: "req_dropped", Help: "HTTP/2 streams dropped from a full thread queue", Unused: true})
+	NObject                   = counter(Def{Name: "n_object", Help: "Objects in the cache", Type: Gauge})
+	_                         = counter(Def{Name: "n_vampireobject", Help: "Objects not yet loaded from a persistent silo", Type: Gauge, Level: Diag, Unused: true})
+	NObjectcore               = counter(Def{Name: "n_objectcore", Help: "Objects, counting those being fetched", Type: Gauge})
+	NObjecthead               = counter(Def{Name: "n_objecthead", Help: "Distinct cache keys", Type: Gauge})
+	NBackend                  = counter(Def{Name: "n_backend", Help: "Backends in all loaded VCLs", Type: Gauge})
+	NExpired                  = counter(Def{Name: "n_expired", Help: "Objects removed at the end of their life"})
+	NLRUNuked                 = counter(Def{Name: "n_lru_nuked", Help: "Objects evicted to make room"})
+	_                         = counter(Def{Name: "n_lru_moved", Help: "Objects spared from eviction because they were used", Level: Diag, Unused: true})
+	NLRULimited               = counter(Def{Name: "n_lru_limited", Help: "Times that eviction could not make enough room"})
+	Losthdr                   = counter(Def{Name: "losthdr", Help: "Header lines dropped at a limit"})
+	SSess                     = counter(Def{Name: "s_sess", Help: "Client sessions"})
+	NPipe                     = counter(Def{Name: "n_pipe", Help: "Pipes open now", Type: Gauge})
+	PipeLimited               = counter(Def{Name: "pipe_limited", Help: "Pipes refused at pipe_sess_max"})
+	SPipe                     = counter(Def{Name: "s_pipe", Help: "Requests piped"})
+	SPass                     = counter(Def{Name: "s_pass", Help: "Requests passed"})
+	SFetch                    = counter(Def{Name: "s_fetch", Help: "Fetches started"})
+	SBgfetch                  = counter(Def{Name: "s_bgfetch", Help: "Fetches started in the background"})
+	SSynth                    = counter(Def{Name: "s_synth", Help: "Responses made by vcl_synth"})
+	SReqHdrbytes              = counter(Def{Name: "s_req_hdrbytes", Help: "Bytes of request heads from clients", Format: Bytes})
+	SReqBodybytes             = counter(Def{Name: "s_req_bodybytes", Help: "Bytes of request bodies from clients", Format: Bytes})
+	SRespHdrbytes             = counter(Def{Name: "s_resp_hdrbytes", Help: "Bytes of response heads to clients", Format: Bytes})
+	SRespBodybytes            = counter(Def{Name: "s_resp_bodybytes", Help: "Bytes of response bodies to clients", Format: Bytes})
+	SPipeHdrbytes             = counter(Def{Name: "s_pipe_hdrbytes", Help: "Bytes of the heads of piped requests", Format: Bytes})
+	SPipeIn                   = counter(Def{Name: "s_pipe_in", Help: "Bytes read from clients in pipes", Format: Bytes})
+	SPipeOut                  = counter(Def{Name: "s_pipe_out", Help: "Bytes written to clients in pipes", Format: Bytes})
+	SessClosed                = counter(Def{Name: "sess_closed", Help: "Sessions closed at the end of a request"})
+	SessClosedErr             = counter(Def{Name: "sess_closed_err", Help: "Sessions that ended in an error"})
+	SessReadahead             = counter(Def{Name: "sess_readahead", Help: "Requests that had arrived before the previous one ended"})
+	_                         = counter(Def{Name: "sess_herd", Help: "Idle sessions handed to a waiter thread", Level: Diag, Unused: true})
+	ScRemClose                = counter(Def{Name: "sc_rem_close", Help: "Sessions ended: the client closed", Level: Diag})
+	ScReqClose                = counter(Def{Name: "sc_req_close", Help: "Sessions ended: the client asked to close", Level: Diag})
+	ScReqHTTP10               = counter(Def{Name: "sc_req_http10", Help: "Sessions ended: HTTP/1.0 without keep-alive", Level: Diag})
+	ScRxBad                   = counter(Def{Name: "sc_rx_bad", Help: "Sessions ended: malformed request", Level: Diag})
+	ScRxBody                  = counter(Def{Name: "sc_rx_body", Help: "Sessions ended: unreadable request body", Level: Diag})
+	ScRxJunk                  = counter(Def{Name: "sc_rx_junk", Help: "Sessions ended: not HTTP", Level: Diag})
+	ScRxOverflow              = counter(Def{Name: "sc_rx_overflow", Help: "Sessions ended: request head too large", Level: Diag})
+	ScRxTimeout               = counter(Def{Name: "sc_rx_timeout", Help: "Sessions ended: request too slow", Level: Diag})
+	ScRxCloseIdle             = counter(Def{Name: "sc_rx_close_idle", Help: "Sessions ended: idle for timeout_idle", Level: Diag})
+	ScTxPipe                  = counter(Def{Name: "sc_tx_pipe", Help: "Sessions ended: pipe finished", Level: Diag})
+	ScTxError                 = counter(Def{Name: "sc_tx_error", Help: "Sessions ended: response could not be sent", Level: Diag})
+	ScTxEOF                   = counter(Def{Name: "sc_tx_eof", Help: "Sessions ended: closing marked the end of the body", Level: Diag})
+	ScRespClose               = counter(Def{Name: "sc_resp_close", Help: "Sessions ended: the response asked to close", Level: Diag})
+	ScOverload                = counter(Def{Name: "sc_overload", Help: "Sessions ended: out of a resource", Level: Diag})
+	_                         = counter(Def{Name: "sc_pipe_overflow", Help: "Sessions ended: waiter queue full", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "sc_range_short", Help: "Sessions ended: body shorter than the promised range", Level: Diag, Unused: true})
+	ScReqHTTP20               = counter(Def{Name: "sc_req_http20", Help: "Sessions ended: HTTP/2 is switched off", Level: Diag})
+	ScVCLFailure              = counter(Def{Name: "sc_vcl_failure", Help: "Sessions ended: VCL failed", Level: Diag})
+	ClientResp500             = counter(Def{Name: "client_resp_500", Help: "Responses lost to a full workspace", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "ws_backend_overflow", Help: "Backend workspaces exhausted", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "ws_client_overflow", Help: "Client workspaces exhausted", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "ws_thread_overflow", Help: "Thread workspaces exhausted", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "ws_session_overflow", Help: "Session workspaces exhausted", Level: Diag, Unused: true})
+	SHMRecords                = counter(Def{Name: "shm_records", Help: "Records written to the log", Level: Diag})
+	SHMWrites                 = counter(Def{Name: "shm_writes", Help: "Batches written to the log", Level: Diag})
+	SHMFlushes                = counter(Def{Name: "shm_flushes", Help: "Batches written early because a buffer was full", Level: Diag})
+	SHMCont                   = counter(Def{Name: "shm_cont", Help: "Log writes that waited for another", Level: Diag})
+	SHMCycles                 = counter(Def{Name: "shm_cycles", Help: "Times the log wrapped around", Level: Diag})
+	BackendReq                = counter(Def{Name: "backend_req", Help: "Requests sent to backends"})
+	NVCL                      = counter(Def{Name: "n_vcl", Help: "VCLs loaded", Type: Gauge})
+	NVCLAvail                 = counter(Def{Name: "n_vcl_avail", Help: "VCLs that can be used", Type: Gauge, Level: Diag})
+	NVCLDiscard               = counter(Def{Name: "n_vcl_discard", Help: "VCLs discarded but still in use", Type: Gauge, Level: Diag})
+	VCLFail                   = counter(Def{Name: "vcl_fail", Help: "Transactions in which VCL failed"})
+	Bans                      = counter(Def{Name: "bans", Help: "Bans on the list", Type: Gauge})
+	BansCompleted             = counter(Def{Name: "bans_completed", Help: "Bans on the list that have no work left", Type: Gauge, Level: Diag})
+	BansObj                   = counter(Def{Name: "bans_obj", Help: "Bans on the list that test the object", Type: Gauge, Level: Diag})
+	BansReq                   = counter(Def{Name: "bans_req", Help: "Bans on the list that test the request", Type: Gauge, Level: Diag})
+	BansAdded                 = counter(Def{Name: "bans_added", Help: "Bans put on the list", Level: Diag})
+	BansDeleted               = counter(Def{Name: "bans_deleted", Help: "Bans taken off the list", Level: Diag})
+	BansTested                = counter(Def{Name: "bans_tested", Help: "Bans evaluated during lookups", Level: Diag})
+	BansObjKilled             = counter(Def{Name: "bans_obj_killed", Help: "Objects that lookups found banned", Level: Diag})
+	BansLurkerTested          = counter(Def{Name: "bans_lurker_tested", Help: "Bans evaluated by the lurker", Level: Diag})
+	BansTestsTested           = counter(Def{Name: "bans_tests_tested", Help: "Ban conditions evaluated during lookups", Level: Diag})
+	BansLurkerTestsTested     = counter(Def{Name: "bans_lurker_tests_tested", Help: "Ban conditions evaluated by the lurker", Level: Diag})
+	BansLurkerObjKilled       = counter(Def{Name: "bans_lurker_obj_killed", Help: "Objects that the lurker found banned", Level: Diag})
+	BansLurkerObjKilledCutoff = counter(Def{Name: "bans_lurker_obj_killed_cutoff", Help: "Objects removed to keep the list under ban_cutoff", Level: Diag})
+	BansDups                  = counter(Def{Name: "bans_dups", Help: "Bans replaced by an identical, newer one", Level: Diag})
+	_                         = counter(Def{Name: "bans_lurker_contention", Help: "Times the lurker backed off from a lock", Level: Diag, Unused: true})
+	BansPersistedBytes        = counter(Def{Name: "bans_persisted_bytes", Help: "Size of the stored ban list", Type: Gauge, Format: Bytes, Level: Diag})
+	_                         = counter(Def{Name: "bans_persisted_fragmentation", Help: "Part of the stored ban list taken by completed bans", Type: Gauge, Format: Bytes, Level: Diag, Unused: true})
+	NPurges                   = counter(Def{Name: "n_purges", Help: "Purges carried out"})
+	NObjPurged                = counter(Def{Name: "n_obj_purged", Help: "Objects removed by purges"})
+	_                         = counter(Def{Name: "exp_mailed", Help: "Messages sent to the expiry thread", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "exp_received", Help: "Messages read by the expiry thread", Level: Diag, Unused: true})
+	_                         = counter(Def{Name: "hcb_nolock", Help: "Critbit tree searches without the lock", Level: Debug, Unused: true})
+	_                         = counter(Def{Name: "hcb_lock", Help: "Critbit tree searches under the lock", Level: Debug, Unused: true})
+	_                         = counter(Def{Name: "hcb_insert", Help: "Critbit tree insertions", Level: Debug, Unused: true})
+	ESIErrors                 = counter(Def{Name: "esi_errors", Help: "Errors in ESI markup", Level: Diag})
+	ESIWarnings               = counter(Def{Name: "esi_warnings", Help: "Doubtful ESI markup that was accepted", Level: Diag})
+	_                         = counter(Def{Name: "vmods", Help: "VCL modules in use", Type: Gauge, Unused: true})
+	NGzip                     = counter(Def{Name: "n_gzip", Help: "Bodies compressed"})
+	NGunzip                   = counter(Def{Name: "n_gunzip", Help: "Bodies decompressed"})
+	NTestGunzip               = counter(Def{Name: "n_test_gunzip", Help: "Compressed bodies checked and stored as they came"})
 
 	// Varnish has none of the following.
 
-	BansPending
-	BansUnindexed
-	BansLurkerLag
-	BansRejected
-	BansRegexLimit
-	BansMemory
-	BansCollapsed
-	NTagPurges
-	NObjSoftened
-	NRefreshes
-	SessTLSOnPlain
-	AccessLogDropped
-
-	numCounters
+	BansPending      = counter(Def{Name: "bans_pending", Help: "Bans that some object has yet to be checked against", Type: Gauge})
+	BansUnindexed    = counter(Def{Name: "bans_unindexed", Help: "Pending bans that the index cannot narrow down", Type: Gauge})
+	BansLurkerLag    = counter(Def{Name: "bans_lurker_lag", Help: "Milliseconds that the oldest pending ban has waited", Type: Gauge, Format: Milliseconds})
+	BansRejected     = counter(Def{Name: "bans_rejected", Help: "Invalidations refused as invalid"})
+	BansRegexLimit   = counter(Def{Name: "bans_regex_limit", Help: "Ban regexes that hit their limit and counted as a match"})
+	BansMemory       = counter(Def{Name: "bans_memory", Help: "Estimated bytes of the ban list and its index", Type: Gauge, Format: Bytes})
+	BansCollapsed    = counter(Def{Name: "bans_collapsed", Help: "Times the ban list outgrew half of the first store and became a ban of everything"})
+	NTagPurges       = counter(Def{Name: "n_tag_purges", Help: "Purges by tag carried out"})
+	NObjSoftened     = counter(Def{Name: "n_obj_softened", Help: "Objects expired, not removed, by a soft invalidation"})
+	NRefreshes       = counter(Def{Name: "n_refreshes", Help: "Fetches started to renew softly invalidated objects"})
+	SessTLSOnPlain   = counter(Def{Name: "sess_tls_on_plain", Help: "TLS handshakes sent to a listener without TLS"})
+	AccessLogDropped = counter(Def{Name: "access_log_dropped", Help: "Access log lines lost to a slow or failing disk"})
 )
 
-var mainTable = [numCounters]Def{
-	Summs:                      {Name: "summs", Help: "Merges of per-thread counters", Level: Debug, Unused: true},
-	Uptime:                     {Name: "uptime", Help: "Time since the cache was started", Format: Duration},
-	SessConn:                   {Name: "sess_conn", Help: "Client connections accepted"},
-	SessFail:                   {Name: "sess_fail", Help: "Client connections that could not be accepted"},
-	SessFailEconnaborted:       {Name: "sess_fail_econnaborted", Help: "Accepts that failed because the client had gone", Unused: true},
-	SessFailEintr:              {Name: "sess_fail_eintr", Help: "Accepts that a signal interrupted", Unused: true},
-	SessFailEmfile:             {Name: "sess_fail_emfile", Help: "Accepts that failed for lack of file descriptors"},
-	SessFailEbadf:              {Name: "sess_fail_ebadf", Help: "Accepts that failed on a closed listener", Unused: true},
-	SessFailEnomem:             {Name: "sess_fail_enomem", Help: "Accepts that failed for lack of memory"},
-	SessFailOther:              {Name: "sess_fail_other", Help: "Accepts that failed for any other reason"},
-	ClientReq400:               {Name: "client_req_400", Help: "Malformed requests, answered with 400"},
-	ClientReq417:               {Name: "client_req_417", Help: "Requests with an unknown Expect, answered with 417"},
-	ClientReq:                  {Name: "client_req", Help: "Well-formed requests from clients"},
-	ESIReq:                     {Name: "esi_req", Help: "Requests made for ESI includes"},
-	CacheHit:                   {Name: "cache_hit", Help: "Lookups answered from the cache"},
-	CacheHitGrace:              {Name: "cache_hit_grace", Help: "Hits on an expired object within its grace"},
-	CacheHitpass:               {Name: "cache_hitpass", Help: "Lookups that found a hit-for-pass marker"},
-	CacheHitmiss:               {Name: "cache_hitmiss", Help: "Lookups that found a hit-for-miss marker"},
-	CacheMiss:                  {Name: "cache_miss", Help: "Lookups that led to a fetch"},
-	BerespUncacheable:          {Name: "beresp_uncacheable", Help: "Fetched responses that could not be cached"},
-	BerespShortlived:           {Name: "beresp_shortlived", Help: "Objects put in Transient because they live briefly"},
-	BackendConn:                {Name: "backend_conn", Help: "Backend connections opened"},
-	BackendUnhealthy:           {Name: "backend_unhealthy", Help: "Fetches refused because the backend was sick"},
-	BackendBusy:                {Name: "backend_busy", Help: "Fetches refused at the backend's max_connections"},
-	BackendFail:                {Name: "backend_fail", Help: "Backend connections that could not be opened"},
-	BackendReuse:               {Name: "backend_reuse", Help: "Backend connections taken from the pool"},
-	BackendRecycle:             {Name: "backend_recycle", Help: "Backend connections returned to the pool"},
-	BackendRetry:               {Name: "backend_retry", Help: "Fetches repeated after a pooled connection proved closed"},
-	FetchHead:                  {Name: "fetch_head", Help: "Responses to HEAD fetched"},
-	FetchLength:                {Name: "fetch_length", Help: "Bodies fetched with a Content-Length"},
-	FetchChunked:               {Name: "fetch_chunked", Help: "Bodies fetched in chunks"},
-	FetchEOF:                   {Name: "fetch_eof", Help: "Bodies fetched until the backend closed"},
-	FetchBad:                   {Name: "fetch_bad", Help: "Responses whose body length could not be determined"},
-	FetchNone:                  {Name: "fetch_none", Help: "Responses fetched with an empty body"},
-	Fetch1xx:                   {Name: "fetch_1xx", Help: "Responses fetched with status 1xx"},
-	Fetch204:                   {Name: "fetch_204", Help: "Responses fetched with status 204"},
-	Fetch304:                   {Name: "fetch_304", Help: "Responses fetched with status 304"},
-	FetchFailed:                {Name: "fetch_failed", Help: "Fetches that failed"},
-	FetchNoThread:              {Name: "fetch_no_thread", Help: "Fetches that found no worker thread", Unused: true},
-	Pools:                      {Name: "pools", Help: "Worker thread pools", Type: Gauge, Unused: true},
-	Threads:                    {Name: "threads", Help: "Worker threads", Type: Gauge, Unused: true},
-	ThreadsLimited:             {Name: "threads_limited", Help: "Worker threads refused at the limit", Unused: true},
-	ThreadsCreated:             {Name: "threads_created", Help: "Worker threads started", Unused: true},
-	ThreadsDestroyed:           {Name: "threads_destroyed", Help: "Worker threads ended", Unused: true},
-	ThreadsFailed:              {Name: "threads_failed", Help: "Worker threads that could not start", Unused: true},
-	ThreadQueueLen:             {Name: "thread_queue_len", Help: "Sessions waiting for a worker thread", Type: Gauge, Unused: true},
-	BusySleep:                  {Name: "busy_sleep", Help: "Requests that waited for another request's fetch"},
-	BusyWakeup:                 {Name: "busy_wakeup", Help: "Requests that resumed after waiting for a fetch"},
-	BusyKilled:                 {Name: "busy_killed", Help: "Waiting requests that found no worker thread", Unused: true},
-	SessQueued:                 {Name: "sess_queued", Help: "Sessions that waited for a worker thread", Unused: true},
-	SessDropped:                {Name: "sess_dropped", Help: "Connections refused because sess_max were open"},
-	ReqDropped:                 {Name: "req_dropped", Help: "HTTP/2 streams dropped from a full thread queue", Unused: true},
-	NObject:                    {Name: "n_object", Help: "Objects in the cache", Type: Gauge},
-	NVampireobject:             {Name: "n_vampireobject", Help: "Objects not yet loaded from a persistent silo", Type: Gauge, Level: Diag, Unused: true},
-	NObjectcore:                {Name: "n_objectcore", Help: "Objects, counting those being fetched", Type: Gauge},
-	NObjecthead:                {Name: "n_objecthead", Help: "Distinct cache keys", Type: Gauge},
-	NBackend:                   {Name: "n_backend", Help: "Backends in all loaded VCLs", Type: Gauge},
-	NExpired:                   {Name: "n_expired", Help: "Objects removed at the end of their life"},
-	NLRUNuked:                  {Name: "n_lru_nuked", Help: "Objects evicted to make room"},
-	NLRUMoved:                  {Name: "n_lru_moved", Help: "Objects spared from eviction because they were used", Level: Diag, Unused: true},
-	NLRULimited:                {Name: "n_lru_limited", Help: "Times that eviction could not make enough room"},
-	Losthdr:                    {Name: "losthdr", Help: "Header lines dropped at a limit"},
-	SSess:                      {Name: "s_sess", Help: "Client sessions"},
-	NPipe:                      {Name: "n_pipe", Help: "Pipes open now", Type: Gauge},
-	PipeLimited:                {Name: "pipe_limited", Help: "Pipes refused at pipe_sess_max"},
-	SPipe:                      {Name: "s_pipe", Help: "Requests piped"},
-	SPass:                      {Name: "s_pass", Help: "Requests passed"},
-	SFetch:                     {Name: "s_fetch", Help: "Fetches started"},
-	SBgfetch:                   {Name: "s_bgfetch", Help: "Fetches started in the background"},
-	SSynth:                     {Name: "s_synth", Help: "Responses made by vcl_synth"},
-	SReqHdrbytes:               {Name: "s_req_hdrbytes", Help: "Bytes of request heads from clients", Format: Bytes},
-	SReqBodybytes:              {Name: "s_req_bodybytes", Help: "Bytes of request bodies from clients", Format: Bytes},
-	SRespHdrbytes:              {Name: "s_resp_hdrbytes", Help: "Bytes of response heads to clients", Format: Bytes},
-	SRespBodybytes:             {Name: "s_resp_bodybytes", Help: "Bytes of response bodies to clients", Format: Bytes},
-	SPipeHdrbytes:              {Name: "s_pipe_hdrbytes", Help: "Bytes of the heads of piped requests", Format: Bytes},
-	SPipeIn:                    {Name: "s_pipe_in", Help: "Bytes read from clients in pipes", Format: Bytes},
-	SPipeOut:                   {Name: "s_pipe_out", Help: "Bytes written to clients in pipes", Format: Bytes},
-	SessClosed:                 {Name: "sess_closed", Help: "Sessions closed at the end of a request"},
-	SessClosedErr:              {Name: "sess_closed_err", Help: "Sessions that ended in an error"},
-	SessReadahead:              {Name: "sess_readahead", Help: "Requests that had arrived before the previous one ended"},
-	SessHerd:                   {Name: "sess_herd", Help: "Idle sessions handed to a waiter thread", Level: Diag, Unused: true},
-	ScRemClose:                 {Name: "sc_rem_close", Help: "Sessions ended: the client closed", Level: Diag},
-	ScReqClose:                 {Name: "sc_req_close", Help: "Sessions ended: the client asked to close", Level: Diag},
-	ScReqHTTP10:                {Name: "sc_req_http10", Help: "Sessions ended: HTTP/1.0 without keep-alive", Level: Diag},
-	ScRxBad:                    {Name: "sc_rx_bad", Help: "Sessions ended: malformed request", Level: Diag},
-	ScRxBody:                   {Name: "sc_rx_body", Help: "Sessions ended: unreadable request body", Level: Diag},
-	ScRxJunk:                   {Name: "sc_rx_junk", Help: "Sessions ended: not HTTP", Level: Diag},
-	ScRxOverflow:               {Name: "sc_rx_overflow", Help: "Sessions ended: request head too large", Level: Diag},
-	ScRxTimeout:                {Name: "sc_rx_timeout", Help: "Sessions ended: request too slow", Level: Diag},
-	ScRxCloseIdle:              {Name: "sc_rx_close_idle", Help: "Sessions ended: idle for timeout_idle", Level: Diag},
-	ScTxPipe:                   {Name: "sc_tx_pipe", Help: "Sessions ended: pipe finished", Level: Diag},
-	ScTxError:                  {Name: "sc_tx_error", Help: "Sessions ended: response could not be sent", Level: Diag},
-	ScTxEOF:                    {Name: "sc_tx_eof", Help: "Sessions ended: closing marked the end of the body", Level: Diag},
-	ScRespClose:                {Name: "sc_resp_close", Help: "Sessions ended: the response asked to close", Level: Diag},
-	ScOverload:                 {Name: "sc_overload", Help: "Sessions ended: out of a resource", Level: Diag},
-	ScPipeOverflow:             {Name: "sc_pipe_overflow", Help: "Sessions ended: waiter queue full", Level: Diag, Unused: true},
-	ScRangeShort:               {Name: "sc_range_short", Help: "Sessions ended: body shorter than the promised range", Level: Diag, Unused: true},
-	ScReqHTTP20:                {Name: "sc_req_http20", Help: "Sessions ended: HTTP/2 is switched off", Level: Diag},
-	ScVCLFailure:               {Name: "sc_vcl_failure", Help: "Sessions ended: VCL failed", Level: Diag},
-	ClientResp500:              {Name: "client_resp_500", Help: "Responses lost to a full workspace", Level: Diag, Unused: true},
-	WSBackendOverflow:          {Name: "ws_backend_overflow", Help: "Backend workspaces exhausted", Level: Diag, Unused: true},
-	WSClientOverflow:           {Name: "ws_client_overflow", Help: "Client workspaces exhausted", Level: Diag, Unused: true},
-	WSThreadOverflow:           {Name: "ws_thread_overflow", Help: "Thread workspaces exhausted", Level: Diag, Unused: true},
-	WSSessionOverflow:          {Name: "ws_session_overflow", Help: "Session workspaces exhausted", Level: Diag, Unused: true},
-	SHMRecords:                 {Name: "shm_records", Help: "Records written to the log", Level: Diag},
-	SHMWrites:                  {Name: "shm_writes", Help: "Batches written to the log", Level: Diag},
-	SHMFlushes:                 {Name: "shm_flushes", Help: "Batches written early because a buffer was full", Level: Diag},
-	SHMCont:                    {Name: "shm_cont", Help: "Log writes that waited for another", Level: Diag},
-	SHMCycles:                  {Name: "shm_cycles", Help: "Times the log wrapped around", Level: Diag},
-	BackendReq:                 {Name: "backend_req", Help: "Requests sent to backends"},
-	NVCL:                       {Name: "n_vcl", Help: "VCLs loaded", Type: Gauge},
-	NVCLAvail:                  {Name: "n_vcl_avail", Help: "VCLs that can be used", Type: Gauge, Level: Diag},
-	NVCLDiscard:                {Name: "n_vcl_discard", Help: "VCLs discarded but still in use", Type: Gauge, Level: Diag},
-	VCLFail:                    {Name: "vcl_fail", Help: "Transactions in which VCL failed"},
-	Bans:                       {Name: "bans", Help: "Bans on the list", Type: Gauge},
-	BansCompleted:              {Name: "bans_completed", Help: "Bans on the list that have no work left", Type: Gauge, Level: Diag},
-	BansObj:                    {Name: "bans_obj", Help: "Bans on the list that test the object", Type: Gauge, Level: Diag},
-	BansReq:                    {Name: "bans_req", Help: "Bans on the list that test the request", Type: Gauge, Level: Diag},
-	BansAdded:                  {Name: "bans_added", Help: "Bans put on the list", Level: Diag},
-	BansDeleted:                {Name: "bans_deleted", Help: "Bans taken off the list", Level: Diag},
-	BansTested:                 {Name: "bans_tested", Help: "Bans evaluated during lookups", Level: Diag},
-	BansObjKilled:              {Name: "bans_obj_killed", Help: "Objects that lookups found banned", Level: Diag},
-	BansLurkerTested:           {Name: "bans_lurker_tested", Help: "Bans evaluated by the lurker", Level: Diag},
-	BansTestsTested:            {Name: "bans_tests_tested", Help: "Ban conditions evaluated during lookups", Level: Diag},
-	BansLurkerTestsTested:      {Name: "bans_lurker_tests_tested", Help: "Ban conditions evaluated by the lurker", Level: Diag},
-	BansLurkerObjKilled:        {Name: "bans_lurker_obj_killed", Help: "Objects that the lurker found banned", Level: Diag},
-	BansLurkerObjKilledCutoff:  {Name: "bans_lurker_obj_killed_cutoff", Help: "Objects removed to keep the list under ban_cutoff", Level: Diag},
-	BansDups:                   {Name: "bans_dups", Help: "Bans replaced by an identical, newer one", Level: Diag},
-	BansLurkerContention:       {Name: "bans_lurker_contention", Help: "Times the lurker backed off from a lock", Level: Diag, Unused: true},
-	BansPersistedBytes:         {Name: "bans_persisted_bytes", Help: "Size of the stored ban list", Type: Gauge, Format: Bytes, Level: Diag},
-	BansPersistedFragmentation: {Name: "bans_persisted_fragmentation", Help: "Part of the stored ban list taken by completed bans", Type: Gauge, Format: Bytes, Level: Diag, Unused: true},
-	NPurges:                    {Name: "n_purges", Help: "Purges carried out"},
-	NObjPurged:                 {Name: "n_obj_purged", Help: "Objects removed by purges"},
-	ExpMailed:                  {Name: "exp_mailed", Help: "Messages sent to the expiry thread", Level: Diag, Unused: true},
-	ExpReceived:                {Name: "exp_received", Help: "Messages read by the expiry thread", Level: Diag, Unused: true},
-	HCBNolock:                  {Name: "hcb_nolock", Help: "Critbit tree searches without the lock", Level: Debug, Unused: true},
-	HCBLock:                    {Name: "hcb_lock", Help: "Critbit tree searches under the lock", Level: Debug, Unused: true},
-	HCBInsert:                  {Name: "hcb_insert", Help: "Critbit tree insertions", Level: Debug, Unused: true},
-	ESIErrors:                  {Name: "esi_errors", Help: "Errors in ESI markup", Level: Diag},
-	ESIWarnings:                {Name: "esi_warnings", Help: "Doubtful ESI markup that was accepted", Level: Diag},
-	Vmods:                      {Name: "vmods", Help: "VCL modules in use", Type: Gauge, Unused: true},
-	NGzip:                      {Name: "n_gzip", Help: "Bodies compressed"},
-	NGunzip:                    {Name: "n_gunzip", Help: "Bodies decompressed"},
-	NTestGunzip:                {Name: "n_test_gunzip", Help: "Compressed bodies checked and stored as they came"},
+// The counters of groups. Each name starts with its Kind.
+var (
+	MGTUptime     = MGT.counter(Def{Name: "uptime", Help: "Time since the daemon was started", Format: Duration})
+	MGTChildStart = MGT.counter(Def{Name: "child_start", Help: "Times the cache was started", Level: Diag})
+	MGTChildExit  = MGT.counter(Def{Name: "child_exit", Help: "Times the cache was stopped", Level: Diag})
+	_             = MGT.counter(Def{Name: "child_stop", Help: "Cache processes that exited with an error", Level: Diag, Unused: true})
+	_             = MGT.counter(Def{Name: "child_died", Help: "Cache processes killed by a signal", Level: Diag, Unused: true})
+	_             = MGT.counter(Def{Name: "child_dump", Help: "Cache processes that dumped core", Level: Diag, Unused: true})
+	MGTChildPanic = MGT.counter(Def{Name: "child_panic", Help: "Panics caught and kept for panic.show", Level: Diag})
 
-	BansPending:      {Name: "bans_pending", Help: "Bans that some object has yet to be checked against", Type: Gauge},
-	BansUnindexed:    {Name: "bans_unindexed", Help: "Pending bans that the index cannot narrow down", Type: Gauge},
-	BansLurkerLag:    {Name: "bans_lurker_lag", Help: "Milliseconds that the oldest pending ban has waited", Type: Gauge, Format: Milliseconds},
-	BansRejected:     {Name: "bans_rejected", Help: "Invalidations refused as invalid"},
-	BansRegexLimit:   {Name: "bans_regex_limit", Help: "Ban regexes that hit their limit and counted as a match"},
-	BansMemory:       {Name: "bans_memory", Help: "Estimated bytes of the ban list and its index", Type: Gauge, Format: Bytes},
-	BansCollapsed:    {Name: "bans_collapsed", Help: "Times the ban list outgrew half of the first store and became a ban of everything"},
-	NTagPurges:       {Name: "n_tag_purges", Help: "Purges by tag carried out"},
-	NObjSoftened:     {Name: "n_obj_softened", Help: "Objects expired, not removed, by a soft invalidation"},
-	NRefreshes:       {Name: "n_refreshes", Help: "Fetches started to renew softly invalidated objects"},
-	SessTLSOnPlain:   {Name: "sess_tls_on_plain", Help: "TLS handshakes sent to a listener without TLS"},
-	AccessLogDropped: {Name: "access_log_dropped", Help: "Access log lines lost to a slow or failing disk"},
-}
+	SMACReq   = SMA.counter(Def{Name: "c_req", Help: "Requests for space"})
+	SMACFail  = SMA.counter(Def{Name: "c_fail", Help: "Requests for space that were refused"})
+	SMACBytes = SMA.counter(Def{Name: "c_bytes", Help: "Bytes ever taken", Format: Bytes})
+	SMACFreed = SMA.counter(Def{Name: "c_freed", Help: "Bytes ever given back", Format: Bytes})
+	SMAGAlloc = SMA.counter(Def{Name: "g_alloc", Help: "Blocks in use", Type: Gauge})
+	SMAGBytes = SMA.counter(Def{Name: "g_bytes", Help: "Bytes in use", Type: Gauge, Format: Bytes})
+	SMAGSpace = SMA.counter(Def{Name: "g_space", Help: "Bytes still free", Type: Gauge, Format: Bytes})
+
+	VBEHappy             = VBE.counter(Def{Name: "happy", Help: "Results of the last 64 probes, newest in the lowest bit", Type: Bitmap, Format: Bits})
+	VBEBereqHdrbytes     = VBE.counter(Def{Name: "bereq_hdrbytes", Help: "Bytes of request heads sent", Format: Bytes})
+	VBEBereqBodybytes    = VBE.counter(Def{Name: "bereq_bodybytes", Help: "Bytes of request bodies sent", Format: Bytes})
+	VBEBerespHdrbytes    = VBE.counter(Def{Name: "beresp_hdrbytes", Help: "Bytes of response heads received", Format: Bytes})
+	VBEBerespBodybytes   = VBE.counter(Def{Name: "beresp_bodybytes", Help: "Bytes of response bodies received", Format: Bytes})
+	VBEPipeHdrbytes      = VBE.counter(Def{Name: "pipe_hdrbytes", Help: "Bytes of the heads of piped requests sent", Format: Bytes})
+	VBEPipeOut           = VBE.counter(Def{Name: "pipe_out", Help: "Bytes written to the backend in pipes", Format: Bytes})
+	VBEPipeIn            = VBE.counter(Def{Name: "pipe_in", Help: "Bytes read from the backend in pipes", Format: Bytes})
+	VBEConn              = VBE.counter(Def{Name: "conn", Help: "Connections in use", Type: Gauge})
+	VBEReq               = VBE.counter(Def{Name: "req", Help: "Requests sent"})
+	VBEUnhealthy         = VBE.counter(Def{Name: "unhealthy", Help: "Fetches refused because the backend was sick"})
+	VBEBusy              = VBE.counter(Def{Name: "busy", Help: "Fetches refused at max_connections"})
+	VBEFail              = VBE.counter(Def{Name: "fail", Help: "Connections that could not be opened"})
+	VBEFailEacces        = VBE.counter(Def{Name: "fail_eacces", Help: "Connections that the system forbade", Level: Diag})
+	VBEFailEaddrnotavail = VBE.counter(Def{Name: "fail_eaddrnotavail", Help: "Connections that found no free local address", Level: Diag})
+	VBEFailEconnrefused  = VBE.counter(Def{Name: "fail_econnrefused", Help: "Connections that the backend refused", Level: Diag})
+	VBEFailEnetunreach   = VBE.counter(Def{Name: "fail_enetunreach", Help: "Connections that found no route", Level: Diag})
+	VBEFailEtimedout     = VBE.counter(Def{Name: "fail_etimedout", Help: "Connections that timed out", Level: Diag})
+	VBEFailOther         = VBE.counter(Def{Name: "fail_other", Help: "Connections that failed for any other reason", Level: Diag})
+	VBEHelddown          = VBE.counter(Def{Name: "helddown", Help: "Connections not tried so soon after a failure", Level: Diag})
+
+	DISKGBytes           = DISK.counter(Def{Name: "g_bytes", Help: "Bytes in the directory", Type: Gauge, Format: Bytes})
+	DISKGSpace           = DISK.counter(Def{Name: "g_space", Help: "Bytes still free", Type: Gauge, Format: Bytes})
+	DISKGCatalogue       = DISK.counter(Def{Name: "g_catalogue", Help: "Bytes of the directory that the catalogue and the journal take", Type: Gauge, Format: Bytes})
+	DISKGFiles           = DISK.counter(Def{Name: "g_files", Help: "Files of bodies", Type: Gauge, Level: Diag})
+	DISKGObjects         = DISK.counter(Def{Name: "g_objects", Help: "Objects in the catalogue", Type: Gauge})
+	DISKGCold            = DISK.counter(Def{Name: "g_cold", Help: "Objects whose body is only on disk", Type: Gauge})
+	DISKGColdBytes       = DISK.counter(Def{Name: "g_cold_bytes", Help: "Bytes of memory that the heads of those objects take", Type: Gauge, Format: Bytes})
+	DISKGUnwritten       = DISK.counter(Def{Name: "g_unwritten", Help: "Objects that wait to be written", Type: Gauge})
+	DISKGJournal         = DISK.counter(Def{Name: "g_journal", Help: "Invalidations in the journal", Type: Gauge})
+	DISKGLoading         = DISK.counter(Def{Name: "g_loading", Help: "1 until the objects of earlier runs are back", Type: Gauge})
+	DISKGDistrusted      = DISK.counter(Def{Name: "g_distrusted", Help: "1 if the store has failed, and will be empty at the next start", Type: Gauge})
+	DISKCRestored        = DISK.counter(Def{Name: "c_restored", Help: "Objects that came back from earlier runs"})
+	DISKCDiscarded       = DISK.counter(Def{Name: "c_discarded", Help: "Objects of earlier runs that were expired, invalidated, unreadable or out of room"})
+	DISKCDemoted         = DISK.counter(Def{Name: "c_demoted", Help: "Bodies that left memory and stayed on disk"})
+	DISKCPromoted        = DISK.counter(Def{Name: "c_promoted", Help: "Bodies that were brought back to memory"})
+	DISKCLost            = DISK.counter(Def{Name: "c_lost", Help: "Objects that went with their body on disk"})
+	DISKCWrites          = DISK.counter(Def{Name: "c_writes", Help: "Bodies written"})
+	DISKCWriteBytes      = DISK.counter(Def{Name: "c_write_bytes", Help: "Bytes of bodies written", Format: Bytes})
+	DISKCReads           = DISK.counter(Def{Name: "c_reads", Help: "Bodies read"})
+	DISKCReadBytes       = DISK.counter(Def{Name: "c_read_bytes", Help: "Bytes of bodies read", Format: Bytes})
+	DISKCSyncs           = DISK.counter(Def{Name: "c_syncs", Help: "Commits of the catalogue and the journal"})
+	DISKCReclaimed       = DISK.counter(Def{Name: "c_reclaimed", Help: "Live bodies given up to make room"})
+	DISKCReclaimedFiles  = DISK.counter(Def{Name: "c_reclaimed_files", Help: "Files given up to make room", Level: Diag})
+	DISKCTooLarge        = DISK.counter(Def{Name: "c_too_large", Help: "Bodies too large for the store"})
+	DISKCWriteErrors     = DISK.counter(Def{Name: "c_write_errors", Help: "Bodies that could not be written, as on a full disk"})
+	DISKCReadErrors      = DISK.counter(Def{Name: "c_read_errors", Help: "Bodies that could not be read"})
+	DISKCChecksumErrors  = DISK.counter(Def{Name: "c_checksum_errors", Help: "Bodies and records that were found damaged"})
+	DISKCCatalogueErrors = DISK.counter(Def{Name: "c_catalogue_errors", Help: "Commits that failed"})
+
+	CLUSTERConnected    = CLUSTER.counter(Def{Name: "connected", Help: "1 while connected to a NATS server", Type: Gauge})
+	CLUSTERCutOff       = CLUSTER.counter(Def{Name: "cut_off", Help: "Milliseconds for which invalidations may have been missed; 0 while in touch", Type: Gauge, Format: Milliseconds})
+	CLUSTERCaughtUp     = CLUSTER.counter(Def{Name: "caught_up", Help: "1 once the node has first applied all that the stream held", Type: Gauge})
+	CLUSTERRevalidating = CLUSTER.counter(Def{Name: "revalidating", Help: "1 while cluster_revalidate_after makes every lookup ask the backend", Type: Gauge})
+	CLUSTERPassing      = CLUSTER.counter(Def{Name: "passing", Help: "1 while cluster_pass_after makes every request pass", Type: Gauge})
+	CLUSTERPosition     = CLUSTER.counter(Def{Name: "position", Help: "Number of the last message applied", Type: Gauge, Level: Diag})
+	CLUSTERLag          = CLUSTER.counter(Def{Name: "lag", Help: "Messages in the stream that are still to apply", Type: Gauge})
+	CLUSTEROutbox       = CLUSTER.counter(Def{Name: "outbox", Help: "Invalidations that are still to reach the stream", Type: Gauge})
+	CLUSTEROutboxBytes  = CLUSTER.counter(Def{Name: "outbox_bytes", Help: "Bytes of those invalidations", Type: Gauge, Format: Bytes})
+	CLUSTERAccepted     = CLUSTER.counter(Def{Name: "accepted", Help: "Invalidations issued on this node"})
+	CLUSTERPublished    = CLUSTER.counter(Def{Name: "published", Help: "Messages from this node that reached the stream"})
+	CLUSTERResent       = CLUSTER.counter(Def{Name: "resent", Help: "Messages that were sent again", Level: Diag})
+	CLUSTERApplied      = CLUSTER.counter(Def{Name: "applied", Help: "Invalidations from other nodes"})
+	CLUSTERDuplicates   = CLUSTER.counter(Def{Name: "duplicates", Help: "Messages that had been applied before", Level: Diag})
+	CLUSTERMalformed    = CLUSTER.counter(Def{Name: "malformed", Help: "Messages that could not be read, or were of a newer version"})
+	CLUSTEROverflows    = CLUSTER.counter(Def{Name: "overflows", Help: "Times that the outbox collapsed into a ban of everything"})
+	CLUSTEROversized    = CLUSTER.counter(Def{Name: "oversized", Help: "Invalidations too large to send, replaced by a ban of everything"})
+	CLUSTERGaps         = CLUSTER.counter(Def{Name: "gaps", Help: "Times that messages may have been missed, and everything was banned"})
+	CLUSTERConnects     = CLUSTER.counter(Def{Name: "connects", Help: "Connections made to NATS"})
+)

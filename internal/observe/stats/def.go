@@ -31,13 +31,7 @@ func (k Kind) Help() string {
 }
 
 // Defs returns the table of k, which the caller must not change.
-func (k Kind) Defs() []Def {
-	if k == MAIN {
-		return mainTable[:]
-	}
-	first, end := k.span()
-	return groupTable[first:end]
-}
+func (k Kind) Defs() []Def { return tables[k] }
 
 // A Def describes a counter.
 type Def struct {

@@ -38,10 +38,10 @@ const (
 type Registry struct {
 	shards    []Shard
 	nextShard atomic.Uint32
-	set       [numCounters]atomic.Uint64
+	set       [maxCounters]atomic.Uint64
 
 	reading sync.Mutex // held for a whole reading, so collectors run one at a time
-	scratch [numCounters]uint64
+	scratch [maxCounters]uint64
 
 	// Both slices are replaced, or appended to, but never changed in place, so
 	// a reading walks them without mu.
@@ -88,8 +88,8 @@ func (r *Registry) OnCollect(collect func()) (cancel func()) {
 func (r *Registry) Reset() {
 	r.reading.Lock()
 	defer r.reading.Unlock()
-	for c := range numCounters {
-		if mainTable[c].Type != Cumulative {
+	for c, def := range MAIN.Defs() {
+		if def.Type != Cumulative {
 			continue
 		}
 		r.set[c].Store(0)
@@ -104,7 +104,7 @@ func (r *Registry) Reset() {
 
 // A Shard is a share of the MAIN counters. It is safe for concurrent use.
 type Shard struct {
-	values   [numCounters]atomic.Int64
+	values   [maxCounters]atomic.Int64
 	requests [numHandlings]histogram
 	fetches  histogram
 	_        cpu.CacheLinePad
@@ -134,8 +134,7 @@ type Group struct {
 
 // NewGroup returns counters that nobody reads, and that need no Remove.
 func NewGroup(kind Kind) *Group {
-	first, end := kind.span()
-	return &Group{kind: kind, first: first, values: make([]atomic.Uint64, end-first)}
+	return &Group{kind: kind, first: kind.first(), values: make([]atomic.Uint64, len(kind.Defs()))}
 }
 
 // AddGroup publishes a new set of counters. The instance is a store's name for
@@ -223,7 +222,7 @@ func (r *Registry) Read(visit func(Section)) {
 }
 
 func (r *Registry) sumShards() []uint64 {
-	sums := &r.scratch
+	sums := r.scratch[:len(MAIN.Defs())]
 	for c := range sums {
 		sums[c] = r.set[c].Load()
 	}
@@ -239,7 +238,7 @@ func (r *Registry) sumShards() []uint64 {
 			sums[c] = 0
 		}
 	}
-	return sums[:]
+	return sums
 }
 
 // Value takes a reading and returns one MAIN counter from it.
