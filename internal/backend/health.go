@@ -19,15 +19,8 @@ const (
 
 // ParseAdminHealth reads the name of a state, in any case.
 func ParseAdminHealth(name string) (AdminHealth, bool) {
-	switch strings.ToLower(name) {
-	case "auto":
-		return Auto, true
-	case "healthy":
-		return Healthy, true
-	case "sick":
-		return Sick, true
-	}
-	return Auto, false
+	i := slices.Index([]string{Auto: "auto", Healthy: "healthy", Sick: "sick"}, strings.ToLower(name))
+	return AdminHealth(max(i, 0)), i >= 0
 }
 
 // Admin holds an AdminHealth and when it was set. Backends and directors embed

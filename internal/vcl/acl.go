@@ -31,12 +31,7 @@ func newACL(declared *check.ACL) *acl {
 	for i, entry := range declared.Entries {
 		a.entries[i].ACLEntry = entry
 	}
-	slices.SortFunc(a.entries, func(x, y aclEntry) int {
-		if order := x.Prefix.Addr().Compare(y.Prefix.Addr()); order != 0 {
-			return order
-		}
-		return x.Prefix.Bits() - y.Prefix.Bits()
-	})
+	slices.SortFunc(a.entries, func(x, y aclEntry) int { return x.Prefix.Compare(y.Prefix) })
 	for i := range a.entries {
 		a.entries[i].parent = a.enclosing(i-1, a.entries[i].Prefix.Addr())
 	}

@@ -245,6 +245,8 @@ func (p *parser) condition() (*node, error) {
 	return p.refer(&node{op: opIfGroup}, name, number), err
 }
 
+var optionLetters = [256]options{'i': caseless, 'm': multiline, 'n': noAutoCapture, 's': dotAll, 'x': extended, 'J': duplicateNames, 'U': ungreedy}
+
 // optionGroup reads the rest of (?i-s) or of (?i-s:...).
 func (p *parser) optionGroup() (*node, error) {
 	var on, off options
@@ -254,29 +256,16 @@ func (p *parser) optionGroup() (*node, error) {
 		hyphenAllowed = false
 	}
 	for p.rest != "" && p.peek() != ')' && p.peek() != ':' {
-		switch p.next() {
-		case '-':
-			if !hyphenAllowed {
-				return nil, errors.New("invalid hyphen in option setting")
-			}
+		switch c := p.next(); {
+		case c == '-' && !hyphenAllowed:
+			return nil, errors.New("invalid hyphen in option setting")
+		case c == '-':
 			changing, hyphenAllowed = &off, false
-		case 'i':
-			*changing |= caseless
-		case 'm':
-			*changing |= multiline
-		case 'n':
-			*changing |= noAutoCapture
-		case 's':
-			*changing |= dotAll
-		case 'J':
-			*changing |= duplicateNames
-		case 'U':
-			*changing |= ungreedy
-		case 'x':
-			*changing |= extended
-			if p.accept("x") {
-				*changing |= extendedMore
-			}
+		case c == 'x' && p.peek() == 'x':
+			p.next()
+			*changing |= extended | extendedMore
+		case optionLetters[c] != 0:
+			*changing |= optionLetters[c]
 		default:
 			return nil, errors.New("unrecognized character after (? or (?-")
 		}

@@ -86,10 +86,7 @@ func (p *parser) accept(kind Kind) bool {
 }
 
 func (p *parser) expect(kind Kind) Token {
-	if p.token.Kind == kind {
-		return p.advance()
-	}
-	if p.missing != nil {
+	if p.token.Kind == kind || p.missing != nil {
 		return p.advance()
 	}
 	err := Unexpected(p.token, kind)

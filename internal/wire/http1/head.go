@@ -67,14 +67,10 @@ const unknownStatus = "Unknown HTTP Status"
 
 // ParseLength reads a length or a count, and returns -1 if text is not one.
 func ParseLength(text string) int64 {
-	if text == "" {
-		return -1 // without the cost of an error
+	if n, ok := parseDecimal(text); ok {
+		return n
 	}
-	n, err := strconv.ParseUint(text, 10, 63)
-	if err != nil {
-		return -1
-	}
-	return int64(n)
+	return -1
 }
 
 // ContentLength returns the value of Content-Length, or -1.
