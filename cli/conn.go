@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"container/list"
 	"context"
 	"errors"
 	"fmt"
@@ -10,7 +11,10 @@ import (
 	"net"
 	"regexp"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"cached/internal/base/panics"
 	"cached/memory"
@@ -189,4 +193,138 @@ func (s *session) refuseForeign() proto.Reply {
 	s.closing = true
 	s.server.logs.foreign.write(slog.String("peer", s.peer))
 	return proto.Reply{Status: proto.StatusUnknown, Body: unknownRequest + "This is the admin port, not an HTTP server.\n"}
+}
+
+// A connLimiter counts the accepted connections. Those that have not logged in hold
+// a slot only until somebody else needs it, so that they cannot keep out those
+// who know the secret.
+type connLimiter struct {
+	mu        sync.Mutex
+	taken     int
+	anonymous list.List // of *slot, oldest first
+}
+
+// A slot is one connection's share of maxConnections.
+type slot struct {
+	since time.Time
+	// evict ends the connection. It is called with the lock held.
+	evict   func()
+	element *list.Element // nil once the peer has logged in
+	freed   bool
+}
+
+// take returns a slot, or nil if all are held by peers that have logged in.
+func (l *connLimiter) take(loggedIn bool, evict func()) *slot {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.taken == maxConnections {
+		l.evictOldest(0)
+	}
+	if l.taken == maxConnections {
+		return nil
+	}
+	l.taken++
+	taken := &slot{since: time.Now(), evict: evict}
+	if !loggedIn {
+		taken.element = l.anonymous.PushBack(taken)
+	}
+	return taken
+}
+
+// protect keeps the slot of a peer that has logged in from being evicted.
+func (l *connLimiter) protect(taken *slot) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.unlist(taken)
+}
+
+func (l *connLimiter) release(taken *slot) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.free(taken)
+}
+
+// evictIdle evicts the anonymous peers that have had ample time to log in.
+func (l *connLimiter) evictIdle() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for evicted := true; evicted; {
+		evicted = l.evictOldest(2 * maxLoginDelay)
+	}
+}
+
+func (l *connLimiter) evictOldest(minAge time.Duration) bool {
+	front := l.anonymous.Front()
+	if front == nil {
+		return false
+	}
+	oldest := front.Value.(*slot)
+	if time.Since(oldest.since) < minAge {
+		return false
+	}
+	l.free(oldest)
+	oldest.evict()
+	return true
+}
+
+func (l *connLimiter) free(taken *slot) {
+	if !taken.freed {
+		taken.freed = true
+		l.taken--
+		l.unlist(taken)
+	}
+}
+
+func (l *connLimiter) unlist(taken *slot) {
+	if taken.element != nil {
+		l.anonymous.Remove(taken.element)
+		taken.element = nil
+	}
+}
+
+// Anybody who reaches the port can cause a log record, so each kind of record is
+// limited to this many at once, and then this many a second.
+const (
+	logBurst = 100
+	logRate  = 10
+)
+
+// A limitedLog writes one kind of record. The first after a gap says how many
+// were left out.
+type limitedLog struct {
+	logger  *slog.Logger
+	level   slog.Level
+	message string
+	limiter *rate.Limiter
+	omitted atomic.Int64
+}
+
+func newLimitedLog(logger *slog.Logger, level slog.Level, message string) *limitedLog {
+	return &limitedLog{logger: logger, level: level, message: message, limiter: rate.NewLimiter(logRate, logBurst)}
+}
+
+func (l *limitedLog) write(attrs ...slog.Attr) {
+	if !l.limiter.Allow() {
+		l.omitted.Add(1)
+		return
+	}
+	if omitted := l.omitted.Swap(0); omitted > 0 {
+		attrs = append(attrs, slog.Int64("omitted", omitted))
+	}
+	l.logger.LogAttrs(context.Background(), l.level, l.message, attrs...)
+}
+
+// logs holds the records that a peer can cause at will.
+type logs struct {
+	failedLogin, unreadableSecret, foreign, full, truncated *limitedLog
+}
+
+func newLogs(logger *slog.Logger) logs {
+	return logs{
+		failedLogin:      newLimitedLog(logger, slog.LevelWarn, "admin authentication failed"),
+		unreadableSecret: newLimitedLog(logger, slog.LevelError, "cannot read the admin secret"),
+		foreign:          newLimitedLog(logger, slog.LevelWarn, "HTTP or TLS sent to the admin port"),
+		full:             newLimitedLog(logger, slog.LevelWarn, "too many admin connections"),
+		truncated:        newLimitedLog(logger, slog.LevelWarn, "an admin reply was cut short"),
+	}
 }

@@ -40,8 +40,8 @@ var adminProbes = map[string]probe{
 		return s.admin.ask("vcl.show " + s.latestVCL()).refusal()
 	}},
 	"Time to read an admin reply":     declared("cli/server.go", "writeTimeout"),
-	"Scrapes of the metrics at once":  declared("internal/observe/metrics/handler.go", "maxScrapes"),
-	"Connections to the metrics port": declared("internal/daemon/monitor.go", "maxScrapeConns"),
+	"Scrapes of the metrics at once":  declared("internal/observe/metrics/metrics.go", "maxScrapes"),
+	"Connections to the metrics port": declared("internal/daemon/sockets.go", "maxScrapeConns"),
 
 	"Backends and other groups of counters that varnishstat sees": declared("internal/varnish/shm/counters.go", "maxMirrors"),
 }
