@@ -16,7 +16,7 @@ AS_SHIPPED = CGO_ENABLED=0 GOFLAGS="$$($(GO) env GOFLAGS) -trimpath"
 TOOL = $(AS_SHIPPED) $(GO) build -C tools -buildvcs=false
 
 # `make test` leaves these packages, and any test named TestLongRun..., to `make test-long`.
-LONG := internal/test/limits internal/test/proof
+LONG := internal/test/limits internal/test/pressure internal/test/proof
 # Many tests wait for other processes, so more run at once than a small machine has cores.
 JOBS ?= 4
 # Vetting is for `make lint`. By default, the race detector sleeps for a second before each exit.

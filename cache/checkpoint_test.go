@@ -29,6 +29,7 @@ func (r *tieredRig) flood(field string) {
 		r.must(r.Sync())
 		r.expectJournalWithin(smallTier / 4)
 	}
+	synctest.Wait() // A summary that a checkpoint wrote later would cover later objects too.
 }
 
 func (r *tieredRig) expectJournalWithin(limit int) {

@@ -66,7 +66,11 @@ func TestMemoryStaysWithinItsBoundWhileHitsGoOn(t *testing.T) {
 	watching.Go(func() { s.keepHitting(watched) })
 	for name, load := range loads {
 		if regexp.MustCompile(*only).MatchString(name) {
-			starting.Go(func() { load(s, &ending) })
+			starting.Go(func() {
+				began := time.Now()
+				load(s, &ending)
+				t.Logf("%s took %.0f s to reach its height", name, time.Since(began).Seconds())
+			})
 		}
 	}
 	starting.Wait()

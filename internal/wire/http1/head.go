@@ -43,7 +43,8 @@ func (h *Head) Reset() {
 // StatusText returns the reason phrase that Varnish sends with a status. Only
 // the last three digits count, as VCL may use the higher ones as a private tag.
 func StatusText(code int) string {
-	switch code %= 1000; code {
+	code %= 1000
+	switch code {
 	case 306:
 		return "(Unused)"
 	case http.StatusRequestEntityTooLarge:
