@@ -88,7 +88,7 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	last := len(stores) - 1
 	e.Env = &txn.Env{
 		Cache: e.Cache, Invalidator: &e.Invalidator, Stores: stores[:last], Transient: stores[last], Params: s.Params, Stats: s.Stats,
-		Memory: s.Memory.Load(), Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic,
+		Memory: s.Memory.Load(), Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic, OnDamage: e.reportDamage,
 	}
 	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS()}
 	if store != nil {

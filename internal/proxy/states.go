@@ -381,6 +381,9 @@ func stateFetched(r *Request) state {
 func statePurge(r *Request) state {
 	r.Sub = txn.SubPurge
 	_, _ = r.Invalidate(invalidate.Op{Kind: invalidate.Purge}) // A key cannot be rejected.
+	if r.TakeFailure() != "" {
+		return stateFailed
+	}
 	return r.followAction(r.Call(txn.SubPurge))
 }
 

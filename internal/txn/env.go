@@ -42,6 +42,8 @@ type Env struct {
 	Alive context.Context
 	// OnPanic is told of a panic, after the transaction that caused it was dropped.
 	OnPanic panics.Reporter
+	// OnDamage is told of a panic that may have left an invalidation half applied.
+	OnDamage panics.Reporter
 
 	limits limitLog
 }

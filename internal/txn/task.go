@@ -201,7 +201,13 @@ func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
 		op.Key, op.Target = t.Req.Hash, t.Req.Header.Value("Host")+t.Req.URL
 	}
 	t.batch = t.Env.Invalidator.Begin(cache.Source{Who: who, Issuer: t.Fill})
-	count, err := t.batch.Do(t.Env.Alive, op)
+	var count cache.Count
+	var err error
+	if damage := t.Env.OnDamage.Run("an invalidation", func() { count, err = t.batch.Do(t.Env.Alive, op) }); damage != nil {
+		t.batch = invalidate.Batch{} // A commit could wait for ever on the damaged cache.
+		t.Fail("%v", damage)
+		return count, damage
+	}
 	if err != nil && !errors.Is(err, invalidate.ErrUncounted) {
 		t.RejectedBan = err
 	}
