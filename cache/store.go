@@ -107,7 +107,7 @@ const smallFill = 64 << 10
 // allows reports whether a demand leaves the objects enough of the budget. A body
 // with next to no others in transit may take all of it.
 func (b *evictor) allows(d demand, held int64) bool {
-	size, share := b.budget.Size(), b.budget.Share(memory.Fills)
+	size, share := b.budget.Size(), b.budget.Share(memory.Fills)-b.yieldedToFetches()
 	switch own := max(d.total, d.expected); {
 	case own <= leanChunk:
 		share = size
@@ -120,6 +120,12 @@ func (b *evictor) allows(d demand, held int64) bool {
 	return d.total-held <= size-b.budget.Pinned()-b.reservedForCold(d.claim) && (others <= size/16 || others+d.total <= share)
 }
 
+// yieldedToFetches is the part of their share that fills do without while very many
+// fetches are under way. Both at their full shares would leave too little for objects.
+func (b *evictor) yieldedToFetches() int64 {
+	return min(b.budget.Used(memory.Fetches), b.budget.Share(memory.Fills)) / 2
+}
+
 func (s *Store) reservation() memory.Reservation { return s.evictor.budget.Reservation(memory.Fills) }
 
 // reserve grows r, and evicts objects to make room. It evicts nothing if that could not be enough.
@@ -127,7 +133,7 @@ func (s *Store) reserve(r *memory.Reservation, d demand) bool {
 	b, held := s.evictor, r.Size()
 	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
 	if d.total > leanChunk { // which leaves out the marker of a fill that this cuts
-		b.budget.CutStalled(memory.Fills, d.total-held, memory.Patience)
+		b.budget.CutStalled(memory.Fills, d.total-held+b.yieldedToFetches(), memory.Patience)
 	}
 	var victims []*Object
 	b.mu.Lock()

@@ -182,7 +182,7 @@ func (f *fetch) run(next state) Result {
 	if next != nil {
 		detached = true
 		f.state = f.Env.Memory.Reservation(memory.Fetches)
-		_ = f.state.Grow(stateSize) // It exists already, and cannot be refused.
+		_ = f.state.Grow(stateSize) // Past the share it goes uncharged, or it would evict every object.
 		f.fetcher.detached.Go(func() {
 			defer f.Env.OnPanic.Contain("a fetch")
 			f.run(next)

@@ -11,8 +11,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"runtime"
+
+	"github.com/klauspost/compress/gzip"
 
 	"cached/cache"
+
 	"cached/internal/filter/esi"
 )
 
@@ -24,7 +28,7 @@ type Reader interface {
 
 // ParseESI passes on a page, compressed if the options say so, and leaves its program in the trailer.
 func ParseESI(source io.Reader, options esi.Options, trailer *Trailer) Reader {
-	p := &pump{source: source}
+	p := &pump{source: source, stateless: options.GzipLevel == gzip.StatelessCompression}
 	parser := esi.NewParser(&p.output, options)
 	p.input = parser
 	p.finish = func() (err error) {
@@ -46,6 +50,8 @@ type pump struct {
 	finish  func() error
 	release func()
 	output  bytes.Buffer
+	// stateless says that input compresses at the level gzip.StatelessCompression.
+	stateless bool
 
 	consumed, produced int64
 	done               bool
@@ -62,13 +68,13 @@ func (p *pump) Read(buf []byte) (int, error) {
 			return 0, err
 		}
 		p.consumed += int64(n)
-		if _, err := p.input.Write(buf[:n]); err != nil {
-			return 0, err
+		if p.stateless {
+			err = onOwnStack(func() error { return p.feed(buf[:n]) })
+		} else {
+			err = p.feed(buf[:n])
 		}
-		if p.done {
-			if err := p.finish(); err != nil {
-				return 0, err
-			}
+		if err != nil {
+			return 0, err
 		}
 	}
 	n, _ := p.output.Read(buf)
@@ -77,6 +83,32 @@ func (p *pump) Read(buf []byte) (int, error) {
 		return n, io.EOF
 	}
 	return n, nil
+}
+
+func (p *pump) feed(piece []byte) error {
+	if _, err := p.input.Write(piece); err != nil || !p.done {
+		return err
+	}
+	return p.finish()
+}
+
+// statelessTurns bounds the stacks and tables of stateless compression, which only needs a core.
+var statelessTurns = make(chan struct{}, runtime.GOMAXPROCS(0))
+
+// onOwnStack runs stateless compression on a new goroutine. It takes 64 KiB of stack,
+// which the goroutine of a fetch would keep while it waits for its origin.
+func onOwnStack(work func() error) (err error) {
+	statelessTurns <- struct{}{}
+	defer func() { <-statelessTurns }()
+	cause := make(chan any)
+	go func() {
+		defer func() { cause <- recover() }()
+		err = work()
+	}()
+	if c := <-cause; c != nil {
+		panic(c) // on the goroutine that contains it
+	}
+	return err
 }
 
 func (p *pump) Close() {

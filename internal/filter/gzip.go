@@ -125,7 +125,7 @@ func (c *countingReader) Read(p []byte) (int, error) {
 // [gzip.StatelessCompression] it compresses less well, and holds no memory between reads.
 func Gzip(source io.Reader, level int, log *txlog.Buffer, trailer *Trailer) Reader {
 	pool := &deflaters[level-gzip.StatelessCompression]
-	filter := &pump{source: source}
+	filter := &pump{source: source, stateless: level == gzip.StatelessCompression}
 	deflater, ok := pool.Get().(*gzip.Writer)
 	if ok {
 		deflater.Reset(&filter.output)

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	minBlock = 2 << 10
+	minBlock = 1 << 10
 	// maxBlock bounds what one unusual request leaves behind in a pooled arena.
 	maxBlock = 64 << 10
 	// builderRoom is the least free space that Begin hands out.

@@ -4,6 +4,7 @@ package pressure_test
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -127,34 +128,45 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// watchMemory allows for the most connections that have been open at once.
+// watchMemory allows for the most connections that the loads have had open at once. It
+// also reports on those that the daemon has kept open, which are fewer.
 func (s *site) watchMemory(ctx context.Context) {
 	anonymous := regexp.MustCompile(`RssAnon:\s*(\d+)`)
-	var connections int
-	var worst struct {
-		share       float64
-		used        int64
-		connections int
-	}
+	var offered, kept closest
 	for wake.Sleep(ctx, 100*time.Millisecond) {
 		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Pid()))
 		found := anonymous.FindSubmatch(status)
 		descriptors, dirErr := os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.Pid()))
-		if err != nil || dirErr != nil || found == nil {
-			s.t.Errorf("the daemon is gone: %v, %v", err, dirErr)
+		own, ownErr := os.ReadDir("/proc/self/fd")
+		if err := errors.Join(err, dirErr, ownErr); err != nil || found == nil {
+			s.t.Errorf("the daemon is gone: %v", err)
 			return
 		}
 		kibibytes, _ := strconv.ParseInt(string(found[1]), 10, 64) // It is digits.
-		connections = max(connections, len(descriptors))
-		if share := float64(kibibytes<<10) / float64(bound(connections)); share > worst.share {
-			worst.share, worst.used, worst.connections = share, kibibytes<<10, connections
-		}
+		offered.observe(kibibytes<<10, len(own))
+		kept.observe(kibibytes<<10, len(descriptors))
 	}
-	s.t.Logf("closest to the bound: %d MiB of %d, with %d connections; %d at most",
-		worst.used>>20, bound(worst.connections)>>20, worst.connections, connections)
-	if worst.share > 1 || worst.share == 0 {
+	s.t.Logf("closest to the bound by the connections offered: %v; by those kept: %v", offered, kept)
+	if offered.used == 0 || offered.used > offered.bound {
 		s.t.Fail()
 	}
+}
+
+// closest is the reading that came closest to its bound.
+type closest struct {
+	used, bound int64
+	connections int // the most so far
+}
+
+func (c *closest) observe(used int64, connections int) {
+	c.connections = max(c.connections, connections)
+	if limit := bound(c.connections); c.used == 0 || used*c.bound > c.used*limit {
+		c.used, c.bound = used, limit
+	}
+}
+
+func (c closest) String() string {
+	return fmt.Sprintf("%d MiB of %d, with up to %d connections", c.used>>20, c.bound>>20, c.connections)
 }
 
 func (s *site) keepHitting(ctx context.Context) {
