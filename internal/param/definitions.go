@@ -218,7 +218,7 @@ const (
 	noThreads    = "Goroutines are started as needed; there are no thread pools."
 	noWorkspaces = "Memory for requests grows on demand and is reused; there are no fixed workspaces or pools."
 	noCompiler   = "VCL runs without a C compiler, and modules are built in."
-	noManager    = "There is one process, in which a panic costs one request."
+	noManager    = "There is one process, which contains its own panics."
 	noPCRE       = "Patterns run on our own engines, which have their own limit."
 	noSocketTune = "Sockets keep the settings of the Go runtime and the operating system."
 	noEviction   = "Eviction keeps no LRU order and frees as much as is needed."

@@ -184,5 +184,17 @@ func (p *Program) Call(sub txn.Sub, ctx *txn.Context) txn.Action {
 	return action
 }
 
+// Size estimates the memory that the VCL holds once it is loaded. Measured on the
+// examples and on VCLs of thousands of statements, regular expressions or backends, the
+// heap held 280 to 780 bytes for each semicolon. An ACL entry is two small structs and a text.
+func (p *Program) Size() int64 {
+	const fixed, perStatement, perACLEntry = 32 << 10, 800, 200
+	size := fixed - (perStatement-perACLEntry)*p.checked.ACLEntries
+	for _, source := range p.sources {
+		size += len(source.Text) + perStatement*strings.Count(source.Text, ";")
+	}
+	return int64(max(size, fixed))
+}
+
 // UsesESI reports whether the VCL sets a variable that can turn ESI on.
 func (p *Program) UsesESI() bool { return p.checked.UsesESI }

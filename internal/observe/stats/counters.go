@@ -125,7 +125,7 @@ var (
 	_                         = counter(Def{Name: "sc_range_short", Help: "Sessions ended: body shorter than the promised range", Level: Diag, Unused: true})
 	ScReqHTTP20               = counter(Def{Name: "sc_req_http20", Help: "Sessions ended: HTTP/2 is switched off", Level: Diag})
 	ScVCLFailure              = counter(Def{Name: "sc_vcl_failure", Help: "Sessions ended: VCL failed", Level: Diag})
-	ClientResp500             = counter(Def{Name: "client_resp_500", Help: "Responses lost to a full workspace", Level: Diag, Unused: true})
+	ClientResp500             = counter(Def{Name: "client_resp_500", Help: "Requests answered with a bare 500, because vcl_synth or a filter failed", Level: Diag})
 	_                         = counter(Def{Name: "ws_backend_overflow", Help: "Backend workspaces exhausted", Level: Diag, Unused: true})
 	_                         = counter(Def{Name: "ws_client_overflow", Help: "Client workspaces exhausted", Level: Diag, Unused: true})
 	_                         = counter(Def{Name: "ws_thread_overflow", Help: "Thread workspaces exhausted", Level: Diag, Unused: true})

@@ -22,6 +22,9 @@ const (
 	filmSize       = 960 * mebibyte
 	tagPurges      = 40_000
 	unreadReplies  = 500
+
+	taggers = 4
+	purgers = 16 // so that they share their waits for the disk
 )
 
 var (
@@ -77,19 +80,56 @@ func request(path string) func(int) string {
 	return func(i int) string { return fmt.Sprintf("GET %s%d HTTP/1.1\r\nHost: shop.test\r\n\r\n", path, i) }
 }
 
-// Each load returns once it is at its height. What goes on after that joins ending.
-var loads = map[string]func(s *site, ending *sync.WaitGroup){
-	"tags": func(s *site, _ *sync.WaitGroup) {
-		var clients sync.WaitGroup
-		defer clients.Wait()
-		for first := range 4 {
-			clients.Go(func() {
-				for i := first; i < taggedPages && !s.t.Failed(); i += 4 {
-					s.get(fmt.Sprint("/tagged", i))
+// A load returns once it is at its height. What goes on after that joins ending.
+type load func(s *site, ending *sync.WaitGroup)
+
+// repeat shares n steps among workers, each of which reports to warmUp at nine tenths.
+func (s *site) repeat(n, workers int, newWorker func() (step func(i int))) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	for first := range workers {
+		running.Go(func() {
+			warm := sync.OnceFunc(s.warmUp.Done)
+			defer warm()
+			for i, step := first, newWorker(); i < n && !s.t.Failed(); i += workers {
+				step(i)
+				if i > n*9/10 {
+					warm()
 				}
-			})
-		}
+			}
+		})
+	}
+}
+
+// These get a head start, because they are much slower beside the others.
+var longLoads = map[string]load{
+	"tags": func(s *site, _ *sync.WaitGroup) {
+		s.repeat(taggedPages, taggers, func() func(int) {
+			return func(i int) { s.get(fmt.Sprint("/tagged", i)) }
+		})
 	},
+	"outbox": func(s *site, _ *sync.WaitGroup) {
+		s.repeat(tagPurges, purgers, func() func(int) {
+			admin, err := s.DialAdmin(s.t.Context())
+			if err != nil {
+				s.t.Error(err)
+				return nil
+			}
+			s.t.Cleanup(func() { admin.Close() })
+			return func(i int) {
+				words := []string{"tag.purge"}
+				for j := range 100 {
+					words = append(words, fmt.Sprintf("product_%d_%060d", i, j))
+				}
+				if _, err := admin.Run(s.t.Context(), words...); err != nil {
+					s.t.Error(err)
+				}
+			}
+		})
+	},
+}
+
+var loads = map[string]load{
 	"readers": func(s *site, _ *sync.WaitGroup) { s.stallMany(stalledReaders, s.spare, request("/image")) },
 	"passes":  func(s *site, _ *sync.WaitGroup) { s.stallMany(stalledPasses, stalledPasses, request("/download")) },
 	"heads": func(s *site, _ *sync.WaitGroup) {
@@ -110,28 +150,6 @@ var loads = map[string]func(s *site, ending *sync.WaitGroup){
 		viewers.Go(func() { s.expectLength(faster, filmSize) })
 		time.Sleep(3 * time.Second) // This pause is the load.
 		s.expectLength(slower, filmSize)
-	},
-	"outbox": func(s *site, _ *sync.WaitGroup) {
-		const connections = 16 // so that they share their waits for the disk
-		var purgers sync.WaitGroup
-		defer purgers.Wait()
-		for first := range connections {
-			purgers.Go(func() {
-				admin, err := s.DialAdmin(s.t.Context())
-				for i := first; i < tagPurges && err == nil; i += connections {
-					words := []string{"tag.purge"}
-					for j := range 100 {
-						words = append(words, fmt.Sprintf("product_%d_%060d", i, j))
-					}
-					_, err = admin.Run(s.t.Context(), words...)
-				}
-				if err != nil {
-					s.t.Error(err)
-					return
-				}
-				admin.Close()
-			})
-		}
 	},
 	"replies": func(s *site, _ *sync.WaitGroup) {
 		s.get("/never-again") // It keeps the bans listed.

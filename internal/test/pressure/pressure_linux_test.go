@@ -5,7 +5,6 @@ package pressure_test
 import (
 	"context"
 	"errors"
-	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -30,8 +29,6 @@ const (
 	storeSize = 128 * mebibyte
 )
 
-var only = flag.String("loads", "", "run only the loads that match this pattern")
-
 const vcl = `vcl 4.1;
 backend default { .host = "%s"; }
 sub vcl_recv { if (req.url ~ "^/download") { return (pass); } }
@@ -47,7 +44,9 @@ type site struct {
 	// Slow responses and stalled clients go on until peak ends.
 	peak           context.Context
 	filmHasViewers chan struct{}
-	client         *http.Client
+	// warmUp is done when the loads that take longest are most of the way to their height.
+	warmUp sync.WaitGroup
+	client *http.Client
 	// spare is how many connections the descriptor limit leaves to the stalled readers.
 	spare int
 }
@@ -65,8 +64,8 @@ func TestMemoryStaysWithinItsBoundWhileHitsGoOn(t *testing.T) {
 	defer endWatch()
 	watching.Go(func() { s.watchMemory(watched) })
 	watching.Go(func() { s.keepHitting(watched) })
-	for name, load := range loads {
-		if regexp.MustCompile(*only).MatchString(name) {
+	start := func(loads map[string]load) {
+		for name, load := range loads {
 			starting.Go(func() {
 				began := time.Now()
 				load(s, &ending)
@@ -74,6 +73,10 @@ func TestMemoryStaysWithinItsBoundWhileHitsGoOn(t *testing.T) {
 			})
 		}
 	}
+	s.warmUp.Add(taggers + purgers)
+	start(longLoads)
+	s.warmUp.Wait()
+	start(loads)
 	starting.Wait()
 
 	// Every load is at its height, and new pages must still be stored and assembled.

@@ -21,6 +21,7 @@ func (c *checker) aclDecl(d *syntax.ACL) {
 	sym := c.define(d.Name, symbolACL)
 	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, pedantic: true, seen: map[netip.Prefix]syntax.ACLEntry{}}
 	b.Name = sym.name
+	c.program.ACLEntries += len(d.Entries)
 	for _, flag := range d.Flags {
 		switch flag.Name.Text {
 		case "log":

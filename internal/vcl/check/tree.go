@@ -55,6 +55,8 @@ type Program struct {
 	Warnings []string
 	// UsesESI says that some statement sets beresp.do_esi or beresp.filters.
 	UsesESI bool
+	// ACLEntries counts those that are written in all the ACLs.
+	ACLEntries int
 }
 
 // Backend is a backend declaration. Config is nil for "none".

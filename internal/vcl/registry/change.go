@@ -77,7 +77,7 @@ func (r *Registry) add(e *entry) (warnings string, err error) {
 	if err := r.checkLoad(e.name); err != nil {
 		return "", err
 	}
-	e.size = estimateSize(e.program)
+	e.size = e.program.Size()
 	if err := r.checkRoom(e); err != nil {
 		return "", err
 	}

@@ -17,7 +17,6 @@ package registry
 
 import (
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -172,18 +171,6 @@ func (r *Registry) users(e *entry) []*entry {
 		}
 	}
 	return users
-}
-
-// estimateSize returns about how much memory a loaded VCL holds. The figures come from
-// the live heap after loading the examples, and VCLs of thousands of statements,
-// regular expressions or backends. Those took 280 to 780 bytes for each semicolon.
-func estimateSize(program *vcl.Program) int64 {
-	const fixed, perStatement = 32 << 10, 800
-	size := fixed
-	for _, source := range program.Sources() {
-		size += len(source.Text) + perStatement*strings.Count(source.Text, ";")
-	}
-	return int64(size)
 }
 
 func (r *Registry) totalSize() (total int64) {
