@@ -2,6 +2,7 @@ package cache
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"strconv"
 	"strings"
 	"testing"
@@ -136,4 +137,28 @@ func TestFetchThatOutlastsThePurgeTrailIsNotStored(t *testing.T) {
 	r.expect(get("/tagged"), Miss)
 	r.expect(get("/plain"), Hit)
 	equal(t, "within its bound", r.purges.size <= maxPurgeLog, true)
+}
+
+func TestTagIndexIsChargedWhatItTakes(t *testing.T) {
+	const size = 8 * mebibyte
+	for _, distinct := range []int{2000, 75_000, 1 << 30} {
+		r, random := newRig(t), rand.New(rand.NewPCG(1, 2))
+		r.store = r.AddStore("small", memory.New(size))
+		r.tags.evictor.Store(r.store.evictor)
+		before, most := heapInUse(), int64(0)
+		for i := range 3000 {
+			var tags []byte
+			for range 300 {
+				tags = strconv.AppendInt(append(tags, ",cat_p_"...), int64(random.IntN(distinct)), 10)
+			}
+			r.put(fmt.Sprint("/", i), "xkey", string(tags))
+			if i%500 == 499 {
+				most = max(most, heapInUse()-before)
+			}
+		}
+		if objects := r.Stats().Objects; most > size*105/100 || objects < 250 {
+			t.Errorf("with %d distinct tags, %d objects took %d%% of the budget", distinct, objects, most*100/size)
+		}
+		r.Close()
+	}
 }

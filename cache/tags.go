@@ -15,9 +15,9 @@ import (
 
 const (
 	tagShardCount = 256
-	// What an entry takes in each of a shard's maps, at their usual load.
-	singleEntrySize = 26
-	sharedEntrySize = 64
+	// What an entry takes in each of a shard's maps, just after the map has grown.
+	singleEntrySize = 34
+	sharedEntrySize = 88
 	// minRetired keeps a small index from being compacted all the time.
 	minRetired = 256 << 10
 )
