@@ -69,7 +69,7 @@ func TestUnreadableMessagesBanEverything(t *testing.T) {
 	}{
 		{nil, "the envelope is cut short"},
 		{append([]byte{2}, good[1:]...), "has version 2"},
-		{good[:len(good)-1], "from ghost: the notice is cut short"},
+		{good[:len(good)-1], "from ghost: the invalidation is cut short"},
 	} {
 		a.fill("/page")
 		nats.inject(c.data)
