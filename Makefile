@@ -69,7 +69,9 @@ test:
 	$(AS_SHIPPED) $(GO) test -vet=off $(TESTFLAGS) -run DoesNotAllocate $(call containing,^//go:build !race)
 
 test-long:
-	$(TEST) $(LONG:%=./%)
+	$(TEST) $(filter-out %/pressure,$(LONG:%=./%))
+	@# This one only makes load for the shipped daemon, which the race detector would slow by half.
+	$(AS_SHIPPED) $(GO) test -vet=off $(TESTFLAGS) ./internal/test/pressure
 	$(TEST) -run '^TestLongRun' $(filter-out $(LONG:%=./%/),$(call containing,^func TestLongRun))
 	$(TEST_TOOLS) -run '^TestLongRun' ./...
 

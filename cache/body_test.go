@@ -173,7 +173,7 @@ func TestAStalledReaderHoldsUpOthersOnlyBriefly(t *testing.T) {
 }
 
 func TestAReaderThatPausesGetsAllOfASharedBody(t *testing.T) {
-	simulate(t, func(t *testing.T, r *rig) {
+	simulate(t, func(_ *testing.T, r *rig) {
 		const size = 20 * mebibyte
 		r.store = r.AddStore("small", memory.New(4*mebibyte))
 		f := r.lookup(get("/"), Miss).Fill

@@ -164,9 +164,10 @@ func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 	}
 	before := s.size()
 	if postings, ok := s.shared[id]; ok {
-		grown := append(postings, slot)
-		s.shared[id] = grown
-		s.postings += cap(grown) - cap(postings)
+		room := cap(postings)
+		postings = append(postings, slot)
+		s.shared[id] = postings
+		s.postings += cap(postings) - room
 	} else if other, ok := s.single[id]; ok {
 		delete(s.single, id)
 		s.shared[id] = []uint32{other, slot}

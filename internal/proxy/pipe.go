@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"sync"
@@ -124,7 +125,7 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 				*total += int64(len(piece))
 			}
 			if err != nil {
-				halfClosed = err == io.EOF && listen.CloseWrite(to.conn)
+				halfClosed = errors.Is(err, io.EOF) && listen.CloseWrite(to.conn)
 				return
 			}
 		}

@@ -145,7 +145,7 @@ func (r *Request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
 	return length
 }
 
-var errBodyTooBig = errors.New("Request body too big to cache") //nolint:staticcheck // log readers match this text
+var errBodyTooBig = errors.New("Request body too big to cache") // Log readers match this text.
 
 // storeBody reads the body into req.storage, which is charged for it until the
 // request ends.

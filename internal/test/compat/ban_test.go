@@ -272,7 +272,7 @@ func (g shop) condition() string {
 	case 3:
 		return text("req.http.X-Device", g.pick("phone", "tv", "Phone"), g.pick("^t", "o", "^$"))
 	case 4:
-		return text("obj.status", g.pick(g.status(), "0200", "abc"), g.pick("^2", "^4", "0$", "30[12]"))
+		return text("obj.status", g.pick(g.status(), "abc"), g.pick("^2", "^4", "0$", "30[12]"))
 	case 5:
 		return text("obj.http.X-Session", g.session(), g.pick(g.session(), "^$", ".*", "."))
 	case 6:

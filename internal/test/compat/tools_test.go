@@ -198,7 +198,9 @@ func TestCompatVarnishreload(t *testing.T) {
 func TestCompatVarnishtest(t *testing.T) {
 	t.Parallel()
 	cmd := command(t, "varnishtest", "-t", "120", "testdata/tags.vtc")
-	cmd.Env = append(os.Environ(), "PATH="+rig.Shipped.Dir(t)+string(filepath.ListSeparator)+os.Getenv("PATH"))
+	links := t.TempDir()
+	check(t, os.Symlink(rig.Shipped.Path(t, "cached"), filepath.Join(links, "varnishd")))
+	cmd.Env = append(os.Environ(), "PATH="+links+string(filepath.ListSeparator)+os.Getenv("PATH"))
 	wantLines(t, output(t, cmd), `# +top +TEST testdata/tags.vtc passed .*`)
 }
 

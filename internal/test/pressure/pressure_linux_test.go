@@ -55,7 +55,7 @@ func bound(connections int) int64 { return storeSize*115/100 + 24*mebibyte + int
 
 func TestMemoryStaysWithinItsBoundWhileHitsGoOn(t *testing.T) {
 	peak, endPeak := context.WithCancel(t.Context())
-	s := startSite(t, peak)
+	s := startSite(peak, t)
 	defer endPeak()
 
 	var watching, starting, ending sync.WaitGroup
@@ -94,7 +94,7 @@ func TestMemoryStaysWithinItsBoundWhileHitsGoOn(t *testing.T) {
 	ending.Wait()
 }
 
-func startSite(t *testing.T, peak context.Context) *site {
+func startSite(peak context.Context, t *testing.T) *site {
 	var limit syscall.Rlimit
 	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit))
 	s := &site{t: t, peak: peak, filmHasViewers: make(chan struct{}), client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 4}}}
