@@ -38,6 +38,7 @@ type Ban struct {
 	exempt  uint64
 	refs    atomic.Int64
 	removed atomic.Int64
+	serial  uint32
 	reads   Parts
 	soft    bool
 	// These outlive the expression, for the gauges.
@@ -60,6 +61,9 @@ func (b *Ban) Seq() uint64 { return b.seq }
 
 // Added returns when the ban was added.
 func (b *Ban) Added() time.Time { return time.Unix(0, b.added) }
+
+// Serial returns [Options].Serial.
+func (b *Ban) Serial() uint32 { return b.serial }
 
 // Soft reports whether matches are to become stale rather than be removed.
 func (b *Ban) Soft() bool { return b.soft }

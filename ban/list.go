@@ -68,12 +68,14 @@ type Options struct {
 	Exempt uint64
 	// Supersede completes the previous ban with the same expression.
 	Supersede bool
+	// Serial is the number by which the owner of the list knows the ban.
+	Serial uint32
 }
 
 // Add puts a ban in force. Its cost does not depend on the length of the list.
 func (l *List) Add(e *Expr, now time.Time, o Options) *Ban {
 	b := &Ban{
-		added: now.UnixNano(), exempt: o.Exempt, soft: o.Soft, expr: e,
+		added: now.UnixNano(), exempt: o.Exempt, serial: o.Serial, soft: o.Soft, expr: e,
 		reads: e.Reads(), testsRequest: e.TestsRequest(), testsObject: e.testsObject(),
 	}
 	// A later ban cannot stand in for one whose meaning depends on its time.

@@ -108,6 +108,16 @@ func (e *Expr) Warnings() (warnings []string) {
 	return warnings
 }
 
+// IsFlush reports whether e picks all that a site has stored: it tests nothing but the
+// host, or only with patterns that match whatever they are given.
+func (e *Expr) IsFlush() bool {
+	return !e.any(func(c condition) bool {
+		matchesAll := c.written == matches && (c.pattern.MatchesEveryLine() || c.isURL() && c.pattern.MatchesEveryPath())
+		testsHost := c.field.isHeader() && c.isNamed("host")
+		return !c.always && !matchesAll && !testsHost
+	})
+}
+
 func (c *condition) warning() string {
 	switch {
 	case c.written == matches && c.pattern.MatchesEveryLine():

@@ -19,7 +19,7 @@ const maxSamples = 10
 func (c *Cache) addBan(n *Invalidation) *ban.Ban {
 	e, config := n.Expr, c.config.Load()
 	b := c.tiering.Load().recordBan(n, func() *ban.Ban {
-		return c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups})
+		return c.bans.Add(e, n.Time, ban.Options{Soft: n.Soft, Exempt: n.Source.exempt(), Supersede: config.BanDups, Serial: n.Source.Serial})
 	})
 	if n.Soft && config.Refresh {
 		c.lurker.hurry(b)
@@ -194,3 +194,6 @@ func (c *Cache) Find(host, url string) []*Object {
 func (c *Cache) Tags(o *Object) []string {
 	return slices.Collect(o.tags(c.config.Load().TagHeaders))
 }
+
+// TagsOfBan returns tags of which every match of e has one, or nil if e is not made of whole tags.
+func (c *Cache) TagsOfBan(e *ban.Expr) []string { return e.Tags(c.config.Load().TagHeaders) }

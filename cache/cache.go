@@ -146,10 +146,17 @@ func (c *Cache) kill(o *Object) bool {
 	return killed
 }
 
+// killFor is kill for a cause that is worth remembering.
+func (c *Cache) killFor(o *Object, why fate) bool {
+	o.seal(why)
+	return c.kill(o)
+}
+
 func (c *Cache) reclaim(o *Object) {
 	s, hash := c.shardOf(&o.key)
 	s.mu.Lock()
 	s.unlink(o, hash)
+	c.noteRemoval(s, o, hash)
 	s.mu.Unlock()
 	o.store.disown(o)
 	c.expiry.remove(o)

@@ -59,11 +59,16 @@ func (c *Cache) checkBans(s *shard, o *Object, q *Query, config *Config) bool {
 	if !o.is(dead | reliedOnURL | reliedOnHost) {
 		return true
 	}
-	host, present := q.Request.Header("Host", 0)
-	if o.is(reliedOnURL) && q.Request.URL() != o.URL() || o.is(reliedOnHost) && (host != o.Host() || present != o.is(hasHost)) {
+	if !o.suitsAsRelied(q) {
 		c.kill(o)
 	}
 	return !o.is(dead)
+}
+
+// suitsAsRelied reports whether q has the URL and the host on whose strength o survived bans.
+func (o *Object) suitsAsRelied(q *Query) bool {
+	host, present := q.Request.Header("Host", 0)
+	return (!o.is(reliedOnURL) || q.Request.URL() == o.URL()) && (!o.is(reliedOnHost) || host == o.Host() && present == o.is(hasHost))
 }
 
 type verdict struct {
@@ -93,7 +98,7 @@ func (c *Cache) applyBansAs(o *Object, subject *ban.Subject, mark, through *ban.
 // check applies the bans after mark to o, and moves the mark if o survives.
 func (c *Cache) check(o *Object, subject *ban.Subject, mark, through *ban.Ban) verdict {
 	v := verdict{Verdict: c.bans.Check(subject, mark, through, func(b *ban.Ban) {
-		if c.soften(o, staleFrom(b.Added())) {
+		if c.soften(o, staleFrom(b.Added(), bannedBy(b))) {
 			b.CountRemoval()
 		}
 	})}
@@ -101,7 +106,7 @@ func (c *Cache) check(o *Object, subject *ban.Subject, mark, through *ban.Ban) v
 		c.report(Event{Kind: PatternLimit, XID: o.xid, Err: v.Err})
 	}
 	if v.Match != nil {
-		v.killed = c.kill(o)
+		v.killed = c.killFor(o, bannedBy(v.Match))
 		if v.killed {
 			v.Match.CountRemoval()
 		}

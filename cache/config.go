@@ -67,7 +67,7 @@ const (
 	Scheduled      EventKind = iota // an object entered the expiry queue
 	NextExpiry                      // the object that will expire first
 	Removed                         // an object reached the end of its life, or was purged
-	Evicted                         // an object made room for another
+	MadeRoom                        // an object made room for another
 	BannedByLurker                  // a ban removed an object in the background
 	CutOff                          // an object fell more than BanCutoff bans behind
 	PatternLimit                    // a ban's pattern exceeded its limits and counted as a match
@@ -89,7 +89,7 @@ type Event struct {
 }
 
 // String returns the text of the log record: Varnish's ExpKill for the kinds up
-// to Evicted, and its ExpBan for BannedByLurker and CutOff.
+// to MadeRoom, and its ExpBan for BannedByLurker and CutOff.
 func (e Event) String() string {
 	switch e.Kind {
 	case Scheduled:
@@ -98,7 +98,7 @@ func (e Event) String() string {
 		return fmt.Sprintf("EXP_expire x=%d e=%.6f", e.XID, e.Left.Seconds())
 	case Removed:
 		return fmt.Sprintf("EXP_Expired x=%d t=%.0f", e.XID, e.Left.Seconds())
-	case Evicted:
+	case MadeRoom:
 		return fmt.Sprintf("LRU x=%d", e.XID)
 	case BannedByLurker:
 		return fmt.Sprintf("%d banned by lurker", e.XID)

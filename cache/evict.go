@@ -133,9 +133,9 @@ func (b *evictor) remove(o *Object) {
 
 func (c *Cache) evictAll(victims []*Object) {
 	for _, o := range victims {
-		if c.kill(o) {
+		if c.killFor(o, byEviction) {
 			c.counts.evicted.Add(1)
-			c.report(Event{Kind: Evicted, XID: o.xid})
+			c.report(Event{Kind: MadeRoom, XID: o.xid})
 		}
 	}
 }

@@ -131,8 +131,8 @@ func (c *Cache) reap() {
 		now := time.Now().UnixNano()
 		o, pause := c.expiry.popDue(now)
 		for ; o != nil; o, pause = c.expiry.popDue(now) {
-			if c.kill(o) {
-				c.noteExpired(o, time.Duration(later(o.origin, o.ttl.Load())-now))
+			if c.killFor(o, byExpiry) {
+				c.noteExpired(o, time.Duration(later(o.origin.Load(), o.ttl.Load())-now))
 			}
 		}
 		timer.Reset(pause - time.Since(time.Unix(0, now)))
@@ -156,4 +156,19 @@ func (c *Cache) reclaimPurged(objects []*Object) {
 func (c *Cache) noteExpired(o *Object, ttlLeft time.Duration) {
 	c.counts.expired.Add(1)
 	c.report(Event{Kind: Removed, XID: o.xid, Left: ttlLeft})
+}
+
+// Age makes every object older by d, as if that much time had passed.
+func (c *Cache) Age(d time.Duration) {
+	config := c.config.Load()
+	for o := range c.each {
+		c.applyBans(o, nil, config) // They are about the object as it was.
+		o.origin.Add(-int64(d))
+		o.lastHit.Add(-int64(d))
+		if o.end() <= time.Now().UnixNano() {
+			c.killFor(o, byExpiry)
+		} else {
+			c.expiry.reschedule(o)
+		}
+	}
 }

@@ -77,6 +77,7 @@ type Fill struct {
 	began        time.Time
 	forced       bool // by AlwaysMiss
 	distrusted   bool
+	owedTo       fate // what took away the object that it fetches again
 
 	// Where the fill stands among invalidations.
 	pin       ban.Pin
@@ -88,6 +89,7 @@ type Fill struct {
 	predicted selector
 	purgedAt  uint64 // number of the first purge that covers the fill, or zero
 	purged    bool
+	purgedBy  fate
 	softening *softening
 
 	// The response under way, if object is not nil. The lock is for stopStoring alone.
@@ -97,6 +99,7 @@ type Fill struct {
 	revalidated  bool
 	buffered     bool
 	stored       bool // the body is being kept for the cache
+	tooLarge     bool
 	writer       writer
 }
 
@@ -180,7 +183,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 			f.Fail(ErrNoSpace)
 			return nil, ErrNoSpace
 		}
-		o.kind, f.stored = Uncacheable, false
+		o.kind, f.tooLarge, f.stored = Uncacheable, f.stored, false
 		f.publish(o.marker(oversize(r.Lifetime)))
 	} else if !f.buffered {
 		f.publishResponse()
@@ -305,10 +308,17 @@ func (f *Fill) Cutter() func() {
 // overflow replaces an object that outgrew its store by a marker, so that later
 // requests for it do not queue behind one another.
 func (f *Fill) overflow() {
-	f.stored = false
+	f.stored, f.tooLarge = false, true
 	if f.cache.kill(f.object) {
 		f.cache.insertMarker(f.object.marker(oversize(f.object.Lifetime())))
 	}
+}
+
+// OutOfRoom reports whether a response that was to be stored is not, for want of memory.
+func (f *Fill) OutOfRoom() bool {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	return f.tooLarge
 }
 
 // Finish completes the body. The object keeps a copy of extra, which means

@@ -60,17 +60,24 @@ func (c *Cache) Apply(n *Invalidation) Receipt {
 	if n.Scope == ByBan {
 		return Receipt{ban: c.addBan(n)}
 	}
+	var stored int64
+	if n.Scope == ByTags {
+		stored = c.objectCount()
+	}
 	removed := int64(c.purge(n))
 	c.counts.purges.Add(1)
 	c.counts.purged.Add(removed)
-	return Receipt{removed: removed}
+	return Receipt{removed: removed, stored: stored}
 }
 
 // Receipt tells what an invalidation has done.
 type Receipt struct {
-	ban     *ban.Ban
-	removed int64
+	ban             *ban.Ban
+	removed, stored int64
 }
+
+// Of returns how many objects there were before a purge of tags.
+func (r Receipt) Of() int64 { return r.stored }
 
 // Removed counts the distinct objects that have been removed or made stale so far.
 // A soft purge of tags counts only those that were fresh.

@@ -77,6 +77,8 @@ type candidates struct {
 	fresh, stale *Object
 	selector     selector // of the newest variant, to predict what a fetch will vary on
 	mismatches   int
+	// gone is the fate of an object that suited the query, but was removed.
+	gone fate
 	// Some object was removed by a ban, or was too old for the query alone.
 	banned, tooOld bool
 }
@@ -116,6 +118,7 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			s.mu.Unlock()
 			continue
 		}
+		seen.recall(s.removals.find(hash))
 		w := c.chooseFetcher(s, q, &turn, config, &seen, &r)
 		s.mu.Unlock()
 
@@ -188,6 +191,7 @@ func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *candidates) 
 // examine adds o to what was seen.
 func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *candidates) {
 	if o.is(dead | unusable | superseded) {
+		seen.passOver(o)
 		return
 	}
 	selector := o.selector()
@@ -203,13 +207,18 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *can
 		seen.banned = true
 		return
 	}
+	seen.add(o, q, config)
+}
+
+// add takes an object that suits q, and has survived the bans.
+func (seen *candidates) add(o *Object, q *Query, config *Config) {
 	now, distrusted := q.Now.UnixNano(), o.kind == Cacheable && config.distrusts()
 	switch {
 	case q.expiry(o) > now && !o.is(softened) && !distrusted:
 		seen.fresh = o
 	case o.kind == Pass || o.freshAt(now) && !distrusted:
 		seen.tooOld = o.kind != Pass // An object that is too old only for q.MaxTTL is not a stale candidate.
-	case seen.stale == nil || o.origin > seen.stale.origin:
+	case seen.stale == nil || o.origin.Load() > seen.stale.origin.Load():
 		seen.stale = o
 	}
 }
@@ -219,7 +228,7 @@ func (q *Query) expiry(o *Object) int64 {
 	if q.MaxTTL > 0 {
 		ttl = min(ttl, int64(q.MaxTTL))
 	}
-	return later(o.origin, ttl)
+	return later(o.origin.Load(), ttl)
 }
 
 func (c *Cache) withinGrace(o *Object, q *Query) bool {
@@ -236,11 +245,7 @@ func (c *Cache) withinGrace(o *Object, q *Query) bool {
 // chooseFetcher decides who fetches when there is no fresh object: the caller, which
 // gets a fill, or somebody else, for whom it may have to wait. It needs s.mu.
 func (c *Cache) chooseFetcher(s *shard, q *Query, t *waitState, config *Config, seen *candidates, r *Result) *waiter {
-	marker := seen.fresh
-	if marker == nil && seen.stale != nil && seen.stale.kind == Uncacheable {
-		marker = seen.stale
-	}
-	if marker != nil {
+	if marker := seen.marker(); marker != nil {
 		seen.stale = nil
 		r.Outcome, r.Reason, r.Object = HitForMiss, MarkedMiss, marker
 		r.Fill = c.newFill(s, q, seen.selector)
@@ -257,8 +262,17 @@ func (c *Cache) chooseFetcher(s *shard, q *Query, t *waitState, config *Config, 
 		return c.newWaiter(s, q, *t, underWay)
 	default:
 		r.Fill = c.newFill(s, q, seen.selector)
+		r.Fill.owedTo = seen.gone
 	}
 	return nil
+}
+
+// marker returns the hit-for-miss marker of a lookup that has nothing fresh to serve, or nil.
+func (seen *candidates) marker() *Object {
+	if seen.fresh == nil && seen.stale != nil && seen.stale.kind == Uncacheable {
+		return seen.stale
+	}
+	return seen.fresh
 }
 
 // addStale adds the stale object to a result, and reports false if that leaves

@@ -232,7 +232,7 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 			continue
 		case mark.Seq() >= floor:
 			c.countLurked(o, c.applyBans(o, horizon, config))
-		case c.kill(o):
+		case c.killFor(o, byEviction):
 			c.counts.cutOff.Add(1)
 			c.report(Event{Kind: CutOff, XID: o.xid})
 		}

@@ -65,7 +65,7 @@ type Object struct {
 	status  uint16
 	kind    Kind
 	flags   uint8
-	origin  int64 // Unix nanoseconds
+	origin  atomic.Int64 // Unix nanoseconds
 	ttl     atomic.Int64
 	grace   atomic.Int64
 	keep    atomic.Int64
@@ -86,12 +86,13 @@ type Object struct {
 	location atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
 	hashed   ban.Parts     // what went into the key as it is
 
-	residency    residency // which of the evictor's queues it is in, under the evictor's lock
-	older, newer *Object   // in that queue
-	size         int64     // charged to the store, under the same lock
-	deadline     int64     // under the expiry queue's lock
-	queued       int32     // one more than the position in that queue, or zero
-	slot         uint32    // in the tag index
+	residency    residency     // which of the evictor's queues it is in, under the evictor's lock
+	fate         atomic.Uint32 // what has removed it or made it stale, if anything: a fate
+	older, newer *Object       // in that queue
+	size         int64         // charged to the store, under the same lock
+	deadline     int64         // under the expiry queue's lock
+	queued       int32         // one more than the position in that queue, or zero
+	slot         uint32        // in the tag index
 }
 
 // chunkedBody is a body that is held apart from its head. It never changes: a body
@@ -167,6 +168,12 @@ func (o *Object) hide() (killed, mustReclaim bool) {
 // XID returns the number of the transaction that fetched the object.
 func (o *Object) XID() uint32 { return o.xid }
 
+// ID numbers the objects of a cache in the order in which their fetches began.
+func (o *Object) ID() uint64 { return o.id }
+
+// Key returns the key that the object is stored under.
+func (o *Object) Key() Key { return o.key }
+
 // Proto returns the response's protocol version.
 func (o *Object) Proto() string { return o.item(protoItem) }
 
@@ -216,7 +223,7 @@ func (o *Object) Fields() iter.Seq2[string, string] {
 
 // Lifetime returns the object's lifetime, as soft invalidations have left it.
 func (o *Object) Lifetime() Lifetime {
-	return Lifetime{time.Unix(0, o.origin), time.Duration(o.ttl.Load()), time.Duration(o.grace.Load()), time.Duration(o.keep.Load())}
+	return Lifetime{time.Unix(0, o.origin.Load()), time.Duration(o.ttl.Load()), time.Duration(o.grace.Load()), time.Duration(o.keep.Load())}
 }
 
 // Extra returns what was passed to [Fill.Finish].
@@ -269,7 +276,7 @@ func (o *Object) open() (r Reader, err error) {
 }
 
 func (o *Object) setLifetime(l Lifetime) {
-	o.origin = l.Origin.UnixNano()
+	o.origin.Store(l.Origin.UnixNano())
 	o.ttl.Store(int64(l.TTL))
 	o.grace.Store(int64(max(l.Grace, 0)))
 	o.keep.Store(int64(max(l.Keep, 0)))
@@ -279,19 +286,19 @@ func (o *Object) setLifetime(l Lifetime) {
 }
 
 func (o *Object) freshAt(now int64) bool {
-	return later(o.origin, o.ttl.Load()) > now && !o.is(softened)
+	return later(o.origin.Load(), o.ttl.Load()) > now && !o.is(softened)
 }
 
 // servesAt reports whether o is a good response that is fresh or within its grace.
 func (o *Object) servesAt(now int64) bool {
-	return o.servable() && !o.is(failure) && later(later(o.origin, o.ttl.Load()), o.grace.Load()) > now
+	return o.servable() && !o.is(failure) && later(later(o.origin.Load(), o.ttl.Load()), o.grace.Load()) > now
 }
 
 func (o *Object) servable() bool { return o.kind == Cacheable && !o.is(unusable) }
 
 // end returns when the object is of no more use.
 func (o *Object) end() int64 {
-	return later(later(later(o.origin, o.ttl.Load()), o.grace.Load()), o.keep.Load())
+	return later(later(later(o.origin.Load(), o.ttl.Load()), o.grace.Load()), o.keep.Load())
 }
 
 // later adds a duration to a time. Three long durations would overflow.

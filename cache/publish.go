@@ -62,6 +62,9 @@ func (f *Fill) publish(o *Object) {
 	var surplus []*Object
 	if !o.is(dead) {
 		surplus = s.link(o, hash)
+		if f.owedTo != 0 && o.servable() && !o.is(failure) {
+			s.noteArrival(hash)
+		}
 	}
 	waiters := s.leave(f)
 	s.mu.Unlock()
@@ -108,7 +111,7 @@ func (f *Fill) applyBans(o *Object, config *Config) {
 		f.shard.checks.killed.Add(1)
 	}
 	if f.revalidated {
-		soften := func(b *ban.Ban) { c.soften(o, staleFrom(b.Added())) }
+		soften := func(b *ban.Ban) { c.soften(o, staleFrom(b.Added(), bannedBy(b))) }
 		if c.bans.Check(f.asFetched(f.stale.storedSubject(config)), mark, nil, soften).Match != nil {
 			o.hide()
 		}
@@ -123,6 +126,7 @@ func (f *Fill) applyBans(o *Object, config *Config) {
 func (f *Fill) applyPurges(o *Object) {
 	c := f.cache
 	if f.purged {
+		o.seal(f.purgedBy)
 		o.hide()
 	} else if f.softening != nil {
 		c.soften(o, *f.softening)
@@ -133,10 +137,11 @@ func (f *Fill) applyPurges(o *Object) {
 				f.purgedAt = p.number
 			}
 			if !p.soft {
+				o.seal(p.fate)
 				o.hide()
 				break
 			}
-			c.soften(o, staleFrom(p.time))
+			c.soften(o, staleFrom(p.time, p.fate))
 		}
 	}
 }

@@ -23,6 +23,9 @@ type Source struct {
 	Issuer *Fill
 	// Target, if set, describes the key of a purge.
 	Target string
+	// Serial, unless zero, is the number under which the caller has the invalidation on
+	// record. The cache gives it back to say what has removed an object.
+	Serial uint32
 }
 
 // exempt returns the id of the exempt fetch, or zero.
@@ -38,10 +41,11 @@ type softening struct {
 	expiry      int64
 	stale       bool          // from now on, whatever a request's clock says
 	grace, keep time.Duration // negative to leave as they are
+	by          fate
 }
 
-func staleFrom(t time.Time) softening {
-	return softening{expiry: t.UnixNano(), stale: true, grace: -1, keep: -1}
+func staleFrom(t time.Time, by fate) softening {
+	return softening{expiry: t.UnixNano(), stale: true, grace: -1, keep: -1, by: by}
 }
 
 // soften reports whether it took o's freshness away, or some of it.
@@ -50,7 +54,7 @@ func (c *Cache) soften(o *Object, change softening) bool {
 		return false // waiters may yet be checked against it, as it was when it was banned
 	}
 	shortened := false
-	for ttl := change.expiry - o.origin; !shortened; {
+	for ttl := change.expiry - o.origin.Load(); !shortened; {
 		old := o.ttl.Load()
 		if old <= ttl {
 			break
@@ -70,6 +74,7 @@ func (c *Cache) soften(o *Object, change softening) bool {
 		o.tiering().amend(o)
 	}
 	if shortened {
+		o.seal(change.by)
 		c.counts.softened.Add(1)
 	}
 	c.expiry.reschedule(o)
@@ -86,8 +91,8 @@ func (c *Cache) purge(n *Invalidation) int {
 	case n.Soft:
 		return c.softenKey(n)
 	}
-	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.purged = true })
-	return c.removePurged(objects)
+	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.purged, f.purgedBy = true, n.fate() })
+	return c.removePurged(objects, n.fate())
 }
 
 func (c *Cache) softenKey(n *Invalidation) int {
@@ -108,9 +113,9 @@ func (c *Cache) softenKey(n *Invalidation) int {
 // softening returns the change that a soft invalidation asks for.
 func (n *Invalidation) softening() softening {
 	if n.Scope != ByKey {
-		return staleFrom(n.Time)
+		return staleFrom(n.Time, n.fate())
 	}
-	return softening{expiry: later(n.Time.UnixNano(), int64(n.TTL)), stale: n.TTL <= 0, grace: n.Grace, keep: n.Keep}
+	return softening{expiry: later(n.Time.UnixNano(), int64(n.TTL)), stale: n.TTL <= 0, grace: n.Grace, keep: n.Keep, by: n.fate()}
 }
 
 // after returns the effect of an earlier softening, which may be nil, followed by s.
@@ -163,9 +168,12 @@ func (c *Cache) purgeAllFetches() {
 func (f *Fill) purge(number uint64) { f.purged, f.purgedAt = true, cmp.Or(f.purgedAt, number) }
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
-func (c *Cache) removePurged(objects []*Object) (n int) {
-	hidden := objects[:0]
+func (c *Cache) removePurged(objects []*Object, by fate) (n int) {
+	hidden, config := objects[:0], c.config.Load()
 	for _, o := range objects {
+		// What an earlier ban matches is gone already, and counts for that ban.
+		c.countLurked(o, c.applyBans(o, nil, config))
+		o.seal(by)
 		killed, mustReclaim := o.hide()
 		if killed {
 			n++
@@ -182,10 +190,10 @@ func (c *Cache) removePurged(objects []*Object) (n int) {
 	return n
 }
 
-func (c *Cache) purgeTags(notice *Invalidation) int {
-	text, soft, by := strings.Join(notice.Tags, " "), notice.Soft, notice.Source
+func (c *Cache) purgeTags(n *Invalidation) int {
+	text, soft, by := strings.Join(n.Tags, " "), n.Soft, n.Source
 	tags := slices.Compact(slices.Sorted(splitTags(text)))
-	purge := &tagPurge{time: notice.Time, soft: soft, exempt: by.exempt(), tags: make([]tagID, len(tags))}
+	purge := &tagPurge{time: n.Time, soft: soft, fate: n.fate(), exempt: by.exempt(), tags: make([]tagID, len(tags))}
 	for i, tag := range tags {
 		purge.tags[i] = c.tags.id(tag)
 	}
@@ -194,16 +202,16 @@ func (c *Cache) purgeTags(notice *Invalidation) int {
 
 	objects := c.tags.find(tags)
 	if !soft {
-		return c.removePurged(objects)
+		return c.removePurged(objects, purge.fate)
 	}
-	n, config := 0, c.config.Load()
+	count, config := 0, c.config.Load()
 	for _, o := range objects {
 		c.applyBans(o, nil, config)
-		if c.soften(o, staleFrom(purge.time)) {
-			n++
+		if c.soften(o, staleFrom(purge.time, purge.fate)) {
+			count++
 		}
 	}
-	return n
+	return count
 }
 
 // maxPurgeLog bounds the memory of the purgeLog. A fetch that is overtaken by more
@@ -228,6 +236,7 @@ type tagPurge struct {
 	time   time.Time
 	tags   []tagID
 	soft   bool
+	fate   fate
 	exempt uint64
 	next   atomic.Pointer[tagPurge]
 }

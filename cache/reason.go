@@ -1,13 +1,17 @@
 package cache
 
+import "cmp"
+
 // Reason says why a request was not answered from the cache. The text is that of logs.
 type Reason string
 
 // The reasons that a lookup finds.
 const (
-	Absent       Reason = "absent"        // never stored, or purged or evicted since
+	Absent       Reason = "absent"        // never stored, or gone for longer than the cache remembers
 	Expired      Reason = "expired"       // past its TTL and grace
-	Banned       Reason = "banned"        // removed by this lookup, or invalidated softly and past its grace
+	Banned       Reason = "banned"        // removed by a ban, or made stale by one and past its grace
+	Purged       Reason = "purged"        // the same for a purge of its key or of a tag
+	Evicted      Reason = "evicted"       // removed to make room
 	VaryMismatch Reason = "vary-mismatch" // stored only for requests with other headers
 	Forced       Reason = "always-miss"   // the query asked for a fetch
 	Distrusted   Reason = "cut-off"       // invalidations may have been lost, so the object is revalidated
@@ -17,11 +21,29 @@ const (
 	MarkedPass   Reason = "hit-for-pass"  // VCL said to pass it for a while
 )
 
+// passOver notes the fate of an object that is on its way out.
+func (seen *candidates) passOver(o *Object) {
+	if o.is(dead) && !o.is(superseded) && o.servable() {
+		seen.gone = cmp.Or(seen.gone, o.sealed())
+	}
+}
+
+// recall settles what took away the object that a lookup lacks.
+func (seen *candidates) recall(r *removal) {
+	if seen.stale != nil {
+		seen.gone = seen.stale.sealed()
+	} else if seen.gone == 0 {
+		seen.gone = r.latest()
+	}
+}
+
 // reason explains a lookup that found nothing to serve.
 func (seen *candidates) reason(q *Query, config *Config) Reason {
 	switch {
 	case q.AlwaysMiss:
 		return Forced
+	case seen.gone.invalidated():
+		return seen.gone.reason()
 	case seen.banned, seen.stale != nil && seen.stale.is(softened):
 		return Banned
 	case seen.stale != nil && config.distrusts():
@@ -31,5 +53,5 @@ func (seen *candidates) reason(q *Query, config *Config) Reason {
 	case seen.mismatches > 0:
 		return VaryMismatch
 	}
-	return Absent
+	return cmp.Or(seen.gone.reason(), Absent)
 }

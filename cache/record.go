@@ -20,7 +20,7 @@ func appendLifetime(dst []byte, o *Object) []byte {
 func appendRecord(dst []byte, o *Object, through uint64) []byte {
 	b := o.chunked.Load()
 	dst = append(appendLifetime(dst, o), o.key[:]...)
-	for _, n := range [...]int64{int64(through), o.origin, o.lastHit.Load(), b.length} {
+	for _, n := range [...]int64{int64(through), o.origin.Load(), o.lastHit.Load(), b.length} {
 		dst = appendInt(dst, n)
 	}
 	dst = binary.LittleEndian.AppendUint32(dst, o.xid)
@@ -41,7 +41,8 @@ func parseRecord(record []byte) (o *Object, through uint64, store string) {
 	o.keep.Store(d.int())
 	facts := tiered | inherited | flagged(&d, softened)
 	copy(o.key[:], d.bytes(len(o.key)))
-	through, o.origin = d.uint(8), d.int()
+	through = d.uint(8)
+	o.origin.Store(d.int())
 	o.lastHit.Store(d.int())
 	b.length = d.int()
 	o.xid, o.status, o.flags = uint32(d.uint(4)), uint16(d.uint(2)), d.byte()

@@ -243,7 +243,7 @@ func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, hori
 // older than it looks now, as after a step back of the clock.
 func (o *Object) agedBy(horizon time.Time) bool {
 	now := time.Now()
-	expiry := later(o.origin, o.ttl.Load())
+	expiry := later(o.origin.Load(), o.ttl.Load())
 	for _, change := range [...]int64{expiry, later(expiry, o.grace.Load()), o.end()} {
 		if at := time.Unix(0, change); at.After(now) && !at.After(horizon) {
 			return true

@@ -104,12 +104,26 @@ func (s selector) predict(q *Query) selector {
 
 func (s selector) accepts(q *Query, config *Config) bool {
 	for name, lines := range packed(s).pairs {
-		ignored := config.IgnoreAcceptEncoding && isEncoding(name) || q.IgnoreVary && name != SchemeField
-		if !ignored && !q.hasLines(name, packed(lines)) {
+		if q.differs(name, lines, config) {
 			return false
 		}
 	}
 	return true
+}
+
+// differences names the headers for which s does not accept q.
+func (s selector) differences(q *Query, config *Config) (names []string) {
+	for name, lines := range packed(s).pairs {
+		if q.differs(name, lines, config) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+func (q *Query) differs(name, lines string, config *Config) bool {
+	ignored := config.IgnoreAcceptEncoding && isEncoding(name) || q.IgnoreVary && name != SchemeField
+	return !ignored && !q.hasLines(name, packed(lines))
 }
 
 func (q *Query) hasLines(name string, lines packed) bool {

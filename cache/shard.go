@@ -25,15 +25,15 @@ type shard struct {
 	version atomic.Uint64
 	seed    maphash.Seed
 
-	mu      sync.Mutex
-	flights map[Key]*flight
-	indexes map[Key]*variantIndex // for the variants that are not chained
+	mu       sync.Mutex
+	flights  map[Key]*flight
+	indexes  map[Key]*variantIndex // for the variants that are not chained
+	removals removalLog            // nil until the first
 
 	objects, keys, fetches atomic.Int64
 	indexed                atomic.Int64 // the length of indexes
 	_                      [64]byte     // keeps first hits from disturbing the line that all hits read
 	checks                 checkCounters
-	_                      [24]byte
 }
 
 type table []atomic.Pointer[Object]
@@ -68,13 +68,18 @@ func (s *shard) stableTable() *table {
 // variants returns the live objects of a key whose selectors overlap near, and
 // perhaps others. The empty selector gives them all. The caller holds mu.
 func (s *shard) variants(key *Key, hash uint64, near selector) []*Object {
+	return slices.DeleteFunc(s.linked(key, hash, near), func(o *Object) bool { return o.is(dead) })
+}
+
+// linked is variants, with the objects that are hidden but have yet to be reclaimed.
+func (s *shard) linked(key *Key, hash uint64, near selector) []*Object {
 	var objects []*Object
 	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
 		if o.key == *key {
 			objects = append(objects, o)
 		}
 	}
-	return slices.DeleteFunc(s.indexes[*key].appendNear(objects, near), func(o *Object) bool { return o.is(dead) })
+	return s.indexes[*key].appendNear(objects, near)
 }
 
 // chained counts the objects of a key in its chain, and those of them that are

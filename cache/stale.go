@@ -52,6 +52,6 @@ func (f *Fill) serveStale(r *Result, q *Query, allowance time.Duration) bool {
 		return false
 	}
 	now := time.Now().UnixNano()
-	allowed := allowance > 0 && later(later(o.origin, o.ttl.Load()), int64(allowance)) > now || f.distrusted && o.servesAt(now)
+	allowed := allowance > 0 && later(later(o.origin.Load(), o.ttl.Load()), int64(allowance)) > now || f.distrusted && o.servesAt(now)
 	return allowed && r.serve(Grace, o, q) == nil
 }

@@ -37,6 +37,9 @@ type Stats struct {
 	LurkerKilledCutoff int64 // bans_lurker_obj_killed_cutoff
 	// LurkerLag is how long the oldest ban that the lurker has yet to apply has been due.
 	LurkerLag time.Duration
+
+	// RemovalBytes is the memory that the record of removals takes. The caller charges it.
+	RemovalBytes int64
 }
 
 // counters are the totals that no hit touches. The others are in the shards.
@@ -46,7 +49,7 @@ type counters struct {
 	tagPurges, softened             atomic.Int64
 	busySleeps, busyWakeups         atomic.Int64
 	lurker                          checkCounters
-	cutOff                          atomic.Int64
+	cutOff, removalBytes            atomic.Int64
 }
 
 type checkCounters struct {
@@ -64,7 +67,7 @@ func (c *Cache) Stats() Stats {
 		Bans:         c.bans.Stats(),
 		LurkerTested: n.lurker.tested.Load(), LurkerTests: n.lurker.tests.Load(),
 		LurkerKilled: n.lurker.killed.Load(), LurkerKilledCutoff: n.cutOff.Load(),
-		LurkerLag: c.lurker.lag(),
+		LurkerLag: c.lurker.lag(), RemovalBytes: n.removalBytes.Load(),
 	}
 	for i := range c.shards {
 		s := &c.shards[i]

@@ -2,10 +2,12 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"time"
@@ -32,11 +34,13 @@ type Command struct {
 	Doc string
 	// MinArgs and MaxArgs bound the number of arguments, not counting flags.
 	MinArgs, MaxArgs int
-	// Flags lists the flags other than "-j". They may stand anywhere before a
-	// "--". Any other argument there that starts with "-" is refused.
+	// Flags lists the flags without a value. They may stand anywhere before a "--", and so may
+	// "-j" if it is among them. Any other argument there that starts with "-" is refused.
 	Flags []string
-	// TakesDashes leaves all arguments that start with "-" to Run, because they
-	// may be values, as -1s is.
+	// Options lists the flags that take a value, as the next word or after "=".
+	Options []string
+	// TakesDashes leaves the arguments that start with "-" to Run, because they
+	// may be values, as -1s is. Flags must then come first.
 	TakesDashes bool
 	// TakesSource exempts the command from [proto.Request.Typo], because an
 	// argument is in a language with rules of its own.
@@ -47,6 +51,8 @@ type Command struct {
 	// LongReply has the command wait for memory before it runs, because it gathers much
 	// before it writes. Other commands wait as they write.
 	LongReply bool
+	// Untraced keeps the command from [Config.Trace], because it handles credentials or that very log.
+	Untraced bool
 	// Hidden leaves the command out of the list that help prints without -a or -d.
 	Hidden bool
 	// NeedsEngine makes the command unknown while [Config.Running] is false.
@@ -90,7 +96,7 @@ type Call struct {
 	// the command shortens it.
 	Echo []string
 
-	flags     []string
+	flags     map[string][]string // with their values
 	session   *session
 	limit     int
 	version   int
@@ -100,29 +106,59 @@ type Call struct {
 	itemErr   error
 }
 
-// Has reports whether one of the command's Flags was given.
-func (c *Call) Has(flag string) bool { return slices.Contains(c.flags, flag) }
+// Has reports whether one of the command's Flags or Options was given.
+func (c *Call) Has(flag string) bool { return c.flags[flag] != nil }
 
-// takeFlags moves the known flags out of Args, and returns the first unknown one.
-func (c *Call) takeFlags(known []string) (unknown string) {
+// Values returns what was given for one of the command's Options, in order.
+func (c *Call) Values(option string) []string { return c.flags[option] }
+
+// Value returns the last value of an option, or fallback if it was not given.
+func (c *Call) Value(option, fallback string) string {
+	if values := c.flags[option]; values != nil {
+		return values[len(values)-1]
+	}
+	return fallback
+}
+
+// takeFlags moves the command's flags out of Args, and says what is wrong with them, if anything.
+func (c *Call) takeFlags(command *Command) (mistake string) {
 	args := make([]string, 0, len(c.Args))
-	for i, arg := range c.Args {
-		if arg == "--" {
-			args = append(args, c.Args[i+1:]...)
-			break
+	c.flags = make(map[string][]string)
+	for rest := c.Args; len(rest) > 0; rest = rest[1:] {
+		name, value, joined := strings.Cut(rest[0], "=")
+		switch isOption := slices.Contains(command.Options, name); {
+		case isOption && !joined && len(rest) == 1:
+			mistake = cmp.Or(mistake, fmt.Sprintf("%s needs a value.\nUsage: %s\n", name, command.Syntax))
+		case isOption && !joined:
+			c.flags[name], rest = append(c.flags[name], rest[1]), rest[1:]
+		case isOption, slices.Contains(command.Flags, rest[0]):
+			c.flags[name] = append(c.flags[name], value)
+		case command.TakesDashes:
+			c.Args = rest
+			return mistake
+		case rest[0] == "--":
+			c.Args = append(args, rest[1:]...)
+			return mistake
+		default:
+			if strings.HasPrefix(name, "-") {
+				mistake = cmp.Or(mistake, explainFlag(command, rest[0]))
+			}
+			args = append(args, rest[0])
 		}
-		if slices.Contains(known, arg) {
-			c.flags = append(c.flags, arg)
-			continue
-		}
-		if unknown == "" && strings.HasPrefix(arg, "-") {
-			unknown = arg
-		}
-		args = append(args, arg)
 	}
 	c.Args = args
-	return unknown
+	return mistake
 }
+
+// Keep has the connection hold something for later commands, in place of what it held. That is
+// closed now, and this when the connection ends. It may be nil.
+func (c *Call) Keep(kept io.Closer) { c.session.keep(kept) }
+
+// Kept returns what Keep was last given on this connection, or nil.
+func (c *Call) Kept() io.Closer { return c.session.kept }
+
+// Room returns how many more bytes the reply can take.
+func (c *Call) Room() int { return c.limit - c.text.Len() }
 
 // Print adds to a text reply, and does nothing in a JSON one. Output past the reply limit, or for which there is no
 // memory in time, is dropped, and the reply's status says so.

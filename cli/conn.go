@@ -102,6 +102,7 @@ func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply
 		// Outside a command there is no reply to give.
 		err = cmp.Or(panics.Reporter(s.server.config.OnPanic).Recovered("admin session", recover()), err)
 	}()
+	defer s.keep(nil)
 	input, commandCtx, stop := watchInput(ctx, in)
 	defer stop()
 	requests := proto.NewReader(input)

@@ -191,6 +191,7 @@ func (s *Server) ServeStream(ctx context.Context, in io.Reader, out io.Writer) e
 func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer) error {
 	// The transcript is a courtesy: failing to write it does not stop the script.
 	session := s.newSession("script", true)
+	defer session.keep(nil)
 	fmt.Fprintln(echo, "BEGIN of -I file processing")
 	_ = proto.WriteReply(echo, session.greeting())
 	for requests := proto.NewScriptReader(script); !session.closing; {
@@ -219,5 +220,7 @@ func (s *Server) RunScript(ctx context.Context, script io.Reader, echo io.Writer
 
 // Run answers one command of the program's own, which needs no login.
 func (s *Server) Run(ctx context.Context, peer string, words ...string) proto.Reply {
-	return s.newSession(peer, true).answer(ctx, proto.Request{Line: proto.Join(words...), Words: words})
+	session := s.newSession(peer, true)
+	defer session.keep(nil)
+	return session.answer(ctx, proto.Request{Line: proto.Join(words...), Words: words})
 }

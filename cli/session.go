@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"strings"
 
@@ -34,7 +35,15 @@ type session struct {
 	speaksCLI bool    // the peer has named a command, so it speaks this protocol
 	charge    *charge // nil unless the peer is remote
 	loggedIn  bool
-	closing   bool // the reply in hand is the last
+	closing   bool      // the reply in hand is the last
+	kept      io.Closer // see Call.Keep
+}
+
+func (s *session) keep(kept io.Closer) {
+	if s.kept != nil {
+		_ = s.kept.Close() // Nobody is there to tell.
+	}
+	s.kept = kept
 }
 
 func (s *Server) newSession(peer string, loggedIn bool) *session {
@@ -65,7 +74,8 @@ func (s *session) find(name string) *Command {
 func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply {
 	// A peer that has not logged in could be typing its secret, or flooding the log.
 	trace := s.server.config.Trace
-	traced := trace != nil && s.loggedIn && !request.Sensitive()
+	command := s.server.lookUp(request.Name())
+	traced := trace != nil && s.loggedIn && !request.Sensitive() && (command == nil || !command.Untraced)
 	if traced {
 		trace(s.peer, "Rd "+request.Line[:min(len(request.Line), maxTrace)])
 	}
@@ -127,28 +137,23 @@ func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) 
 	if len(call.Args) > 0 && call.Args[0] == "-j" {
 		call.Args, call.JSON = call.Args[1:], true
 	}
-	var unknownFlag string
-	if !command.TakesDashes {
-		unknownFlag = call.takeFlags(command.Flags)
-	}
+	mistake := call.takeFlags(command)
+	call.JSON = call.JSON || call.Has("-j")
 	switch {
 	case call.JSON && command.JSONVersion == 0:
 		return command, &Error{proto.StatusUnimplemented, "JSON unimplemented\n"}
 	case len(call.Args) < command.MinArgs:
 		return command, &Error{proto.StatusTooFew, "Too few parameters\n"}
 	case command.MaxArgs != Unlimited && len(call.Args) > command.MaxArgs:
-		return command, &Error{proto.StatusTooMany, "Too many parameters\n" + explainFlag(command, unknownFlag)}
-	case unknownFlag != "":
-		return command, &Error{proto.StatusBadArgument, explainFlag(command, unknownFlag)}
+		return command, &Error{proto.StatusTooMany, "Too many parameters\n" + mistake}
+	case mistake != "":
+		return command, &Error{proto.StatusBadArgument, mistake}
 	}
 	return command, nil
 }
 
 func explainFlag(command *Command, flag string) string {
-	switch {
-	case flag == "":
-		return ""
-	case flag == "-j" && command.JSONVersion != 0:
+	if flag == "-j" && command.JSONVersion != 0 {
 		return "-j must come first\n"
 	}
 	return fmt.Sprintf("Unknown flag %.80s. If it is not a flag, put -- before it.\nUsage: %s\n", escape.Line(flag), command.Syntax)

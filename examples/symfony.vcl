@@ -55,7 +55,7 @@ sub purge_tags {
     if (req.http.xkey + req.http.xkey-purge + req.http.xkey-softpurge !~ "[^\s,]") {
         return (synth(400, "No tag is named in xkey, xkey-purge or xkey-softpurge"));
     }
-    set req.http.X-Objects = invalidate.tag_purge(req.http.xkey + " " + req.http.xkey-purge) +
+    set req.http.X-Objects = invalidate.tag_purge(req.http.xkey) + invalidate.tag_purge(req.http.xkey-purge) +
         invalidate.tag_purge(req.http.xkey-softpurge, soft = true);
     return (synth(200, "Purged"));
 }

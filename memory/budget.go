@@ -27,20 +27,21 @@ type Class uint8
 
 // The classes. Those before Heads are the cache's own.
 const (
-	Objects   Class = iota // complete objects, which can be evicted
-	Fills                  // bodies on their way into the cache
-	Readers                // bodies that are held only for clients who have yet to read them
-	Bans                   // the ban list and its index
-	Tags                   // the tag index
-	Heads                  // large heads that are still arriving
-	Requests               // requests with large heads
-	Fetches                // the state of fetches, beyond what every connection takes
-	Buffers                // copy buffers and compressors, which a transfer can do without
-	Decoders               // decompressors, which it cannot
-	Outbox                 // invalidations that the cluster has yet to take
-	DiskQueue              // changes that the disk store has yet to commit
-	Replies                // long admin requests, and long replies that have yet to be read
-	VCLs                   // loaded VCLs
+	Objects     Class = iota // complete objects, which can be evicted
+	Fills                    // bodies on their way into the cache
+	Readers                  // bodies that are held only for clients who have yet to read them
+	Bans                     // the ban list and its index
+	Tags                     // the tag index
+	Heads                    // large heads that are still arriving
+	Requests                 // requests with large heads
+	Fetches                  // the state of fetches, beyond what every connection takes
+	Buffers                  // copy buffers and compressors, which a transfer can do without
+	Decoders                 // decompressors, which it cannot
+	Outbox                   // invalidations that the cluster has yet to take
+	DiskQueue                // changes that the disk store has yet to commit
+	Replies                  // long admin requests, and long replies that have yet to be read
+	VCLs                     // loaded VCLs
+	Diagnostics              // what is kept to explain the cache: ban.log, cache.top, failed transactions, readers of the log
 	classCount
 )
 
@@ -48,7 +49,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 4, Readers: 3, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Fetches: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16,
+	Heads: 1, Requests: 3, Fetches: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Diagnostics: 1,
 }
 
 const (

@@ -12,6 +12,16 @@ type Function struct {
 	Subs Subs
 
 	bind func(Call) any
+	// skipDry wraps what bind returns, so that it does nothing in a dry run.
+	skipDry func(bound any) any
+}
+
+// Effect returns f as a function that changes something beyond its transaction. In a
+// dry run it is not called, and gives the zero value of its result.
+func (f Function) Effect() Function {
+	bind := f.bind
+	f.bind = func(call Call) any { return f.skipDry(bind(call)) }
+	return f
 }
 
 // Only returns f as a function that a VCL may call only in subs.
@@ -28,6 +38,15 @@ func (f Function) Bind(call Call) any { return f.bind(call) }
 // what makes the call.
 func FuncN[R any](name string, result Type[R], params []Parameter, bind func(Call) func(Context) R) Function {
 	f := Function{Name: name, Result: Kind(result), Subs: AllSubs, bind: func(call Call) any { return bind(call) }}
+	f.skipDry = func(bound any) any {
+		run := bound.(func(Context) R)
+		return func(ctx Context) (result R) {
+			if ctx.DryRun() {
+				return result
+			}
+			return run(ctx)
+		}
+	}
 	for _, p := range params {
 		spec := p.spec()
 		if spec == nil {

@@ -77,6 +77,9 @@ type Context interface {
 	// Only the first cause counts.
 	Fail(format string, args ...any)
 	Failed() bool
+	// DryRun reports whether the transaction is only being explained, by the admin command
+	// cache.explain. A function must then change nothing that outlasts it. See [Function.Effect].
+	DryRun() bool
 
 	// WriteLog adds a record to the transaction's log.
 	WriteLog(tag Tag, text string)

@@ -2,11 +2,13 @@ package main
 
 import (
 	"context"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"cached/internal/base/manual"
+	"cached/internal/observe/txlog"
 	"cached/proto"
 )
 
@@ -53,16 +55,27 @@ func (c completer) next(words []string, partial string) []string {
 		return c.commands(partial)
 	}
 	command, args := words[0], words[1:]
+	if values, isOption := optionValues[words[len(words)-1]]; isOption && (takesFlags(command) || command == "cache.list") {
+		return values
+	}
 	for len(args) > 0 && strings.HasPrefix(args[0], "-") {
+		if _, isOption := optionValues[args[0]]; isOption && len(args) > 1 {
+			args = args[1:]
+		}
 		args = args[1:]
 	}
-	if len(args) == 0 && strings.HasPrefix(partial, "-") {
+	if (len(args) == 0 || takesFlags(command)) && strings.HasPrefix(partial, "-") {
 		return c.flags(command)
 	}
 
 	switch position := len(args); {
 	case takesBan(command):
 		return nextInBan(args)
+	case command == "cache.top" && position == 0:
+		return []string{"passes", "misses", "errors", "tags", "size"}
+	case command == "vcl.deploy" && position == 0:
+		files, _ := filepath.Glob(partial + "*.vcl") // A malformed pattern matches nothing.
+		return files
 	case command == "help" && position == 0:
 		return c.commands(partial)
 	case strings.HasPrefix(command, "param.") && position == 0:
@@ -82,8 +95,15 @@ func (c completer) next(words []string, partial string) []string {
 	return nil
 }
 
+// optionValues has the flags that take a value, with the values that are worth offering.
+var optionValues = map[string][]string{
+	"-g": {"request", "session", "vxid", "raw"}, "-i": txlog.TagNames(), "-x": txlog.TagNames(), "-q": nil,
+	"-X": {"GET", "HEAD", "POST", "PURGE", "BAN"}, "-H": nil, "--client": nil, "--limit": nil, "--after": nil, "--since": nil,
+	"--kind": {"flush", "rejected", "ban", "ban.now", "ban.soft", "purge", "purge.soft", "tag.purge", "tag.purge.soft", "ban.collapse"},
+}
+
 func takesBan(command string) bool {
-	return slices.Contains([]string{"ban", "ban.now", "ban.soft", "ban.test", "purge"}, command)
+	return slices.Contains([]string{"ban", "ban.now", "ban.soft", "ban.test", "cache.list", "purge"}, command)
 }
 
 // nextInBan follows the grammar: field operator argument [&& ...].

@@ -9,9 +9,9 @@ import (
 )
 
 func TestDashboard(t *testing.T) {
-	at := func(seconds int, hits, misses float64) sample {
+	at := func(seconds int, hits, passes float64) sample {
 		return sample{time.Date(2030, 1, 1, 12, 0, seconds, 0, time.UTC), map[string]float64{
-			"MAIN.cache_hit": hits, "MAIN.cache_miss": misses, "MAIN.client_req": hits + misses, "SMA.s0.g_bytes": 2048,
+			"MAIN.resp_hit": hits, "MAIN.resp_pass": passes, "MAIN.resp_5xx": passes / 2, "MAIN.client_req": hits + passes, "SMA.s0.g_bytes": 2048,
 		}}
 	}
 	view := newDashboard(at(0, 1000, 1000))
@@ -19,9 +19,9 @@ func TestDashboard(t *testing.T) {
 		next sample
 		want string
 	}{
-		{at(2, 1090, 1010), "12:00:02  hit rate 90.0%  requests/s 50  fetches/s 0  memory 2.0 KiB"},
-		{at(4, 1090, 1010), "12:00:04  hit rate -  requests/s 0  "},
-		{at(6, 1, 4), "12:00:06  hit rate 20.0%  requests/s 2.5  "}, // after a restart
+		{at(2, 1090, 1010), "12:00:02  hit rate 90.0%  misses 0.0%  passes 10.0%  errors 5.0%  requests/s 50  fetches/s 0  memory 2.0 KiB"},
+		{at(4, 1090, 1010), "12:00:04  hit rate -  misses -  passes -  errors -  requests/s 0  "},
+		{at(6, 1, 4), "12:00:06  hit rate 20.0%  misses 0.0%  passes 80.0%  errors 40.0%  requests/s 2.5  "}, // after a restart
 	} {
 		view.add(step.next)
 		if got := view.summary(); !strings.HasPrefix(got, step.want) {

@@ -47,18 +47,19 @@ const (
 )
 
 type options struct {
-	program    string // the name we were run under
-	addresses  []string
-	secretFile string
-	instance   string
-	timeout    string
-	interval   time.Duration
-	pass       bool
-	literal    bool
-	watch      bool
-	help       bool
-	version    bool
-	listFlags  bool
+	program       string // the name we were run under
+	addresses     []string
+	secretFile    string
+	instance      string
+	timeout       string
+	interval      time.Duration
+	pass          bool
+	literal       bool
+	stopAtFailure bool
+	watch         bool
+	help          bool
+	version       bool
+	listFlags     bool
 }
 
 func main() {
@@ -102,7 +103,7 @@ func run(o *options, args []string) int {
 		defer s.disconnect()
 	}
 
-	r := &runner{servers: servers, pass: o.pass, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
+	r := &runner{servers: servers, pass: o.pass, stopAtFailure: o.stopAtFailure, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
 	switch {
 	case o.watch:
 		return watch(servers[0], o.interval)
@@ -128,8 +129,9 @@ func (o *options) flags() *pflag.FlagSet {
 	flags.StringVarP(&o.secretFile, "secret-file", "S", "", "log in at -T with the secret in this `file`")
 	flags.StringVarP(&o.timeout, "timeout", "t", "5", "wait this many `seconds` for the daemon and for each reply, or \"off\"")
 	flags.BoolVarP(&o.pass, "pass", "p", false, "print replies as framed on the wire, and never start the shell")
+	flags.BoolVarP(&o.stopAtFailure, "exit-on-error", "e", false, "stop a script at the first command that fails")
 	flags.BoolVar(&o.literal, "literal", false, "quote each argument, so that it arrives exactly as typed")
-	flags.BoolVar(&o.watch, "watch", false, "show hit rate, requests, memory and bans, live")
+	flags.BoolVar(&o.watch, "watch", false, "show hits, passes, errors, memory and bans, live")
 	flags.DurationVar(&o.interval, "interval", time.Second, "time between the updates of --watch")
 	flags.BoolVarP(&o.version, "version", "V", false, "show the version")
 	flags.BoolVarP(&o.help, "help", "h", false, "show this text")
@@ -157,11 +159,18 @@ func (o *options) check(flags *pflag.FlagSet) error {
 	case o.interval < minInterval:
 		return fmt.Errorf("--interval must be at least %v", minInterval)
 	}
+	o.literal = o.literal || takesFlags(flags.Arg(0)) && !slices.ContainsFunc(flags.Args(), isQuoted)
 	return o.checkPasted(flags.Args())
 }
 
+// isQuoted reports whether an argument is one word in the protocol's quotes, as varnishadm needs it.
+func isQuoted(arg string) bool {
+	words, err := proto.Split(arg)
+	return strings.HasPrefix(arg, `"`) && err == nil && len(words) == 1
+}
+
 func (o *options) usage(flags *pflag.FlagSet) {
-	fmt.Fprintf(os.Stderr, `Usage: %[1]s [-h] [-n ident] [-p] [-S secretfile] [-T [address]:port] [-t timeout] [command [...]]
+	fmt.Fprintf(os.Stderr, `Usage: %[1]s [-e] [-h] [-n ident] [-p] [-S secretfile] [-T [address]:port] [-t timeout] [command [...]]
 
 With no command, %[1]s is a shell on a terminal and runs a script otherwise.
 '%[1]s help' lists the daemon's commands.
@@ -245,6 +254,9 @@ func (o *options) checkPasted(command []string) error {
 	}
 	for _, word := range command {
 		if c, found := pastedIn(word); found && command[0] != "vcl.inline" {
+			if takesFlags(command[0]) {
+				return fmt.Errorf("%.80s holds %v. Type it again in plain characters", word, c)
+			}
 			return fmt.Errorf("%.80s holds %v. If it is meant, leave out --literal and write %s", word, c, c.Escaped())
 		}
 	}

@@ -132,7 +132,7 @@ func (d *daemon) stats(_ context.Context, call *cli.Call) error {
 	}
 	n := d.requests.Add(4)
 	call.Item(map[string]counter{
-		"MAIN.client_req": {n}, "MAIN.cache_hit": {n * 3 / 4}, "MAIN.cache_miss": {n / 4}, "MAIN.bans": {42},
+		"MAIN.client_req": {n}, "MAIN.resp_hit": {n * 3 / 4}, "MAIN.resp_pass": {n / 4}, "MAIN.bans": {42},
 		"SMA.s0.g_bytes": {1 << 20}, "SMA.Transient.g_bytes": {1 << 19},
 	})
 	return nil

@@ -51,13 +51,17 @@ func (r *runner) askAll(request proto.Request) ([]result, error) {
 	ctx, timeout, done := r.beginWait(request)
 	results := sendToAll(ctx, r.servers, request.String(), timeout)
 	done()
+	return results, r.printResults(request, results)
+}
+
+func (r *runner) printResults(request proto.Request, results []result) error {
 	switch {
 	case r.pass:
-		return results, r.write(framedResults(results))
+		return r.write(framedResults(results))
 	case wantsJSON(request):
-		return results, r.write(jsonResults(results))
+		return r.write(jsonResults(results))
 	}
-	return results, r.write(textResults(results))
+	return r.write(textResults(results))
 }
 
 // runOnAll is runOnOne for several nodes.
@@ -124,14 +128,14 @@ func framedResults(results []result) string {
 }
 
 // wantsJSON goes by the request, so that the output is JSON even if no node
-// answers. Only backend.list takes the flag in other places than the first.
+// answers. Only backend.list takes the flag joined to others.
 func wantsJSON(request proto.Request) bool {
 	if request.Name() == "backend.list" {
 		return slices.ContainsFunc(request.Words, func(word string) bool {
 			return strings.HasPrefix(word, "-") && strings.Contains(word, "j")
 		})
 	}
-	return len(request.Words) > 1 && request.Words[1] == "-j"
+	return slices.Index(request.Words, "-j") == 1 || takesFlags(request.Name()) && slices.Contains(request.Words, "-j")
 }
 
 func jsonResults(results []result) string {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"time"
 
@@ -31,6 +32,7 @@ const (
 type runner struct {
 	servers          []*server // one, or one for each -T
 	pass             bool      // print replies framed
+	stopAtFailure    bool
 	stdoutIsTerminal bool
 	stderrIsTerminal bool
 }
@@ -45,7 +47,7 @@ func (r *runner) runArguments(text string) int {
 	return r.runAll(proto.NewReader(strings.NewReader(text+"\n")), false)
 }
 
-// runScript runs every command of a script, even after one has failed.
+// runScript runs the commands of a script.
 func (r *runner) runScript(script io.Reader) int {
 	return r.runAll(proto.NewScriptReader(script), true)
 }
@@ -64,12 +66,39 @@ func (r *runner) runAll(requests *proto.Reader, quitSucceeds bool) int {
 			return exitFailed
 		}
 
-		outcome, last := run(exitAsQuit(request), quitSucceeds)
+		request, outcome, done := r.prepare(exitAsQuit(request))
+		last := outcome == exitInterrupted
+		if !done {
+			outcome, last = run(request, quitSucceeds)
+		}
+		if r.stopAtFailure && request.Optional && outcome == exitFailed {
+			outcome = exitOK
+		}
 		code = max(code, outcome)
-		if last {
+		if last || r.stopAtFailure && outcome != exitOK {
 			return code
 		}
 	}
+}
+
+// prepare does what a command needs on this side. If that is all of it, it reports done, with the exit code.
+func (r *runner) prepare(request proto.Request) (_ proto.Request, code int, done bool) {
+	switch {
+	case request.Err != nil || request.Typo() != nil: // The daemon explains those.
+	case request.Name() == "log" && !r.pass:
+		return request, r.showLog(request), true
+	case request.Name() == "vcl.deploy":
+		optional := request.Optional
+		request, code = r.prepareDeploy(request)
+		request.Optional = optional
+	}
+	return request, code, code != exitOK
+}
+
+// takesFlags reports whether a command is used as a program of its own would be: with
+// flags in any place, and with arguments that the user's shell has split.
+func takesFlags(command string) bool {
+	return slices.Contains([]string{"log", "cache.explain", "cache.top", "ban.log", "vcl.deploy"}, command)
 }
 
 // exitAsQuit turns "exit" into "quit", because Varnish knows only the latter.
@@ -164,7 +193,7 @@ func requestedWait(request proto.Request) time.Duration {
 // takesLong reports whether a command's work grows with the cache or the VCL.
 func takesLong(command string) bool {
 	switch command {
-	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "vcl.load", "vcl.inline", "start", "stop":
+	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "cache.list", "cache.top", "vcl.deploy", "vcl.load", "vcl.inline", "start", "stop":
 		return true
 	}
 	return false

@@ -111,6 +111,10 @@ func (s *shell) execute(request proto.Request) (quit bool) {
 	if quit && (several || s.servers[0].client == nil) {
 		return true
 	}
+	request, _, done := s.prepare(request)
+	if done {
+		return false
+	}
 	if several {
 		_, _ = s.askAll(request) // A terminal that is gone ends the shell at the next prompt.
 		hint(request)

@@ -182,9 +182,10 @@ func level(counter string) func(span) float64 {
 	return func(s span) float64 { return s.to.counters[counter] }
 }
 
-func hitRate(s span) float64 {
-	hits := s.growth("MAIN.cache_hit")
-	return 100 * hits / (hits + s.growth("MAIN.cache_miss"))
+// share is the percentage of all responses that some counters have counted.
+func share(counters ...string) func(span) float64 {
+	part, whole := rate(counters...), rate("MAIN.resp_hit", "MAIN.resp_miss", "MAIN.resp_pass", "MAIN.resp_pipe", "MAIN.resp_synth")
+	return func(s span) float64 { return 100 * part(s) / whole(s) }
 }
 
 func memory(s span) float64 { return s.to.stores("g_bytes") }
@@ -197,7 +198,10 @@ type dashboard struct {
 
 func newDashboard(first sample) *dashboard {
 	d := &dashboard{latest: first, metrics: []metric{
-		{label: "hit rate", value: hitRate, format: formatPercent, ceiling: 100},
+		{label: "hit rate", value: share("MAIN.resp_hit"), format: formatPercent, ceiling: 100},
+		{label: "misses", value: share("MAIN.resp_miss"), format: formatPercent, ceiling: 100},
+		{label: "passes", value: share("MAIN.resp_pass", "MAIN.resp_pipe"), format: formatPercent, ceiling: 100},
+		{label: "errors", value: share("MAIN.resp_5xx"), format: formatPercent, ceiling: 100},
 		{label: "requests/s", value: rate("MAIN.client_req"), format: formatCount},
 		{label: "fetches/s", value: rate("MAIN.backend_req"), format: formatCount},
 		{label: "memory", value: memory, format: formatBytes},

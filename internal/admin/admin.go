@@ -14,6 +14,7 @@ import (
 	"cached/cache"
 	"cached/cli"
 	"cached/internal/base/escape"
+	"cached/internal/base/quota"
 	"cached/internal/engine"
 	"cached/internal/invalidate"
 	"cached/internal/observe/txlog"
@@ -31,12 +32,13 @@ type Engines interface {
 // handlers is what the commands work on.
 type handlers struct {
 	*engine.Shared
-	engines Engines
+	engines    Engines
+	logReaders quota.Quota
 }
 
 // NewServer returns the admin server of a daemon. If secret is nil, nobody needs to log in.
 func NewServer(shared *engine.Shared, engines Engines, secret func() ([]byte, error)) *cli.Server {
-	h := &handlers{shared, engines}
+	h := &handlers{Shared: shared, engines: engines}
 	return cli.NewServer(cli.Config{
 		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
 		ReplyLimit: func() int { return h.Params.Values().CLILimit },

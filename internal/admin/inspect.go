@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"iter"
 	"math"
-	"strconv"
 	"strings"
 	"time"
 
@@ -17,7 +16,6 @@ import (
 	"cached/internal/base/escape"
 	"cached/internal/engine"
 	"cached/internal/invalidate"
-	"cached/internal/varnish/columns"
 )
 
 // inspectionCommands show invalidations and what they would find.
@@ -34,16 +32,25 @@ func (h *handlers) inspectionCommands() []cli.Command {
 		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
 		Run:     h.onEngine(banTest),
 	}, {
-		Name: "ban.log", Syntax: "ban.log [-j] [<count>]", MaxArgs: 1, JSONVersion: 2, LongReply: true,
+		Name: "ban.log", Syntax: "ban.log [-j] [--kind <kind>] [--since <time>] [<count>]", MaxArgs: 1, JSONVersion: 2, LongReply: true,
+		Flags: []string{"-j"}, Options: []string{"--kind", "--since"},
 		Summary: "List recent invalidations of every kind, newest first.",
 		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
-			"The last %d are kept.", invalidate.HistoryLength),
+			"A kind is one of %s. A time is a duration such as 2h, a date such as 2027-01-31T09:00:00Z, or Unix seconds. "+
+			"Up to %d of each kind are kept, and with a disk store they outlast a restart.", strings.Join(kindNames(), ", "), invalidate.RoomLength),
 		Run: h.onEngine(banLog),
 	}, {
 		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, LongReply: true,
 		Summary: "Show the stored variants of a URL: age, lifetime, hits, tags and headers.",
 		Doc:     "Give the host and URL as they are after vcl_recv.",
 		Run:     h.onEngine(cacheShow),
+	}, {
+		Name: "cache.list", Syntax: "cache.list [-j] [--limit <count>] [--after <id>] [" + expressionSyntax + "]", MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Flags: []string{"-j"}, Options: []string{"--limit", "--after"}, TakesDashes: true, LongReply: true,
+		Summary: "List the objects that match a ban expression, or all, with their size, age and hits.",
+		Doc: fmt.Sprintf("The oldest come first, %d to a page unless --limit asks for up to %d. The reply ends with the --after that gives the next page.",
+			defaultPage, maxPage),
+		Run: h.onEngine(cacheList),
 	}, {
 		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true, LongReply: true,
 		Summary: "Varnish 2's name for ban.list.", Run: listBans,
@@ -121,39 +128,6 @@ func banTest(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	return nil
 }
 
-func banLog(_ context.Context, e *engine.Engine, call *cli.Call) error {
-	type item struct {
-		Time     json.Number `json:"time"`
-		Kind     string      `json:"kind"`
-		Who      string      `json:"who"`
-		Text     string      `json:"text"`
-		Objects  int64       `json:"objects"`
-		Rejected string      `json:"rejected,omitempty"`
-		Warning  string      `json:"warning,omitempty"`
-	}
-	limit, err := optionalNumber(call.Args, invalidate.HistoryLength)
-	if err != nil {
-		return err
-	}
-	history := e.Invalidator.History()
-	rows := [][]string{{"Time", "From", "Kind", "Objects", "What"}}
-	for _, entry := range history[:min(uint32(len(history)), limit)] {
-		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
-		if entry.Rejected != "" {
-			count, what = "rejected", what+" ("+escape.Line(strings.TrimSpace(entry.Rejected))+")"
-		}
-		if entry.Warning != "" {
-			what += " (warning: " + escape.Line(entry.Warning) + ")"
-		}
-		rows = append(rows, []string{entry.Time.UTC().Format(time.RFC3339), escape.Line(entry.Who), string(entry.Kind), count, what})
-		if call.JSON {
-			call.Item(item{epoch(entry.Time), string(entry.Kind), entry.Who, entry.Text, entry.Removed, entry.Rejected, entry.Warning})
-		}
-	}
-	call.Print(columns.Format(rows))
-	return nil
-}
-
 // A variant is one stored object, as cache.show describes it. Times are seconds.
 type variant struct {
 	XID      uint32      `json:"xid"`
@@ -189,29 +163,33 @@ func cacheShow(_ context.Context, e *engine.Engine, call *cli.Call) error {
 }
 
 func describe(e *engine.Engine, object *cache.Object, now time.Time) variant {
-	seconds := func(d time.Duration) float64 { return math.Round(d.Seconds()*1000) / 1000 }
 	life := object.Lifetime()
 	age := now.Sub(life.Origin)
 	v := variant{
-		XID: object.XID(), Status: object.Status(), Hits: object.Hits(), Store: object.Store().Name(),
+		XID: object.XID(), State: stateOf(object, now), Status: object.Status(), Hits: object.Hits(), Store: object.Store().Name(),
 		Age: seconds(age), TTL: seconds(life.TTL - age), Grace: seconds(life.Grace), Keep: seconds(life.Keep),
 		Tags: orEmpty(e.Cache.Tags(object)), Vary: pairs(object.Varies()), Headers: pairs(object.Fields()),
 	}
 	v.Bytes, v.Complete = object.Len()
-	switch {
-	case object.Kind() == cache.Uncacheable:
-		v.State = "hit-for-miss"
-	case object.Kind() == cache.Pass:
-		v.State = "hit-for-pass"
-	case age < life.TTL:
-		v.State = "fresh"
-	case age < life.TTL+life.Grace:
-		v.State = "stale"
-	default:
-		v.State = "expired"
-	}
 	return v
 }
+
+func stateOf(object *cache.Object, now time.Time) string {
+	life := object.Lifetime()
+	switch age := now.Sub(life.Origin); {
+	case object.Kind() == cache.Uncacheable:
+		return "hit-for-miss"
+	case object.Kind() == cache.Pass:
+		return "hit-for-pass"
+	case age < life.TTL:
+		return "fresh"
+	case age < life.TTL+life.Grace:
+		return "stale"
+	}
+	return "expired"
+}
+
+func seconds(d time.Duration) float64 { return math.Round(d.Seconds()*1000) / 1000 }
 
 func pairs(fields iter.Seq2[string, string]) [][2]string {
 	list := [][2]string{}

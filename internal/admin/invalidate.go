@@ -20,7 +20,7 @@ const minWords = 2
 func (h *handlers) invalidationCommands() []cli.Command {
 	issue := func(kind invalidate.Kind, prefix ...string) handler {
 		return func(ctx context.Context, call *cli.Call) error {
-			op := invalidate.Op{Kind: kind, Words: slices.Concat(prefix, call.Args)}
+			op := invalidate.Op{Kind: kind, FromAdmin: true, Words: slices.Concat(prefix, call.Args)}
 			if call.Has("-s") {
 				op.Kind = invalidate.TagPurgeSoft
 			}

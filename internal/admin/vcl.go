@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"path"
+	"slices"
 	"strings"
 
 	"cached/cli"
@@ -40,6 +42,21 @@ func (h *handlers) vclCommands() []cli.Command {
 		Summary: "Switch new requests to a VCL.",
 		Doc:     "Running requests finish on the VCL that they started with, and the cache keeps its objects.",
 		Run:     h.vclUse,
+	}, {
+		Name: "vcl.deploy", Syntax: "vcl.deploy [-j] [--check] <filename> [<text> [<include> <text>]...]", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Flags: []string{"-j", "--check"}, TakesSource: true,
+		Summary: "Compile a VCL file, switch to it and discard old ones, or change nothing.",
+		Doc: "The VCL that was active stays loaded for vcl.rollback. Those that earlier deploys loaded or replaced are discarded, unless they have a label " +
+			"or a state other than auto. --check only compiles. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
+		Run: h.vclDeploy,
+	}, {
+		Name: "vcl.rollback", Syntax: "vcl.rollback [-j]", JSONVersion: 2,
+		Summary: "Switch back to the VCL that was active before the latest vcl.deploy or vcl.use.",
+		Doc:     "It goes back one step only. Objects that the other VCL has stored stay in the cache.",
+		Run: func(_ context.Context, call *cli.Call) error {
+			s, err := h.VCLs.Rollback()
+			return h.reportSwitch(call, s, err)
+		},
 	}, {
 		Name: "vcl.state", Syntax: "vcl.state <configname> [auto|cold|warm]", MinArgs: 2, MaxArgs: 2,
 		Summary: "Keep a VCL warm, make it cold, or let it cool when unused.",
@@ -85,7 +102,11 @@ func (h *handlers) vclCommands() []cli.Command {
 			if call.Args[0] == "" {
 				return badArgument("The pattern is empty. Write * for all backends")
 			}
-			return h.VCLs.Backends().SetHealth(call.Args[0], call.Args[1])
+			err := h.VCLs.Backends().SetHealth(call.Args[0], call.Args[1])
+			if err == nil {
+				h.Logger.Info("the health of a backend was set", "backend", call.Args[0], "health", call.Args[1], "by", call.Peer)
+			}
+			return err
 		},
 	}}
 }
@@ -113,6 +134,46 @@ func (h *handlers) vclUse(_ context.Context, call *cli.Call) error {
 		h.Logger.Info("VCL in use", "name", call.Args[0], "by", call.Peer)
 	}
 	return err
+}
+
+func (h *handlers) vclDeploy(_ context.Context, call *cli.Call) error {
+	file, loader := call.Args[0], h.VCLs.Loader()
+	if len(call.Args) > 1 {
+		if len(call.Args)%2 != 0 || !path.IsAbs(file) {
+			return badArgument("Give one file, or else each absolute file name with its text")
+		}
+		loader.Given, loader.Path = make(map[string]string), slices.Insert(loader.Path, 0, path.Dir(file))
+		for pair := range slices.Chunk(call.Args, 2) {
+			loader.Given[pair[0]] = pair[1]
+		}
+		call.Echo = []string{"vcl.deploy", "-j", file}
+	}
+	if !call.Has("--check") {
+		s, err := h.VCLs.Deploy(loader, file)
+		return h.reportSwitch(call, s, err)
+	}
+	warnings, err := h.VCLs.Check(loader, file)
+	call.Item(struct {
+		Warnings string `json:"warnings"`
+	}{warnings})
+	call.Printf("%sVCL compiled.\n", warnings)
+	return err
+}
+
+func (h *handlers) reportSwitch(call *cli.Call, s registry.Switch, err error) error {
+	if err != nil {
+		return err
+	}
+	h.Logger.Info("VCL in use", "name", s.Active, "by", call.Peer)
+	call.Item(s)
+	call.Printf("%sVCL '%s' now active", s.Warnings, s.Active)
+	if s.Previous != "" {
+		call.Printf(", in place of '%s'", s.Previous)
+	}
+	if s.Discarded != nil {
+		call.Printf("\nDiscarded: %s", strings.Join(s.Discarded, ", "))
+	}
+	return nil
 }
 
 func (h *handlers) vclList(_ context.Context, call *cli.Call) error {

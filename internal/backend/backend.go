@@ -20,6 +20,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -45,8 +47,12 @@ type Env struct {
 	VCL    string // name of the VCL that declares the backend
 	Params *param.Table
 	Stats  *stats.Registry
-	Log    *txlog.Log // nil discards
-	Pools  *Pools     // one for all the VCLs of a daemon
+	Log    *txlog.Log   // nil discards
+	Logger *slog.Logger // nil discards
+	Pools  *Pools       // one for all the VCLs of a daemon
+	// Mock, if not nil, takes the place of the network. No backend is then probed, and
+	// every connection is plain HTTP.
+	Mock func(backend string) (net.Conn, error)
 	// OnPanic, if not nil, is told of a panic in a probe or a name lookup.
 	OnPanic panics.Reporter
 }
@@ -69,12 +75,13 @@ type Backend struct {
 
 // New returns a cold backend. The config should have passed Check.
 func New(config Config, env Env) *Backend {
+	env.Logger = cmp.Or(env.Logger, slog.New(slog.DiscardHandler))
 	b := &Backend{config: config.withDefaults(), env: env, shard: env.Stats.Shard()}
 	b.Touch()
 	b.counters.Store(stats.NewGroup(stats.VBE))
 	b.pool = env.Pools.acquire(b.config, env)
 	b.shard.Inc(stats.NBackend)
-	if b.config.Probe != nil {
+	if b.config.Probe != nil && env.Mock == nil {
 		b.prober = newProber(b)
 	}
 	return b
@@ -196,6 +203,9 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 }
 
 func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
+	if b.env.Mock != nil {
+		return b.connectToMock()
+	}
 	// A PROXY header names one client and must open the connection, so an idle one will not do.
 	if !d.Fresh && b.config.ProxyHeader == 0 {
 		if conn := b.pool.take(); conn != nil {
@@ -211,6 +221,16 @@ func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
 		b.shard.Inc(stats.BackendConn)
 	}
 	return conn, err
+}
+
+func (b *Backend) connectToMock() (*Conn, error) {
+	socket, err := b.env.Mock(b.config.Name)
+	if err != nil {
+		return nil, err
+	}
+	conn := newConn(socket)
+	conn.Reader.Reset(conn)
+	return conn, nil
 }
 
 func (b *Backend) countFailure(err error) {

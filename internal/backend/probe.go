@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"log/slog"
 	"math/bits"
 	"net/netip"
 	"os"
@@ -212,6 +214,7 @@ func (p *prober) reset(known *sharedHealth) {
 // update calls change under the lock and then updates the health and logs it with o.
 func (p *prober) update(o outcome, change func(*history)) {
 	p.mu.Lock()
+	wasObserved := p.history.observed
 	change(&p.history)
 	good := p.history.good(p.Window)
 	sick := good < p.Threshold
@@ -236,6 +239,14 @@ func (p *prober) update(o outcome, change func(*history)) {
 	}
 	b := p.backend
 	b.counters.Load().Set(stats.VBEHappy, h.bitmaps[happy])
+	if h.observed && o.message != "" && (wasSick != sick || sick && !wasObserved) {
+		level := slog.LevelInfo
+		if sick {
+			level = slog.LevelWarn
+		}
+		b.env.Logger.Log(context.Background(), level, "a backend is "+HealthWord(!sick), "backend", b.env.VCL+"."+b.config.Name,
+			"good_probes", fmt.Sprintf("%d of %d", good, p.Window), "last_probe", o.message)
+	}
 	b.env.Log.Printf(0, txlog.BackendHealth, `%s %s %s %s %d %d %d %.6f %.6f "%s"`,
 		b.config.Name, verb, HealthWord(!sick), letters, good, p.Threshold, p.Window, o.elapsed.Seconds(), h.average, o.message)
 }

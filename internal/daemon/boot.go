@@ -8,11 +8,13 @@ import (
 
 	"cached/internal/engine"
 	"cached/internal/vcl"
+	"cached/internal/wire/endpoint"
 )
 
 // Check compiles the VCL that config names, and returns the compiler's
-// warnings. It opens no socket and needs no work directory.
+// warnings. It opens no socket, looks up no name and needs no work directory.
 func Check(config Config) (warnings string, err error) {
+	config.Resolver = endpoint.Offline{}
 	return newDaemon(config).loadBootVCL()
 }
 

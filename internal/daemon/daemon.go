@@ -33,6 +33,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/varnish/shm"
 	"cached/internal/vcl/registry"
+	"cached/internal/wire/endpoint"
 	"cached/vmod"
 )
 
@@ -56,6 +57,8 @@ type Config struct {
 	VCLFiles []string
 	// Modules is what VCL can import, as modules.With returns it.
 	Modules map[string]func() *vmod.Module
+	// Resolver looks up the names in VCL. Nil is the system's.
+	Resolver endpoint.Resolver
 
 	Admin   []string // addresses to listen on
 	Masters []string // addresses to connect to
@@ -139,6 +142,7 @@ func newDaemon(config Config) *Daemon {
 	s.Management = s.Stats.AddGroup(stats.MGT, "")
 	s.VCLs = registry.New(registry.Config{
 		Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules, Memory: s.Memory.Load, OnPanic: s.ReportPanic,
+		Resolver: config.Resolver,
 	})
 	d.engines = engine.NewSupervisor(s)
 	return d

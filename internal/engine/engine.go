@@ -31,6 +31,7 @@ type Engine struct {
 	Env         *txn.Env
 	Cache       *cache.Cache
 	Invalidator invalidate.Invalidator
+	Proxy       *proxy.Proxy
 	Disk        *disk.Store   // nil without a disk store
 	Node        *cluster.Node // nil without a cluster
 
@@ -39,7 +40,6 @@ type Engine struct {
 	state      *state
 	started    time.Time
 	stores     []countedStore
-	proxy      *proxy.Proxy
 	server     *server.Server
 
 	diskCounters *stats.Group
@@ -83,7 +83,7 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
 	e.abandoned, e.abandon = context.WithCancel(context.Background())
 	e.Cache = cache.New(e.cacheConfig())
-	e.Invalidator.Cache = e.Cache
+	e.Invalidator.Cache, e.Invalidator.Logger = e.Cache, s.Logger
 	stores := e.addStores()
 	last := len(stores) - 1
 	e.Env = &txn.Env{
@@ -104,8 +104,8 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	if e.Node != nil {
 		config.Bypass = e.passing
 	}
-	e.proxy = proxy.New(e.Env, config)
-	e.server = server.New(e.Env, e.proxy)
+	e.Proxy = proxy.New(e.Env, config)
+	e.server = server.New(e.Env, e.Proxy)
 	return e, nil
 }
 
@@ -163,6 +163,7 @@ func (e *Engine) start() error {
 		})
 	}
 	e.spawn("the refresher", func() { e.refresh(ctx) })
+	e.spawn("keeping the records", func() { e.keepRecords(ctx) })
 	e.spawn("the heartbeat", func() { e.heartbeat(ctx) })
 	return nil
 }
@@ -198,7 +199,7 @@ func (e *Engine) cacheConfig() cache.Config {
 func (e *Engine) report(event cache.Event) {
 	var tag txlog.Tag
 	switch event.Kind {
-	case cache.Scheduled, cache.NextExpiry, cache.Removed, cache.Evicted:
+	case cache.Scheduled, cache.NextExpiry, cache.Removed, cache.MadeRoom:
 		tag = txlog.ExpKill
 	case cache.BannedByLurker, cache.CutOff:
 		tag = txlog.ExpBan
@@ -279,7 +280,7 @@ func (e *Engine) refresh(ctx context.Context) {
 				defer func() { <-slots }()
 				defer e.Env.OnPanic.Contain("a refresh")
 				e.Stats.Shard().Inc(stats.NRefreshes)
-				e.proxy.Refresh(replay)
+				e.Proxy.Refresh(replay)
 			})
 		}
 	}
@@ -305,7 +306,7 @@ func (e *Engine) runInit(name string, program *vcl.Program) (err error) {
 		e.Log.Printf(0, txlog.CLI, "Rd vcl.load %q %s (implied by vcl.inline)", name, escape.Line(file))
 	}
 	task := e.newTask()
-	err = program.Init(&task.Context, backend.Env{VCL: name, Params: e.Params, Stats: e.Stats, Log: e.Log, Pools: &e.supervisor.pools, OnPanic: e.ReportPanic})
+	err = program.Init(&task.Context, backend.Env{VCL: name, Params: e.Params, Stats: e.Stats, Log: e.Log, Logger: e.Logger, Pools: &e.supervisor.pools, OnPanic: e.ReportPanic})
 	task.Log.Flush()
 	e.commit(task, "vcl_init")
 	if err == nil {

@@ -34,6 +34,7 @@ func (e *Engine) resume() error {
 	}
 	missed, outbox := e.state.takeOver(ledger, e.diskDir.dir())
 	if e.Disk != nil {
+		e.Invalidator.Load(e.Disk)
 		e.banIfOutdated(missed)
 	}
 	if e.Clustered() {
@@ -50,6 +51,9 @@ func (e *Engine) resume() error {
 	}
 	e.state.record(ledger, e.diskDir.dir(), outbox)
 	e.ledger, e.outbox = ledger, outbox
+	if e.Disk != nil {
+		e.Invalidator.KeepIn(e.Disk)
+	}
 	return nil
 }
 
@@ -86,6 +90,7 @@ func (e *Engine) banIfOutdated(missedRun bool) {
 // recordEnd records the end of a run whose node has left. The new token also tells the
 // store from a copy that was taken during the run.
 func (e *Engine) recordEnd() {
+	e.Invalidator.Save()
 	outbox := e.outbox
 	if e.Node != nil && e.Node.Stats().Outbox == 0 {
 		outbox = outboxEmpty

@@ -26,7 +26,7 @@ func (e *Engine) drain(timeout time.Duration) {
 	_ = e.guard("the requests under way", func() { // It has been logged.
 		e.server.Shutdown()
 		e.tasks.Wait()
-		e.proxy.Wait()
+		e.Proxy.Wait()
 	})
 	if e.alive.Err() != nil {
 		e.Logger.Warn("cut off the requests that were still running", "after", timeout)

@@ -21,7 +21,7 @@ import (
 // stateOpenBody sets up the filters and starts the object.
 func stateOpenBody(f *fetch) state {
 	if f.upstream.conn == nil {
-		f.Log.Text(txlog.FetchError, "No backend connection (rollback?)")
+		f.logError("No backend connection (rollback?)")
 		return stateFetchFailed
 	}
 	framing := f.upstream.framing
@@ -34,7 +34,7 @@ func stateOpenBody(f *fetch) state {
 	}
 	if err := f.openFilters(); err != nil {
 		f.noteNoSpace(err)
-		f.Log.Text(txlog.FetchError, err.Error())
+		f.logError(err.Error())
 		f.disconnect(txn.CloseBadBody)
 		return stateFetchFailed
 	}
@@ -65,7 +65,7 @@ const smallBody = 32 << 10
 // startBody begins an object whose body has that length, -1 if unknown.
 func (f *fetch) startBody(length int64) state {
 	if err := f.beginObject(length); err != nil {
-		f.Log.Text(txlog.FetchError, "Could not get storage: "+err.Error())
+		f.logError("Could not get storage: " + err.Error())
 		f.noteNoSpace(err)
 		f.disconnect(txn.CloseBadBody)
 		return stateFetchFailed
@@ -136,6 +136,7 @@ func (f *fetch) beginObject(length int64) error {
 	if err != nil {
 		return err
 	}
+	f.judgeStoring()
 	if !f.Background {
 		f.content = f.Fill.Reader()
 	}
@@ -191,6 +192,9 @@ func stateBody(f *fetch) state {
 	}
 	switch {
 	case err == nil:
+		if f.unstored == nil && f.Fill.OutOfRoom() {
+			f.noteUnstored(tooLarge)
+		}
 		f.handOver()
 		f.Stamp("BerespBody", time.Now())
 		f.Log.Int(txlog.Length, length)
@@ -200,13 +204,14 @@ func stateBody(f *fetch) state {
 		return nil
 	}
 
-	f.Log.Text(txlog.FetchError, err.Error())
+	f.logError(err.Error())
 	f.noteNoSpace(err)
 	if txn.IsTimeout(err) {
 		f.noteStalled()
 	}
 	f.disconnect(txn.CloseBadBody)
 	if f.DoStream {
+		f.noteUnstored("its body broke off: " + f.failure)
 		f.Stats.Inc(stats.FetchFailed)
 		f.Fill.Fail(err)
 		f.handOver()

@@ -33,7 +33,7 @@ func (f *fetch) exchange() bool {
 		sendErr := f.sendRequest()
 		f.Stamp("Bereq", time.Now())
 		if sendErr != nil {
-			f.Log.Text(txlog.FetchError, sendErr.Error())
+			f.logError(sendErr.Error())
 			f.upstream.closing = txn.CloseSendFailed
 			f.noteSendLimit(sendErr)
 		}
@@ -43,6 +43,7 @@ func (f *fetch) exchange() bool {
 			err = f.readResponse()
 		}
 		if err == nil {
+			f.failure = "" // A closed connection from the pool was none.
 			return true
 		}
 		f.disconnect(txn.CloseJunk)
@@ -78,12 +79,12 @@ func (f *fetch) readResponse() error {
 	limits := http1.Limits{HeadBytes: params.HTTPRespSize, LineBytes: params.HTTPRespHdrLen, Fields: params.HTTPMaxHdr}
 	for interim := range maxInterim {
 		if err := u.conn.Reader.Await(); txn.IsTimeout(err) {
-			f.Log.Text(txlog.FetchError, "first byte timeout")
+			f.logError("first byte timeout")
 			f.NoteLimit("first_byte_timeout", "gave up on a backend that did not answer")
 			u.closing = txn.CloseTimeout
 			return errBadResponse
 		} else if err != nil {
-			f.Log.Text(txlog.FetchError, "HTC eof (-1)")
+			f.logError("HTC eof (-1)")
 			u.closing = txn.CloseBadRequest
 			if interim == 0 {
 				return errClosedBeforeResponse
@@ -102,7 +103,7 @@ func (f *fetch) readResponse() error {
 		}
 		u.expectFirstByte()
 	}
-	f.Log.Text(txlog.FetchError, "too many interim responses")
+	f.logError("too many interim responses")
 	return errBadResponse
 }
 
@@ -113,18 +114,18 @@ func (f *fetch) logBadResponse(err error) {
 	}
 	switch {
 	case txn.IsTimeout(err):
-		f.Log.Text(txlog.FetchError, "timeout")
+		f.logError("timeout")
 		f.noteStalled()
 		f.upstream.closing = txn.CloseTimeout
 	case !isProtocol:
-		f.Log.Text(txlog.FetchError, "HTC eof (-1)")
+		f.logError("HTC eof (-1)")
 		f.upstream.closing = txn.CloseBadRequest
 	case bad.Kind == http1.HeadTooLarge:
-		f.Log.Text(txlog.FetchError, "overflow")
+		f.logError("overflow")
 		f.upstream.closing = txn.CloseOverflow
 	default:
 		f.LogGarbage(bad)
-		f.Log.Text(txlog.FetchError, "http format error")
+		f.logError("http format error")
 	}
 }
 

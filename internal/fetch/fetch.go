@@ -65,6 +65,12 @@ type progress struct {
 	hitForPass bool
 	// broken says that this attempt got no usable response.
 	broken bool
+	// failure is why this attempt has failed, and reported that the daemon's log has been told.
+	failure  string
+	reported bool
+	// cameExpired says that the response had no lifetime before VCL.
+	cameExpired bool
+	unstored    *Unstored
 	// status is what vcl_backend_error starts from.
 	status txn.StatusLine
 
@@ -178,6 +184,8 @@ func (f *fetch) run(next state) Result {
 		}
 	}
 	result := f.result
+	f.reportFailure()
+	result.Failure, result.Unstored = f.failure, f.unstored
 	f.result, f.job = Result{}, Job{}
 	if next != nil {
 		detached = true
@@ -236,7 +244,9 @@ func (f *fetch) releaseResources() {
 	if f.Fill != nil {
 		defer f.Fill.Close()
 		f.Stats.ObserveFetch(f.Now.Sub(f.Started))
+		f.blame()
 	}
+	f.reportFailure()
 	f.state.Release()
 	f.content.Close()
 	f.result.Body.Close()

@@ -76,6 +76,9 @@ type Result struct {
 	// Stale says that the fetch failed, and Object is the job's stale one, with that many Hits.
 	Stale bool
 	Hits  int64
+	// Failure is why the fetch has failed, if it has. Unstored is nil unless the response was to be stored and is not.
+	Failure  string
+	Unstored *Unstored
 }
 
 // Fetcher runs the fetches of one cache.
@@ -85,6 +88,7 @@ type Fetcher struct {
 	detached   sync.WaitGroup
 	background backgroundQuota
 	storeTurn  atomic.Uint32
+	unstored   unstoredLog
 }
 
 // New returns a fetcher.

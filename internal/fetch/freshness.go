@@ -132,7 +132,7 @@ func (f *fetch) setLifetime() {
 		f.TTL, f.Grace, f.Keep = -1, 0, 0
 		return
 	}
-	f.TTL, f.Grace, f.Keep = fresh.ttl, fresh.grace, fresh.keep
+	f.TTL, f.Grace, f.Keep, f.cameExpired = fresh.ttl, fresh.grace, fresh.keep, fresh.ttl <= fresh.age
 	f.Log.Record(txlog.TTL).Word("RFC").Fixed(f.TTL, 0).Fixed(f.Grace, 0).Fixed(f.Keep, 0).
 		Fixed(txn.Seconds(f.BerespTime), 0).Fixed(txn.Seconds(f.Born), 0).
 		Fixed(fresh.date, 0).Fixed(fresh.expires, 0).Fixed(fresh.maxAge, 0).Word(f.Cacheability()).End()

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"cached/internal/base/arena"
-	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
 )
@@ -33,6 +32,9 @@ func (p Pipe) Stamp(label string, now time.Time) { p.f.Stamp(label, now) }
 // Connect reports whether the backend that vcl_pipe chose in ctx could be reached.
 func (p Pipe) Connect(ctx *txn.Context) bool { return p.f.resolve(ctx) && p.f.connect(false) }
 
+// Failure says why Connect has failed.
+func (p Pipe) Failure() string { return p.f.failure }
+
 // SendRequest sends bereq and any cached body, and returns the connection with a
 // reader of what comes back. They are nil if that failed.
 func (p Pipe) SendRequest() (conn net.Conn, reader io.Reader, headBytes int64) {
@@ -47,7 +49,7 @@ func (p Pipe) SendRequest() (conn net.Conn, reader io.Reader, headBytes int64) {
 	}
 	f.Stamp("Bereq", time.Now())
 	if err != nil {
-		f.Log.Text(txlog.FetchError, err.Error())
+		f.logError(err.Error())
 		return nil, nil, u.traffic.PipeHeader
 	}
 	return u.conn.Conn, &u.conn.Reader, u.traffic.PipeHeader

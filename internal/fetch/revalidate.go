@@ -127,7 +127,7 @@ func stateRevalidated(f *fetch) state {
 		f.Log.Text(txlog.Notice, "vsl: Conditional fetch wait for streaming object")
 		length, complete = awaitEnd(f.stale)
 		if !complete {
-			f.Log.Text(txlog.FetchError, "Template object failed")
+			f.logError("Template object failed")
 			f.Stats.Inc(stats.FetchFailed)
 			return nil
 		}

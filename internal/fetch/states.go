@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"net/http"
 	"time"
 
@@ -40,8 +41,23 @@ func stateBackendFetch(f *fetch) state {
 	case txn.ActionError:
 		return f.errorRequested()
 	default:
+		f.abandon()
 		return nil
 	}
+}
+
+// abandon notes that VCL has ended the fetch without a response.
+func (f *fetch) abandon() {
+	f.Refused = f.Return.By
+	cause := "VCL abandoned the fetch at " + f.Refused.Statement.Quote().At
+	if f.VCLFailure != "" {
+		cause = "VCL failed: " + f.VCLFailure
+	}
+	if !f.Background {
+		f.Log.MarkFailed()
+		f.failure = cmp.Or(f.failure, cause)
+	}
+	f.noteUnstored(cause)
 }
 
 // stateExchange sends the request and reads the head of the response.
@@ -56,11 +72,12 @@ func stateExchange(f *fetch) state {
 	}
 	f.Beresp.LogAll()
 	if err := f.frameResponse(); err != nil {
-		f.Log.Text(txlog.FetchError, err.Error())
+		f.logError(err.Error())
 		f.disconnect(txn.CloseBadBody)
 		f.Log.Text(txlog.Error, "Body cannot be fetched")
 		return stateFetchFailed
 	}
+	f.noteStatus()
 	if !f.Beresp.Header.Has("Date") {
 		f.Beresp.AddHeader("Date", f.Date(f.BerespTime))
 	}
@@ -96,6 +113,7 @@ func stateBackendResponse(f *fetch) state {
 	}
 	switch action {
 	case txn.ActionAbandon, txn.ActionFail:
+		f.abandon()
 		f.disconnect(txn.CloseResponse)
 		return nil
 	case txn.ActionError:
@@ -111,7 +129,7 @@ func stateBackendResponse(f *fetch) state {
 		f.noteRetries()
 		return stateFetchFailed
 	case txn.ActionPass:
-		f.hitForPass, f.Uncacheable = true, true
+		f.hitForPass, f.Uncacheable, f.Refused = true, true, f.Return.By
 		f.TTL, f.Grace, f.Keep = f.Return.PassFor, 0, 0
 		f.LogLifetime("HFP").Word(f.Cacheability()).End()
 	}
@@ -148,6 +166,8 @@ func stateRetry(f *fetch) state {
 		f.Log.Text(txlog.Error, "Retry not possible, req.body not cached")
 		return nil
 	}
+	f.reportFailure()
+	f.failure, f.reported, f.cameExpired = "", false, false
 	f.Stamp("Retry", time.Now())
 	f.XID = f.NextXID()
 	f.ContinueAs(txlog.BackendID(f.XID), "bereq", "retry")
@@ -160,12 +180,13 @@ func stateRetry(f *fetch) state {
 // stateFetchFailed is the way to vcl_backend_error when VCL did not ask for it.
 func stateFetchFailed(f *fetch) state {
 	f.Stats.Inc(stats.FetchFailed)
-	f.status, f.broken = txn.StatusLine{}, true
+	f.Log.MarkFailed()
+	f.status, f.broken, f.failure = txn.StatusLine{}, true, cmp.Or(f.failure, "the backend's response cannot be used")
 	return stateBackendError
 }
 
 func (f *fetch) errorRequested() state {
-	f.status = f.ReturnedStatus()
+	f.status, f.Refused = f.ReturnedStatus(), f.Return.By
 	return stateBackendError
 }
 
@@ -210,7 +231,7 @@ func stateBackendError(f *fetch) state {
 		err = f.Fill.Finish(nil)
 	}
 	if err != nil {
-		f.Log.Text(txlog.FetchError, err.Error())
+		f.logError(err.Error())
 		return nil
 	}
 	f.handOver()

@@ -74,13 +74,13 @@ func timeout(set txn.Timeout, declared, parameter time.Duration) time.Duration {
 // which is that of the subroutine that chose them.
 func (f *fetch) resolve(ctx *txn.Context) bool {
 	if f.Backend == nil {
-		f.Log.Text(txlog.FetchError, "No backend")
+		f.logError("No backend")
 		return false
 	}
 	f.Origin = txn.ResolveOrigin(ctx, f.Backend)
 	ctx.TakeFailure()
 	if f.Origin == nil {
-		f.Log.Printf(txlog.FetchError, "Director %s returned no backend", f.Backend.Name())
+		f.logError("Director " + f.Backend.Name() + " returned no backend")
 	}
 	return f.Origin != nil
 }
@@ -92,7 +92,7 @@ func (f *fetch) connect(fresh bool) bool {
 		Fresh:   fresh, Client: peer.Client, Server: peer.Server,
 	})
 	if err != nil {
-		f.Log.Text(txlog.FetchError, err.Error())
+		f.logError(err.Error())
 		f.noteConnectLimit(err)
 		return false
 	}

@@ -16,7 +16,9 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -34,9 +36,14 @@ type Invalidator struct {
 	// are set before the first batch.
 	Publish    func(*cache.Invalidation)
 	SyncOutbox func() error
+	// Logger, unless nil, hears of every flush, and of all that an administrator invalidates.
+	Logger *slog.Logger
 
 	history  history
 	rejected atomic.Uint64
+
+	saving sync.Mutex // keeps the changes to one entry in order, and comes before history.mu
+	ledger Ledger
 }
 
 // Batch is the invalidations of one command or one subroutine.
@@ -51,15 +58,20 @@ func (inv *Invalidator) Begin(by cache.Source) Batch { return Batch{inv, by} }
 // Do puts op in force, or on record as rejected. The context ends only the counting.
 func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 	inv := b.invalidator
+	b.source.Serial = inv.history.nextSerial()
 	n, err := op.parse(b.source)
 	if err != nil {
 		inv.rejected.Add(1)
 		text := cmp.Or(op.Text, strings.Join(op.Words, " "))
-		inv.history.add(record{Entry: Entry{Time: time.Now(), Kind: op.Kind, Who: b.source.Who, Text: text, Rejected: err.Error()}})
+		inv.history.add(&record{Entry: Entry{Serial: b.source.Serial, Time: time.Now(), Kind: op.Kind, Who: b.source.Who, Text: text, Rejected: err.Error()}})
 		return cache.Count{}, err
 	}
 	receipt := inv.Cache.Apply(n)
-	inv.record(n.Time, op.Kind, n, receipt)
+	inv.log(inv.record(n.Time, op.Kind, n, receipt), op.FromAdmin)
+	// A purge that found nothing has no commit to share, and its entry can wait.
+	if n.Scope == cache.ByBan || receipt.Removed() > 0 {
+		inv.saveChanges()
+	}
 	if inv.Publish != nil {
 		inv.Publish(n)
 	}
@@ -80,38 +92,74 @@ func (b Batch) Commit() error {
 		return nil
 	}
 	err := b.invalidator.Cache.Sync()
-	if sync := b.invalidator.SyncOutbox; sync != nil {
-		err = errors.Join(err, sync())
+	if syncOutbox := b.invalidator.SyncOutbox; syncOutbox != nil {
+		err = errors.Join(err, syncOutbox())
 	}
 	return err
 }
 
 // Receive applies an invalidation that the cluster is not to hear of from this node.
 func (inv *Invalidator) Receive(n *cache.Invalidation) {
-	inv.record(time.Now(), kindOf(n), n, inv.Cache.Apply(n))
+	own := *n
+	own.Source.Serial = inv.history.nextSerial()
+	inv.log(inv.record(time.Now(), kindOf(n), &own, inv.Cache.Apply(&own)), false)
 }
 
 // NoteCollapse puts on record the ban of a [cache.BansCollapsed] event.
 func (inv *Invalidator) NoteCollapse(receipt cache.Receipt) {
-	inv.record(time.Now(), Collapse, cache.BanEverything(cache.Source{Who: "cached"}), receipt)
+	inv.record(time.Now(), Collapse, cache.BanEverything(cache.Source{Who: "cached", Serial: inv.history.nextSerial()}), receipt)
 }
 
-func (inv *Invalidator) record(at time.Time, kind Kind, n *cache.Invalidation, receipt cache.Receipt) {
-	entry := Entry{Time: at, Kind: kind, Who: n.Source.Who}
+func (inv *Invalidator) record(at time.Time, kind Kind, n *cache.Invalidation, receipt cache.Receipt) Entry {
+	r := &record{Entry: Entry{Serial: n.Source.Serial, Time: at, Kind: kind, Who: n.Source.Who, Text: textOf(n), Removed: receipt.Removed()}, receipt: receipt}
 	switch n.Scope {
 	case cache.ByBan:
-		entry.Text, entry.Warning = n.Expr.String(), strings.Join(n.Expr.Warnings(), "; ")
+		r.Flush, r.Warning = n.Expr.IsFlush(), strings.Join(n.Expr.Warnings(), "; ")
+		if kind != Collapse {
+			r.tags = strings.Join(inv.Cache.TagsOfBan(n.Expr), " ")
+		}
 	case cache.ByTags:
-		entry.Text = strings.Join(n.Tags, " ")
+		r.Flush, r.tags = r.Removed >= largeCount && 2*r.Removed > receipt.Of(), r.Text
 	case cache.ByKey:
-		entry.Text = cmp.Or(n.Source.Target, hex.EncodeToString(n.Key[:]))
 	}
-	inv.history.add(record{entry, receipt})
+	return inv.history.add(r)
+}
+
+func textOf(n *cache.Invalidation) string {
+	switch n.Scope {
+	case cache.ByBan:
+		return n.Expr.String()
+	case cache.ByTags:
+		return strings.Join(n.Tags, " ")
+	default:
+		return cmp.Or(n.Source.Target, hex.EncodeToString(n.Key[:]))
+	}
+}
+
+func (inv *Invalidator) log(e Entry, fromAdmin bool) {
+	if inv.Logger == nil || !e.Flush && !fromAdmin {
+		return
+	}
+	message := "invalidation"
+	if e.Flush {
+		message = "flush"
+	}
+	inv.Logger.Info(message, "kind", string(e.Kind), "by", e.Who, "what", e.withoutCredentials().Text)
+}
+
+// Rehearse describes what op would do now, and changes nothing.
+func (inv *Invalidator) Rehearse(ctx context.Context, op Op) (Entry, cache.Count, error) {
+	n, err := op.parse(cache.Source{})
+	if err != nil {
+		return Entry{Kind: op.Kind, Text: abridge(op.Text), Rejected: err.Error()}, cache.Count{}, err
+	}
+	count, err := inv.Cache.Matches(ctx, n)
+	return Entry{Kind: op.Kind, Text: abridge(textOf(n)), Removed: count.Objects}, count, err
 }
 
 // Test works out what a ban would remove now, and changes nothing.
 func (inv *Invalidator) Test(ctx context.Context, op Op) (cache.Preview, error) {
-	expr, err := op.parseBan()
+	expr, err := op.ParseBan()
 	if err != nil {
 		return cache.Preview{}, err
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"testing"
 
 	"cached/cache"
@@ -42,16 +41,6 @@ func TestOwnInvalidationsArePublishedAndAllAreOnRecord(t *testing.T) {
 	}
 	if !slices.Equal(got, want) || published != 4 || inv.Rejected() != 2 {
 		t.Errorf("%d published, %d rejected, on record: %q", published, inv.Rejected(), got)
-	}
-}
-
-func TestHistoryIsBounded(t *testing.T) {
-	inv := newInvalidator(t)
-	for range HistoryLength + 1 {
-		inv.Receive(&cache.Invalidation{Scope: cache.ByTags, Tags: []string{strings.Repeat("t", 2000)}})
-	}
-	if history := inv.History(); len(history) != HistoryLength || len(history[0].Text) != maxHistoryText+len("...") {
-		t.Errorf("%d entries of %d bytes", len(history), len(history[0].Text))
 	}
 }
 

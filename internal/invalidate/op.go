@@ -29,6 +29,11 @@ const (
 	Collapse Kind = "ban.collapse"
 )
 
+// Kinds lists every Kind.
+func Kinds() []Kind {
+	return []Kind{Ban, BanNow, BanSoft, Purge, PurgeSoft, TagPurge, TagPurgeSoft, Collapse}
+}
+
 // Errors that clients tell apart, or match the text of.
 //
 //nolint:staticcheck // The texts are replies, and start with a capital.
@@ -41,6 +46,8 @@ var (
 // Op is an invalidation as somebody asked for it.
 type Op struct {
 	Kind Kind
+	// FromAdmin says that it came through the admin port.
+	FromAdmin bool
 	// Words are the tags, or a ban that the admin protocol has split into words.
 	Words []string
 	// Text is a ban as VCL writes it, if Words is nil. Unset says that VCL gave no string.
@@ -67,7 +74,7 @@ func (op *Op) parse(by cache.Source) (n *cache.Invalidation, err error) {
 		}
 	default:
 		n.Scope = cache.ByBan
-		n.Expr, err = op.parseBan()
+		n.Expr, err = op.ParseBan()
 	}
 	n.Time = time.Now()
 	return n, err
@@ -77,7 +84,8 @@ func holdsTag(word string) bool {
 	return slices.ContainsFunc([]byte(word), func(c byte) bool { return !header.EndsTag(c) })
 }
 
-func (op *Op) parseBan() (*ban.Expr, error) {
+// ParseBan returns the expression in Words or Text.
+func (op *Op) ParseBan() (*ban.Expr, error) {
 	words := op.Words
 	switch {
 	case op.Unset:

@@ -126,6 +126,12 @@ func (r *Request) startGeneratedResponse() {
 }
 
 func stateTransmit(r *Request) state {
+	if r.Dry != nil {
+		return nil
+	}
+	if r.Resp.Status%1000 >= http.StatusInternalServerError {
+		r.Log.MarkFailed()
+	}
 	if r.page != nil && http1.IsFailure(r.Resp.Status) {
 		r.undelivered = true // an error page is no fragment
 		r.Stamp("Resp", time.Now())

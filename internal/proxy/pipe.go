@@ -35,6 +35,10 @@ func statePipe(r *Request) state {
 	if action != txn.ActionPipe {
 		return r.followAction(action)
 	}
+	if r.Dry != nil {
+		r.handling = stats.HandlingPipe
+		return nil
+	}
 	now := time.Now()
 	r.Stamp("Process", now)
 	backend.Stamp("Process", now)
@@ -49,6 +53,8 @@ func statePipe(r *Request) state {
 	defer r.Stats.Add(stats.NPipe, -1)
 
 	if !backend.Connect(&r.Context) {
+		r.Log.MarkFailed()
+		r.fetchFailure = backend.Failure()
 		r.Closing = txn.CloseSendFailed // without a reply, as Varnish's test r01730 expects
 		return nil
 	}

@@ -13,6 +13,7 @@ import (
 	"cached/internal/base/quota"
 	"cached/internal/fetch"
 	"cached/internal/observe/accesslog"
+	"cached/internal/observe/stats"
 	"cached/internal/txn"
 )
 
@@ -25,6 +26,8 @@ type Config struct {
 	ServesTLS bool
 	// Bypass, unless nil, is asked at each lookup, and turns it into a pass.
 	Bypass func() bool
+	// Observe, unless nil, hears how each client's request was handled, once that has been counted.
+	Observe func(stats.Handling)
 }
 
 // Proxy makes the requests of one cache.
@@ -43,3 +46,6 @@ func New(env *txn.Env, config Config) *Proxy {
 
 // Wait returns when the fetches that outlived their requests have ended. No request may be running.
 func (p *Proxy) Wait() { p.fetcher.Wait() }
+
+// UnstoredSize returns the memory that the accounts of responses that were not stored take.
+func (p *Proxy) UnstoredSize() int64 { return p.fetcher.UnstoredSize() }

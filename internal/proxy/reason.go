@@ -15,5 +15,8 @@ const (
 func (r *Request) pass(why cache.Reason) state {
 	r.dropObject()
 	r.reason = why
+	if why == passedInHit || why == passedInMiss {
+		r.decided = r.Return.By
+	}
 	return statePass
 }

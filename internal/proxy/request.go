@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/fetch"
 	"cached/internal/observe/accesslog"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
@@ -70,6 +71,16 @@ type progress struct {
 	handling stats.Handling
 	// reason is set for every miss and pass.
 	reason cache.Reason
+	// decided is the VCL that chose to pass, or to make up the response.
+	decided txn.Decision
+	// These two are from the latest fetch. All of them together have taken originTime.
+	fetchFailure string
+	unstored     *fetch.Unstored
+	originTime   time.Duration
+	// variesOnCookie says that the fetched object does.
+	variesOnCookie bool
+	// forecast is what the lookup of a dry run found.
+	forecast *cache.Forecast
 }
 
 // NewRequest starts a request whose first byte arrived at the given time.
@@ -123,6 +134,9 @@ func (r *Request) Refuse(code int) {
 	default:
 		r.Stats.Inc(stats.ClientReq400)
 	}
+	if code >= http.StatusInternalServerError {
+		r.Log.MarkFailed()
+	}
 	r.Resp.Status = code // for the access log
 	r.sendStatus(code)
 }
@@ -175,8 +189,18 @@ func (r *Request) account() {
 	if r.handling != stats.HandlingPipe {
 		r.LogTraffic(txlog.ReqAcct, r.Received, r.Sent)
 	}
+	if r.refreshes == nil && (r.handling != stats.HandlingHit || r.Resp.Status%1000 >= http.StatusInternalServerError) {
+		r.rank()
+	}
 	if r.page != nil || r.refreshes != nil {
 		return
+	}
+	r.Stats.CountStatus(r.Resp.Status % 1000)
+	if r.handling == stats.HandlingMiss || r.handling == stats.HandlingPass {
+		r.Stats.CountReason(string(r.reason))
+	}
+	if observe := r.proxy.config.Observe; observe != nil {
+		defer observe(r.handling)
 	}
 	if r.handling != stats.HandlingPipe {
 		r.Stats.Add(stats.SReqHdrbytes, r.Received.Header)

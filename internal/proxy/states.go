@@ -92,7 +92,7 @@ func stateRecv(r *Request) state {
 	if action == txn.ActionFail {
 		return stateFailed
 	}
-	r.status = r.ReturnedStatus()
+	r.status, r.decided = r.ReturnedStatus(), r.Return.By
 
 	if !r.LateContinue {
 		r.sendContinue()
@@ -141,7 +141,7 @@ func stateRecv(r *Request) state {
 
 // prepareRecv sets what vcl_recv starts from.
 func (r *Request) prepareRecv() {
-	r.isHit, r.IsHitMiss, r.IsHitPass, r.reason = false, false, false, ""
+	r.isHit, r.IsHitMiss, r.IsHitPass, r.reason, r.forecast = false, false, false, "", nil
 	r.Request.Filters = txn.Filters{} // they were meant for another object
 	if r.Restarts > 0 {
 		return
@@ -209,7 +209,7 @@ func stateLookup(r *Request) state {
 		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Observer: r,
 	}
-	found, err := r.Env.Cache.Lookup(r.Env.Alive, &r.query)
+	found, err := r.lookUp()
 	if err != nil {
 		return r.giveUp("Lookup abandoned: " + err.Error())
 	}
@@ -243,6 +243,13 @@ func stateLookup(r *Request) state {
 	r.setObject(found.Object)
 	r.Hits, r.inGrace = found.Hits, found.Outcome == cache.Grace
 	return stateHit
+}
+
+func (r *Request) lookUp() (cache.Result, error) {
+	if r.Dry != nil {
+		return r.peek(), nil
+	}
+	return r.Env.Cache.Lookup(r.Env.Alive, &r.query)
 }
 
 // logFound starts a record with the object's id and the time it has left.
@@ -301,8 +308,7 @@ func stateMiss(r *Request) state {
 	case txn.ActionFetch:
 		r.Stats.Inc(stats.CacheMiss)
 		r.handling = stats.HandlingMiss
-		r.fetch(fetch.ForCache)
-		return stateFetched
+		return r.fetchAndWait(fetch.ForCache)
 	case txn.ActionPass:
 		return r.pass(passedInMiss)
 	default:
@@ -320,7 +326,17 @@ func statePass(r *Request) state {
 	r.Stats.Inc(stats.SPass)
 	r.handling = stats.HandlingPass
 	r.Fill, r.private = r.Env.Cache.Private(), true
-	r.fetch(fetch.ForPass)
+	return r.fetchAndWait(fetch.ForPass)
+}
+
+// fetchAndWait is where a dry run ends, since only the origin knows what comes next.
+func (r *Request) fetchAndWait(mode fetch.Mode) state {
+	if r.Dry != nil {
+		return nil
+	}
+	before := r.Now
+	r.fetch(mode)
+	r.originTime += r.Now.Sub(before)
 	return stateFetched
 }
 
@@ -335,6 +351,12 @@ func (r *Request) fetch(mode fetch.Mode) {
 	job.Mode, job.Query, job.Fill, job.Stale = mode, &r.query, r.Fill, r.stale
 	r.Fill, r.stale = nil, nil
 	result := r.proxy.fetcher.Run(&job)
+	if mode != fetch.InBackground {
+		r.fetchFailure, r.unstored = result.Failure, result.Unstored
+	}
+	if result.Failure != "" {
+		r.Log.MarkFailed()
+	}
 	if result.Stale {
 		r.Hits, r.isHit = result.Hits, true
 	}
@@ -374,6 +396,10 @@ func stateFetched(r *Request) state {
 		r.dropObject()
 		r.status = txn.StandardStatus(http.StatusServiceUnavailable)
 		return stateSynth
+	}
+	if r.reason == cache.VaryMismatch {
+		vary, _ := r.Object.Header("Vary", 0)
+		r.variesOnCookie = mentions(vary, "cookie")
 	}
 	return stateDeliver
 }
@@ -418,6 +444,9 @@ func (r *Request) followAction(action txn.Action) state {
 		return stateRestart
 	case txn.ActionSynth:
 		r.status = r.ReturnedStatus()
+		if r.Sub != txn.SubPurge {
+			r.decided = r.Return.By
+		}
 		return stateSynth
 	default:
 		return stateFailed
@@ -427,6 +456,7 @@ func (r *Request) followAction(action txn.Action) state {
 // giveUp logs why the request cannot go on, and answers 503.
 func (r *Request) giveUp(why string) state {
 	r.Log.Text(txlog.VCLError, why)
+	r.VCLFailure = why
 	r.status = txn.StandardStatus(http.StatusServiceUnavailable)
 	return stateSynth
 }

@@ -28,15 +28,15 @@ func (srv *Server) Serve(l *listen.Listener) error {
 		if err != nil {
 			return fmt.Errorf("accepting on %s: %w", l.Name, err)
 		}
-		if !srv.accept(l, conn) {
+		if !srv.Accept(l, conn) {
 			return nil
 		}
 	}
 }
 
-// accept starts to serve a connection or to refuse it, and never waits for the
+// Accept starts to serve a connection or to refuse it, and never waits for the
 // client. It reports false once the server is shutting down.
-func (srv *Server) accept(l *listen.Listener, conn net.Conn) bool {
+func (srv *Server) Accept(l *listen.Listener, conn net.Conn) bool {
 	s := &session{server: srv, raw: conn}
 	if !srv.track(s) {
 		conn.Close()

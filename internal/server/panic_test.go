@@ -191,7 +191,7 @@ func TestPanicInPipeEndsBothDirections(t *testing.T) {
 	client, server := net.Pipe()
 	defer client.Close()
 	check(t, client.SetDeadline(time.Now().Add(patience)))
-	s.accept(s.listener, brittleConn{server})
+	s.Accept(s.listener, brittleConn{server})
 	fmt.Fprint(client, plainRequest)
 	in := bufio.NewReader(client)
 	_, err := in.ReadString('\n')

@@ -23,7 +23,7 @@ func (f *fixture) connectInMemory(l *listen.Listener) net.Conn {
 	f.hook = synthesize
 	client, server := net.Pipe()
 	f.t.Cleanup(func() { client.Close() })
-	f.accept(l, server)
+	f.Accept(l, server)
 	return client
 }
 

@@ -15,6 +15,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/varnish/random"
+	"cached/internal/wire/endpoint"
 	"cached/internal/wire/http1"
 )
 
@@ -44,13 +45,18 @@ type Context struct {
 	Return Return
 	// RejectedBan is why a ban that this transaction issued was not added, or nil.
 	RejectedBan error
+	// Condition is the innermost one under which VCL is running, or nil.
+	Condition *Place
+	// Dry is nil unless the transaction is only being explained.
+	Dry *DryRun
 
 	failure string
 	slots   []slot
 }
 
-// Return is the argument of synth(), error(), pass() or vcl().
+// Return is the statement that ended a subroutine, with the argument of synth(), error(), pass() or vcl().
 type Return struct {
+	By        Decision
 	Status    int // zero for a bare error
 	Reason    string
 	HasReason bool
@@ -107,6 +113,8 @@ type Server struct {
 	Identity string
 	// Random is what std.random and the directors draw from.
 	Random random.Source
+	// Resolver looks up the names that std.ip is given. Nil is the system's.
+	Resolver endpoint.Resolver
 }
 
 // Timeout is a VCL variable that overrides a parameter once it is set.

@@ -3,16 +3,14 @@ package txn
 import (
 	"context"
 	"log/slog"
-	"sync"
 	"sync/atomic"
-	"time"
-
-	"golang.org/x/time/rate"
 
 	"cached/cache"
 	"cached/internal/base/panics"
 	"cached/internal/invalidate"
+	"cached/internal/observe/daemonlog"
 	"cached/internal/observe/stats"
+	"cached/internal/observe/top"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/wire/http1"
@@ -37,6 +35,7 @@ type Env struct {
 	Logger *slog.Logger
 	Server *Server
 	XIDs   XIDs
+	Top    top.Traffic
 
 	// Alive ends when a stop has run out of time, and cuts off what is still running.
 	Alive context.Context
@@ -45,7 +44,8 @@ type Env struct {
 	// OnDamage is told of a panic that may have left an invalidation half applied.
 	OnDamage panics.Reporter
 
-	limits limitLog
+	// Warnings paces those lines of the daemon's log that clients and origins can provoke.
+	Warnings daemonlog.Pacer
 }
 
 const (
@@ -93,34 +93,10 @@ func (r *xidReserve) take(x *XIDs) uint32 {
 	return xidOf(r.next - 1)
 }
 
-// limitInterval is the least time between two log lines about one parameter,
-// since clients can provoke them.
-const limitInterval = 10 * time.Second
-
-// limitLog paces the daemon's log for each parameter.
-type limitLog struct {
-	mu      sync.Mutex
-	pacings map[string]*rate.Sometimes
-}
-
-func (l *limitLog) pacing(parameter string) *rate.Sometimes {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.pacings == nil {
-		l.pacings = make(map[string]*rate.Sometimes)
-	}
-	if l.pacings[parameter] == nil {
-		l.pacings[parameter] = &rate.Sometimes{Interval: limitInterval}
-	}
-	return l.pacings[parameter]
-}
-
 // NoteLimit tells the daemon's log which parameter made the transaction fail.
 // The transaction log cannot, because its readers match Varnish's texts.
 func (t *Task) NoteLimit(parameter, what string) {
-	t.Env.limits.pacing(parameter).Do(func() {
-		t.Env.Logger.Warn(what, "parameter", parameter, "xid", t.Log.ID().XID())
-	})
+	t.Env.Warnings.Warn(t.Env.Logger, parameter, what, slog.String("parameter", parameter), slog.Any("xid", t.Log.ID().XID()))
 }
 
 // HeadLimits names the parameters that bound the head of a message.

@@ -42,8 +42,10 @@ type Fetch struct {
 	TTL, Grace, Keep float64
 	// Uncacheable is beresp.uncacheable, which never goes back to false.
 	Uncacheable bool
-	Store       *cache.Store
-	Filters     Filters
+	// Refused is the statement that keeps the response from being stored, if one does.
+	Refused Decision
+	Store   *cache.Store
+	Filters Filters
 
 	DoESI, DoGzip, DoGunzip, DoStream, Was304 bool
 }

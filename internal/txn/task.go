@@ -28,6 +28,8 @@ type Task struct {
 	Fill *cache.Fill
 	// Unsynced says that an invalidation could not be made durable.
 	Unsynced bool
+	// VCLFailure is why a subroutine has failed, if one has.
+	VCLFailure string
 
 	arena arena.Arena
 	log   txlog.Buffer
@@ -39,7 +41,7 @@ type Task struct {
 // session is nil for vcl_init and vcl_fini.
 func (t *Task) Begin(env *Env, host Host, session *Session, start time.Time) {
 	t.Env, t.Host, t.Session, t.Started, t.Now = env, host, session, start, start
-	t.batch, t.Unsynced, t.Fill = invalidate.Batch{}, false, nil
+	t.batch, t.Unsynced, t.VCLFailure, t.Fill, t.Condition = invalidate.Batch{}, false, "", nil, nil
 	t.Arena, t.Log = &t.arena, &t.log
 	t.Params, t.Server = env.Params.Values(), env.Server
 	if session != nil {
@@ -70,15 +72,19 @@ func (t *Task) Call(sub Sub) Action {
 	t.Sub, t.Return = sub, Return{}
 	t.Log.Text(txlog.VCLCall, sub.LogName())
 	action := t.VCL.Call(sub, &t.Context)
-	t.TakeFailure()
+	failure := t.TakeFailure()
 	// No response may acknowledge an invalidation that a crash could undo.
 	if err := t.Commit(); err != nil {
 		t.Log.Printf(txlog.VCLError, "%s: %v", NotDurable, err)
-		t.Unsynced, action = true, ActionFail
+		t.Unsynced, action, failure = true, ActionFail, NotDurable
 	}
 	t.Log.Text(txlog.VCLReturn, action.String())
 	if action == ActionFail {
 		t.Stats.Inc(stats.VCLFail)
+		t.VCLFailure = failure
+	}
+	if t.Dry != nil {
+		t.Dry.Steps = append(t.Dry.Steps, Step{sub, action, t.Return.By, failure})
 	}
 	return action
 }
@@ -199,6 +205,9 @@ func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
 	}
 	if op.Kind == invalidate.Purge || op.Kind == invalidate.PurgeSoft {
 		op.Key, op.Target = t.Req.Hash, t.Req.Header.Value("Host")+t.Req.URL
+	}
+	if t.Dry != nil {
+		return t.rehearse(op)
 	}
 	t.batch = t.Env.Invalidator.Begin(cache.Source{Who: who, Issuer: t.Fill})
 	var count cache.Count

@@ -32,7 +32,7 @@ var builtinText string
 type Source = syntax.File
 
 // Builtin returns the VCL that is appended to every program.
-func Builtin() *Source { return &Source{Name: "<builtin>", Text: builtinText} }
+func Builtin() *Source { return &Source{Name: txn.BuiltinFile, Text: builtinText} }
 
 // Options is what a VCL is compiled against.
 type Options struct {

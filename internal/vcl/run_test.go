@@ -216,6 +216,8 @@ func TestControlFlow(t *testing.T) {
 		req := r.request("GET", url, "Host: a")
 		expect(t, url, r.call(txn.SubRecv), want.action)
 		expect(t, url, req.Header.Value("trace"), want.trace)
+		want.ret.By = r.ctx.Return.By
+		expect(t, url, strings.Contains(want.ret.By.Statement.Text(), want.action.String()), true)
 		expect(t, url, r.ctx.Return, want.ret)
 	}
 	expect(t, "labels", fmt.Sprint(r.program.Labels()), "[other]")

@@ -3,10 +3,12 @@ package vcl
 import (
 	"fmt"
 	"strings"
+	"time"
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
+	"cached/internal/vcl/syntax"
 	"cached/vmod"
 )
 
@@ -98,7 +100,7 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	case *check.If:
 		return c.ifStmt(s)
 	case *check.Set:
-		return c.variables[s.Variable].assign(c.expr(s.Value))
+		return c.set(s)
 	case *check.Unset:
 		return effect(c.variables[s.Variable].unset)
 	case *check.SetHeader:
@@ -129,14 +131,44 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	panic(fmt.Sprintf("vcl: no code for statement %T", s))
 }
 
+func (c *compiler) set(s *check.Set) statement {
+	v := &c.variables[s.Variable]
+	assign := v.assign(c.expr(s.Value))
+	if v.Name != "beresp.ttl" && v.Name != "beresp.uncacheable" {
+		return assign
+	}
+	at := placeOf(s.At)
+	return func(ctx *txn.Context) txn.Action {
+		f := ctx.Fetch
+		settled := f.Uncacheable
+		action := assign(ctx)
+		switch refuses := f.Uncacheable || f.Born.Add(txn.Duration(f.TTL)).Sub(ctx.Now) < time.Millisecond; {
+		case settled:
+		case refuses && f.Refused.Statement == nil:
+			f.Refused = txn.Decision{Statement: at, Condition: ctx.Condition}
+		case !refuses && s.At.File.Name != txn.BuiltinFile: // The built-in VCL sets only a marker's TTL.
+			f.Refused = txn.Decision{}
+		}
+		return action
+	}
+}
+
+func placeOf(s syntax.Span) *txn.Place {
+	if s.File == nil {
+		return nil
+	}
+	return &txn.Place{File: s.File.Name, Source: s.File.Text, Start: s.Start, End: s.End}
+}
+
 func (c *compiler) ifStmt(s *check.If) statement {
 	type branch struct {
 		cond expr[bool]
 		body block
+		at   *txn.Place
 	}
 	branches := make([]branch, len(s.Branches))
 	for i, b := range s.Branches {
-		branches[i] = branch{compileAs[bool](c, b.Cond), c.block(b.Body)}
+		branches[i] = branch{compileAs[bool](c, b.Cond), c.block(b.Body), placeOf(b.At)}
 	}
 	otherwise := c.block(s.Else)
 	return func(ctx *txn.Context) txn.Action {
@@ -146,7 +178,11 @@ func (c *compiler) ifStmt(s *check.If) statement {
 				return txn.ActionFail
 			}
 			if holds {
-				return branches[i].body.run(ctx)
+				outer := ctx.Condition
+				ctx.Condition = branches[i].at
+				action := branches[i].body.run(ctx)
+				ctx.Condition = outer
+				return action
 			}
 		}
 		return otherwise.run(ctx)
@@ -233,15 +269,15 @@ func hashData(parts []expr[vmod.Str]) statement {
 }
 
 func (c *compiler) returnStmt(r *check.Return) statement {
-	action, prepare := r.Action, c.returnArguments(r)
-	if action == txn.Continue {
-		action = leaveSub
+	if r.Action == txn.Continue {
+		return func(*txn.Context) txn.Action { return leaveSub }
 	}
-	if prepare == nil {
-		return func(*txn.Context) txn.Action { return action }
-	}
+	action, prepare, at := r.Action, c.returnArguments(r), placeOf(r.At)
 	return func(ctx *txn.Context) txn.Action {
-		prepare(ctx)
+		if prepare != nil {
+			prepare(ctx)
+		}
+		ctx.Return.By = txn.Decision{Statement: at, Condition: ctx.Condition}
 		return action
 	}
 }

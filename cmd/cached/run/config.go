@@ -13,6 +13,7 @@ import (
 	"cached/internal/listen"
 	"cached/internal/modules"
 	"cached/internal/observe/accesslog"
+	"cached/internal/observe/daemonlog"
 	"cached/internal/param"
 )
 
@@ -27,7 +28,7 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	if level.UnmarshalText([]byte(o.logLevel)) != nil {
 		return config, usagef("Unknown log level %q: use debug, info, warn or error", o.logLevel)
 	}
-	config.Logger = slog.New(slog.NewTextHandler(program.stderr, &slog.HandlerOptions{Level: level}))
+	config.Logger = slog.New(slog.NewTextHandler(daemonlog.NewWriter(program.stderr), &slog.HandlerOptions{Level: level}))
 	for _, name := range o.blank {
 		config.Logger.Warn("a flag has an empty value; is a variable unset?", "flag", name)
 	}

@@ -98,7 +98,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVarP(&o.hash, "hash", "h", "", "accepted and ignored: Varnish's `kind` of hash")
 	f.StringVarP(&o.waiter, "waiter", "W", "", "accepted and ignored: Varnish's `kind` of waiter")
 
-	f.BoolVarP(&o.checkOnly, "check", "C", false, "compile the VCL, report errors and exit")
+	f.BoolVarP(&o.checkOnly, "check", "C", false, "compile the VCL without looking up any name, report errors and exit")
 	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl, flags or optstring")
 	f.BoolVarP(&o.version, "version", "V", false, "print the version and exit")
 	f.BoolVarP(&o.help, "help", "?", false, "print this text and exit")
@@ -107,7 +107,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 
 func usage(name string) string {
 	flags := manual.FlagUsage(new(options).flagSet(), 120)
-	return "Usage: " + name + " [options]\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" + flags
+	return "Usage: " + name + " [options]\n       " + name + " test [options] FILE...\n\nA caching HTTP proxy, compatible with Varnish. Give either -b or -f.\n\n" + flags
 }
 
 // optString lists the short flags as getopt would, for wrapper scripts.

@@ -76,6 +76,9 @@ func (p program) main() int {
 }
 
 func (p program) run() (status int, err error) {
+	if len(p.args) > 1 && p.args[1] == "test" {
+		return p.test(p.args[2:])
+	}
 	o, err := parseOptions(p.args[1:])
 	switch {
 	case err != nil:

@@ -28,7 +28,7 @@ type Command struct {
 	Options   []Word
 }
 
-var optionInSyntax = regexp.MustCompile(`\B-[a-z]\b`)
+var optionInSyntax = regexp.MustCompile(`\B(?:-[a-zA-Z]|--[a-z][a-z-]*)\b`)
 
 // OptionsIn returns the options that a command's usage line names.
 func OptionsIn(syntax string) []string { return optionInSyntax.FindAllString(syntax, -1) }

@@ -248,17 +248,17 @@ func constructor[T any, P pointerTo[T]](m *module, class string) vmod.Function {
 
 func addMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc2("add_backend", vmod.Self[T](), vmod.Backend.Param(""),
-		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().add(ctx, d, 0) })
+		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().add(ctx, d, 0) }).Effect()
 }
 
 func addWeightedMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc3("add_backend", vmod.Self[T](), vmod.Backend.Param(""), vmod.Real.Param("weight").Default(1),
-		func(ctx vmod.Context, self *T, d vmod.Director, weight float64) { P(self).base().add(ctx, d, weight) })
+		func(ctx vmod.Context, self *T, d vmod.Director, weight float64) { P(self).base().add(ctx, d, weight) }).Effect()
 }
 
 func removeMethod[T any, P pointerTo[T]]() vmod.Function {
 	return vmod.Proc2("remove_backend", vmod.Self[T](), vmod.Backend.Param(""),
-		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().remove(ctx, d) })
+		func(ctx vmod.Context, self *T, d vmod.Director) { P(self).base().remove(ctx, d) }).Effect()
 }
 
 // lazyBackendMethod returns the director itself, so that the choice is made

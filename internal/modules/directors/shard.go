@@ -63,11 +63,11 @@ func (m *module) shardClass() vmod.Class {
 			m.register(ctx, name, s)
 			return s
 		}),
-		vmod.Proc2("set_warmup", self, vmod.Real.Param("probability").Default(0), setWarmup),
+		vmod.Proc2("set_warmup", self, vmod.Real.Param("probability").Default(0), setWarmup).Effect(),
 		vmod.Proc2("set_rampup", self, vmod.Duration.Param("duration").Default(0),
-			func(_ vmod.Context, s *shard, seconds float64) { s.rampup.Store(max(seconds, 0)) }),
-		vmod.Proc2("associate", self, vmod.Blob.Param("param").Default(nil), associate),
-		vmod.Proc2("debug", self, vmod.Int.Param(""), func(_ vmod.Context, s *shard, bits int64) { s.debug.Store(bits) }),
+			func(_ vmod.Context, s *shard, seconds float64) { s.rampup.Store(max(seconds, 0)) }).Effect(),
+		vmod.Proc2("associate", self, vmod.Blob.Param("param").Default(nil), associate).Effect(),
+		vmod.Proc2("debug", self, vmod.Int.Param(""), func(_ vmod.Context, s *shard, bits int64) { s.debug.Store(bits) }).Effect(),
 		vmod.Func2("key", vmod.Int, self, vmod.Text.Param(""),
 			func(_ vmod.Context, _ *shard, text string) int64 { return int64(hash32(text)) }),
 		vmod.Func5("add_backend", vmod.Bool, self, vmod.Backend.Param("backend"), vmod.Text.Param("ident").Default(""),

@@ -153,7 +153,7 @@ func (c *changeSet) Finish(ctx vmod.Context) { c.commit(ctx, defaultReplicas) }
 // commit applies the edits and forgets them. Replicas applies to the members
 // that they add.
 func (c *changeSet) commit(ctx vmod.Context, replicas int64) bool {
-	if !c.clear && len(c.edits) == 0 {
+	if !c.clear && len(c.edits) == 0 || ctx.DryRun() {
 		return true
 	}
 	s := c.shard

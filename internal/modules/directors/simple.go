@@ -66,7 +66,7 @@ func (m *module) fallbackClass() vmod.Class {
 			}),
 		addMethod[fallback](), lazyBackendMethod[fallback](),
 		vmod.Proc2("remove_backend", vmod.Self[fallback](), vmod.Backend.Param(""),
-			func(ctx vmod.Context, f *fallback, d vmod.Director) { f.removeKeepingPlace(ctx, d) }),
+			func(ctx vmod.Context, f *fallback, d vmod.Director) { f.removeKeepingPlace(ctx, d) }).Effect(),
 	)
 }
 

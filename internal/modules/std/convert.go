@@ -203,13 +203,13 @@ func finiteOr(_ vmod.Context, r, fallback float64) float64 {
 // maxResolveTime bounds how long std.ip holds up a transaction for DNS.
 const maxResolveTime = 5 * time.Second
 
-func declareIP(resolver endpoint.Resolver) vmod.Function {
+func declareIP() vmod.Function {
 	return vmod.Func4("ip", vmod.IP,
 		vmod.Text.Param("s"), vmod.Optional(vmod.IP.Param("fallback")), vmod.Bool.Param("resolve").Default(true), vmod.Text.Param("p").Default("80"),
 		func(ctx vmod.Context, s string, fallback vmod.Option[netip.AddrPort], resolve bool, port string) netip.AddrPort {
 			if fallback.Given && !fallback.Value.IsValid() {
 				ctx.Fail("std.ip: invalid fallback")
-			} else if ip, ok := parseIP(s, port, resolve, resolver); ok {
+			} else if ip, ok := parseIP(s, port, resolve, txn.Of(ctx).Server.Resolver); ok {
 				return ip
 			} else if fallback.Given {
 				return fallback.Value

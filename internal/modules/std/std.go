@@ -13,7 +13,6 @@ import (
 	"io"
 	"io/fs"
 	"math"
-	"net"
 	"net/netip"
 	"os"
 	"slices"
@@ -67,11 +66,11 @@ func Module() *vmod.Module {
 		declareInteger(),
 		declareReal(),
 		declareTime(),
-		declareIP(net.DefaultResolver),
+		declareIP(),
 		vmod.Func2("strftime", vmod.Text, vmod.Time.Param("time"), vmod.Text.Param("format"), strftime),
 
 		vmod.Proc1("log", vmod.Text.Param("s"), log),
-		vmod.Proc2("syslog", vmod.Int.Param("priority"), vmod.Text.Param("s"), syslogSocket{}.send),
+		vmod.Proc2("syslog", vmod.Int.Param("priority"), vmod.Text.Param("s"), syslogSocket{}.send).Effect(),
 		vmod.Proc1("timestamp", vmod.Text.Param("s"), timestamp),
 
 		vmod.FuncN("syntax", vmod.Bool, []vmod.Parameter{version}, func(call vmod.Call) func(vmod.Context) bool {
@@ -85,7 +84,7 @@ func Module() *vmod.Module {
 
 		vmod.Func1("cache_req_body", vmod.Bool, vmod.Bytes.Param("size"), cacheRequestBody),
 		vmod.Proc1("late_100_continue", vmod.Bool.Param("late"), lateContinue),
-		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS),
+		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS).Effect(),
 		vmod.Proc1("rollback", txn.MessageType.Param("h"), rollback),
 		vmod.Func1("ban", vmod.Bool, vmod.String.Param(""), func(ctx vmod.Context, expr vmod.Str) bool {
 			err := txn.Of(ctx).Ban(expr.Text, expr.IsSet)

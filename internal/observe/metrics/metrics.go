@@ -6,6 +6,7 @@
 package metrics
 
 import (
+	"cmp"
 	"io"
 	"math/bits"
 	"net/http"
@@ -81,6 +82,7 @@ type series struct {
 	desc      *prometheus.Desc
 	valueType prometheus.ValueType
 	convert   func(uint64) float64
+	labels    []string // the values of its own, after those of its group
 }
 
 // A collector turns readings of the registry into metrics.
@@ -124,7 +126,11 @@ func newSeries(kind stats.Kind, def stats.Def) series {
 	case isTotal(def):
 		s.valueType = prometheus.CounterValue
 	}
-	s.desc = prometheus.NewDesc(metricName(kind, def), help, labelNames(kind), nil)
+	labels := labelNames(kind)
+	if of := def.Series; of.Metric != "" {
+		help, labels, s.labels = of.Help, append(labels, of.Label), []string{of.Value}
+	}
+	s.desc = prometheus.NewDesc(metricName(kind, def), help, labels, nil)
 	return s
 }
 
@@ -139,7 +145,7 @@ func isTotal(def stats.Def) bool {
 // the prefix and the suffixes that Prometheus's conventions ask for.
 func metricName(kind stats.Kind, def stats.Def) string {
 	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_", stats.DISK: "disk_", stats.CLUSTER: "cluster_"}[kind]
-	name := "cached_" + prefix + def.Name
+	name := "cached_" + prefix + cmp.Or(def.Series.Metric, def.Name)
 	switch {
 	case def.Format == stats.Duration || def.Format == stats.Milliseconds:
 		name += "_seconds"
@@ -212,7 +218,7 @@ func (c *collector) collectCounters(out chan<- prometheus.Metric) {
 	for _, section := range sections {
 		labels := labelValues(section)
 		for i, s := range c.table[section.Kind] {
-			out <- prometheus.MustNewConstMetric(s.desc, s.valueType, s.convert(section.Values[i]), labels...)
+			out <- prometheus.MustNewConstMetric(s.desc, s.valueType, s.convert(section.Values[i]), slices.Concat(labels, s.labels)...)
 		}
 	}
 }

@@ -104,14 +104,14 @@ func served(t *testing.T) map[string][]string {
 }
 
 func TestEveryCounterIsServed(t *testing.T) {
-	series := served(t)
+	series, taken := served(t), make(map[string]bool)
 	for _, kind := range stats.Kinds() {
 		for _, def := range kind.Defs() {
 			name := metricName(kind, def)
-			if series[name] == nil {
+			if series[name] == nil || taken[name+def.Series.Value] {
 				t.Errorf("%v.%s: %s is missing, or stands for two counters", kind, def.Name, name)
 			}
-			delete(series, name)
+			taken[name+def.Series.Value] = true
 		}
 	}
 }

@@ -44,7 +44,11 @@ func reference() string {
 				unused = append(unused, def.Name)
 				continue
 			}
-			fmt.Fprintf(&page, "| ~%s~ | %v | ~%s~ | %s |\n", def.Name, def.Type, metricName(kind, def), def.Help)
+			metric := metricName(kind, def)
+			if def.Series.Label != "" {
+				metric += fmt.Sprintf("{%s=%q}", def.Series.Label, def.Series.Value)
+			}
+			fmt.Fprintf(&page, "| ~%s~ | %v | ~%s~ | %s |\n", def.Name, def.Type, metric, def.Help)
 		}
 		if unused != nil {
 			fmt.Fprintf(&page, "\nThese count parts of Varnish that ~cached~ does not have. They are published, and always 0:\n~%s~.\n",

@@ -43,6 +43,14 @@ type Def struct {
 	// Unused marks a counter of machinery that cached does not have. It is
 	// published all the same, because dashboards and scripts ask for it.
 	Unused bool
+	// Series, if set, makes the counter one of several in a labelled metric.
+	Series Series
+}
+
+// A Series places a counter in a metric that has a label.
+type Series struct {
+	Metric, Help string
+	Label, Value string
 }
 
 // Description returns the one line that tools show beside the counter.

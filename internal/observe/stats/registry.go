@@ -231,6 +231,7 @@ func (r *Registry) sumShards() []uint64 {
 		for c := range sums {
 			sums[c] += uint64(shard.values[c].Load())
 		}
+		shard.addHandled(sums)
 	}
 	// A gauge raised in one shard and lowered in another can be caught below zero.
 	for c, sum := range sums {

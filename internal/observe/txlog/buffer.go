@@ -29,6 +29,7 @@ type Buffer struct {
 	id       ID
 	data     []byte
 	count    int
+	failed   bool
 }
 
 // Start begins transaction id, after flushing what is left of the previous one.
@@ -37,7 +38,7 @@ func (b *Buffer) Start(l *Log, id ID) {
 		return
 	}
 	b.Flush()
-	b.log, b.id, b.settings = l, id, settings{}
+	b.log, b.id, b.settings, b.failed = l, id, settings{}, false
 	if l != nil {
 		b.settings = *l.settings.Load()
 	}
@@ -63,10 +64,20 @@ func (b *Buffer) Log() *Log {
 // for itself; ask only to avoid preparing costly text.
 func (b *Buffer) Enabled(tag Tag) bool { return b != nil && b.shown.has(tag) }
 
+// MarkFailed says that the transaction has failed. A record of an error says so too.
+func (b *Buffer) MarkFailed() {
+	if b != nil {
+		b.failed = true
+	}
+}
+
 // Text adds a record.
 func (b *Buffer) Text(tag Tag, text string) {
 	if !b.Enabled(tag) {
 		return
+	}
+	if tag == FetchError || tag == VCLError || tag == Error {
+		b.failed = true
 	}
 	text = b.printable(tag, text)
 	copy(b.reserve(tag, len(text)), text)
@@ -123,8 +134,12 @@ func (b *Buffer) Flush() {
 }
 
 func (b *Buffer) send(overflow bool) {
+	batch := Batch{Data: b.data, Count: b.count, Overflow: overflow}
 	for _, sink := range b.log.sinks {
-		sink.Append(Batch{Data: b.data, Count: b.count, Overflow: overflow})
+		sink.Append(batch)
+	}
+	if b.failed && b.id != 0 {
+		b.log.failures.add(batch)
 	}
 	b.data, b.count = b.data[:0], 0
 	b.settings = *b.log.settings.Load()

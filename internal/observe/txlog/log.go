@@ -12,8 +12,8 @@
 // Words are 32 bits wide, in the machine's byte order.
 //
 // A Buffer belongs to one goroutine at a time and copies the text it is given.
-// A [Log] is safe for concurrent use. The package takes no locks; sinks do
-// their own locking.
+// A [Log] is safe for concurrent use. Only a failed transaction takes a lock of
+// this package; sinks do their own locking.
 package txlog
 
 import (
@@ -51,6 +51,9 @@ func ClientID(xid uint32) ID { return ID(xid)&xidBits | clientSide }
 // BackendID returns the ID of a fetch.
 func BackendID(xid uint32) ID { return ID(xid)&xidBits | backendSide }
 
+// IsBackend reports whether the transaction is a fetch.
+func (id ID) IsBackend() bool { return id&backendSide != 0 }
+
 // XID returns the transaction number, as X-Varnish and the tools show it.
 func (id ID) XID() uint32 { return uint32(id & xidBits) }
 
@@ -87,6 +90,11 @@ func (b Batch) Entries() iter.Seq[Entry] {
 	}
 }
 
+// RecordSize returns the size of the encoded record with which data starts.
+func RecordSize(data []byte) int {
+	return headerSize + wholeWords(int(binary.NativeEndian.Uint32(data)&MaxRecordLen))
+}
+
 // wholeWords rounds a size in bytes up to a word boundary.
 func wholeWords(size int) int { return (size + wordSize - 1) &^ (wordSize - 1) }
 
@@ -101,6 +109,7 @@ type Log struct {
 	sinks    []Sink
 	settings atomic.Pointer[settings]
 	buffers  sync.Pool // of *Buffer, for unbuffered records
+	failures failures
 }
 
 // settings is what a Buffer needs of the parameters. Its zero value logs nothing.

@@ -206,6 +206,45 @@ func tagNamed(name string) (Tag, bool) {
 	return 0, false
 }
 
+// TagsMatching returns the tags that a name or a pattern stands for, in any case. A pattern has a
+// star at one end. The start of a name will do if only one tag has it.
+func TagsMatching(pattern string) (tags []Tag, err error) {
+	if tag, ok := tagNamed(pattern); ok {
+		return []Tag{tag}, nil
+	}
+	prefix, suffix, isGlob := strings.Cut(strings.ToLower(pattern), "*")
+	for t := Debug; t < endOfTags; t++ {
+		if name := strings.ToLower(tagNames[t]); strings.HasPrefix(name, prefix) && strings.HasSuffix(name, suffix) {
+			tags = append(tags, t)
+		}
+	}
+	switch {
+	case len(tags) == 0:
+		return nil, fmt.Errorf("no tag is named %q", pattern)
+	case len(tags) > 1 && !isGlob:
+		return nil, fmt.Errorf("%q may mean %v or %v", pattern, tags[0], tags[1])
+	}
+	return tags, nil
+}
+
+// IsField reports whether records with this tag are header lines.
+func (t Tag) IsField() bool {
+	return ReqMethod <= t && t <= ObjLost && (t-ReqMethod)%(RespMethod-ReqMethod) >= ReqHeader-ReqMethod
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (t Tag) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (t *Tag) UnmarshalText(name []byte) error {
+	i := slices.Index(tagNames[:], string(name))
+	if i < 0 {
+		return fmt.Errorf("no tag is named %q", name)
+	}
+	*t = Tag(i)
+	return nil
+}
+
 // A Family is the run of eight tags that describe one HTTP message.
 type Family Tag
 

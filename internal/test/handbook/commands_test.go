@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"cached/internal/test/rig"
 )
@@ -79,10 +80,23 @@ func (s *site) runScript(path string, line int, script string) (string, error) {
 	return printed.String(), nil
 }
 
+// onlyLooks finds a last command that changes nothing, and so can be repeated.
+var onlyLooks = regexp.MustCompile(`(?m)^\S*cacheadm .*\b(log|cache\.top) .*\n\z`)
+
 func (s *site) runPage(p page) {
 	var printed string
+	var last block
 	for _, b := range p.blocks {
 		var err error
+		// A request is counted and logged just after its response has left.
+		for began := time.Now(); b.language == "output" && err == nil && !s.skipped && !sameOutput(printed, b.text) && time.Since(began) < rig.Patience; {
+			at := onlyLooks.FindStringIndex(last.text)
+			if at == nil {
+				break
+			}
+			printed, err = s.runScript(p.path, last.line, last.text[at[0]:])
+		}
+		last = b
 		switch {
 		case b.saveAs != "":
 			err = s.save(b.saveAs, b.text)

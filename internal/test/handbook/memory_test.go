@@ -17,7 +17,7 @@ func TestSharesAreThoseOfTheBudget(t *testing.T) {
 	for _, row := range regexp.MustCompile(`(?m)^\|[^|]+\| (\d+/\d+|All)\b`).FindAllStringSubmatch(readFile(t, "docs/memory.md"), -1) {
 		shown = append(shown, strings.Replace(row[1], "All", "1/1", 1))
 	}
-	for class := memory.Fills; class <= memory.VCLs; class++ {
+	for class := memory.Fills; class <= memory.Diagnostics; class++ {
 		want = append(want, big.NewRat(budget.Share(class), budget.Size()).String())
 	}
 	if !slices.Equal(shown, want) {

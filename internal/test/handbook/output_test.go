@@ -9,7 +9,7 @@ import (
 
 // varying matches what differs from run to run: ports, times, durations and the
 // numbers of transactions. The rest of a match, which the groups hold, must be equal.
-var varying = regexp.MustCompile(`(127\.0\.0\.1:|Object |X-Varnish: )\d+|(Age: |TTL: )\d+\.\d{3}|(Date: ).* GMT|\d{4}-\d\d-\d\d(T)[\d:]{8}Z`)
+var varying = regexp.MustCompile(`(127\.0\.0\.1:|Object |X-Varnish: |>> )\d+|\b[\d.]+s\b|(Age: |TTL: )\d+\.\d{3}|(Date: ).* GMT|\d{4}-\d\d-\d\d(T)[\d:]{8}Z`)
 
 // sameOutput compares two texts line by line. The width of columns and empty lines do not count.
 func sameOutput(a, b string) bool {

@@ -159,6 +159,13 @@ func (s *site) moveFlag(f flag) (string, error) {
 }
 
 func (s *site) cached(args []string, input string) (string, error) {
+	if len(args) > 0 && args[0] == "test" { // It opens no socket, and its files must be the site's.
+		_, files, err := parseFlags(args[1:], "", "-v")
+		if err != nil || slices.ContainsFunc(files, func(file string) bool { return !filepath.IsLocal(file) }) {
+			return "", cmp.Or(err, errors.New("the files must be relative"))
+		}
+		return s.execute(rig.Shipped.Path(s.t, "cached"), args, input)
+	}
 	flags, err := onlyFlags(args, strings.Join([]string{daemonFiles, daemonAddresses, daemonOthers, daemonHarmless}, " "), "-C -V")
 	if err != nil {
 		return "", err
@@ -209,7 +216,7 @@ func (s *site) serve(flags []flag) error {
 }
 
 func (s *site) cacheadm(args []string, input string) (string, error) {
-	flags, rest, err := parseFlags(args, "-n -T -S -t", "--literal --watch")
+	flags, rest, err := parseFlags(args, "-n -T -S -t", "-e --literal --watch")
 	if err != nil {
 		return "", err
 	}
@@ -234,7 +241,9 @@ func (s *site) cacheadm(args []string, input string) (string, error) {
 		return "", err
 	case len(rest) > 2 && rest[0] == "vcl.load":
 		rest = slices.Concat(rest[:2], []string{s.path(rest[2])}, rest[3:])
-	case strings.Contains(text, "vcl.load") || strings.Contains(text, ".host =") || strings.Contains(text, ".path ="):
+	case len(rest) == 2 && rest[0] == "vcl.deploy":
+		rest[1] = s.path(rest[1])
+	case strings.Contains(text, "vcl.load") || strings.Contains(text, "vcl.deploy") || strings.Contains(text, ".host =") || strings.Contains(text, ".path ="):
 		return "", errors.New("the test cannot move a file or a backend that is named there")
 	case len(rest) > 1 && rest[0] == "cache.show":
 		rest[1] = s.moveAddresses(rest[1])
@@ -275,9 +284,12 @@ func (s *site) natsServer(args []string, _ string) (string, error) {
 }
 
 func (s *site) curl(args []string, _ string) (string, error) {
-	flags, rest, err := parseFlags(args, "-H -X", "-s -i -I -si -sI -fs")
-	if err != nil {
-		return "", err
+	flags, rest, err := parseFlags(args, "-H -X -o -w", "-s -i -I -si -sI -fs")
+	if err != nil || cmp.Or(cmp.Or(values(flags, "-o")...), os.DevNull) != os.DevNull {
+		return "", cmp.Or(err, errors.New("curl may write no file"))
+	}
+	if values(flags, "-w") == nil { // With it, the page shows the status.
+		flags = append(flags, flag{name: "--fail"})
 	}
 	u, err := url.Parse(cmp.Or(rest...))
 	if err != nil || len(rest) != 1 || u.Scheme != "http" {
@@ -287,7 +299,7 @@ func (s *site) curl(args []string, _ string) (string, error) {
 	if err := s.needDaemon(u.Host); err != nil {
 		return "", err
 	}
-	return s.executeIfInstalled("curl", append(words(flags), "--fail", "--show-error", u.String()), "")
+	return s.executeIfInstalled("curl", append(words(flags), "--show-error", u.String()), "")
 }
 
 func (s *site) jq(args []string, input string) (string, error) {

@@ -91,7 +91,7 @@ func (s *site) writeFiles() {
 	write(string(certificate.CertPEM), "shop.pem", "blog.pem", "edge.pem", "nats.pem", "ca.pem")
 	write(string(certificate.KeyPEM), "shop.key", "blog.key", "edge.key", "nats.key")
 
-	examples, err := filepath.Glob("examples/*.vcl")
+	examples, err := filepath.Glob("examples/*.[vt]*") // VCL and cases
 	must(s.t, err)
 	for _, name := range examples {
 		write(strings.ReplaceAll(readFile(s.t, name), "127.0.0.1:8080", s.origin), name)

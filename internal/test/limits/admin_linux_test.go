@@ -76,7 +76,25 @@ var banProbes = map[string]probe{
 		add(1, allowed*3/5+each)
 		return unless(s.counter("bans_collapsed") == 0, "collapsed")
 	}},
-	"Entries in ban.log": {try: func(s *site, n int) string {
+	"Connections that read the log": {try: func(s *site, n int) (refusal string) {
+		for range n {
+			c := s.logIn()
+			defer c.Close()
+			c.send(strings.NewReader("log.open\n"))
+			refusal = c.receive().refusal()
+			defer c.run("log.close\n")
+		}
+		return refusal
+	}},
+	"Query of the command log": {try: func(s *site, n int) string {
+		s.admin.send(strings.NewReader("log -d -q \"" + fill(n, "ReqURL eq ", "") + "\"\n"))
+		return s.admin.receive().refusal()
+	}},
+	"Objects on a page of cache.list": {try: func(s *site, n int) string {
+		s.admin.send(strings.NewReader(fmt.Sprintf("cache.list --limit %d\n", n)))
+		return s.admin.receive().refusal()
+	}},
+	"Entries of one kind in ban.log": {try: func(s *site, n int) string {
 		s.admin.run(fmt.Sprintf("tag.purge first%d\n", n) + numbered(n-1, "tag.purge a#\n"))
 		return unless(strings.Contains(s.do(fmt.Sprint("ban.log ", n)), fmt.Sprint("first", n)), "dropped")
 	}},

@@ -72,7 +72,10 @@ type ring struct {
 	sectorLimit int // byte offset at which the next sector starts
 	sectorSize  int
 	counts      ringCounts
-	_           cpu.CacheLinePad
+	// generation counts the segments that it has written to. starts has a place in each sector.
+	generation int
+	starts     [sectors]place
+	_          cpu.CacheLinePad
 }
 
 type ringCounts struct{ records, writes, overflows, contended, wraps uint64 }
@@ -85,7 +88,8 @@ func (r *ring) attach(data []byte) {
 	r.sectorSize = int(r.head.sectorWords) * wordSize
 	r.words = data[ringHeadSize:][:r.sectorSize*sectors]
 	r.end, r.sector, r.sectorLimit = 0, 0, r.sectorSize
-	r.counts = ringCounts{}
+	r.counts, r.starts = ringCounts{}, [sectors]place{}
+	r.generation++
 }
 
 // detach stops writing, so that the segment can be unmapped.
@@ -126,6 +130,7 @@ func (r *ring) write(b txlog.Batch) {
 	if r.head == nil {
 		return
 	}
+	sector := r.sector
 	start := r.reserve(restAt + len(rest))
 	if b.Count > 1 {
 		binary.NativeEndian.PutUint32(r.words[start+wordSize:], uint32(len(rest)))
@@ -137,6 +142,9 @@ func (r *ring) write(b txlog.Batch) {
 	r.counts.records += uint64(b.Count)
 	if b.Overflow {
 		r.counts.overflows++
+	}
+	if r.sector != sector {
+		r.starts[r.sector%sectors] = r.here()
 	}
 }
 

@@ -44,7 +44,11 @@ func (c *checker) aclDecl(d *syntax.ACL) {
 			if mask != nil {
 				bits = mask.fit(addr)
 			}
-			b.add(entry, host, netip.PrefixFrom(addr, bits))
+			prefix := netip.PrefixFrom(addr, bits)
+			if endpoint.IsStandIn(addr) && host != addr.String() {
+				prefix = prefix.Masked() // Nothing is known of the real address's bits.
+			}
+			b.add(entry, host, prefix)
 		}
 	}
 }

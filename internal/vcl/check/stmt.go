@@ -50,7 +50,7 @@ func (c *checker) ifStmt(s *syntax.If) Stmt {
 	checked := new(If)
 	c.current.size += len(s.Branches) - 1
 	for _, b := range s.Branches {
-		checked.Branches = append(checked.Branches, Branch{c.exprAs(b.Cond, KindBool), c.appendBlock(nil, b.Body)})
+		checked.Branches = append(checked.Branches, Branch{c.exprAs(b.Cond, KindBool), c.appendBlock(nil, b.Body), b.Cond.Pos()})
 	}
 	if s.Else != nil {
 		checked.Else = c.appendBlock(nil, s.Else)
@@ -124,7 +124,7 @@ func (c *checker) set(s *syntax.Set) Stmt {
 		return &SetHeader{t.header, value}
 	}
 	c.program.UsesESI = c.program.UsesESI || t.Name == "beresp.do_esi" || t.Name == "beresp.filters"
-	return &Set{t.index, value}
+	return &Set{t.index, value, s.Pos()}
 }
 
 func (c *checker) unset(s *syntax.Unset) Stmt {
@@ -161,7 +161,7 @@ func (c *checker) returnStmt(s *syntax.Return) Stmt {
 		}
 		return &Return{Action: txn.Continue}
 	}
-	r := &Return{Action: actionNamed(*s.Action)}
+	r := &Return{Action: actionNamed(*s.Action), At: s.Pos()}
 	c.current.returns = append(c.current.returns, returnUse{s.Action.Span, r.Action})
 	if len(s.Args) == 0 {
 		if r.Action == txn.ActionSynth || r.Action == txn.ActionVCL {

@@ -112,6 +112,7 @@ type (
 	Set struct {
 		Variable int
 		Value    Expr
+		At       syntax.Span
 	}
 
 	// Unset unsets the variable Env.Variables[Variable].
@@ -152,6 +153,7 @@ type (
 		Text   Expr   // synth, error, fail
 		TTL    Expr   // pass
 		Label  string // vcl
+		At     syntax.Span
 	}
 
 	// New makes an object.
@@ -165,6 +167,7 @@ type (
 type Branch struct {
 	Cond Expr
 	Body []Stmt
+	At   syntax.Span // of Cond
 }
 
 // Expr is a checked expression.

@@ -35,6 +35,11 @@ func (r *Registry) Loader() syntax.Loader {
 // Load compiles the source that read returns and, if the cache is started,
 // initialises it. It returns the warnings to show. A failure changes nothing.
 func (r *Registry) Load(name, initialState string, read func() (*vcl.Source, error)) (warnings string, err error) {
+	return r.LoadWith(r.Loader(), name, initialState, read)
+}
+
+// LoadWith is Load with another loader for the includes.
+func (r *Registry) LoadWith(loader syntax.Loader, name, initialState string, read func() (*vcl.Source, error)) (warnings string, err error) {
 	r.mu.Lock()
 	err, labels := r.checkLoad(name), r.namesOf(true)
 	r.mu.Unlock()
@@ -48,9 +53,9 @@ func (r *Registry) Load(name, initialState string, read func() (*vcl.Source, err
 	}
 	// Compiling waits for files and name servers, so it must not hold the lock
 	// that vcl.use, backend.list, stop and every scrape need.
-	e.program, err = r.compile(read, labels)
+	e.program, err = r.compile(loader, read, labels)
 	if err != nil {
-		return "", badArgument("Message from VCC-compiler:\n%s\nVCL compilation failed", strings.TrimSuffix(err.Error(), "\n"))
+		return "", err
 	}
 	return r.add(e)
 }
@@ -107,18 +112,18 @@ func (r *Registry) add(e *entry) (warnings string, err error) {
 	return warnings, nil
 }
 
-func (r *Registry) compile(read func() (*vcl.Source, error), labels []string) (*vcl.Program, error) {
+func (r *Registry) compile(loader syntax.Loader, read func() (*vcl.Source, error), labels []string) (program *vcl.Program, err error) {
 	source, err := read()
-	if err != nil {
-		return nil, err
+	if err == nil {
+		program, err = vcl.Compile(*source, vcl.Options{
+			Loader: loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
+			AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver,
+		})
 	}
-	return vcl.Compile(*source, vcl.Options{
-		Loader:      r.Loader(),
-		Modules:     r.config.Modules,
-		Stores:      r.config.Stores,
-		Labels:      labels,
-		AllowUnused: !r.config.Params.Values().VCCErrUnref,
-	})
+	if err != nil {
+		return nil, badArgument("Message from VCC-compiler:\n%s\nVCL compilation failed", strings.TrimSuffix(err.Error(), "\n"))
+	}
+	return program, nil
 }
 
 // namesOf returns the names of the labels, or of the VCLs.
@@ -146,7 +151,7 @@ func (r *Registry) Use(name string) (changed bool, err error) {
 		return false, err
 	}
 	handOver(r.active, e)
-	r.active = e
+	r.active, r.previous = e, r.active
 	r.reconcile()
 	return true, nil
 }
@@ -270,11 +275,13 @@ func (r *Registry) Discard(patterns []string) error {
 	}
 	r.entries = slices.DeleteFunc(r.entries, func(e *entry) bool { return chosen[e] && e.isLabel() })
 	for e := range chosen {
-		e.state, e.uses, e.wantWarm, e.discarded = stateCold, nil, false, true
+		e.discard()
 	}
 	r.reconcile()
 	return nil
 }
+
+func (e *entry) discard() { e.state, e.uses, e.wantWarm, e.discarded = stateCold, nil, false, true }
 
 func stillInUse(e *entry, users []*entry) error {
 	const maxListed = 5

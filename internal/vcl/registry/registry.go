@@ -26,6 +26,7 @@ import (
 	"cached/internal/observe/stats"
 	"cached/internal/param"
 	"cached/internal/vcl"
+	"cached/internal/wire/endpoint"
 	"cached/memory"
 	"cached/proto"
 	"cached/vmod"
@@ -41,6 +42,8 @@ type Config struct {
 	// Memory, unless nil, returns the budget that pays for the VCLs.
 	Memory  func() *memory.Budget
 	OnPanic panics.Reporter
+	// Resolver looks up host names. Nil means the system's.
+	Resolver endpoint.Resolver
 }
 
 // Registry is the set of loaded VCLs and labels. It is safe for concurrent use.
@@ -48,12 +51,19 @@ type Registry struct {
 	config Config
 	routes atomic.Pointer[routes]
 
+	deploying sync.Mutex // held for a whole deploy or rollback, and before mu
+
 	mu      sync.Mutex
 	entries []*entry // in the order of loading
 	active  *entry
-	charged memory.Reservation
-	runtime Runtime     // nil while the cache is stopped
-	timer   *time.Timer // calls reconcile when it next has something to do
+	// previous is the one that was active before, unless that switch was a rollback.
+	previous *entry
+	// stemUses counts the names that deploys have made from lastStem.
+	lastStem string
+	stemUses int
+	charged  memory.Reservation
+	runtime  Runtime     // nil while the cache is stopped
+	timer    *time.Timer // calls reconcile when it next has something to do
 }
 
 // A state is what the operator asked of a VCL's temperature.
@@ -80,6 +90,7 @@ type entry struct {
 	isWarm    bool      // the program has been told to warm up
 	idleSince time.Time // when the cooldown began; zero if it is not running
 	discarded bool      // waits for its transactions to end
+	replaced  bool      // a deploy has loaded or replaced it, so a later one may discard it
 }
 
 func (e *entry) isLabel() bool { return e.state == stateLabel }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"cached/internal/base/fspath"
@@ -32,6 +33,8 @@ type stream struct {
 	open   []openFile // the file being read is last
 	// reading stays set when next panics.
 	reading bool
+	// lenient passes over includes that cannot be read.
+	lenient bool
 }
 
 type openFile struct {
@@ -76,11 +79,13 @@ func (s *stream) next() Token {
 		top := &s.open[len(s.open)-1]
 		if len(top.pending) > 0 {
 			file, err := s.loader.Load(top.pending[0])
-			if err != nil {
+			if err != nil && !s.lenient {
 				panic(Errorf(top.directive, "%v", err))
 			}
 			top.pending = top.pending[1:]
-			s.push(file, top.directive.Span)
+			if err == nil {
+				s.push(file, top.directive.Span)
+			}
 			continue
 		}
 		switch token := top.mustNext(); {
@@ -135,7 +140,7 @@ func (s *stream) include(from *openFile) {
 		if err != nil {
 			panic(Errorf(token, "glob pattern is not valid: %v", err))
 		}
-		if len(from.pending) == 0 {
+		if len(from.pending) == 0 && !s.lenient {
 			panic(Errorf(token, "glob pattern matched no files."))
 		}
 	}
@@ -156,11 +161,13 @@ type Loader struct {
 	Path []string
 	// BareNames refuses any name with a slash (vcc_unsafe_path=off).
 	BareNames bool
+	// Given, unless nil, has texts by absolute name, which are used in place of those files.
+	Given map[string]string
 }
 
 // Load reads the file with that name. The File is named by where it was found.
 func (l Loader) Load(name string) (*File, error) {
-	if l.BareNames && strings.Contains(name, "/") {
+	if _, given := l.Given[name]; !given && l.BareNames && strings.Contains(name, "/") {
 		return nil, fmt.Errorf("VCL filename '%s' is unsafe.", name) //nolint:staticcheck,revive // Varnish's sentence.
 	}
 	candidates := []string{name}
@@ -212,6 +219,9 @@ func (l Loader) absolute(name string) string {
 }
 
 func (l Loader) read(name string) (string, error) {
+	if text, ok := l.Given[name]; ok {
+		return text, nil
+	}
 	fsys, name := l.locate(name)
 	info, err := fs.Stat(fsys, name)
 	switch {
@@ -243,11 +253,39 @@ func (l Loader) read(name string) (string, error) {
 func (l Loader) glob(pattern string) ([]string, error) {
 	fsys, pattern := l.locate(strings.ReplaceAll(pattern, "[!", "[^"))
 	matches, err := fs.Glob(fsys, pattern)
-	var names []string
+	var names, given []string
 	for _, match := range matches {
 		if !strings.HasPrefix(path.Base(match), ".") || strings.HasPrefix(path.Base(pattern), ".") {
 			names = append(names, "/"+match)
 		}
 	}
+	for name := range l.Given {
+		if matched, _ := path.Match("/"+pattern, name); matched {
+			given = append(given, name)
+		}
+	}
+	if given != nil { // They are all that the pattern matched where they come from.
+		return slices.Sorted(slices.Values(given)), err
+	}
 	return names, err
+}
+
+// Bundle reads a file and what it includes, for [Loader].Given elsewhere. It looks for bare
+// names beside the file. It passes over includes that are missing and over mistakes, which are for the compiler there.
+func Bundle(name string) (main string, texts map[string]string, err error) {
+	var loader Loader
+	main = loader.absolute(name)
+	loader.Path = []string{path.Dir(main)}
+	file, err := loader.Load(main)
+	if err != nil {
+		return "", nil, err
+	}
+	s := &stream{loader: loader, lenient: true}
+	s.push(file, Span{})
+	_ = s.drain()
+	texts = make(map[string]string)
+	for _, file := range s.files {
+		texts[file.Name] = file.Text
+	}
+	return main, texts, nil
 }
