@@ -22,7 +22,7 @@ func stateDeliver(r *Request) state {
 	}
 	r.RespTime = r.Now
 	action := r.Call(txn.SubDeliver)
-	r.Stamp("Process", time.Now())
+	r.Stamp("Process", r.Clock())
 	if action != txn.ActionDeliver {
 		return r.followAction(action)
 	}
@@ -72,14 +72,14 @@ func stateSynth(r *Request) state {
 	r.Request.Filters, r.Body = txn.Filters{}, nil
 	r.RespTime, r.Streaming = r.Now, false
 	action := r.Call(txn.SubSynth)
-	r.Stamp("Process", time.Now())
+	r.Stamp("Process", r.Clock())
 
 	switch {
 	case action == txn.ActionFail:
 		r.discardBody()
 		r.Closing = txn.CloseVCLFailure
 		r.Refuse(http.StatusInternalServerError)
-		r.Stamp("Resp", time.Now())
+		r.Stamp("Resp", r.Clock())
 		return nil
 	case action == txn.ActionRestart && r.Restarts <= r.Params.MaxRestarts:
 		return stateRestart
@@ -134,7 +134,7 @@ func stateTransmit(r *Request) state {
 	}
 	if r.page != nil && http1.IsFailure(r.Resp.Status) {
 		r.undelivered = true // an error page is no fragment
-		r.Stamp("Resp", time.Now())
+		r.Stamp("Resp", r.Clock())
 		return nil
 	}
 	plan, err := r.planDelivery()
@@ -150,7 +150,7 @@ func stateTransmit(r *Request) state {
 		err = r.sendBody(&plan, sink)
 	}
 	r.undelivered = sink.Finish(err == nil) != nil || err != nil
-	r.Stamp("Resp", time.Now())
+	r.Stamp("Resp", r.Clock())
 	return nil
 }
 

@@ -65,14 +65,14 @@ func statePipe(r *Request) state {
 
 func (r *Request) pipe(backend fetch.Pipe) {
 	conn, reader, headBytes := backend.SendRequest()
-	r.Stamp("Pipe", time.Now())
+	r.Stamp("Pipe", r.Clock())
 	var in, out int64
 	if conn != nil {
 		client, _ := r.transport.Hijack() // pipeOrPass has seen that it works
 		r.upload.state = bodyTaken
 		in, out = r.proxy.relay(r.Params.PipeTimeout, pipeEnd{client, client}, pipeEnd{conn, reader})
 	}
-	r.Stamp("PipeSess", time.Now())
+	r.Stamp("PipeSess", r.Clock())
 
 	r.Sent.Body = out
 	r.Log.Record(txlog.PipeAcct).Int(r.Received.Header).Int(headBytes).Int(in).Int(out).End()

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"net/http"
 	"strings"
-	"time"
 
 	"cached/cache"
 	"cached/internal/fetch"
@@ -218,7 +217,7 @@ func stateLookup(r *Request) state {
 		r.Log.Text(txlog.Notice, r.Arena.Concat("vsl: High number of variants (", r.Arena.Int(int64(found.Variants)), ")"))
 	}
 	if found.Waited {
-		r.Stamp("Waitinglist", time.Now())
+		r.Stamp("Waitinglist", r.Clock())
 	}
 
 	switch found.Outcome {
@@ -419,7 +418,7 @@ func stateRestart(r *Request) state {
 		r.NoteLimit("max_restarts", "gave up on a request that VCL kept restarting")
 		return r.giveUp("Too many restarts")
 	}
-	r.Stamp("Restart", time.Now())
+	r.Stamp("Restart", r.Clock())
 	r.XID = r.NextXID()
 	r.ContinueAs(txlog.ClientID(r.XID), "req", "restart")
 	return stateRecv

@@ -83,7 +83,7 @@ func (u *upload) Read(p []byte) (int, error) {
 		r.failBody(err.Error())
 		r.upload.malformed = errors.Unwrap(err) == nil && !txn.IsTimeout(err)
 	}
-	r.Stamp("ReqBody", time.Now())
+	r.Stamp("ReqBody", r.Clock())
 	return n, err
 }
 

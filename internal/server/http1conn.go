@@ -132,7 +132,7 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	if err != nil {
 		return c.refuseHead(r, err)
 	}
-	r.Announce(time.Now())
+	r.Announce(r.Clock())
 	if bad, ok := errors.AsType[*http1.Error](c.frame(r)); ok {
 		return c.refuse(r, bad)
 	}

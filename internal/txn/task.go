@@ -98,6 +98,10 @@ func (t *Task) ReturnedStatus() StatusLine {
 	return StandardStatus(ret.Status)
 }
 
+// Clock returns the time. Counting from the task's start reads one of the system's
+// clocks, where time.Now reads two.
+func (t *Task) Clock() time.Time { return t.Started.Add(time.Since(t.Started)) }
+
 // Stamp logs a timestamp and makes it VCL's "now".
 func (t *Task) Stamp(label string, now time.Time) {
 	t.Log.Timestamp(label, now, t.Started, t.Now)

@@ -3,13 +3,9 @@ package txlog
 import (
 	"encoding/binary"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"time"
-	"unicode/utf8"
-
-	"cached/internal/base/escape"
 )
 
 const (
@@ -30,6 +26,9 @@ type Buffer struct {
 	data     []byte
 	count    int
 	failed   bool
+	// secondText is the whole second of the latest timestamp, which most others share.
+	second     int64
+	secondText []byte
 }
 
 // Start begins transaction id, after flushing what is left of the previous one.
@@ -118,9 +117,11 @@ func (b *Buffer) Timestamp(label string, now, start, previous time.Time) {
 	if r.b == nil {
 		return
 	}
-	data := b.data
-	data = append(append(data, b.printable(Timestamp, label)...), ':', ' ')
-	data = append(appendMicroseconds(data, now.UnixMicro()), ' ')
+	if second := max(now.Unix(), 0); second != b.second || b.secondText == nil {
+		b.second, b.secondText = second, strconv.AppendInt(b.secondText[:0], second, 10)
+	}
+	data := append(append(b.data, b.printable(Timestamp, label)...), ':', ' ')
+	data = append(appendFraction(append(data, b.secondText...), uint32(now.Nanosecond()/1e3)), ' ')
 	data = append(appendMicroseconds(data, now.Sub(start).Microseconds()), ' ')
 	b.data = append(appendMicroseconds(data, now.Sub(previous).Microseconds()), ' ')
 	r.End()
@@ -233,86 +234,4 @@ func (r Record) End() {
 	b.data = append(b.data[:text+size], 0, 0, 0, 0)[:text+wholeWords(size+1)]
 	b.putHeader(b.data[r.start:], r.tag, size)
 	b.added()
-}
-
-// appendFixed formats the cases that requests log, whole seconds and
-// microseconds, with integer arithmetic, and leaves the rest to strconv.
-func appendFixed(dst []byte, f float64, decimals int) []byte {
-	const limit = 1e12 // so that the microseconds fit an int64; false for NaN
-	abs := math.Abs(f)
-	if !(abs < limit) || decimals != 0 && decimals != 6 {
-		return strconv.AppendFloat(dst, f, 'f', decimals, 64)
-	}
-	if math.Signbit(f) {
-		dst = append(dst, '-')
-	}
-	if decimals == 0 {
-		return strconv.AppendInt(dst, int64(math.RoundToEven(abs)), 10)
-	}
-	whole := int64(abs)
-	return appendMicroseconds(dst, whole*1e6+int64((abs-float64(whole))*1e6+0.5))
-}
-
-// appendMicroseconds appends n microseconds as seconds with six decimals.
-// Negative spans, which only a stepped clock can cause, are written as zero.
-func appendMicroseconds(dst []byte, n int64) []byte {
-	u := uint64(max(n, 0))
-	seconds, f := u/1e6, uint32(u%1e6)
-	if seconds < 10 {
-		dst = append(dst, '0'+byte(seconds))
-	} else {
-		dst = strconv.AppendUint(dst, seconds, 10)
-	}
-	milli, micro := f/1000, f%1000
-	return append(dst, '.',
-		'0'+byte(milli/100), '0'+byte(milli/10%10), '0'+byte(milli%10),
-		'0'+byte(micro/100), '0'+byte(micro/10%10), '0'+byte(micro%10))
-}
-
-// verbatim holds the tags whose text is never escaped.
-var verbatim = [1 << 8]bool{
-	// Varnish's tools print these as hex, or with escapes of their own.
-	Debug: true, Hash: true, HTTPGarbage: true, H2RxHdr: true, H2RxBody: true, H2TxHdr: true, H2TxBody: true,
-	// A reply keeps its lines, which queries match. The daemon escapes these itself.
-	CLI: true,
-	// These hold only our own words, and every hit has them.
-	Begin: true, End: true, Link: true, VCLCall: true, VCLReturn: true,
-}
-
-// printable returns as much of text as a record can hold, in a form that is safe
-// to print. varnishlog prints it as it is, so a line feed would forge a record,
-// and an escape sequence would reach the reader's terminal.
-func (b *Buffer) printable(tag Tag, text string) string {
-	if clipped := b.clip(text); verbatim[tag] || isPlain(clipped) {
-		return clipped
-	}
-	// Half a character would be escaped, which allocates.
-	end := min(len(text), b.maxText)
-	for limit := min(len(text), end+utf8.UTFMax); end < limit && !utf8.RuneStart(text[end]); {
-		end++
-	}
-	return b.clip(escape.Line(text[:end]))
-}
-
-// isPlain reports whether text is all printable ASCII. It runs on most records
-// of a hit, so it takes eight bytes at a time (see BenchmarkRequest).
-func isPlain(text string) bool {
-	if len(text) < 8 {
-		for _, c := range []byte(text) {
-			if c < ' ' || c > '~' {
-				return false
-			}
-		}
-		return true
-	}
-	const ones, highBits = 0x0101010101010101, 0x8080808080808080
-	// Taking away a space, or adding one, sets the high bit of a byte that is out
-	// of range. Only such a byte can carry into its neighbour.
-	word := binary.LittleEndian.Uint64([]byte(text[len(text)-8:]))
-	outside := (word - ' '*ones) | (word + ones)
-	for ; len(text) > 8; text = text[8:] {
-		word = binary.LittleEndian.Uint64([]byte(text[:8]))
-		outside |= (word - ' '*ones) | (word + ones)
-	}
-	return outside&highBits == 0
 }

@@ -16,6 +16,7 @@
 package http1
 
 import (
+	"bytes"
 	"net/http"
 	"strconv"
 	"strings"
@@ -114,20 +115,22 @@ const (
 // AppendRequest appends the head of a request. CR, LF and NUL become spaces,
 // so no string that VCL computed can add a line.
 func AppendRequest(dst []byte, h *Head) []byte {
-	dst = append(appendText(dst, h.Method), ' ')
-	dst = append(appendText(dst, h.URL), ' ')
-	dst = appendText(dst, h.Proto)
-	return appendFields(dst, h.Header)
+	return appendChecked(dst, h, func(dst []byte, h *Head) []byte {
+		dst = append(append(dst, h.Method...), ' ')
+		dst = append(append(dst, h.URL...), ' ')
+		return appendFields(append(dst, h.Proto...), h.Header)
+	})
 }
 
 // AppendResponse is AppendRequest for a response. It writes the last three
 // digits of the status.
 func AppendResponse(dst []byte, h *Head) []byte {
-	status := uint(h.Status)
-	dst = appendText(dst, h.Proto)
-	dst = append(dst, ' ', '0'+byte(status/100%10), '0'+byte(status/10%10), '0'+byte(status%10), ' ')
-	dst = appendText(dst, h.Reason)
-	return appendFields(dst, h.Header)
+	return appendChecked(dst, h, func(dst []byte, h *Head) []byte {
+		status := uint(h.Status)
+		dst = append(dst, h.Proto...)
+		dst = append(dst, ' ', '0'+byte(status/100%10), '0'+byte(status/10%10), '0'+byte(status%10), ' ')
+		return appendFields(append(dst, h.Reason...), h.Header)
+	})
 }
 
 // AppendChunkSize appends the line that starts a chunk of n bytes. n must be
@@ -141,19 +144,26 @@ func AppendChunkSize(dst []byte, n int) []byte {
 // appendFields ends the start line and appends the rest of the head.
 func appendFields(dst []byte, fields header.List) []byte {
 	for _, field := range fields {
-		dst = appendText(append(dst, "\r\n"...), field.Name)
-		dst = appendText(append(dst, ": "...), field.Value)
+		dst = append(append(dst, "\r\n"...), field.Name...)
+		dst = append(append(dst, ": "...), field.Value...)
 	}
 	return append(dst, "\r\n\r\n"...)
 }
 
-func appendText(dst []byte, s string) []byte {
-	start := len(dst)
-	dst = append(dst, s...)
-	for i := start + indexControl(s); i < len(dst); i++ {
-		if c := dst[i]; c == '\r' || c == '\n' || c == 0 {
-			dst[i] = ' '
-		}
+var breaksToSpaces = strings.NewReplacer("\r", " ", "\n", " ", "\x00", " ")
+
+// appendChecked formats a head and counts its line ends, which is much cheaper than
+// checking each string. If there are too many, it formats a cleaned copy instead.
+func appendChecked(dst []byte, h *Head, format func([]byte, *Head) []byte) []byte {
+	out := format(dst, h)
+	text, lines := out[len(dst):], len(h.Header)+2
+	if bytes.Count(text, []byte{'\r'}) == lines && bytes.Count(text, []byte{'\n'}) == lines && bytes.IndexByte(text, 0) < 0 {
+		return out
 	}
-	return dst
+	clean := breaksToSpaces.Replace
+	cleaned := &Head{Method: clean(h.Method), URL: clean(h.URL), Proto: clean(h.Proto), Status: h.Status, Reason: clean(h.Reason)}
+	for _, field := range h.Header {
+		cleaned.Header.Add(clean(field.Name), clean(field.Value))
+	}
+	return format(dst, cleaned)
 }

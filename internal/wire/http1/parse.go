@@ -251,7 +251,7 @@ func isDigit(c byte) bool { return '0' <= c && c <= '9' }
 func isControl(c byte) bool { return c < ' ' && c != '\t' || c == 0x7f }
 
 // indexControl returns the index of the first control byte, or len(s). It is
-// the inner loop of both parsing and writing, so it takes eight bytes a step.
+// the inner loop of parsing, so it takes eight bytes a step.
 func indexControl(s string) int {
 	i := 0
 	for ; i+8 <= len(s); i += 8 {
