@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"cached/internal/observe/stats"
+	"cached/internal/wire/direct"
 	"cached/internal/wire/endpoint"
 	"cached/internal/wire/http1"
 )
@@ -24,7 +26,8 @@ type Conn struct {
 	net.Conn              // a *net.TCPConn, a *net.UnixConn or a *tls.Conn
 	Reader   http1.Reader // reads from Conn
 
-	socket        net.Conn // the same as Conn, or the connection beneath TLS
+	socket        net.Conn      // the same as Conn, or the connection beneath TLS
+	stream        io.ReadWriter // the cheapest way to read and write Conn
 	fd            int
 	remote, local netip.AddrPort
 	proxyBytes    int
@@ -40,6 +43,7 @@ func newConn(socket net.Conn) *Conn {
 	return &Conn{
 		Conn:   socket,
 		socket: socket,
+		stream: direct.Socket(socket),
 		fd:     endpoint.FD(socket),
 		remote: endpoint.AddrPort(socket.RemoteAddr()),
 		local:  endpoint.AddrPort(socket.LocalAddr()),
@@ -74,7 +78,7 @@ func (c *Conn) SetReadTimeout(t Timeout) {
 // what Reader has buffered.
 func (c *Conn) Read(p []byte) (int, error) {
 	for {
-		n, err := c.Conn.Read(p)
+		n, err := c.stream.Read(p)
 		if n > 0 || c.readTimeout.Limit == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return n, err
 		}
@@ -86,6 +90,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 		}
 	}
 }
+
+func (c *Conn) Write(p []byte) (int, error) { return c.stream.Write(p) }
 
 // interruptAfter makes reads and writes fail once ctx ends, unless stop comes first.
 func (c *Conn) interruptAfter(ctx context.Context) (stop func() bool) {

@@ -161,7 +161,7 @@ func (p *pool) handshake(ctx context.Context, conn *Conn) error {
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return fmt.Errorf("TLS handshake: %w", err)
 	}
-	conn.Conn = secure
+	conn.Conn, conn.stream = secure, secure
 	return nil
 }
 

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-	"time"
 
 	"cached/cache"
 	"cached/internal/filter"
@@ -196,7 +195,7 @@ func stateBody(f *fetch) state {
 			f.noteUnstored(tooLarge)
 		}
 		f.handOver()
-		f.Stamp("BerespBody", time.Now())
+		f.Stamp("BerespBody", f.Clock())
 		f.Log.Int(txlog.Length, length)
 		return nil
 	case errors.Is(err, cache.ErrNoReaders):

@@ -31,7 +31,7 @@ func (f *fetch) exchange() bool {
 	for fresh := false; f.connect(fresh); fresh = true {
 		reused := f.upstream.conn.Reused()
 		sendErr := f.sendRequest()
-		f.Stamp("Bereq", time.Now())
+		f.Stamp("Bereq", f.Clock())
 		if sendErr != nil {
 			f.logError(sendErr.Error())
 			f.upstream.closing = txn.CloseSendFailed

@@ -114,7 +114,7 @@ func (fr *Fetcher) Run(job *Job) Result {
 	f := fr.newFetch(job)
 	f.slot = slot
 	result := f.run(stateMakeRequest)
-	parent.Stamp("Fetch", time.Now())
+	parent.Stamp("Fetch", parent.Clock())
 	return result
 }
 

@@ -47,7 +47,7 @@ func (p Pipe) SendRequest() (conn net.Conn, reader io.Reader, headBytes int64) {
 		err = f.sendRequestBody(&body, false)
 		body.Close()
 	}
-	f.Stamp("Bereq", time.Now())
+	f.Stamp("Bereq", f.Clock())
 	if err != nil {
 		f.logError(err.Error())
 		return nil, nil, u.traffic.PipeHeader

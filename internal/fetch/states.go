@@ -63,7 +63,7 @@ func (f *fetch) abandon() {
 // stateExchange sends the request and reads the head of the response.
 func stateExchange(f *fetch) state {
 	f.Beresp.Start(f.Log, txlog.FamilyBeresp)
-	f.Stamp("Fetch", time.Now())
+	f.Stamp("Fetch", f.Clock())
 	ok := f.exchange()
 	f.BerespTime = time.Now()
 	f.Stamp("Beresp", f.BerespTime)
@@ -138,7 +138,7 @@ func stateBackendResponse(f *fetch) state {
 		f.dropResponse()
 		return stateFetchFailed
 	}
-	f.Stamp("Process", time.Now())
+	f.Stamp("Process", f.Clock())
 	if f.Was304 {
 		return stateRevalidated
 	}
@@ -168,7 +168,7 @@ func stateRetry(f *fetch) state {
 	}
 	f.reportFailure()
 	f.failure, f.reported, f.cameExpired = "", false, false
-	f.Stamp("Retry", time.Now())
+	f.Stamp("Retry", f.Clock())
 	f.XID = f.NextXID()
 	f.ContinueAs(txlog.BackendID(f.XID), "bereq", "retry")
 	f.Bereq.LogAll()

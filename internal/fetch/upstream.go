@@ -106,7 +106,7 @@ func (f *fetch) connect(fresh bool) bool {
 		// The header names this client, so the connection is no use to another.
 		f.upstream.traffic.ReqHeader, f.upstream.closing = int64(n), txn.CloseRequested
 	}
-	f.Stamp("Connected", time.Now())
+	f.Stamp("Connected", f.Clock())
 	how := "connect"
 	if conn.Reused() {
 		how = "reuse"

@@ -11,6 +11,7 @@ import (
 	"cached/internal/observe/stats"
 	"cached/internal/proxy"
 	"cached/internal/txn"
+	"cached/internal/wire/direct"
 	"cached/internal/wire/http1"
 	"cached/memory"
 )
@@ -33,7 +34,7 @@ type http1Conn struct {
 }
 
 func newHTTP1Conn(s *session) *http1Conn {
-	c := &http1Conn{session: s, socket: direct(s.Conn), lastActive: time.Now()}
+	c := &http1Conn{session: s, socket: direct.Socket(s.Conn), lastActive: time.Now()}
 	c.reader.Reset(c)
 	c.reader.OnResize, c.headMemory = c.chargeHead, s.server.env.Memory.Reservation(memory.Heads)
 	return c

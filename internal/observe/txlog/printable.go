@@ -24,6 +24,10 @@ func (b *Buffer) printable(tag Tag, text string) string {
 	if clipped := b.clip(text); verbatim[tag] || isPlain(clipped) {
 		return clipped
 	}
+	return b.escaped(text)
+}
+
+func (b *Buffer) escaped(text string) string {
 	// Half a character would be escaped, which allocates.
 	end := min(len(text), b.maxText)
 	for limit := min(len(text), end+utf8.UTFMax); end < limit && !utf8.RuneStart(text[end]); {
@@ -36,8 +40,8 @@ func (b *Buffer) printable(tag Tag, text string) string {
 // of a hit, so it takes eight bytes at a time (see BenchmarkRequest).
 func isPlain(text string) bool {
 	if len(text) < 8 {
-		for _, c := range []byte(text) {
-			if c < ' ' || c > '~' {
+		for i := range len(text) {
+			if text[i]-' ' > '~'-' ' {
 				return false
 			}
 		}

@@ -1,6 +1,6 @@
 //go:build linux && (amd64 || arm64)
 
-package server
+package direct
 
 import (
 	"io"
@@ -10,16 +10,17 @@ import (
 	"unsafe"
 )
 
-// directSocket reads and writes with recvfrom and sendto, which skip the
+// rawSocket reads and writes with recvfrom and sendto, which skip the
 // kernel's file layer, and without telling the scheduler, since they cannot
 // block. Waiting and deadlines are still the runtime's.
-type directSocket struct {
+type rawSocket struct {
 	raw     syscall.RawConn
 	in, out transfer
 }
 
 // transfer is one direction. Its step is bound once, so that using it does not allocate.
 type transfer struct {
+	name        string
 	call, flags uintptr
 	step        func(fd uintptr) (done bool)
 	buf         []byte
@@ -27,8 +28,8 @@ type transfer struct {
 	err         error
 }
 
-// direct returns the cheapest way to read and write conn.
-func direct(conn net.Conn) io.ReadWriter {
+// Socket returns the cheapest way to read and write conn.
+func Socket(conn net.Conn) io.ReadWriter {
 	socket, ok := conn.(syscall.Conn)
 	if !ok {
 		return conn
@@ -37,9 +38,9 @@ func direct(conn net.Conn) io.ReadWriter {
 	if err != nil {
 		return conn
 	}
-	s := &directSocket{raw: raw}
-	s.in = transfer{call: syscall.SYS_RECVFROM, step: s.in.try}
-	s.out = transfer{call: syscall.SYS_SENDTO, flags: syscall.MSG_NOSIGNAL, step: s.out.try}
+	s := &rawSocket{raw: raw}
+	s.in = transfer{name: "read", call: syscall.SYS_RECVFROM, step: s.in.try}
+	s.out = transfer{name: "write", call: syscall.SYS_SENDTO, flags: syscall.MSG_NOSIGNAL, step: s.out.try}
 	return s
 }
 
@@ -55,7 +56,7 @@ func (t *transfer) try(fd uintptr) (done bool) {
 			return false
 		case syscall.EINTR:
 		default:
-			t.err = os.NewSyscallError("socket", errno)
+			t.err = os.NewSyscallError(t.name, errno)
 			return true
 		}
 	}
@@ -71,7 +72,7 @@ func (t *transfer) result(err error) (int, error) {
 	return n, err
 }
 
-func (s *directSocket) Read(p []byte) (int, error) {
+func (s *rawSocket) Read(p []byte) (int, error) {
 	s.in.buf = p
 	n, err := s.in.result(s.raw.Read(s.in.step))
 	if n == 0 && err == nil && len(p) > 0 {
@@ -80,7 +81,7 @@ func (s *directSocket) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (s *directSocket) Write(p []byte) (written int, err error) {
+func (s *rawSocket) Write(p []byte) (written int, err error) {
 	for n := 0; written < len(p) && err == nil; written += n {
 		s.out.buf = p[written:]
 		n, err = s.out.result(s.raw.Write(s.out.step))
