@@ -238,7 +238,9 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 
 	room := 0
 	// A body that is to leave memory without its head needs a block of its own.
-	if 0 < r.Length && r.Length <= maxInline && !o.is(tiered) && fitsOneBlock(len(*head), int(r.Length)) {
+	// Slack in the block of a response that is not stored is soon given back.
+	small := 0 < r.Length && r.Length <= maxInline && !o.is(tiered)
+	if small && (f.shard == nil || r.Kind != Cacheable || fitsOneBlock(len(*head), int(r.Length))) {
 		room = int(r.Length)
 	}
 	block := append(allocate(len(*head)+room), *head...)
