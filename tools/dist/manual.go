@@ -141,6 +141,7 @@ func (t tables) cachedPage() string {
 	page.Section("SYNOPSIS")
 	page.Entry("cached [options] -b address", "Cache one backend with the built-in VCL.")
 	page.Entry("cached [options] -f file", "Cache as a VCL file says.")
+	page.Entry("cached test [-v] [-f file] cases...", "Run a site's cases against its VCL, with no network. -f tests that file in place of the one that the cases name, and -v names the cases that pass too.")
 	page.Section("DESCRIPTION")
 	page.Text(`cached takes the command line, the VCL and the admin commands of varnishd. It stays in the foreground and logs to
 		standard error. Run under the name varnishd, it goes to the background unless -F or -d is given.
@@ -159,7 +160,7 @@ func (t tables) cachedPage() string {
 	page.Entry("/etc/default/cached", "The options of the Debian package's service.")
 	page.Entry("/etc/cached/default.vcl", "That service's VCL, which systemctl reload cached loads again.")
 	page.Section("EXIT STATUS")
-	page.Text("0 after an orderly shutdown, and 2 if the daemon cannot start or -C finds an error.")
+	page.Text("0 after an orderly shutdown, and 2 if the daemon cannot start or -C finds an error. cached test ends with 1 if a case fails, and with 2 if a file cannot be run.")
 	page.Section("EXAMPLES")
 	page.Example("cached -a 127.0.0.1:8080 -b 127.0.0.1:3000", "cached -C -f site.vcl", "cached -a :80 -f site.vcl -s malloc,4G")
 	return finish(page, "cached")
