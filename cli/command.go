@@ -137,7 +137,7 @@ func (c *Call) takeFlags(command *Command) (mistake string) {
 			c.Args = rest
 			return mistake
 		case rest[0] == "--":
-			c.Args = append(args, rest[1:]...)
+			c.Args = slices.Concat(args, rest[1:])
 			return mistake
 		default:
 			if strings.HasPrefix(name, "-") {

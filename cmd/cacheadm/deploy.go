@@ -43,7 +43,7 @@ func requestOf(words ...string) proto.Request {
 }
 
 // prepareDeploy returns the request to send. With several nodes, it first has each
-// compile the file, so that none switches unless all can.
+// load the file, so that none switches unless all can.
 func (r *runner) prepareDeploy(request proto.Request) (_ proto.Request, code int) {
 	request, err := withSources(request)
 	if err != nil {
@@ -66,7 +66,7 @@ func (r *runner) prepareDeploy(request proto.Request) (_ proto.Request, code int
 	}
 	if code != exitOK {
 		_ = r.printResults(request, results) // The exit code says enough.
-		fmt.Fprintln(os.Stderr, "Nothing was deployed, because not every node could compile the file.")
+		fmt.Fprintln(os.Stderr, "Nothing was deployed, because not every node could load the file.")
 	}
 	return request, code
 }

@@ -47,7 +47,7 @@ func (h *handlers) vclCommands() []cli.Command {
 		Flags: []string{"-j", "--check"}, TakesSource: true,
 		Summary: "Compile a VCL file, switch to it and discard old ones, or change nothing.",
 		Doc: "The VCL that was active stays loaded for vcl.rollback. Those that earlier deploys loaded or replaced are discarded, unless they have a label " +
-			"or a state other than auto. --check only compiles. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
+			"or a state other than auto. --check loads the file, runs its vcl_init and discards it. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
 		Run: h.vclDeploy,
 	}, {
 		Name: "vcl.rollback", Syntax: "vcl.rollback [-j]", JSONVersion: 2,

@@ -106,11 +106,12 @@ func (x *exchange) run(conn net.Conn) (err error) {
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(patience))                // A pipe always takes one.
 	go func() { _, _ = io.WriteString(conn, x.request.wire()) }() // The response may come before all is read.
-	x.response, err = http.ReadResponse(bufio.NewReader(conn), &http.Request{Method: x.request.method})
+	response, err := http.ReadResponse(bufio.NewReader(conn), &http.Request{Method: x.request.method})
 	if err != nil {
 		return err
 	}
-	defer x.response.Body.Close()
+	defer response.Body.Close()
+	x.response = response
 	body := io.Reader(x.response.Body)
 	if x.response.Header.Get("Content-Encoding") == "gzip" && x.response.Body != http.NoBody {
 		if body, err = gzip.NewReader(body); err != nil {

@@ -61,9 +61,9 @@ func TestLogMergesTheNodes(t *testing.T) {
 	check(t, err)
 	var want []string
 	for i, url := range urls {
-		want = append(want, nodes[i%2].AdminAddress, url)
+		want = append(want, nodes[i%2].AdminAddress+" -   ReqURL         "+url)
 	}
-	if got := regexp.MustCompile(`127\.0\.0\.1:\d+|/[a-d]\b`).FindAllString(string(out), -1); !slices.Equal(got, want) {
+	if got := regexp.MustCompile(`.*ReqURL.*`).FindAllString(string(out), -1); !slices.Equal(got, want) {
 		t.Errorf("the log has %v, want %v:\n%s", got, want, out)
 	}
 }

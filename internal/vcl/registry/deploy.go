@@ -16,16 +16,17 @@ type Switch struct {
 	Warnings  string   `json:"warnings,omitempty"`
 }
 
-// Check compiles a file as Deploy would, and changes nothing.
+// Check loads a file as Deploy would, vcl_init included, and discards it again. It stays
+// cold, so none of its probes runs.
 func (r *Registry) Check(loader syntax.Loader, file string) (warnings string, err error) {
-	r.mu.Lock()
-	labels := r.namesOf(true)
-	r.mu.Unlock()
-	program, err := r.compile(loader, func() (*vcl.Source, error) { return loader.Load(file) }, labels)
+	const name = "deploy_check"
+	r.deploying.Lock()
+	defer r.deploying.Unlock()
+	warnings, err = r.LoadWith(loader, name, string(stateCold), func() (*vcl.Source, error) { return loader.Load(file) })
 	if err != nil {
 		return "", err
 	}
-	return program.Warnings(), nil
+	return warnings, r.Discard([]string{name})
 }
 
 // Deploy loads a file under a new name and switches to it, or changes nothing. It keeps
