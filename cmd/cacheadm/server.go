@@ -45,8 +45,12 @@ func (c userError) Error() string { return string(c) }
 
 func userErrorf(format string, args ...any) error { return userError(fmt.Sprintf(format, args...)) }
 
-// locatePoll is how often to look for a daemon that is still starting.
-const locatePoll = 50 * time.Millisecond
+const (
+	// locatePoll is how often to look for a daemon that is still starting.
+	locatePoll = 50 * time.Millisecond
+	// publishWait is how long a daemon that has been found may take to name its admin port.
+	publishWait = 2 * time.Second
+)
 
 // A location says where a daemon listens, and which file holds its secret.
 type location struct {
@@ -60,6 +64,11 @@ func locateInstance(name string, wait time.Duration) (location, error) {
 	start := time.Now()
 	args, err := shm.ReadArgs(name)
 	for errors.Is(err, shm.ErrNotRunning) && time.Since(start) < wait {
+		time.Sleep(locatePoll)
+		args, err = shm.ReadArgs(name)
+	}
+	// Varnish publishes its directory a moment before its admin port.
+	for found := time.Now(); err == nil && len(args.Admin) == 0 && time.Since(found) < min(wait, publishWait); {
 		time.Sleep(locatePoll)
 		args, err = shm.ReadArgs(name)
 	}

@@ -59,7 +59,11 @@ func cacheExplain(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 		return err
 	}
 	call.Echo = []string{"cache.explain", "-j", call.Args[0]} // without the headers, which may be credentials
-	a := newAnswer(e, q, e.Proxy.Explain(ctx, &q.head, &q.peer))
+	explanation, err := e.Explain(ctx, &q.head, &q.peer)
+	if err != nil {
+		return cli.ErrNotRunning
+	}
+	a := newAnswer(e, q, explanation)
 	call.Item(a)
 	a.print(call)
 	return nil

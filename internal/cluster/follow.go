@@ -80,7 +80,7 @@ func (s *session) reconcile(state report) error {
 	case at.Stream != end.Stream:
 		s.banForGap("stream-recreated", "the stream was created anew")
 	default:
-		lost, missing, err := s.compare(at, end)
+		lost, missing, err := s.compare(at, state)
 		switch {
 		case err != nil:
 			return err
@@ -100,7 +100,8 @@ func (s *session) reconcile(state report) error {
 
 // compare reports whether the stream went back to before at, and whether the
 // message after at is gone.
-func (s *session) compare(at, end position) (lost, missing bool, err error) {
+func (s *session) compare(at position, state report) (lost, missing bool, err error) {
+	end := state.end()
 	if end.Seq < at.Seq {
 		return true, false, nil
 	}
@@ -111,7 +112,9 @@ func (s *session) compare(at, end position) (lost, missing bool, err error) {
 			return lost, false, err
 		}
 	}
-	if end.Seq == at.Seq {
+	// Asking for the message is the last resort: a leader that has just been deposed
+	// may answer first, and does not have it.
+	if whole := state.State.FirstSeq <= at.Seq+1 && state.State.NumDeleted == 0; whole || end.Seq == at.Seq {
 		return false, false, nil
 	}
 	next, err := s.stampOf(at.Seq + 1)

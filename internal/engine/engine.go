@@ -55,6 +55,8 @@ type Engine struct {
 	// inUse is read-locked by each admin invalidation, and locked for good before
 	// the cache closes: one that came later would not reach the disk store.
 	inUse sync.RWMutex
+	// explaining is read-locked by each dry run, and locked for good before the VCLs finish.
+	explaining sync.RWMutex
 	// alive ends at a stop's deadline, and with it every request, and the count of commands such as ban.now.
 	alive          context.Context
 	cutOffRequests context.CancelFunc

@@ -25,6 +25,7 @@ func (e *Engine) drain(timeout time.Duration) {
 	e.cancel()
 	_ = e.guard("the requests under way", func() { // It has been logged.
 		e.server.Shutdown()
+		e.explaining.Lock()
 		e.tasks.Wait()
 		e.Proxy.Wait()
 	})
