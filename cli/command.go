@@ -125,6 +125,7 @@ func (c *Call) takeFlags(command *Command) (mistake string) {
 	args := make([]string, 0, len(c.Args))
 	c.flags = make(map[string][]string)
 	for rest := c.Args; len(rest) > 0; rest = rest[1:] {
+		rest = command.splitShort(rest)
 		name, value, joined := strings.Cut(rest[0], "=")
 		switch isOption := slices.Contains(command.Options, name); {
 		case isOption && !joined && len(rest) == 1:
@@ -149,6 +150,24 @@ func (c *Call) takeFlags(command *Command) (mistake string) {
 	c.Args = args
 	return mistake
 }
+
+// splitShort splits a first word such as -XPURGE or -dq in two, for a command that has Options.
+func (c *Command) splitShort(words []string) []string {
+	word := words[0]
+	if c.Options == nil || len(word) <= 2 || word[2] == '=' {
+		return words
+	}
+	switch short, rest := word[:2], word[2:]; {
+	case slices.Contains(c.Options, short):
+		return slices.Concat([]string{short, rest}, words[1:])
+	case slices.Contains(c.Flags, short) && len(word) <= maxJoinedFlags:
+		return slices.Concat([]string{short, "-" + rest}, words[1:])
+	}
+	return words
+}
+
+// maxJoinedFlags bounds a word of several flags, each of which costs a copy of the arguments.
+const maxJoinedFlags = 16
 
 // Keep has the connection hold something for later commands, in place of what it held. That is
 // closed now, and this when the connection ends. It may be nil.

@@ -142,6 +142,9 @@ func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) 
 	switch {
 	case call.JSON && command.JSONVersion == 0:
 		return command, &Error{proto.StatusUnimplemented, "JSON unimplemented\n"}
+	case command.Options != nil && mistake != "":
+		// Varnish has no command with options, so its order need not hold.
+		return command, &Error{proto.StatusBadArgument, mistake}
 	case len(call.Args) < command.MinArgs:
 		return command, &Error{proto.StatusTooFew, "Too few parameters\n"}
 	case command.MaxArgs != Unlimited && len(call.Args) > command.MaxArgs:

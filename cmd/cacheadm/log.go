@@ -88,7 +88,7 @@ func (f *feed) read(ctx context.Context, follow bool) int {
 	for opened, lost := false, false; ; wake.Sleep(ctx, reconnectInterval) {
 		reply, err := f.send(ctx, f.open)
 		if err == nil && !reply.Status.Succeeded() {
-			f.note("%s\nCommand failed with error code %d", strings.TrimSpace(reply.Body), reply.Status)
+			f.note("%s\nCommand failed with error code %d", strings.Replace(strings.TrimSpace(reply.Body), "log.open", "log", 1), reply.Status)
 			return exitFailed
 		}
 		if err == nil {

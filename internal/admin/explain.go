@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"cached/cli"
 	"cached/internal/base/arena"
@@ -32,7 +33,7 @@ func (h *handlers) explainCommands() []cli.Command {
 			"The request seems to come from the admin client's own address, unless --client gives another.",
 		Run: h.onEngine(cacheExplain),
 	}, {
-		Name: "cache.top", Syntax: "cache.top [-j] passes|misses|errors|tags|size [<count>]", MinArgs: 1, MaxArgs: 2, JSONVersion: 2,
+		Name: "cache.top", Syntax: "cache.top [-j] passes|misses|errors|tags|size [<count>]", MaxArgs: 2, JSONVersion: 2,
 		Flags: []string{"-j"}, NeedsEngine: true, LongReply: true,
 		Summary: "Show the heaviest URLs and reasons of the last minutes.",
 		Doc: fmt.Sprintf("passes and misses also name the cookies and query parameters that cost hits, without their values. tags shows which invalidations have cost the origin most time. "+
@@ -80,6 +81,10 @@ func (q *question) readHead(e *engine.Engine, call *cli.Call) (secure bool, err 
 	}
 	at := strings.IndexAny(target+"/", "/?")
 	host, path := target[:at], "/"+strings.TrimPrefix(target[at:], "/")
+	if encoded := encodeAsBrowser(path); encoded != path {
+		path, q.assumed = encoded, append(q.assumed, "The URL is percent-encoded, as a browser would send it.")
+	}
+
 	lines := []string{call.Value("-X", http.MethodGet) + " " + path + " HTTP/1.1"}
 	for _, line := range call.Values("-H") {
 		if name, _, found := strings.Cut(line, ":"); !found || !header.IsToken(name) {
@@ -112,6 +117,19 @@ func (q *question) readHead(e *engine.Engine, call *cli.Call) (secure bool, err 
 		return false, badArgument("That request would be refused with %d before VCL sees it: %v", bad.Status, bad)
 	}
 	return secure, err
+}
+
+// encodeAsBrowser percent-encodes the bytes of a URL that are not ASCII.
+func encodeAsBrowser(url string) string {
+	var encoded []byte
+	for _, c := range []byte(url) {
+		if c < utf8.RuneSelf {
+			encoded = append(encoded, c)
+		} else {
+			encoded = fmt.Appendf(encoded, "%%%02X", c)
+		}
+	}
+	return string(encoded)
 }
 
 // choosePeer has the request arrive at the first listener that suits its scheme.

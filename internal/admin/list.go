@@ -85,6 +85,12 @@ func cacheList(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	}
 	var expr *ban.Expr
 	if len(call.Args) > 0 {
+		if call.Args[len(call.Args)-1] == "-j" && len(call.Args)%4 != 3 {
+			return badArgument("-j must come before the expression")
+		}
+		if len(call.Args) == 1 && strings.HasPrefix(call.Args[0], "/") {
+			return badArgument("It takes a ban expression, as in: cache.list req.url == %s", escape.Line(call.Args[0]))
+		}
 		if n := len(call.Args); n > 3 && strings.HasPrefix(call.Args[n-2], "--") {
 			return badArgument("%s must come before the expression", call.Args[n-2])
 		}

@@ -15,10 +15,13 @@ import (
 	"cached/internal/engine"
 	"cached/internal/observe/top"
 	"cached/internal/varnish/columns"
+	"cached/proto"
 )
 
 // defaultTop is the length of each table of cache.top.
 const defaultTop = 10
+
+const topics = "The topics are passes, misses, errors, tags and size"
 
 // A ranked is a row of cache.top.
 type ranked struct {
@@ -51,6 +54,9 @@ func rank(call *cli.Call, table *top.Table, order func(a, b top.Row) int, limit 
 }
 
 func cacheTop(ctx context.Context, e *engine.Engine, call *cli.Call) error {
+	if len(call.Args) == 0 {
+		return cli.Errorf(proto.StatusTooFew, "Too few parameters\n%s", topics)
+	}
 	count, err := optionalNumber(call.Args[1:], defaultTop)
 	if err != nil {
 		return err
@@ -71,7 +77,7 @@ func cacheTop(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	case "size":
 		return asCannot(topSize(ctx, e, call, limit))
 	default:
-		return badArgument("Unknown topic %q. The topics are passes, misses, errors, tags and size", topic)
+		return badArgument("Unknown topic %q. %s", topic, topics)
 	}
 	return nil
 }

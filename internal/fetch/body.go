@@ -203,9 +203,10 @@ func stateBody(f *fetch) state {
 		return nil
 	}
 
-	f.logError(err.Error())
+	f.logBodyError(err)
 	f.noteNoSpace(err)
 	if txn.IsTimeout(err) {
+		f.Log.Text(txlog.FetchError, "timeout")
 		f.noteStalled()
 	}
 	f.disconnect(txn.CloseBadBody)

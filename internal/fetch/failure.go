@@ -2,12 +2,16 @@ package fetch
 
 import (
 	"cmp"
+	"errors"
+	"io"
 	"log/slog"
 	"regexp"
 	"strconv"
 
 	"cached/internal/observe/top"
 	"cached/internal/observe/txlog"
+	"cached/internal/txn"
+	"cached/internal/wire/http1"
 )
 
 // plainErrors has words for those FetchError records whose text is Varnish's shorthand.
@@ -28,6 +32,18 @@ func (f *fetch) logError(text string) {
 	if f.failure == "" {
 		f.failure = cmp.Or(plainErrors[text], socketEnds.ReplaceAllString(text, ""))
 	}
+}
+
+// logBodyError is logError for a body, where Varnish's text is the same for a stall and a cut.
+func (f *fetch) logBodyError(err error) {
+	switch {
+	case f.failure != "":
+	case txn.IsTimeout(err):
+		f.failure = plainErrors["timeout"]
+	case errors.Is(err, io.ErrUnexpectedEOF) && errors.As(err, new(*http1.BodyError)):
+		f.failure = "the backend closed the connection before the end of the body"
+	}
+	f.logError(err.Error())
 }
 
 // noteStatus takes a server error from the backend for a failure.

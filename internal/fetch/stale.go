@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"sync"
 	"time"
 
@@ -26,6 +27,7 @@ func (f *fetch) fallBack() bool {
 	found, ok := f.Fill.FallBack(f.job.Query, f.errorAllowance())
 	if ok {
 		f.Log.Text(txlog.Notice, "The fetch failed, so the stale object is served")
+		f.noteUnstored("the fetch failed, so the stale object was served: " + cmp.Or(f.failure, "VCL made an error of it"))
 		f.result = Result{Object: found.Object, Body: found.Body, Stale: true, Hits: found.Hits}
 	}
 	return ok

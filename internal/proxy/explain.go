@@ -68,6 +68,9 @@ func (p *Proxy) Explain(ctx context.Context, head *http1.Head, peer *listen.Peer
 	if r.VCL != nil {
 		e.VCL = r.VCL.Name()
 	}
+	if e.Lookup != nil && e.Lookup.Outcome != cache.Hit {
+		e.Unstored = p.fetcher.Unstored(&r.Hash)
+	}
 	if r.handling == stats.HandlingHit || r.handling == stats.HandlingSynth {
 		e.Status = txn.StatusLine{Code: r.Resp.Status % 1000, Reason: strings.Clone(cmp.Or(r.Resp.Reason, http1.StatusText(r.Resp.Status%1000)))}
 		return e
@@ -75,9 +78,6 @@ func (p *Proxy) Explain(ctx context.Context, head *http1.Head, peer *listen.Peer
 	e.Reason = r.reason
 	if r.Backend != nil {
 		e.Backend, e.Healthy = r.Backend.Name(), r.Backend.Healthy(&r.Context)
-	}
-	if e.Lookup != nil {
-		e.Unstored = p.fetcher.Unstored(&r.Hash)
 	}
 	return e
 }

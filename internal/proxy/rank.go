@@ -51,10 +51,16 @@ func (r *Request) appendError(dst []byte) []byte {
 		// What follows a colon often quotes a value.
 		cause, _, _ := strings.Cut(r.VCLFailure, ": ")
 		return append(append(dst, "VCL failed: "...), cause...)
+	case r.fetchFailure != "" && r.Resp.Status%1000 < http.StatusInternalServerError:
+		return append(append(dst, "though "...), r.fetchFailure...)
 	case r.fetchFailure != "":
 		return append(dst, r.fetchFailure...)
 	case r.handling == stats.HandlingHit:
-		return append(dst, "a stored error page"...)
+		dst = append(dst, "a stored error page"...)
+		if why := r.proxy.fetcher.Unstored(&r.Hash); why != nil {
+			return why.AppendTo(append(dst, ", because "...))
+		}
+		return dst
 	case r.unstored != nil:
 		return r.unstored.AppendTo(dst)
 	case r.handling == stats.HandlingSynth && r.decided.Statement != nil:

@@ -90,6 +90,9 @@ func (s *site) send(r *request) error {
 	}
 	s.proxy.Wait()
 	x.fetches = s.origin.take()
+	if x.handling == stats.HandlingMiss && x.response != nil && x.response.StatusCode >= http.StatusInternalServerError {
+		x.why = describe(s.explain(r)) // which now knows why the fetch failed
+	}
 	select {
 	case report := <-s.panics:
 		return fmt.Errorf("%s %s caused a panic: %s", r.method, r.url, report)

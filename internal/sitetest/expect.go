@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -95,7 +96,7 @@ func parseExpectation(text string) (expectation, error) {
 	if name == "no" {
 		name = rest
 	} else {
-		holds, err = parseComparison(rest)
+		holds, err = parseComparison(rest, name == "resp.status" || name == "fetches")
 	}
 	read, subjectErr := parseSubject(name)
 	if subjectErr != nil {
@@ -118,14 +119,21 @@ func parseExpectation(text string) (expectation, error) {
 	}, err
 }
 
+var comment = regexp.MustCompile(`^# |\s#`)
+
 // parseComparison reads an operator and what follows it. Nothing at all asks only for presence.
-func parseComparison(text string) (holds func(value string, present bool) bool, err error) {
+func parseComparison(text string, numeric bool) (holds func(value string, present bool) bool, err error) {
 	operator, operand := cutWord(text)
 	if c, found := lookalike.Quote(operand); found && c.Rune >= utf8.RuneSelf {
 		return nil, fmt.Errorf("the value has %v. Type plain quotes around it, or none", c)
 	}
-	if len(operand) > 1 && operand[0] == '"' && operand[len(operand)-1] == '"' {
-		operand = operand[1 : len(operand)-1]
+	if n := len(operand); n > 1 && (operand[0] == '"' || operand[0] == '\'') && operand[n-1] == operand[0] {
+		operand = operand[1 : n-1]
+	} else if comment.MatchString(operand) {
+		return nil, errors.New("a comment needs a line of its own. If the # is part of the value, put quotes around the value")
+	}
+	if _, err := strconv.ParseUint(operand, 10, 32); err != nil && numeric && (operator == "==" || operator == "!=") {
+		return nil, fmt.Errorf("%q is not a number", operand)
 	}
 	switch operator {
 	case "":

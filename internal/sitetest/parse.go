@@ -102,7 +102,23 @@ func cutWord(text string) (word, rest string) {
 
 var method = regexp.MustCompile(`^[A-Z][A-Z_-]*$`)
 
+// isKeyword reports whether a line that looks like a header was meant as a step.
+func isKeyword(name, value string) bool {
+	switch strings.ToLower(name) {
+	case "case", "wait", "body", "ban", "tag.purge":
+		return true
+	case "expect":
+		return !header.EqualFold(value, "100-continue")
+	case "origin":
+		return value != "null" && !strings.Contains(value, "://")
+	}
+	return false
+}
+
 func (p *parser) parseLine(line string) error {
+	if strings.Contains(line, "\r") {
+		return errors.New("the lines end in a carriage return alone. Save the file with Unix or Windows line ends")
+	}
 	word, rest := cutWord(line)
 	name, _, isHeader := strings.Cut(word, ":")
 	if c, found := lookalike.Invisible(line); found && word != "body" && !strings.HasPrefix(line, "#") {
@@ -111,6 +127,8 @@ func (p *parser) parseLine(line string) error {
 	switch {
 	case line == "" || line[0] == '#':
 		return nil
+	case isHeader && isKeyword(name, rest):
+		return fmt.Errorf("write %q in small letters and without a colon", strings.ToLower(name))
 	case (isHeader || word == "body") && p.message == nil:
 		return errors.New("a header or a body must follow a request or an origin line")
 	case isHeader && header.IsToken(name):

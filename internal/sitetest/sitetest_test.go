@@ -92,7 +92,7 @@ POST /b
 expect bereq.http.Content-Length == 3
 backend web sick
 GET /
-expect resp.reason == Closed
+expect resp.reason == 'Closed'
 `
 
 func TestFilesPassHoweverTheyAreSaved(t *testing.T) {
@@ -117,15 +117,20 @@ func TestAFailureShowsTheDifferenceAndItsCause(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                      "no line that starts with",
-		"case a\nGET /\n":                       "site.test:1: the case expects nothing",
-		"case a\nexpect hit\n":                  "site.test:2: expect must follow a request",
-		"case a\nget /\n":                       `"get" starts no line`,
-		"case a\nX: 1\n":                        "must follow a request or an origin",
-		"case a\nGET /\nexpect status 200\n":    `cannot expect "status"`,
-		"case a\nGET /\nexpect resp.body = a\n": "the operators are",
-		"case a\nGET /\nexpect resp.body == “a”\n":  "U+201C",
-		"vcl absent.vcl\ncase a\nGET /\nexpect hit": "Cannot read file",
+		"":                     "no line that starts with",
+		"case a\nGET /\n":      "site.test:1: the case expects nothing",
+		"case a\nexpect hit\n": "site.test:2: expect must follow a request",
+		"case a\nGET /\nexpect resp.body !~ x # no\n": "a line of its own",
+		"case a\nGET /\nexpect resp.status != OK\n":   "not a number",
+		"case a\nGET /\nCase: b\n":                    "without a colon",
+		"case a\nGET /\nExpect: hit\n":                "without a colon",
+		"# a\rcase a\rGET /\r":                        "carriage return",
+		"case a\nget /\n":                             `"get" starts no line`,
+		"case a\nX: 1\n":                              "must follow a request or an origin",
+		"case a\nGET /\nexpect status 200\n":          `cannot expect "status"`,
+		"case a\nGET /\nexpect resp.body = a\n":       "the operators are",
+		"case a\nGET /\nexpect resp.body == “a”\n":    "U+201C",
+		"vcl absent.vcl\ncase a\nGET /\nexpect hit":   "Cannot read file",
 	} {
 		if _, err := run(t, text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)

@@ -117,6 +117,28 @@ func TestCredentialsAreMaskedAlsoFromTheQuery(t *testing.T) {
 	}
 }
 
+func TestCopiesOfCredentialsAreMaskedInEveryGrouping(t *testing.T) {
+	const id = "SECRET0123456789abcd"
+	for _, cookie := range []string{"a=1; visit=" + id, "a=" + strings.Repeat("1", 300) + "; visit=" + id} {
+		for _, grouping := range []Grouping{Raw, ByXID, ByRequest} {
+			source := new(tape)
+			log := txlog.New(source)
+			write(log, txlog.BackendID(3), "Begin bereq 2 fetch", "BereqHeader X-Visit: "+id, "BerespHeader ETag: 0123456789abcdef0123")
+			write(log, txlog.ClientID(2), "Begin req 1 rxreq",
+				"ReqURL /?SID=SECRET&to=%2F%3Fa%3D1%26key%3DSECRET&order=wc_order_SECRET&page=2", "ReqHeader Cookie: "+cookie,
+				"VCL_call RECV", "ReqHeader X-Visit: "+id, "VCL_Log saw "+id, "Link bereq 3 fetch",
+				"RespHeader Location: /#access_token=SECRET", "HttpGarbage Set-Cookie visit="+id)
+			var text strings.Builder
+			for _, g := range dump(t, source, nil, Options{Grouping: grouping, MaxSize: 1 << 20, CutAt: 254}) {
+				text.WriteString(g.String())
+			}
+			if got := text.String(); strings.Contains(got, "SECRET") || !strings.Contains(got, "page=2") || !strings.Contains(got, "ETag: 0123") {
+				t.Errorf("by %s:\n%s", grouping, got)
+			}
+		}
+	}
+}
+
 // The compatibility tests hold more queries equal to varnishlog.
 func TestQueries(t *testing.T) {
 	source := new(tape)

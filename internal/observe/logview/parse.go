@@ -61,7 +61,7 @@ func (p *parser) advance() {
 	case rest[0] == '"' || rest[0] == '\'':
 		p.fail(errors.New("a string has no closing quote"))
 	default:
-		p.fail(fmt.Errorf("%v can stand only within quotes; the operators are == != < <= > >= eq ne ~ !~ and or not", lookalike.First(rest)))
+		p.fail(fmt.Errorf("%v can stand only within quotes, as in ReqURL ~ \"/cart\"; the operators are == != < <= > >= eq ne ~ !~ and or not", lookalike.First(rest)))
 	}
 }
 

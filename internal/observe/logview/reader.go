@@ -26,6 +26,8 @@ type Options struct {
 	Hidden []txlog.Tag
 	// Credentials leaves the values of cookies and the like as they are.
 	Credentials bool
+	// CutAt is the length from which a record may have lost its end.
+	CutAt int
 	// Follow has the reader wait for more, where it would otherwise end.
 	Follow bool
 	// MaxSize bounds the memory for groups that are not complete yet.
@@ -175,7 +177,7 @@ func (r *Reader) prepare(g *Group) bool {
 		return true
 	}
 	if !r.Credentials {
-		mask(g)
+		mask(g, r.CutAt)
 	}
 	if r.Query != nil && !r.Query.Matches(g) {
 		return false
