@@ -17,8 +17,8 @@ import (
 var (
 	// ErrClosed ends whatever was waiting when the cache was closed.
 	ErrClosed = errors.New("the cache is closed")
-	// ErrNoSpace means that a buffered body does not fit in its store.
-	ErrNoSpace = errors.New("the body does not fit in its store")
+	// ErrNoSpace means that a store has no room for a buffered body or a large head.
+	ErrNoSpace = errors.New("no room for the response in the memory that -s allows")
 	// ErrNoReaders means that a body is neither stored nor read, so its fetch can stop.
 	ErrNoReaders = errors.New("nobody is reading the body")
 	// ErrTooSlow ends a reader that fell too far behind the others on a body that is not stored.

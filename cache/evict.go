@@ -25,6 +25,7 @@ type evictor struct {
 
 	mu     sync.Mutex
 	queues [residencies]sieve
+	giants map[*Object]struct{} // the few queued objects that take much of the budget
 }
 
 // claim says whether a reservation may evict the heads of cold objects.
@@ -53,20 +54,20 @@ func (b *evictor) reservedForCold(c claim) int64 {
 
 // balance evicts objects after another class of the budget has grown.
 func (b *evictor) balance() {
-	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
+	b.cutOffReaders()
 	if b.budget.Free() >= 0 {
 		return
 	}
 	b.mu.Lock()
-	victims := b.makeRoom(anyRoom)
+	victims := b.makeRoom(anyRoom, func() bool { return true })
 	b.mu.Unlock()
 	b.cache.evictAll(victims)
 }
 
-// makeRoom takes bodies and objects off the budget until it is within its size.
-// The caller holds mu, and evicts the objects once it has released it.
-func (b *evictor) makeRoom(c claim) (victims []*Object) {
-	for b.budget.Free() < 0 {
+// makeRoom takes bodies and objects off the budget until it is within its size, or the
+// room is no longer wanted. The caller holds mu, and evicts the objects once it has released it.
+func (b *evictor) makeRoom(c claim, wanted func() bool) (victims []*Object) {
+	for b.budget.Free() < 0 && wanted() {
 		from := b.victimQueue()
 		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.reservedForCold(c) {
 			break
@@ -111,11 +112,17 @@ func (b *evictor) enqueue(o *Object, s residency) {
 	o.residency = s
 	b.budget.Add(memory.Objects, o.size)
 	b.queues[s].push(o)
+	if b.isGiant(o.size) {
+		b.giants[o] = struct{}{}
+	}
 }
 
 func (b *evictor) dequeue(o *Object) {
 	b.queues[o.residency].remove(o)
 	b.budget.Add(memory.Objects, -o.size)
+	if b.isGiant(o.size) {
+		delete(b.giants, o)
+	}
 }
 
 // move puts o at the young end of a queue, and changes its size.

@@ -90,8 +90,8 @@ func TestRestartWithLessMemory(t *testing.T) {
 		r.limit = limit
 		r = r.crash(t).restored()
 		restored := r.Stats().Objects
-		if used := r.store.Used(); used > limit || used < limit*9/10 {
-			t.Fatalf("%d bytes in use", used)
+		if used, free := r.store.Used(), r.store.Free(); used > limit || free > limit/100 {
+			t.Fatalf("%d bytes in use, and %d free", used, free)
 		}
 
 		r.expect(get("/huge"), Miss)

@@ -92,7 +92,7 @@ type Fill struct {
 	purgedBy  fate
 	softening *softening
 
-	// The response under way, if object is not nil. The lock is for stopStoring alone.
+	// The response under way, if object is not nil. The lock is for giveWay alone.
 	writing      sync.Mutex
 	object       *Object
 	predecessors []*Object // what it has superseded
@@ -100,6 +100,7 @@ type Fill struct {
 	buffered     bool
 	stored       bool // the body is being kept for the cache
 	tooLarge     bool
+	discarded    bool // a buffered body has given way to others
 	writer       writer
 }
 
@@ -156,7 +157,7 @@ func (f *Fill) HasWaiters() bool {
 
 // Begin supplies the head of the response. Unless r is Buffered, the object
 // becomes visible and the waiters wake. The error is [ErrNoSpace] for a
-// buffered response that is known not to fit.
+// buffered response that is known not to fit, and for a large head that does not.
 func (f *Fill) Begin(r *Response) (*Object, error) {
 	switch {
 	case f.object != nil || f.shard != nil && f.ended.Load():
@@ -165,8 +166,12 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		return nil, errNoStore
 	}
 	o, inline, blockSize := f.newObject(r)
+	isLarge := len(o.head) > largeHead && r.Store != nil
+	if isLarge && !r.Store.evictor.allowsHead(int64(blockSize)) {
+		return nil, ErrNoSpace
+	}
 	f.object, f.revalidated, f.buffered = o, r.Revalidated && f.stale != nil, r.Buffered
-	f.stored = f.shard != nil && r.Kind == Cacheable
+	f.stored, f.discarded = f.shard != nil && r.Kind == Cacheable, false
 	overhead := objectOverhead + int64(blockSize)
 	if f.stored {
 		overhead += o.indexOverhead()
@@ -174,8 +179,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 	if o.is(tiered) {
 		overhead += chunkedOverhead
 	}
-	f.writer = newWriter(f.cache, r.Store, overhead, inline, r.Length)
-	f.writer.buffered = f.buffered
+	f.writer = newWriter(f.cache, r, overhead, inline)
 	o.stream.Store(f.writer.stream)
 
 	if !f.writer.start(f.stored || f.buffered) {
@@ -187,6 +191,9 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		f.publish(o.marker(oversize(r.Lifetime)))
 	} else if !f.buffered {
 		f.publishResponse()
+	}
+	if isLarge && f.writer.charged.Size() == 0 {
+		f.writer.startRelay() // which charges the head
 	}
 	return o, nil
 }
@@ -239,7 +246,7 @@ func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) 
 	room := 0
 	// A body that is to leave memory without its head needs a block of its own.
 	// Slack in the block of a response that is not stored is soon given back.
-	small := 0 < r.Length && r.Length <= maxInline && !o.is(tiered)
+	small := 0 < r.Length && r.Length <= maxInline && !o.is(tiered) && len(*head) <= largeHead
 	if small && (f.shard == nil || r.Kind != Cacheable || fitsOneBlock(len(*head), int(r.Length))) {
 		room = int(r.Length)
 	}
@@ -268,12 +275,15 @@ func (f *Fill) Write(p []byte) (int, error) {
 	if w.stream == nil {
 		return 0, errNotBegun
 	}
+	if f.discarded {
+		return 0, ErrNoSpace
+	}
 	n := 0
 	if f.buffered || f.stored && !f.object.is(dead) {
 		n = w.keep(p)
 		if n == len(p) {
-			if !f.buffered && w.written != w.expected {
-				w.charged.Stall(f.stopStoring)
+			if w.written != w.expected {
+				w.charged.Stall(f.giveWay)
 			}
 			return n, nil
 		}
@@ -286,13 +296,19 @@ func (f *Fill) Write(p []byte) (int, error) {
 	return n + relayed, err
 }
 
-// stopStoring gives up on keeping a body whose origin has stalled, and frees what its clients have read.
-func (f *Fill) stopStoring() {
+// giveWay frees the memory of a body whose sender has stalled. A streamed one is relayed
+// from then on, and a buffered one is lost.
+func (f *Fill) giveWay() {
 	if !f.writing.TryLock() {
-		return // The origin has gone on.
+		return // The sender has gone on.
 	}
 	defer f.writing.Unlock()
-	if f.writer.stream != nil && f.stored {
+	switch {
+	case f.writer.stream == nil:
+	case f.buffered:
+		f.discarded = true
+		f.writer.discard(ErrNoSpace)
+	case f.stored:
 		f.writer.startRelay()
 		f.overflow()
 	}
@@ -304,7 +320,8 @@ func (f *Fill) Cutter() func() {
 	if f.writer.lease == nil {
 		return func() {}
 	}
-	return f.writer.lease.cutOffReaders
+	l := f.writer.lease
+	return func() { l.cutOffAfter(0) }
 }
 
 // overflow replaces an object that outgrew its store by a marker, so that later
@@ -331,6 +348,10 @@ func (f *Fill) Finish(extra []byte) error {
 	w, o := &f.writer, f.object
 	if w.stream == nil {
 		return errNotBegun
+	}
+	if f.discarded {
+		f.fail(ErrNoSpace)
+		return ErrNoSpace
 	}
 	extra = bytes.Clone(extra)
 	chunks, whole := w.trimmed()

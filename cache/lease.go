@@ -3,6 +3,7 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"cached/memory"
 )
@@ -35,6 +36,15 @@ func (l *lease) take() *lease {
 	return l
 }
 
+func (l *lease) inUse() bool {
+	if l == nil {
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.users > 0
+}
+
 // drop ends the use by r, or by the writer if r is nil.
 func (l *lease) drop(r *Reader) {
 	if l == nil {
@@ -53,9 +63,9 @@ func (l *lease) drop(r *Reader) {
 }
 
 // Watch names a function for when the reader stalls on a body that has left the cache,
-// while memory is short. It ends the client if that is to blame, and reports whether
-// it did. It must not block. The reader may no longer be copied.
-func (r *Reader) Watch(cutOff func() bool) {
+// while memory is short. It ends the client if that has taken nothing for as long as
+// patience, and reports whether it did. It must not block. The reader may no longer be copied.
+func (r *Reader) Watch(cutOff func(patience time.Duration) bool) {
 	l := r.lease
 	if l == nil || cutOff == nil {
 		return
@@ -82,10 +92,17 @@ func (l *lease) unwatch(r *Reader) {
 
 func (l *lease) cutOffReaders() {
 	l.mu.Lock()
+	size := l.held.Size()
+	l.mu.Unlock()
+	l.cutOffAfter(l.store.evictor.readerPatience(size))
+}
+
+func (l *lease) cutOffAfter(patience time.Duration) {
+	l.mu.Lock()
 	defer l.mu.Unlock()
-	all := true
+	all := l.watched != nil // Readers that nobody watches cannot be cut off.
 	for r := l.watched; r != nil; r = r.next {
-		if !r.cutOff() {
+		if !r.cutOff(patience) {
 			all = false
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"cached/memory"
 )
@@ -54,7 +55,7 @@ func TestStalledReadersOfEvictedBodiesAreCutOff(t *testing.T) {
 			url := fmt.Sprint("/", i)
 			r.complete(r.lookup(get(url), Miss).Fill, r.response(), body)
 			readers[i] = r.lookup(get(url), Hit).Body
-			readers[i].Watch(func() bool {
+			readers[i].Watch(func(time.Duration) bool {
 				cut = append(cut, i)
 				return true
 			})
@@ -72,48 +73,6 @@ func TestStalledReadersOfEvictedBodiesAreCutOff(t *testing.T) {
 		}
 		r.put("/late")
 		equal(t, "cut off", fmt.Sprint(cut), "[1 2]")
-	})
-}
-
-func TestSlowFetchesLeaveRoomForPages(t *testing.T) {
-	r := newRig(t)
-	r.store = r.AddStore("small", memory.New(16*mebibyte))
-	r.put("/popular")
-	for i := range 200 {
-		f := r.lookup(get(fmt.Sprint("/slow", i)), Miss).Fill
-		defer f.Close()
-		r.begin(f, r.response())
-		_, _ = f.Write(make([]byte, 200<<10)) // It fails once it is refused, for want of a reader.
-		r.expect(get("/popular"), Hit)
-	}
-	r.complete(r.lookup(get("/page"), Miss).Fill, r.response(), strings.Repeat("x", 30<<10))
-	r.expect(get("/page"), Hit)
-}
-
-func TestFetchesThatStallGiveWayToOthers(t *testing.T) {
-	simulate(t, func(t *testing.T, r *rig) {
-		r.store = r.AddStore("small", memory.New(4*mebibyte))
-		half, whole := make([]byte, 32<<10), make(chan int64, 100)
-		var stalled []*Fill
-		for i := range cap(whole) {
-			f := r.lookup(get(fmt.Sprint("/slow", i)), Miss).Fill
-			r.begin(f, r.response())
-			client := f.Reader()
-			go func() {
-				n, _ := r.drain(client)
-				whole <- n
-			}()
-			_, err := f.Write(half)
-			r.must(err)
-			stalled = append(stalled, f)
-		}
-		pass(memory.Patience)
-		r.complete(r.lookup(get("/page"), Miss).Fill, r.response(), string(half))
-		r.expect(get("/page"), Hit)
-		for _, f := range stalled {
-			r.pump(f, int64(len(half)), 4*mebibyte)
-			equal(t, "delivered", <-whole, 2*int64(len(half)))
-		}
 	})
 }
 

@@ -235,10 +235,10 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 		return b, nil
 	}
 	location, b := o.location.Load(), o.chunked.Load().withoutBody()
-	if location == 0 || b.length > o.store.largest(true) {
+	if location == 0 || b.length > o.store.largest(memory.Buffered, true) {
 		return nil, errLost
 	}
-	room := o.store.reservation()
+	room := o.store.reservation(memory.Buffered)
 	chunks := o.store.allocateBody(&room, b.length)
 	if chunks == nil {
 		return nil, memory.ErrNoRoom
@@ -264,7 +264,7 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 func (s *Store) allocateBody(r *memory.Reservation, length int64) (chunks [][]byte) {
 	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
 	size := full*keptChunk + int64(rounded(rest))
-	if !s.reserve(r, demand{total: size, claim: claimFor(length), needed: true}) {
+	if !s.reserve(r, demand{class: memory.Buffered, total: size, claim: claimFor(length)}) {
 		return nil
 	}
 	for range full {

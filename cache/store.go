@@ -15,8 +15,6 @@ const (
 	objectOverhead  = int64(unsafe.Sizeof(Object{})) + 48
 	chunkedOverhead = int64(unsafe.Sizeof(chunkedBody{})) + 8
 	leaseOverhead   = int64(unsafe.Sizeof(lease{})) + 8
-	// smallStore is the size up to which a body of unknown length may fill a store.
-	smallStore = 16 << 20
 )
 
 // Store is a name that objects are stored under, and counted by.
@@ -45,7 +43,7 @@ type StoreStats struct {
 func (c *Cache) AddStore(name string, budget *memory.Budget) *Store {
 	c.configuring.Lock()
 	defer c.configuring.Unlock()
-	s := &Store{name: name, evictor: &evictor{cache: c, budget: budget}}
+	s := &Store{name: name, evictor: &evictor{cache: c, budget: budget, giants: make(map[*Object]struct{})}}
 	if i := slices.IndexFunc(c.stores, func(other *Store) bool { return other.evictor.budget == budget }); i >= 0 {
 		s.evictor = c.stores[i].evictor
 	}
@@ -81,75 +79,18 @@ func (s *Store) Stats() StoreStats {
 	return stats
 }
 
-// largest is the most that one object may take. An endless body shows itself
-// only by evicting others, so it is stopped halfway.
-func (s *Store) largest(lengthKnown bool) int64 {
-	limit := s.evictor.budget.Size() - s.evictor.reservedForCold(spareRoom)
-	if lengthKnown {
-		return limit
-	}
-	return max(limit/2, min(limit, smallStore))
+func (s *Store) reservation(class memory.Class) memory.Reservation {
+	return s.evictor.budget.Reservation(class)
 }
-
-// demand is a request for room for something that is on its way into the cache.
-type demand struct {
-	// total is what the allocation is to take, and expected what it will in the end, if that is known.
-	total, expected int64
-	claim           claim
-	// needed says that the body cannot be relayed instead.
-	needed bool
-}
-
-// smallFill is the size up to which a body may go a little past the share of Fills,
-// so that pages are still stored while downloads use it up.
-const smallFill = 64 << 10
-
-// allows reports whether a demand leaves the objects enough of the budget. A body
-// with next to no others in transit may take all of it.
-func (b *evictor) allows(d demand, held int64) bool {
-	size, share := b.budget.Size(), b.budget.Share(memory.Fills)-b.yieldedToFetches()
-	switch own := max(d.total, d.expected); {
-	case own <= leanChunk:
-		share = size
-	case d.needed:
-		share = size / 8 * 7
-	case own <= smallFill:
-		share += size / 16
-	}
-	others := b.budget.Used(memory.Fills) - held
-	return d.total-held <= size-b.budget.Pinned()-b.reservedForCold(d.claim) && (others <= size/16 || others+d.total <= share)
-}
-
-// yieldedToFetches is the part of their share that fills do without while very many
-// fetches are under way. Both at their full shares would leave too little for objects.
-func (b *evictor) yieldedToFetches() int64 {
-	return min(b.budget.Used(memory.Fetches), b.budget.Share(memory.Fills)) / 2
-}
-
-func (s *Store) reservation() memory.Reservation { return s.evictor.budget.Reservation(memory.Fills) }
 
 // reserve grows r, and evicts objects to make room. It evicts nothing if that could not be enough.
 func (s *Store) reserve(r *memory.Reservation, d demand) bool {
 	b, held := s.evictor, r.Size()
-	b.budget.CutStalled(memory.Readers, 0, memory.Patience)
-	if d.total > leanChunk { // which leaves out the marker of a fill that this cuts
-		b.budget.CutStalled(memory.Fills, d.total-held+b.yieldedToFetches(), memory.Patience)
+	r.Resume()
+	fits, evicted := b.admit(r, d)
+	if !fits && evicted && d.class == memory.Buffered {
+		fits, _ = b.admit(r, d) // Only now can the readers of the victims be cut off.
 	}
-	var victims []*Object
-	b.mu.Lock()
-	fits := b.allows(d, held)
-	if fits {
-		r.Set(d.total)
-		victims = b.makeRoom(d.claim)
-		// A victim that is still being read frees nothing yet.
-		fits = b.budget.Pinned()+b.reservedForCold(d.claim) <= b.budget.Size()
-		if !fits {
-			r.Set(held)
-		}
-	}
-	b.mu.Unlock()
-	b.cache.evictAll(victims)
-
 	s.requests.Add(1)
 	if !fits {
 		s.failures.Add(1)
@@ -200,8 +141,8 @@ func (s *Store) adopt(o *Object, r *memory.Reservation) {
 
 // charge finds room for an object that has no body in memory, or hides it.
 func (s *Store) charge(o *Object, size int64) bool {
-	r := s.reservation()
-	if !s.reserve(&r, demand{total: size, needed: true}) {
+	r := s.reservation(memory.Buffered)
+	if !s.reserve(&r, demand{class: memory.Buffered, total: size}) {
 		o.hide()
 		return false
 	}

@@ -17,7 +17,7 @@ type Reader struct {
 	lease  *lease
 
 	// The lease's lock guards these.
-	cutOff         func() bool
+	cutOff         func(patience time.Duration) bool
 	previous, next *Reader
 }
 

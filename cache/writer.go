@@ -22,7 +22,7 @@ type writer struct {
 	expected int64 // negative if unknown
 	written  int64
 	inline   bool // the first chunk is part of overhead
-	buffered bool // the response fails unless the body fits
+	class    memory.Class
 
 	overhead int64
 	retained int64 // capacity of the chunks held
@@ -31,10 +31,17 @@ type writer struct {
 	pace
 }
 
-func newWriter(c *Cache, store *Store, overhead int64, inline []byte, expected int64) writer {
-	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: expected, overhead: overhead, inline: cap(inline) > 0}
+func newWriter(c *Cache, r *Response, overhead int64, inline []byte) writer {
+	store := r.Store
+	w := writer{
+		stream: &stream{closed: c.life.Done()}, store: store, class: memory.Fills,
+		expected: r.Length, overhead: overhead, inline: cap(inline) > 0,
+	}
+	if r.Buffered {
+		w.class = memory.Buffered
+	}
 	if store != nil {
-		w.charged = store.reservation()
+		w.charged = store.reservation(w.class)
 	}
 	if store != nil && !w.inline {
 		w.lease = newLease(store).take()
@@ -62,7 +69,7 @@ func (w *writer) ceiling() int64 {
 	if w.store == nil {
 		return math.MaxInt64
 	}
-	return w.store.largest(w.expected >= 0)
+	return w.store.largest(w.class, w.expected >= 0)
 }
 
 // charge sets what the writer owes its store, and fails if there is no room.
@@ -72,13 +79,13 @@ func (w *writer) charge(total int64) bool {
 	case total < held:
 		w.store.shrink(&w.charged, total)
 	default:
-		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{total, w.expected, w.claim(total), w.buffered})
+		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{w.class, total, w.expected, w.claim(total)})
 	}
 	return true
 }
 
 func (w *writer) claim(total int64) claim {
-	if w.buffered {
+	if w.class == memory.Buffered {
 		return anyRoom
 	}
 	return claimFor(max(total, w.expected))
@@ -132,6 +139,18 @@ func (w *writer) keep(p []byte) int {
 		n += w.fit(p[n:])
 	}
 	return n
+}
+
+// discard frees the body so far, and fails its readers.
+func (w *writer) discard(err error) {
+	s := w.stream
+	s.mu.Lock()
+	for len(s.cursors) > 0 {
+		s.detach(s.cursors[0], err)
+	}
+	w.dropBefore(s.dropped + len(s.chunks))
+	s.mu.Unlock()
+	w.charge(w.overhead)
 }
 
 // trimmed returns the chunks held, without much slack at the end, and whether

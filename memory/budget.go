@@ -29,6 +29,7 @@ type Class uint8
 const (
 	Objects     Class = iota // complete objects, which can be evicted
 	Fills                    // bodies on their way into the cache
+	Buffered                 // bodies that nobody can read until they are whole
 	Readers                  // bodies that are held only for clients who have yet to read them
 	Bans                     // the ban list and its index
 	Tags                     // the tag index
@@ -48,7 +49,7 @@ const (
 // sixteenths holds the share of each class. They add up to more than the whole,
 // since few are used up at once.
 var sixteenths = [classCount]int64{
-	Objects: 16, Fills: 4, Readers: 3, Bans: 8, Tags: 16,
+	Objects: 16, Fills: 4, Buffered: 12, Readers: 3, Bans: 8, Tags: 16,
 	Heads: 1, Requests: 3, Fetches: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Diagnostics: 1,
 }
 

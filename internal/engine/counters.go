@@ -142,6 +142,7 @@ func (e *Engine) collectNode() {
 
 func (s *Shared) setCacheCounters(c cache.Stats) {
 	set := func(counter stats.Counter, value int64) { s.Stats.Set(counter, uint64(max(value, 0))) }
+	set(stats.MemoryPinned, s.Memory.Load().Pinned())
 	set(stats.NObject, c.Objects)
 	set(stats.NObjectcore, c.Objects+c.Fetches)
 	set(stats.NObjecthead, c.Keys)

@@ -136,10 +136,24 @@ func (f *fetch) beginObject(length int64) error {
 		return err
 	}
 	f.judgeStoring()
+	if f.upstream.traffic.RespHeader > http1.LargeHead {
+		f.shareHead()
+	}
 	if !f.Background {
 		f.content = f.Fill.Reader()
 	}
 	return nil
+}
+
+// shareHead lets go of the head as it was read. The object's copy is the one that is charged.
+func (f *fetch) shareHead() {
+	head := &f.Beresp.Head
+	clear(head.Header[:cap(head.Header)])
+	head.Proto, head.Reason, head.Header = f.object.Proto(), f.object.Reason(), head.Header[:0]
+	for name, value := range f.object.Fields() {
+		head.Header.Add(name, value)
+	}
+	f.response, f.connection = cache.Response{Length: f.response.Length}, txn.ConnectionOptions{}
 }
 
 func (f *fetch) chooseStore() *cache.Store {

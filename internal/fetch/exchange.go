@@ -13,6 +13,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
+	"cached/memory"
 )
 
 // maxInterim bounds the 1xx responses that may come before the real one.
@@ -76,6 +77,8 @@ func (f *fetch) readResponse() error {
 	u, params := &f.upstream, f.Params
 	f.Stats.Inc(stats.BackendReq)
 	u.expectFirstByte()
+	u.conn.Reader.OnResize = f.chargeHead
+	defer f.endHead()
 	limits := http1.Limits{HeadBytes: params.HTTPRespSize, LineBytes: params.HTTPRespHdrLen, Fields: params.HTTPMaxHdr}
 	for interim := range maxInterim {
 		if err := u.conn.Reader.Await(); txn.IsTimeout(err) {
@@ -105,6 +108,25 @@ func (f *fetch) readResponse() error {
 	}
 	f.logError("too many interim responses")
 	return errBadResponse
+}
+
+// chargeHead charges the buffer of a large head. If there is no room, the heads that
+// have been arriving for longest give way. A burst of responses is over in a moment,
+// and may meanwhile take four times the share.
+func (f *fetch) chargeHead(size int) {
+	budget, growth := f.Env.Memory, int64(size)-f.headMemory.Size()
+	if budget != nil && growth > 0 {
+		budget.CutStalled(memory.Heads, growth, memory.Patience)
+		budget.CutStalled(memory.Heads, growth-3*budget.Share(memory.Heads), 0)
+	}
+	f.headMemory.Set(int64(size))
+	conn := f.upstream.conn.Conn
+	f.headMemory.Stall(func() { conn.Close() })
+}
+
+func (f *fetch) endHead() {
+	f.upstream.conn.Reader.OnResize = nil
+	f.headMemory.Release()
 }
 
 func (f *fetch) logBadResponse(err error) {

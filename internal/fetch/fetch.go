@@ -81,6 +81,8 @@ type progress struct {
 	trailer filter.Trailer
 	// What the filters take.
 	compressors, decoders memory.Reservation
+	// headMemory is the buffer of a large head, while that arrives.
+	headMemory memory.Reservation
 	// state is charged once the fetch has a goroutine of its own.
 	state memory.Reservation
 
@@ -98,6 +100,7 @@ func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f.Fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
 	f.forInclude, f.forRefresh = job.ForInclude, job.ForRefresh
 	f.compressors, f.decoders = fr.env.Memory.Reservation(memory.Buffers), fr.env.Memory.Reservation(memory.Decoders)
+	f.headMemory = fr.env.Memory.Reservation(memory.Heads)
 	f.view = txn.RequestView{Message: &f.Bereq, Scheme: f.Arena.Clone(job.Scheme)}
 
 	f.XID, f.Time, f.Hash, f.Backend = f.NextXID(), f.Started, r.Hash, r.Backend

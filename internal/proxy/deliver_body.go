@@ -222,7 +222,7 @@ type decodedWriter struct {
 func (w decodedWriter) Write(p []byte) (int, error) {
 	if r := w.request; r.CutOff != nil && r.decoders.Size() > 0 {
 		cutOff := r.CutOff
-		r.decoders.Stall(func() { cutOff() })
+		r.decoders.Stall(func() { cutOff(0) })
 		defer r.decoders.Resume()
 	}
 	return w.out.Write(p)

@@ -33,10 +33,10 @@ type progress struct {
 	// Closing is why the connection must end after this request, if it must.
 	Closing        txn.CloseReason
 	Received, Sent txn.Traffic
-	// CutOff, unless nil, ends the client's connection or stream if it is not taking
-	// what is sent, and reports whether it did. That frees memory for others. Any
-	// goroutine may call it, even after the request has ended.
-	CutOff func() bool
+	// CutOff, unless nil, ends the client's connection or stream if it keeps us waiting and
+	// has taken nothing for as long as patience. It reports whether it did. That frees
+	// memory for others. Any goroutine may call it, even after the request has ended.
+	CutOff func(patience time.Duration) bool
 
 	headMemory, decoders memory.Reservation
 

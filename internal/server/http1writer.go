@@ -130,7 +130,20 @@ func (w *http1Writer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// Flush comes before a wait for more of the body, for which a large head's buffer is not kept.
 func (w *http1Writer) Flush() error {
+	err := w.flush()
+	w.shrink()
+	return err
+}
+
+func (w *http1Writer) shrink() {
+	if cap(w.buf) > 2*coalesceLimit && len(w.buf) <= maxFraming {
+		w.buf = append([]byte(nil), w.buf...) // A clone of nothing would keep the array.
+	}
+}
+
+func (w *http1Writer) flush() error {
 	if w.err != nil || len(w.buf) == 0 {
 		return w.err
 	}
@@ -141,7 +154,7 @@ func (w *http1Writer) Finish(whole bool) error {
 	if whole && w.chunked {
 		w.buf = append(w.buf, http1.LastChunk...)
 	}
-	err := w.Flush()
+	err := w.flush()
 	if !whole && err == nil {
 		w.request.Closing = txn.CloseSendFailed
 	}
@@ -154,6 +167,7 @@ func (w *http1Writer) Finish(whole bool) error {
 // sendPiece may wait long for a slow client, and so first lets go of the read buffer.
 func (w *http1Writer) sendPiece(p []byte) error {
 	w.conn.reader.Park()
+	w.shrink()
 	return w.send(p)
 }
 

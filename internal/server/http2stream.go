@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/param"
@@ -21,36 +22,36 @@ import (
 
 // http2Stream is the transport of one HTTP/2 request.
 type http2Stream struct {
+	session  *session
 	writer   http.ResponseWriter
 	control  *http.ResponseController
 	incoming *http.Request
 	request  *proxy.Request
 	timeouts txn.SessionTimeouts
 	whole    bool
+	// blockedSince is when the write under way began, as time since the session opened, or zero.
+	blockedSince atomic.Int64
 
 	mu    sync.Mutex
 	ended bool // control may no longer be used
 }
 
 func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
-	stream := &http2Stream{writer: w, control: http.NewResponseController(w), incoming: incoming}
-	stream.serve(s)
+	stream := &http2Stream{session: s, writer: w, control: http.NewResponseController(w), incoming: incoming}
+	stream.serve()
 	if !stream.whole {
 		panic(http.ErrAbortHandler) // net/http's way to reset a stream
 	}
 }
 
-func (s *http2Stream) serve(session *session) {
+func (s *http2Stream) serve() {
+	session := s.session
 	defer session.server.env.OnPanic.Contain("an HTTP/2 stream")
 	r := session.server.proxy.NewRequest(&session.Session, s, time.Now())
 	defer r.Release()
 	defer s.end()
 	s.request = r
-	r.CutOff = func() bool {
-		session.server.noteCutOff()
-		s.abort()
-		return true
-	}
+	r.CutOff = s.abortIfStalled
 	r.Transport, r.Timeouts = "HTTP/2", &s.timeouts
 
 	in := s.incoming
@@ -88,12 +89,23 @@ func (s *http2Stream) end() {
 	s.ended = true
 }
 
-func (s *http2Stream) abort() {
+// abortIfStalled spares a stream that is still being read, or that only waits for its
+// turn on a connection that is.
+func (s *http2Stream) abortIfStalled(patience time.Duration) bool {
+	since := time.Duration(s.blockedSince.Load())
+	if since == 0 || time.Since(s.session.Opened)-since < patience {
+		return false
+	}
+	if backedUp, idle := sendState(s.session.raw); backedUp && idle < patience {
+		return false
+	}
+	s.session.server.noteCutOff()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.ended {
 		_ = s.control.SetWriteDeadline(time.Unix(1, 0)) // It resets the stream.
 	}
+	return true
 }
 
 // oversized returns the limit that a head of that size exceeds, or zero.
@@ -169,13 +181,30 @@ func (s *http2Stream) SendHead(bool) proxy.BodySink {
 	return s
 }
 
-func (s *http2Stream) Write(p []byte) (int, error) {
-	n, err := s.writer.Write(p)
-	s.request.Sent.Body += int64(n)
-	return n, err
+// progressStep is how much is written at a time, so that a slow reader's progress shows.
+const progressStep = 64 << 10
+
+func (s *http2Stream) Write(p []byte) (written int, err error) {
+	defer s.blockedSince.Store(0)
+	for piece := range slices.Chunk(p, progressStep) {
+		s.noteWrite()
+		n, err := s.writer.Write(piece)
+		written += n
+		s.request.Sent.Body += int64(n)
+		if err != nil {
+			return written, err
+		}
+	}
+	return written, nil
 }
 
-func (s *http2Stream) Flush() error { return s.control.Flush() }
+func (s *http2Stream) Flush() error {
+	defer s.blockedSince.Store(0)
+	s.noteWrite()
+	return s.control.Flush()
+}
+
+func (s *http2Stream) noteWrite() { s.blockedSince.Store(int64(max(time.Since(s.session.Opened), 1))) }
 
 func (s *http2Stream) Finish(whole bool) error {
 	// net/http would follow an informational status with a 200 of its own.

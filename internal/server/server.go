@@ -66,7 +66,3 @@ func (srv *Server) Shutdown() {
 	defer stop()
 	srv.running.Wait()
 }
-
-func (srv *Server) noteCutOff() {
-	srv.crowded.Do(func() { srv.env.Logger.Warn("cut off a stalled client for want of memory", "parameter", "-s") })
-}

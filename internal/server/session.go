@@ -5,10 +5,7 @@ import (
 	"io"
 	"net"
 	"sync/atomic"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
@@ -27,8 +24,8 @@ const (
 type session struct {
 	txn.Session
 	server *Server
-	raw    net.Conn    // below TLS
-	cutOff func() bool // is abortIfStalled, bound once
+	raw    net.Conn                          // below TLS
+	cutOff func(patience time.Duration) bool // is abortIfStalled, bound once
 	// idle is set while the session waits for a request to start. Whoever clears
 	// it, the session or Shutdown, decides whether that request is served.
 	idle atomic.Bool
@@ -100,36 +97,6 @@ func (s *session) close(reason txn.CloseReason) {
 		s.linger()
 	}
 	s.Conn.Close()
-}
-
-// abort ends the connection of a client who stalls on memory that others need.
-func (s *session) abort() {
-	s.server.noteCutOff()
-	s.resetOnClose(true)
-	s.raw.Close()
-}
-
-// abortIfStalled spares a client that could take more, and only waits for a busy process.
-func (s *session) abortIfStalled() bool {
-	if isWritable(s.raw) {
-		return false
-	}
-	s.abort()
-	return true
-}
-
-func isWritable(conn net.Conn) (writable bool) {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return false
-	}
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // It fails if the socket is closed.
-			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, 0)
-			writable = n > 0 || err != nil
-		})
-	}
-	return writable
 }
 
 // linger drops what the client still sends, until it closes.

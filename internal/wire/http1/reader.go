@@ -28,6 +28,10 @@ var (
 	largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
 )
 
+// LargeHead is the size beyond which the head of a response stays out of the arena, so
+// that it can be freed while its body is still arriving.
+const LargeHead = 4 << 10
+
 // Limits bounds the head of a message.
 type Limits struct {
 	HeadBytes int // from the start line to the empty line, both included
@@ -134,7 +138,13 @@ func (r *Reader) readHead(h *Head, a *arena.Arena, l Limits, parseStartLine func
 	if folded {
 		unfold(raw)
 	}
-	startLine, fields, _ := strings.Cut(a.Bytes(raw), "\n")
+	var text string
+	if size > LargeHead && !r.fromClient {
+		text = string(raw)
+	} else {
+		text = a.Bytes(raw)
+	}
+	startLine, fields, _ := strings.Cut(text, "\n")
 	refusal := parseStartLine(h, strings.TrimSuffix(startLine, "\r"))
 	if refusal == nil {
 		refusal = parseFields(&h.Header, fields, l)

@@ -1,0 +1,144 @@
+package cache
+
+import (
+	"time"
+
+	"cached/memory"
+)
+
+// A body is in transit while it arrives, and while clients read it after it has left
+// the cache. No eviction can free it then, so these rules keep such bodies from
+// taking the room of the objects.
+
+const (
+	// smallStore is the size up to which one body may fill a store.
+	smallStore = 16 << 20
+	// smallFill is the size up to which a body may go a little past its class's share,
+	// so that pages are still stored while downloads use it up.
+	smallFill = 64 << 10
+	// largeHead is the size from which a head is no longer part of what every connection takes.
+	largeHead = 16 << 10
+)
+
+// demand is a request for room for something that is on its way into the cache.
+type demand struct {
+	// class is Fills for a body that could be relayed instead, and otherwise Buffered.
+	class memory.Class
+	// total is what the allocation is to take, and expected what it will in the end, if that is known.
+	total, expected int64
+	claim           claim
+}
+
+// isDownload reports whether the body is large, and can be delivered without the room.
+func (d demand) isDownload() bool { return d.class == memory.Fills && d.claim == spareRoom }
+
+// largest is the most that one object may take. One that could be relayed instead
+// leaves room for the pages most in demand. An endless body shows itself only by
+// evicting others, so it is stopped halfway.
+func (s *Store) largest(class memory.Class, lengthKnown bool) int64 {
+	limit := s.evictor.budget.Size() - s.evictor.reservedForCold(spareRoom)
+	switch {
+	case !lengthKnown:
+		return max(limit/2, min(limit, smallStore))
+	case class == memory.Fills:
+		return max(limit/4*3, min(limit, smallStore))
+	}
+	return limit
+}
+
+// admit tries once to grow r.
+func (b *evictor) admit(r *memory.Reservation, d demand) (fits, evicted bool) {
+	held := r.Size()
+	b.cutOffReaders()
+	if d.total > leanChunk { // which leaves out the marker of a fill that this cuts
+		b.budget.CutStalled(d.class, d.total-held+b.yieldedToFetches(d.class), memory.Patience)
+	}
+	// A victim that is still being read frees nothing yet, so each can change the answer.
+	worthEvicting := func() bool { return !d.isDownload() || b.allows(d, d.total) }
+	var victims []*Object
+	b.mu.Lock()
+	if b.allows(d, held) {
+		r.Set(d.total)
+		victims = b.makeRoom(d.claim, worthEvicting)
+		if fits = worthEvicting() && b.budget.Pinned()+b.reservedForCold(d.claim) <= b.budget.Size(); !fits {
+			r.Set(held)
+		}
+	}
+	b.mu.Unlock()
+	b.cache.evictAll(victims)
+	return fits, len(victims) > 0
+}
+
+func (b *evictor) inTransit() int64 {
+	return b.budget.Used(memory.Fills) + b.budget.Used(memory.Buffered) + b.budget.Used(memory.Readers)
+}
+
+// allows reports whether a demand leaves the objects enough of the budget. Other
+// bodies that take next to nothing do not count against it. It needs b.mu.
+func (b *evictor) allows(d demand, held int64) bool {
+	size, own := b.budget.Size(), max(d.total, d.expected)
+	if d.total-held > size-b.budget.Pinned()-b.reservedForCold(d.claim) {
+		return false
+	}
+	if own <= leanChunk {
+		return true
+	}
+	share, transitLimit := b.budget.Share(d.class)-b.yieldedToFetches(d.class), size/8*7
+	if own <= smallFill {
+		share, transitLimit = share+size/16, transitLimit+size/16
+	}
+	fits := func(others, own, limit int64) bool { return others <= size/16 || others+own <= limit }
+	inClass := b.budget.Used(d.class) - held
+	if !fits(inClass, d.total, share) || !fits(b.inTransit()-held, own, transitLimit) {
+		return false
+	}
+	if !d.isDownload() {
+		return true
+	}
+	// Once stored, it may be evicted and then held for a slow client.
+	downloads := inClass + b.budget.Used(memory.Readers)
+	return fits(downloads, own, size/2) && (!b.isGiant(own) || fits(downloads+b.giantsBeingRead(), own, size/4*3))
+}
+
+// isGiant reports whether a few bodies of that size would fill the budget.
+func (b *evictor) isGiant(size int64) bool { return size > b.budget.Size()/16 && size > keptChunk }
+
+// giantsBeingRead needs b.mu.
+func (b *evictor) giantsBeingRead() (size int64) {
+	for o := range b.giants {
+		if o.lease().inUse() {
+			size += o.size
+		}
+	}
+	return size
+}
+
+// allowsHead reports whether there is room for a large head, which is held for as
+// long as its body is in transit, stored or not.
+func (b *evictor) allowsHead(head int64) bool {
+	b.cutOffReaders()
+	size, inTransit := b.budget.Size(), b.inTransit()
+	if head > smallFill {
+		return inTransit <= size/2
+	}
+	return inTransit <= size/8*7
+}
+
+// yieldedToFetches is the part of its share that a class does without while very many
+// fetches are under way. Both at their full shares would leave too little for objects.
+func (b *evictor) yieldedToFetches(class memory.Class) int64 {
+	return min(b.budget.Used(memory.Fetches), b.budget.Share(class)) / 2
+}
+
+// cutOffReaders brings what is held for slow clients back towards its share.
+func (b *evictor) cutOffReaders() { b.budget.CutStalled(memory.Readers, 0, b.readerPatience(0)) }
+
+// readerPatience returns for how long a client may take nothing of a body that has left
+// the cache. Clients that read steadily are spared until their bodies, with one more of
+// the given size, leave the cache too little to work with.
+func (b *evictor) readerPatience(more int64) time.Duration {
+	if b.budget.Used(memory.Readers)+more > b.budget.Size()/4*3 {
+		return 0
+	}
+	return memory.Patience
+}
