@@ -117,7 +117,7 @@ func (h *handlers) openLog(call *cli.Call) (*logReader, error) {
 		return nil, cannot("%d connections are reading the log already, which is the limit", maxLogReaders)
 	}
 	// Older records may have been cut at the default length.
-	o.CutAt = int(min(h.Params.Values().VSLReclen, param.NewTable().Values().VSLReclen)) - 1
+	o.CutAt = min(h.Params.Values().VSLReclen, param.NewTable().Values().VSLReclen) - 1
 	budget := h.Memory.Load()
 	o.MaxSize = min(budget.Share(memory.Diagnostics)/maxLogReaders, 8<<20)
 	source, failures, size := h.WorkDir.Follow(), []txlog.Batch(nil), o.MaxSize
