@@ -18,6 +18,8 @@ const (
 	smallFill = 64 << 10
 	// largeHead is the size from which a head is no longer part of what every connection takes.
 	largeHead = 16 << 10
+	// giantPatience allows for a client whose own buffers are large, and so opens its window seldom.
+	giantPatience = 5 * time.Second
 )
 
 // demand is a request for room for something that is on its way into the cache.
@@ -57,6 +59,7 @@ func (b *evictor) admit(r *memory.Reservation, d demand) (fits, evicted bool) {
 	worthEvicting := func() bool { return !d.isDownload() || b.allows(d, d.total) }
 	var victims []*Object
 	b.mu.Lock()
+	b.noteCrowding()
 	if b.allows(d, held) {
 		r.Set(d.total)
 		victims = b.makeRoom(d.claim, worthEvicting)
@@ -72,6 +75,9 @@ func (b *evictor) admit(r *memory.Reservation, d demand) (fits, evicted bool) {
 func (b *evictor) inTransit() int64 {
 	return b.budget.Used(memory.Fills) + b.budget.Used(memory.Buffered) + b.budget.Used(memory.Readers)
 }
+
+// unevictable leaves out the tags, which go with their objects.
+func (b *evictor) unevictable() int64 { return b.budget.Pinned() - b.budget.Used(memory.Tags) }
 
 // allows reports whether a demand leaves the objects enough of the budget. Other
 // bodies that take next to nothing do not count against it. It needs b.mu.
@@ -92,12 +98,25 @@ func (b *evictor) allows(d demand, held int64) bool {
 	if !fits(inClass, d.total, share) || !fits(b.inTransit()-held, own, transitLimit) {
 		return false
 	}
+	if own > smallFill && d.class == memory.Fills && time.Now().Before(b.crowdedUntil) {
+		return false
+	}
 	if !d.isDownload() {
 		return true
 	}
 	// Once stored, it may be evicted and then held for a slow client.
 	downloads := inClass + b.budget.Used(memory.Readers)
 	return fits(downloads, own, size/2) && (!b.isGiant(own) || fits(downloads+b.giantsBeingRead(), own, size/4*3))
+}
+
+// noteCrowding keeps larger bodies out for a moment if slow clients leave the objects and
+// their tags little room. Once those clients are cut off, their bodies are still to be
+// collected, and new ones would be held beside them. It needs b.mu.
+func (b *evictor) noteCrowding() {
+	budget := b.budget
+	if budget.Used(memory.Readers) > budget.Share(memory.Readers) && b.unevictable() > budget.Size()/4*3 {
+		b.crowdedUntil = time.Now().Add(memory.Patience)
+	}
 }
 
 // isGiant reports whether a few bodies of that size would fill the budget.
@@ -117,11 +136,8 @@ func (b *evictor) giantsBeingRead() (size int64) {
 // long as its body is in transit, stored or not.
 func (b *evictor) allowsHead(head int64) bool {
 	b.cutOffReaders()
-	size, inTransit := b.budget.Size(), b.inTransit()
-	if head > smallFill {
-		return inTransit <= size/2
-	}
-	return inTransit <= size/8*7
+	size := b.budget.Size()
+	return b.inTransit() <= size/2 || head <= smallFill && b.unevictable() <= size/4*3
 }
 
 // yieldedToFetches is the part of its share that a class does without while very many
@@ -134,11 +150,14 @@ func (b *evictor) yieldedToFetches(class memory.Class) int64 {
 func (b *evictor) cutOffReaders() { b.budget.CutStalled(memory.Readers, 0, b.readerPatience(0)) }
 
 // readerPatience returns for how long a client may take nothing of a body that has left
-// the cache. Clients that read steadily are spared until their bodies, with one more of
-// the given size, leave the cache too little to work with.
-func (b *evictor) readerPatience(more int64) time.Duration {
-	if b.budget.Used(memory.Readers)+more > b.budget.Size()/4*3 {
+// the cache, and that the budget does not count just now. Clients that read steadily are
+// spared until their bodies leave the cache too little to work with.
+func (b *evictor) readerPatience(body int64) time.Duration {
+	switch {
+	case b.budget.Used(memory.Readers)+body > b.budget.Size()/4*3:
 		return 0
+	case b.isGiant(body):
+		return giantPatience
 	}
 	return memory.Patience
 }

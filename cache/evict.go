@@ -3,6 +3,7 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"cached/memory"
 )
@@ -25,7 +26,9 @@ type evictor struct {
 
 	mu     sync.Mutex
 	queues [residencies]sieve
-	giants map[*Object]struct{} // the few queued objects that take much of the budget
+	// crowdedUntil is when larger bodies may be stored again.
+	crowdedUntil time.Time
+	giants       map[*Object]struct{} // the few queued objects that take much of the budget
 }
 
 // claim says whether a reservation may evict the heads of cold objects.

@@ -50,7 +50,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 4, Buffered: 12, Readers: 3, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Fetches: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Diagnostics: 1,
+	Heads: 1, Requests: 3, Fetches: 5, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Diagnostics: 1,
 }
 
 const (

@@ -31,7 +31,7 @@ type fetch struct {
 
 // stateSize is what a fetch that streams takes beyond 16 KiB for each of its two
 // connections, as measured.
-const stateSize = 16 << 10
+const stateSize = 24 << 10
 
 // maxPooledWire keeps one large request from enlarging a pooled fetch for good.
 const maxPooledWire = 16 << 10

@@ -80,7 +80,7 @@ func setLimit(stores int64) {
 // VCLs have no bound that we know in advance, and a limit that cannot be met
 // would have the collector run all the time, so it gives way to them.
 func memoryLimit(stores, needed int64) int64 {
-	return max(stores+stores/8+baseAllowance, needed+max(needed/14, minHeadroom))
+	return max(stores+stores/8+baseAllowance, needed+max(needed/20, minHeadroom))
 }
 
 // trimmer decides when to hand garbage back to the system. Hits allocate

@@ -15,7 +15,7 @@ func TestGarbageIsTrimmedOnceAfterABurst(t *testing.T) {
 }
 
 func TestLimitGivesWayToWhatIsNeeded(t *testing.T) {
-	for _, c := range []struct{ stores, needed, want int64 }{{800, 810, 920}, {10, 210, 225}} {
+	for _, c := range []struct{ stores, needed, want int64 }{{800, 810, 920}, {10, 210, 220}} {
 		if got := memoryLimit(c.stores*mebibyte, c.needed*mebibyte) / mebibyte; got != c.want {
 			t.Errorf("%+v: got %d MiB", c, got)
 		}
