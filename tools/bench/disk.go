@@ -150,7 +150,8 @@ func (b *bench) memoryHits() {
 
 func (b *bench) diskHits() {
 	table("A disk hit: CPU each, requests a second, p99", "Object", "cached", "nginx", "nginx's CPU over ours", "Read from disk")
-	memory := b.scaled(32, 4) * mib
+	// Not scaled: with less, the connections overtake each other and find bodies still in memory.
+	const memory = 32 * mib
 	for _, size := range []int{4 << 10, 100 << 10} {
 		// Taken in turn, each body has left memory before it is asked for again.
 		load := workload{kind: "plain", size: size, span: 3 * memory / size, inTurn: true}
