@@ -22,17 +22,18 @@ const (
 	giantPatience = 5 * time.Second
 )
 
-// demand is a request for room for something that is on its way into the cache.
+// demand is a request for room for something that is on its way into the cache. It comes
+// with a reservation, of Fills for a body that could be relayed instead, and otherwise of Buffered.
 type demand struct {
-	// class is Fills for a body that could be relayed instead, and otherwise Buffered.
-	class memory.Class
 	// total is what the allocation is to take, and expected what it will in the end, if that is known.
 	total, expected int64
 	claim           claim
 }
 
 // isDownload reports whether the body is large, and can be delivered without the room.
-func (d demand) isDownload() bool { return d.class == memory.Fills && d.claim == spareRoom }
+func (d demand) isDownload(class memory.Class) bool {
+	return class == memory.Fills && d.claim == spareRoom
+}
 
 // largest is the most that one object may take. One that could be relayed instead
 // leaves room for the pages most in demand. An endless body shows itself only by
@@ -50,17 +51,17 @@ func (s *Store) largest(class memory.Class, lengthKnown bool) int64 {
 
 // admit tries once to grow r.
 func (b *evictor) admit(r *memory.Reservation, d demand) (fits, evicted bool) {
-	held := r.Size()
+	class, held := r.Class(), r.Size()
 	b.cutOffReaders()
 	if d.total > leanChunk { // which leaves out the marker of a fill that this cuts
-		b.budget.CutStalled(d.class, d.total-held+b.yieldedToFetches(d.class), memory.Patience)
+		b.budget.CutStalled(class, d.total-held+b.yieldedToFetches(class), memory.Patience)
 	}
 	// A victim that is still being read frees nothing yet, so each can change the answer.
-	worthEvicting := func() bool { return !d.isDownload() || b.allows(d, d.total) }
+	worthEvicting := func() bool { return !d.isDownload(class) || b.allows(class, d, d.total) }
 	var victims []*Object
 	b.mu.Lock()
 	b.noteCrowding()
-	if b.allows(d, held) {
+	if b.allows(class, d, held) {
 		r.Set(d.total)
 		victims = b.makeRoom(d.claim, worthEvicting)
 		if fits = worthEvicting() && b.budget.Pinned()+b.reservedForCold(d.claim) <= b.budget.Size(); !fits {
@@ -81,7 +82,7 @@ func (b *evictor) unevictable() int64 { return b.budget.Pinned() - b.budget.Used
 
 // allows reports whether a demand leaves the objects enough of the budget. Other
 // bodies that take next to nothing do not count against it. It needs b.mu.
-func (b *evictor) allows(d demand, held int64) bool {
+func (b *evictor) allows(class memory.Class, d demand, held int64) bool {
 	size, own := b.budget.Size(), max(d.total, d.expected)
 	if d.total-held > size-b.budget.Pinned()-b.reservedForCold(d.claim) {
 		return false
@@ -89,19 +90,19 @@ func (b *evictor) allows(d demand, held int64) bool {
 	if own <= leanChunk {
 		return true
 	}
-	share, transitLimit := b.budget.Share(d.class)-b.yieldedToFetches(d.class), size/8*7
+	share, transitLimit := b.budget.Share(class)-b.yieldedToFetches(class), size/8*7
 	if own <= smallFill {
 		share, transitLimit = share+size/16, transitLimit+size/16
 	}
 	fits := func(others, own, limit int64) bool { return others <= size/16 || others+own <= limit }
-	inClass := b.budget.Used(d.class) - held
+	inClass := b.budget.Used(class) - held
 	if !fits(inClass, d.total, share) || !fits(b.inTransit()-held, own, transitLimit) {
 		return false
 	}
-	if own > smallFill && d.class == memory.Fills && time.Now().Before(b.crowdedUntil) {
+	if own > smallFill && class == memory.Fills && time.Now().Before(b.crowdedUntil) {
 		return false
 	}
-	if !d.isDownload() {
+	if !d.isDownload(class) {
 		return true
 	}
 	// Once stored, it may be evicted and then held for a slow client.

@@ -264,7 +264,7 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 func (s *Store) allocateBody(r *memory.Reservation, length int64) (chunks [][]byte) {
 	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
 	size := full*keptChunk + int64(rounded(rest))
-	if !s.reserve(r, demand{class: memory.Buffered, total: size, claim: claimFor(length)}) {
+	if !s.reserve(r, demand{total: size, claim: claimFor(length)}) {
 		return nil
 	}
 	for range full {

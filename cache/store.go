@@ -88,7 +88,7 @@ func (s *Store) reserve(r *memory.Reservation, d demand) bool {
 	b, held := s.evictor, r.Size()
 	r.Resume()
 	fits, evicted := b.admit(r, d)
-	if !fits && evicted && d.class == memory.Buffered {
+	if !fits && evicted && r.Class() == memory.Buffered {
 		fits, _ = b.admit(r, d) // Only now can the readers of the victims be cut off.
 	}
 	s.requests.Add(1)
@@ -142,7 +142,7 @@ func (s *Store) adopt(o *Object, r *memory.Reservation) {
 // charge finds room for an object that has no body in memory, or hides it.
 func (s *Store) charge(o *Object, size int64) bool {
 	r := s.reservation(memory.Buffered)
-	if !s.reserve(&r, demand{class: memory.Buffered, total: size}) {
+	if !s.reserve(&r, demand{total: size}) {
 		o.hide()
 		return false
 	}

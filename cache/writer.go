@@ -22,7 +22,6 @@ type writer struct {
 	expected int64 // negative if unknown
 	written  int64
 	inline   bool // the first chunk is part of overhead
-	class    memory.Class
 
 	overhead int64
 	retained int64 // capacity of the chunks held
@@ -33,15 +32,13 @@ type writer struct {
 
 func newWriter(c *Cache, r *Response, overhead int64, inline []byte) writer {
 	store := r.Store
-	w := writer{
-		stream: &stream{closed: c.life.Done()}, store: store, class: memory.Fills,
-		expected: r.Length, overhead: overhead, inline: cap(inline) > 0,
-	}
+	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: r.Length, overhead: overhead, inline: cap(inline) > 0}
+	class := memory.Fills
 	if r.Buffered {
-		w.class = memory.Buffered
+		class = memory.Buffered
 	}
 	if store != nil {
-		w.charged = store.reservation(w.class)
+		w.charged = store.reservation(class)
 	}
 	if store != nil && !w.inline {
 		w.lease = newLease(store).take()
@@ -69,7 +66,7 @@ func (w *writer) ceiling() int64 {
 	if w.store == nil {
 		return math.MaxInt64
 	}
-	return w.store.largest(w.class, w.expected >= 0)
+	return w.store.largest(w.charged.Class(), w.expected >= 0)
 }
 
 // charge sets what the writer owes its store, and fails if there is no room.
@@ -79,13 +76,13 @@ func (w *writer) charge(total int64) bool {
 	case total < held:
 		w.store.shrink(&w.charged, total)
 	default:
-		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{w.class, total, w.expected, w.claim(total)})
+		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{total, w.expected, w.claim(total)})
 	}
 	return true
 }
 
 func (w *writer) claim(total int64) claim {
-	if w.class == memory.Buffered {
+	if w.charged.Class() == memory.Buffered {
 		return anyRoom
 	}
 	return claimFor(max(total, w.expected))

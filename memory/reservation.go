@@ -27,6 +27,9 @@ type Reservation struct {
 // Reservation returns one that holds nothing yet. On a nil budget it has no limit.
 func (b *Budget) Reservation(class Class) Reservation { return Reservation{budget: b, class: class} }
 
+// Class returns the use that r is charged to.
+func (r *Reservation) Class() Class { return r.class }
+
 // Size returns how much r holds.
 func (r *Reservation) Size() int64 { return r.size }
 
