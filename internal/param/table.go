@@ -187,6 +187,7 @@ type Values struct {
 	PipeTimeout     time.Duration
 	PipeSessMax     int
 	SessMax         int
+	ShutdownDelay   time.Duration
 	ShutdownTimeout time.Duration
 
 	MaxRestarts  int
