@@ -17,9 +17,11 @@ const (
 	Sick
 )
 
+var adminHealthNames = [...]string{Auto: "auto", Healthy: "healthy", Sick: "sick"}
+
 // ParseAdminHealth reads the name of a state, in any case.
 func ParseAdminHealth(name string) (AdminHealth, bool) {
-	i := slices.Index([]string{Auto: "auto", Healthy: "healthy", Sick: "sick"}, strings.ToLower(name))
+	i := slices.Index(adminHealthNames[:], strings.ToLower(name))
 	return AdminHealth(max(i, 0)), i >= 0
 }
 

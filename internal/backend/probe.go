@@ -139,6 +139,7 @@ type prober struct {
 	// inherited says that sick was taken over from another backend. It overrides the
 	// history until a probe contradicts it, or the history agrees with it.
 	inherited bool
+	polls     uint          // results since the last reset
 	polled    chan struct{} // closed after the first poll since start
 }
 
@@ -186,6 +187,7 @@ func (p *prober) probe(ctx context.Context) {
 func (p *prober) record(o outcome) {
 	p.update(o, func(h *history) {
 		h.add(o)
+		p.polls++
 		if contradicts := o.reached[happy] == p.sick.Load(); contradicts {
 			p.inherited = false
 		}
@@ -199,7 +201,7 @@ func (p *prober) reset(known *sharedHealth) {
 	p.update(assumed, func(h *history) {
 		*h = history{changed: h.changed}
 		h.bitmaps[happy] = 1<<p.Initial - 1
-		p.inherited = known != nil
+		p.inherited, p.polls = known != nil, 0
 		if known == nil {
 			return
 		}
