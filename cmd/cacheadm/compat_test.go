@@ -108,11 +108,11 @@ func TestCompatCacheadmAgainstVarnish(t *testing.T) {
 
 // TestCompatTokenizer has Varnish split random lines, and compares with ours.
 func TestCompatTokenizer(t *testing.T) {
-	servers, err := (&options{instance: startVarnish(t), timeout: "60"}).connect()
+	r, err := (&options{instance: startVarnish(t), timeout: "60"}).connect()
 	if err != nil {
 		t.Fatal(err)
 	}
-	server := servers[0]
+	server := r.servers[0]
 	defer server.disconnect()
 
 	pieces := []string{" ", "\t", `"`, `"`, `\\`, `\"`, `\n`, `\`, `\x4`, `\10`, `\0`, "1", "8", "a", "'", "#", ","}

@@ -7,11 +7,11 @@ import (
 
 func TestComplete(t *testing.T) {
 	d := startDaemon(t)
-	servers, err := (&options{addresses: []string{d.address}, secretFile: d.secretFile, timeout: "off"}).connect()
+	r, err := (&options{addresses: []string{d.address}, secretFile: d.secretFile, timeout: "off"}).connect()
 	if err != nil {
 		t.Fatal(err)
 	}
-	server := servers[0]
+	server := r.servers[0]
 	defer server.disconnect()
 
 	for text, want := range map[string]string{

@@ -46,7 +46,7 @@ func (r *runner) showLog(request proto.Request) (code int) {
 	codes := make([]int, len(r.servers))
 	for i, s := range r.servers {
 		f := &feed{server: s, open: proto.Join(slices.Concat([]string{"log.open"}, request.Words[1:])...), batches: shared}
-		if len(r.servers) > 1 {
+		if r.several() {
 			f.node = s.address
 		}
 		if !follow {

@@ -28,6 +28,7 @@ import (
 	"cached/internal/base/lookalike"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
+	"cached/internal/wire/endpoint"
 	"cached/proto"
 )
 
@@ -49,6 +50,8 @@ const (
 type options struct {
 	program       string // the name we were run under
 	addresses     []string
+	all           bool
+	resolver      endpoint.Resolver // nil for the system's
 	secretFile    string
 	instance      string
 	timeout       string
@@ -93,20 +96,17 @@ func run(o *options, args []string) int {
 		return exitFailed
 	}
 
-	servers, err := o.connect()
+	r, err := o.connect()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		hintAtPasted(args[:len(args)-flags.NArg()])
 		return exitUnreachable
 	}
-	for _, s := range servers {
-		defer s.disconnect()
-	}
+	defer r.disconnect()
 
-	r := &runner{servers: servers, pass: o.pass, stopAtFailure: o.stopAtFailure, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
 	switch {
 	case o.watch:
-		return watch(servers[0], o.interval)
+		return watch(r.servers[0], o.interval)
 	case flags.NArg() > 0 && o.literal:
 		return r.runArguments(proto.Join(flags.Args()...))
 	case flags.NArg() > 0:
@@ -126,6 +126,7 @@ func (o *options) flags() *pflag.FlagSet {
 	flags.SortFlags = false
 	flags.StringVarP(&o.instance, "name", "n", "", "find a local daemon by the `name` or work directory given to its -n")
 	flags.StringArrayVarP(&o.addresses, "address", "T", nil, "connect to this admin `[address]:port` instead; if repeated, run each command on all")
+	flags.BoolVar(&o.all, "all", false, "run each command on every address that the names of -T have")
 	flags.StringVarP(&o.secretFile, "secret-file", "S", "", "log in at -T with the secret in this `file`")
 	flags.StringVarP(&o.timeout, "timeout", "t", "5", "wait this many `seconds` for the daemon and for each reply, or \"off\"")
 	flags.BoolVarP(&o.pass, "pass", "p", false, "print replies as framed on the wire, and never start the shell")
@@ -148,9 +149,13 @@ func (o *options) check(flags *pflag.FlagSet) error {
 		return errors.New("-n and -T cannot be combined")
 	case flags.Changed("secret-file") && !flags.Changed("address"):
 		return errors.New("-S needs -T")
+	case o.all && !flags.Changed("address"):
+		return errors.New("--all needs -T")
+	case o.watch && o.all:
+		return errors.New("--watch shows one daemon: leave out --all")
 	case o.watch && flags.NArg() > 0:
 		return errors.New("--watch takes no command")
-	case o.watch && len(o.nodes()) > 1:
+	case o.watch && slices.ContainsFunc(o.addresses, func(a string) bool { return a != o.addresses[0] }):
 		return errors.New("--watch shows one daemon: give one -T")
 	case o.literal && flags.NArg() == 0:
 		return errors.New("--literal needs a command in the arguments")
@@ -187,7 +192,7 @@ func (o *options) prompt() string {
 
 // connect finds the daemon and logs in. If there are several, each is left to
 // log in at its first request, so that none waits for another.
-func (o *options) connect() ([]*server, error) {
+func (o *options) connect() (*runner, error) {
 	wait, ok := parseTimeout(o.timeout)
 	if !ok {
 		return nil, fmt.Errorf("-t: Invalid argument: %s", o.timeout)
@@ -195,33 +200,22 @@ func (o *options) connect() ([]*server, error) {
 	// As in varnishadm, 0 means no wait for the daemon, and no limit on replies.
 	timeout := cmp.Or(wait, forever)
 
-	var servers []*server
-	for _, address := range o.nodes() {
-		servers = append(servers, &server{address: address, timeout: timeout, loginTimeout: timeout,
-			locate: func(time.Duration) (location, error) { return location{[]string{address}, o.secretFile}, nil }})
+	r := &runner{pass: o.pass, stopAtFailure: o.stopAtFailure, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
+	r.targets = targets{addresses: o.addresses, all: o.all, secret: openSecret(o.secretFile), timeout: timeout, resolver: o.resolver}
+	r.servers = r.targets.servers()
+	if r.several() {
+		return r, nil
 	}
-	switch len(servers) {
-	case 0:
-		servers = append(servers, &server{timeout: timeout,
-			locate: func(wait time.Duration) (location, error) { return locateInstance(o.instance, wait) }})
-	case 1:
-	default:
-		return servers, nil
+	if len(r.servers) == 0 {
+		r.servers = []*server{{timeout: timeout,
+			locate: func(wait time.Duration) (location, error) { return locateInstance(o.instance, wait) }}}
 	}
-	servers[0].loginTimeout = max(timeout, minLoginTimeout)
-	return servers, servers[0].connect(context.Background(), wait)
-}
-
-// nodes returns the addresses of -T without repeats, since a command must not run
-// twice on one daemon.
-func (o *options) nodes() []string {
-	var nodes []string
-	for _, address := range o.addresses {
-		if !slices.Contains(nodes, address) {
-			nodes = append(nodes, address)
-		}
+	r.servers[0].loginTimeout = max(timeout, minLoginTimeout)
+	err := r.servers[0].connect(context.Background(), wait)
+	if err == nil && len(o.addresses) > 0 && o.program != "varnishadm" {
+		fmt.Fprint(os.Stderr, r.targets.otherNodesHint())
 	}
-	return nodes
+	return r, err
 }
 
 // parseTimeout reads seconds, a duration with a unit, or "off".

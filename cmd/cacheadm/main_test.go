@@ -20,7 +20,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"cacheadm": main, "varnishadm": main})
+	testscript.Main(m, map[string]func(){"cacheadm": main, "varnishadm": main, "cacheadm-hosts": mainWithHosts})
 }
 
 // daemon is an admin server with stand-ins for the real commands.

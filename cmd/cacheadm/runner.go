@@ -30,11 +30,22 @@ const (
 
 // runner sends requests and prints their replies.
 type runner struct {
-	servers          []*server // one, or one for each -T
+	targets          targets
+	servers          []*server // one for each node
 	pass             bool      // print replies framed
 	stopAtFailure    bool
 	stdoutIsTerminal bool
 	stderrIsTerminal bool
+}
+
+// several reports whether results are printed by node. With --all they always are, so
+// that what a script reads does not depend on how many nodes are up.
+func (r *runner) several() bool { return len(r.servers) > 1 || r.targets.all }
+
+func (r *runner) disconnect() {
+	for _, s := range r.servers {
+		s.disconnect()
+	}
 }
 
 // runArguments runs the text made of the command line's arguments. That is
@@ -54,7 +65,7 @@ func (r *runner) runScript(script io.Reader) int {
 
 func (r *runner) runAll(requests *proto.Reader, quitSucceeds bool) int {
 	code, run := exitOK, r.runOnOne
-	if len(r.servers) > 1 {
+	if r.several() {
 		run = r.runOnAll
 	}
 	for {

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -54,8 +53,8 @@ const (
 
 // A location says where a daemon listens, and which file holds its secret.
 type location struct {
-	addresses  []string
-	secretFile string // "" if there is none
+	addresses []string
+	secret    secretFile
 }
 
 // locateInstance reads what a local daemon, cached or Varnish, has published in
@@ -78,7 +77,7 @@ func locateInstance(name string, wait time.Duration) (location, error) {
 	if len(args.Admin) == 0 {
 		return location{}, userError("No -T in shared memory")
 	}
-	where := location{secretFile: args.Secret}
+	where := location{secret: secretFile{name: args.Secret}}
 	for _, address := range args.Admin {
 		where.addresses = append(where.addresses, address.String())
 	}
@@ -94,7 +93,7 @@ func (s *server) connect(ctx context.Context, wait time.Duration) error {
 	}
 	var failures []error
 	for _, address := range where.addresses {
-		s.client, err = s.login(ctx, address, where.secretFile)
+		s.client, err = s.login(ctx, address, where.secret)
 		if err == nil {
 			s.address = address
 			return nil
@@ -104,36 +103,26 @@ func (s *server) connect(ctx context.Context, wait time.Duration) error {
 	return errors.Join(failures...)
 }
 
-func (s *server) login(ctx context.Context, address, secretFile string) (*proto.Client, error) {
-	target, err := endpoint.Parse(address, 0)
-	if err == nil && target.Port == 0 {
-		err = errors.New("the address has no port")
-	}
+func (s *server) login(ctx context.Context, address string, file secretFile) (*proto.Client, error) {
+	target, err := parseAddress(address)
 	if err != nil {
-		return nil, userErrorf("Connection failed (%s): %v", address, err)
+		return nil, connectionFailed(address, err)
 	}
 	var secret []byte // once the daemon has asked for it
-	readSecret := func() ([]byte, error) {
-		if secretFile == "" {
-			return nil, userError("Authentication required")
-		}
-		var err error
-		secret, err = os.ReadFile(secretFile)
-		if err != nil {
-			return nil, userErrorf("Cannot open %q: %s", secretFile, endpoint.Reason(err))
-		}
-		return secret, nil
+	readSecret := func() (_ []byte, err error) {
+		secret, err = file.read()
+		return secret, err
 	}
 
 	ctx, cancel := context.WithTimeout(ctx, s.loginTimeout)
 	defer cancel()
 	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
 	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {
-		return nil, userErrorf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, secretFile, secret))
+		return nil, userErrorf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, file.name, secret))
 	} else if errors.As(err, new(userError)) {
 		return nil, err
 	} else if err != nil {
-		return nil, userErrorf("Connection failed (%s): %s", address, endpoint.Reason(err))
+		return nil, connectionFailed(address, err)
 	}
 
 	pong, err := client.Do(ctx, "ping")

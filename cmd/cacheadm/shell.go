@@ -69,7 +69,7 @@ func runShell(r *runner, prompt string) int {
 
 // welcome shows the daemon's banner, or which of several daemons answer.
 func (s *shell) welcome() {
-	if len(s.servers) == 1 {
+	if !s.several() {
 		s.show(proto.Reply{Status: proto.StatusOK, Body: s.servers[0].client.Banner()})
 		return
 	}
@@ -107,9 +107,13 @@ func (s *shell) execute(request proto.Request) (quit bool) {
 		s.editor.AppendHistory(request.Line)
 		s.history.add(request.Line)
 	}
-	several := len(s.servers) > 1
+	several := s.several()
 	if quit && (several || s.servers[0].client == nil) {
 		return true
+	}
+	if s.targets.all { // A shell stays open while nodes come and go.
+		s.disconnect()
+		s.servers = s.targets.servers()
 	}
 	request, _, done := s.prepare(request)
 	if done {
