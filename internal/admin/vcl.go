@@ -50,8 +50,21 @@ func (h *handlers) vclCommands() []cli.Command {
 			"or a state other than auto. --check loads the file, runs its vcl_init and discards it. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
 		Run: h.vclDeploy,
 	}, {
+		Name: "vcl.reload", Syntax: "vcl.reload [-j] [<filename>]", MaxArgs: 1, JSONVersion: 2,
+		Summary: "Load the active VCL's file again and switch to it, or change nothing.",
+		Doc: "The daemon reads the file and its includes, and loads them even if they have not changed. Given a file name, it reads that instead. " +
+			"If a label is active, the label moves to the new VCL. The one that was replaced stays loaded for vcl.rollback. " +
+			"Those of earlier reloads are discarded, unless they have a label or a state other than auto.",
+		Run: func(_ context.Context, call *cli.Call) error {
+			if slices.Contains(call.Args, "") {
+				return badArgument("The file name is empty")
+			}
+			s, err := h.VCLs.Reload(strings.Join(call.Args, ""))
+			return h.reportSwitch(call, s, err)
+		},
+	}, {
 		Name: "vcl.rollback", Syntax: "vcl.rollback [-j]", JSONVersion: 2,
-		Summary: "Switch back to the VCL that was active before the latest vcl.deploy or vcl.use.",
+		Summary: "Switch back to the VCL that was active before the latest vcl.deploy, vcl.reload or vcl.use.",
 		Doc:     "It goes back one step only. Objects that the other VCL has stored stay in the cache.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			s, err := h.VCLs.Rollback()

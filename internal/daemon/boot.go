@@ -20,12 +20,7 @@ func Check(config Config) (warnings string, err error) {
 
 func (d *Daemon) openVCL(context.Context) error {
 	warnings, err := d.loadBootVCL()
-	for line := range strings.Lines(warnings) {
-		line = strings.TrimRight(line, "\n")
-		if line != "" {
-			d.config.Logger.Warn(line)
-		}
-	}
+	d.logWarnings(warnings)
 	return err
 }
 

@@ -55,6 +55,8 @@ type Config struct {
 	// last becomes active.
 	Backend  string
 	VCLFiles []string
+	// WatchVCL reloads the active VCL when its files change.
+	WatchVCL bool
 	// Modules is what VCL can import, as modules.With returns it.
 	Modules map[string]func() *vmod.Module
 	// Resolver looks up the names in VCL. Nil is the system's.
@@ -79,9 +81,10 @@ type Config struct {
 	// and connects it to the cache, the store and the log.
 	Cluster cluster.Config
 
-	Metrics         string // an address
-	AccessLog       string // a path
-	AccessLogFormat accesslog.Format
+	Metrics          string // an address
+	AccessLog        string // a path
+	AccessLogFormat  accesslog.Format
+	AccessLogProxies accesslog.Proxies
 }
 
 // closeTimeout is how long Close waits for the commands under way, and for each file.
@@ -109,6 +112,11 @@ type Daemon struct {
 	script       io.Reader
 	admin        *cli.Server
 
+	created   time.Time
+	vclFiles  map[string]func(string) (*os.File, error) // the jail, for each file that it opens for a reload
+	reloads   chan struct{}                             // nudged by Reload
+	reloading sync.Mutex                                // keeps a signal and the watch from both loading one change
+
 	resources     []io.Closer // closed last to first
 	cancel        context.CancelFunc
 	services      sync.WaitGroup
@@ -120,7 +128,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openJail, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openSockets, d.openAdmin,
+		d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openSockets, d.openAdmin,
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -135,6 +143,7 @@ func newDaemon(config Config) *Daemon {
 		Params: config.Params, Stores: config.Stores, DiskFS: cmp.Or[disk.FS](config.DiskFS, disk.OS{}), Cluster: config.Cluster, Jail: config.Jail,
 		Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(), DiskPatience: cmp.Or(config.DiskPatience, disk.DefaultPatience),
 	}}
+	d.created, d.reloads = time.Now(), make(chan struct{}, 1)
 	s := &d.shared
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.
 	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
@@ -142,7 +151,7 @@ func newDaemon(config Config) *Daemon {
 	s.Management = s.Stats.AddGroup(stats.MGT, "")
 	s.VCLs = registry.New(registry.Config{
 		Params: s.Params, Stats: s.Stats, Stores: storeNames(config.Stores), Modules: config.Modules, Memory: s.Memory.Load, OnPanic: s.ReportPanic,
-		Resolver: config.Resolver,
+		Resolver: config.Resolver, Open: d.openVCLFile,
 	})
 	d.engines = engine.NewSupervisor(s)
 	return d
@@ -228,6 +237,7 @@ func (d *Daemon) openFiles(context.Context) error {
 		if err != nil {
 			return err
 		}
+		log.Proxies = d.config.AccessLogProxies
 		d.own(log)
 		d.shared.AccessLog = log
 	}
@@ -269,10 +279,11 @@ func (d *Daemon) Start(ctx context.Context) error {
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	d.serveAdmin(ctx)
 	d.serveMetrics(ctx)
+	d.serveReloads(ctx)
 	return nil
 }
 
-// Ready says why the daemon should get no traffic yet, or returns nil.
+// Ready says why the daemon should get no traffic, or returns nil.
 func (d *Daemon) Ready() (err error) {
 	defer func() {
 		err = cmp.Or(panics.Reporter(d.shared.ReportPanic).Recovered("the readiness check", recover()), err)
@@ -287,18 +298,16 @@ func (d *Daemon) WorkDir() string { return d.shared.WorkDir.Path() }
 // should too.
 func (d *Daemon) ConsoleClosed() <-chan struct{} { return d.consoleClosed }
 
-// Reload reopens the access log and reads the certificates again. Whatever
-// fails is logged, and stays as it was.
-func (d *Daemon) Reload() {
-	err := d.shared.AccessLog.Reopen()
-	if d.certificates != nil {
-		err = errors.Join(err, d.certificates.Reload())
+// Retire makes Ready fail from now on, and returns how long to serve on before Close, so
+// that load balancers can turn away first.
+func (d *Daemon) Retire() time.Duration {
+	d.engines.Retire()
+	delay := d.config.Params.Values().ShutdownDelay
+	if delay <= 0 || d.engines.Running() == nil {
+		return 0
 	}
-	if err != nil {
-		d.config.Logger.Error("reload failed", "error", err)
-	} else {
-		d.config.Logger.Info("reloaded")
-	}
+	d.config.Logger.Info("no longer ready, and serving on until the stop", "shutdown_delay", delay)
+	return delay
 }
 
 // Close lets requests under way finish, for up to shutdown_timeout, allows as long

@@ -92,7 +92,7 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 		Cache: e.Cache, Invalidator: &e.Invalidator, Stores: stores[:last], Transient: stores[last], Params: s.Params, Stats: s.Stats,
 		Memory: s.Memory.Load(), Log: s.Log, Logger: s.Logger, Server: &s.Server, Alive: e.alive, OnPanic: s.ReportPanic, OnDamage: e.reportDamage,
 	}
-	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS()}
+	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS(), Challenges: s.Challenges}
 	if store != nil {
 		e.Cache.Attach(watchedStore{store, s.state})
 		e.diskCounters = s.Stats.AddGroup(stats.DISK, s.diskDir.Name)

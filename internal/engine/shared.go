@@ -53,6 +53,8 @@ type Shared struct {
 
 	VCLs      *registry.Registry
 	Listeners []*listen.Listener
+	// Challenges, unless nil, has the answers to an ACME authority's requests over HTTP.
+	Challenges *listen.Challenges
 	// Ping sends the admin command ping.
 	Ping func(context.Context)
 	// Flushed, unless nil, is nudged when a ban has removed most objects.

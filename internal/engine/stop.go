@@ -10,6 +10,7 @@ import (
 	"cached/internal/base/panics"
 	"cached/internal/base/watchdog"
 	"cached/internal/listen"
+	"cached/internal/server"
 )
 
 // minCloseTimeout is the least time that a stop allows for sending the cluster's
@@ -23,16 +24,37 @@ func (e *Engine) drain(timeout time.Duration) {
 	defer e.cutOffRequests()
 	defer time.AfterFunc(timeout, e.cutOffRequests).Stop()
 	e.cancel()
+	stopCutting := e.cutStalled()
 	_ = e.guard("the requests under way", func() { // It has been logged.
 		e.server.Shutdown()
 		e.explaining.Lock()
 		e.tasks.Wait()
 		e.Proxy.Wait()
 	})
-	if e.alive.Err() != nil {
+	if deserted := stopCutting(); e.alive.Err() != nil && !deserted {
 		e.Logger.Warn("cut off the requests that were still running", "after", timeout)
 	}
 	e.VCLs.Stop()
+}
+
+// cutStalled keeps a drain from waiting for clients that have stalled, and for fetches
+// that no client waits for, until stop is called. That reports whether it came to the latter.
+func (e *Engine) cutStalled() (stop func() (deserted bool)) {
+	ctx, cancel := context.WithCancel(e.alive)
+	result := make(chan bool, 1)
+	go func() {
+		defer close(result)
+		defer e.Env.OnPanic.Contain("cutting off stalled clients")
+		deserted := e.server.CutStalled(ctx, server.StopPatience)
+		if deserted {
+			e.cutOffRequests()
+		}
+		result <- deserted
+	}()
+	return func() bool {
+		cancel()
+		return <-result
+	}
 }
 
 // release undoes newEngine, and shows the cache as stopped. The timeout is for
@@ -146,5 +168,6 @@ func (s *Supervisor) replace(e *Engine) {
 	if err := s.start(); err != nil {
 		s.eachListener((*listen.Listener).Pause)
 		s.Logger.Error("cannot start the cache again", "error", err)
+		s.broken.Store(true)
 	}
 }

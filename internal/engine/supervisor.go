@@ -47,6 +47,8 @@ type Supervisor struct {
 	draining atomic.Pointer[Engine] // the one that is being stopped
 	standby  *Engine                // the next one to start, if it has been needed already
 	closed   atomic.Bool
+	retiring atomic.Bool // the daemon is about to end
+	broken   atomic.Bool // a damaged engine could not be replaced
 }
 
 // NewSupervisor returns a supervisor without an engine. It must be closed.
@@ -127,6 +129,10 @@ func (s *Supervisor) start() error {
 		return fmt.Errorf("Child failed to start: %w", err)
 	}
 	s.running.Store(e)
+	s.broken.Store(false)
+	if s.retiring.Load() {
+		e.server.Retire()
+	}
 	e.applyParams() // in case one was set before applyParams could find the engine
 	s.Management.Inc(stats.MGTChildStart)
 	s.WorkDir.Publish()
@@ -237,9 +243,18 @@ func (s *Supervisor) Invalidate(ctx context.Context, by cache.Source, op invalid
 	return count, err
 }
 
+// Retire makes Ready fail for good, and asks clients to close their connections. The engine serves on.
+func (s *Supervisor) Retire() {
+	s.retiring.Store(true)
+	if e := s.Running(); e != nil {
+		e.server.Retire()
+	}
+}
+
 // Close stops the engine for good, and lets go of the directories.
 func (s *Supervisor) Close(timeout time.Duration) (err error) {
 	s.closed.Store(true)
+	s.Retire()
 	_ = s.Stop(timeout) // It fails only if there is nothing to stop.
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -253,10 +268,20 @@ func (s *Supervisor) Close(timeout time.Duration) (err error) {
 	return err
 }
 
-// Ready says why the daemon should get no traffic yet, or returns nil. A node
+// Alive returns an error only for what a new process would cure.
+func (s *Supervisor) Alive() error {
+	if s.broken.Load() && !s.retiring.Load() {
+		return errors.New("the cache could not be started again after a panic")
+	}
+	return nil
+}
+
+// Ready says why the daemon should get no traffic, or returns nil. A node
 // that has caught up once stays ready when it is cut off.
 func (s *Supervisor) Ready() error {
 	switch e := s.running.Load(); {
+	case s.retiring.Load():
+		return errors.New("shutting down")
 	case e == nil:
 		return ErrStopped
 	case e.catchingUp():

@@ -12,6 +12,7 @@ import (
 
 	"cached/internal/base/quota"
 	"cached/internal/fetch"
+	"cached/internal/listen"
 	"cached/internal/observe/accesslog"
 	"cached/internal/observe/stats"
 	"cached/internal/txn"
@@ -24,6 +25,8 @@ type Config struct {
 	AccessLog *accesslog.Log
 	// ServesTLS says that some listener does, so that one URL has two schemes.
 	ServesTLS bool
+	// Challenges, unless nil, has the answers to an ACME authority's requests, which VCL does not see.
+	Challenges *listen.Challenges
 	// Bypass, unless nil, is asked at each lookup, and turns it into a pass.
 	Bypass func() bool
 	// Observe, unless nil, hears how each client's request was handled, once that has been counted.

@@ -216,7 +216,7 @@ func (r *Request) account() {
 			head = &r.Head
 		}
 		log.Write(&accesslog.Entry{
-			Client: r.Session.Client.Addr(), User: accesslog.BasicUser(head.Header.Value("Authorization")), Time: r.Started,
+			Client: log.Proxies.Client(r.Session.Client.Addr(), head.Header), User: accesslog.BasicUser(head.Header.Value("Authorization")), Time: r.Started,
 			Method: head.Method, Host: head.Header.Value("Host"), URL: head.URL, Protocol: head.Proto,
 			Status: r.Resp.Status % 1000, Bytes: r.Sent.Body,
 			Referer: head.Header.Value("Referer"), UserAgent: head.Header.Value("User-Agent"),

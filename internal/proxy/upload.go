@@ -56,6 +56,9 @@ func (r *Request) BodyUnread() bool {
 	return state == bodyWaiting || state == bodyStarted || state == bodyFailed
 }
 
+// BodyToCome returns how many bytes of the body have not been read, or zero if that is unknown.
+func (r *Request) BodyToCome() int64 { return max(r.upload.length-r.Received.Body, 0) }
+
 func (u *upload) Length() int64           { return u.length }
 func (u *upload) Untouched() bool         { return u.state == bodyWaiting }
 func (u *upload) Failed() bool            { return u.state == bodyFailed }

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
+	"slices"
 
 	"cached/internal/listen"
 	"cached/internal/observe/stats"
@@ -99,6 +101,12 @@ func (srv *Server) untrack(s *session) {
 	delete(srv.sessions, s)
 	srv.mu.Unlock()
 	srv.running.Done()
+}
+
+func (srv *Server) openSessions() []*session {
+	srv.mu.Lock()
+	defer srv.mu.Unlock()
+	return slices.Collect(maps.Keys(srv.sessions))
 }
 
 func (srv *Server) eachSession(do func(*session)) {

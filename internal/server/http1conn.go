@@ -3,11 +3,9 @@ package server
 import (
 	"errors"
 	"io"
-	"net"
 	"os"
 	"time"
 
-	"cached/internal/listen"
 	"cached/internal/observe/stats"
 	"cached/internal/proxy"
 	"cached/internal/txn"
@@ -62,7 +60,10 @@ func (c *http1Conn) Read(p []byte) (int, error) {
 		}
 		c.limitRead(now, c.idleTimeout())
 	}
-	return c.socket.Read(p)
+	c.activity.awaitClient()
+	n, err := c.socket.Read(p)
+	c.activity.resume()
+	return n, err
 }
 
 func (c *http1Conn) limitRead(now time.Time, timeout time.Duration) {
@@ -210,22 +211,4 @@ func (c *http1Conn) noteTLSOnPlainPort() {
 		c.server.env.Logger.Warn("a client sent TLS to a plain HTTP port; to serve TLS there, add ,https to its -a",
 			"listener", c.Listener.Name, "address", c.Listener.Endpoint, "client", c.ClientIP)
 	})
-}
-
-// hijackedConn is a connection that a pipe has taken over, with the bytes that were read ahead.
-type hijackedConn struct {
-	net.Conn
-	source *http1Conn
-}
-
-func (h hijackedConn) Read(p []byte) (int, error) {
-	h.source.incoming = nil // the pipe sets its own deadlines
-	return h.source.reader.Read(p)
-}
-
-func (h hijackedConn) CloseWrite() error {
-	if !listen.CloseWrite(h.Conn) {
-		return errors.ErrUnsupported
-	}
-	return nil
 }

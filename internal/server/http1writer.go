@@ -50,7 +50,9 @@ func (w *http1Writer) release() {
 	pool.Put(w)
 }
 
-func (w *http1Writer) Hijack() (net.Conn, error) { return hijackedConn{w.conn.Conn, w.conn}, nil }
+func (w *http1Writer) Hijack() (net.Conn, error) {
+	return &hijackedConn{Conn: w.conn.Conn, source: w.conn, unsent: w.request.BodyToCome()}, nil
+}
 
 func (w *http1Writer) WhileWaiting() (done func()) {
 	w.conn.reader.Park()
@@ -87,7 +89,7 @@ func (w *http1Writer) SendHead(hasBody bool) proxy.BodySink {
 		// From here on, so that a panic, a shutdown or a kill cuts the body visibly too.
 		w.conn.resetOnClose(true)
 	}
-	if w.conn.server.draining.Load() {
+	if w.conn.server.retiring.Load() {
 		r.Closing.Set(txn.CloseResponse)
 	}
 	switch {
@@ -197,7 +199,10 @@ func (w *http1Writer) send(p []byte) error {
 		if deadline, changed := w.conn.writeDeadline.renew(now, timeout); changed {
 			_ = w.conn.Conn.SetWriteDeadline(deadline) // a dead connection fails the write too
 		}
-		switch err := w.writePending(); {
+		w.conn.activity.awaitClient()
+		err := w.writePending()
+		w.conn.activity.resume()
+		switch {
 		case err == nil:
 			return nil
 		case !txn.IsTimeout(err) || w.conn.TLS != nil:

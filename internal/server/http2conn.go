@@ -51,6 +51,7 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	if listener.conn == nil {
 		<-conn.closed
 	}
+	c.closed.Store(true)
 	streams.close()
 	return txn.CloseRemote
 }
@@ -90,7 +91,14 @@ type http2Conn struct {
 
 func (c *http2Conn) Read(p []byte) (int, error) { return c.source.reader.Read(p) }
 
+func (c *http2Conn) Write(p []byte) (int, error) {
+	defer c.source.activity.noteTraffic()
+	return c.Conn.Write(p)
+}
+
 func (c *http2Conn) Close() error {
+	c.source.activity.awaitClient() // TLS has a last record to send.
+	defer c.source.activity.resume()
 	defer c.once.Do(func() { close(c.closed) })
 	return c.Conn.Close()
 }

@@ -38,6 +38,8 @@ type http2Stream struct {
 
 func serveStream(s *session, w http.ResponseWriter, incoming *http.Request) {
 	stream := &http2Stream{session: s, writer: w, control: http.NewResponseController(w), incoming: incoming}
+	s.activity.addTask()
+	defer s.activity.removeTask()
 	stream.serve()
 	if !stream.whole {
 		panic(http.ErrAbortHandler) // net/http's way to reset a stream
@@ -144,7 +146,9 @@ func (s *http2Stream) Read(p []byte) (int, error) {
 		return 0, os.ErrDeadlineExceeded
 	}
 	_ = s.control.SetReadDeadline(now.Add(s.timeouts.Idle.Or(s.request.Params.TimeoutIdle)))
+	s.session.activity.awaitClient()
 	n, err := s.incoming.Body.Read(p)
+	s.session.activity.resume()
 	_ = s.control.SetReadDeadline(time.Time{})
 	return n, err
 }
@@ -175,6 +179,9 @@ func (s *http2Stream) SendHead(bool) proxy.BodySink {
 			fields.Add(strings.Clone(f.Name), strings.Clone(header.Trim(f.Value)))
 		}
 	}
+	if s.session.server.retiring.Load() {
+		fields.Set("Connection", "close") // net/http sends GOAWAY in its place.
+	}
 	status := r.Resp.Status % 1000
 	r.Sent.Header += int64(len(strconv.Itoa(status))) + headerSize(r.Resp.Header)
 	s.writer.WriteHeader(status)
@@ -185,6 +192,8 @@ func (s *http2Stream) SendHead(bool) proxy.BodySink {
 const progressStep = 64 << 10
 
 func (s *http2Stream) Write(p []byte) (written int, err error) {
+	s.session.activity.awaitClient()
+	defer s.session.activity.resume()
 	defer s.blockedSince.Store(0)
 	for piece := range slices.Chunk(p, progressStep) {
 		s.noteWrite()
@@ -199,6 +208,8 @@ func (s *http2Stream) Write(p []byte) (written int, err error) {
 }
 
 func (s *http2Stream) Flush() error {
+	s.session.activity.awaitClient()
+	defer s.session.activity.resume()
 	defer s.blockedSince.Store(0)
 	s.noteWrite()
 	return s.control.Flush()

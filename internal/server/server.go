@@ -30,13 +30,15 @@ type Server struct {
 	accepting     context.Context
 	stopAccepting context.CancelFunc
 	draining      atomic.Bool
+	// retiring has each response ask its client to close the connection.
+	retiring atomic.Bool
 
 	running            sync.WaitGroup
 	clients, lingering quota.Quota
 	writers            sync.Pool
 
 	// These keep warnings that clients can provoke from flooding the log.
-	tlsOnPlain, overloaded, crowded rate.Sometimes
+	tlsOnPlain, overloaded, crowded, stalledAtStop rate.Sometimes
 
 	mu       sync.Mutex
 	sessions map[*session]struct{}
@@ -46,14 +48,20 @@ type Server struct {
 func New(env *txn.Env, p *proxy.Proxy) *Server {
 	srv := &Server{env: env, proxy: p, sessions: make(map[*session]struct{})}
 	srv.tlsOnPlain.Interval, srv.overloaded.Interval, srv.crowded.Interval = time.Minute, time.Minute, time.Minute
+	srv.stalledAtStop.First = 1
 	srv.writers.New = func() any { return new(http1Writer) }
 	srv.accepting, srv.stopAccepting = context.WithCancel(context.Background())
 	return srv
 }
 
+// Retire has clients close their connections after their next response, so that they
+// move to another node while this one still serves.
+func (srv *Server) Retire() { srv.retiring.Store(true) }
+
 // Shutdown closes idle connections and waits for the others, which it cuts off
 // when the environment's Alive ends. The caller closes the listeners.
 func (srv *Server) Shutdown() {
+	srv.Retire()
 	srv.mu.Lock()
 	srv.draining.Store(true)
 	srv.mu.Unlock()

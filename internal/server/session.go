@@ -31,6 +31,10 @@ type session struct {
 	idle atomic.Bool
 	// unread is set when the client may have sent more than we read.
 	unread bool
+	// activity has no task during the handshake and the close, which only wait for the client.
+	activity activity
+	// closed is set when HTTP/2 has closed the connection, which its streams may outlast.
+	closed atomic.Bool
 }
 
 func (s *session) serve(l *listen.Listener) {
@@ -46,6 +50,8 @@ func (s *session) serve(l *listen.Listener) {
 		reason = refusal
 		return
 	}
+	s.activity.addTask()
+	defer s.activity.removeTask()
 	reason = newHTTP1Conn(s).serve()
 }
 

@@ -14,3 +14,14 @@ func sinceLastSend(fd int) time.Duration {
 	}
 	return time.Duration(info.Last_data_sent) * time.Millisecond
 }
+
+func socketStateOf(fd int) (state socketState) {
+	if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+		state.moved = info.Bytes_acked + info.Bytes_received
+	} else if queued, err := unix.IoctlGetInt(fd, unix.SIOCOUTQ); err == nil {
+		state.moved = uint64(queued)
+	}
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
+	state.hungUp = n > 0 && err == nil
+	return state
+}

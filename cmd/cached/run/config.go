@@ -2,6 +2,7 @@ package run
 
 import (
 	"errors"
+	"io"
 	"log/slog"
 	"os"
 	"slices"
@@ -22,13 +23,17 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	config = daemon.Config{
 		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
 		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
-		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, Cluster: o.cluster,
+		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, Cluster: o.cluster, WatchVCL: o.watchVCL,
 	}
 	var level slog.Level
 	if level.UnmarshalText([]byte(o.logLevel)) != nil {
 		return config, usagef("Unknown log level %q: use debug, info, warn or error", o.logLevel)
 	}
-	config.Logger = slog.New(slog.NewTextHandler(daemonlog.NewWriter(program.stderr), &slog.HandlerOptions{Level: level}))
+	format, err := daemonlog.ParseFormat(o.logFormat)
+	if err != nil {
+		return config, usageError(err.Error())
+	}
+	config.Logger = daemonlog.New(program.stderr, format, level)
 	for _, name := range o.blank {
 		config.Logger.Warn("a flag has an empty value; is a variable unset?", "flag", name)
 	}
@@ -57,17 +62,31 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	config.Admin = slices.DeleteFunc(config.Admin, func(address string) bool { return address == "none" })
 	if len(o.scripts) > 0 {
 		config.Script, config.Transcript = o.scripts[0], program.stderr
+		if format == daemonlog.JSON {
+			config.Transcript = daemonlog.Lines(config.Logger, "the -I script")
+		}
 	}
 
-	var problems [4]error
+	var problems [5]error
 	config.Listen, problems[0] = o.listenSpecs()
 	config.Stores, problems[1] = o.fitStores(program.memory, config.Params, config.Logger)
 	config.Jail, problems[2] = jail.Parse(o.jail)
 	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
+	config.AccessLogProxies, problems[4] = accesslog.ParseProxies(o.accessLogProxies)
 	if err := errors.Join(problems[:]...); err != nil {
 		return config, usageError(err.Error())
 	}
 	return config, nil
+}
+
+// logFailure logs what ends the daemon, and reports whether it did, which is if the log is
+// JSON. The report of -C is for a person, in any case.
+func (o *options) logFailure(stderr io.Writer, failure error) bool {
+	if format, _ := daemonlog.ParseFormat(o.logFormat); format != daemonlog.JSON || o.checkOnly {
+		return false
+	}
+	daemonlog.New(stderr, daemonlog.JSON, slog.LevelError).Error("cannot start", "error", failure)
+	return true
 }
 
 func (o *options) params() (*param.Table, error) {

@@ -23,6 +23,7 @@ import (
 type options struct {
 	help, version, checkOnly bool
 	foreground, console      bool
+	watchVCL                 bool
 	document                 string
 
 	listen, vclFiles, stores []string
@@ -35,11 +36,12 @@ type options struct {
 	settings                 []setting
 	blank                    []string // flags that were given an empty value, and count as not given
 
-	metrics, logLevel          string
-	accessLog, accessLogFormat string
-	certs, keys                []string
-	acme                       listen.ACME
-	cluster                    cluster.Config
+	metrics, logLevel, logFormat string
+	accessLogProxies             []string
+	accessLog, accessLogFormat   string
+	certs, keys                  []string
+	acme                         listen.ACME
+	cluster                      cluster.Config
 }
 
 // A setting is one of the flags about parameters, whose order matters.
@@ -62,6 +64,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on an `address`: [name=]host:port[,PROXY][,https] or a path; repeatable (default :80)")
 	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `address`: host[:port], a path, or none")
 	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
+	f.BoolVar(&o.watchVCL, "watch-vcl", false, "reload the active VCL when its file or an include changes")
 	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size, repeatable (default a quarter of memory, up to 1G); "+
 		"[name=]disk,directory,size adds a tier that outlasts restarts. Varnish's file and debug stores are kept in memory, debug with no limit")
 	settingFlag("ttl", "t", "set default_ttl to a `duration`")
@@ -93,6 +96,8 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVar(&o.metrics, "metrics", "", "serve Prometheus metrics and health checks on an `address`")
 	f.StringVar(&o.accessLog, "access-log", "", "append a line per request to a `file`, or - for standard output")
 	f.StringVar(&o.accessLogFormat, "access-log-format", "ncsa", "the access log's `format`: ncsa or json")
+	f.StringSliceVar(&o.accessLogProxies, "access-log-proxies", nil, "log the client that X-Forwarded-For names, for requests from these `networks`; repeatable")
+	f.StringVar(&o.logFormat, "log-format", "text", "the `format` of the daemon's own log: text or json")
 	f.StringVar(&o.logLevel, "log-level", "info", "the least `level` that the daemon logs: debug, info, warn or error")
 
 	f.StringVarP(&o.hash, "hash", "h", "", "accepted and ignored: Varnish's `kind` of hash")
@@ -201,6 +206,8 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("-d needs standard output for itself: give --access-log a file")
 	case o.accessLog == "" && flags.Changed("access-log-format"):
 		return nil, usageError("--access-log-format needs --access-log")
+	case o.accessLog == "" && len(o.accessLogProxies) > 0:
+		return nil, usageError("--access-log-proxies needs --access-log")
 	case len(o.acme.Hosts) == 0 && o.acme.DirectoryURL+o.acme.CacheDir+o.acme.Email != "":
 		return nil, usageError("--acme-directory, --acme-cache and --acme-email need --acme")
 	case o.cluster.URLs == nil && needsCluster(flags) != "":

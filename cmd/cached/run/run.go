@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -94,6 +95,14 @@ func (p program) run() (status int, err error) {
 		return 0, p.printDocument(o.document)
 	}
 
+	defer func() {
+		if err == nil {
+			return
+		}
+		if logged := o.logFailure(p.stderr, err); logged {
+			status, err = exitFailure, nil
+		}
+	}()
 	background := p.isVarnishd() && !o.foreground && !o.console && !o.checkOnly
 	if background && !isDetached() {
 		return detach(p.args, o.accessLog == accesslog.Stdout)
@@ -151,13 +160,17 @@ func (p program) serve(config daemon.Config, background bool) error {
 	defer stop()
 	// After the first signal, a second one ends the process without draining.
 	context.AfterFunc(ctx, stop)
-	hangups := make(chan os.Signal, 1)
+	hangups, rotations := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
+	signal.Notify(rotations, syscall.SIGUSR1)
+	defer signal.Stop(rotations)
 	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
 
 	config.Flushed = make(chan struct{}, 1)
-	go heap.Manage(ctx, storeTotal(config.Stores, p.memory.bytes), config.Flushed)
+	serving, stopServing := context.WithCancel(context.Background()) // outlasts shutdown_delay
+	defer stopServing()
+	go heap.Manage(serving, storeTotal(config.Stores, p.memory.bytes), config.Flushed)
 	d, err := daemon.Open(ctx, config)
 	if err != nil {
 		return err
@@ -172,13 +185,18 @@ func (p program) serve(config daemon.Config, background bool) error {
 		return err
 	}
 	defer notifyManager(config.Logger, d.Ready)()
-	for {
+	var delayOver <-chan time.Time
+	for terminated := ctx.Done(); ; {
 		select {
 		case <-hangups:
 			d.Reload()
+		case <-rotations:
+			d.Reopen()
 		case <-d.ConsoleClosed():
 			return nil
-		case <-ctx.Done():
+		case <-terminated:
+			terminated, delayOver = nil, time.After(d.Retire())
+		case <-delayOver:
 			return nil
 		}
 	}

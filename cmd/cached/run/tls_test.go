@@ -28,11 +28,14 @@ type tlsDaemon struct {
 }
 
 func startTLSDaemon(t *testing.T, args ...string) *tlsDaemon {
+	if !slices.Contains(args, "-f") {
+		args = append([]string{"-b", "none"}, args...)
+	}
 	self, err := os.Executable()
 	if err != nil {
 		t.Fatal(err)
 	}
-	command := &exec.Cmd{Path: self, Args: slices.Concat([]string{"varnishd", "-F", "-b", "none", "-a", "tls=127.0.0.1:0,https"}, local(t, args...))}
+	command := &exec.Cmd{Path: self, Args: slices.Concat([]string{"varnishd", "-F", "-a", "tls=127.0.0.1:0,https"}, local(t, args...))}
 	stderr, err := command.StderrPipe()
 	if err == nil {
 		err = command.Start()

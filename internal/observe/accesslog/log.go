@@ -40,6 +40,9 @@ const (
 // A Log is an open access log. It is safe for concurrent use. A nil *Log is a
 // log that is switched off: its methods do nothing.
 type Log struct {
+	// Proxies is for those who make entries. It is set before the log is shared.
+	Proxies Proxies
+
 	path    string
 	open    OpenFunc
 	format  Format

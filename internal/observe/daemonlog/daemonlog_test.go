@@ -36,7 +36,7 @@ func TestPacerCountsWhatItLeavesOut(t *testing.T) {
 func TestAStalledReaderCostsOneWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		reader, writer := io.Pipe()
-		w, began := NewWriter(writer), time.Now()
+		w, began := NewWriter(writer, Text), time.Now()
 		for range 1000 {
 			fmt.Fprintln(w, strings.Repeat("x", 1000))
 		}

@@ -1,8 +1,9 @@
 package daemonlog
 
 import (
-	"fmt"
+	"bytes"
 	"io"
+	"log/slog"
 	"sync"
 	"time"
 )
@@ -17,7 +18,8 @@ const (
 // A Writer passes lines on to a pipe or a file. While that takes them, a line is there
 // when Write returns. While it does not, Write does not wait.
 type Writer struct {
-	out io.Writer
+	out    io.Writer
+	format Format
 
 	mu      sync.Mutex
 	queue   []byte
@@ -27,7 +29,9 @@ type Writer struct {
 }
 
 // NewWriter returns a Writer to out. It has a goroutine only while it has lines.
-func NewWriter(out io.Writer) *Writer { return &Writer{out: out, written: make(chan struct{})} }
+func NewWriter(out io.Writer, format Format) *Writer {
+	return &Writer{out: out, format: format, written: make(chan struct{})}
+}
 
 // Write takes one whole line, and never fails.
 func (w *Writer) Write(line []byte) (int, error) {
@@ -62,7 +66,9 @@ func (w *Writer) drain() {
 		w.queue, w.written, w.dropped, w.since = nil, make(chan struct{}), 0, time.Now()
 		w.mu.Unlock()
 		if dropped > 0 {
-			lines = fmt.Appendf(lines, "time=%s level=WARN msg=\"dropped lines, because this log was not being read\" lines=%d\n", time.Now().Format(time.RFC3339), dropped)
+			all := bytes.NewBuffer(lines)
+			slog.New(w.format.handler(all, slog.LevelWarn)).Warn("dropped lines, because this log was not being read", "lines", dropped)
+			lines = all.Bytes()
 		}
 		_, _ = w.out.Write(lines) // There is nowhere else to report to.
 		close(written)

@@ -31,6 +31,8 @@ type Config struct {
 	Backends func() []Backend
 	// Ready says why the daemon should get no traffic, if it should not.
 	Ready func() error
+	// Alive says why the process should be restarted, if it should.
+	Alive func() error
 	// Warnings lists problems that /healthz names without failing.
 	Warnings func() []string
 }
@@ -51,7 +53,7 @@ func NewHandler(c Config) http.Handler {
 	)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
-	mux.Handle("GET /healthz", check(nil, c.Warnings))
+	mux.Handle("GET /healthz", check(c.Alive, c.Warnings))
 	mux.Handle("GET /readyz", check(c.Ready, nil))
 	return mux
 }

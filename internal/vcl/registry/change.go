@@ -46,7 +46,7 @@ func (r *Registry) LoadWith(loader syntax.Loader, name, initialState string, rea
 	if err != nil {
 		return "", err
 	}
-	e := &entry{name: name}
+	e := &entry{name: name, sent: loader.Given != nil}
 	e.state, err = parseState(initialState)
 	if err != nil {
 		return "", err

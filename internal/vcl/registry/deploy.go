@@ -8,7 +8,7 @@ import (
 	"cached/internal/vcl/syntax"
 )
 
-// A Switch is the outcome of a deploy or a rollback. It encodes as their reply.
+// A Switch is the outcome of a deploy, a reload or a rollback. It encodes as their reply.
 type Switch struct {
 	Active    string   `json:"active"`
 	Previous  string   `json:"previous,omitempty"`
@@ -34,7 +34,7 @@ func (r *Registry) Check(loader syntax.Loader, file string) (warnings string, er
 func (r *Registry) Deploy(loader syntax.Loader, file string) (s Switch, err error) {
 	r.deploying.Lock()
 	defer r.deploying.Unlock()
-	s.Active = r.freeName("deploy_" + time.Now().UTC().Format("20060102_150405"))
+	s.Active = r.freeName("deploy_" + time.Now().UTC().Format(nameTime))
 	s.Warnings, err = r.LoadWith(loader, s.Active, string(stateAuto), func() (*vcl.Source, error) { return loader.Load(file) })
 	if err != nil {
 		return Switch{}, err
@@ -50,16 +50,25 @@ func (r *Registry) Deploy(loader syntax.Loader, file string) (s Switch, err erro
 	if r.previous != nil {
 		s.Previous, r.previous.replaced = r.previous.name, true
 	}
+	s.Discarded = r.discardSpare(func(e *entry) bool { return e.replaced })
+	return s, nil
+}
+
+// discardSpare discards the chosen VCLs, but for the active and the previous one, and returns their names.
+func (r *Registry) discardSpare(chosen func(*entry) bool) (names []string) {
 	for _, e := range r.entries {
 		// A state other than auto, or a label, says that the operator has plans for it.
-		if e.replaced && e != r.active && e != r.previous && e.state == stateAuto && r.users(e) == nil {
-			s.Discarded = append(s.Discarded, e.name)
+		if chosen(e) && e != r.active && e != r.previous && e.state == stateAuto && r.users(e) == nil {
+			names = append(names, e.name)
 			e.discard()
 		}
 	}
 	r.reconcile()
-	return s, nil
+	return names
 }
+
+// nameTime is the layout of the time in the names that deploys and reloads give.
+const nameTime = "20060102_150405"
 
 func (r *Registry) freeName(stem string) string {
 	r.mu.Lock()

@@ -16,6 +16,7 @@
 package registry
 
 import (
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -44,6 +45,8 @@ type Config struct {
 	OnPanic panics.Reporter
 	// Resolver looks up host names. Nil means the system's.
 	Resolver endpoint.Resolver
+	// Open, unless nil, is how a reload opens files if the daemon may no longer read them all.
+	Open func(name string) (*os.File, error)
 }
 
 // Registry is the set of loaded VCLs and labels. It is safe for concurrent use.
@@ -51,7 +54,7 @@ type Registry struct {
 	config Config
 	routes atomic.Pointer[routes]
 
-	deploying sync.Mutex // held for a whole deploy or rollback, and before mu
+	deploying sync.Mutex // held for a whole deploy, reload or rollback, and before mu
 
 	mu      sync.Mutex
 	entries []*entry // in the order of loading
@@ -85,6 +88,7 @@ type entry struct {
 
 	program   *vcl.Program // nil for a label
 	size      int64        // the program's estimated memory
+	sent      bool         // its texts came with vcl.deploy, or it is a reload of one whose did
 	holds     []hold
 	wantWarm  bool
 	isWarm    bool      // the program has been told to warm up

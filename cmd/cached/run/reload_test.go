@@ -1,0 +1,45 @@
+package run
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+func TestRootsVCLCanBeReloadedAfterItIsGivenUp(t *testing.T) {
+	jailUser(t)
+	t.Setenv("STATE_DIRECTORY", t.TempDir())
+	dir, key := t.TempDir(), certificateFile(t)
+	main, part := filepath.Join(dir, "main.vcl"), filepath.Join(dir, "part.vcl")
+	check(t, os.Chmod(dir, 0o700), os.Chmod(key, 0o600), os.WriteFile(part, nil, 0o600),
+		os.WriteFile(main, []byte(`vcl 4.1; backend b none; include "./part.vcl";`), 0o600))
+	d := startTLSDaemon(t, defaultJail, "-f", main, "--tls-cert", key)
+	d.awaitLog("taking admin commands")
+
+	check(t, os.WriteFile(part+".new", []byte("# changed"), 0o600), os.Rename(part+".new", part), d.process.Signal(syscall.SIGHUP))
+	d.awaitLog("VCL in use")
+
+	// The jail opens the key too, but not for the compiler, which would quote it.
+	check(t, os.WriteFile(part, []byte(`include "`+key+`";`), 0o600), d.process.Signal(syscall.SIGHUP))
+	d.awaitLog("cannot reload the VCL.*Permission denied")
+}
+
+func TestLogCanBeJSON(t *testing.T) {
+	for want, args := range map[string][]string{
+		`"msg":"cannot start","error":"Message from VCC-compiler:\n`: {"-f", writeFile(t, "vcl 4.1; nonsense")},
+		`"deadline":"1s"`: {"-d", "-b", "none", "-I", writeFile(t, "ping\nstart\n")},
+	} {
+		status, _, stderr := execute("", local(t, append(args, "--log-format", "json")...)...)
+		if !strings.Contains(stderr, want) || (status == exitFailure) != strings.Contains(want, "cannot start") {
+			t.Errorf("status %d, and the log lacks %s:\n%s", status, want, stderr)
+		}
+		for line := range strings.Lines(stderr) {
+			if !json.Valid([]byte(line)) {
+				t.Errorf("not JSON: %s", line)
+			}
+		}
+	}
+}

@@ -1,0 +1,54 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"cached/internal/engine"
+	"cached/internal/jail"
+	"cached/internal/listen"
+)
+
+func (d *Daemon) openCertificates() (err error) {
+	config := d.config.TLS
+	usesACME := len(config.ACME.Hosts) > 0
+	if len(config.Pairs) == 0 && !usesACME {
+		return nil
+	}
+	if !slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }) {
+		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
+	}
+	if usesACME {
+		if err := d.prepareACME(&config.ACME); err != nil {
+			return err
+		}
+	}
+	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
+	d.certificates, err = listen.NewCertificates(config)
+	if err == nil {
+		d.own(d.certificates)
+	}
+	return err
+}
+
+// prepareACME decides where certificates are kept. That is not the work directory,
+// which a reboot usually empties: authorities limit how often they issue anew.
+func (d *Daemon) prepareACME(config *listen.ACME) error {
+	if err := config.Check(); err != nil {
+		return err
+	}
+	if config.CacheDir == "" {
+		state, err := engine.StateDir()
+		if err != nil {
+			return fmt.Errorf("--acme needs --acme-cache, a directory that outlasts a reboot: %w", err)
+		}
+		config.CacheDir, config.InheritFrom = filepath.Join(state, "acme"), []string{filepath.Join(d.WorkDir(), "acme")}
+	}
+	if err := d.config.Jail.Adopt(config.AuthorityDir()); err != nil {
+		return fmt.Errorf("--acme-cache %s: %w", config.CacheDir, err)
+	}
+	d.config.Logger.Info("keeping ACME certificates", "directory", config.AuthorityDir())
+	return nil
+}
