@@ -27,6 +27,27 @@ func TestRootsVCLCanBeReloadedAfterItIsGivenUp(t *testing.T) {
 	d.awaitLog("cannot reload the VCL.*Permission denied")
 }
 
+func TestRotatingTheLogLeavesTheVCL(t *testing.T) {
+	const text = "vcl 4.1; backend b none;"
+	vcl, log := writeFile(t, text), filepath.Join(t.TempDir(), "access.log")
+	d := startTLSDaemon(t, "-f", vcl, "--tls-cert", certificateFile(t), "--access-log", log)
+	d.awaitLog("taking admin commands")
+	check(t, os.WriteFile(vcl, []byte(text+"# not finished"), 0o600), os.Remove(log), d.process.Signal(syscall.SIGUSR1))
+	d.awaitLog("reloaded")
+	_, err := os.Stat(log)
+	check(t, err, os.WriteFile(vcl, []byte(text), 0o600), d.process.Signal(syscall.SIGHUP))
+	if outcome := d.awaitLog("VCL in use|VCL is unchanged")[0]; outcome == "VCL in use" {
+		t.Error("the edit was loaded")
+	}
+}
+
+func TestWatchFlagLoadsAChange(t *testing.T) {
+	vcl := writeFile(t, "vcl 4.1; backend b none;")
+	d := startTLSDaemon(t, "-f", vcl, "--tls-cert", certificateFile(t), "--watch-vcl")
+	check(t, os.WriteFile(vcl, []byte("vcl 4.1; backend other none;"), 0o600))
+	d.awaitLog("VCL in use.*by=--watch-vcl")
+}
+
 func TestLogCanBeJSON(t *testing.T) {
 	for want, args := range map[string][]string{
 		`"msg":"cannot start","error":"Message from VCC-compiler:\n`: {"-f", writeFile(t, "vcl 4.1; nonsense")},

@@ -49,3 +49,20 @@ func TestAStalledReaderCostsOneWait(t *testing.T) {
 		}
 	})
 }
+
+func TestDroppedLinesAreReportedInJSON(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		reader, writer := io.Pipe()
+		logger := New(writer, JSON, slog.LevelInfo)
+		for range 1000 {
+			logger.Info(strings.Repeat("x", 1000), "after", time.Second)
+		}
+		time.AfterFunc(time.Second, func() { writer.Close() })
+		text, _ := io.ReadAll(reader)
+		for _, want := range []string{`"level":"INFO"`, `"after":"1s"`, `"level":"WARN","msg":"dropped lines`} {
+			if !strings.Contains(string(text), want) {
+				t.Errorf("the log lacks %s", want)
+			}
+		}
+	})
+}

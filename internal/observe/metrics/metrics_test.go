@@ -89,6 +89,13 @@ func TestChecks(t *testing.T) {
 	}
 }
 
+func TestLivenessCanFail(t *testing.T) {
+	h := NewHandler(Config{Stats: stats.NewRegistry(), Alive: func() error { return errors.New("beyond repair") }})
+	if status, body := get(t, h, "/healthz"); status != http.StatusServiceUnavailable || body != "beyond repair\n" {
+		t.Errorf("/healthz answers %d %q", status, body)
+	}
+}
+
 // served maps the name of each series in a scrape to its labels.
 func served(t *testing.T) map[string][]string {
 	labelName := regexp.MustCompile(`[{,](\w+)="`)
