@@ -33,11 +33,15 @@ func (d *Daemon) openCertificates() (err error) {
 	return err
 }
 
-// prepareACME decides where certificates are kept. That is not the work directory,
-// which a reboot usually empties: authorities limit how often they issue anew.
+// prepareACME decides how challenges are answered, and where certificates are kept. That is
+// not the work directory, which a reboot usually empties: authorities limit how often they issue anew.
 func (d *Daemon) prepareACME(config *listen.ACME) error {
 	if err := config.Check(); err != nil {
 		return err
+	}
+	if slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return !spec.TLS }) {
+		d.shared.Challenges = new(listen.Challenges)
+		config.HTTP = d.shared.Challenges
 	}
 	if config.CacheDir == "" {
 		state, err := engine.StateDir()

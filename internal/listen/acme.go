@@ -23,15 +23,22 @@ import (
 	"cached/internal/base/wake"
 )
 
-// ACME configures certificates that are obtained and renewed automatically,
-// by the TLS-ALPN-01 challenge. Using it accepts the authority's terms of
-// service.
+// ACME configures certificates that are obtained and renewed automatically.
+// Using it accepts the authority's terms of service.
 type ACME struct {
 	Hosts        []string     // the only names for which certificates are requested
 	CacheDir     string       // gets a directory for each authority
 	DirectoryURL string       // empty is Let's Encrypt
 	Email        string       // optional contact for the authority
 	Client       *http.Client // nil is the default client
+
+	// HTTP, unless nil, is what the plain listeners answer from. That allows the
+	// challenge HTTP-01 besides TLS-ALPN-01.
+	HTTP *Challenges
+
+	// EABKeyID and EABKeyFile are the external account binding that some authorities demand.
+	EABKeyID, EABKeyFile string
+	binding              *acme.ExternalAccountBinding
 
 	// InheritFrom names directories, besides CacheDir, that may hold certificates
 	// in autocert's layout, which does not tell their authority.
@@ -154,6 +161,8 @@ type acmeHost struct {
 	name      string
 	asked     chan struct{}                   // a nudge: there is a new wish
 	challenge atomic.Pointer[tls.Certificate] // while the authority validates
+	// challengeTypes is in the order in which to try them. It belongs to the host's goroutine.
+	challengeTypes []string
 
 	mu      sync.Mutex
 	slots   [keyTypes]slot
@@ -178,7 +187,7 @@ func renewalTime(cert *tls.Certificate) time.Time {
 }
 
 func (i *issuer) newHost(name string) *acmeHost {
-	h := &acmeHost{issuer: i, name: name, asked: make(chan struct{}, 1), changed: make(chan struct{})}
+	h := &acmeHost{issuer: i, name: name, asked: make(chan struct{}, 1), changed: make(chan struct{}), challengeTypes: i.authority.config.challengeTypes()}
 	for kind := range keyTypes {
 		if cert := h.stored(kind); cert != nil {
 			h.slots[kind] = slot{cert: cert, renewAt: renewalTime(cert)}
@@ -256,17 +265,22 @@ func (h *acmeHost) slot(kind keyType) slot {
 
 // maintain keeps the wanted certificates fresh until ctx ends.
 func (h *acmeHost) maintain(ctx context.Context) {
-	for failures := 0; ctx.Err() == nil; {
+	for failures, fellBack := 0, false; ctx.Err() == nil; {
 		next, err := h.refresh(ctx)
 		switch {
 		case err == nil:
-			failures = 0
+			failures, fellBack = 0, false
 			select {
 			case <-h.asked:
 			case <-time.After(time.Until(next)):
 			case <-ctx.Done():
 			}
-		case ctx.Err() == nil:
+		case ctx.Err() != nil:
+		case errors.Is(err, errValidation) && len(h.challengeTypes) > 1 && !fellBack:
+			// Clients wait on for this. It counts as a failure, so the pauses that follow are longer.
+			failures, fellBack = failures+1, true
+			h.issuer.logger.Warn("trying another challenge", "host", h.name, "error", err)
+		default:
 			pause := pauseAfter(err, failures)
 			failures++
 			h.issuer.logger.Error("cannot obtain a certificate", "host", h.name, "error", err, "retry_in", pause)
@@ -330,7 +344,7 @@ func (h *acmeHost) replace(ctx context.Context, kind keyType, old slot) (slot, e
 			return slot{cert: old.cert, wanted: true, unsaved: true, renewAt: renewalTime(old.cert)}, err
 		}
 	}
-	cert, err := h.issuer.authority.order(ctx, h.name, kind, h.challenge.Store)
+	cert, err := h.issuer.authority.order(ctx, h.name, kind, h.authorize)
 	if err != nil {
 		return old, err
 	}

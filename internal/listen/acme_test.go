@@ -168,13 +168,14 @@ func TestFailedChallengeIsExplained(t *testing.T) {
 }
 
 func TestFailedValidationsStayWithinTheLimit(t *testing.T) {
-	attempts := []time.Duration{0}
-	for failures := range 100 {
-		attempts = append(attempts, attempts[failures]+pauseAfter(errValidation, failures))
-	}
-	for i, fifth := range attempts[4:] {
-		if span := fifth - attempts[i]; span <= time.Hour || span > 4*time.Hour {
-			t.Fatalf("five attempts from number %d take %v", i, span)
+	for _, attempts := range [][]time.Duration{{0}, {0, 0}} { // without and with a second type of challenge
+		for failures := len(attempts) - 1; failures < 100; failures++ {
+			attempts = append(attempts, attempts[failures]+pauseAfter(errValidation, failures))
+		}
+		for i, fifth := range attempts[4:] {
+			if span := fifth - attempts[i]; span <= time.Hour || span > 4*time.Hour {
+				t.Fatalf("five attempts from number %d take %v", i, span)
+			}
 		}
 	}
 }

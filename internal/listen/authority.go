@@ -14,7 +14,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -31,6 +30,8 @@ const (
 	noncePause   = 10 * time.Millisecond
 
 	rsaBits = 2048
+
+	bindingRequired = "urn:ietf:params:acme:error:externalAccountRequired"
 )
 
 // A keyType is the kind of a certificate's key. Lower ones are preferred.
@@ -130,16 +131,33 @@ func (a *authority) signIn(ctx context.Context) (*acme.Client, error) {
 		}
 		a.key = key
 	}
-	account := new(acme.Account)
-	if a.config.Email != "" {
-		account.Contact = []string{"mailto:" + a.config.Email}
-	}
 	client := a.client(a.key)
-	if _, err := client.Register(ctx, account, acme.AcceptTOS); err != nil && !errors.Is(err, acme.ErrAccountAlreadyExists) {
+	if err := a.register(ctx, client); err != nil {
 		return nil, err
 	}
 	a.session = client
 	return client, nil
+}
+
+// register creates the client's account, unless it exists.
+func (a *authority) register(ctx context.Context, client *acme.Client) error {
+	account := &acme.Account{ExternalAccountBinding: a.config.binding}
+	if a.config.Email != "" {
+		account.Contact = []string{"mailto:" + a.config.Email}
+	}
+	if account.ExternalAccountBinding != nil { // Some are good for one use only.
+		if _, err := client.GetReg(ctx, ""); !errors.Is(err, acme.ErrNoAccount) {
+			return err
+		}
+	}
+	_, err := client.Register(ctx, account, acme.AcceptTOS)
+	if problem, ok := errors.AsType[*acme.Error](err); ok && problem.ProblemType == bindingRequired && a.config.binding == nil {
+		return fmt.Errorf("the authority needs --acme-eab-kid and --acme-eab-key-file: %w", err)
+	}
+	if errors.Is(err, acme.ErrAccountAlreadyExists) {
+		return nil
+	}
+	return err
 }
 
 // chooseKey keeps an inherited account if it is with this authority.
@@ -175,9 +193,11 @@ func trusted(cert *tls.Certificate) bool {
 	return err == nil
 }
 
-// order obtains a certificate. The listeners must show the one that it gives to
-// present to any client that comes with a challenge.
-func (a *authority) order(ctx context.Context, host string, kind keyType, present func(*tls.Certificate)) (*tls.Certificate, error) {
+// An authorizer meets the authority's demand, at a URL, for proof that a name is ours.
+type authorizer func(ctx context.Context, client *acme.Client, url string) error
+
+// order obtains a certificate.
+func (a *authority) order(ctx context.Context, host string, kind keyType, authorize authorizer) (*tls.Certificate, error) {
 	client, err := a.signIn(ctx)
 	if err != nil {
 		return nil, err
@@ -188,7 +208,7 @@ func (a *authority) order(ctx context.Context, host string, kind keyType, presen
 		return nil, err
 	}
 	for _, url := range order.AuthzURLs {
-		if err := authorize(ctx, client, url, host, present); err != nil {
+		if err := authorize(ctx, client, url); err != nil {
 			return nil, err
 		}
 	}
@@ -218,32 +238,4 @@ func (a *authority) signOut() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.session = nil
-}
-
-// errValidation marks a failure that may count towards the authority's limit on them.
-var errValidation = errors.New("the challenge failed")
-
-func authorize(ctx context.Context, client *acme.Client, url, host string, present func(*tls.Certificate)) error {
-	authorization, err := client.GetAuthorization(ctx, url)
-	if err != nil || authorization.Status == acme.StatusValid {
-		return err
-	}
-	i := slices.IndexFunc(authorization.Challenges, func(c *acme.Challenge) bool { return c.Type == "tls-alpn-01" })
-	if i < 0 {
-		return errors.New("the authority does not offer the challenge TLS-ALPN-01")
-	}
-	challenge := authorization.Challenges[i]
-	answer, err := client.TLSALPN01ChallengeCert(challenge.Token, host)
-	if err != nil {
-		return err
-	}
-	present(&answer)
-	defer present(nil)
-	if _, err = client.Accept(ctx, challenge); err == nil {
-		_, err = client.WaitAuthorization(ctx, url)
-	}
-	if err != nil {
-		return fmt.Errorf("%w: %w", errValidation, err)
-	}
-	return nil
 }

@@ -32,7 +32,7 @@ type Pair struct {
 type TLSConfig struct {
 	Pairs   []Pair // the first serves clients that ask for no known name
 	ACME    ACME
-	Open    func(name string) (*os.File, error) // for the files of Pairs; nil is os.Open
+	Open    func(name string) (*os.File, error) // for the files of Pairs and of ACME.EABKeyFile; nil is os.Open
 	Logger  *slog.Logger                        // nil discards
 	OnPanic panics.Reporter
 }
@@ -71,6 +71,10 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 	protocols := []string{"h2", "http/1.1", "http/1.0"} // a client that offers none of these is refused
 	if len(config.ACME.Hosts) > 0 {
 		var err error
+		config.ACME.binding, err = config.ACME.readBinding(c.open)
+		if err != nil {
+			return nil, fmt.Errorf("ACME external account key: %w", err)
+		}
 		c.issuer, err = newIssuer(config.ACME, c.logger, config.OnPanic)
 		if err != nil {
 			return nil, err

@@ -41,6 +41,9 @@ func stateAccept(r *Request) state {
 		}
 	}
 	r.Save(&r.Original)
+	if body, ok := r.challengeAnswer(); ok {
+		return r.answerChallenge(body)
+	}
 	return stateRecv
 }
 
@@ -79,10 +82,14 @@ func (r *Request) acceptHead() int {
 	return 0
 }
 
-func stateRecv(r *Request) state {
+func (r *Request) logStart() {
 	r.Log.Record(txlog.ReqStart).Word(r.Session.ClientIP).Int(int64(r.Session.Client.Port())).
 		Word(r.Session.Listener.Name).End()
 	r.LogAll()
+}
+
+func stateRecv(r *Request) state {
+	r.logStart()
 	r.prepareRecv()
 	action := r.Call(txn.SubRecv)
 	if action == txn.ActionVCL && r.Restarts == 0 && r.entryVCL == nil {

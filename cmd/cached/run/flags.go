@@ -90,6 +90,8 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVar(&o.acme.DirectoryURL, "acme-directory", "", "the ACME authority's `URL` (default Let's Encrypt)")
 	f.StringVar(&o.acme.CacheDir, "acme-cache", "", "the `directory` that keeps obtained certificates (default /var/lib/cached/acme, or ~/.local/state/cached/acme)")
 	f.StringVar(&o.acme.Email, "acme-email", "", "a contact `address` for the ACME authority")
+	f.StringVar(&o.acme.EABKeyID, "acme-eab-kid", "", "the key `id` of an external account with the ACME authority")
+	f.StringVar(&o.acme.EABKeyFile, "acme-eab-key-file", "", "a `file` with that account's HMAC key, in base64")
 
 	o.addClusterFlags(f)
 
@@ -210,6 +212,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("--access-log-proxies needs --access-log")
 	case len(o.acme.Hosts) == 0 && o.acme.DirectoryURL+o.acme.CacheDir+o.acme.Email != "":
 		return nil, usageError("--acme-directory, --acme-cache and --acme-email need --acme")
+	case (o.acme.EABKeyID == "") != (o.acme.EABKeyFile == ""):
+		return nil, usageError("Give both --acme-eab-kid and --acme-eab-key-file, or neither")
+	case len(o.acme.Hosts) == 0 && o.acme.EABKeyID != "":
+		return nil, usageError("--acme-eab-kid and --acme-eab-key-file need --acme")
 	case o.cluster.URLs == nil && needsCluster(flags) != "":
 		return nil, usagef("--%s needs --cluster", needsCluster(flags))
 	case o.cluster.Name == "": // probably an unset variable, and would mean the default cluster

@@ -78,6 +78,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"-b none --log-format xml":                                "unknown log format",
 		"-b none --access-log-proxies 10.0.0.0/8":                 "needs --access-log",
 		"-b none --access-log - --access-log-proxies 10.0.0.0/33": "neither an address nor a network",
+		"-b none --acme a.test --acme-eab-kid k":                  "or neither",
+		"-b none --acme-eab-kid k --acme-eab-key-file f":          "need --acme",
 		"-b none --acme-email a@b.test":                           "need --acme",
 		"-b none --admin=":                                        "-T needs an address",
 		"-b http://127.0.0.1:1":                                   "not a URL",

@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -98,6 +99,28 @@ func TestACMEFlagsObtainACertificate(t *testing.T) {
 
 	pebble.Close()
 	startTLSDaemon(t, args...).visit(roots)
+}
+
+func TestHTTPChallengeIsAnsweredBeforeVCL(t *testing.T) {
+	if runtime.GOOS == "darwin" {
+		t.Skip("SSL_CERT_FILE, by which the daemon trusts the authority, means nothing here")
+	}
+	pebble, key := acmetest.New(t), strings.Repeat("abcd", 11)
+	pebble.Accounts = map[string]string{"customer": key}
+	t.Setenv("SSL_CERT_FILE", writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: pebble.Certificate().Raw}))))
+	d := startTLSDaemon(t, "-f", writeFile(t, "vcl 4.1; backend b none; sub vcl_recv { return (synth(403)); }"),
+		"--acme", "shop.example", "--acme-directory", pebble.DirectoryURL, "--acme-cache", t.TempDir(),
+		"--acme-eab-kid", "customer", "--acme-eab-key-file", writeFile(t, key+"\n"))
+	plain := d.awaitLog(`listener=a0 address=(127.0.0.1:(\d+))`)
+	port, _ := strconv.Atoi(plain[2])
+	d.visit(pebble.ValidateAt(port))
+
+	response, err := http.Get("http://" + plain[1] + "/.well-known/acme-challenge/not-pending")
+	check(t, err)
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusForbidden {
+		t.Errorf("a token that is not pending got %s", response.Status)
+	}
 }
 
 func TestHangupReloadsCertificates(t *testing.T) {

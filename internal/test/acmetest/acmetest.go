@@ -5,6 +5,7 @@ package acmetest
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -34,6 +35,9 @@ type Authority struct {
 	DirectoryURL string
 	// Lifetime is that of certificates, if it is set before ValidateAt.
 	Lifetime time.Duration
+	// Accounts, if it is set before ValidateAt, has the keys of external accounts by their ids,
+	// in base64url. A new account must then be bound to one.
+	Accounts map[string]string
 
 	t       *testing.T
 	proxy   httputil.ReverseProxy
@@ -67,9 +71,12 @@ func (a *Authority) ValidateAt(port int) *x509.CertPool {
 	var address, management string
 	check(t, rig.FreeAddresses(&address, &management))
 	cert, certFile, configFile := certtest.New(t, "pebble.test"), filepath.Join(dir, "cert.pem"), filepath.Join(dir, "config.json")
+	accounts, err := json.Marshal(a.Accounts)
+	check(t, err)
 	config := fmt.Appendf(nil, `{"pebble": {"listenAddress": %q, "managementListenAddress": %q, "certificate": %q, "privateKey": %[3]q,
-		"httpPort": %d, "tlsPort": %[4]d, "keyAlgorithm": "ecdsa", "profiles": {"default": {"validityPeriod": %.0f}}}}`,
-		address, management, certFile, port, a.Lifetime.Seconds())
+		"httpPort": %d, "tlsPort": %[4]d, "keyAlgorithm": "ecdsa", "profiles": {"default": {"validityPeriod": %.0f}},
+		"externalAccountBindingRequired": %t, "externalAccountMACKeys": %s}}`,
+		address, management, certFile, port, a.Lifetime.Seconds(), a.Accounts != nil, accounts)
 	check(t, errors.Join(os.WriteFile(certFile, slices.Concat(cert.CertPEM, cert.KeyPEM), 0o600), os.WriteFile(configFile, config, 0o600)))
 	pebble := rig.Process{
 		Command: []string{rig.Pebble.Path(t, "pebble"), "-config", configFile, "-dnsserver", startDNS(t)},
