@@ -1,285 +1,241 @@
 package backend
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
 	"net/netip"
 	"slices"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"cached/internal/base/panics"
-	"cached/internal/base/wake"
+	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/wire/endpoint"
 )
 
-// A host name is looked up again after refreshInterval, or as soon as
-// minRefreshInterval allows when a connection has failed. Go's resolver does
-// not tell the records' lifetimes.
-const (
-	refreshInterval    = 5 * time.Second
-	minRefreshInterval = time.Second
-)
+// maxAddresses is how many addresses of each family a host may have. Each costs
+// a probe, and a step in every choice.
+const maxAddresses = 64
 
-// addressCache knows the current addresses of one host. For a host name, a
-// goroutine keeps them up to date until close, so that no fetch but the first
-// waits for a lookup.
-type addressCache struct {
-	current  atomic.Pointer[lookupResult]
-	ready    chan struct{} // closed once current is set
-	rotation atomic.Uint32
+// address is one place at which a destination can be reached.
+type address struct {
+	netip.AddrPort // not valid for a Unix socket
 
-	refreshNow chan struct{}
-	cancel     context.CancelFunc
-	watcher    sync.WaitGroup
+	holddown holddown
+	listens  atomic.Bool  // it has taken a connection at some time
+	waiting  atomic.Int32 // fetches that have no response from it yet
+
+	// The rest is guarded by pool.mu.
+	standing
+	idle     []*Conn // oldest first
+	lastTurn uint64  // pool.turns when it was last chosen
+	gone     bool    // the host no longer has it
 }
 
-// lookupResult has addresses, sorted with IPv4 first, or else an error.
-type lookupResult struct {
-	addrs []netip.AddrPort
-	err   error
-	kept  error // the failure for which some addresses were kept from the lookup before
+func (a *address) is6() bool { return a.Addr().Is6() }
+
+// addressSet is the addresses of a host, IPv4 first, or else why it has none.
+type addressSet struct {
+	list []*address
+	err  error
 }
 
-// changeFunc is told of new addresses, and of the first failed lookup in a row
-// together with the addresses that stay in use.
-type changeFunc func(now []netip.AddrPort, err error)
-
-// newAddressCache starts the lookups. If parseErr says that the host could not be
-// parsed, every connection fails with that error.
-func newAddressCache(host endpoint.Endpoint, parseErr error, lookup nameLookup, changed changeFunc) *addressCache {
-	ctx, cancel := context.WithCancel(context.Background())
-	c := &addressCache{ready: make(chan struct{}), refreshNow: make(chan struct{}, 1), cancel: cancel}
-	first := &lookupResult{err: parseErr}
-	if parseErr == nil {
-		if host.IsName() {
-			c.watcher.Go(func() { c.watch(ctx, host, lookup, changed) })
-			return c
-		}
-		first = lookUp(ctx, host, lookup, nil)
+// addresses returns a list that is never changed.
+func (p *pool) addresses() []*address {
+	if set := p.current.Load(); set != nil {
+		return set.list
 	}
-	c.current.Store(first)
-	close(c.ready)
-	return c
+	return nil
 }
 
-func lookUp(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, known []netip.AddrPort) *lookupResult {
-	for _, addr := range known {
-		lookup.known = append(lookup.known, addr.Addr())
-	}
-	addrs, err := host.Resolve(ctx, &lookup)
-	for i, addr := range addrs {
-		// An unspecified address, as in ":8080", means this machine.
-		switch addr.Addr() {
-		case netip.IPv4Unspecified():
-			addrs[i] = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
-		case netip.IPv6Unspecified():
-			addrs[i] = netip.AddrPortFrom(netip.IPv6Loopback(), addr.Port())
+func (p *pool) find(addr netip.AddrPort) *address {
+	for _, a := range p.addresses() {
+		if a.AddrPort == addr {
+			return a
 		}
 	}
-	return &lookupResult{addrs, err, lookup.kept}
+	return nil
 }
 
-func (r *lookupResult) failure() error { return cmp.Or(r.err, r.kept) }
-
-func (c *addressCache) watch(ctx context.Context, host endpoint.Endpoint, lookup nameLookup, changed changeFunc) {
-	latest := lookUp(ctx, host, lookup, nil)
-	c.current.Store(latest)
-	close(c.ready)
-	for c.waitForRefresh(ctx) {
-		wasFailing, known := latest.failure() != nil, c.current.Load().addrs
-		latest = lookUp(ctx, host, lookup, known)
-		if ctx.Err() != nil {
-			return
-		}
-		if latest.err == nil && !slices.Equal(latest.addrs, known) {
-			c.current.Store(latest)
-			changed(latest.addrs, nil)
-		}
-		if err := latest.failure(); err != nil && !wasFailing {
-			changed(c.current.Load().addrs, err)
-		}
+// findAddresses gives a new pool its addresses, or starts the lookups, so that no fetch
+// but the first waits for one. If the host could not be parsed, it will have none.
+func (p *pool) findAddresses(c *Config, parseErr error, onPanic panics.Reporter) {
+	switch {
+	case p.path != "":
+		p.setAddresses([]netip.AddrPort{{}}, nil)
+	case parseErr != nil:
+		p.setAddresses(nil, parseErr)
+	case p.address.CanMove():
+		p.watcher = endpoint.Watch{Host: p.address, Known: c.checked, Resolver: c.Resolver, OnPanic: onPanic, OnChange: p.follow}.Start()
+	case c.checked != nil:
+		p.setAddresses(c.checked, nil)
+	default:
+		p.setAddresses(p.address.Resolve(context.Background(), c.Resolver))
 	}
 }
 
-// waitForRefresh returns true when a lookup is due, and false after close.
-func (c *addressCache) waitForRefresh(ctx context.Context) bool {
-	wake.Sleep(ctx, minRefreshInterval)
-	select {
-	case <-time.After(refreshInterval - minRefreshInterval):
-	case <-c.refreshNow:
-	case <-ctx.Done():
+// follow takes in what a lookup has found.
+func (p *pool) follow(change endpoint.Change) {
+	host, before := p.address.Host, p.current.Load()
+	switch {
+	case len(change.Addrs) == 0:
+		p.logger.Warn("a backend's name does not resolve, so it is sick until it does", "host", host, "error", change.Err)
+	case before != nil && before.err != nil:
+		p.logger.Info("a backend's name has addresses now", "host", host, "addresses", len(change.Addrs))
 	}
-	return ctx.Err() == nil
+	if before != nil && change.Moved() {
+		p.log.Printf(0, txlog.Notice, "backend host %s: addresses changed to %v", host, change.Addrs)
+	}
+	if change.Err != nil {
+		p.log.Printf(0, txlog.Error, "backend host %s: keeping addresses %v: %v", host, change.Addrs, change.Err)
+	}
+	if before != nil && !change.Moved() {
+		return
+	}
+	addrs := p.withinLimit(change.Addrs)
+	wasOver := before != nil && len(before.list) < len(change.Before)
+	if len(addrs) < len(change.Addrs) && !wasOver {
+		p.logger.Warn("a backend's name has more addresses than are used", "host", host, "addresses", len(change.Addrs), "used", len(addrs))
+	}
+	p.setAddresses(addrs, change.Err)
 }
 
-// refreshSoon asks for an early lookup.
-func (c *addressCache) refreshSoon() { wake.Nudge(c.refreshNow) }
-
-func (c *addressCache) has(addr netip.AddrPort) bool {
-	current := c.current.Load()
-	return current != nil && slices.Contains(current.addrs, addr)
+// withinLimit leaves out what exceeds maxAddresses. Those in use come first.
+func (p *pool) withinLimit(addrs []netip.AddrPort) []netip.AddrPort {
+	var kept []netip.AddrPort
+	perFamily := make(map[bool]int)
+	for _, inUse := range []bool{true, false} {
+		for _, addr := range addrs {
+			if is6 := addr.Addr().Is6(); perFamily[is6] < maxAddresses && (p.find(addr) != nil) == inUse {
+				perFamily[is6]++
+				kept = append(kept, addr)
+			}
+		}
+	}
+	slices.SortFunc(kept, netip.AddrPort.Compare)
+	return kept
 }
 
-// candidates returns the addresses to try for one connection, in order.
-// Successive calls start at successive addresses of the preferred family, and
-// the other family always gets a turn.
-func (c *addressCache) candidates(ctx context.Context, timeout Timeout, preferIPv6 bool) ([]netip.AddrPort, error) {
-	if c.current.Load() == nil {
+// setAddresses keeps all that is known of the addresses that stay. Calls do not overlap.
+func (p *pool) setAddresses(addrs []netip.AddrPort, err error) {
+	set := new(addressSet)
+	if len(addrs) == 0 {
+		set.err = err
+	}
+	for _, addr := range addrs {
+		addr = thisMachine(addr)
+		a := p.find(addr)
+		if a == nil {
+			a = &address{AddrPort: addr}
+		}
+		set.list = append(set.list, a)
+	}
+
+	var dropped []*Conn
+	p.mu.Lock()
+	for _, a := range p.addresses() {
+		if !slices.Contains(set.list, a) {
+			dropped = append(dropped, a.idle...)
+			a.idle, a.gone = nil, true
+		}
+	}
+	before := p.current.Swap(set)
+	p.countAddresses()
+	warm := slices.Clone(p.warm)
+	p.mu.Unlock()
+
+	for _, b := range warm {
+		if before != nil && before.err != nil {
+			b.Touch() // It was sick.
+		}
+		if b.prober != nil {
+			b.prober.follow()
+		}
+	}
+	if before == nil {
+		close(p.ready)
+	}
+	for _, conn := range dropped {
+		conn.discard()
+	}
+}
+
+// thisMachine turns an unspecified address, as in ":8080", into the loopback.
+func thisMachine(addr netip.AddrPort) netip.AddrPort {
+	switch addr.Addr() {
+	case netip.IPv4Unspecified():
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
+	case netip.IPv6Unspecified():
+		return netip.AddrPortFrom(netip.IPv6Loopback(), addr.Port())
+	}
+	return addr
+}
+
+// awaitAddresses waits for the first lookup. Once it has returned nil, the pool
+// has addresses for good.
+func (p *pool) awaitAddresses(ctx context.Context, timeout Timeout) error {
+	if p.current.Load() == nil {
 		ctx, cancel := withTimeout(ctx, timeout)
 		defer cancel()
 		select {
-		case <-c.ready:
+		case <-p.ready:
 		case <-ctx.Done():
-			return nil, context.Cause(ctx)
+			return context.Cause(ctx)
 		}
 	}
-	current := c.current.Load()
-	if current.err != nil {
-		c.refreshSoon()
-		return nil, current.err
-	}
-	if len(current.addrs) == 1 {
-		return current.addrs, nil
-	}
-
-	split := slices.IndexFunc(current.addrs, func(a netip.AddrPort) bool { return a.Addr().Is6() })
-	if split < 0 {
-		split = len(current.addrs)
-	}
-	preferred, other := current.addrs[:split], current.addrs[split:]
-	if preferIPv6 {
-		preferred, other = other, preferred
-	}
-	turn := c.rotation.Add(1) - 1
-	addrs := appendRotated(nil, preferred, turn, maxDialAttempts-min(len(other), 1))
-	return appendRotated(addrs, other, turn, maxDialAttempts-len(addrs)), nil
+	return p.current.Load().err
 }
 
-func appendRotated(dst, src []netip.AddrPort, turn uint32, limit int) []netip.AddrPort {
-	for i := range uint32(min(len(src), limit)) {
-		dst = append(dst, src[(turn+i)%uint32(len(src))])
+// refreshSoon asks for an early lookup, since a failure may mean that the host has moved.
+func (p *pool) refreshSoon() {
+	if p.watcher != nil {
+		p.watcher.RefreshSoon()
 	}
-	return dst
 }
 
-func (c *addressCache) close() {
-	c.cancel()
-	c.watcher.Wait()
-}
-
-const (
-	lookupTimeout = 10 * time.Second
-	// otherFamilyTimeout is how long one family of addresses may take once the
-	// other has been found.
-	otherFamilyTimeout = 2 * time.Second
-)
-
-// family is IPv4 or IPv6, named as a resolver's network.
-type family string
-
-var families = [...]family{"ip4", "ip6"}
-
-// among returns those of addrs that belong to the family.
-func (f family) among(addrs []netip.Addr) []netip.Addr {
-	return slices.DeleteFunc(slices.Clone(addrs), func(a netip.Addr) bool { return a.Unmap().Is4() != (f == "ip4") })
-}
-
-// nameLookup is an endpoint.Resolver for one lookup of a backend's host, which
-// tells a family that has no addresses from one whose query failed. Go's resolver
-// returns whichever of A and AAAA answered, without an error.
-type nameLookup struct {
-	resolver endpoint.Resolver // nil is the system's
-	onPanic  panics.Reporter
-	known    []netip.Addr // from the last lookup
-
-	// kept is the failure for which some of the known addresses were returned.
-	kept error
-}
-
-// LookupNetIP asks for both families together first. Asked alone, a family
-// that the host lacks sends the resolver on to the next search domain.
-func (l *nameLookup) LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error) {
-	addrs, err := l.query(ctx, network, host)
-	switch {
-	case isNotFound(err):
-		return nil, err
-	case err != nil:
-		return l.lookUpEachFamily(ctx, host, err)
+// isUnresolved reports whether the host is known to have no addresses.
+func (b *Backend) isUnresolved() bool {
+	if set := b.pool.current.Load(); set != nil {
+		return set.err != nil
 	}
-	for _, f := range families {
-		if last := f.among(l.known); len(last) > 0 && len(f.among(addrs)) == 0 {
-			addrs = slices.Concat(addrs, l.confirmFamily(ctx, f, host, last))
-		}
-	}
-	return addrs, nil
+	return b.config.unresolved
 }
 
-// confirmFamily asks again for a family that an answer lacked, and returns those
-// of its last addresses that still hold. If the query fails, they all do.
-func (l *nameLookup) confirmFamily(ctx context.Context, f family, host string, last []netip.Addr) []netip.Addr {
-	ctx, cancel := context.WithTimeout(ctx, otherFamilyTimeout)
-	defer cancel()
-	addrs, err := l.query(ctx, string(f), host)
-	if err != nil && !isNotFound(err) {
-		l.kept = fmt.Errorf("%s: %w", f, err)
-		return last
-	}
-	return slices.DeleteFunc(addrs, func(a netip.Addr) bool { return !slices.Contains(last, a.Unmap()) })
-}
-
-// lookUpEachFamily asks for IPv4 and IPv6 separately, after the query for both has
-// failed: a name server that ignores one family is enough to cause that. It
-// returns that failure unless a family has addresses.
-func (l *nameLookup) lookUpEachFamily(ctx context.Context, host string, failure error) ([]netip.Addr, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	var (
-		found   [len(families)][]netip.Addr
-		errs    [len(families)]error
-		queries sync.WaitGroup
-	)
-	for i, f := range families {
-		queries.Go(func() {
-			found[i], errs[i] = l.query(ctx, string(f), host)
-			if errs[i] == nil {
-				time.AfterFunc(otherFamilyTimeout, cancel)
+// isUnserved reports whether the origin listens only on the other family, as is
+// common for "localhost". The failures of such an address are no news.
+func (p *pool) isUnserved(a *address) bool {
+	otherListens := false
+	for _, other := range p.addresses() {
+		if other.listens.Load() {
+			if other.is6() == a.is6() {
+				return false
 			}
-		})
-	}
-	queries.Wait()
-	addrs := slices.Concat(found[:]...)
-	if len(addrs) == 0 {
-		return nil, failure
-	}
-	for i, f := range families {
-		if last := f.among(l.known); len(last) > 0 && errs[i] != nil && !isNotFound(errs[i]) {
-			addrs, l.kept = append(addrs, last...), fmt.Errorf("%s: %w", f, failure)
+			otherListens = true
 		}
 	}
-	return addrs, nil
+	return otherListens
 }
 
-// query asks the resolver. A panic in it becomes an error.
-func (l *nameLookup) query(ctx context.Context, network, host string) (addrs []netip.Addr, err error) {
-	// Without StrictErrors, "no such host" in one search domain hides a failure in another.
-	resolver := cmp.Or[endpoint.Resolver](l.resolver, &net.Resolver{StrictErrors: network != "ip"})
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
-	defer cancel()
-	panicked := l.onPanic.Run("the lookup of "+host, func() { addrs, err = resolver.LookupNetIP(ctx, network, host) })
-	return addrs, cmp.Or(panicked, err)
-}
-
-// isNotFound reports whether err is the answer that there are no such addresses.
-// A hosts file that has only the other family gives an AddrError.
-func isNotFound(err error) bool {
-	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok {
-		return dnsErr.IsNotFound
+// countAddresses updates the gauges of the warm backends. The caller holds p.mu.
+func (p *pool) countAddresses() {
+	for _, b := range p.warm {
+		b.countAddresses()
 	}
-	_, ok := errors.AsType[*net.AddrError](err)
-	return ok
+}
+
+// countAddresses updates the backend's gauges. The caller holds pool.mu.
+func (b *Backend) countAddresses() {
+	all := b.pool.addresses()
+	healthy := all
+	if b.prober != nil {
+		healthy = *b.prober.healthy.Load()
+	}
+	var usable uint64
+	for _, a := range healthy {
+		if a.fault == inService && !a.gone {
+			usable++
+		}
+	}
+	counters := b.counters.Load()
+	counters.Set(stats.VBEAddresses, uint64(len(all)))
+	counters.Set(stats.VBEAddressesUsable, usable)
 }

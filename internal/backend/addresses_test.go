@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"cached/internal/observe/txlog"
+	"cached/internal/wire/endpoint"
 )
 
 func TestHostNameIsFollowed(t *testing.T) {
@@ -21,41 +23,42 @@ func TestHostNameIsFollowed(t *testing.T) {
 		wantAddresses := func(want string) {
 			t.Helper()
 			synctest.Wait()
-			if got := fmt.Sprint(p.addresses.current.Load().addrs); got != want {
+			if got := fmt.Sprint(p.addresses()); got != want {
 				t.Errorf("addresses = %s, want %s", got, want)
 			}
 		}
-		recycle := func(remote string) {
+		recycle := func(a *address) {
 			socket, _ := net.Pipe()
-			p.put(&Conn{socket: socket, remote: netip.MustParseAddrPort(remote)})
+			p.put(&Conn{socket: socket, address: a})
 		}
 		wantAddresses("[127.0.0.1:80 127.0.0.2:80]")
-		recycle("127.0.0.1:80")
-		recycle("127.0.0.2:80")
+		leaves, stays := p.addresses()[0], p.addresses()[1]
+		recycle(leaves)
+		recycle(stays)
 
 		dns.set()
-		time.Sleep(3 * refreshInterval)
+		time.Sleep(3 * endpoint.RefreshInterval)
 		wantAddresses("[127.0.0.1:80 127.0.0.2:80]")
 		if errors := f.records.Texts(txlog.Error); len(errors) != 1 {
 			t.Errorf("three failed lookups logged %q", errors)
 		}
 
 		dns.set("127.0.0.2", "127.0.0.3")
-		time.Sleep(refreshInterval)
+		time.Sleep(endpoint.RefreshInterval)
 		wantAddresses("[127.0.0.2:80 127.0.0.3:80]")
-		recycle("127.0.0.1:80") // was in use during the change
+		recycle(leaves) // was in use during the change
 		p.mu.Lock()
-		if len(p.idle) != 1 || p.idle[0].remote.String() != "127.0.0.2:80" {
-			t.Errorf("idle connections: %v", p.idle)
+		if len(leaves.idle) != 0 || len(stays.idle) != 1 || p.addresses()[0] != stays {
+			t.Errorf("idle connections: %v and %v", leaves.idle, stays.idle)
 		}
 		p.mu.Unlock()
 
 		before := dns.lookups.Load()
 		dns.set("127.0.0.4")
 		for range 100 {
-			p.addresses.refreshSoon()
+			p.refreshSoon()
 		}
-		time.Sleep(minRefreshInterval)
+		time.Sleep(endpoint.MinRefreshInterval)
 		wantAddresses("[127.0.0.4:80]")
 		if n := dns.lookups.Load() - before; n != 1 {
 			t.Errorf("a burst of failures caused %d lookups", n)
@@ -63,21 +66,76 @@ func TestHostNameIsFollowed(t *testing.T) {
 	})
 }
 
-func TestCandidates(t *testing.T) {
-	dns := new(mockDNS).set("::1", "127.0.0.1", "127.0.0.2", "127.0.0.3")
-	addresses := newFixture(t).start(Config{Host: "web.test:1", Resolver: dns}).pool.addresses
-	for _, c := range []struct {
-		preferIPv6 bool
-		want       string
-	}{
-		{false, "[127.0.0.1:1 127.0.0.2:1 [::1]:1]"},
-		{false, "[127.0.0.2:1 127.0.0.3:1 [::1]:1]"},
-		{true, "[[::1]:1 127.0.0.3:1 127.0.0.1:1]"},
-	} {
-		if got := fmt.Sprint(must(addresses.candidates(t.Context(), Timeout{}, c.preferIPv6))); got != c.want {
-			t.Errorf("got %s, want %s", got, c.want)
+func TestNameThatResolvesLater(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, dns := newFixture(t), new(mockDNS).set()
+		config := Config{Host: "web.test", Resolver: dns}
+		if _, ok := errors.AsType[UnresolvedError](config.Check(t.Context())); !ok {
+			t.Fatal("the name resolves")
 		}
-	}
+		b := f.start(config)
+		if b.Healthy() {
+			t.Error("healthy before the first lookup")
+		}
+		time.Sleep(time.Minute)
+		if n := dns.lookups.Load() / 3; n < 14 || n > 18 { // A failure is asked again for each family.
+			t.Errorf("%d lookups in a minute", n)
+		}
+		_, err := b.Connect(t.Context(), Dial{})
+		if !errors.Is(err, ErrUnhealthy) || !strings.Contains(err.Error(), "web.test") {
+			t.Errorf("Connect = %v", err)
+		}
+		if r := b.Report(); r.Healthy || r.Admin != "probe" || !strings.Contains(r.DetailText, "web.test does not resolve") {
+			t.Errorf("report = %+v", r)
+		}
+
+		sickUntil := time.Now()
+		dns.set("127.0.0.1")
+		time.Sleep(endpoint.RefreshInterval)
+		if !b.Healthy() || b.Changed().Before(sickUntil) {
+			t.Errorf("report = %+v", b.Report())
+		}
+		dns.set()
+		time.Sleep(time.Minute)
+		if !b.Healthy() {
+			t.Error("a failed lookup took the addresses away")
+		}
+		f.wantSaid("a backend's name does not resolve, so it is sick until it does", "a backend's name has addresses now")
+	})
+}
+
+func TestAddressesOfTheLoadOutliveAFailedLookup(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dns := new(mockDNS).set("127.0.0.1")
+		config := Config{Host: "web.test", Resolver: dns}
+		check(t, config.Check(t.Context()))
+		dns.set()
+		b := newFixture(t).start(config)
+		synctest.Wait()
+		if got := fmt.Sprint(b.pool.addresses()); got != "[127.0.0.1:80]" || !b.Healthy() {
+			t.Errorf("addresses = %s", got)
+		}
+	})
+}
+
+func TestAddressesAreLimited(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ips := []string{"::1"}
+		for i := range 2 * maxAddresses {
+			ips = append(ips, fmt.Sprint("127.0.1.", i))
+		}
+		f, dns := newFixture(t), new(mockDNS).set(ips...)
+		p := f.start(Config{Host: "web.test", Resolver: dns}).pool
+		synctest.Wait()
+		before := fmt.Sprint(p.addresses())
+		dns.set(append(ips, "127.0.0.1")...)
+		time.Sleep(2 * endpoint.RefreshInterval)
+		if after := fmt.Sprint(p.addresses()); after != before || !strings.Contains(after, "::1") {
+			t.Errorf("addresses went from %s to %s", before, after)
+		}
+		f.wantCounters(map[string]uint64{"VBE.boot.web.addresses": maxAddresses + 1})
+		f.wantSaid("a backend's name has more addresses than are used")
+	})
 }
 
 func TestConnectByNameOrPortAlone(t *testing.T) {

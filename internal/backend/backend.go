@@ -6,13 +6,17 @@
 // idle in its pool or held by exactly one caller, who ends its use with
 // Recycle or Close.
 //
+// Each address has a health of two parts. What fetches have shown of it is the pool's
+// (balance.go), and only changes the order in which addresses are tried. What a probe has
+// found is the backend's (prober.go), and keeps fetches away.
+//
 // A backend's life is New, then Warm and Cool in turn, then Close. The probe's
 // goroutine runs and the VBE counters exist only while it is warm. It starts
 // from what the warm backends of its pool know of the origin's health
 // (health.go), so that loading a VCL costs no requests either.
 //
-// Backend.lifecycle is taken before any other lock. No other two locks are
-// held together, and none is held while waiting for the network.
+// Locks are taken in this order: Backend.lifecycle, Pools.mu, that of a pool's
+// endpoint.Watcher, prober.mu, pool.mu. None is held while waiting for the network.
 package backend
 
 import (
@@ -79,7 +83,7 @@ func New(config Config, env Env) *Backend {
 	b := &Backend{config: config.withDefaults(), env: env, shard: env.Stats.Shard()}
 	b.Touch()
 	b.counters.Store(stats.NewGroup(stats.VBE))
-	b.pool = env.Pools.acquire(b.config, env)
+	b.pool = env.Pools.acquire(&b.config, env)
 	b.shard.Inc(stats.NBackend)
 	if b.config.Probe != nil && env.Mock == nil {
 		b.prober = newProber(b)
@@ -99,11 +103,12 @@ func (b *Backend) Warm() {
 		return
 	}
 	b.warm = true
-	b.counters.Store(b.env.Stats.AddGroup(stats.VBE, b.env.VCL+"."+b.config.Name))
+	b.counters.Store(b.env.Stats.AddGroup(stats.VBE, b.fullName()))
+	// Joining first, no change of addresses can fall between the two.
+	b.pool.join(b)
 	if b.prober != nil {
 		b.prober.start()
 	}
-	b.pool.join(b)
 }
 
 // IsWarm reports whether the backend may get traffic. If not, nothing probes it,
@@ -148,12 +153,17 @@ func (b *Backend) Close() {
 }
 
 // Healthy reports what backend.set_health has set, or else what the probe has found.
-// A backend without a probe is healthy.
+// A backend without a probe is healthy, unless its name has never resolved.
 func (b *Backend) Healthy() bool {
 	if healthy, forced := b.Forced(); forced {
 		return healthy
 	}
-	return b.prober == nil || !b.prober.sick.Load()
+	return b.seemsHealthy()
+}
+
+// seemsHealthy is Healthy without regard to backend.set_health.
+func (b *Backend) seemsHealthy() bool {
+	return !b.isUnresolved() && (b.prober == nil || !b.prober.sick.Load())
 }
 
 // Changed returns when the result of Healthy last changed. It is the zero time
@@ -162,13 +172,15 @@ func (b *Backend) Changed() time.Time {
 	if _, forced := b.Forced(); forced || b.prober == nil {
 		return b.Touched()
 	}
-	return b.prober.snapshot().changed
+	return b.prober.lastChange()
 }
 
 // Dial is what varies between calls of Connect.
 type Dial struct {
 	Timeout        time.Duration  // when not positive, the backend's or else the parameter
 	Fresh          bool           // do not take an idle connection
+	Repeatable     bool           // the request can be sent again, so it may try an address that was set aside
+	Avoid          netip.AddrPort // an address that has just failed this request
 	Client, Server netip.AddrPort // for a PROXY header
 }
 
@@ -179,6 +191,9 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 	if !b.Healthy() {
 		counters.Inc(stats.VBEUnhealthy)
 		b.shard.Inc(stats.BackendUnhealthy)
+		if set := b.pool.current.Load(); set != nil && set.err != nil {
+			return nil, fmt.Errorf("backend %s: %w (%w)", b.config.Name, ErrUnhealthy, set.err)
+		}
 		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrUnhealthy)
 	}
 	// A connection counts before it is opened, so that a burst of fetches cannot overshoot the limit.
@@ -206,21 +221,38 @@ func (b *Backend) connect(ctx context.Context, d Dial) (*Conn, error) {
 	if b.env.Mock != nil {
 		return b.connectToMock()
 	}
-	// A PROXY header names one client and must open the connection, so an idle one will not do.
-	if !d.Fresh && b.config.ProxyHeader == 0 {
-		if conn := b.pool.take(); conn != nil {
-			b.shard.Inc(stats.BackendReuse)
-			return conn, nil
-		}
+	timeout := Timeout{"connect_timeout", cmp.Or(max(d.Timeout, 0), max(b.config.ConnectTimeout, 0), b.env.Params.Values().ConnectTimeout)}
+	if err := b.pool.awaitAddresses(ctx, timeout); err != nil {
+		return nil, err
 	}
-	timeout := cmp.Or(max(d.Timeout, 0), max(b.config.ConnectTimeout, 0), b.env.Params.Values().ConnectTimeout)
-	conn, err := b.pool.open(ctx, Timeout{"connect_timeout", timeout}, func(*Conn) []byte {
-		return proxyHeader(b.config.ProxyHeader, d.Client, d.Server)
-	})
-	if err == nil {
+	addrs := b.candidates(d.Avoid)
+	first, onTrial := b.pool.choose(addrs, d.Repeatable)
+	defer first.waiting.Add(-1)
+
+	var conn *Conn
+	// A PROXY header names one client and must open the connection, so an idle one will not do.
+	// Nor will it for a trial: if the machine is gone, only a new connection shows that quickly.
+	if !d.Fresh && b.config.ProxyHeader == 0 && !onTrial {
+		conn = b.pool.take(first)
+	}
+	if conn != nil {
+		b.shard.Inc(stats.BackendReuse)
+	} else {
+		var misses []miss
+		conn, misses = b.pool.open(ctx, b.pool.dialOrder(first, addrs), timeout, func(*Conn) []byte {
+			return proxyHeader(b.config.ProxyHeader, d.Client, d.Server)
+		})
+		if ctx.Err() == nil {
+			b.noteDial(conn, misses)
+		}
+		if conn == nil {
+			return nil, misses[0].err
+		}
 		b.shard.Inc(stats.BackendConn)
 	}
-	return conn, err
+	conn.address.waiting.Add(1)
+	conn.awaited.Store(true)
+	return conn, nil
 }
 
 func (b *Backend) connectToMock() (*Conn, error) {

@@ -5,10 +5,13 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
+	"log/slog"
 	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -47,11 +50,44 @@ type fixture struct {
 	*testing.T
 	Env
 	records *txlogtest.Recorder
+	said    *logLines
+}
+
+// logLines is the daemon's log.
+type logLines struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logLines) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+// wantSaid checks the messages in the daemon's log.
+func (f *fixture) wantSaid(want ...string) {
+	f.Helper()
+	var got []string
+	defer func() {
+		if !slices.Equal(got, want) {
+			f.Errorf("the log has %q, want %q", got, want)
+		}
+	}()
+	watch.Until(f.T, "the log is written", func() bool {
+		f.said.mu.Lock()
+		defer f.said.mu.Unlock()
+		got = nil
+		for _, m := range regexp.MustCompile(`msg="(.*?)"`).FindAllStringSubmatch(f.said.text.String(), -1) {
+			got = append(got, m[1])
+		}
+		return len(got) >= len(want)
+	})
 }
 
 func newFixture(t *testing.T) *fixture {
-	records := new(txlogtest.Recorder)
-	return &fixture{t, Env{VCL: "boot", Params: param.NewTable(), Stats: stats.NewRegistry(), Log: txlog.New(records), Pools: new(Pools)}, records}
+	records, said := new(txlogtest.Recorder), new(logLines)
+	return &fixture{t, Env{VCL: "boot", Params: param.NewTable(), Stats: stats.NewRegistry(), Log: txlog.New(records), Logger: slog.New(slog.NewTextHandler(said, nil)), Pools: new(Pools)}, records, said}
 }
 
 // start returns a warm backend named "web".
@@ -351,17 +387,22 @@ func (m *mockDNS) LookupNetIP(_ context.Context, _, host string) ([]netip.Addr, 
 func TestCheck(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "f")
 	check(t, os.WriteFile(file, nil, 0o600))
-	check(t, Check(Config{Host: "web.test", Port: "http", Resolver: new(mockDNS).set("127.0.0.1", "127.0.0.2")}))
-	check(t, Check(newUnixOrigin(t).config()))
+	for _, config := range []Config{{Host: "web.test", Port: "http", Resolver: new(mockDNS).set("127.0.0.1", "127.0.0.2")}, newUnixOrigin(t).config()} {
+		check(t, config.Check(t.Context()))
+	}
 	for want, config := range map[string]Config{
 		"could not be resolved": {Host: "web.test", Resolver: new(mockDNS).set()},
+		"no such host":          {Host: "192.0.2.300", Resolver: new(mockDNS).set()},
 		"lacks ']'":             {Host: "[::1"},
 		`port "x y"`:            {Host: "127.0.0.1", Port: "x y"},
 		"absolute path":         {Path: "s"},
 		"Not a socket":          {Path: file},
 		"Cannot stat":           {Path: file + "-missing"},
 	} {
-		err := Check(config)
+		err := config.Check(t.Context())
+		if _, mayResolve := errors.AsType[UnresolvedError](err); mayResolve != (config.Host == "web.test") {
+			t.Errorf("%q: Check = %#v", config.Host, err)
+		}
 		if _, warning := errors.AsType[*Warning](err); err == nil || !strings.Contains(err.Error(), want) || warning != (want == "Cannot stat") {
 			t.Errorf("Check = %#v, want %q", err, want)
 		}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"strings"
 	"time"
@@ -34,6 +35,10 @@ type Config struct {
 	TLS            *TLS   // nil for plain HTTP
 
 	Resolver endpoint.Resolver // nil is the system's
+
+	// What Check found: the host's addresses, or that it has none.
+	checked    []netip.AddrPort
+	unresolved bool
 }
 
 // TLS says how to check an origin that speaks TLS. The zero value checks
@@ -51,20 +56,30 @@ type Warning struct{ Text string }
 
 func (w *Warning) Error() string { return w.Text }
 
-// Check reports what is wrong with the backend's address. It looks up the
-// host name, or looks at the socket's file, but connects to nothing.
-func Check(c Config) error {
+// UnresolvedError is an error from Check for a well-formed name that has no addresses
+// now. A backend can be made all the same, and is sick until the name has some.
+type UnresolvedError struct{ error }
+
+// Check reports what is wrong with the backend's address. It looks up the host
+// name and notes the answer, or looks at the socket's file, but connects to nothing.
+func (c *Config) Check(ctx context.Context) error {
 	if c.Path != "" {
 		return checkPath(c.Path)
 	}
 	address, err := c.address()
+	canMove := err == nil && address.CanMove()
 	if err == nil {
-		_, err = address.Resolve(context.Background(), &nameLookup{resolver: c.Resolver})
+		c.checked, err = address.LookUp(ctx, c.Resolver)
 	}
-	if err != nil {
-		return fmt.Errorf("Backend host '%q' could not be resolved to an IP address:\n\t%w", c.Host, err)
+	if err == nil {
+		return nil
 	}
-	return nil
+	err = fmt.Errorf("Backend host '%q' could not be resolved to an IP address:\n\t%w", c.Host, err)
+	if canMove {
+		c.unresolved = true
+		return UnresolvedError{err}
+	}
+	return err
 }
 
 //nolint:staticcheck,revive // The error texts are Varnish's, punctuation included.
@@ -87,7 +102,7 @@ func checkPath(path string) error {
 	return nil
 }
 
-func (c Config) address() (endpoint.Endpoint, error) {
+func (c *Config) address() (endpoint.Endpoint, error) {
 	port := uint16(endpoint.HTTPPort)
 	if c.TLS != nil {
 		port = endpoint.HTTPSPort
@@ -102,10 +117,11 @@ func (c Config) address() (endpoint.Endpoint, error) {
 }
 
 // withDefaults fills in what the declaration left out.
-func (c Config) withDefaults() Config {
-	c.HostHeader = cmp.Or(c.HostHeader, c.Host, "0.0.0.0")
+func (c *Config) withDefaults() Config {
+	full := *c
+	full.HostHeader = cmp.Or(c.HostHeader, c.Host, "0.0.0.0")
 	if c.Probe != nil {
-		c.Probe = c.Probe.withDefaults(c.HostHeader)
+		full.Probe = c.Probe.withDefaults(full.HostHeader)
 	}
-	return c
+	return full
 }

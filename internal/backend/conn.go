@@ -6,8 +6,10 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"os"
+	"strconv"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -28,6 +30,7 @@ type Conn struct {
 
 	socket        net.Conn      // the same as Conn, or the connection beneath TLS
 	stream        io.ReadWriter // the cheapest way to read and write Conn
+	address       *address      // nil for a mock
 	fd            int
 	remote, local netip.AddrPort
 	proxyBytes    int
@@ -36,6 +39,7 @@ type Conn struct {
 	readTimeout   countdown // zero for none
 
 	holder   atomic.Pointer[Backend] // nil while idle and once closed
+	awaited  atomic.Bool             // counted in address.waiting
 	counters *stats.Group            // where the holder counted this connection
 }
 
@@ -63,6 +67,40 @@ func (c *Conn) Addresses() (remote, local netip.AddrPort) { return c.remote, c.l
 // ProxyHeaderBytes returns the size of the PROXY header that was sent. If it
 // is not zero, the connection cannot be recycled.
 func (c *Conn) ProxyHeaderBytes() int { return c.proxyBytes }
+
+// Answered tells the address's health that the head of a response has come.
+func (c *Conn) Answered(status int) {
+	if status >= http.StatusInternalServerError {
+		c.Failed("status " + strconv.Itoa(status))
+	} else if b := c.holder.Load(); b != nil && c.address != nil {
+		c.endWait()
+		b.noteAnswer(c.address)
+	}
+}
+
+// Failed tells the address's health that the origin gave no proper response.
+func (c *Conn) Failed(cause string) {
+	if b := c.holder.Load(); b != nil && c.address != nil {
+		c.endWait()
+		b.noteFault(c.address, failing, cause)
+	}
+}
+
+// Piped says that neither Answered nor Failed will be called.
+func (c *Conn) Piped() { c.endWait() }
+
+func (c *Conn) endWait() {
+	awaited := c.awaited.Swap(false)
+	if awaited {
+		c.address.waiting.Add(-1)
+	}
+}
+
+// HasAlternative reports whether another address of the backend is likely to do better.
+func (c *Conn) HasAlternative() bool {
+	b := c.holder.Load()
+	return b != nil && c.address != nil && b.hasAlternative(c.address)
+}
 
 // SetReadTimeout gives the reads from now on that long in all, after which they
 // fail with a TimeoutError.
@@ -120,7 +158,7 @@ func (c *Conn) Recycle() {
 	}
 	extra := c.readExtraBytes()
 	err := c.SetDeadline(time.Time{})
-	if c.proxyBytes > 0 || extra || err != nil {
+	if c.proxyBytes > 0 || c.address == nil || extra || err != nil {
 		c.discard()
 		return
 	}
@@ -132,6 +170,7 @@ func (c *Conn) Recycle() {
 func (c *Conn) release() *Backend {
 	b := c.holder.Swap(nil)
 	if b != nil {
+		c.endWait()
 		b.inUse.Give()
 		c.counters.Add(stats.VBEConn, -1)
 	}

@@ -1,15 +1,11 @@
 package backend
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"net/netip"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -20,26 +16,75 @@ import (
 )
 
 const (
-	// maxDialAttempts bounds how many of a host's addresses one connection tries.
-	maxDialAttempts = 3
 	// attemptDelay is how long an address has to itself before the next is tried
 	// as well (RFC 8305, section 5).
 	attemptDelay = 250 * time.Millisecond
+	// minAttempts is how many silent addresses fit in a timeout, however short.
+	minAttempts = 4
 )
 
-// open makes a new connection and sends what precedes HTTP on it: the
-// preamble, the PROXY header that proxyHeaderFor returns, and the TLS handshake.
-// The timeout applies to each address, and once more to what follows.
-func (p *pool) open(ctx context.Context, timeout Timeout, proxyHeaderFor func(*Conn) []byte) (*Conn, error) {
-	if err := p.holddown.check(); err != nil {
-		return nil, err
+// errOutrun is the failure of an address that was tried before the one that answered.
+var errOutrun = errors.New("another address answered sooner")
+
+// miss is an address that gave no connection.
+type miss struct {
+	address *address
+	err     error
+}
+
+// open makes a new connection to the first of addrs that gives one. Without a
+// connection there is at least one miss. The timeout applies to each address,
+// and once more to what follows on its socket. If that fails, the later addresses get their turn.
+func (p *pool) open(ctx context.Context, addrs []*address, timeout Timeout, proxyHeaderFor func(*Conn) []byte) (*Conn, []miss) {
+	r := race{delay: attemptDelay, dial: func(ctx context.Context, a *address) (net.Conn, error) { return p.dial(ctx, a, timeout) }}
+	if timeout.Limit > 0 {
+		r.delay, r.patience = min(attemptDelay, timeout.Limit/minAttempts), timeout.Limit
 	}
-	socket, err := p.dial(ctx, timeout)
+	for range minAttempts {
+		socket, winner := r.run(ctx, addrs)
+		if socket == nil {
+			break
+		}
+		conn, err := p.establish(ctx, socket, addrs[winner], timeout, proxyHeaderFor)
+		if err == nil {
+			return conn, r.misses
+		}
+		r.misses, addrs = append(r.misses, miss{addrs[winner], err}), addrs[winner+1:]
+	}
+	return nil, r.misses
+}
+
+// openTo makes a new connection to one address.
+func (p *pool) openTo(ctx context.Context, a *address, timeout Timeout, proxyHeaderFor func(*Conn) []byte) (*Conn, error) {
+	socket, err := p.dial(ctx, a, timeout)
 	if err != nil {
-		p.holddown.note(err, p.params.Values())
 		return nil, err
 	}
+	return p.establish(ctx, socket, a, timeout, proxyHeaderFor)
+}
+
+func (p *pool) dial(ctx context.Context, a *address, timeout Timeout) (net.Conn, error) {
+	if err := a.holddown.check(); err != nil {
+		return nil, err
+	}
+	network, where := "tcp", a.String()
+	if p.path != "" {
+		network, where = "unix", p.path
+	}
+	socket, err := dialSocket(ctx, network, where, timeout)
+	if err != nil {
+		a.holddown.note(err, p.params.Values())
+		return nil, err
+	}
+	a.listens.Store(true)
+	return socket, nil
+}
+
+// establish sends what precedes HTTP on a new socket: the preamble, the PROXY header
+// that proxyHeaderFor returns, and the TLS handshake.
+func (p *pool) establish(ctx context.Context, socket net.Conn, a *address, timeout Timeout, proxyHeaderFor func(*Conn) []byte) (*Conn, error) {
 	conn := newConn(socket)
+	conn.address = a
 	if err := p.setUp(ctx, conn, timeout, proxyHeaderFor(conn)); err != nil {
 		conn.discard()
 		return nil, err
@@ -48,40 +93,32 @@ func (p *pool) open(ctx context.Context, timeout Timeout, proxyHeaderFor func(*C
 	return conn, nil
 }
 
-func (p *pool) dial(ctx context.Context, timeout Timeout) (net.Conn, error) {
-	if p.addresses == nil {
-		return dialSocket(ctx, "unix", p.path, timeout)
-	}
-	addrs, err := p.addresses.candidates(ctx, timeout, p.params.Values().PreferIPv6)
-	if err != nil {
-		return nil, err
-	}
-	delay := attemptDelay
-	if timeout.Limit > 0 {
-		delay = min(delay, timeout.Limit/(maxDialAttempts+1))
-	}
-	return dialFirst(ctx, addrs, delay, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
-		socket, err := dialSocket(ctx, "tcp", addr.String(), timeout)
-		if err != nil {
-			p.addresses.refreshSoon()
-		}
-		return socket, err
-	})
+// race tries addresses in order. It starts on the next after a failure or the delay,
+// so one that drops packets does not use up a visitor's time.
+type race struct {
+	dial     func(context.Context, *address) (net.Conn, error)
+	delay    time.Duration
+	patience time.Duration // for starting attempts; zero is no limit
+	misses   []miss        // in the order of the attempts
 }
 
-// dialFirst returns the first connection that it gets, or else the first error.
-// It tries the next address after a failure or the delay, so one that drops
-// packets does not use up a probe's or a visitor's time.
-func dialFirst(ctx context.Context, addrs []netip.AddrPort, delay time.Duration, dial func(context.Context, netip.AddrPort) (net.Conn, error)) (net.Conn, error) {
+// run returns the first socket that it gets and the index of its address, or nil.
+func (r *race) run(ctx context.Context, addrs []*address) (net.Conn, int) {
 	if len(addrs) == 1 {
-		return dial(ctx, addrs[0])
+		socket, err := r.dial(ctx, addrs[0])
+		if err != nil {
+			r.misses = append(r.misses, miss{addrs[0], err})
+		}
+		return socket, 0
 	}
 	type attempt struct {
+		index  int
 		socket net.Conn
 		err    error
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	attempts, pending := make(chan attempt), 0
+	attempts, pending, began := make(chan attempt), 0, time.Now()
+	var errs []error // of each attempt that was started
 	defer func() {
 		cancel()
 		for range pending {
@@ -89,29 +126,45 @@ func dialFirst(ctx context.Context, addrs []netip.AddrPort, delay time.Duration,
 				_ = loser.socket.Close() // Nothing was sent.
 			}
 		}
+		for i, err := range errs {
+			if err != nil {
+				r.misses = append(r.misses, miss{addrs[i], err})
+			}
+		}
 	}()
-	var firstErr error
-	for len(addrs) > 0 || pending > 0 {
+	for {
 		var next <-chan time.Time
-		if len(addrs) > 0 {
-			addr := addrs[0]
-			addrs, pending, next = addrs[1:], pending+1, time.After(delay)
+		if i := len(errs); i < len(addrs) && (i < minAttempts || r.patience == 0 || time.Since(began) < r.patience) {
+			errs, pending, next = append(errs, nil), pending+1, time.After(r.delay)
 			go func() {
-				socket, err := dial(ctx, addr)
-				attempts <- attempt{socket, err}
+				socket, err := r.dial(ctx, addrs[i])
+				attempts <- attempt{i, socket, err}
 			}()
+		}
+		if pending == 0 {
+			return nil, 0
 		}
 		select {
 		case <-next:
 		case a := <-attempts:
 			pending--
-			if a.err == nil {
-				return a.socket, nil
+			if a.err != nil {
+				errs[a.index] = a.err
+				continue
 			}
-			firstErr = cmp.Or(firstErr, a.err)
+			for i, err := range errs[:a.index] {
+				if err == nil {
+					errs[i] = errOutrun
+				}
+			}
+			return a.socket, a.index
 		}
 	}
-	return nil, firstErr
+}
+
+// lacksDescriptor reports whether err is this process's own, and says nothing about the origin.
+func lacksDescriptor(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
 // dialSocket retries while the backlog of a Unix socket is full. With TCP, the
@@ -200,74 +253,5 @@ func (h *holddown) note(err error, params *param.Values) {
 	}
 	if period > 0 {
 		h.current.Store(&heldDownError{cause, parameter, time.Now().Add(period)})
-	}
-}
-
-func (h *holddown) clear() { h.current.Store(nil) }
-
-// alertTimeout bounds the wait for room to send a closure alert.
-const alertTimeout = 100 * time.Millisecond
-
-var errNoClosureAlert = errors.New("the connection ended without a TLS closure alert")
-
-// serverName is the name that the origin's certificate must hold.
-func (c Config) serverName() string {
-	if named, err := endpoint.Parse(c.HostHeader, 0); err == nil && named.Host != "" {
-		return named.Host
-	}
-	return "localhost"
-}
-
-func (t TLS) clientConfig(serverName string) *tls.Config {
-	config := &tls.Config{
-		MinVersion:         tls.VersionTLS12,
-		NextProtos:         []string{"http/1.1"},
-		ServerName:         serverName,
-		RootCAs:            t.Roots,
-		ClientSessionCache: tls.NewLRUClientSessionCache(1),
-		// Package tls ties its checks to each other and to SNI, so any
-		// exception means switching them off and doing the rest below.
-		InsecureSkipVerify: t.NoSNI || t.SkipVerifyPeer || t.SkipVerifyHost,
-	}
-	if t.NoSNI {
-		config.ServerName = ""
-	}
-	if t.SkipVerifyHost {
-		serverName = ""
-	}
-	if config.InsecureSkipVerify && !t.SkipVerifyPeer {
-		config.VerifyConnection = func(state tls.ConnectionState) error {
-			options := x509.VerifyOptions{DNSName: serverName, Roots: t.Roots, Intermediates: x509.NewCertPool()}
-			for _, cert := range state.PeerCertificates[1:] {
-				options.Intermediates.AddCert(cert)
-			}
-			_, err := state.PeerCertificates[0].Verify(options)
-			return err
-		}
-	}
-	return config
-}
-
-// strictSocket lies beneath TLS. Package tls takes a bare close between records for a
-// proper end, so a body without framing that was cut there would be cached as whole.
-type strictSocket struct {
-	net.Conn
-}
-
-func (s strictSocket) Read(p []byte) (int, error) {
-	n, err := s.Conn.Read(p)
-	if errors.Is(err, io.EOF) {
-		err = errNoClosureAlert
-	}
-	return n, err
-}
-
-// sendClosureAlert does nothing on a plain connection.
-func (c *Conn) sendClosureAlert() {
-	if secure, ok := c.Conn.(*tls.Conn); ok {
-		// Package tls replaces any deadline by one of five seconds.
-		giveUp := time.AfterFunc(alertTimeout, func() { _ = c.socket.Close() })
-		defer giveUp.Stop()
-		_ = secure.CloseWrite() // The origin may have left first.
 	}
 }

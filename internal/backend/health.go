@@ -98,10 +98,28 @@ func HealthWord(healthy bool) string {
 
 // sharedHealth is what one backend knows of an origin's health, for another to start from.
 type sharedHealth struct {
-	sick    bool
-	history history
+	verdicts map[*address]verdict // nil from a backend without a probe, which takes all as healthy
+	changed  time.Time
 	// sameProbe says that both backends have equal probes, so the history holds for both.
 	sameProbe bool
+}
+
+// verdictFor returns what a probe starts from at an address. s may be nil.
+func (s *sharedHealth) verdictFor(a *address, p *Probe) verdict {
+	v := p.initialVerdict()
+	if s == nil {
+		return v
+	}
+	theirs, known := s.verdicts[a]
+	if !known && s.verdicts != nil {
+		return v
+	}
+	if s.sameProbe && theirs.observed {
+		v.history = theirs.history
+	}
+	v.sick, v.inherited = theirs.sick, true
+	v.judge(p)
+	return v
 }
 
 // join adds a backend to the pool's list of warm ones.
@@ -109,6 +127,7 @@ func (p *pool) join(b *Backend) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.warm = append(p.warm, b)
+	b.countAddresses()
 }
 
 func (p *pool) leave(b *Backend) {
@@ -149,10 +168,17 @@ func (b *Backend) healthFor(next *Backend) *sharedHealth {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !p.history.observed && !p.inherited {
+	s := &sharedHealth{verdicts: make(map[*address]verdict), changed: p.changed}
+	for _, t := range p.targets {
+		if t.isKnown() {
+			s.verdicts[t.address] = t.verdict
+			s.sameProbe = s.sameProbe || t.observed && b.config.probesLike(&next.config)
+		}
+	}
+	if len(s.verdicts) == 0 {
 		return nil
 	}
-	return &sharedHealth{p.sick.Load(), p.history, p.history.observed && b.config.probesLike(&next.config)}
+	return s
 }
 
 // probesLike reports whether an origin's answer is good or bad for both probes alike.
@@ -172,15 +198,15 @@ func (b *Backend) Succeed(previous *Backend) {
 // AwaitProbe waits, until the deadline at most, while the backend is sick only
 // because its first probe is still under way.
 func (b *Backend) AwaitProbe(deadline time.Time) {
-	if b.prober == nil {
+	if b.prober == nil || b.isUnresolved() {
 		return
 	}
 	b.prober.mu.Lock()
-	polled, unknown := b.prober.polled, b.prober.sick.Load() && !b.prober.history.observed
+	settled := b.prober.settled
 	b.prober.mu.Unlock()
-	if unknown && polled != nil {
+	if settled != nil {
 		select {
-		case <-polled:
+		case <-settled:
 		case <-time.After(time.Until(deadline)):
 		}
 	}

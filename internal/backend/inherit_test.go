@@ -18,11 +18,17 @@ func patientProbe(change func(*Probe)) *Probe {
 }
 
 // observe records a good result for each H, and a bad one for each dash.
-func observe(b *Backend, results string) {
+func observe(b *Backend, results string) { observeAt(b, 0, results) }
+
+// observeAt is observe for the nth address.
+func observeAt(b *Backend, n int, results string) {
+	b.prober.mu.Lock()
+	t := b.prober.targets[n]
+	b.prober.mu.Unlock()
 	for _, result := range results {
-		var o outcome
+		o := outcome{message: "put in"}
 		o.reached[happy] = result == 'H'
-		b.prober.record(o)
+		b.prober.record(t, o)
 	}
 }
 

@@ -2,10 +2,11 @@ package backend
 
 import (
 	"crypto/tls"
+	"log/slog"
 	"maps"
-	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/observe/txlog"
@@ -38,19 +39,23 @@ type pool struct {
 	destination
 	users     int // guarded by Pools.mu
 	params    *param.Table
+	log       *txlog.Log
+	logger    *slog.Logger
 	tlsConfig *tls.Config
-	addresses *addressCache // nil for a Unix socket
-	holddown  holddown
+
+	watcher *endpoint.Watcher          // nil unless the host is a name that can move
+	current atomic.Pointer[addressSet] // nil until the first lookup has ended
+	ready   chan struct{}              // closed once current is set
 
 	mu       sync.Mutex
 	warm     []*Backend // the warm backends that use the pool, oldest first
-	idle     []*Conn    // oldest first
+	turns    uint64     // how often an address has been chosen
 	sweeper  *time.Timer
 	sweeping bool // the sweeper is due to run
 	closed   bool
 }
 
-func (ps *Pools) acquire(c Config, env Env) *pool {
+func (ps *Pools) acquire(c *Config, env Env) *pool {
 	d := destination{path: c.Path, preamble: string(c.Preamble)}
 	var addressErr error
 	if c.Path == "" {
@@ -64,15 +69,11 @@ func (ps *Pools) acquire(c Config, env Env) *pool {
 	defer ps.mu.Unlock()
 	p := ps.pools[d]
 	if p == nil {
-		p = &pool{destination: d, params: env.Params}
+		p = &pool{destination: d, params: env.Params, log: env.Log, logger: env.Logger, ready: make(chan struct{})}
 		if d.secure {
 			p.tlsConfig = d.tls.clientConfig(d.serverName)
 		}
-		if c.Path == "" {
-			p.addresses = newAddressCache(d.address, addressErr, nameLookup{resolver: c.Resolver, onPanic: env.OnPanic}, func(now []netip.AddrPort, err error) {
-				p.addressesChanged(env.Log, now, err)
-			})
-		}
+		p.findAddresses(c, addressErr, env.OnPanic)
 		if ps.pools == nil {
 			ps.pools = make(map[destination]*pool)
 		}
@@ -105,18 +106,18 @@ func (ps *Pools) CloseIdle() {
 	}
 }
 
-// take returns the most recently used connection that is still good, or nil.
+// take returns the most recently used connection to a that is still good, or nil.
 // Favouring the newest lets the surplus from a burst time out.
-func (p *pool) take() *Conn {
+func (p *pool) take(a *address) *Conn {
 	for {
 		p.mu.Lock()
-		last := len(p.idle) - 1
+		last := len(a.idle) - 1
 		if last < 0 {
 			p.mu.Unlock()
 			return nil
 		}
-		conn := p.idle[last]
-		p.idle = slices.Delete(p.idle, last, last+1)
+		conn := a.idle[last]
+		a.idle = slices.Delete(a.idle, last, last+1)
 		p.mu.Unlock()
 
 		if conn.isReusable() {
@@ -130,12 +131,11 @@ func (p *pool) take() *Conn {
 func (p *pool) put(conn *Conn) {
 	conn.idleSince = time.Now()
 	p.mu.Lock()
-	// The address is checked under the lock so that a change either shows
-	// here, or finds the connection in the pool.
-	keep := !p.closed && (p.addresses == nil || p.addresses.has(conn.remote))
+	a := conn.address
+	keep := !p.closed && !a.gone
 	if keep {
-		p.idle = append(p.idle, conn)
-		p.scheduleSweep()
+		a.idle = append(a.idle, conn)
+		p.scheduleSweep(conn)
 	}
 	p.mu.Unlock()
 	if !keep {
@@ -143,13 +143,13 @@ func (p *pool) put(conn *Conn) {
 	}
 }
 
-// scheduleSweep sets the timer that closes expired connections. The caller holds p.mu.
-func (p *pool) scheduleSweep() {
-	if p.sweeping || len(p.idle) == 0 {
+// scheduleSweep sees to it that an idle connection is closed when it expires. The caller holds p.mu.
+func (p *pool) scheduleSweep(oldest *Conn) {
+	if p.sweeping {
 		return
 	}
 	p.sweeping = true
-	expiry := p.idle[0].idleSince.Add(p.params.Values().BackendIdleTimeout)
+	expiry := oldest.idleSince.Add(p.params.Values().BackendIdleTimeout)
 	p.sweeper = time.AfterFunc(min(time.Until(expiry), maxSweepInterval), p.sweep)
 }
 
@@ -159,34 +159,34 @@ func (p *pool) sweep() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.sweeping = false
-	p.scheduleSweep()
+	var oldest *Conn
+	for _, a := range p.addresses() {
+		if len(a.idle) > 0 && (oldest == nil || a.idle[0].idleSince.Before(oldest.idleSince)) {
+			oldest = a.idle[0]
+		}
+	}
+	if oldest != nil && !p.closed {
+		p.scheduleSweep(oldest)
+	}
 }
 
 // drop closes the idle connections that are unwanted.
 func (p *pool) drop(unwanted func(*Conn) bool) {
 	var dropped []*Conn
 	p.mu.Lock()
-	p.idle = slices.DeleteFunc(p.idle, func(conn *Conn) bool {
-		if !unwanted(conn) {
-			return false
-		}
-		dropped = append(dropped, conn)
-		return true
-	})
+	for _, a := range p.addresses() {
+		a.idle = slices.DeleteFunc(a.idle, func(conn *Conn) bool {
+			if !unwanted(conn) {
+				return false
+			}
+			dropped = append(dropped, conn)
+			return true
+		})
+	}
 	p.mu.Unlock()
 	for _, conn := range dropped {
 		conn.discard()
 	}
-}
-
-func (p *pool) addressesChanged(log *txlog.Log, now []netip.AddrPort, err error) {
-	if err != nil {
-		log.Printf(0, txlog.Error, "backend host %s: keeping addresses %v: %v", p.address.Host, now, err)
-		return
-	}
-	log.Printf(0, txlog.Notice, "backend host %s: addresses changed to %v", p.address.Host, now)
-	p.holddown.clear()
-	p.drop(func(conn *Conn) bool { return !slices.Contains(now, conn.remote) })
 }
 
 func (p *pool) close() {
@@ -196,8 +196,8 @@ func (p *pool) close() {
 		p.sweeper.Stop()
 	}
 	p.mu.Unlock()
-	if p.addresses != nil {
-		p.addresses.close()
+	if p.watcher != nil {
+		p.watcher.Stop()
 	}
 	p.drop(func(*Conn) bool { return true })
 }

@@ -157,11 +157,13 @@ func TestProbeOutlivesItsPanic(t *testing.T) {
 		}
 		reports.Add(1)
 	}
-	config := newTCPOrigin(t).config()
+	gone := newUnixOrigin(t)
+	check(t, gone.Close())
+	config := gone.config()
 	config.Name, config.Probe = "web", &Probe{Interval: time.Millisecond}
 	b := New(config, f.Env)
 	defer b.Close()
-	b.pool.params = nil // which dialling reads
+	b.pool.params = nil // which a failure to connect reads
 	b.Warm()
 	watch.Until(t, "a second round has run", func() bool { return reports.Load() > 1 })
 }

@@ -1,9 +1,11 @@
 package backend
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,23 +26,32 @@ type Report struct {
 	// line with no tab stands outside it.
 	DetailText string
 	DetailJSON Object // nil leaves it out
+	Addresses  Object // of a host name; nil leaves it out
 }
 
-// Report describes the backend and its probe.
+// Report describes the backend, its probe and its addresses.
 func (b *Backend) Report() Report {
 	r := Report{
-		Name: b.config.Name, Type: "backend", Admin: b.AdminWord(b.prober != nil),
-		Healthy: true, Changed: b.Touched(), DetailJSON: Object{},
+		Name: b.config.Name, Type: "backend", Admin: b.AdminWord(b.prober != nil || b.isUnresolved()),
+		Healthy: b.seemsHealthy(), Changed: b.Touched(), DetailJSON: Object{},
 	}
-	p := b.prober
-	if p == nil {
-		return r
+	if b.prober != nil {
+		b.prober.report(&r)
 	}
-	h := p.snapshot()
+	if b.pool.address.IsName() || len(b.pool.addresses()) > 1 {
+		b.reportAddresses(&r)
+	}
+	return r
+}
+
+// report fills in the history of the address that does best.
+func (p *prober) report(r *Report) {
+	p.mu.Lock()
+	h, changed := p.lead().history, p.changed
+	p.mu.Unlock()
 	r.Good, r.Total = h.good(p.Window), p.Window
-	r.Healthy = !p.sick.Load()
-	if h.changed.After(r.Changed) {
-		r.Changed = h.changed
+	if changed.After(r.Changed) {
+		r.Changed = changed
 	}
 
 	var text strings.Builder
@@ -58,7 +69,40 @@ func (b *Backend) Report() Report {
 	r.DetailText = text.String()
 	r.DetailJSON = append(r.DetailJSON,
 		Literal("good", "%d", r.Good), Literal("threshold", "%d", p.Threshold), Literal("window", "%d", p.Window))
-	return r
+}
+
+// reportAddresses adds a line for each address. The lines are indented and have no
+// tabs, as those of the probe are, so that they do not pass for rows of the table.
+func (b *Backend) reportAddresses(r *Report) {
+	text := cmp.Or(r.DetailText, "\n")
+	r.Addresses = Object{}
+	if b.isUnresolved() {
+		text += "  No addresses: " + b.pool.address.Host + " does not resolve\n"
+	}
+	for _, a := range b.pool.addresses() {
+		health, cause := "healthy", b.pool.faultOf(a)
+		if cause != "" {
+			health = "set aside"
+		}
+		var probes string
+		var members Object
+		if t, probed := b.prober.targetAt(a); probed {
+			good := t.good(b.prober.Window)
+			probes, members = fmt.Sprintf(" %d/%d", good, b.prober.Window), Object{Literal("good", "%d", good)}
+			if t.sick {
+				health, cause = "sick", t.message
+			}
+		}
+		text += "  Address " + a.String() + probes + " " + health
+		members = slices.Insert(members, 0, Text("health", health))
+		if cause != "" {
+			text += ": " + strings.ReplaceAll(cause, "\t", " ")
+			members = append(members, Text("cause", cause))
+		}
+		text += "\n"
+		r.Addresses = append(r.Addresses, Nested(a.String(), members...))
+	}
+	r.DetailText = text
 }
 
 // FormatJSON returns the object that backend.list -j shows.
@@ -72,6 +116,9 @@ func FormatJSON(reports []Report, details bool) string {
 		}
 		if details && r.DetailJSON != nil {
 			members = append(members, Nested("probe_details", r.DetailJSON...))
+		}
+		if details && r.Addresses != nil {
+			members = append(members, Nested("addresses", r.Addresses...))
 		}
 		members = append(members, Literal("last_change", "%.3f", float64(r.Changed.UnixMilli())/1000))
 		all = append(all, Nested(r.Name, members...))

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -72,40 +73,48 @@ func TestConnectTimeoutIsNamed(t *testing.T) {
 	f.wantCounters(map[string]uint64{"VBE.boot.web.fail_etimedout": 1})
 }
 
-func TestDialFirst(t *testing.T) {
+func TestRace(t *testing.T) {
 	// An address's port says what it does.
 	const silent, refuses, answers = 1, 2, 3
+	const timeout = 2 * time.Second
 	for _, c := range []struct {
-		ports []uint16
-		took  time.Duration
-		err   error
+		ports  []uint16
+		took   time.Duration
+		misses []error
 	}{
 		{[]uint16{answers, silent}, 0, nil},
-		{[]uint16{refuses, answers}, 0, nil},
-		{[]uint16{silent, silent, answers}, 2 * attemptDelay, nil},
-		{[]uint16{refuses, silent, silent}, attemptDelay + time.Minute, syscall.ECONNREFUSED},
+		{[]uint16{refuses, answers}, 0, []error{syscall.ECONNREFUSED}},
+		{[]uint16{silent, refuses, silent, answers}, 2 * attemptDelay, []error{errOutrun, syscall.ECONNREFUSED, errOutrun}},
+		{[]uint16{refuses, silent}, timeout, []error{syscall.ECONNREFUSED, context.DeadlineExceeded}},
+		{append(slices.Repeat([]uint16{refuses}, 20), answers), 0, slices.Repeat([]error{syscall.ECONNREFUSED}, 20)},
+		{slices.Repeat([]uint16{silent}, maxAddresses), 2*timeout - attemptDelay, slices.Repeat([]error{context.DeadlineExceeded}, 8)},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			var addrs []netip.AddrPort
+			var addrs []*address
 			for _, port := range c.ports {
-				addrs = append(addrs, netip.AddrPortFrom(netip.IPv6Loopback(), port))
+				addrs = append(addrs, &address{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), port)})
 			}
-			start := time.Now()
-			_, err := dialFirst(t.Context(), addrs, attemptDelay, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
-				switch addr.Port() {
+			r := race{delay: attemptDelay, patience: timeout, dial: func(ctx context.Context, a *address) (net.Conn, error) {
+				switch a.Port() {
 				case refuses:
 					return nil, syscall.ECONNREFUSED
 				case silent:
-					ctx, cancel := context.WithTimeout(ctx, time.Minute)
+					ctx, cancel := context.WithTimeout(ctx, timeout)
 					defer cancel()
 					<-ctx.Done()
 					return nil, ctx.Err()
 				}
 				socket, _ := net.Pipe()
 				return socket, nil
-			})
-			if took := time.Since(start); took != c.took || !errors.Is(err, c.err) {
-				t.Errorf("%v: %v after %v", c.ports, err, took)
+			}}
+			start := time.Now()
+			socket, winner := r.run(t.Context(), addrs)
+			if want := slices.Index(c.ports, answers); (socket != nil) != (want >= 0) || socket != nil && winner != want {
+				t.Errorf("%v: address %d gave %v", c.ports, winner, socket)
+			}
+			sameErrors := slices.EqualFunc(r.misses, c.misses, func(m miss, err error) bool { return errors.Is(m.err, err) })
+			if took := time.Since(start); took != c.took || !sameErrors {
+				t.Errorf("%v: %v after %v", c.ports, r.misses, took)
 			}
 		})
 	}

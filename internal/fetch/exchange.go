@@ -21,7 +21,8 @@ const maxInterim = 16
 
 // exchange sends bereq and reads the head of beresp. A pooled connection may
 // have been closed by the backend just as we took it; the request then goes out
-// once more, on a new one, if that is harmless and its body is still there.
+// once more, on a new one, if that is harmless and its body is still there. So it
+// does, to another address, if one of several closes a new connection unanswered.
 func (f *fetch) exchange() bool {
 	if !f.resolve(&f.Context) {
 		return false
@@ -29,8 +30,10 @@ func (f *fetch) exchange() bool {
 	if !f.Bereq.Header.Has("Host") {
 		f.Bereq.AddHeader("Host", f.Origin.Backend.Config().HostHeader)
 	}
-	for fresh := false; f.connect(fresh); fresh = true {
-		reused := f.upstream.conn.Reused()
+	// An upload can be read only once.
+	dial := backend.Dial{Repeatable: idempotent(f.Bereq.Method) && (f.job.Upload == nil || f.cachedBody != nil || f.DropBody)}
+	for f.connect(dial) {
+		conn := f.upstream.conn
 		sendErr := f.sendRequest()
 		f.Stamp("Bereq", f.Clock())
 		if sendErr != nil {
@@ -45,15 +48,34 @@ func (f *fetch) exchange() bool {
 		}
 		if err == nil {
 			f.failure = "" // A closed connection from the pool was none.
+			conn.Answered(int(f.Beresp.Status))
 			return true
 		}
+		reused, closed := conn.Reused(), !errors.Is(err, errBadResponse)
+		if isBackendsFault(err, reused) {
+			conn.Failed(err.Error())
+		}
+		moves := !reused && !dial.Avoid.IsValid() && !txn.IsTimeout(err) && conn.HasAlternative()
 		f.disconnect(txn.CloseJunk)
-		if !reused || errors.Is(err, errBadResponse) || f.bodyConsumed || !idempotent(f.Bereq.Method) {
+		if !reused && !moves || !closed || f.bodyConsumed || !idempotent(f.Bereq.Method) {
 			break
+		}
+		dial.Fresh = true
+		if moves {
+			dial.Avoid = f.OriginAddress
 		}
 		f.Stats.Inc(stats.BackendRetry)
 	}
 	return false
+}
+
+// isBackendsFault tells a failed exchange that counts against the address from a
+// broken upload, and from an idle connection that was closed.
+func isBackendsFault(err error, reused bool) bool {
+	if errors.Is(err, errBackendWrite) {
+		return !reused || txn.IsTimeout(err)
+	}
+	return errors.Is(err, errBadResponse) || errors.Is(err, errClosedBeforeResponse) && !reused
 }
 
 // idempotent reports whether a request may be repeated. A backend that closes

@@ -5,6 +5,7 @@ import (
 	"net"
 	"time"
 
+	"cached/internal/backend"
 	"cached/internal/base/arena"
 	"cached/internal/txn"
 	"cached/internal/wire/http1"
@@ -30,7 +31,13 @@ func (p Pipe) State() *txn.Fetch { return &p.f.Fetch }
 func (p Pipe) Stamp(label string, now time.Time) { p.f.Stamp(label, now) }
 
 // Connect reports whether the backend that vcl_pipe chose in ctx could be reached.
-func (p Pipe) Connect(ctx *txn.Context) bool { return p.f.resolve(ctx) && p.f.connect(false) }
+func (p Pipe) Connect(ctx *txn.Context) bool {
+	connected := p.f.resolve(ctx) && p.f.connect(backend.Dial{})
+	if connected {
+		p.f.upstream.conn.Piped()
+	}
+	return connected
+}
 
 // Failure says why Connect has failed.
 func (p Pipe) Failure() string { return p.f.failure }

@@ -85,12 +85,11 @@ func (f *fetch) resolve(ctx *txn.Context) bool {
 	return f.Origin != nil
 }
 
-func (f *fetch) connect(fresh bool) bool {
+func (f *fetch) connect(dial backend.Dial) bool {
 	config, params, peer := f.Origin.Backend.Config(), f.Params, f.Session
-	conn, err := f.Origin.Backend.Connect(f.Env.Alive, backend.Dial{
-		Timeout: timeout(f.ConnectTimeout, config.ConnectTimeout, params.ConnectTimeout),
-		Fresh:   fresh, Client: peer.Client, Server: peer.Server,
-	})
+	dial.Timeout = timeout(f.ConnectTimeout, config.ConnectTimeout, params.ConnectTimeout)
+	dial.Client, dial.Server = peer.Client, peer.Server
+	conn, err := f.Origin.Backend.Connect(f.Env.Alive, dial)
 	if err != nil {
 		f.logError(err.Error())
 		f.noteConnectLimit(err)

@@ -227,6 +227,9 @@ var (
 	VBEFailEtimedout     = VBE.counter(Def{Name: "fail_etimedout", Help: "Connections that timed out", Level: Diag})
 	VBEFailOther         = VBE.counter(Def{Name: "fail_other", Help: "Connections that failed for any other reason", Level: Diag})
 	VBEHelddown          = VBE.counter(Def{Name: "helddown", Help: "Connections not tried so soon after a failure", Level: Diag})
+	VBEAddresses         = VBE.counter(Def{Name: "addresses", Help: "Addresses that the backend's host has", Type: Gauge})
+	VBEAddressesUsable   = VBE.counter(Def{Name: "addresses_usable", Help: "Addresses that are neither sick nor set aside", Type: Gauge})
+	VBESetAside          = VBE.counter(Def{Name: "set_aside", Help: "Times that one of several addresses was set aside because fetches from it failed"})
 
 	DISKGBytes           = DISK.counter(Def{Name: "g_bytes", Help: "Bytes in the directory", Type: Gauge, Format: Bytes})
 	DISKGSpace           = DISK.counter(Def{Name: "g_space", Help: "Bytes still free", Type: Gauge, Format: Bytes})

@@ -1,6 +1,7 @@
 package check
 
 import (
+	"context"
 	"errors"
 	"math"
 	"slices"
@@ -109,7 +110,7 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 	if address == nil {
 		panic(syntax.Errorf(d.Name, "Expected .host or .path."))
 	}
-	err := backend.Check(*config)
+	err := config.Check(context.Background())
 	if _, harmless := errors.AsType[*backend.Warning](err); harmless {
 		c.warnf(address.Value[0], "%v", err)
 	} else if err != nil {

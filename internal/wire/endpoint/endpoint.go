@@ -1,6 +1,7 @@
 // Package endpoint reads socket addresses as operators write them, for
 // listeners and backends alike, and describes sockets as the transaction log
-// shows them. It holds no state.
+// shows them. A Watcher follows the addresses of a host name; nothing else
+// holds state.
 package endpoint
 
 import (
@@ -88,6 +89,12 @@ func parsePort(service string) (uint16, error) {
 func (e Endpoint) IsName() bool {
 	_, err := netip.ParseAddr(e.Host)
 	return e.Host != "" && err != nil
+}
+
+// CanMove reports whether the host is a well-formed name whose addresses come from
+// a resolver. If such a name has none, it may have some later.
+func (e Endpoint) CanMove() bool {
+	return e.IsName() && !e.isLocalhost() && hostName.MatchString(e.Host)
 }
 
 // isLocalhost reports whether the host is the name of the loopback addresses.

@@ -1,4 +1,4 @@
-package backend
+package endpoint
 
 import (
 	"context"
@@ -12,8 +12,6 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-
-	"cached/internal/wire/endpoint"
 )
 
 // zone is what a name server says to A and to AAAA queries: an address, "none"
@@ -44,7 +42,8 @@ func (z zone) serve(conn *dns.Conn) {
 		reply := new(dns.Msg).SetRcode(query, dns.StringToRcode[answer])
 		reply.RecursionAvailable = true
 		if net.ParseIP(answer) != nil {
-			reply.Answer = []dns.RR{must(dns.NewRR(q.Name + " " + dns.TypeToString[q.Qtype] + " " + answer))}
+			record, _ := dns.NewRR(q.Name + " " + dns.TypeToString[q.Qtype] + " " + answer) // The address was parsed above.
+			reply.Answer = []dns.RR{record}
 		}
 		_ = conn.WriteMsg(reply) // The resolver may have given up.
 	}
@@ -68,7 +67,7 @@ func TestAFailedQueryKeepsItsFamily(t *testing.T) {
 		{both, zone{"NXDOMAIN", "NXDOMAIN"}, "[]", false},
 		{"", zone{"127.0.0.2", "SERVFAIL"}, "[127.0.0.2:1]", false},
 	} {
-		got := lookUp(t.Context(), endpoint.Endpoint{Host: "web.test.", Port: 1}, nameLookup{resolver: c.zone.resolver(new(atomic.Int64))}, withPort(c.known))
+		got := lookUpAgain(t.Context(), Endpoint{Host: "web.test.", Port: 1}, nameLookup{resolver: c.zone.resolver(new(atomic.Int64))}, withPort(c.known))
 		if fmt.Sprint(got.addrs) != c.want || (got.kept != nil) != c.kept || (got.err != nil) != (c.want == "[]") {
 			t.Errorf("%v: got %+v, want %s", c.zone, got, c.want)
 		}
@@ -85,7 +84,7 @@ func withPort(ips string) (addrs []netip.AddrPort) {
 func TestAHostOfOneFamilyCostsNoFurtherQueries(t *testing.T) {
 	var queries atomic.Int64
 	lookup := nameLookup{resolver: zone{"127.0.0.1", "none"}.resolver(&queries)}
-	if got := lookUp(t.Context(), endpoint.Endpoint{Host: "web.test."}, lookup, withPort("127.0.0.1")); got.failure() != nil || queries.Load() != 2 {
+	if got := lookUpAgain(t.Context(), Endpoint{Host: "web.test."}, lookup, withPort("127.0.0.1")); got.failure() != nil || queries.Load() != 2 {
 		t.Errorf("got %+v after %d queries", got, queries.Load())
 	}
 }
@@ -103,9 +102,11 @@ func (deafToAAAA) LookupNetIP(ctx context.Context, network, _ string) ([]netip.A
 
 func TestASilentFamilyDoesNotHideTheOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		check(t, Check(Config{Host: "web.test", Resolver: deafToAAAA{}}))
+		if _, err := (Endpoint{Host: "web.test"}).LookUp(t.Context(), deafToAAAA{}); err != nil {
+			t.Error(err)
+		}
 		start := time.Now()
-		got := lookUp(t.Context(), endpoint.Endpoint{Host: "web.test", Port: 1}, nameLookup{resolver: deafToAAAA{}}, withPort("127.0.0.1 ::1"))
+		got := lookUpAgain(t.Context(), Endpoint{Host: "web.test", Port: 1}, nameLookup{resolver: deafToAAAA{}}, withPort("127.0.0.1 ::1"))
 		if fmt.Sprint(got.addrs) != "[127.0.0.2:1 [::1]:1]" || got.kept == nil || time.Since(start) != lookupTimeout+otherFamilyTimeout {
 			t.Errorf("got %+v after %v", got, time.Since(start))
 		}
