@@ -13,10 +13,10 @@ import (
 	"cached/internal/test/watch"
 )
 
-// serve answers every request to an address with the status that the test sets.
-func (f *farm) serve(ip string, initial int64) *atomic.Int64 {
+// serve answers every request to an address with 200, or the status that the test sets.
+func (f *farm) serve(ip string) *atomic.Int64 {
 	var status atomic.Int64
-	status.Store(initial)
+	status.Store(200)
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(int(status.Load())) })}
 	l := f.listen(ip)
 	go func() { _ = server.Serve(l) }()
@@ -60,7 +60,7 @@ func silent(t *testing.T, ips ...string) *farm {
 
 func TestEachAddressIsProbed(t *testing.T) {
 	f := newFarm(t, "127.0.0.1", "127.0.0.2", "127.0.0.3")
-	first, second := f.serve("127.0.0.1", 200), f.serve("127.0.0.2", 200)
+	first, second := f.serve("127.0.0.1"), f.serve("127.0.0.2")
 	f.listen("127.0.0.3") // It hangs, and delays nothing.
 	b := f.probed(quickProbe())
 	f.awaitHealthy(b, 2)
@@ -97,7 +97,7 @@ func TestProbeOfAFamilyThatDoesNotListenIsQuiet(t *testing.T) {
 	for _, ip := range []string{"127.0.0.1", "::1"} {
 		t.Run(ip, func(t *testing.T) {
 			f := newFarm(t, "127.0.0.1", "::1")
-			f.serve(ip, 200)
+			f.serve(ip)
 			b := f.probed(quickProbe())
 			b.AwaitProbe(time.Now().Add(time.Minute))
 			if !b.Healthy() {
@@ -143,7 +143,7 @@ func TestProbeFollowsTheAddresses(t *testing.T) {
 
 func TestProbeStartsWhenTheNameResolves(t *testing.T) {
 	f := newFarm(t)
-	f.serve("127.0.0.1", 200)
+	f.serve("127.0.0.1")
 	b := f.probed(patientProbe(func(p *Probe) { p.Initial = 3 }))
 	b.AwaitProbe(time.Now().Add(time.Hour))
 	if b.Healthy() || b.Report().Healthy {

@@ -48,7 +48,7 @@ func (f *fetch) exchange() bool {
 		}
 		if err == nil {
 			f.failure = "" // A closed connection from the pool was none.
-			conn.Answered(int(f.Beresp.Status))
+			conn.Answered(f.Beresp.Status)
 			return true
 		}
 		reused, closed := conn.Reused(), !errors.Is(err, errBadResponse)

@@ -109,7 +109,9 @@ func backends(v *Values) []definition {
 		{"backend_remote_error_holddown", duration{&v.BackendRemoteErrorHolddown}, seconds, "0.250", anyDuration, 0,
 			"How long to refrain from connecting to a backend that refused or was unreachable."},
 		{"prefer_ipv6", boolean{&v.PreferIPv6}, onOff, "off", bounds{}, 0,
-			"Try a backend's IPv6 address before its IPv4 address."},
+			"Use a backend's IPv6 addresses while one is healthy, and only otherwise its IPv4 addresses."},
+		{"resolve_later", boolean{&v.ResolveLater}, onOff, "off", bounds{}, 0,
+			"Load a VCL although a host name in a backend or an ACL does not resolve. Until it does, the backend is sick and the ACL entry matches nobody."},
 	}
 }
 

@@ -179,6 +179,7 @@ type Values struct {
 	BackendLocalErrorHolddown  time.Duration
 	BackendRemoteErrorHolddown time.Duration
 	PreferIPv6                 bool
+	ResolveLater               bool
 
 	TimeoutIdle     time.Duration
 	TimeoutLinger   time.Duration

@@ -205,7 +205,7 @@ func FuzzCompile(f *testing.F) {
 			}
 			return
 		}
-		c := newCompiler(program.checked, new(rig))
+		c := newCompiler(program.checked, newACLSet(nil), new(rig))
 		for _, sub := range program.checked.Entries {
 			c.sub(sub)
 		}

@@ -40,7 +40,7 @@ func (c *compiler) toString(x check.Expr) value {
 	case check.KindStore:
 		return apply(c, x, storeName)
 	case check.KindACL:
-		return apply(c, x, func(_ *txn.Context, list *acl) string { return list.name })
+		return apply(c, x, func(_ *txn.Context, list *acl) string { return list.Name })
 	default:
 		return apply(c, x, func(_ *txn.Context, b bool) string { return strconv.FormatBool(b) })
 	}

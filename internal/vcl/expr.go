@@ -131,10 +131,7 @@ func (c *compiler) constant(e check.Expr) value {
 		}
 		return always(c.backends[e.Backend])
 	case *check.ACLRef:
-		if c.acls[e.ACL] == nil {
-			c.acls[e.ACL] = newACL(e.ACL)
-		}
-		return always(c.acls[e.ACL])
+		return always(c.acls.get(e.ACL))
 	case *check.StoreRef:
 		return always(c.host.FindStore(e.Name))
 	}

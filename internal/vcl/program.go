@@ -46,14 +46,18 @@ type Options struct {
 	AllowUnused bool
 	// Resolver looks up host names. Nil means the system's.
 	Resolver endpoint.Resolver
+	// ResolveLater makes it a mere warning that a name in a backend or an ACL does not resolve.
+	ResolveLater bool
 }
 
 // Program is a compiled VCL.
 type Program struct {
 	sources []*Source
 	checked *check.Program
+	acls    *aclSet
 
 	// The rest is made by Init.
+	env            backend.Env
 	directors      []txn.ManagedDirector
 	backends       []*backend.Backend
 	defaultBackend vmod.Director
@@ -68,13 +72,14 @@ func Compile(source Source, o Options) (*Program, error) {
 		return nil, err
 	}
 	env := check.Env{
-		Variables:   variableRules(),
-		Properties:  properties(),
-		Modules:     o.Modules,
-		Stores:      o.Stores,
-		Labels:      o.Labels,
-		AllowUnused: o.AllowUnused,
-		Resolver:    o.Resolver,
+		Variables:    variableRules(),
+		Properties:   properties(),
+		Modules:      o.Modules,
+		Stores:       o.Stores,
+		Labels:       o.Labels,
+		AllowUnused:  o.AllowUnused,
+		Resolver:     o.Resolver,
+		ResolveLater: o.ResolveLater,
 	}
 	tree, err := syntax.Parse(&source, o.Loader)
 	switch {
@@ -91,7 +96,7 @@ func Compile(source Source, o Options) (*Program, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked}, nil
+	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, acls: newACLSet(o.Resolver)}, nil
 }
 
 // Warnings returns what the compiler had to say, in whole lines.
@@ -111,8 +116,8 @@ func (p *Program) Labels() []string { return p.checked.Labels }
 // Init makes the backends, cold, and runs vcl_init. If that fails, it runs Fini
 // and returns the cause. After Fini, Init may be called again.
 func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
-	ctx.Directors = nil
-	c := newCompiler(p.checked, ctx.Host)
+	ctx.Directors, p.env = nil, env
+	c := newCompiler(p.checked, p.acls, ctx.Host)
 	for _, declared := range p.checked.Backends {
 		if declared.Config != nil {
 			origin := &txn.Origin{Backend: backend.New(*declared.Config, env)}
@@ -147,14 +152,16 @@ func (p *Program) Fini(ctx *txn.Context) {
 	p.Call(txn.SubFini, ctx)
 	ctx.ClearSlots()
 	ctx.TakeFailure()
+	p.acls.stop()
 	for _, b := range p.backends {
 		b.Close()
 	}
-	p.directors, p.backends, p.defaultBackend = nil, nil, nil
+	p.env, p.directors, p.backends, p.defaultBackend = backend.Env{}, nil, nil, nil
 }
 
-// Warm starts the probes and publishes the backends' counters.
+// Warm starts the probes and the lookups for ACLs, and publishes the backends' counters.
 func (p *Program) Warm() {
+	p.acls.follow(p.env)
 	for _, b := range p.backends {
 		b.Warm()
 	}
@@ -162,6 +169,7 @@ func (p *Program) Warm() {
 
 // Cool undoes Warm.
 func (p *Program) Cool() {
+	p.acls.stop()
 	for _, b := range p.backends {
 		b.Cool()
 	}

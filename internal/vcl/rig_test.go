@@ -82,7 +82,12 @@ var testTime = time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)
 // newRig compiles a VCL without running vcl_init.
 func newRig(t testing.TB, text string) *rig {
 	t.Helper()
-	program, err := compile(text)
+	return newRigWith(t, text, testOptions())
+}
+
+func newRigWith(t testing.TB, text string, options Options) *rig {
+	t.Helper()
+	program, err := Compile(Source{Name: "test.vcl", Text: text}, options)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -316,7 +316,7 @@ func TestACLAgreesWithLinearSearch(t *testing.T) {
 
 	for seed := range 300 {
 		list := entries.Example(seed)
-		a := newACL(&check.ACL{Entries: list})
+		a := newACLSet(nil).get(&check.ACL{Entries: list})
 		slices.SortFunc(list, func(x, y check.ACLEntry) int { return y.Prefix.Bits() - x.Prefix.Bits() })
 		for _, ip := range rapid.SliceOfN(addresses, 20, 20).Example(seed) {
 			i := slices.IndexFunc(list, func(e check.ACLEntry) bool { return e.Prefix.Contains(ip) })

@@ -32,16 +32,16 @@ type compiler struct {
 
 	backends map[*check.Backend]vmod.Director // without the ones that are "none"
 	objects  map[*check.Object]*any           // each holds nil until "new" has run
-	acls     map[*check.ACL]*acl
+	acls     *aclSet
 	subs     map[*check.Sub]statement
 }
 
-func newCompiler(checked *check.Program, host txn.Host) *compiler {
+func newCompiler(checked *check.Program, acls *aclSet, host txn.Host) *compiler {
 	c := &compiler{
 		checked: checked, host: host, variables: variables(),
 		backends: map[*check.Backend]vmod.Director{},
 		objects:  map[*check.Object]*any{},
-		acls:     map[*check.ACL]*acl{},
+		acls:     acls,
 		subs:     map[*check.Sub]statement{},
 	}
 	for _, object := range checked.Objects {

@@ -15,11 +15,12 @@ type aclBuilder struct {
 	*ACL
 	pedantic bool
 	seen     map[netip.Prefix]syntax.ACLEntry
+	listed   map[netip.Prefix]bool // in Entries
 }
 
 func (c *checker) aclDecl(d *syntax.ACL) {
 	sym := c.define(d.Name, symbolACL)
-	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, pedantic: true, seen: map[netip.Prefix]syntax.ACLEntry{}}
+	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, pedantic: true, seen: map[netip.Prefix]syntax.ACLEntry{}, listed: map[netip.Prefix]bool{}}
 	b.Name = sym.name
 	c.program.ACLEntries += len(d.Entries)
 	for _, flag := range d.Flags {
@@ -34,23 +35,61 @@ func (c *checker) aclDecl(d *syntax.ACL) {
 		}
 	}
 	for _, entry := range d.Entries {
-		host, mask := splitMask(entry)
-		addrs, impliedBits := c.aclAddresses(entry, host)
-		if mask != nil && len(addrs) > 0 && addrs[0].Is4() != addrs[len(addrs)-1].Is4() {
-			panic(syntax.Errorf(mask.at, "Mask (/%d) specified, but string resolves to both IPv4 and IPv6 addresses.", mask.bits))
+		c.aclEntry(&b, entry)
+	}
+}
+
+func (c *checker) aclEntry(b *aclBuilder, entry syntax.ACLEntry) {
+	host, mask := splitMask(entry)
+	addrs, impliedBits := c.aclAddresses(entry, host)
+	if mask != nil && len(addrs) > 0 && addrs[0].Is4() != addrs[len(addrs)-1].Is4() {
+		panic(syntax.Errorf(mask.at, "Mask (/%d) specified, but string resolves to both IPv4 and IPv6 addresses.", mask.bits))
+	}
+	canMove := endpoint.Endpoint{Host: host}.CanMove()
+	for _, addr := range addrs {
+		bits := min(impliedBits, addr.BitLen())
+		if mask != nil {
+			bits = mask.fit(addr)
 		}
-		for _, addr := range addrs {
-			bits := min(impliedBits, addr.BitLen())
-			if mask != nil {
-				bits = mask.fit(addr)
-			}
-			prefix := netip.PrefixFrom(addr, bits)
-			if endpoint.IsStandIn(addr) && host != addr.String() {
-				prefix = prefix.Masked() // Nothing is known of the real address's bits.
-			}
-			b.add(entry, host, prefix)
+		prefix := netip.PrefixFrom(addr, bits)
+		if endpoint.IsStandIn(addr) && host != addr.String() {
+			prefix = prefix.Masked() // Nothing is known of the real address's bits.
+		}
+		b.check(entry, prefix)
+		if !canMove && !b.listed[prefix.Masked()] {
+			b.listed[prefix.Masked()] = true
+			b.Entries = append(b.Entries, newACLEntry(host, prefix, entry.Negated, entry.Mask != nil))
 		}
 	}
+	if canMove {
+		b.Hosts = append(b.Hosts, newACLHost(entry, host, mask, addrs))
+	}
+}
+
+func newACLHost(entry syntax.ACLEntry, name string, mask *aclMask, addrs []netip.Addr) ACLHost {
+	h := ACLHost{Name: name, Negated: entry.Negated, Optional: entry.Optional, mask: mask, maskOutside: entry.Mask != nil}
+	for _, addr := range addrs {
+		h.Addrs = append(h.Addrs, netip.AddrPortFrom(addr, 0))
+	}
+	switch {
+	case len(addrs) > 0:
+		h.maskIs4 = addrs[0].Is4()
+	case mask != nil && !entry.Optional:
+		h.maskIs4 = mask.fit(netip.IPv6Unspecified()) <= 32
+	case mask != nil:
+		h.maskIs4 = mask.bits <= 32
+	}
+	return h
+}
+
+// Entry returns what the host stands for at one of its addresses. A mask holds for
+// one family only: the /24 of an IPv4 office would admit a continent in IPv6.
+func (h *ACLHost) Entry(addr netip.Addr) ACLEntry {
+	bits := addr.BitLen()
+	if h.mask != nil && addr.Is4() == h.maskIs4 {
+		bits = int(min(h.mask.bits, uint64(bits)))
+	}
+	return newACLEntry(h.Name, netip.PrefixFrom(addr, bits), h.Negated, h.maskOutside)
 }
 
 type aclMask struct {
@@ -96,14 +135,26 @@ func (c *checker) aclAddresses(entry syntax.ACLEntry, host string) (addrs []neti
 	if addr, err := netip.ParseAddr(host); err == nil {
 		return []netip.Addr{addr.WithZone("")}, 128
 	}
-	found, err := c.resolve(endpoint.Endpoint{Host: host})
+	name, timeout := endpoint.Endpoint{Host: host}, LookupTimeout
+	later := c.env.ResolveLater && name.CanMove()
+	if later {
+		timeout = briefLookupTimeout
+	}
+	found, err := c.resolve(name, timeout)
 	if host == "" {
 		found, err = nil, errors.New("the address is empty")
 	}
 	switch {
-	case err != nil && entry.Optional:
+	case err == nil:
+	case entry.Optional:
 		c.warnf(entry.Address, "Warning: %s ignored\n  -- %v", host, err)
-	case err != nil:
+	case later && entry.Negated:
+		c.warnf(entry.Address, "The whole ACL matches nobody until %s resolves.", host)
+	case later:
+		c.warnf(entry.Address, "This entry matches nobody until %s resolves.", host)
+	case name.CanMove():
+		panic(syntax.Errorf(entry.Address, "DNS lookup(%s): %v", host, err).Hintf(resolveLaterHint))
+	default:
 		panic(syntax.Errorf(entry.Address, "DNS lookup(%s): %v", host, err))
 	}
 	for _, addr := range found {
@@ -126,25 +177,29 @@ func parseNetwork(text string) (addr netip.Addr, bits int, ok bool) {
 	return netip.AddrFrom4(bytes), bits, true
 }
 
-func (b *aclBuilder) add(entry syntax.ACLEntry, host string, written netip.Prefix) {
+// check refuses a network with stray bits, or one that is both admitted and excluded.
+func (b *aclBuilder) check(entry syntax.ACLEntry, written netip.Prefix) {
+	prefix := written.Masked()
+	if prefix != written && b.pedantic {
+		panic(syntax.Errorf(entry.Address, "Non-zero bits in masked part, (maybe use %v ?)", prefix).
+			Hintf("To have such entries corrected instead, write: acl %s -pedantic {", b.Name))
+	}
+	first, ok := b.seen[prefix]
+	if !ok {
+		b.seen[prefix] = entry
+	} else if first.Negated != entry.Negated {
+		panic(syntax.Errorf(first.Address, "Conflicting ACL entries:").Notef(entry.Address, "vs:"))
+	}
+}
+
+func newACLEntry(host string, written netip.Prefix, negated, showMask bool) ACLEntry {
 	prefix := written.Masked()
 	text := `"` + host + `"`
-	if entry.Mask != nil {
+	if showMask {
 		text += "/" + strconv.Itoa(prefix.Bits())
 	}
 	if prefix != written {
-		if b.pedantic {
-			panic(syntax.Errorf(entry.Address, "Non-zero bits in masked part, (maybe use %v ?)", prefix).
-				Hintf("To have such entries corrected instead, write: acl %s -pedantic {", b.Name))
-		}
 		text += " fixed: " + prefix.String()
 	}
-	if first, ok := b.seen[prefix]; ok {
-		if first.Negated != entry.Negated {
-			panic(syntax.Errorf(first.Address, "Conflicting ACL entries:").Notef(entry.Address, "vs:"))
-		}
-		return
-	}
-	b.seen[prefix] = entry
-	b.Entries = append(b.Entries, ACLEntry{Prefix: prefix, Negated: entry.Negated, Text: text})
+	return ACLEntry{Prefix: prefix, Negated: negated, Text: text}
 }

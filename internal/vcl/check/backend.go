@@ -110,13 +110,32 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 	if address == nil {
 		panic(syntax.Errorf(d.Name, "Expected .host or .path."))
 	}
-	err := config.Check(context.Background())
-	if _, harmless := errors.AsType[*backend.Warning](err); harmless {
-		c.warnf(address.Value[0], "%v", err)
-	} else if err != nil {
-		panic(syntax.Errorf(address.Value[0], "%v", err).Notef(d, "In backend specification starting at:"))
-	}
+	c.checkAddress(config, d, address.Value[0])
 	return config
+}
+
+func (c *checker) checkAddress(config *backend.Config, d *syntax.Backend, at syntax.Node) {
+	ctx := context.Background()
+	if c.env.ResolveLater {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, briefLookupTimeout)
+		defer cancel()
+	}
+	err := config.Check(ctx)
+	_, harmless := errors.AsType[*backend.Warning](err)
+	_, mayResolve := errors.AsType[backend.UnresolvedError](err)
+	switch {
+	case harmless:
+		c.warnf(at, "%v", err)
+	case mayResolve && c.env.ResolveLater:
+		c.warnf(at, "Backend %s is sick until its host resolves.", config.Name)
+	case err != nil:
+		failure := syntax.Errorf(at, "%v", err).Notef(d, "In backend specification starting at:")
+		if mayResolve {
+			failure = failure.Hintf(resolveLaterHint)
+		}
+		panic(failure)
+	}
 }
 
 func (c *checker) probeField(f syntax.Field) *backend.Probe {

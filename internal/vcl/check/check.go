@@ -31,8 +31,13 @@ import (
 const (
 	// LookupTimeout bounds the search for one host name.
 	LookupTimeout = 10 * time.Second
-	maxWarnings   = 100
+	// briefLookupTimeout takes its place for a name that may resolve later, so that a
+	// silent name server does not hold up the start.
+	briefLookupTimeout = 2 * time.Second
+	maxWarnings        = 100
 )
+
+const resolveLaterHint = "If the name will exist later, the parameter resolve_later=on lets the VCL load without it."
 
 // Env is what exists before a program declares anything.
 type Env struct {
@@ -46,6 +51,8 @@ type Env struct {
 	AllowUnused bool
 	// Resolver looks up host names. Nil means the system's.
 	Resolver endpoint.Resolver
+	// ResolveLater makes it a mere warning that a name in a backend or an ACL does not resolve.
+	ResolveLater bool
 }
 
 // Variable is the type of a variable and the rules for its use.
@@ -233,8 +240,8 @@ func (c *checker) entryOf(sub *Sub) (txn.Sub, bool) {
 	return txn.Sub(i), i >= 0 //nolint:gosec // An index of Entries.
 }
 
-func (c *checker) resolve(e endpoint.Endpoint) ([]netip.AddrPort, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), LookupTimeout)
+func (c *checker) resolve(e endpoint.Endpoint, timeout time.Duration) ([]netip.AddrPort, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	return e.Resolve(ctx, c.env.Resolver)
 }

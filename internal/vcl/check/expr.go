@@ -149,7 +149,7 @@ func (c *checker) ipConstant(x *syntax.StringLit) Expr {
 	if err != nil {
 		panic(unresolved(err))
 	}
-	addrs, err := c.resolve(e)
+	addrs, err := c.resolve(e, LookupTimeout)
 	if err != nil {
 		panic(unresolved(err))
 	}

@@ -68,7 +68,19 @@ type Backend struct {
 type ACL struct {
 	Name    string
 	Log     bool
-	Entries []ACLEntry // no two have the same prefix
+	Entries []ACLEntry // those that cannot change; no two have the same prefix
+	Hosts   []ACLHost
+}
+
+// ACLHost is an entry that names a host, whose addresses can change.
+type ACLHost struct {
+	Name              string
+	Negated, Optional bool
+	Addrs             []netip.AddrPort // at the load; none if it did not resolve
+
+	mask        *aclMask
+	maskIs4     bool // the family that the mask is for
+	maskOutside bool // it follows the quotes
 }
 
 // ACLEntry is one network of an ACL.

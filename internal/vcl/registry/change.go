@@ -117,7 +117,7 @@ func (r *Registry) compile(loader syntax.Loader, read func() (*vcl.Source, error
 	if err == nil {
 		program, err = vcl.Compile(*source, vcl.Options{
 			Loader: loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
-			AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver,
+			AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver, ResolveLater: r.config.Params.Values().ResolveLater,
 		})
 	}
 	if err != nil {
