@@ -20,6 +20,7 @@ var excused = map[string]excuse{
 	"make":      {"its targets build, install or measure for minutes, or are this test", checkMake},
 	"go":        {"it installs outside the test's directory, or measures", checkGo},
 	"docker":    {"it needs a container engine", checkDocker},
+	"helm":      {"it needs a cluster, or the network", checkHelm},
 	"systemctl": {"it needs systemd, and root", checkSystemctl},
 	"sudoedit":  {"it needs a person at an editor", checkSudoedit},
 	"adduser":   {"it changes the machine's accounts", checkAdduser},
@@ -82,13 +83,38 @@ func checkGo(args []string) error {
 	return err
 }
 
-// imageParts finds a published port, and where a VCL is mounted.
-var imageParts = regexp.MustCompile(`-p \S*:(\d+) |:(/\S+\.vcl)`)
+// imageParts finds a published port, where a VCL is mounted, a variable, and a Compose file.
+var imageParts = regexp.MustCompile(`-p \S*:(\d+) |:(/\S+\.vcl)|-e (\w+)=|--file (\S+)`)
 
 func checkDocker(args []string) error {
+	const entryPoint = "packaging/image/bin/docker-varnish-entrypoint"
 	err := mentions("Dockerfile", "\nENTRYPOINT ")
 	for _, match := range imageParts.FindAllStringSubmatch(strings.Join(args, " "), -1) {
-		err = errors.Join(err, mentions("Dockerfile", match[1]+match[2]+`"`))
+		switch port, vcl, variable, file := match[1], match[2], match[3], match[4]; {
+		case port != "":
+			err = errors.Join(err, mentions("Dockerfile", "\nEXPOSE "+port+" "))
+		case file != "":
+			err = errors.Join(err, mentions(file, "\nservices:"))
+		default:
+			err = errors.Join(err, mentions(entryPoint, vcl+variable))
+		}
+	}
+	return err
+}
+
+// checkHelm looks for the chart, and for the names of the values that are set.
+func checkHelm(args []string) error {
+	const chart = "contrib/helm/cached"
+	if !slices.Contains(args, chart) {
+		return errors.New("only commands on " + chart + " are excused")
+	}
+	var err error
+	for _, arg := range args {
+		if path, _, isValue := strings.Cut(arg, "="); isValue {
+			for name := range strings.SplitSeq(path, ".") {
+				err = errors.Join(err, mentions(chart+"/values.schema.json", `"`+name+`": {`))
+			}
+		}
 	}
 	return err
 }
