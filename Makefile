@@ -32,7 +32,7 @@ containing = $(sort $(dir $(shell grep -rl --include='*_test.go' --exclude-dir=t
 SHARED := man/man7/cached-commands.7 man/man7/cached-parameters.7 $(foreach p,$(PROGRAMS), \
 	man/man1/$(p).1 bash-completion/completions/$(p) zsh/site-functions/_$(p) fish/vendor_completions.d/$(p).fish)
 
-.PHONY: all build manual install uninstall dist test test-long compat lint tidy fuzz bench soak crash demo demo-cluster clean
+.PHONY: all build manual install uninstall dist test test-long compat containers lint tidy fuzz bench soak crash demo demo-cluster clean
 
 all: build manual
 
@@ -63,7 +63,7 @@ dist: manual
 	bin/tools/dist release $(VCS) bin/share dist $(PLATFORMS)
 
 test:
-	$(TEST) -skip '^TestLongRun' $(filter-out $(LONG:%=cached/%),$(shell $(GO) list ./...))
+	$(TEST) -skip '^TestLongRun' $(filter-out $(LONG:%=cached/%) %/containers,$(shell $(GO) list ./...))
 	$(TEST_TOOLS) -skip '^TestLongRun' ./...
 	@# The race detector allocates, so some of these are built only without it.
 	$(AS_SHIPPED) $(GO) test -vet=off $(TESTFLAGS) -run DoesNotAllocate $(call containing,^//go:build !race)
@@ -78,6 +78,11 @@ test-long:
 # Needs the programs that .ci/run installs, Varnish 7.1 above all.
 compat:
 	$(TEST) -count=1 -tags compat -run '^TestCompat' $(call containing,^func TestCompat)
+
+# The image, the Helm chart and the Compose file. Needs root, and the programs that .ci/run
+# takes from conda-forge. Only the shipped daemon runs, so there is no race to detect.
+containers:
+	$(AS_SHIPPED) $(GO) test -count=1 -vet=off -parallel $(JOBS) $(TESTFLAGS) ./internal/test/containers
 
 lint:
 	export $(AS_SHIPPED); for module in $(MODULES); do \

@@ -1,0 +1,4 @@
+service: {}
+config:
+  nats:
+    port: 4222
