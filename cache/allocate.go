@@ -35,3 +35,17 @@ func rounded(n int) int {
 func fitsOneBlock(head, body int) bool {
 	return rounded(head+body) <= rounded(head)+rounded(body)
 }
+
+// newBody returns the chunks for a body that is not empty.
+func newBody(length int64) (chunks [][]byte) {
+	for ; length > keptChunk; length -= keptChunk {
+		chunks = append(chunks, make([]byte, keptChunk))
+	}
+	return append(chunks, allocate(int(length))[:length])
+}
+
+// bodySize returns the memory that newBody takes.
+func bodySize(length int64) int64 {
+	rest := (length-1)%keptChunk + 1
+	return length - rest + int64(rounded(int(rest)))
+}

@@ -46,6 +46,8 @@ type Cache struct {
 	counts        counters
 	banAccounting banAccounting
 	tiering       atomic.Pointer[tiering] // nil without a tier
+	importing     atomic.Pointer[Import]  // nil unless objects are yet to arrive
+	exporting     atomic.Pointer[Export]  // nil unless another cache has taken over
 
 	lastID      atomic.Uint64
 	scratch     sync.Pool // of *[]byte

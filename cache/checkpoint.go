@@ -52,8 +52,8 @@ func entrySize(entry []byte) int64 { return entryOverhead + int64(len(entry)) }
 
 // needsErasedBans reports whether o has yet to be checked against a ban that only a request can
 // decide for it, and that has no entry any more. It needs mu.
-func (t *tiering) needsErasedBans(o *Object, config *Config) bool {
-	return o.mark.Load().Seq() < t.erasedSeq && (config.BanCompat || t.erasedReads&^o.hashed != 0)
+func (j *journal) needsErasedBans(o *Object, mark *ban.Ban, config *Config) bool {
+	return mark.Seq() < j.erasedSeq && (config.BanCompat || j.erasedReads&^o.hashed != 0)
 }
 
 // replacePlaceholders keeps a restart from costing every object, after bans came
@@ -83,10 +83,10 @@ func (t *tiering) checkpoint() {
 
 	config := t.cache.config.Load()
 	decidable := t.applyBans(config)
-	if wake.Closed(t.cache.life.Done()) {
+	if wake.Closed(t.life.Done()) {
 		return // Some objects were left out.
 	}
-	pending := t.pendingBans()
+	pending := t.cache.pendingBans()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -134,7 +134,7 @@ func (t *tiering) dropBacklogIfFull() bool {
 func (t *tiering) applyBans(config *Config) ban.Parts {
 	c, decidable := t.cache, ban.URL|ban.Host
 	for o := range c.each {
-		if wake.Closed(c.life.Done()) {
+		if wake.Closed(t.life.Done()) {
 			break
 		}
 		c.countLurked(o, c.applyBans(o, nil, config))

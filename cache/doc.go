@@ -2,6 +2,8 @@
 // coalescing of misses, streaming, eviction, expiry, and invalidation by ban,
 // key and tag. A [Tier] behind it holds more, and outlasts the process.
 //
+// An [Export] and an [Import] move the objects to another process while both serve.
+//
 // [Cache.Lookup] returns either an object or a [Fill], the duty to fetch one.
 // The caller drives the Fill through Begin, Write and Finish, and always closes it.
 //

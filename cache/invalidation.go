@@ -57,6 +57,7 @@ func mustParse(words []string) *ban.Expr {
 // fetched. A purge takes effect at once. A ban is added to the list, and each
 // object is checked against it before it is next served.
 func (c *Cache) Apply(n *Invalidation) Receipt {
+	elsewhere := c.importing.Load().invalidate(n)
 	if n.Scope == ByBan {
 		return Receipt{ban: c.addBan(n)}
 	}
@@ -64,7 +65,7 @@ func (c *Cache) Apply(n *Invalidation) Receipt {
 	if n.Scope == ByTags {
 		stored = c.objectCount()
 	}
-	removed := int64(c.purge(n))
+	removed := elsewhere + int64(c.purge(n))
 	c.counts.purges.Add(1)
 	c.counts.purged.Add(removed)
 	return Receipt{removed: removed, stored: stored}
@@ -92,13 +93,18 @@ func (r Receipt) Removed() int64 {
 // encoding is stable, and leaves out Source.Issuer. It ends up on disks, so it
 // also leaves out what a ban compares credentials with, and then bans more.
 func (n *Invalidation) AppendBinary(dst []byte) ([]byte, error) {
+	return n.appendWith(dst, withoutCredentials), nil
+}
+
+// appendWith passes the words of a ban through filter.
+func (n *Invalidation) appendWith(dst []byte, filter func(words []string) []string) []byte {
 	dst = appendFlag(append(dst, byte(n.Scope)), n.Soft)
 	dst = appendInt(dst, n.Time.UnixNano())
 	dst = appendItem(appendItem(dst, n.Source.Who), n.Source.Target)
 	var words []string
 	switch n.Scope {
 	case ByBan:
-		words = withoutCredentials(n.Expr.Words())
+		words = filter(n.Expr.Words())
 	case ByTags:
 		words = n.Tags
 	case ByKey:
@@ -108,7 +114,7 @@ func (n *Invalidation) AppendBinary(dst []byte) ([]byte, error) {
 	for _, word := range words {
 		dst = appendItem(dst, word)
 	}
-	return dst, nil
+	return dst
 }
 
 func (n *Invalidation) encode() []byte {

@@ -77,14 +77,14 @@ func (t *tiering) record(n *Invalidation) journalEntry {
 // write needs mu.
 func (t *tiering) write(data []byte) journalEntry {
 	t.last++
-	t.tier.Record(t.last, data)
+	t.tier().Record(t.last, data)
 	t.size += entrySize(data)
 	return journalEntry{number: t.last, size: entrySize(data)}
 }
 
 // erase needs mu.
 func (t *tiering) erase(e journalEntry) {
-	t.tier.Trim(e.number)
+	t.tier().Trim(e.number)
 	t.size -= e.size
 }
 
@@ -134,19 +134,25 @@ func (t *tiering) file(o *Object, location uint64) {
 	t.cache.applyBans(o, nil, config) // A checkpoint may have missed o.
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if o.is(dead|withdrawn) || t.needsErasedBans(o, config) {
-		t.tier.Delete(location)
+	mark := o.mark.Load()
+	if o.is(dead|withdrawn) || t.needsErasedBans(o, mark, config) {
+		t.tier().Delete(location)
 		return
 	}
 	t.decidable &= o.hashed
-	through := t.last
-	next, _ := slices.BinarySearchFunc(t.bans, o.mark.Load().Seq()+1, func(b journalBan, seq uint64) int { return cmp.Compare(b.seq, seq) })
-	if next < len(t.bans) {
-		through = t.bans[next].number - 1
-	}
 	o.location.Store(location)
-	t.buffer = appendRecord(t.buffer[:0], o, through)
-	t.tier.Put(location, t.buffer)
+	t.buffer = appendRecord(t.buffer[:0], o, t.through(mark))
+	t.tier().Put(location, t.buffer)
+}
+
+// through returns the number of the last entry that an object with that mark has been
+// checked against. It needs mu.
+func (j *journal) through(mark *ban.Ban) uint64 {
+	next, _ := slices.BinarySearchFunc(j.bans, mark.Seq()+1, func(b journalBan, seq uint64) int { return cmp.Compare(b.seq, seq) })
+	if next < len(j.bans) {
+		return j.bans[next].number - 1
+	}
+	return j.last
 }
 
 // amend follows a change of o's lifetime.
@@ -155,8 +161,15 @@ func (t *tiering) amend(o *Object) {
 	defer t.mu.Unlock()
 	if location := o.location.Load(); location != 0 {
 		t.buffer = appendLifetime(t.buffer[:0], o)
-		t.tier.Patch(location, t.buffer)
+		t.tier().Patch(location, t.buffer)
 		t.noteRemoval(&o.key) // It may now expire, which withdraw takes for harmless.
+	}
+}
+
+// amendIfSoftened is for an object that may have met a soft invalidation while the tier was detached.
+func (t *tiering) amendIfSoftened(o *Object) {
+	if o.is(softened) || o.sealed().invalidated() {
+		t.amend(o)
 	}
 }
 
@@ -166,7 +179,7 @@ func (t *tiering) withdraw(o *Object, why state) state {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if location := o.location.Swap(0); location != 0 {
-		t.tier.Delete(location)
+		t.tier().Delete(location)
 		if o.end() > time.Now().UnixNano() {
 			t.noteRemoval(&o.key)
 		}
@@ -216,7 +229,7 @@ func (t *tiering) sync() error {
 	t.mu.Lock()
 	removals := t.removals
 	t.mu.Unlock()
-	err := t.tier.Sync()
+	err := t.tier().Sync()
 	// A failure counts too, or every miss would wait for a disk that is gone.
 	update(&t.durable, func(n uint64) uint64 { return max(n, removals) })
 	return err
@@ -233,7 +246,7 @@ func (t *tiering) entries() int64 {
 }
 
 // maintainJournal keeps the journal short, and syncs removals before a response has to
-// wait for them, until Close.
+// wait for them, for the life of t.
 func (t *tiering) maintainJournal() {
 	ticker := time.NewTicker(journalRound)
 	defer ticker.Stop()
@@ -243,7 +256,7 @@ func (t *tiering) maintainJournal() {
 		case <-t.crowded:
 			t.checkpoint()
 			continue
-		case <-t.cache.life.Done():
+		case <-t.life.Done():
 			t.trim()
 			return
 		}
@@ -268,7 +281,7 @@ func (t *tiering) trim() {
 	if known == 0 || completed == t.completed {
 		return
 	}
-	pending := t.pendingBans()
+	pending := t.cache.pendingBans()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -297,8 +310,8 @@ func (t *tiering) keepBans(n int, keep func(journalBan) bool) {
 // pendingBans is the bans in force at some moment, oldest first.
 type pendingBans []ban.Entry
 
-func (t *tiering) pendingBans() (pending pendingBans) {
-	for e := range t.cache.bans.Newest() {
+func (c *Cache) pendingBans() (pending pendingBans) {
+	for e := range c.bans.Newest() {
 		if e.Expr != nil {
 			pending = append(pending, e)
 		}

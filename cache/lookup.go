@@ -90,6 +90,7 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 	s, hash := c.shardOf(&q.Key)
 	var r Result
 	var removed Reason // why an earlier round removed the object, if it did
+	var imported bool
 	for turn := (waitState{patience: maxWaits}); ; {
 		config := c.config.Load()
 		version, t := s.version.Load(), s.stableTable()
@@ -111,6 +112,11 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		}
 		if seen.banned {
 			removed = Banned
+		}
+		if from := c.importing.Load(); from != nil && !imported {
+			from.hurry(q.Key)
+			imported = true
+			continue
 		}
 
 		s.mu.Lock()

@@ -311,6 +311,21 @@ func (f *modelFetch) invalidates(o *modelObject) bool {
 	return slices.ContainsFunc(f.purges, func(purge func(*modelObject) bool) bool { return purge(o) })
 }
 
+func (m *model) step() {
+	switch n := m.IntN(100); {
+	case n < 10:
+		m.issueBan()
+	case n < 15:
+		m.issuePurge()
+	case n < 20:
+		pass(time.Duration(m.IntN(4000)) * time.Millisecond)
+	case n < 28 && len(m.fetches) > 0:
+		m.land(m.IntN(len(m.fetches)))
+	default:
+		m.look()
+	}
+}
+
 func TestEngineEqualsModel(t *testing.T) {
 	seen, revalidations := make(map[Outcome]int), 0
 	for seed := range uint64(16) {
@@ -321,18 +336,7 @@ func TestEngineEqualsModel(t *testing.T) {
 					c.BanCompat, c.BanDups, c.LurkerAge = m.compat, seed%5 > 0, time.Duration(seed%3)*time.Second
 				})
 				for range 1200 {
-					switch n := m.IntN(100); {
-					case n < 10:
-						m.issueBan()
-					case n < 15:
-						m.issuePurge()
-					case n < 20:
-						pass(time.Duration(m.IntN(4000)) * time.Millisecond)
-					case n < 28 && len(m.fetches) > 0:
-						m.land(m.IntN(len(m.fetches)))
-					default:
-						m.look()
-					}
+					m.step()
 				}
 
 				revalidations += m.revalidations

@@ -30,7 +30,7 @@ type Lifetime struct {
 }
 
 // state is a set of facts about an object. Each only ever becomes true, except
-// visited, superseded and wanted.
+// visited, superseded, wanted and unexported.
 type state uint32
 
 const (
@@ -45,6 +45,7 @@ const (
 	superseded // hidden by a newer response, which removes it once it is complete
 	withdrawn  // out of the tier for good
 	wanted     // a fetch may revalidate it, and would then copy its body
+	unexported // an [Export] has yet to send it
 
 	// The rest are set when the object is made.
 	unusable // made with no TTL, and so never served

@@ -54,7 +54,7 @@ func newPager() pager {
 
 func (s *pager) nudge() { wake.Nudge(s.wake) }
 
-// writeBehind copies complete objects to the tier, oldest first, until Close.
+// writeBehind copies complete objects to the tier, oldest first, for the life of t.
 func (t *tiering) writeBehind() {
 	for {
 		select {
@@ -63,7 +63,7 @@ func (t *tiering) writeBehind() {
 		case done := <-t.flushes:
 			t.writeWaiting()
 			close(done)
-		case <-t.cache.life.Done():
+		case <-t.life.Done():
 			return
 		}
 	}
@@ -78,7 +78,7 @@ func (t *tiering) flush(ctx context.Context) error {
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-t.cache.life.Done():
+		case <-t.life.Done():
 			return ErrClosed
 		}
 	}
@@ -89,7 +89,7 @@ func (t *tiering) writeWaiting() {
 	var body [][]byte
 	for _, b := range t.evictors {
 		queue := &b.queues[unwritten]
-		for n := queue.length.Load(); n > 0 && t.cache.life.Err() == nil; n-- {
+		for n := queue.length.Load(); n > 0 && t.life.Err() == nil; n-- {
 			b.mu.Lock()
 			o := queue.oldest
 			b.mu.Unlock()
@@ -99,7 +99,7 @@ func (t *tiering) writeWaiting() {
 			if chunked := o.chunked.Load(); !o.is(dead | withdrawn) {
 				body = append(append(body[:0], chunked.first), chunked.rest...)
 				// The tier reports a failure, and the object then lives in memory alone.
-				if location, err := t.tier.Append(body, t.noteLost); err == nil {
+				if location, err := t.tier().Append(body, t.noteLost); err == nil {
 					t.file(o, location)
 					t.credit += o.weight()
 				}
@@ -244,7 +244,7 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 		return nil, memory.ErrNoRoom
 	}
 	b.setChunks(chunks)
-	if t.tier.Read(location, chunks) != nil {
+	if t.tier().Read(location, chunks) != nil {
 		o.store.shrink(&room, 0)
 		if !o.is(dead) {
 			t.lost.Add(1)
@@ -261,16 +261,11 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 
 // allocateBody returns room for a body that is not empty, or nil. It is charged all
 // at once, so that a body which cannot fit evicts nothing.
-func (s *Store) allocateBody(r *memory.Reservation, length int64) (chunks [][]byte) {
-	full, rest := (length-1)/keptChunk, int((length-1)%keptChunk+1)
-	size := full*keptChunk + int64(rounded(rest))
-	if !s.reserve(r, demand{total: size, claim: claimFor(length)}) {
+func (s *Store) allocateBody(r *memory.Reservation, length int64) [][]byte {
+	if !s.reserve(r, demand{total: bodySize(length), claim: claimFor(length)}) {
 		return nil
 	}
-	for range full {
-		chunks = append(chunks, make([]byte, keptChunk))
-	}
-	return append(chunks, allocate(rest)[:rest])
+	return newBody(length)
 }
 
 // readmit hands o its body, and the reservation for it.

@@ -38,6 +38,9 @@ func (f *Fill) publishResponse() {
 func (f *Fill) publish(o *Object) {
 	c, s := f.cache, f.shard
 	config := c.config.Load()
+	if f.forced && !o.is(failure) {
+		c.shareRefresh(f.key)
+	}
 	if f.pin.Mark() == nil {
 		f.pinInvalidations()
 	}

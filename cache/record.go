@@ -77,6 +77,18 @@ func flagged(d *decoder, s state) state {
 
 // setHead takes a copy of a packed head, unless reading it would overrun.
 func (o *Object) setHead(head string) bool {
+	if !o.findFields(head) {
+		return false
+	}
+	o.head = packed(strings.Clone(head))
+	if o.is(personal) && o.selector() != "" {
+		o.setSelector(o.selector().withDigests(&o.key))
+	}
+	return true
+}
+
+// findFields sets fieldsAt for a packed head, and reports whether that is whole.
+func (o *Object) findFields(head string) bool {
 	d := decoder{rest: head}
 	vary := decoder{rest: d.item()}
 	for range hostItem {
@@ -93,14 +105,7 @@ func (o *Object) setHead(head string) bool {
 			return false
 		}
 	}
-	if d.short || vary.short {
-		return false
-	}
-	o.head = packed(strings.Clone(head))
-	if o.is(personal) && o.selector() != "" {
-		o.setSelector(o.selector().withDigests(&o.key))
-	}
-	return true
+	return !d.short && !vary.short
 }
 
 // setSelector is for an object that nothing else can see yet.

@@ -23,10 +23,10 @@ const (
 // backlog is what the records of earlier runs have yet to be checked against: the journal that
 // those runs left, and all that has happened since. The journal's lock guards it.
 type backlog struct {
-	// To the ban list, the records are one long fetch that began before any ban.
-	pin       ban.Pin
-	marks     []inheritedBan // held; set once
-	inherited uint64         // the number of the last entry of earlier runs
+	inheritedBans
+	inherited uint64 // the number of the last entry of earlier runs
+	// imported is the locations of the records whose objects are in the cache already, in order.
+	imported []uint64
 
 	// journalLimit is the size of the journal at which the records are given up.
 	journalLimit int64
@@ -41,9 +41,43 @@ type backlog struct {
 	coveredBy uint64
 }
 
+// inheritedBans are the bans of an earlier run, by the numbers under which its objects know them.
+type inheritedBans struct {
+	// To the ban list, those objects are one long fetch that began before any ban.
+	pin   ban.Pin
+	marks []inheritedBan // held; set once
+}
+
 type inheritedBan struct {
 	number uint64
 	*ban.Ban
+}
+
+// begin comes before the first of the bans is added to the list.
+func (b *inheritedBans) begin(list *ban.List) {
+	list.Pin(&b.pin)
+	b.marks = []inheritedBan{{0, list.HoldHead()}}
+}
+
+func (b *inheritedBans) add(number uint64, added *ban.Ban) {
+	added.Hold()
+	b.marks = append(b.marks, inheritedBan{number, added})
+}
+
+// mark returns the newest ban among those up to through.
+func (b *inheritedBans) mark(through uint64) *ban.Ban {
+	i, found := slices.BinarySearchFunc(b.marks, through, func(b inheritedBan, n uint64) int { return cmp.Compare(b.number, n) })
+	if !found {
+		i--
+	}
+	return b.marks[i].Ban
+}
+
+func (b *inheritedBans) release(list *ban.List) {
+	for _, mark := range b.marks {
+		list.Release(mark.Ban)
+	}
+	list.Unpin(&b.pin)
 }
 
 type pendingPurge struct {
@@ -55,14 +89,13 @@ type pendingPurge struct {
 // replay takes over the journal of earlier runs. It needs mu.
 func (t *tiering) replay() {
 	list := t.cache.bans
-	entries, last := t.tier.Journal()
+	entries, last := t.tier().Journal()
 	l := &backlog{
 		inherited: last, limit: max(t.evictors[0].budget.Size()/backlogDivisor, minBacklog),
 		byKey: make(map[Key][]*pendingPurge), byTag: make(map[string][]*pendingPurge),
 	}
 	t.last, t.backlog = last, l
-	list.Pin(&l.pin)
-	l.marks = []inheritedBan{{0, list.HoldHead()}}
+	l.begin(list)
 	for number, entry := range entries {
 		n := new(Invalidation)
 		if n.UnmarshalBinary(entry) != nil {
@@ -75,8 +108,7 @@ func (t *tiering) replay() {
 			continue
 		}
 		b := list.Add(withoutRecentHits(n.Expr), n.Time, ban.Options{Soft: n.Soft})
-		b.Hold()
-		l.marks = append(l.marks, inheritedBan{number, b})
+		l.add(number, b)
 		t.bans = append(t.bans, journalBan{journalEntry: e, seq: b.Seq()})
 	}
 	l.journalLimit = max(t.size, t.limit) + t.limit
@@ -126,15 +158,6 @@ func withTagHeaders(n Invalidation, headers []string) *Invalidation {
 
 func (l *backlog) coverAll(number uint64) { l.coveredBy, l.byKey, l.byTag = number, nil, nil }
 
-// mark returns the newest ban among the entries up to through.
-func (l *backlog) mark(through uint64) *ban.Ban {
-	i, found := slices.BinarySearchFunc(l.marks, through, func(b inheritedBan, n uint64) int { return cmp.Compare(b.number, n) })
-	if !found {
-		i--
-	}
-	return l.marks[i].Ban
-}
-
 // purgesAfter returns the purges that cover o and are newer than through, in order.
 func (t *tiering) purgesAfter(through uint64, o *Object, config *Config) []*pendingPurge {
 	t.mu.Lock()
@@ -163,13 +186,13 @@ func (t *tiering) restore(ctx context.Context) error {
 	if l == nil {
 		return nil
 	}
-	expected := min(t.tier.Inherited(), t.evictors[0].budget.Size()/objectOverhead)
+	expected := min(t.tier().Inherited(), t.evictors[0].budget.Size()/objectOverhead)
 	for i := range t.cache.shards {
 		t.cache.shards[i].expect(expected / shardCount)
 	}
-	horizon := t.tier.Horizon()
-	err := t.tier.Records(ctx, func(location uint64, record []byte) {
-		if t.restoreRecord(l, location, record, horizon) {
+	horizon := t.tier().Horizon()
+	err := t.tier().Records(ctx, func(location uint64, record []byte) {
+		if _, imported := slices.BinarySearch(l.imported, location); imported || t.restoreRecord(l, location, record, horizon) {
 			t.restored.Add(1)
 		} else {
 			t.discarded.Add(1)
@@ -187,36 +210,55 @@ func (t *tiering) restore(ctx context.Context) error {
 	}
 	t.mu.Unlock()
 	wake.Nudge(t.crowded)
-	list := t.cache.bans
-	for _, mark := range l.marks {
-		list.Release(mark.Ban)
-	}
-	list.Unpin(&l.pin)
+	l.release(t.cache.bans)
 	return err
 }
 
-// restoreRecord enters an object as [Fill.publish] does, and is safe against
-// invalidations for the same reasons.
 func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, horizon time.Time) bool {
-	c, config := t.cache, t.cache.config.Load()
+	c := t.cache
 	o, through, store := t.parse(record)
 	if o == nil || o.agedBy(horizon) {
-		t.tier.Delete(location)
+		t.tier().Delete(location)
 		return false
 	}
-	o.id, o.store = c.lastID.Add(1), cmp.Or(t.stores[store], c.stores[0])
+	o.id, o.store = c.lastID.Add(1), c.storeNamed(store)
 	o.location.Store(location)
 	size := objectOverhead + chunkedOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
 	if !o.store.charge(o, size) {
 		return false
 	}
-	mark := l.mark(through)
+	return c.enterInherited(o, l.mark(through), func(_ *shard, _ uint64, config *Config) {
+		t.applyBacklog(o, through, config)
+		if o.agedBy(horizon) { // Soft invalidations may have ended its life.
+			o.hide()
+		}
+	})
+}
+
+// enterInherited enters an object of an earlier run as [Fill.publish] does, and is safe against
+// invalidations for the same reasons. vet runs under the shard's lock, and may hide the object.
+func (c *Cache) enterInherited(o *Object, mark *ban.Ban, vet func(s *shard, hash uint64, config *Config)) (alive bool) {
 	mark.Hold()
 	o.mark.Store(mark)
 	c.tags.add(o)
 
 	s, hash := c.shardOf(&o.key)
+	var surplus []*Object
 	s.mu.Lock()
+	vet(s, hash, c.config.Load())
+	if alive = !o.is(dead); alive {
+		surplus = s.link(o, hash)
+	}
+	s.mu.Unlock()
+	c.activate(o, nil) // A million events would flood the log.
+	c.evictAll(surplus)
+	c.balanceTags()
+	return alive
+}
+
+// applyBacklog applies to o what has been journaled after through. It needs the shard's lock.
+func (t *tiering) applyBacklog(o *Object, through uint64, config *Config) {
+	c := t.cache
 	for _, p := range t.purgesAfter(through, o, config) {
 		if p.change == nil {
 			o.hide()
@@ -226,17 +268,6 @@ func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, hori
 		c.soften(o, *p.change)
 	}
 	c.applyBans(o, nil, config)
-	if o.agedBy(horizon) { // Soft invalidations may have ended its life.
-		o.hide()
-	}
-	alive := !o.is(dead)
-	if alive {
-		s.link(o, hash)
-	}
-	s.mu.Unlock()
-	c.activate(o, nil) // A million events would flood the log.
-	c.balanceTags()
-	return alive
 }
 
 // agedBy reports whether o's life is over, or an earlier run may have seen it

@@ -56,6 +56,11 @@ func (c *Cache) AddStore(name string, budget *memory.Budget) *Store {
 	return s
 }
 
+// storeNamed returns the first store if an earlier run had one that this lacks.
+func (c *Cache) storeNamed(name string) *Store {
+	return c.stores[max(0, slices.IndexFunc(c.stores, func(s *Store) bool { return s.name == name }))]
+}
+
 // Name returns the store's name.
 func (s *Store) Name() string { return s.name }
 
@@ -131,11 +136,13 @@ func (s *Store) adopt(o *Object, r *memory.Reservation) {
 	switch {
 	case !o.is(tiered):
 		b.enqueue(o, warm)
-	case o.location.Load() != 0:
-		b.enqueue(o, cold)
-	default:
+	case o.location.Load() == 0 && !o.chunked.Load().absent():
 		b.enqueue(o, unwritten)
 		o.tiering().nudge()
+	case o.chunked.Load().first == nil:
+		b.enqueue(o, cold)
+	default:
+		b.enqueue(o, warm)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -79,9 +80,12 @@ type TierStats struct {
 // the catalogue, and the journal covers the time until they have done it.
 type tiering struct {
 	cache    *Cache
-	tier     Tier
-	stores   map[string]*Store
+	attached atomic.Pointer[Tier] // changed under the journal's lock
 	evictors []*evictor
+
+	life    context.Context // ends at Close, or when the tier is detached
+	stop    context.CancelFunc
+	workers sync.WaitGroup
 
 	journal
 	pager
@@ -90,23 +94,82 @@ type tiering struct {
 
 // Attach puts a tier behind the cache, and the bans of its journal in force. It
 // comes after the stores have been added, and before any other use. The tier
-// must stay open until Close has returned.
+// must stay open until Close or [Cache.Export] has returned.
 func (c *Cache) Attach(tier Tier) {
-	t := &tiering{cache: c, tier: tier, stores: make(map[string]*Store), pager: newPager()}
+	t := &tiering{cache: c, pager: newPager()}
 	t.journalRoom = newJournalRoom(tier.Size())
 	for _, s := range c.stores {
-		t.stores[s.name] = s
 		if !slices.Contains(t.evictors, s.evictor) {
 			t.evictors = append(t.evictors, s.evictor)
 		}
 	}
+	t.attach(tier)
+}
+
+func (t *tiering) attach(tier Tier) {
+	c := t.cache
+	t.life, t.stop = context.WithCancel(c.life)
 	t.mu.Lock()
+	t.attached.Store(&tier)
 	c.tiering.Store(t)
+	earlier := t.backlog
+	t.bans, t.size, t.placeholders = nil, 0, false
 	t.replay()
 	t.mu.Unlock()
+	if earlier != nil {
+		earlier.release(c.bans)
+	}
 	c.chargeBans()
-	c.spawn("writing to disk", t.writeBehind)
-	c.spawn("the journal", t.maintainJournal)
+	t.spawn("writing to disk", t.writeBehind)
+	t.spawn("the journal", t.maintainJournal)
+}
+
+func (t *tiering) tier() Tier { return *t.attached.Load() }
+
+// Reattach takes a tier back after an [Export] that was cancelled, and [Cache.Restore] follows it.
+// sameTier says that this holds what it did, but for the changes of an importer whose
+// invalidations have all been applied here. Otherwise the objects that it held go.
+func (c *Cache) Reattach(tier Tier, sameTier bool) {
+	t := c.tiering.Load()
+	if !sameTier {
+		c.purgeAllFetches()
+		for o := range c.each {
+			if o.is(tiered) {
+				c.kill(o)
+			}
+		}
+	}
+	t.attach(tier)
+	// From here on, the removal of an object reaches its record. The other records are for Restore to judge.
+	var kept []uint64
+	for o := range c.each {
+		if location := o.location.Load(); location != 0 {
+			kept = append(kept, location)
+			t.amendIfSoftened(o)
+		} else if o.is(tiered) && o.stream.Load() == nil {
+			t.keepInMemory(o, unwritten)
+		}
+	}
+	slices.Sort(kept)
+	t.backlog.imported = kept
+}
+
+// spawn starts a worker that detach waits for, as Close does.
+func (t *tiering) spawn(name string, work func()) {
+	t.workers.Add(1)
+	t.cache.spawn(name, func() {
+		defer t.workers.Done()
+		work()
+	})
+}
+
+// detach ends the writing to the tier, and returns the journal as it stays there.
+func (t *tiering) detach() *journal {
+	t.stop()
+	t.workers.Wait()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return &journal{last: t.last, bans: slices.Clone(t.bans), journalRoom: t.journalRoom}
 }
 
 // Restore brings back the objects that the tier holds and no invalidation

@@ -495,7 +495,7 @@ func TestReadThatHangsIsAMiss(t *testing.T) {
 		}
 		stuck := stuckTier{r.tier, make(chan struct{})}
 		defer close(stuck.release)
-		r.tiering.Load().tier = stuck
+		r.tiering.Load().attached.Store(new(Tier(stuck)))
 		start := time.Now()
 		r.expect(get("/a"), Miss)
 		synctest.Wait()

@@ -1,0 +1,174 @@
+package cache
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"time"
+	"unsafe"
+
+	"cached/ban"
+)
+
+// An [Export] and an [Import] talk over one connection, in frames: a kind, a length of
+// four bytes, and that many more. The importer asks, and the exporter answers in order,
+// between the objects that it sends of its own accord.
+//
+// That order is what makes a purge safe. The importer has the exporter apply it first,
+// and applies it itself once it has read the answer. An object that was sent before the
+// answer is then in the importer's cache, and one that is sent later has met the purge.
+
+// TransferFormat is the version of what an [Export] sends. An [Import] reads no other.
+const TransferFormat = 1
+
+type frameKind byte
+
+const (
+	// From the exporter. The bans come first.
+	banFrame       frameKind = 1 + iota // its number, its serial number and the invalidation
+	lastBanFrame                        // empty
+	objectFrame                         // a description, which the body follows
+	answerFrame                         // how many of the objects still to be sent were purged
+	heartbeatFrame                      // empty
+	endFrame                            // empty
+
+	// From the importer.
+	keyFrame          // the key whose objects are to come now
+	invalidationFrame // an invalidation to apply
+)
+
+const (
+	// transferPatience is how long either side may be silent, or take nothing.
+	transferPatience = 10 * time.Second
+	// maxFrame is well above the largest head and the largest invalidation.
+	maxFrame       = 1 << 30
+	transferBuffer = 64 << 10
+)
+
+// A wire is one end of the connection. One goroutine reads, and one at a time writes.
+type wire struct {
+	conn  net.Conn
+	in    *bufio.Reader
+	out   *bufio.Writer
+	frame []byte // the one last read
+}
+
+func newWire(conn net.Conn, readPatience time.Duration) wire {
+	patient := patientConn{conn, readPatience}
+	return wire{conn: conn, in: bufio.NewReaderSize(patient, transferBuffer), out: bufio.NewWriterSize(patient, transferBuffer)}
+}
+
+// patientConn limits the time without progress, so that a large body may take as long as it needs.
+type patientConn struct {
+	net.Conn
+	readPatience time.Duration
+}
+
+func (c patientConn) Read(p []byte) (int, error) {
+	_ = c.SetReadDeadline(time.Now().Add(c.readPatience)) // A dead connection fails the read too.
+	return c.Conn.Read(p)
+}
+
+func (c patientConn) Write(p []byte) (int, error) {
+	_ = c.SetWriteDeadline(time.Now().Add(transferPatience))
+	return c.Conn.Write(p)
+}
+
+// write leaves its errors to the next flush.
+func (w *wire) write(kind frameKind, content []byte) {
+	_, _ = w.out.Write(binary.LittleEndian.AppendUint32(append(w.out.AvailableBuffer(), byte(kind)), uint32(len(content))))
+	_, _ = w.out.Write(content)
+}
+
+// read returns a frame, which is valid until the next call.
+func (w *wire) read() (frameKind, []byte, error) {
+	const headSize = 5
+	head, err := w.in.Peek(headSize)
+	if err != nil {
+		return 0, nil, err
+	}
+	kind, size := frameKind(head[0]), int(binary.LittleEndian.Uint32(head[1:]))
+	if size > maxFrame {
+		return 0, nil, fmt.Errorf("a frame claims to have %d bytes", size)
+	}
+	_, _ = w.in.Discard(headSize) // Peek has buffered it.
+	w.frame = slices.Grow(w.frame[:0], size)[:size]
+	_, err = io.ReadFull(w.in, w.frame)
+	return kind, w.frame, err
+}
+
+func decoderOf(frame []byte) decoder {
+	return decoder{rest: unsafe.String(unsafe.SliceData(frame), len(frame))}
+}
+
+// appendExactly keeps credentials in a ban, since nothing of a transfer reaches a disk.
+func (n *Invalidation) appendExactly(dst []byte) []byte {
+	return n.appendWith(dst, func(words []string) []string { return words })
+}
+
+// transferredFacts are the states that an object takes along, in the order of their flags.
+func transferredFacts() [10]state {
+	return [...]state{softened, visited, reliedOnURL, reliedOnHost, withdrawn, hasHost, personal, tiered, failure, unusable}
+}
+
+// A description is an object in transfer, without its body.
+type description struct {
+	// The object has been checked against the bans up to mark, and so against the journal's
+	// entries up to through. Without inJournal, the journal lacks some ban that it has yet to meet.
+	mark, through uint64
+	inJournal     bool
+
+	location uint64
+	length   int64
+	hasBody  bool
+	// As read, these point into the frame.
+	store, extra, head string
+}
+
+func (t *description) append(dst []byte, o *Object) []byte {
+	dst = append(dst, o.key[:]...)
+	for _, n := range [...]int64{
+		int64(t.mark), int64(t.through), int64(t.location), t.length,
+		o.origin.Load(), o.ttl.Load(), o.grace.Load(), o.keep.Load(), o.hits.Load(), o.lastHit.Load(),
+	} {
+		dst = appendInt(dst, n)
+	}
+	dst = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(dst, o.xid), o.fate.Load())
+	dst = append(binary.LittleEndian.AppendUint16(dst, o.status), byte(o.kind), o.flags, byte(o.hashed))
+	dst = appendFlag(appendFlag(dst, t.inJournal), t.hasBody)
+	for _, fact := range transferredFacts() {
+		dst = appendFlag(dst, o.is(fact))
+	}
+	return append(appendItem(appendItem(dst, o.store.name), o.Extra()), o.head...)
+}
+
+// parse returns an object without a head, a body or a store, or nil if the frame makes no sense.
+func (t *description) parse(frame []byte) *Object {
+	d, o := decoderOf(frame), new(Object)
+	copy(o.key[:], d.bytes(len(o.key)))
+	t.mark, t.through, t.location, t.length = d.uint(8), d.uint(8), d.uint(8), d.int()
+	o.origin.Store(d.int())
+	o.ttl.Store(d.int())
+	o.grace.Store(d.int())
+	o.keep.Store(d.int())
+	o.hits.Store(d.int())
+	o.lastHit.Store(d.int())
+	o.xid = uint32(d.uint(4))
+	o.fate.Store(uint32(d.uint(4)))
+	o.status, o.kind, o.flags, o.hashed = uint16(d.uint(2)), Kind(d.byte()), d.byte(), ban.Parts(d.byte())
+	t.inJournal, t.hasBody = d.byte() != 0, d.byte() != 0
+	facts := inherited
+	for _, fact := range transferredFacts() {
+		facts |= flagged(&d, fact)
+	}
+	o.set(facts)
+	t.store, t.extra = d.item(), d.item()
+	t.head = d.rest
+	if d.short || t.length < 0 || !o.findFields(t.head) {
+		return nil
+	}
+	return o
+}
