@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bufio"
 	"cmp"
 	"container/list"
 	"context"
@@ -25,10 +26,17 @@ import (
 // receive its last reply.
 const closeTimeout = time.Second
 
-// accept serves an accepted connection, if there is a slot for it.
-func (s *Server) accept(ctx context.Context, conn net.Conn, connections *sync.WaitGroup) {
+// accept serves an accepted connection, if there is a slot for it. from is nil unless another
+// server has accepted it.
+func (s *Server) accept(ctx context.Context, conn net.Conn, from *Session, connections *sync.WaitGroup) {
 	ctx, cancel := context.WithCancel(ctx)
-	anonymous := s.config.Secret != nil
+	session := s.newRemoteSession(conn)
+	session.movable = conn
+	if from != nil {
+		session.challenge, session.loggedIn, session.speaksCLI = from.Challenge, from.LoggedIn, from.SpeaksCLI
+		session.greeted, session.unread = true, from.Unread
+	}
+	anonymous := !session.loggedIn
 	taken := s.conns.take(!anonymous, func() {
 		cancel()
 		conn.Close()
@@ -46,10 +54,11 @@ func (s *Server) accept(ctx context.Context, conn net.Conn, connections *sync.Wa
 		if !anonymous {
 			deadline.Stop()
 		}
-		s.serveConn(ctx, conn, func() {
+		session.onLogin = func() {
 			deadline.Stop()
 			s.conns.protect(taken)
-		})
+		}
+		s.serveConn(ctx, conn, session)
 	})
 }
 
@@ -63,11 +72,15 @@ func (s *Server) refuse(conn net.Conn) {
 	})
 }
 
-// serveConn serves one network peer and closes its connection.
-func (s *Server) serveConn(ctx context.Context, conn net.Conn, onLogin func()) {
-	defer conn.Close()
+func (s *Server) newRemoteSession(conn net.Conn) *session {
 	session := s.newSession(conn.RemoteAddr().String(), s.config.Secret == nil)
-	session.remote, session.onLogin = true, onLogin
+	session.remote, session.onLogin = true, func() {}
+	return session
+}
+
+// serveConn serves one network peer and closes its connection.
+func (s *Server) serveConn(ctx context.Context, conn net.Conn, session *session) {
+	defer conn.Close()
 	session.charge = &charge{server: s, ctx: ctx, cut: func() { conn.Close() }}
 	defer session.charge.release()
 
@@ -103,17 +116,23 @@ func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply
 		err = cmp.Or(panics.Reporter(s.server.config.OnPanic).Recovered("admin session", recover()), err)
 	}()
 	defer s.keep(nil)
-	input, commandCtx, stop := watchInput(ctx, in)
+	input, commandCtx, stop := watchInput(ctx, s.unread, in)
 	defer stop()
-	requests := proto.NewReader(input)
+	buffered := bufio.NewReader(input) // which the reader of requests uses as it is
+	requests := proto.NewReader(buffered)
 	if s.charge != nil {
 		s.charge.ctx, requests.Grow = commandCtx, s.charge.growRequest
 	}
 
-	if err := send(s.greeting()); err != nil {
-		return err
+	if !s.greeted {
+		if err := send(s.greeting()); err != nil {
+			return err
+		}
 	}
 	for !s.closing && ctx.Err() == nil {
+		if err := s.awaitRequest(ctx, input, buffered); err != nil {
+			return err
+		}
 		requests.Anonymous = !s.loggedIn
 		request, err := requests.Next()
 		if s.charge != nil {
@@ -132,35 +151,16 @@ func (s *session) serve(ctx context.Context, in io.Reader, send func(proto.Reply
 		default:
 			s.speaksCLI = s.speaksCLI || s.server.lookUp(request.Name()) != nil
 			reply = s.answer(commandCtx, request)
+			if s.again {
+				putBack(request, input, buffered)
+				continue
+			}
 		}
 		if err := send(reply); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// watchInput reads in from a goroutine of its own, so that the end of ctx
-// interrupts the wait for a request, and a broken connection is noticed while a
-// command runs. The returned context ends in both cases. It outlives a plain end
-// of input, since a peer may stop sending and still await its replies.
-func watchInput(ctx context.Context, in io.Reader) (input io.Reader, alive context.Context, stop func()) {
-	r, w := io.Pipe()
-	alive, cancel := context.WithCancel(ctx)
-	go func() {
-		// The wrapper hides a WriteTo method, which would bring a larger buffer of its own.
-		_, err := io.CopyBuffer(w, struct{ io.Reader }{in}, make([]byte, 4<<10))
-		if err != nil {
-			cancel()
-		}
-		w.CloseWithError(err)
-	}()
-	release := context.AfterFunc(ctx, func() { r.Close() })
-	return r, alive, func() {
-		release()
-		cancel()
-		r.Close()
-	}
 }
 
 func (s *session) refuseOversized(err error) proto.Reply {

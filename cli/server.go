@@ -23,6 +23,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/base/escape"
@@ -84,6 +85,7 @@ type Server struct {
 	logins    loginLimiter
 	conns     connLimiter
 	logs      logs
+	course    atomic.Pointer[course]
 	overdraft chan struct{} // full while a charge exceeds the share
 }
 
@@ -104,6 +106,7 @@ func NewServer(config Config) *Server {
 	}
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	s := &Server{config: config, overdraft: make(chan struct{}, 1), logs: newLogs(config.Logger), commands: slices.Concat(builtins(), config.Commands)}
+	s.Resume()
 	slices.SortFunc(s.commands, func(a, b Command) int { return strings.Compare(a.Name, b.Name) })
 	for i, command := range s.commands[1:] {
 		if command.Name == s.commands[i].Name {
@@ -128,18 +131,21 @@ func (s *Server) lookUp(name string) *Command {
 }
 
 // Serve accepts connections until the context ends or the listener is closed.
-// It then closes both the listener and the connections.
+// It then closes both the listener and the connections, but see [Server.HandOver].
 func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	var connections sync.WaitGroup
 	defer connections.Wait()
 	defer listener.Close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	context.AfterFunc(ctx, func() { listener.Close() })
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
 
 	for pause := minRetry; ctx.Err() == nil; {
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
+			if s.course.Load().pass != nil {
+				connections.Wait()
+			}
 			return
 		}
 		if err != nil {
@@ -151,7 +157,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 			continue
 		}
 		pause = minRetry
-		s.accept(ctx, conn, &connections)
+		s.accept(ctx, conn, nil, &connections)
 	}
 }
 
@@ -164,7 +170,7 @@ func (s *Server) DialOut(ctx context.Context, address string) {
 		if err == nil {
 			// No login deadline: the operator chose this peer, which may be
 			// slow to take the connection off its backlog.
-			s.serveConn(ctx, conn, func() {})
+			s.serveConn(ctx, conn, s.newRemoteSession(conn))
 			pause = minRetry
 		} else if ctx.Err() == nil {
 			s.config.Logger.Warn("cannot reach the admin master", "address", address, "error", err)

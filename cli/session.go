@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"strings"
 
 	"cached/internal/base/escape"
@@ -34,9 +35,15 @@ type session struct {
 	remote    bool    // the peer is on the network, not the daemon's own console or script
 	speaksCLI bool    // the peer has named a command, so it speaks this protocol
 	charge    *charge // nil unless the peer is remote
-	loggedIn  bool
-	closing   bool      // the reply in hand is the last
-	kept      io.Closer // see Call.Keep
+	// movable is the connection if it was accepted, and so can be handed over. One
+	// that has been was greeted elsewhere, and may bring bytes that were read there.
+	movable  net.Conn
+	greeted  bool
+	unread   []byte
+	loggedIn bool
+	again    bool      // the reply in hand is not to be sent: see ErrAgain
+	closing  bool      // the reply in hand is the last
+	kept     io.Closer // see Call.Keep
 }
 
 func (s *session) keep(kept io.Closer) {
@@ -80,7 +87,9 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 		trace(s.peer, "Rd "+request.Line[:min(len(request.Line), maxTrace)])
 	}
 	call := &Call{Peer: s.peer, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
-	reply := call.reply(s.dispatch(ctx, request, call))
+	err := s.dispatch(ctx, request, call)
+	s.again = s.movable != nil && errors.Is(err, ErrAgain)
+	reply := call.reply(err)
 	if reply.Status == proto.StatusTruncated {
 		s.server.logs.truncated.write(slog.String("command", request.Name()), slog.Int("cli_limit", call.limit))
 	}

@@ -204,7 +204,7 @@ func requestedWait(request proto.Request) time.Duration {
 // takesLong reports whether a command's work grows with the cache or the VCL.
 func takesLong(command string) bool {
 	switch command {
-	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "cache.list", "cache.top", "vcl.deploy", "vcl.load", "vcl.inline", "start", "stop":
+	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "cache.list", "cache.top", "vcl.deploy", "vcl.load", "vcl.inline", "start", "stop", "vcl.reload", "upgrade":
 		return true
 	}
 	return false

@@ -29,16 +29,24 @@ type Engines interface {
 	Invalidate(ctx context.Context, by cache.Source, op invalidate.Op) (cache.Count, error)
 }
 
+// Process is what the commands need of the daemon's process.
+type Process struct {
+	// Master is the id that its service manager knows.
+	Master  int
+	Upgrade func(context.Context) (Upgraded, error)
+}
+
 // handlers is what the commands work on.
 type handlers struct {
 	*engine.Shared
 	engines    Engines
+	process    Process
 	logReaders quota.Quota
 }
 
 // NewServer returns the admin server of a daemon. If secret is nil, nobody needs to log in.
-func NewServer(shared *engine.Shared, engines Engines, secret func() ([]byte, error)) *cli.Server {
-	h := &handlers{Shared: shared, engines: engines}
+func NewServer(shared *engine.Shared, engines Engines, process Process, secret func() ([]byte, error)) *cli.Server {
+	h := &handlers{Shared: shared, engines: engines, process: process}
 	return cli.NewServer(cli.Config{
 		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
 		ReplyLimit: func() int { return h.Params.Values().CLILimit },

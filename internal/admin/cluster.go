@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -9,6 +10,7 @@ import (
 
 	"cached/cli"
 	"cached/internal/base/escape"
+	"cached/internal/cluster"
 	"cached/internal/engine"
 	"cached/internal/param"
 	"cached/internal/varnish/columns"
@@ -61,8 +63,8 @@ func inSeconds(d time.Duration) float64 { return float64(d.Milliseconds()) / 100
 func clusterStatus(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	ctx, cancel := context.WithTimeout(ctx, membersTimeout)
 	defer cancel()
-	members, err := e.Node.Members(ctx)
-	status := e.Node.Status()
+	members, err := e.Node().Members(ctx)
+	status := e.Node().Status()
 	if err != nil && status.Problem == "" {
 		status.Problem = err.Error()
 	}
@@ -146,7 +148,10 @@ func (h *handlers) clusterSync(ctx context.Context, e *engine.Engine, call *cli.
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	result, err := e.Node.Sync(ctx)
+	result, err := e.Node().Sync(ctx)
+	if errors.Is(err, cluster.ErrYielded) {
+		return cli.ErrAgain
+	}
 	if err != nil {
 		return cannot("Not in sync: %s", escape.Line(err.Error()))
 	}

@@ -62,16 +62,16 @@ func (h *handlers) processCommands() []cli.Command {
 		Name: "start", Syntax: "start",
 		Summary: "Start the cache with the active VCL.",
 		Doc:     "It starts empty, or with the objects of its disk store.",
-		Run:     func(context.Context, *cli.Call) error { return asCannot(h.engines.Start()) },
+		Run:     h.changing(func(context.Context, *cli.Call) error { return asCannot(h.engines.Start()) }),
 	}, {
 		Name: "stop", Syntax: "stop",
 		Summary: "Stop the cache, and leave the admin port open.",
 		Doc:     "Requests under way get a moment to finish. Objects and bans are lost unless there is a disk store; VCLs, parameters and listening addresses are kept.",
-		Run:     func(context.Context, *cli.Call) error { return asCannot(h.engines.Stop(engine.StopTimeout)) },
-	}, {
+		Run:     h.changing(func(context.Context, *cli.Call) error { return asCannot(h.engines.Stop(engine.StopTimeout)) }),
+	}, h.upgradeCommand(), {
 		Name: "pid", Syntax: "pid [-j]", JSONVersion: 2,
 		Summary: "Show the process id.",
-		Doc:     "One process is both master and worker.",
+		Doc:     "One process is both master and worker. After an upgrade, the master is the first one if that has to stay.",
 		Run:     h.pid,
 	}, {
 		Name: "storage.list", Syntax: "storage.list [-j]", JSONVersion: 2,
@@ -113,9 +113,9 @@ func (h *handlers) pid(_ context.Context, call *cli.Call) error {
 	pids := struct {
 		Master int `json:"master"`
 		Worker int `json:"worker,omitempty"`
-	}{Master: os.Getpid()}
+	}{Master: h.process.Master}
 	if h.running() {
-		pids.Worker = pids.Master
+		pids.Worker = os.Getpid()
 	}
 	switch {
 	case call.JSON:
@@ -147,7 +147,7 @@ func (h *handlers) storageList(_ context.Context, call *cli.Call) error {
 		if store.OnDisk() {
 			row.Directory, row.Size = store.Dir, store.Size
 			if e := h.engines.Running(); e != nil {
-				s := e.Disk.Stats()
+				s := e.Disk().Stats()
 				row.Used, row.Objects = &s.Used, &s.Records
 			}
 		}
@@ -248,16 +248,16 @@ func (h *handlers) paramCommands() []cli.Command {
 	}, {
 		Name: "param.set", Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, TakesDashes: true,
 		Summary: "Change a parameter.",
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			call.Echo = call.Echo[:len(call.Echo)-1] // as in Varnish
 			return h.reportChange(call, h.Params.Set(call.Args[0], call.Args[1]))
-		},
+		}),
 	}, {
 		Name: "param.reset", Syntax: "param.reset [-j] <param>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
 		Summary: "Give a parameter its default value.",
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			return h.reportChange(call, h.Params.Reset(call.Args[0]))
-		},
+		}),
 	}}
 }
 

@@ -24,67 +24,67 @@ func (h *handlers) vclCommands() []cli.Command {
 		Name: "vcl.load", Syntax: "vcl.load <configname> <filename> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3,
 		Summary: "Compile a VCL file and keep it under a name.",
 		Doc:     "A relative file name is looked up in vcl_path. " + loadDoc,
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			return h.loadVCL(call, func() (*vcl.Source, error) { return h.VCLs.Loader().Load(call.Args[1]) })
-		},
+		}),
 	}, {
 		Name: "vcl.inline", Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3, TakesSource: true,
 		Summary: "Compile VCL given as an argument and keep it under a name.",
 		Doc:     "Quote the text, or send it as a here-document. " + loadDoc,
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			return h.loadVCL(call, func() (*vcl.Source, error) {
 				text, err := io.ReadAll(textfile.NewReader(strings.NewReader(call.Args[1]))) // often the content of a file
 				return &vcl.Source{Name: engine.InlineSource, Text: string(text)}, err
 			})
-		},
+		}),
 	}, {
 		Name: "vcl.use", Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,
 		Summary: "Switch new requests to a VCL.",
 		Doc:     "Running requests finish on the VCL that they started with, and the cache keeps its objects.",
-		Run:     h.vclUse,
+		Run:     h.changing(h.vclUse),
 	}, {
 		Name: "vcl.deploy", Syntax: "vcl.deploy [-j] [--check] <filename> [<text> [<include> <text>]...]", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
 		Flags: []string{"-j", "--check"}, TakesSource: true,
 		Summary: "Compile a VCL file, switch to it and discard old ones, or change nothing.",
 		Doc: "The VCL that was active stays loaded for vcl.rollback. Those that earlier deploys loaded or replaced are discarded, unless they have a label " +
 			"or a state other than auto. --check loads the file, runs its vcl_init and discards it. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
-		Run: h.vclDeploy,
+		Run: h.changing(h.vclDeploy),
 	}, {
 		Name: "vcl.reload", Syntax: "vcl.reload [-j] [<filename>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "Load the active VCL's file again and switch to it, or change nothing.",
 		Doc: "The daemon reads the file and its includes, and loads them even if they have not changed. Given a file name, it reads that instead. " +
 			"If a label is active, the label moves to the new VCL. The one that was replaced stays loaded for vcl.rollback. " +
 			"Those of earlier reloads are discarded, unless they have a label or a state other than auto.",
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			if slices.Contains(call.Args, "") {
 				return badArgument("The file name is empty")
 			}
 			s, err := h.VCLs.Reload(strings.Join(call.Args, ""))
 			return h.reportSwitch(call, s, err)
-		},
+		}),
 	}, {
 		Name: "vcl.rollback", Syntax: "vcl.rollback [-j]", JSONVersion: 2,
 		Summary: "Switch back to the VCL that was active before the latest vcl.deploy, vcl.reload or vcl.use.",
 		Doc:     "It goes back one step only. Objects that the other VCL has stored stay in the cache.",
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			s, err := h.VCLs.Rollback()
 			return h.reportSwitch(call, s, err)
-		},
+		}),
 	}, {
 		Name: "vcl.state", Syntax: "vcl.state <configname> [auto|cold|warm]", MinArgs: 2, MaxArgs: 2,
 		Summary: "Keep a VCL warm, make it cold, or let it cool when unused.",
 		Doc:     "A cold VCL probes no backends and cannot be used. In the state auto, a VCL goes cold once it has been unused for vcl_cooldown, and warms up on vcl.use.",
-		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.SetState(call.Args[0], call.Args[1]) },
+		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.SetState(call.Args[0], call.Args[1]) }),
 	}, {
 		Name: "vcl.label", Syntax: "vcl.label <label> <configname>", MinArgs: 2, MaxArgs: 2,
 		Summary: "Point a label at a VCL.",
 		Doc:     "Other VCLs hand requests to a label with return (vcl(label)). Moving the label redirects them at once.",
-		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.Label(call.Args[0], call.Args[1]) },
+		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.Label(call.Args[0], call.Args[1]) }),
 	}, {
 		Name: "vcl.discard", Syntax: "vcl.discard <name_pattern>...", MinArgs: 1, MaxArgs: cli.Unlimited,
 		Summary: "Unload the VCLs and labels that match shell patterns.",
 		Doc:     "Nothing is unloaded if one of them is active or still needed. vcl_fini runs when a VCL's last request has ended.",
-		Run:     func(_ context.Context, call *cli.Call) error { return h.VCLs.Discard(call.Args) },
+		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.Discard(call.Args) }),
 	}, {
 		Name: "vcl.list", Syntax: "vcl.list [-j]", JSONVersion: 2,
 		Summary: "List the loaded VCLs and labels.",
@@ -111,7 +111,7 @@ func (h *handlers) vclCommands() []cli.Command {
 	}, {
 		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsEngine: true,
 		Summary: "Declare backends healthy or sick, or leave that to their probes.",
-		Run: func(_ context.Context, call *cli.Call) error {
+		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			if call.Args[0] == "" {
 				return badArgument("The pattern is empty. Write * for all backends")
 			}
@@ -120,7 +120,7 @@ func (h *handlers) vclCommands() []cli.Command {
 				h.Logger.Info("the health of a backend was set", "backend", call.Args[0], "health", call.Args[1], "by", call.Peer)
 			}
 			return err
-		},
+		}),
 	}}
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"cached/cache"
 	"cached/internal/base/panics"
+	"cached/internal/base/textfile"
 	"cached/memory"
 )
 
@@ -64,6 +65,9 @@ type Config struct {
 	// CredsFile holds a user's JWT and seed. Any TLS file makes TLS a requirement.
 	// The files are read again for each connection, if they still can be.
 	CredsFile, TLSCA, TLSCert, TLSKey string
+	// Contents has what Load has read from those files, by name. Load does not read those that
+	// are in it beforehand, as from a process that had more rights.
+	Contents map[string][]byte
 	// Replicas and Retention matter only to the node that creates the stream. Zero
 	// replicas are as many as the servers allow, up to three.
 	Replicas  int
@@ -81,6 +85,8 @@ type Config struct {
 	// everything locally unless the answer is true. Nil stands for false.
 	Empty  func() bool
 	Ledger Ledger
+	// Place, unless nil, is that of the node whose cache and ledger this one takes over.
+	Place *Place
 	// Volatile says that the cache's objects end with the node. The next one then has
 	// nothing to catch up on, and the ledger keeps only the outbox.
 	Volatile bool
@@ -139,9 +145,24 @@ func (c *Config) Load() (err error) {
 		}
 	}
 	if c.keys == nil {
-		c.keys, err = c.readKeys()
+		c.keys, err = c.readKeys(c.readAndKeep)
 	}
 	return err
+}
+
+func (c *Config) readAndKeep(name string) ([]byte, error) {
+	content, known := c.Contents[name]
+	if known {
+		return content, nil
+	}
+	content, err := textfile.Read(name)
+	if c.Contents == nil {
+		c.Contents = make(map[string][]byte)
+	}
+	if err == nil {
+		c.Contents[name] = content
+	}
+	return content, err
 }
 
 func (c *Config) setDefaults() {

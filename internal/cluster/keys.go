@@ -9,8 +9,6 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
-
-	"cached/internal/base/textfile"
 )
 
 // keys is the contents of the password file, the credentials file and the TLS files.
@@ -21,32 +19,35 @@ type keys struct {
 	user     nkeys.KeyPair // nil without a credentials file
 }
 
-func (c *Config) readKeys() (_ *keys, err error) {
+// A reader returns the text in a file.
+type reader func(name string) ([]byte, error)
+
+func (c *Config) readKeys(read reader) (_ *keys, err error) {
 	k := new(keys)
 	if c.TLSCA != "" || c.TLSCert != "" {
 		k.tls = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
 	if c.TLSCA != "" {
-		k.tls.RootCAs, err = readAuthorities(c.TLSCA)
+		k.tls.RootCAs, err = read.authorities(c.TLSCA)
 		if err != nil {
 			return nil, fmt.Errorf("the TLS authority for NATS: %w", err)
 		}
 	}
 	if c.TLSCert != "" {
-		pair, err := readKeyPair(c.TLSCert, c.TLSKey)
+		pair, err := read.keyPair(c.TLSCert, c.TLSKey)
 		if err != nil {
 			return nil, fmt.Errorf("the TLS certificate for NATS: %w", err)
 		}
 		k.tls.Certificates = []tls.Certificate{pair}
 	}
 	if c.PasswordFile != "" {
-		k.password, err = readPassword(c.PasswordFile)
+		k.password, err = read.password(c.PasswordFile)
 		if err != nil {
 			return nil, fmt.Errorf("the NATS password: %w", err)
 		}
 	}
 	if c.CredsFile != "" {
-		k.jwt, k.user, err = readCreds(c.CredsFile)
+		k.jwt, k.user, err = read.creds(c.CredsFile)
 		if err != nil {
 			return nil, fmt.Errorf("the NATS credentials: %w", err)
 		}
@@ -54,8 +55,8 @@ func (c *Config) readKeys() (_ *keys, err error) {
 	return k, nil
 }
 
-func readAuthorities(name string) (*x509.CertPool, error) {
-	pem, err := textfile.Read(name)
+func (read reader) authorities(name string) (*x509.CertPool, error) {
+	pem, err := read(name)
 	if err != nil {
 		return nil, err
 	}
@@ -66,21 +67,21 @@ func readAuthorities(name string) (*x509.CertPool, error) {
 	return pool, nil
 }
 
-func readKeyPair(certName, keyName string) (tls.Certificate, error) {
-	cert, err := textfile.Read(certName)
+func (read reader) keyPair(certName, keyName string) (tls.Certificate, error) {
+	cert, err := read(certName)
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	key, err := textfile.Read(keyName)
+	key, err := read(keyName)
 	if err != nil {
 		return tls.Certificate{}, err
 	}
 	return tls.X509KeyPair(cert, key)
 }
 
-// readPassword drops the white space that editors and the clipboard add around it.
-func readPassword(name string) (string, error) {
-	text, err := textfile.Read(name)
+// password drops the white space that editors and the clipboard add around it.
+func (read reader) password(name string) (string, error) {
+	text, err := read(name)
 	if err != nil {
 		return "", err
 	}
@@ -91,8 +92,8 @@ func readPassword(name string) (string, error) {
 	return password, nil
 }
 
-func readCreds(name string) (jwt string, user nkeys.KeyPair, err error) {
-	text, err := textfile.Read(name)
+func (read reader) creds(name string) (jwt string, user nkeys.KeyPair, err error) {
+	text, err := read(name)
 	if err != nil {
 		return "", nil, err
 	}

@@ -51,6 +51,7 @@ type Node struct {
 	mu        sync.Mutex
 	changed   chan struct{} // if not nil, closed by wake
 	closed    bool
+	yielded   bool
 	outbox    outbox
 	position  position
 	end       uint64 // the number of the stream's last message, as far as is known
@@ -82,6 +83,9 @@ func Start(config Config) (*Node, error) {
 		u, _ := parseURL(raw) // checked above
 		n.servers = append(n.servers, u)
 	}
+	if config.Place != nil {
+		n.resume(config.Place)
+	}
 	n.outbox = outbox{ledger: config.Ledger, run: n.run, origin: config.Node, maxCount: config.OutboxCount, maxBytes: config.OutboxBytes}
 	n.readLedger()
 	n.charged = config.Memory.Reservation(memory.Outbox)
@@ -102,6 +106,9 @@ func (n *Node) readLedger() {
 				damaged = append(damaged, key)
 			}
 		}
+	}
+	if p := n.config.Place; p != nil {
+		n.position, n.outbox.lastID = p.Position, max(n.outbox.lastID, p.LastID)
 	}
 	if !n.config.LedgerLost && len(damaged) == 0 {
 		return
@@ -232,7 +239,7 @@ func (n *Node) runSessions() {
 	for turn := rand.IntN(len(n.servers)); ; turn++ {
 		began := time.Now()
 		err := n.runSession(n.servers[turn%len(n.servers)])
-		if wake.Closed(n.leaving) {
+		if wake.Closed(n.leaving) || n.life.Err() != nil {
 			return
 		}
 		n.recordAttempt(&n.following, err)
@@ -244,6 +251,8 @@ func (n *Node) runSessions() {
 		pause = min(2*pause+n.config.Heartbeat/16, n.config.Heartbeat)
 		select {
 		case <-n.leaving:
+			return
+		case <-n.life.Done():
 			return
 		case <-time.After(pause/2 + rand.N(pause/2+1)):
 		}

@@ -18,6 +18,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"cached/internal/base/textfile"
 )
 
 // lookupTimeout leaves the resolver time to get past name servers that are down.
@@ -25,7 +27,7 @@ import (
 const lookupTimeout = 30 * time.Second
 
 func (s *session) connect(server *url.URL) (err error) {
-	if fresh, err := s.config.readKeys(); err == nil {
+	if fresh, err := s.config.readKeys(textfile.Read); err == nil {
 		s.config.keys = fresh
 	}
 	s.conn, err = s.negotiate(server)

@@ -94,15 +94,18 @@ func (n *Node) Sync(ctx context.Context) (SyncResult, error) {
 	result, err := SyncResult{Applied: 1}, errNoTime
 	for {
 		var (
-			target        position
-			r             *roster
-			acked, closed bool
+			target                 position
+			r                      *roster
+			acked, closed, yielded bool
 		)
 		ready := n.await(ctx, func() bool {
 			target, r, acked, closed = n.position, n.presence.roster, n.outbox.acked(accepted), n.closed
+			yielded = n.yielded
 			return closed || acked && r != nil && n.confirmed.Load() != 0
 		})
 		switch {
+		case yielded:
+			return result, ErrYielded
 		case closed:
 			return result, errClosed
 		case !acked:

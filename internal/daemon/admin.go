@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -25,8 +26,9 @@ import (
 	"cached/internal/wire/endpoint"
 )
 
-func (d *Daemon) openAdmin(context.Context) error {
-	if err := d.openSecret(); err != nil {
+// openAdmin calls ownSecret if the operator has named none.
+func (d *Daemon) openAdmin(ownSecret func(*secretFile, string) error) error {
+	if err := d.openSecret(ownSecret); err != nil {
 		return err
 	}
 	for _, address := range d.config.Masters {
@@ -43,18 +45,18 @@ func (d *Daemon) openAdmin(context.Context) error {
 	if d.secret != nil {
 		secret = d.secret.read
 	}
-	d.admin = admin.NewServer(&d.shared, d.engines, secret)
+	d.admin = admin.NewServer(&d.shared, d.engines, admin.Process{Master: cmp.Or(d.config.Process.StandIn, os.Getpid()), Upgrade: d.requestUpgrade}, secret)
 	d.shared.Ping = func(ctx context.Context) { d.admin.Run(ctx, admin.HeartbeatPeer, "ping") }
 	return nil
 }
 
-func (d *Daemon) openSecret() (err error) {
+func (d *Daemon) openSecret(ownSecret func(*secretFile, string) error) (err error) {
 	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.config.Logger}
 	switch d.config.Secret {
 	case noSecret:
 		return nil
 	case "":
-		err = secret.generate(filepath.Join(d.WorkDir(), "_.secret"))
+		err = ownSecret(secret, filepath.Join(d.WorkDir(), "_.secret"))
 	default:
 		err = secret.load(d.config.Secret)
 	}
@@ -75,15 +77,15 @@ func (d *Daemon) publicArgs() shm.Args {
 	return args
 }
 
-func (d *Daemon) serveAdmin(ctx context.Context) {
-	d.servePorts(ctx, listen.Admin, "taking admin commands", d.admin.Serve)
+func (d *Daemon) serveAdmin() {
+	d.servePorts(listen.Admin, "taking admin commands", func(socket net.Listener) { d.admin.Serve(d.life, socket) })
 	for _, address := range d.masters {
-		d.keepRunning(ctx, "the connection to a master", func() { d.admin.DialOut(ctx, address) })
+		d.keepInflow("the connection to a master", func() { d.admin.DialOut(d.inflowing, address) })
 	}
 	if console := d.config.Console; console != nil {
 		d.services.Go(func() {
 			defer close(d.consoleClosed)
-			if err := d.admin.ServeStream(ctx, console.In, console.Out); err != nil {
+			if err := d.admin.ServeStream(d.life, console.In, console.Out); err != nil {
 				d.config.Logger.Warn("the console failed", "error", err)
 			}
 		})
@@ -143,6 +145,12 @@ func (s *secretFile) generate(path string) error {
 	if err = errors.Join(err, file.Close()); err != nil {
 		return fmt.Errorf("writing the secret: %w", err)
 	}
+	return s.load(path)
+}
+
+// inherit takes over the secret that a predecessor has generated.
+func (s *secretFile) inherit(path string) error {
+	s.generated = true
 	return s.load(path)
 }
 

@@ -24,6 +24,7 @@ func (d *Daemon) openCertificates() (err error) {
 		if err := d.prepareACME(&config.ACME); err != nil {
 			return err
 		}
+		d.config.TLS.ACME.CacheDir = config.ACME.CacheDir // for a successor
 	}
 	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
 	d.certificates, err = listen.NewCertificates(config)

@@ -4,6 +4,7 @@
 //
 // Open does everything that may need root, Start gives root up and begins to
 // serve, and Close ends every goroutine that they started. One goroutine calls those three.
+// In an upgrade, it calls Upgrade and Linger in the old process, and Succeed in the new.
 package daemon
 
 import (
@@ -25,6 +26,7 @@ import (
 	"cached/internal/cluster"
 	"cached/internal/disk"
 	"cached/internal/engine"
+	"cached/internal/handover"
 	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/observe/accesslog"
@@ -76,6 +78,7 @@ type Config struct {
 	Identity string
 	PIDFiles []string
 	Jail     *jail.Jail // applies to the whole process
+	Process  Process
 
 	// Cluster is the cluster to join, if it has URLs. The daemon names the node,
 	// and connects it to the cache, the store and the log.
@@ -109,6 +112,7 @@ type Daemon struct {
 	sockets      listen.Table
 	masters      []string
 	secret       *secretFile // nil without authentication
+	pidFiles     []*shm.PIDFile
 	script       io.Reader
 	admin        *cli.Server
 
@@ -117,9 +121,20 @@ type Daemon struct {
 	reloads   chan struct{}                             // nudged by Reload
 	reloading sync.Mutex                                // keeps a signal and the watch from both loading one change
 
-	resources     []io.Closer // closed last to first
-	cancel        context.CancelFunc
-	services      sync.WaitGroup
+	upgradeRequests chan UpgradeRequest
+	// These are nil unless the daemon has taken over from another process, or been taken over.
+	predecessor *handover.Predecessor
+	successor   *handover.Successor
+
+	resources []io.Closer     // closed last to first
+	life      context.Context // of the services
+	cancel    context.CancelFunc
+	services  sync.WaitGroup
+	// Of the services, inflow counts those that bring connections and commands. After an upgrade,
+	// endInflow has them end by themselves.
+	inflow        sync.WaitGroup
+	inflowing     context.Context
+	endInflow     context.CancelFunc
 	consoleClosed chan struct{}
 }
 
@@ -128,7 +143,8 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openStores, d.openSockets, d.openAdmin,
+		d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openAccessLog, d.openStores, d.openSockets,
+		func(context.Context) error { return d.openAdmin((*secretFile).generate) },
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()
@@ -139,11 +155,13 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 }
 
 func newDaemon(config Config) *Daemon {
-	d := &Daemon{config: config, cancel: func() {}, consoleClosed: make(chan struct{}), shared: engine.Shared{
+	d := &Daemon{config: config, upgradeRequests: make(chan UpgradeRequest), consoleClosed: make(chan struct{}), shared: engine.Shared{
 		Params: config.Params, Stores: config.Stores, DiskFS: cmp.Or[disk.FS](config.DiskFS, disk.OS{}), Cluster: config.Cluster, Jail: config.Jail,
 		Flushed: config.Flushed, Logger: config.Logger, Stats: stats.NewRegistry(), DiskPatience: cmp.Or(config.DiskPatience, disk.DefaultPatience),
 	}}
 	d.created, d.reloads = time.Now(), make(chan struct{}, 1)
+	d.life, d.cancel = context.WithCancel(context.Background())
+	d.inflowing, d.endInflow = context.WithCancel(d.life)
 	s := &d.shared
 	s.Server.Hostname, _ = os.Hostname() // An empty name will do.
 	s.Server.Identity = cmp.Or(config.Identity, s.Server.Hostname)
@@ -160,12 +178,19 @@ func newDaemon(config Config) *Daemon {
 // keepRunning runs a service that Close waits for. If that returns or panics before ctx
 // has ended, it is run again after a pause.
 func (d *Daemon) keepRunning(ctx context.Context, what string, service func()) {
-	d.services.Go(func() {
-		for ctx.Err() == nil {
-			_ = panics.Reporter(d.shared.ReportPanic).Run(what, service) // It has been reported.
-			wake.Sleep(ctx, time.Second)
-		}
-	})
+	d.services.Go(func() { d.persist(ctx, what, service) })
+}
+
+// keepInflow is keepRunning for a service that brings connections.
+func (d *Daemon) keepInflow(what string, service func()) {
+	d.inflow.Go(func() { d.persist(d.inflowing, what, service) })
+}
+
+func (d *Daemon) persist(ctx context.Context, what string, service func()) {
+	for ctx.Err() == nil {
+		_ = panics.Reporter(d.shared.ReportPanic).Run(what, service) // It has been reported.
+		wake.Sleep(ctx, time.Second)
+	}
 }
 
 // openCluster checks the settings, and reads the files that may need root.
@@ -202,18 +227,30 @@ func (d *Daemon) enterJail() error {
 	return nil
 }
 
-func (d *Daemon) openWorkDir(context.Context) (err error) {
+func (d *Daemon) openWorkDir(context.Context) error {
+	dir, err := shm.Open(d.workDirConfig())
+	if err == nil {
+		d.useWorkDir(dir)
+	}
+	return err
+}
+
+func (d *Daemon) workDirConfig() shm.Config {
 	config := shm.Config{Name: d.config.WorkDir, Stats: d.shared.Stats, Logger: d.config.Logger, OnPanic: d.shared.ReportPanic}
 	if j := d.config.Jail; j.ChangesUser() {
 		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}
-	d.shared.WorkDir, err = shm.Open(config)
-	if err != nil {
-		return err
-	}
-	d.own(d.shared.WorkDir)
-	d.shared.Log = txlog.New(d.shared.WorkDir)
-	return nil
+	return config
+}
+
+func (d *Daemon) useWorkDir(dir *shm.Dir) {
+	d.own(dir)
+	d.shared.WorkDir, d.shared.Log = dir, txlog.New(dir)
+}
+
+func (d *Daemon) ownPIDFile(file *shm.PIDFile) {
+	d.own(file)
+	d.pidFiles = append(d.pidFiles, file)
 }
 
 func (d *Daemon) openFiles(context.Context) error {
@@ -222,7 +259,7 @@ func (d *Daemon) openFiles(context.Context) error {
 		if err != nil {
 			return err
 		}
-		d.own(file)
+		d.ownPIDFile(file)
 	}
 	if path := d.config.Script; path != "" {
 		file, err := os.Open(path)
@@ -232,6 +269,10 @@ func (d *Daemon) openFiles(context.Context) error {
 		d.own(file)
 		d.script = file
 	}
+	return nil
+}
+
+func (d *Daemon) openAccessLog(context.Context) error {
 	if path := d.config.AccessLog; path != "" {
 		log, err := accesslog.Open(path, d.config.AccessLogFormat, d.config.Jail.OpenFunc(jail.Append), d.shared.ReportPanic)
 		if err != nil {
@@ -276,10 +317,9 @@ func (d *Daemon) Start(ctx context.Context) error {
 	if err := d.engines.Boot(d.config.Console == nil); err != nil {
 		return err
 	}
-	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	d.serveAdmin(ctx)
-	d.serveMetrics(ctx)
-	d.serveReloads(ctx)
+	d.serveMetrics()
+	d.serveAdmin()
+	d.serveReloads(d.life)
 	return nil
 }
 
@@ -314,19 +354,30 @@ func (d *Daemon) Retire() time.Duration {
 // again for writing objects to disk, and then releases everything.
 func (d *Daemon) Close() {
 	timeout := d.config.Params.Values().ShutdownTimeout
-	if wake.Closed(d.consoleClosed) {
+	// After a crash the ports are closed, and the service manager waits for this process.
+	if wake.Closed(d.consoleClosed) || d.successor != nil && d.successor.Crashed() {
 		timeout = min(timeout, engine.StopTimeout)
+	}
+	if d.predecessor != nil {
+		d.predecessor.Hurry()
 	}
 	err := d.engines.Close(timeout)
 	d.cancel()
+	if d.predecessor != nil {
+		d.predecessor.Close()
+	}
 	bounded := func(work func() error) {
 		timed := watchdog.Watchdog{Limit: closeTimeout, OnPanic: d.shared.ReportPanic}
 		err = errors.Join(err, timed.Run("closing the daemon", work))
 	}
 	bounded(func() error {
+		d.inflow.Wait()
 		d.services.Wait()
 		return nil
 	})
+	if d.successor != nil {
+		d.successor.Close()
+	}
 	for _, resource := range slices.Backward(d.resources) {
 		bounded(resource.Close)
 	}

@@ -51,6 +51,13 @@ func (d *Daemon) serveReloads(ctx context.Context) {
 // reloadVCL loads nothing if the files are as they were, so that a habit of sending
 // signals does not cost the operator the VCL to roll back to.
 func (d *Daemon) reloadVCL(by string) {
+	done, err := d.shared.Settings.Change()
+	for ; err != nil; done, err = d.shared.Settings.Change() { // The upgrade may yet fail.
+		if !wake.Sleep(d.life, settleTime) {
+			return
+		}
+	}
+	defer done()
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
 	logger := d.config.Logger

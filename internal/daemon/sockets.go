@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -14,6 +13,7 @@ import (
 
 	"cached/internal/base/panics"
 	"cached/internal/base/version"
+	"cached/internal/base/wake"
 	"cached/internal/listen"
 	"cached/internal/observe/metrics"
 	"cached/internal/txn"
@@ -22,14 +22,9 @@ import (
 
 // openSockets opens the ports for clients, administrators and metrics.
 func (d *Daemon) openSockets(ctx context.Context) error {
-	if err := d.openCertificates(); err != nil {
+	if err := d.prepareSockets(); err != nil {
 		return err
 	}
-	d.sockets.Options = listen.Options{
-		Certificates: d.certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
-		RefuseHTTP2: func() bool { return d.config.Params.Values().Feature.HTTP2Refused },
-	}
-	d.own(&d.sockets)
 	if err := d.sockets.OpenClients(d.config.Listen...); err != nil {
 		return err
 	}
@@ -49,6 +44,18 @@ func (d *Daemon) openSockets(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("--metrics %s: %w", d.config.Metrics, err)
 	}
+	return nil
+}
+
+func (d *Daemon) prepareSockets() error {
+	if err := d.openCertificates(); err != nil {
+		return err
+	}
+	d.sockets.Options = listen.Options{
+		Certificates: d.certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
+		RefuseHTTP2: func() bool { return d.config.Params.Values().Feature.HTTP2Refused },
+	}
+	d.own(&d.sockets)
 	return nil
 }
 
@@ -80,17 +87,17 @@ func checkExposure(secret string, addresses []netip.AddrPort) error {
 	return nil
 }
 
-// servePorts calls serve for each socket of a role, until ctx ends.
-func (d *Daemon) servePorts(ctx context.Context, role listen.Role, what string, serve func(context.Context, net.Listener)) {
+// servePorts calls serve for each socket of a role.
+func (d *Daemon) servePorts(role listen.Role, what string, serve func(net.Listener)) {
 	for _, l := range d.sockets.Listeners(role) {
 		d.config.Logger.Info(what, "address", l.Addr().String(), "workdir", d.WorkDir())
-		d.keepRunning(ctx, what, func() {
+		d.keepInflow(what, func() {
 			socket, err := l.Lend()
 			if err != nil {
 				d.config.Logger.Error("cannot listen", "error", err)
 				return
 			}
-			serve(ctx, socket)
+			serve(socket)
 		})
 	}
 }
@@ -101,9 +108,10 @@ const (
 	scrapeIdleTimeout = 5 * time.Minute
 	scrapeHeaderBytes = 64 << 10
 	maxScrapeConns    = 256
+	lastScrapeTime    = time.Second
 )
 
-func (d *Daemon) serveMetrics(ctx context.Context) {
+func (d *Daemon) serveMetrics() {
 	if d.config.Metrics == "" {
 		return
 	}
@@ -120,11 +128,15 @@ func (d *Daemon) serveMetrics(ctx context.Context) {
 		ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout, IdleTimeout: scrapeIdleTimeout, MaxHeaderBytes: scrapeHeaderBytes,
 		ErrorLog: slog.NewLogLogger(d.config.Logger.Handler(), slog.LevelWarn), ConnState: limitConns(maxScrapeConns),
 	}
-	context.AfterFunc(ctx, func() { _ = server.Close() }) // Serve reports what matters.
-	d.servePorts(ctx, listen.Metrics, "serving metrics", func(_ context.Context, socket net.Listener) {
-		if err := server.Serve(socket); !errors.Is(err, http.ErrServerClosed) {
+	context.AfterFunc(d.life, func() { _ = server.Close() }) // Serve reports what matters.
+	d.servePorts(listen.Metrics, "serving metrics", func(socket net.Listener) {
+		if err := server.Serve(socket); d.inflowing.Err() == nil {
 			d.config.Logger.Error("the metrics port failed", "error", err)
+			return
 		}
+		// After an upgrade, a health check that was accepted here still gets its answer.
+		server.SetKeepAlivesEnabled(false)
+		wake.Sleep(d.life, lastScrapeTime)
 	})
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 )
 
@@ -29,8 +30,9 @@ type bodyFile struct {
 	dead   int64 // the bytes of size that are known to be of no use
 
 	live    bitmap
-	count   int      // of live
-	extents []extent // by slot; those of an earlier run are known once loaded
+	count   int       // of live
+	extents []extent  // by slot; those of an earlier run are known once loaded
+	hurried sync.Once // loads them ahead of their turn
 
 	filed   bool            // the catalogue has, or will have, an entry for it
 	lastPut <-chan struct{} // closed once its records are in the catalogue
@@ -182,13 +184,17 @@ func writeFrame(buffer *bufio.Writer, to io.Writer, location uint64, body [][]by
 }
 
 // Read fills the slices of body. It fails unless they are exactly what was
-// appended at location. Locations of earlier runs can be read once Records visits them.
+// appended at location.
 //
 // A read that hangs cannot be abandoned here, since it would still write to body.
 // But once it is overdue, the others fail at once until it returns.
 func (s *Store) Read(location uint64, body [][]byte) error {
 	f, at := s.locate(location)
-	if f == nil {
+	if f != nil && at.size == 0 {
+		f.hurried.Do(func() { s.indexNow(f) })
+		f, at = s.locate(location)
+	}
+	if at.size == 0 {
 		return errGone
 	}
 	size := length(body)
@@ -215,12 +221,12 @@ func (s *Store) Read(location uint64, body [][]byte) error {
 	return err
 }
 
-// locate returns the file and extent of a body that can be read, or nil.
+// locate returns the file of a body that can be read, or nil, and its extent if that is known.
 func (s *Store) locate(location uint64) (*bodyFile, extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	f, slot := s.find(location)
-	if f == nil || f.removed || s.closed || f.extent(slot).size == 0 {
+	if f == nil || f.removed || s.closed && !s.readable {
 		return nil, extent{}
 	}
 	return f, f.extent(slot)

@@ -201,9 +201,12 @@ func inOrder[K cmp.Ordered](m map[K][]byte) iter.Seq2[K, []byte] {
 // store is closed. It waits for no body, and not at all if nothing is queued.
 func (s *Store) Sync() error {
 	s.mu.Lock()
-	done, failed, closed := s.newestBatch(), s.failure != nil, s.closed
+	done, failed, closed, yielded := s.newestBatch(), s.failure != nil, s.closed, s.yielded
 	s.mu.Unlock()
-	if closed {
+	switch {
+	case yielded:
+		return ErrYielded
+	case closed:
 		return errClosed
 	}
 	if !failed {

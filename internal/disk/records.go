@@ -149,6 +149,19 @@ func (s *Store) load(ctx context.Context, sc *scanner, f *bodyFile, visit func(u
 	return nil
 }
 
+// indexNow makes the bodies of a file readable before Records has reached it. The process that
+// has left the store can tell its successor of them sooner. Any damage is for Records to report.
+func (s *Store) indexNow(f *bodyFile) {
+	if wake.Closed(s.stop) {
+		return
+	}
+	sc := scanner{store: s}
+	_ = sc.scan(f.number, func(chunk []record) bool {
+		s.index(f, chunk)
+		return true
+	})
+}
+
 // index makes the bodies of a chunk readable, and returns the records of those
 // that are still there.
 func (s *Store) index(f *bodyFile, chunk []record) []record {

@@ -24,6 +24,9 @@ const DefaultPatience = 20 * time.Second
 
 var errClosed = errors.New("the disk store is closed")
 
+// ErrYielded is the error of Sync after Yield.
+var ErrYielded = errors.New("the disk store has passed to another process")
+
 // Config holds the settings of a store.
 type Config struct {
 	// Dir is created if need be. It must be empty, or a store.
@@ -104,6 +107,8 @@ type Store struct {
 	failure    error
 	revocation *revocation
 	closed     bool // changes are no longer taken
+	yielded    bool
+	readable   bool // though it is closed
 	released   bool // the directory is no longer ours
 }
 
@@ -136,13 +141,18 @@ func Open(config Config) (*Store, error) {
 				_ = late.Close() // Nothing was changed through it.
 			}
 		}()
-		s := newStore(config, nil)
-		s.Fail(errStalled)
-		return s, nil
+		return Unavailable(config, errStalled), nil
 	case err != nil:
 		return nil, fmt.Errorf("disk store %s: %w", config.Dir, err)
 	}
 	return <-opened, nil
+}
+
+// Unavailable returns a store that has failed, for a cache that must go on without its directory.
+func Unavailable(config Config, cause error) *Store {
+	s := newStore(config, nil)
+	s.Fail(cause)
+	return s
 }
 
 func newStore(config Config, dir Dir) *Store {
@@ -315,6 +325,19 @@ func (s *Store) Close() error {
 		return fmt.Errorf("closing the disk store: %w", watchdog.ErrHung)
 	}
 }
+
+// Yield is Close for a store that another process is to open. Its bodies can still be read, for as
+// long as that one keeps them. Where it would start afresh, it could put others in their place.
+func (s *Store) Yield() error {
+	emptied := s.Emptied()
+	s.mu.Lock()
+	s.yielded, s.readable = true, s.failure == nil && !emptied
+	s.mu.Unlock()
+	return s.Close()
+}
+
+// Intact reports whether the store has opened with all that the last run left in it.
+func (s *Store) Intact() bool { return s.reset == "" && !wake.Closed(s.failed) }
 
 func (s *Store) shutDown() {
 	defer close(s.done)

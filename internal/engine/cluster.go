@@ -21,24 +21,29 @@ func (s *Shared) clusterName() string {
 	return cmp.Or(s.Cluster.Name, cluster.DefaultName)
 }
 
-// join starts the engine's node. lost says that an earlier run's outbox is gone.
-func (e *Engine) join(ledger *disk.Store, lost bool) (err error) {
+// join starts the engine's node. lost says that an earlier run's outbox is gone. place
+// is nil unless the node goes on from one that has yielded.
+func (e *Engine) join(ledger *disk.Store, lost bool, place *cluster.Place) error {
 	config := e.Cluster
+	config.Place = place
 	config.Apply, config.OnPanic, config.Memory = e.Invalidator.Receive, e.reportDamage, e.Env.Memory
-	bareDisk := e.Disk == nil || e.Disk.Inherited() == 0
+	bare := e.imported == nil && (e.Disk() == nil || e.Disk().Inherited() == 0)
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
-	config.Empty = func() bool { return bareDisk && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
-	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk == nil
+	config.Empty = func() bool { return bare && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
+	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk() == nil
 	config.LedgerFailed = func() bool { return ledger.Stats().Distrusted }
 	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
-	e.Node, err = cluster.Start(config)
+	node, err := cluster.Start(config)
 	if err != nil {
 		return fmt.Errorf("--cluster: %w", err)
 	}
-	e.nodeCounters = e.Stats.AddGroup(stats.CLUSTER, "")
-	e.Invalidator.Publish = e.Node.Publish
-	if e.outboxStore != nil {
-		e.Invalidator.SyncOutbox = watchedStore{e.outboxStore, e.state}.Sync
+	if e.nodeCounters == nil {
+		e.nodeCounters = e.Stats.AddGroup(stats.CLUSTER, "")
+	}
+	e.node.Store(node)
+	e.Invalidator.Publish = node.Publish
+	if store := e.outboxStore.Load(); store != nil {
+		e.Invalidator.SyncOutbox = watchedStore{store, e.state}.Sync
 	}
 	e.applyParams() // which has the cache ask whether the node is cut off
 	return nil
@@ -47,10 +52,10 @@ func (e *Engine) join(ledger *disk.Store, lost bool) (err error) {
 // catchingUp reports whether the node has yet to be current in this engine. One that
 // stood by may have caught up long ago, and be cut off when it starts.
 func (e *Engine) catchingUp() bool {
-	if e.Node == nil {
+	if e.Node() == nil {
 		return false
 	}
-	return !wake.Closed(e.Node.CaughtUp()) || !wake.Closed(e.restored) && e.Node.CutOff() > 0 && e.Disk.Stats().Loaded == 0
+	return !wake.Closed(e.Node().CaughtUp()) || !wake.Closed(e.restored()) && e.Node().CutOff() > 0 && e.Disk().Stats().Loaded == 0
 }
 
 // revalidating reports whether the node has been cut off for too long to trust its cache.
@@ -61,7 +66,7 @@ func (e *Engine) revalidating() bool {
 // passing reports whether the node has been cut off for too long to use its cache at all.
 func (e *Engine) passing() bool { return e.cutOffPast(e.Params.Values().ClusterPassAfter) }
 
-func (e *Engine) cutOffPast(limit time.Duration) bool { return limit > 0 && e.Node.CutOff() > limit }
+func (e *Engine) cutOffPast(limit time.Duration) bool { return limit > 0 && e.Node().CutOff() > limit }
 
 // cutOffBehaviour says what a node that is cut off does with requests.
 func (e *Engine) cutOffBehaviour() string {

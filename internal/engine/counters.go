@@ -38,10 +38,10 @@ func (e *Engine) removeCounters() {
 	for _, s := range e.stores {
 		s.counters.Remove()
 	}
-	if e.Disk != nil {
+	if e.Disk() != nil {
 		e.diskCounters.Remove()
 	}
-	if e.Node != nil {
+	if e.Node() != nil {
 		e.nodeCounters.Remove()
 	}
 	e.setCacheCounters(cache.Stats{})
@@ -66,10 +66,10 @@ func (e *Engine) setCounters() {
 			set(stats.SMAGSpace, s.Free)
 		}
 	}
-	if e.Disk != nil {
+	if e.Disk() != nil {
 		e.collectDisk()
 	}
-	if e.Node != nil {
+	if e.Node() != nil {
 		e.collectNode()
 	}
 }
@@ -86,7 +86,7 @@ func oneIf(condition bool) int64 {
 }
 
 func (e *Engine) collectDisk() {
-	set, s, t := setter(e.diskCounters), e.Disk.Stats(), e.Cache.TierStats()
+	set, s, t := setter(e.diskCounters), e.Disk().Stats(), e.Cache.TierStats()
 	set(stats.DISKGBytes, s.Used)
 	set(stats.DISKGSpace, s.Limit-s.Used)
 	set(stats.DISKGCatalogue, s.CatalogueBytes)
@@ -96,7 +96,7 @@ func (e *Engine) collectDisk() {
 	set(stats.DISKGColdBytes, t.ColdBytes)
 	set(stats.DISKGUnwritten, t.Unwritten)
 	set(stats.DISKGJournal, t.Journal)
-	set(stats.DISKGLoading, oneIf(!wake.Closed(e.restored)))
+	set(stats.DISKGLoading, oneIf(!wake.Closed(e.restored())))
 	set(stats.DISKGDistrusted, oneIf(s.Distrusted))
 	set(stats.DISKCRestored, t.Restored)
 	set(stats.DISKCDiscarded, t.Discarded+s.Missing)
@@ -118,10 +118,10 @@ func (e *Engine) collectDisk() {
 }
 
 func (e *Engine) collectNode() {
-	set, s := setter(e.nodeCounters), e.Node.Stats()
+	set, s := setter(e.nodeCounters), e.Node().Stats()
 	set(stats.CLUSTERConnected, oneIf(s.Connected))
 	set(stats.CLUSTERCutOff, s.CutOff.Milliseconds())
-	set(stats.CLUSTERCaughtUp, oneIf(wake.Closed(e.Node.CaughtUp())))
+	set(stats.CLUSTERCaughtUp, oneIf(wake.Closed(e.Node().CaughtUp())))
 	set(stats.CLUSTERRevalidating, oneIf(e.revalidating() && !e.passing()))
 	set(stats.CLUSTERPassing, oneIf(e.passing()))
 	set(stats.CLUSTERPosition, int64(s.Position))

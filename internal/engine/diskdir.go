@@ -33,7 +33,8 @@ type diskDir struct {
 	held     *os.Root // the locked directory
 }
 
-func (s *Supervisor) openDisk() error {
+// addDiskDir returns nil without a disk store.
+func (s *Supervisor) addDiskDir() *diskDir {
 	i := slices.IndexFunc(s.Stores, Store.OnDisk)
 	if i < 0 {
 		return nil
@@ -41,6 +42,14 @@ func (s *Supervisor) openDisk() error {
 	d := &diskDir{Store: s.Stores[i], shared: s.Shared, logger: s.Logger.With("store", s.Stores[i].Name), reopen: s.Jail.OpenFunc(jail.Read)}
 	d.watchdog.Limit, d.watchdog.OnPanic = s.DiskPatience, s.ReportPanic
 	s.diskDir, s.resources = d, append(s.resources, d)
+	return d
+}
+
+func (s *Supervisor) openDisk() error {
+	d := s.addDiskDir()
+	if d == nil {
+		return nil
+	}
 	if !s.Jail.ChangesUser() {
 		return d.open()
 	}
@@ -183,6 +192,18 @@ func (d *diskDir) take() (*disk.Store, error) {
 	taken := d.next
 	d.next = nil
 	return taken, nil
+}
+
+// disown leaves the lock to the process that shares it.
+func (d *diskDir) disown() {
+	_ = d.watchdog.Run("leaving the disk store", func() error { // If the disk hangs, the lock goes with the process.
+		lock := d.lock
+		d.lock = nil
+		if lock == nil {
+			return nil
+		}
+		return errors.Join(lock.Close(), d.held.Close())
+	})
 }
 
 func (d *diskDir) Close() error {

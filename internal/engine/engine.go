@@ -22,6 +22,7 @@ import (
 	"cached/internal/server"
 	"cached/internal/txn"
 	"cached/internal/vcl"
+	"cached/internal/vcl/registry"
 	"cached/memory"
 )
 
@@ -32,8 +33,6 @@ type Engine struct {
 	Cache       *cache.Cache
 	Invalidator invalidate.Invalidator
 	Proxy       *proxy.Proxy
-	Disk        *disk.Store   // nil without a disk store
-	Node        *cluster.Node // nil without a cluster
 
 	supervisor *Supervisor
 	diskDir    *diskDir
@@ -42,11 +41,18 @@ type Engine struct {
 	stores     []countedStore
 	server     *server.Server
 
-	diskCounters *stats.Group
-	restored     chan struct{} // closed when no more objects will come back from the disk store
+	// A failed upgrade replaces these.
+	disk        atomic.Pointer[disk.Store]
+	node        atomic.Pointer[cluster.Node]
+	outboxStore atomic.Pointer[disk.Store] // only for a node without a disk store
+	restoring   atomic.Pointer[restoration]
 
-	nodeCounters *stats.Group
-	outboxStore  *disk.Store // only for a node without a disk store
+	diskCounters, nodeCounters *stats.Group
+
+	imported *cache.Import // nil unless the objects come from a predecessor
+	wasReady atomic.Bool   // before an upgrade, which must not turn traffic away
+	outdated atomic.Bool   // the successor's invalidations no longer reach this cache
+	yielded  bool          // the successor has taken over
 
 	// Once the run is on record: Disk or outboxStore, if any, and the state of its outbox.
 	ledger *disk.Store
@@ -66,24 +72,33 @@ type Engine struct {
 	abandon   context.CancelFunc
 	damaged   atomic.Bool
 
-	configuring   sync.Mutex    // keeps an older snapshot of the parameters from overtaking a newer
-	paramsChanged chan struct{} // wakes the refresher
-	cancel        context.CancelFunc
-	tasks         sync.WaitGroup
+	configuring      sync.Mutex      // keeps an older snapshot of the parameters from overtaking a newer
+	paramsChanged    chan struct{}   // wakes the refresher
+	serving          context.Context // ends when the stop begins
+	cancel           context.CancelFunc
+	tasks, accepting sync.WaitGroup
 }
 
-// newEngine returns an engine that takes invalidations, and serves nothing yet.
-func (s *Supervisor) newEngine() (*Engine, error) {
+// Disk returns the disk store, or nil.
+func (e *Engine) Disk() *disk.Store { return e.disk.Load() }
+
+// Node returns the engine's node in the cluster, or nil.
+func (e *Engine) Node() *cluster.Node { return e.node.Load() }
+
+// newEngine returns an engine that takes invalidations, and serves nothing yet. from is nil
+// unless it takes over from another process.
+func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
 	store, err := s.diskDir.take()
 	if err != nil {
 		return nil, err
 	}
 	e := &Engine{
-		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(), Disk: store, restored: make(chan struct{}),
+		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(),
 		paramsChanged: make(chan struct{}, 1),
 	}
 	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
 	e.abandoned, e.abandon = context.WithCancel(context.Background())
+	e.restoring.Store(new(restoration)) // which has not begun
 	e.Cache = cache.New(e.cacheConfig())
 	e.Invalidator.Cache, e.Invalidator.Logger = e.Cache, s.Logger
 	stores := e.addStores()
@@ -94,22 +109,25 @@ func (s *Supervisor) newEngine() (*Engine, error) {
 	}
 	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS(), Challenges: s.Challenges}
 	if store != nil {
-		e.Cache.Attach(watchedStore{store, s.state})
+		e.disk.Store(store)
 		e.diskCounters = s.Stats.AddGroup(stats.DISK, s.diskDir.Name)
 		// Objects reach the disk through memory, whichever store VCL names.
 		e.Env.StoreAliases = map[string]*cache.Store{s.diskDir.Name: stores[0]}
 	}
-	if err := e.resume(); err != nil {
-		e.release(minCloseTimeout)
+	if err := e.resume(from); err != nil {
+		if from == nil { // Otherwise all that it holds is the predecessor's.
+			e.release(minCloseTimeout)
+		}
 		return nil, err
 	}
-	if e.Node != nil {
-		config.Bypass = e.passing
-	}
+	config.Bypass = e.bypassing
 	e.Proxy = proxy.New(e.Env, config)
 	e.server = server.New(e.Env, e.Proxy)
 	return e, nil
 }
+
+// bypassing reports whether the cache may have missed too much to be used at all.
+func (e *Engine) bypassing() bool { return e.outdated.Load() || e.Node() != nil && e.passing() }
 
 func (s *Shared) servesTLS() bool {
 	return slices.ContainsFunc(s.Listeners, func(l *listen.Listener) bool { return l.TLS })
@@ -133,8 +151,8 @@ func (e *Engine) addStores() (stores []*cache.Store) {
 	return stores
 }
 
-// start begins to serve.
-func (e *Engine) start() error {
+// start begins to serve, with what a predecessor knew of the backends.
+func (e *Engine) start(health []registry.Health) error {
 	e.started = time.Now()
 	e.applyParams() // They may have changed while it stood by.
 	if err := e.WorkDir.Start(e.Params.Values().VSLSpace); err != nil {
@@ -148,26 +166,30 @@ func (e *Engine) start() error {
 	if err := e.VCLs.Start(e); err != nil {
 		return err
 	}
-	var ctx context.Context
-	ctx, e.cancel = context.WithCancel(context.Background())
-	if e.Disk == nil {
-		close(e.restored)
-	} else {
-		e.spawn("loading the catalogue", func() { e.restore(ctx) })
-		e.awaitRestore()
-	}
+	e.VCLs.InheritHealth(health)
+	e.serving, e.cancel = context.WithCancel(context.Background())
+	e.beginRestore()
+	e.awaitRestore()
 	for _, l := range e.Listeners {
 		e.Logger.Info("serving", "listener", l.Name, "address", l.Addr().String())
+	}
+	e.accept()
+	e.spawn("the refresher", func() { e.refresh(e.serving) })
+	e.spawn("keeping the records", func() { e.keepRecords(e.serving) })
+	e.spawn("the heartbeat", func() { e.heartbeat(e.serving) })
+	return nil
+}
+
+func (e *Engine) accept() {
+	for _, l := range e.Listeners {
+		e.accepting.Add(1)
 		e.spawn("a listener", func() {
+			defer e.accepting.Done()
 			if err := e.server.Serve(l); err != nil {
 				e.Logger.Error("a listener failed", "listener", l.Name, "error", err)
 			}
 		})
 	}
-	e.spawn("the refresher", func() { e.refresh(ctx) })
-	e.spawn("keeping the records", func() { e.keepRecords(ctx) })
-	e.spawn("the heartbeat", func() { e.heartbeat(ctx) })
-	return nil
 }
 
 func (e *Engine) applyParams() {
@@ -188,7 +210,7 @@ func (e *Engine) cacheConfig() cache.Config {
 		BanCutoff: v.BanCutoff, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
 		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: e.report, OnPanic: e.reportDamage,
 	}
-	if e.Node != nil {
+	if e.Node() != nil {
 		config.Distrust = e.revalidating
 	}
 	if e.servesTLS() {

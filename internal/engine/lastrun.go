@@ -55,6 +55,13 @@ func (s *state) read() *runRecord {
 	return record
 }
 
+// reread follows a time in which another process had the directory.
+func (s *state) reread() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.last, s.sentAll = s.read(), false
+}
+
 // write needs mu.
 func (s *state) write(record runRecord) {
 	s.last = &record
@@ -159,7 +166,7 @@ type watchedStore struct {
 
 func (w watchedStore) Sync() error {
 	err := w.Store.Sync()
-	if err != nil {
+	if err != nil && !errors.Is(err, disk.ErrYielded) { // The record is then another process's to keep.
 		w.state.distrustStore()
 	}
 	return err

@@ -26,58 +26,73 @@ const (
 )
 
 // resume carries on from the instance's last run, before the engine takes any
-// invalidation: it bans what may be out of date on disk, and starts the node.
-func (e *Engine) resume() error {
+// invalidation: it attaches the disk store, bans what may be out of date there, and starts the node.
+func (e *Engine) resume(from *inheritance) error {
 	ledger, err := e.openLedger()
 	if err != nil {
 		return err
 	}
 	missed, outbox := e.state.takeOver(ledger, e.diskDir.dir())
-	if e.Disk != nil {
-		e.Invalidator.Load(e.Disk)
+	var sameStore bool
+	if store := e.Disk(); store != nil {
+		sameStore = store.Intact() && !missed
+		if from != nil && from.takenBack {
+			e.Cache.Reattach(watchedStore{store, e.state}, sameStore && !from.missed)
+		} else {
+			e.Cache.Attach(watchedStore{store, e.state})
+			e.Invalidator.Load(store)
+		}
 		e.banIfOutdated(missed)
 	}
+	var place *cluster.Place
+	if from != nil {
+		if err := e.inherit(from, sameStore); err != nil {
+			return err
+		}
+		place = from.Place
+	}
 	if e.Clustered() {
-		if err := e.join(ledger, outbox == outboxLost); err != nil {
+		if err := e.join(ledger, outbox == outboxLost, place); err != nil {
 			return err
 		}
 		outbox = outboxKept
 	}
 	// The node has saved first, because any Save ends the store's report of a lost ledger.
-	if e.Disk != nil && e.Clustered() {
-		e.Disk.Save(membershipKey, []byte(e.clusterName()))
-	} else if e.Disk != nil {
-		e.Disk.Remove(membershipKey)
+	if e.Disk() != nil && e.Clustered() {
+		e.Disk().Save(membershipKey, []byte(e.clusterName()))
+	} else if e.Disk() != nil {
+		e.Disk().Remove(membershipKey)
 	}
 	e.state.record(ledger, e.diskDir.dir(), outbox)
 	e.ledger, e.outbox = ledger, outbox
-	if e.Disk != nil {
-		e.Invalidator.KeepIn(e.Disk)
+	if e.Disk() != nil {
+		e.Invalidator.KeepIn(e.Disk())
 	}
 	return nil
 }
 
 // openLedger returns the store that keeps the outbox. That is the disk store if there
 // is one, so that one commit serves both. It is nil if there is nothing to keep.
-func (e *Engine) openLedger() (_ *disk.Store, err error) {
-	if e.Disk != nil || !e.Clustered() {
-		return e.Disk, nil
+func (e *Engine) openLedger() (*disk.Store, error) {
+	if e.Disk() != nil || !e.Clustered() {
+		return e.Disk(), nil
 	}
-	e.outboxStore, err = e.openStore(disk.Config{
+	store, err := e.openStore(disk.Config{
 		FS: disk.OS{Root: e.state.root}, Dir: outboxName, Size: outboxDivisor * cluster.DefaultOutboxBytes, Logger: e.Logger, Previous: e.state.outboxStore,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("--cluster: the outbox in %s: %w", e.state.root.Name(), err)
 	}
-	e.state.outboxStore = e.outboxStore
-	return e.outboxStore, nil
+	e.outboxStore.Store(store)
+	e.state.outboxStore = store
+	return store, nil
 }
 
 // banIfOutdated bans the objects on disk if nothing says which of them have been
 // invalidated: by a run without this store, or by the nodes of another cluster.
 func (e *Engine) banIfOutdated(missedRun bool) {
-	switch was, is := saved(e.Disk, membershipKey), e.clusterName(); {
-	case e.Disk.Inherited() == 0:
+	switch was, is := saved(e.Disk(), membershipKey), e.clusterName(); {
+	case e.Disk().Inherited() == 0:
 	case was != is:
 		e.diskDir.logger.Warn("banning the objects on disk, because the cluster has changed", "was", cmp.Or(was, "(none)"), "is", cmp.Or(is, "(none)"))
 		e.Invalidator.Receive(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
@@ -92,7 +107,7 @@ func (e *Engine) banIfOutdated(missedRun bool) {
 func (e *Engine) recordEnd() {
 	e.Invalidator.Save()
 	outbox := e.outbox
-	if e.Node != nil && e.Node.Stats().Outbox == 0 {
+	if e.Node() != nil && e.Node().Stats().Outbox == 0 {
 		outbox = outboxEmpty
 	}
 	e.state.record(e.ledger, e.diskDir.dir(), outbox)
@@ -106,16 +121,48 @@ const (
 	progressInterval = 2 * time.Second
 )
 
+// A restoration is the loading of a disk store's catalogue.
+type restoration struct {
+	cancel context.CancelFunc
+	done   chan struct{} // closed when no more objects will come back
+}
+
+func (r *restoration) end() {
+	r.cancel()
+	<-r.done
+}
+
+func (e *Engine) beginRestore() {
+	ctx, cancel := context.WithCancel(e.serving)
+	r := &restoration{cancel, make(chan struct{})}
+	e.restoring.Store(r)
+	if e.Disk() == nil {
+		close(r.done)
+		return
+	}
+	e.spawn("loading the catalogue", func() {
+		defer close(r.done)
+		e.restore(ctx)
+	})
+}
+
+// restored is closed when no more objects will come back from the disk store.
+func (e *Engine) restored() <-chan struct{} { return e.restoring.Load().done }
+
 // restore brings back the objects of earlier runs, once every invalidation that
 // could concern them is in force: those of the script, and those of the cluster.
+// A predecessor's own come first, since it has their bodies too.
 func (e *Engine) restore(ctx context.Context) {
-	defer close(e.restored)
+	earlier := (<-chan struct{})(e.supervisor.scriptDone)
+	if e.imported != nil {
+		earlier = e.imported.Done()
+	}
 	select {
-	case <-e.supervisor.scriptDone:
+	case <-earlier:
 	case <-ctx.Done():
 		return
 	}
-	if e.Node != nil && !e.Node.AwaitCurrent(ctx) {
+	if e.Node() != nil && !e.Node().AwaitCurrent(ctx) {
 		return
 	}
 	logger, began := e.diskDir.logger, time.Now()
@@ -123,7 +170,7 @@ func (e *Engine) restore(ctx context.Context) {
 	defer loaded()
 	e.spawn("the progress report", func() {
 		for wake.Sleep(loading, progressInterval) {
-			s := e.Disk.Stats()
+			s := e.Disk().Stats()
 			logger.Info("loading the catalogue", "records", s.Loaded, "of", s.ToLoad)
 		}
 	})
@@ -140,11 +187,11 @@ func (e *Engine) restore(ctx context.Context) {
 
 // awaitRestore gives restore a moment, unless that waits for something else.
 func (e *Engine) awaitRestore() {
-	if e.Node != nil || !wake.Closed(e.supervisor.scriptDone) {
+	if e.Node() != nil || e.imported != nil || !wake.Closed(e.supervisor.scriptDone) {
 		return
 	}
 	select {
-	case <-e.restored:
+	case <-e.restored():
 	case <-time.After(warmUp):
 	}
 }

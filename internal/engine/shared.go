@@ -6,6 +6,8 @@
 // invalidations. Objects come back from disk only into a started engine, after the
 // -I script has ended and the cluster has caught up.
 //
+// An upgrade hands a running engine over to another process. See handover.go.
+//
 // An engine in which background work has panicked is replaced. No stop waits without a
 // limit: what does not end in time is abandoned. See stop.go.
 //
@@ -51,6 +53,7 @@ type Shared struct {
 	Jail    *jail.Jail
 	Server  txn.Server
 
+	Settings  Settings
 	VCLs      *registry.Registry
 	Listeners []*listen.Listener
 	// Challenges, unless nil, has the answers to an ACME authority's requests over HTTP.

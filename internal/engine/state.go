@@ -88,9 +88,13 @@ func (s *Supervisor) openStateIn(parent, name string) (*state, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the state directory %s: %w", filepath.Join(parent, name), err)
 	}
-	found := &state{root: root, logger: s.Logger, watchdog: watchdog.Watchdog{Limit: s.DiskPatience, OnPanic: s.ReportPanic}}
-	found.last = found.read()
+	found := s.newState(root)
+	found.reread()
 	return found, nil
+}
+
+func (s *Supervisor) newState(root *os.Root) *state {
+	return &state{root: root, logger: s.Logger, watchdog: watchdog.Watchdog{Limit: s.DiskPatience, OnPanic: s.ReportPanic}}
 }
 
 // openPrivate opens or creates a private directory, and follows no link out of parent.

@@ -74,17 +74,17 @@ func (e *Engine) release(timeout time.Duration) {
 		})
 	}
 	_ = e.guard("the invalidations under way", e.inUse.Lock)
-	if e.Node != nil {
-		step("leaving the cluster", e.Node.Close)
+	if e.Node() != nil {
+		step("leaving the cluster", e.Node().Close)
 	}
 	if e.ledger != nil {
 		_ = e.guard("recording the end of the run", e.recordEnd)
 	}
-	if e.Disk != nil && !e.damaged.Load() {
+	if e.Disk() != nil && !e.damaged.Load() && !e.yielded {
 		step("writing objects to disk", e.Cache.Flush)
 	}
 	_ = e.guard("closing the cache", e.Cache.Close)
-	if store := cmp.Or(e.Disk, e.outboxStore); store != nil {
+	if store := cmp.Or(e.Disk(), e.outboxStore.Load()); store != nil {
 		step("closing the disk store", func(context.Context) error { return store.Close() })
 	}
 	e.supervisor.pools.CloseIdle()
@@ -118,8 +118,8 @@ func (e *Engine) reportDamage(report string) {
 		return
 	}
 	e.abandon()
-	if e.Disk != nil {
-		e.Disk.Fail(errors.New("the cache in front of it had an internal error: see panic.show"))
+	if e.Disk() != nil {
+		e.Disk().Fail(errors.New("the cache in front of it had an internal error: see panic.show"))
 	}
 	go e.supervisor.replace(e)
 }
@@ -158,8 +158,8 @@ func (s *Supervisor) replace(e *Engine) {
 	defer panics.Reporter(s.ReportPanic).Contain("replacing the cache")
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.Running() != e {
-		return // It was stopped, or is a standby, which ensureStandby replaces.
+	if s.Running() != e || e.yielded {
+		return // It was stopped or handed over, or is a standby, which ensureStandby replaces.
 	}
 	s.Logger.Error("replacing the cache with an empty one, because the panic may have damaged it")
 	s.eachListener((*listen.Listener).Suspend)

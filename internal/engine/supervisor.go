@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -123,11 +125,17 @@ func (s *Supervisor) start() error {
 	e := s.standby
 	s.standby = nil
 	s.Stats.Reset()
-	if err := e.start(); err != nil {
+	if err := e.start(nil); err != nil {
 		s.eachListener((*listen.Listener).Pause)
 		e.release(minCloseTimeout)
 		return fmt.Errorf("Child failed to start: %w", err)
 	}
+	s.run(e)
+	return nil
+}
+
+// run makes a started engine the one that serves. It needs mu.
+func (s *Supervisor) run(e *Engine) {
 	s.running.Store(e)
 	s.broken.Store(false)
 	if s.retiring.Load() {
@@ -136,7 +144,6 @@ func (s *Supervisor) start() error {
 	e.applyParams() // in case one was set before applyParams could find the engine
 	s.Management.Inc(stats.MGTChildStart)
 	s.WorkDir.Publish()
-	return nil
 }
 
 // Stop gives requests under way some time to finish, and then closes the cache.
@@ -157,11 +164,16 @@ func (s *Supervisor) stop(e *Engine, drainTimeout, closeTimeout time.Duration) {
 	s.draining.Store(e)
 	defer s.draining.Store(nil)
 	s.running.Store(nil)
-	s.Logger.Info("stopping", "deadline", drainTimeout)
+	logger := s.Logger
+	if e.yielded { // The daemon goes on.
+		logger = slog.New(slog.DiscardHandler)
+		defer s.Logger.Info("an old process has finished its requests", "pid", os.Getpid())
+	}
+	logger.Info("stopping", "deadline", drainTimeout)
 	e.drain(drainTimeout)
 	s.Management.Inc(stats.MGTChildExit)
 	e.release(closeTimeout)
-	s.Logger.Info("stopped")
+	logger.Info("stopped")
 }
 
 // eachListener pauses or suspends the listeners.
@@ -175,12 +187,12 @@ func (s *Supervisor) eachListener(stop func(*listen.Listener) error) {
 
 // ensureStandby makes sure that there is a standby. The caller holds mu.
 func (s *Supervisor) ensureStandby() (err error) {
-	if s.standby != nil && (s.standby.damaged.Load() || s.diskDir.cleared(s.standby.Disk)) {
+	if s.standby != nil && (s.standby.damaged.Load() || s.diskDir.cleared(s.standby.Disk())) {
 		s.standby.release(minCloseTimeout)
 		s.standby = nil
 	}
 	if s.standby == nil {
-		s.standby, err = s.newEngine()
+		s.standby, err = s.newEngine(nil)
 	}
 	return err
 }
@@ -284,10 +296,11 @@ func (s *Supervisor) Ready() error {
 		return errors.New("shutting down")
 	case e == nil:
 		return ErrStopped
+	case e.wasReady.Load():
 	case e.catchingUp():
-		return errors.New(withCause("catching up with the cluster", e.Node.Status().Problem))
-	case !wake.Closed(e.restored):
-		loading := e.Disk.Stats()
+		return errors.New(withCause("catching up with the cluster", e.Node().Status().Problem))
+	case !wake.Closed(e.restored()):
+		loading := e.Disk().Stats()
 		return fmt.Errorf("loading the catalogue: %d of %d records", loading.Loaded, loading.ToLoad)
 	}
 	return nil
@@ -299,8 +312,8 @@ func (s *Supervisor) Warnings() (warnings []string) {
 	if e == nil {
 		return nil
 	}
-	if e.Node != nil {
-		switch status := e.Node.Status(); {
+	if e.Node() != nil {
+		switch status := e.Node().Status(); {
 		case status.CutOff > 0:
 			warnings = append(warnings, withCause(fmt.Sprintf("cut off from the cluster for %v, and %s", status.CutOff.Round(time.Second),
 				e.cutOffBehaviour()), status.Problem))
@@ -308,10 +321,10 @@ func (s *Supervisor) Warnings() (warnings []string) {
 			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
 		}
 	}
-	if e.Disk != nil && e.Disk.Stats().Distrusted {
+	if e.Disk() != nil && e.Disk().Stats().Distrusted {
 		warnings = append(warnings, "the disk store has failed, and will be empty at the next start")
 	}
-	if e.outboxStore != nil && e.outboxStore.Stats().Distrusted {
+	if store := e.outboxStore.Load(); store != nil && store.Stats().Distrusted {
 		warnings = append(warnings, "the cluster's outbox cannot be written, so the next start bans everything on the other nodes")
 	}
 	return warnings

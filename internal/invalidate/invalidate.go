@@ -39,6 +39,11 @@ type Invalidator struct {
 	// Logger, unless nil, hears of every flush, and of all that an administrator invalidates.
 	Logger *slog.Logger
 
+	// gate is read-locked while an invalidation is applied or committed here. See handover.go.
+	gate        sync.RWMutex
+	forward     Forwarder
+	unforwarded atomic.Pointer[error]
+
 	history  history
 	rejected atomic.Uint64
 
@@ -66,14 +71,12 @@ func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 		inv.history.add(&record{Entry: Entry{Serial: b.source.Serial, Time: time.Now(), Kind: op.Kind, Who: b.source.Who, Text: text, Rejected: err.Error()}})
 		return cache.Count{}, err
 	}
-	receipt := inv.Cache.Apply(n)
-	inv.log(inv.record(n.Time, op.Kind, n, receipt), op.FromAdmin)
-	// A purge that found nothing has no commit to share, and its entry can wait.
-	if n.Scope == cache.ByBan || receipt.Removed() > 0 {
-		inv.saveChanges()
-	}
-	if inv.Publish != nil {
-		inv.Publish(n)
+	receipt, forward := inv.apply(op, n)
+	for forward != nil {
+		if count, err := inv.pass(ctx, forward, b.source.Who, op); !errors.Is(err, ErrTakenBack) {
+			return count, err
+		}
+		receipt, forward = inv.apply(op, n)
 	}
 	if op.Kind != BanNow && op.Kind != BanSoft {
 		return cache.Count{Objects: receipt.Removed()}, nil
@@ -85,15 +88,43 @@ func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 	return count, err
 }
 
+// apply puts n in force, unless that is for another process to do.
+func (inv *Invalidator) apply(op Op, n *cache.Invalidation) (cache.Receipt, Forwarder) {
+	inv.gate.RLock()
+	defer inv.gate.RUnlock()
+	if inv.forward != nil {
+		return cache.Receipt{}, inv.forward
+	}
+	receipt := inv.Cache.Apply(n)
+	inv.log(inv.record(n.Time, op.Kind, n, receipt), op.FromAdmin)
+	// A purge that found nothing has no commit to share, and its entry can wait.
+	if n.Scope == cache.ByBan || receipt.Removed() > 0 {
+		inv.saveChanges()
+	}
+	if inv.Publish != nil {
+		inv.Publish(n)
+	}
+	return receipt, nil
+}
+
 // Commit returns once the batch would outlast a crash. After an error it is in
 // force all the same, but a restart could undo it. A zero Batch has nothing to commit.
 func (b Batch) Commit() error {
-	if b.invalidator == nil {
+	inv := b.invalidator
+	if inv == nil {
 		return nil
 	}
-	err := b.invalidator.Cache.Sync()
-	if syncOutbox := b.invalidator.SyncOutbox; syncOutbox != nil {
-		err = errors.Join(err, syncOutbox())
+	inv.gate.RLock()
+	defer inv.gate.RUnlock()
+	if inv.forward != nil {
+		if err := inv.unforwarded.Load(); err != nil {
+			return *err
+		}
+		return nil
+	}
+	err := inv.Cache.Sync()
+	if inv.SyncOutbox != nil {
+		err = errors.Join(err, inv.SyncOutbox())
 	}
 	return err
 }

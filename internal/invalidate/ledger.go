@@ -3,7 +3,6 @@ package invalidate
 import (
 	"encoding/json"
 	"iter"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -28,14 +27,8 @@ func (inv *Invalidator) Load(ledger Ledger) {
 			entries = append(entries, e)
 		}
 	}
-	slices.SortFunc(entries, oldestFirst)
-	h := &inv.history
-	h.unsaved = make(map[uint32]bool)
-	for _, e := range entries {
-		h.add(&record{Entry: e})
-		delete(h.unsaved, e.Serial)
-		h.serial = max(h.serial, e.Serial)
-	}
+	inv.history.unsaved = make(map[uint32]bool)
+	inv.Inherit(entries)
 }
 
 // KeepIn has the record saved from now on, to the ledger that Load has read.

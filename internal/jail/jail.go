@@ -33,10 +33,10 @@ import (
 type Jail struct {
 	Account
 
-	mu      sync.Mutex // held during an exchange with the opener
-	opener  *opener
-	grants  []grant
-	entered bool
+	mu                sync.Mutex // held during an exchange with the opener
+	opener            *opener
+	grants            []grant
+	entered, disowned bool
 }
 
 // An Access is a way to open a file.
@@ -105,7 +105,7 @@ func (j *Jail) Enter() error {
 
 // Close ends the opener.
 func (j *Jail) Close() error {
-	if j == nil || j.opener == nil {
+	if j == nil || j.opener == nil || j.disowned {
 		return nil
 	}
 	return j.opener.close()
@@ -114,7 +114,7 @@ func (j *Jail) Close() error {
 // OpenFunc returns a function that opens files. Any name that it is given before
 // Enter, it can open afterwards too, whoever owns the file by then.
 func (j *Jail) OpenFunc(access Access) func(name string) (*os.File, error) {
-	if !j.ChangesUser() {
+	if !j.ChangesUser() && (j == nil || j.opener == nil) {
 		return access.open
 	}
 	return func(name string) (*os.File, error) {

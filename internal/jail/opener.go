@@ -15,6 +15,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"cached/internal/base/fdpass"
 )
 
 // OpenerName is the name under which the program must call ServeOpener. Go cannot
@@ -22,7 +24,8 @@ import (
 const OpenerName = "cached-opener"
 
 // The opener reads an Account and then the grants from its standard input. The
-// rest passes over a socket: a grant's number one way, and a status the other.
+// rest passes over a socket, which two daemons share during an upgrade. So each grant's
+// number comes with a socket of its own, for the status and the file.
 const openerSocket = 3
 
 // A status is zero, an error number, or one of these.
@@ -57,7 +60,7 @@ func errorOf(status byte) error {
 
 // An opener is the daemon's end of that process.
 type opener struct {
-	process *exec.Cmd
+	process *exec.Cmd // nil if an earlier daemon has started it
 	input   io.Closer
 	setup   *gob.Encoder
 	socket  *net.UnixConn
@@ -68,7 +71,7 @@ func startOpener(account Account) (*opener, error) {
 	if err != nil {
 		return nil, err
 	}
-	ours, theirs, err := socketPair()
+	ours, theirs, err := fdpass.Pair()
 	if err != nil {
 		return nil, err
 	}
@@ -86,32 +89,12 @@ func startOpener(account Account) (*opener, error) {
 	}
 	o.input, o.setup = input, gob.NewEncoder(input)
 	if err = o.setup.Encode(account); err == nil {
-		_, err = o.receive()
+		_, err = receive(o.socket)
 	}
 	if err != nil {
 		return nil, errors.Join(err, o.close())
 	}
 	return o, nil
-}
-
-func socketPair() (*net.UnixConn, *os.File, error) {
-	syscall.ForkLock.RLock()
-	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
-	if err == nil {
-		unix.CloseOnExec(pair[0])
-		unix.CloseOnExec(pair[1])
-	}
-	syscall.ForkLock.RUnlock()
-	if err != nil {
-		return nil, nil, os.NewSyscallError("socketpair", err)
-	}
-	ours, theirs := os.NewFile(uintptr(pair[0]), OpenerName), os.NewFile(uintptr(pair[1]), OpenerName)
-	defer ours.Close()
-	conn, err := net.FileConn(ours)
-	if err != nil {
-		return nil, nil, errors.Join(err, theirs.Close())
-	}
-	return conn.(*net.UnixConn), theirs, nil
 }
 
 // seal tells the opener all that it may ever open.
@@ -120,34 +103,54 @@ func (o *opener) seal(grants []grant) error {
 }
 
 func (o *opener) open(number int, name string) (*os.File, error) {
-	_ = binary.Write(o.socket, binary.BigEndian, uint32(number)) // If it has ended, receive says so.
-	fds, err := o.receive()
-	if err == nil && len(fds) == 0 {
+	file, err := o.ask(number)
+	if err == nil && file == nil {
 		err = unix.EMFILE // The system drops a descriptor for which we have no room.
 	}
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: name, Err: err}
 	}
-	return os.NewFile(uintptr(fds[0]), name), nil
+	return file, nil
 }
 
-func (o *opener) receive() (fds []int, err error) {
+func (o *opener) ask(number int) (*os.File, error) {
+	ours, theirs, err := fdpass.Pair()
+	if err != nil {
+		return nil, err
+	}
+	defer ours.Close()
+	// If the opener has ended, receive says so.
+	_, _, _ = o.socket.WriteMsgUnix(binary.BigEndian.AppendUint32(nil, uint32(number)), unix.UnixRights(int(theirs.Fd())), nil)
+	_ = theirs.Close()
+	return receive(ours)
+}
+
+func receive(socket *net.UnixConn) (*os.File, error) {
 	status, control := make([]byte, 1), make([]byte, unix.CmsgSpace(4))
-	n, controlSize, _, _, err := o.socket.ReadMsgUnix(status, control)
+	n, controlSize, _, _, err := socket.ReadMsgUnix(status, control)
 	if n <= 0 {
 		return nil, fmt.Errorf("the process %s has ended: %w", OpenerName, err)
 	}
-	if messages, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(messages) > 0 {
-		return unix.ParseUnixRights(&messages[0])
-	}
-	return nil, errorOf(status[0])
+	return fdpass.FileIn(control[:controlSize]), errorOf(status[0])
 }
 
 func (o *opener) close() error {
-	_ = o.input.Close() // unless seal has
 	err := o.socket.Close()
-	_ = o.process.Wait() // It has no more to tell.
+	if o.process != nil {
+		_ = o.input.Close()  // unless seal has
+		_ = o.process.Wait() // It has no more to tell.
+	}
 	return err
+}
+
+// answer leaves a daemon that has ended to the next read.
+func answer(socket int, err error, file *os.File) {
+	var rights []byte
+	if file != nil {
+		defer file.Close()
+		rights = unix.UnixRights(int(file.Fd()))
+	}
+	_ = unix.Sendmsg(socket, []byte{statusOf(err)}, rights, nil, 0)
 }
 
 // ServeOpener is the opener's whole life. It returns when the daemon has ended.
@@ -155,34 +158,31 @@ func ServeOpener() {
 	// Those who signal the daemon by its name hit us too.
 	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	runtime.LockOSThread() // Capabilities belong to a thread.
-	socket, setup := os.NewFile(openerSocket, "daemon"), gob.NewDecoder(os.Stdin)
-	answer := func(err error, rights []byte) {
-		_ = unix.Sendmsg(openerSocket, []byte{statusOf(err)}, rights, nil, 0) // If the daemon has ended, the next read says so.
-	}
+	setup := gob.NewDecoder(os.Stdin)
 	var account Account
 	var grants []grant
 	if err := setup.Decode(&account); err != nil {
 		return
 	}
 	err := account.becomeOpener()
-	answer(err, nil)
+	answer(openerSocket, err, nil)
 	if err != nil {
 		return
 	}
 	if err := setup.Decode(&grants); err != nil {
 		return
 	}
-	for {
-		var number uint32
-		if err := binary.Read(socket, binary.BigEndian, &number); err != nil || int64(number) >= int64(len(grants)) {
+	for request, control := make([]byte, 4), make([]byte, unix.CmsgSpace(4)); ; {
+		n, controlSize, _, _, err := unix.Recvmsg(openerSocket, request, control, 0)
+		if errors.Is(err, unix.EINTR) {
+			continue
+		}
+		number, reply := binary.BigEndian.Uint32(request), fdpass.FileIn(control[:controlSize])
+		if n != len(request) || reply == nil || int64(number) >= int64(len(grants)) {
 			return
 		}
 		file, err := account.openGuarded(grants[number])
-		if err != nil {
-			answer(err, nil)
-			continue
-		}
-		answer(nil, unix.UnixRights(int(file.Fd())))
-		_ = file.Close()
+		answer(int(reply.Fd()), err, file)
+		_ = reply.Close()
 	}
 }

@@ -28,6 +28,7 @@ const (
 // socket is a *net.TCPListener or a *net.UnixListener.
 type socket interface {
 	net.Listener
+	syscall.Conn
 	File() (*os.File, error)
 	SetDeadline(time.Time) error
 }
@@ -39,17 +40,20 @@ type Listener struct {
 	Proxy    bool
 	TLS      bool
 
+	place   int // among those of its role
 	spec    Spec
 	options Options
 	addr    net.Addr
 	anyPort bool // The system chose the port: binding it again takes no privilege, and stopListening would lose it.
 
-	mu          sync.Mutex
-	socket      socket          // nil while paused or closed
-	listening   context.Context // ends when Accept is to
-	cancel      context.CancelFunc
-	reservation *os.File    // holds the address while paused
-	file        fs.FileInfo // the Unix socket that this listener created
+	mu            sync.Mutex
+	socket        socket          // nil while paused or closed
+	listening     context.Context // ends when handshakes are to
+	cancel        context.CancelFunc
+	accepting     context.Context // ends when Accept is to, which may be earlier
+	stopAccepting context.CancelFunc
+	reservation   *os.File    // holds the address while paused
+	file          fs.FileInfo // the Unix socket that this listener created
 }
 
 // adoptPort makes the port that the system chose the listener's own, as if
@@ -65,10 +69,10 @@ func (l *Listener) adoptPort() {
 func (l *Listener) Addr() net.Addr { return l.addr }
 
 // Accept waits for a connection. It rides out every failure, so its only
-// error is net.ErrClosed, once the listener is suspended, paused or closed.
+// error is net.ErrClosed, once the listener has yielded, or is suspended, paused or closed.
 func (l *Listener) Accept() (net.Conn, error) {
 	l.mu.Lock()
-	socket, listening := l.socket, l.listening
+	socket, accepting := l.socket, l.accepting
 	l.mu.Unlock()
 	if socket == nil {
 		return nil, net.ErrClosed
@@ -78,11 +82,11 @@ func (l *Listener) Accept() (net.Conn, error) {
 		if err == nil {
 			return conn, nil
 		}
-		if listening.Err() != nil {
+		if accepting.Err() != nil {
 			return nil, net.ErrClosed
 		}
 		l.reportAcceptFailure(err)
-		if !wake.Sleep(listening, pause) {
+		if !wake.Sleep(accepting, pause) {
 			return nil, net.ErrClosed
 		}
 	}
@@ -150,6 +154,14 @@ func (l *Listener) Suspend() error {
 	return l.socket.SetDeadline(time.Now())
 }
 
+// Yield ends Accept, and leaves new clients to another process that has the socket.
+func (l *Listener) Yield() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.stopAccepting()
+	return l.socket.SetDeadline(time.Now())
+}
+
 // Lend resumes the listener, and returns it for a server that does its own accepting.
 // Closing the result only suspends the listener.
 func (l *Listener) Lend() (net.Listener, error) {
@@ -178,7 +190,7 @@ func (l loan) Accept() (net.Conn, error) {
 	return conn, err
 }
 
-// Resume accepts again on the same address, after Suspend or Pause.
+// Resume accepts again on the same address, after Yield, Suspend or Pause.
 func (l *Listener) Resume() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -192,6 +204,9 @@ func (l *Listener) Resume() error {
 	}
 	if l.listening == nil || l.listening.Err() != nil {
 		l.listening, l.cancel = context.WithCancel(context.Background())
+	}
+	if l.accepting == nil || l.accepting.Err() != nil {
+		l.accepting, l.stopAccepting = context.WithCancel(l.listening)
 	}
 	return l.socket.SetDeadline(time.Time{})
 }

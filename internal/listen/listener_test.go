@@ -220,7 +220,7 @@ func (e *exhausted) Accept() (net.Conn, error) {
 func TestAcceptBacksOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		registry := stats.NewRegistry()
-		l := &Listener{options: Options{Stats: registry}, socket: &exhausted{failures: 10}, listening: t.Context()}
+		l := &Listener{options: Options{Stats: registry}, socket: &exhausted{failures: 10}, accepting: t.Context()}
 		start := time.Now()
 		must(l.Accept())
 		if waited := time.Since(start); waited != 255*minAcceptPause+2*maxAcceptPause {

@@ -49,15 +49,7 @@ type Peer struct {
 // error, so that the failed session can be logged. A bad PROXY header gives a
 // *ProxyError; io.EOF means that the client had nothing to ask.
 func (l *Listener) Handshake(raw net.Conn, deadline time.Time) (*Peer, error) {
-	p := &Peer{
-		Conn:     raw,
-		FD:       endpoint.FD(raw),
-		Listener: l,
-		Remote:   endpoint.AddrPort(raw.RemoteAddr()),
-		Local:    endpoint.AddrPort(raw.LocalAddr()),
-		socket:   raw,
-	}
-	p.Client, p.Server = p.Remote, p.Local
+	p := l.newPeer(raw)
 	if !l.Proxy && !l.TLS {
 		return p, nil
 	}
@@ -78,6 +70,19 @@ func (l *Listener) Handshake(raw net.Conn, deadline time.Time) (*Peer, error) {
 		}
 	}
 	return p, raw.SetDeadline(time.Time{})
+}
+
+func (l *Listener) newPeer(raw net.Conn) *Peer {
+	p := &Peer{
+		Conn:     raw,
+		FD:       endpoint.FD(raw),
+		Listener: l,
+		Remote:   endpoint.AddrPort(raw.RemoteAddr()),
+		Local:    endpoint.AddrPort(raw.LocalAddr()),
+		socket:   raw,
+	}
+	p.Client, p.Server = p.Remote, p.Local
+	return p
 }
 
 func (l *Listener) tlsConfig() *tls.Config {

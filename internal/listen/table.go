@@ -51,8 +51,8 @@ type Options struct {
 	KeepSocket bool
 }
 
-// A Table opens and closes the listening sockets of a daemon. Nothing else does, so a
-// role, a name and an address identify each socket that a successor would need.
+// A Table opens and closes the listening sockets of a daemon. Nothing else does, so it
+// has all that a successor needs.
 // The zero value is empty. Sockets are opened before any other goroutine uses the table.
 type Table struct {
 	Options
@@ -101,7 +101,7 @@ func (t *Table) Open(role Role, text string, addresses []netip.AddrPort) error {
 func (t *Table) open(role Role, spec Spec, addrs []net.Addr) error {
 	before, unavailable := len(t.listeners[role]), errors.New("no address to listen on")
 	for _, addr := range addrs {
-		l := &Listener{Name: spec.Name, Endpoint: spec.Endpoint, Proxy: spec.Proxy, TLS: spec.TLS, spec: spec, options: t.Options, addr: addr}
+		l := t.newListener(role, spec, addr)
 		switch err := l.Resume(); {
 		case err == nil:
 			l.adoptPort()
@@ -116,6 +116,13 @@ func (t *Table) open(role Role, spec Spec, addrs []net.Addr) error {
 		return unavailable
 	}
 	return nil
+}
+
+func (t *Table) newListener(role Role, spec Spec, addr net.Addr) *Listener {
+	return &Listener{
+		Name: spec.Name, Endpoint: spec.Endpoint, Proxy: spec.Proxy, TLS: spec.TLS,
+		place: len(t.listeners[role]), spec: spec, options: t.Options, addr: addr,
+	}
 }
 
 // canSkip reports whether a failure only means that the machine lacks one of a name's

@@ -135,6 +135,8 @@ func clients(v *Values) []definition {
 			"How long the daemon serves on after SIGTERM or SIGINT with /readyz failing, so that a load balancer can turn away before the ports close."},
 		{"shutdown_timeout", duration{&v.ShutdownTimeout}, seconds, "30.000", anyDuration, 0,
 			"How long requests under way may take to finish once a stop has closed the ports. Those still running are then cut off; clients that have stalled are cut off sooner."},
+		{"upgrade_linger", duration{&v.UpgradeLinger}, seconds, "600.000", anyDuration, 0,
+			"How long the old process waits for its downloads and pipes after an upgrade, before it stops as it would at SIGTERM."},
 		{"h2_max_concurrent_streams", count{&v.H2MaxConcurrentStreams}, "streams", "100", anyCount, 0,
 			"How many requests one HTTP/2 connection may have open."},
 		{"h2_initial_window_size", size{&v.H2InitialWindowSize}, bytes, "65535b", bounds{min: "65535b", max: "2147483647b"}, 0,

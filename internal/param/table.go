@@ -30,6 +30,7 @@ type Table struct {
 	working Values        // what the rows' variables point into
 	rows    []*definition // sorted by name
 	hooks   []func(*Values)
+	changes []Change
 }
 
 // ProtectedError reports an attempt to change a read-only parameter.
@@ -94,6 +95,7 @@ func (t *Table) change(name string, mark flags, valueFor func(*definition) strin
 		return fmt.Errorf("%w\n\n(attempting to set param '%s' to '%s')", err, name, value)
 	}
 	row.flags = row.flags&^chosen | mark
+	t.note(row, Change{row.name, value, mark == 0})
 	t.publish()
 	return nil
 }
@@ -190,6 +192,7 @@ type Values struct {
 	SessMax         int
 	ShutdownDelay   time.Duration
 	ShutdownTimeout time.Duration
+	UpgradeLinger   time.Duration
 
 	MaxRestarts  int
 	MaxRetries   int

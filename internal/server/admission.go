@@ -39,9 +39,12 @@ func (srv *Server) Serve(l *listen.Listener) error {
 // Accept starts to serve a connection or to refuse it, and never waits for the
 // client. It reports false once the server is shutting down.
 func (srv *Server) Accept(l *listen.Listener, conn net.Conn) bool {
-	s := &session{server: srv, raw: conn}
+	return srv.admit(l, &session{server: srv, raw: conn})
+}
+
+func (srv *Server) admit(l *listen.Listener, s *session) bool {
 	if !srv.track(s) {
-		conn.Close()
+		s.raw.Close()
 		return false
 	}
 	if limit := srv.env.Params.Values().SessMax; !srv.clients.Take(limit) {

@@ -97,19 +97,28 @@ func (c *http1Conn) serve() txn.CloseReason {
 // awaitRequest holds nothing but the read buffer, which keeps idle connections small.
 func (c *http1Conn) awaitRequest() txn.CloseReason {
 	c.incoming = nil
-	c.limitRead(c.lastActive, c.idleTimeout())
-	c.idle.Store(true)
-	if c.server.draining.Load() {
-		return txn.CloseIdle
-	}
-	err := c.reader.Await()
-	switch woken := !c.idle.Swap(false); {
-	case woken || txn.IsTimeout(err):
-		return txn.CloseIdle
-	case err == nil:
-		return txn.KeepOpen
-	default:
-		return txn.CloseRemote
+	for {
+		c.limitRead(c.lastActive, c.idleTimeout())
+		c.idle.Store(true)
+		if c.server.draining.Load() {
+			return txn.CloseIdle
+		}
+		if pass := c.server.passer.Load(); pass != nil && !c.stays {
+			if gone := c.handOver(*pass); gone {
+				return txn.CloseIdle
+			}
+		}
+		err := c.reader.Await()
+		switch woken := !c.idle.Swap(false); {
+		case woken:
+			c.afterWake()
+		case txn.IsTimeout(err):
+			return txn.CloseIdle
+		case err == nil:
+			return txn.KeepOpen
+		default:
+			return txn.CloseRemote
+		}
 	}
 }
 

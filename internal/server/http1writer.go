@@ -89,7 +89,7 @@ func (w *http1Writer) SendHead(hasBody bool) proxy.BodySink {
 		// From here on, so that a panic, a shutdown or a kill cuts the body visibly too.
 		w.conn.resetOnClose(true)
 	}
-	if w.conn.server.retiring.Load() {
+	if w.conn.isLastResponse() {
 		r.Closing.Set(txn.CloseResponse)
 	}
 	switch {

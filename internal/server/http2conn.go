@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"cached/internal/base/wake"
 	"cached/internal/txn"
 )
 
@@ -18,8 +19,11 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	params := c.server.env.Params.Values()
 	conn := &http2Conn{Conn: c.Conn, source: c, closed: make(chan struct{})}
 	var streams streamGroup
+	used, noteUse := context.WithCancel(context.Background())
+	defer noteUse()
 	server := &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			noteUse()
 			if streams.enter() {
 				defer streams.leave()
 				serveStream(c.session, w, req)
@@ -44,7 +48,12 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	_ = c.Conn.SetDeadline(time.Time{})
 
 	// Shutdown tells the client to start no more streams, and closes when they are done.
-	stop := context.AfterFunc(c.server.accepting, func() { _ = server.Shutdown(c.server.env.Alive) })
+	stop := context.AfterFunc(c.server.tenure.Load(), func() {
+		if !c.server.draining.Load() { // Not every client tries again if its first request is turned away.
+			wake.Sleep(used, firstStreamPatience)
+		}
+		_ = server.Shutdown(c.server.env.Alive)
+	})
 	defer stop()
 	listener := &singleListener{conn: conn}
 	_ = server.Serve(listener) // it ends with the listener's one connection taken

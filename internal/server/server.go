@@ -26,10 +26,10 @@ type Server struct {
 	env   *txn.Env
 	proxy *proxy.Proxy
 
-	// accepting ends, and draining is set, when Shutdown begins.
-	accepting     context.Context
-	stopAccepting context.CancelFunc
-	draining      atomic.Bool
+	// The tenure ends when HandOver sets passer, or Shutdown sets draining.
+	tenure   atomic.Pointer[tenure]
+	passer   atomic.Pointer[Passer]
+	draining atomic.Bool
 	// retiring has each response ask its client to close the connection.
 	retiring atomic.Bool
 
@@ -50,7 +50,7 @@ func New(env *txn.Env, p *proxy.Proxy) *Server {
 	srv.tlsOnPlain.Interval, srv.overloaded.Interval, srv.crowded.Interval = time.Minute, time.Minute, time.Minute
 	srv.stalledAtStop.First = 1
 	srv.writers.New = func() any { return new(http1Writer) }
-	srv.accepting, srv.stopAccepting = context.WithCancel(context.Background())
+	srv.KeepConnections()
 	return srv
 }
 
@@ -65,7 +65,7 @@ func (srv *Server) Shutdown() {
 	srv.mu.Lock()
 	srv.draining.Store(true)
 	srv.mu.Unlock()
-	srv.stopAccepting()
+	srv.tenure.Load().end()
 	srv.eachSession((*session).wakeIfIdle)
 
 	stop := context.AfterFunc(srv.env.Alive, func() {

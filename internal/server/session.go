@@ -26,8 +26,11 @@ type session struct {
 	server *Server
 	raw    net.Conn                          // below TLS
 	cutOff func(patience time.Duration) bool // is abortIfStalled, bound once
+	// from is nil unless another process has handed the connection over. stays is set if this one could not.
+	from  *listen.Connection
+	stays bool
 	// idle is set while the session waits for a request to start. Whoever clears
-	// it, the session or Shutdown, decides whether that request is served.
+	// it, the session or a waker, decides whether that request is read at once.
 	idle atomic.Bool
 	// unread is set when the client may have sent more than we read.
 	unread bool
@@ -62,7 +65,7 @@ func (s *session) handshake(l *listen.Listener) txn.CloseReason {
 	if l.Proxy {
 		protocol = "PROXY"
 	}
-	peer, err := l.Handshake(s.raw, s.Opened.Add(s.server.env.Params.Values().TimeoutIdle))
+	peer, err := s.greet(l)
 	s.SetPeer(peer)
 	log.Write(s.LogID(), txlog.Begin, "sess 0 "+protocol)
 	log.Printf(s.LogID(), txlog.SessOpen, "%s %d %s %s %d %.6f %d", peer.Remote.Addr(), peer.Remote.Port(),
@@ -91,6 +94,13 @@ func (s *session) handshake(l *listen.Listener) txn.CloseReason {
 		log.Write(s.LogID(), txlog.ProxyGarbage, garbage.Text)
 	}
 	return txn.CloseJunk
+}
+
+func (s *session) greet(l *listen.Listener) (*listen.Peer, error) {
+	if s.from != nil {
+		return l.Adopt(s.raw, s.from), nil
+	}
+	return l.Handshake(s.raw, s.Opened.Add(s.server.env.Params.Values().TimeoutIdle))
 }
 
 func (s *session) close(reason txn.CloseReason) {
@@ -124,7 +134,7 @@ func (s *session) resetOnClose(reset bool) {
 }
 
 // wakeIfIdle ends the wait for a next request. The session sets idle before it
-// looks at Server.draining, and Shutdown does the reverse, so one sees the other.
+// looks at the server's state, and whoever changes that does the reverse, so one sees the other.
 func (s *session) wakeIfIdle() {
 	if s.idle.Swap(false) {
 		_ = s.raw.SetReadDeadline(time.Unix(1, 0))

@@ -14,28 +14,32 @@ const (
 	statusInterval = time.Second
 	// notifyPatience bounds how long a manager that does not read can delay our exit.
 	notifyPatience = 2 * time.Second
+
+	stopping = systemd.SdNotifyStopping + "\nSTATUS=Stopping"
 )
 
 // notifyManager tells the service manager, if there is one, that the daemon has
-// started, and from then on how it is doing. Call stopping when it begins to
-// shut down.
+// started, and from then on how it is doing. Call stop with the last
+// message, when the daemon begins to shut down or has been upgraded.
 //
 // To a manager, ready means that the sockets answer. A daemon that is loading
 // its disk catalogue or cannot reach its cluster serves meanwhile, and killing
 // it for a slow start would turn misses into an outage. So what ready reports
 // goes only into the status line.
-func notifyManager(logger *slog.Logger, ready func() error) (stopping func()) {
+func notifyManager(logger *slog.Logger, ready func() error) (stop func(last string)) {
 	if os.Getenv("NOTIFY_SOCKET") == "" {
-		return func() {}
+		return func(string) {}
 	}
+	var farewell string
 	quit, done := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(done)
 		n := notifier{logger: logger}
 		n.report(ready, quit)
-		n.send(systemd.SdNotifyStopping + "\nSTATUS=Stopping")
+		n.send(farewell)
 	}()
-	return func() {
+	return func(last string) {
+		farewell = last
 		close(quit)
 		select {
 		case <-done:

@@ -50,7 +50,7 @@ func TestManagerIsToldReadyBeforeTheCacheIsWarm(t *testing.T) {
 	next := listenAsManager(t, path)
 	t.Setenv("NOTIFY_SOCKET", path)
 	var warm atomic.Bool
-	stopping := notifyManager(slog.New(slog.DiscardHandler), func() error {
+	stop := notifyManager(slog.New(slog.DiscardHandler), func() error {
 		if warm.Load() {
 			return nil
 		}
@@ -61,7 +61,7 @@ func TestManagerIsToldReadyBeforeTheCacheIsWarm(t *testing.T) {
 		then func()
 	}{
 		{"READY=1\nSTATUS=Up, but loading ? MAINPID=1", func() { warm.Store(true) }},
-		{"STATUS=Serving", stopping},
+		{"STATUS=Serving", func() { stop(stopping) }},
 		{"STOPPING=1\nSTATUS=Stopping", func() {}},
 	} {
 		if got := next(); got != step.want {
@@ -81,14 +81,14 @@ func (c lineChannel) Write(line []byte) (int, error) {
 func TestReadyIsSentAgainAfterAFailure(t *testing.T) {
 	path, log := socketPath(t), make(lineChannel, 8)
 	t.Setenv("NOTIFY_SOCKET", path)
-	stopping := notifyManager(slog.New(slog.NewTextHandler(log, nil)), func() error { return nil })
+	stop := notifyManager(slog.New(slog.NewTextHandler(log, nil)), func() error { return nil })
 	if line := <-log; !strings.Contains(line, path) {
 		t.Errorf("the warning does not name the socket: %s", line)
 	}
 	if got := listenAsManager(t, path)(); got != "READY=1\nSTATUS=Serving" {
 		t.Errorf("got %q", got)
 	}
-	stopping()
+	stop(stopping)
 }
 
 func TestProcessNotifiesItsManager(t *testing.T) {

@@ -1,7 +1,7 @@
 // Package run is the program cached, in a form that another main package can import.
 //
 // It holds what belongs to the process rather than to a daemon: flags, signals,
-// exit codes and going to the background.
+// exit codes, going to the background, and its place after an upgrade.
 package run
 
 import (
@@ -11,20 +11,18 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"cached/internal/admin"
-	"cached/internal/base/heap"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
 	"cached/internal/daemon"
+	"cached/internal/handover"
 	"cached/internal/jail"
 	"cached/internal/observe/accesslog"
 	"cached/internal/observe/txlog"
@@ -53,6 +51,9 @@ func Main(modules ...func() *vmod.Module) {
 		jail.ServeOpener()
 		return
 	}
+	if descriptor := os.Getenv(standInVariable); descriptor != "" {
+		os.Exit(resumeStandIn(descriptor))
+	}
 	os.Exit(program{os.Args, os.Stdin, os.Stdout, os.Stderr, availableMemory(), modules}.main())
 }
 
@@ -63,7 +64,15 @@ func (p program) name() string { return filepath.Base(p.args[0]) }
 func (p program) isVarnishd() bool { return p.name() == "varnishd" }
 
 func (p program) main() int {
-	status, err := p.run()
+	var status int
+	from, err := handover.Accept()
+	if err == nil {
+		status, err = p.run(from)
+	}
+	if err != nil && from != nil {
+		from.Send(handover.Message{Failed: err.Error()}) // The old process logs it.
+		return exitFailure
+	}
 	if err == nil {
 		return status
 	}
@@ -76,7 +85,7 @@ func (p program) main() int {
 	return exitFailure
 }
 
-func (p program) run() (status int, err error) {
+func (p program) run(from *handover.Predecessor) (status int, err error) {
 	if len(p.args) > 1 && p.args[1] == "test" {
 		return p.test(p.args[2:])
 	}
@@ -96,7 +105,7 @@ func (p program) run() (status int, err error) {
 	}
 
 	defer func() {
-		if err == nil {
+		if err == nil || from != nil {
 			return
 		}
 		if logged := o.logFailure(p.stderr, err); logged {
@@ -119,7 +128,7 @@ func (p program) run() (status int, err error) {
 	if o.console {
 		config.Console = &daemon.Console{In: p.stdin, Out: p.stdout}
 	}
-	return 0, p.serve(config, background)
+	return p.serve(config, background, from)
 }
 
 func (p program) printVersion() error {
@@ -152,54 +161,6 @@ func (p program) printDocument(topic string) error {
 	}
 	_, err := io.WriteString(p.stdout, text)
 	return err
-}
-
-// serve runs a daemon until a signal or the end of its console.
-func (p program) serve(config daemon.Config, background bool) error {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
-	defer stop()
-	// After the first signal, a second one ends the process without draining.
-	context.AfterFunc(ctx, stop)
-	hangups, rotations := make(chan os.Signal, 1), make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	defer signal.Stop(hangups)
-	signal.Notify(rotations, syscall.SIGUSR1)
-	defer signal.Stop(rotations)
-	signal.Ignore(syscall.SIGPIPE) // A reader of our logs that goes away must not take us along.
-
-	config.Flushed = make(chan struct{}, 1)
-	serving, stopServing := context.WithCancel(context.Background()) // outlasts shutdown_delay
-	defer stopServing()
-	go heap.Manage(serving, storeTotal(config.Stores, p.memory.bytes), config.Flushed)
-	d, err := daemon.Open(ctx, config)
-	if err != nil {
-		return err
-	}
-	defer d.Close()
-	if background {
-		err = startDetached(ctx, d)
-	} else {
-		err = d.Start(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	defer notifyManager(config.Logger, d.Ready)()
-	var delayOver <-chan time.Time
-	for terminated := ctx.Done(); ; {
-		select {
-		case <-hangups:
-			d.Reload()
-		case <-rotations:
-			d.Reopen()
-		case <-d.ConsoleClosed():
-			return nil
-		case <-terminated:
-			terminated, delayOver = nil, time.After(d.Retire())
-		case <-delayOver:
-			return nil
-		}
-	}
 }
 
 // Go cannot fork, so going to the background means running the program again.

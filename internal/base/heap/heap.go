@@ -1,6 +1,6 @@
 // Package heap tunes the Go runtime for a cache: it keeps the soft memory limit near the
 // size of the stores, and hands garbage back to the system. Both affect the whole
-// process, so only the program's Main uses this package.
+// process, so only the program's Main and an upgrade use this package.
 package heap
 
 import (
@@ -50,6 +50,9 @@ func Manage(ctx context.Context, stores int64, flushed <-chan struct{}) {
 		}
 	}
 }
+
+// Return collects the garbage, and returns once the system has its memory.
+func Return() { debug.FreeOSMemory() }
 
 // read returns the sum of some of the runtime's metrics.
 func read(names ...string) (sum uint64) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -129,4 +130,25 @@ func (a Admin) Counter(ctx context.Context, name string) (float64, error) {
 		return 0, fmt.Errorf("there is no counter %s", name)
 	}
 	return counter.Value, nil
+}
+
+// Upgradable has the daemon run its program through a link in dir, and returns a function
+// that points the link at another.
+func (d *Daemon) Upgradable(dir string) (install func(program string) error, err error) {
+	link := filepath.Join(dir, "cached")
+	install = func(program string) error {
+		return errors.Join(os.Symlink(program, link+".new"), os.Rename(link+".new", link))
+	}
+	err = install(d.Command[0])
+	d.Command[0] = link
+	return install, err
+}
+
+// Worker returns the id of the process that serves, which is not the first after an upgrade.
+func (d *Daemon) Worker(ctx context.Context) (pid int, err error) {
+	reply, err := d.Run(ctx, "pid")
+	if err == nil {
+		_, err = fmt.Sscanf(reply, "Master: %d\nWorker: %d", new(int), &pid)
+	}
+	return pid, err
 }

@@ -79,18 +79,21 @@ func makeAreaDir(root *os.Root, name string, owner *Owner) error {
 
 // openAreaDir also works in a work directory that the daemon may no longer enter.
 func (d *Dir) openAreaDir(name string) (*os.Root, error) {
-	dir, err := d.root.OpenRoot(name)
-	if errors.Is(err, fs.ErrPermission) {
-		return d.areaDirs[name].OpenRoot(".")
+	if d.root != nil {
+		if dir, err := d.root.OpenRoot(name); !errors.Is(err, fs.ErrPermission) {
+			return dir, err
+		}
 	}
-	return dir, err
+	return d.areaDirs[name].OpenRoot(".")
 }
 
 // newArea starts an area with no segments, in place of any earlier one.
 func (d *Dir) newArea(name string) (*area, error) {
 	d.removeArea(name)
-	if err := makeAreaDir(d.root, name, d.owner); err != nil && !errors.Is(err, fs.ErrPermission) {
-		return nil, err
+	if d.root != nil {
+		if err := makeAreaDir(d.root, name, d.owner); err != nil && !errors.Is(err, fs.ErrPermission) {
+			return nil, err
+		}
 	}
 	dir, err := d.openAreaDir(name)
 	if err != nil {
@@ -114,7 +117,9 @@ func (d *Dir) removeArea(name string) {
 	for _, file := range files {
 		_ = dir.Remove(file.Name())
 	}
-	_ = d.root.Remove(name)
+	if d.root != nil {
+		_ = d.root.Remove(name)
+	}
 }
 
 // add creates a segment of size bytes, which fill initialises.

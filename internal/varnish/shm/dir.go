@@ -62,7 +62,7 @@ type Config struct {
 // and so must not be called under a lock that a collector takes.
 type Dir struct {
 	path     string
-	root     *os.Root
+	root     *os.Root            // nil if it was inherited, and is out of reach
 	areaDirs map[string]*os.Root // by name, as they were at Open
 	pid      *PIDFile
 	owner    *Owner
@@ -74,6 +74,7 @@ type Dir struct {
 
 	stopCollecting func()
 	quit           chan struct{}
+	announced      sync.Once
 	publisher      sync.WaitGroup
 
 	mu      sync.Mutex
@@ -91,14 +92,7 @@ func Open(c Config) (*Dir, error) {
 	if err != nil {
 		return nil, fmt.Errorf("Cannot create working directory (%s): %w", path, err) //nolint:staticcheck // Varnish's wording
 	}
-	d := &Dir{
-		path:    path,
-		owner:   effectiveOwner(c.Owner),
-		stats:   c.Stats,
-		logger:  cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
-		onPanic: c.OnPanic,
-		quit:    make(chan struct{}),
-	}
+	d := newDir(path, c)
 	d.pid, err = LockPIDFile(filepath.Join(path, pidName))
 	if err != nil {
 		return nil, err
@@ -106,10 +100,25 @@ func Open(c Config) (*Dir, error) {
 	if err := d.prepare(); err != nil {
 		return nil, errors.Join(d.describe(err), d.pid.Close())
 	}
-	d.backlog.ring = &d.ring
-	d.stopCollecting = c.Stats.OnCollect(func() { d.ring.report(c.Stats) })
+	d.collect()
 	return d, nil
 }
+
+func newDir(path string, c Config) *Dir {
+	d := &Dir{
+		path:     path,
+		areaDirs: make(map[string]*os.Root),
+		owner:    effectiveOwner(c.Owner),
+		stats:    c.Stats,
+		logger:   cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
+		onPanic:  c.OnPanic,
+		quit:     make(chan struct{}),
+	}
+	d.backlog.ring = &d.ring
+	return d
+}
+
+func (d *Dir) collect() { d.stopCollecting = d.stats.OnCollect(func() { d.ring.report(d.stats) }) }
 
 // prepare replaces both areas by empty directories, which readers ignore until
 // they have an index.
@@ -118,7 +127,6 @@ func (d *Dir) prepare() (err error) {
 	if err != nil {
 		return err
 	}
-	d.areaDirs = make(map[string]*os.Root)
 	for _, name := range []string{mgtName, childName} {
 		if err = d.root.RemoveAll(name); err == nil {
 			err = makeAreaDir(d.root, name, d.owner)
@@ -139,6 +147,9 @@ func (d *Dir) closeRoots() error {
 			_ = dir.Close() // Nothing is written through a directory.
 		}
 	}
+	if d.root == nil {
+		return nil
+	}
 	return d.root.Close()
 }
 
@@ -150,7 +161,7 @@ func (d *Dir) describe(err error) error {
 func (d *Dir) Path() string { return d.path }
 
 // Announce makes the daemon visible to tools, with all its arguments at once,
-// and from then on keeps its counters up to date. Call it once.
+// and from then on keeps its counters up to date. Call it once, and again after Yield.
 func (d *Dir) Announce(args Args) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -162,7 +173,7 @@ func (d *Dir) Announce(args Args) error {
 		return err
 	}
 	d.mgt = mgt
-	d.publisher.Go(d.keepPublishing)
+	d.announced.Do(func() { d.publisher.Go(d.keepPublishing) })
 	return nil
 }
 
@@ -270,21 +281,33 @@ func (d *Dir) keepPublishing() {
 
 // Close removes the daemon's files and unlocks the directory. Later calls do nothing.
 func (d *Dir) Close() error {
+	if first := d.end(); !first {
+		return nil
+	}
+	d.removeArea(childName)
+	d.removeArea(mgtName)
+	return errors.Join(d.closeRoots(), d.pid.Close())
+}
+
+// end stops the writing for good, and reports whether this call was the one that did.
+func (d *Dir) end() bool {
 	defer d.publisher.Wait()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {
-		return nil
+		return false
 	}
 	d.closed = true
 	close(d.quit)
 	d.stop(true)
 	d.stopCollecting()
+	d.releaseMgt()
+	return true
+}
+
+func (d *Dir) releaseMgt() {
 	if d.mgt != nil {
 		d.mgt.release()
 		d.mgt = nil
 	}
-	d.removeArea(childName)
-	d.removeArea(mgtName)
-	return errors.Join(d.closeRoots(), d.pid.Close())
 }

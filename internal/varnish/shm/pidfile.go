@@ -55,13 +55,11 @@ func lockPIDFile(path string) (*PIDFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = file.Truncate(0); err == nil {
-		_, err = file.WriteString(strconv.Itoa(os.Getpid()))
-	}
-	if err != nil {
+	p := &PIDFile{file, path}
+	if err := p.Claim(); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return &PIDFile{file, path}, nil
+	return p, nil
 }
 
 func openLocked(path string) (*os.File, error) {
@@ -107,6 +105,9 @@ func readPID(path string) string {
 // Close removes the file and unlocks it. A daemon that has given up root may be
 // unable to remove it, and leaves it empty.
 func (p *PIDFile) Close() error {
+	if p.file == nil {
+		return nil
+	}
 	err := fs.ErrNotExist
 	if isAt(p.file, p.path) {
 		err = os.Remove(p.path)

@@ -46,7 +46,7 @@ func (r *Registry) LoadWith(loader syntax.Loader, name, initialState string, rea
 	if err != nil {
 		return "", err
 	}
-	e := &entry{name: name, sent: loader.Given != nil}
+	e := &entry{name: name, path: loader.Path, sent: loader.Given != nil}
 	e.state, err = parseState(initialState)
 	if err != nil {
 		return "", err
@@ -115,15 +115,19 @@ func (r *Registry) add(e *entry) (warnings string, err error) {
 func (r *Registry) compile(loader syntax.Loader, read func() (*vcl.Source, error), labels []string) (program *vcl.Program, err error) {
 	source, err := read()
 	if err == nil {
-		program, err = vcl.Compile(*source, vcl.Options{
-			Loader: loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
-			AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver, ResolveLater: r.config.Params.Values().ResolveLater,
-		})
+		program, err = vcl.Compile(*source, r.compileOptions(loader, labels))
 	}
 	if err != nil {
 		return nil, badArgument("Message from VCC-compiler:\n%s\nVCL compilation failed", strings.TrimSuffix(err.Error(), "\n"))
 	}
 	return program, nil
+}
+
+func (r *Registry) compileOptions(loader syntax.Loader, labels []string) vcl.Options {
+	return vcl.Options{
+		Loader: loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
+		AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver, ResolveLater: r.config.Params.Values().ResolveLater,
+	}
 }
 
 // namesOf returns the names of the labels, or of the VCLs.

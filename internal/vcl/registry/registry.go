@@ -89,6 +89,7 @@ type entry struct {
 	program   *vcl.Program // nil for a label
 	size      int64        // the program's estimated memory
 	sent      bool         // its texts came with vcl.deploy, or it is a reload of one whose did
+	path      []string     // where its includes were sought
 	holds     []hold
 	wantWarm  bool
 	isWarm    bool      // the program has been told to warm up

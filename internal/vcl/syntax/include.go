@@ -163,6 +163,8 @@ type Loader struct {
 	BareNames bool
 	// Given, unless nil, has texts by absolute name, which are used in place of those files.
 	Given map[string]string
+	// OnlyGiven says that there are no other files.
+	OnlyGiven bool
 }
 
 // Load reads the file with that name. The File is named by where it was found.
@@ -221,6 +223,8 @@ func (l Loader) absolute(name string) string {
 func (l Loader) read(name string) (string, error) {
 	if text, ok := l.Given[name]; ok {
 		return text, nil
+	} else if l.OnlyGiven {
+		return "", fs.ErrNotExist
 	}
 	fsys, name := l.locate(name)
 	info, err := fs.Stat(fsys, name)

@@ -1,0 +1,50 @@
+package jail
+
+import (
+	"cached/internal/base/fdpass"
+)
+
+// State describes a jail that has been entered to the process that takes over.
+type State struct {
+	Account Account
+	// HasOpener says that the daemon has given up root, and Grants what it can open all the same.
+	HasOpener bool
+	Grants    []grant
+}
+
+// Share adds the way to the opener to files, and returns what [Inherit] takes.
+func (j *Jail) Share(files *fdpass.Files) *State {
+	if j == nil {
+		return nil
+	}
+	if j.opener != nil {
+		files.Add(OpenerName, j.opener.socket)
+	}
+	return &State{j.Account, j.opener != nil, j.grants}
+}
+
+// Inherit returns the jail that another process has shared, in which this one has been all along.
+func Inherit(state *State, files *fdpass.Files) (*Jail, error) {
+	if state == nil {
+		return nil, nil
+	}
+	j := &Jail{Account: state.Account, grants: state.Grants, entered: true}
+	if !state.HasOpener {
+		return j, nil
+	}
+	file, err := files.Take(OpenerName)
+	if err != nil {
+		return nil, err
+	}
+	socket, err := fdpass.Socket(file)
+	j.opener = &opener{socket: socket}
+	return j, err
+}
+
+// Disown leaves the opener to another process. Close then does nothing.
+func (j *Jail) Disown() {
+	if j != nil && j.opener != nil {
+		_ = j.opener.socket.Close() // It lives on in the other process.
+		j.disowned = true
+	}
+}

@@ -1,0 +1,74 @@
+package server
+
+import (
+	"context"
+	"net"
+	"slices"
+	"syscall"
+	"time"
+
+	"cached/internal/listen"
+)
+
+// firstStreamPatience is how long a new HTTP/2 connection gets to ask something before it is told to go away.
+const firstStreamPatience = time.Second
+
+// A Passer gives a connection to the process that has taken over.
+type Passer func(syscall.Conn, listen.Connection) error
+
+// A tenure lasts for as long as the server wants to keep its connections.
+type tenure struct {
+	context.Context
+	end context.CancelFunc
+}
+
+// KeepConnections ends HandOver.
+func (srv *Server) KeepConnections() {
+	ctx, end := context.WithCancel(context.Background())
+	srv.tenure.Store(&tenure{ctx, end})
+	srv.passer.Store(nil)
+}
+
+// HandOver has each connection leave once its request has been answered. One of plain HTTP/1 goes
+// to pass, and its client notices nothing. The others are asked to connect again.
+func (srv *Server) HandOver(pass Passer) {
+	srv.passer.Store(&pass)
+	srv.tenure.Load().end()
+	srv.eachSession((*session).wakeIfIdle)
+}
+
+// Adopt is Accept for a connection that another process has handed over.
+func (srv *Server) Adopt(l *listen.Listener, conn net.Conn, from *listen.Connection) {
+	srv.admit(l, &session{server: srv, raw: conn, from: from})
+}
+
+// Busy reports whether any connection does more than wait for its next request.
+func (srv *Server) Busy() bool {
+	return slices.ContainsFunc(srv.openSessions(), func(s *session) bool { return !s.idle.Load() })
+}
+
+// Deserted reports whether there is no connection.
+func (srv *Server) Deserted() bool {
+	srv.mu.Lock()
+	defer srv.mu.Unlock()
+	return len(srv.sessions) == 0
+}
+
+// handOver reports whether the connection goes on in another process.
+func (c *http1Conn) handOver(pass Passer) bool {
+	socket, connection := c.Share(c.reader.Buffered())
+	c.stays = socket == nil || pass(socket, connection) != nil
+	return !c.stays
+}
+
+// isLastResponse reports whether the client is to connect again for its next request.
+func (c *http1Conn) isLastResponse() bool {
+	return c.server.retiring.Load() || (c.TLS != nil || c.stays) && c.server.passer.Load() != nil
+}
+
+// afterWake makes a session that was woken ready to read again.
+func (c *http1Conn) afterWake() {
+	c.server.mu.Lock() // The waker sets its deadline under it.
+	defer c.server.mu.Unlock()
+	c.readDeadline = lazyDeadline{}
+}
