@@ -25,6 +25,7 @@ contents:
   - {src: "${STAGE}", dst: /usr, type: tree, expand: true}
   - {src: packaging/cached/cached.service, dst: /lib/systemd/system/cached.service, file_info: {mode: 0o644}}
   - {src: packaging/cached/reload, dst: /usr/share/cached/reload, file_info: {mode: 0o755}}
+  - {src: packaging/cached/upgrade, dst: /usr/share/cached/upgrade, file_info: {mode: 0o755}}
   - {src: packaging/cached/default-instance, dst: /usr/share/cached/default-instance, file_info: {mode: 0o755}}
   - {src: packaging/cached/lintian-overrides, dst: /usr/share/lintian/overrides/cached, file_info: {mode: 0o644}}
   - {src: packaging/cached/default.vcl, dst: /etc/cached/default.vcl, type: config, file_info: {mode: 0o644}}

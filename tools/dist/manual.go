@@ -150,8 +150,11 @@ func (t tables) cachedPage() string {
 	page.Section("OPTIONS")
 	page.Flags(t.cached)
 	page.Section("SIGNALS")
-	page.Entry("SIGTERM", "Stop accepting, let requests finish for up to shutdown_timeout, and exit. A second one ends the process at once. SIGINT does the same.")
-	page.Entry("SIGHUP", "Reopen the access log and read the certificates again. The VCL stays as it is.")
+	page.Entry("SIGTERM", "Fail the readiness check and serve on for shutdown_delay. Then stop accepting, let requests finish for up to shutdown_timeout, and exit. "+
+		"A second one ends the process at once. SIGINT does the same.")
+	page.Entry("SIGHUP", "As SIGUSR1, and load the files of the active VCL if they have changed.")
+	page.Entry("SIGUSR1", "Reopen the access log and read the certificates again.")
+	page.Entry("SIGUSR2", "Hand everything over to the program that is now on disk, as the command upgrade does.")
 	page.Section("ENVIRONMENT")
 	page.Entry("NOTIFY_SOCKET", "Where to tell a service manager that the sockets answer, how the daemon is doing, and that it is stopping.")
 	page.Entry("GOMEMLIMIT", "Replaces the memory limit that otherwise follows from the sizes of the stores.")

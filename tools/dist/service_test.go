@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 
 const (
 	reloadScript   = "packaging/cached/reload"
+	upgradeScript  = "packaging/cached/upgrade"
 	instanceScript = "packaging/cached/default-instance"
 )
 
@@ -171,4 +173,17 @@ func TestDefaultInstance(t *testing.T) {
 	}
 	run("release", s.work, stale, "disabled")
 	s.admin("ping")
+}
+
+func TestUpgradeScriptSaysWhenARestartIsNeeded(t *testing.T) {
+	s := startService(t)
+	before := s.admin("pid")
+	if text, err := execute(upgradeScript, s.work); err != nil || s.admin("pid") == before {
+		t.Fatalf("%v\n%s", err, text)
+	}
+	s.admin("stop")
+	_, err := execute(upgradeScript, s.work)
+	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != 3 {
+		t.Errorf("with the cache stopped, the script ends with %v", err)
+	}
 }
