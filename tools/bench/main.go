@@ -52,6 +52,7 @@ var suites = []struct {
 	{"scale", (*bench).scale},
 	{"disk", (*bench).disk},
 	{"overhead", (*bench).memoryHits},
+	{"upgrade", (*bench).upgrades},
 	{"cluster", (*bench).cluster},
 }
 
