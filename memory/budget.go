@@ -42,6 +42,7 @@ const (
 	DiskQueue                // changes that the disk store has yet to commit
 	Replies                  // long admin requests, and long replies that have yet to be read
 	VCLs                     // loaded VCLs
+	Modules                  // what VCL modules keep between requests
 	Diagnostics              // what is kept to explain the cache: ban.log, cache.top, failed transactions, readers of the log
 	classCount
 )
@@ -50,7 +51,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 4, Buffered: 12, Readers: 3, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Fetches: 5, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Diagnostics: 1,
+	Heads: 1, Requests: 3, Fetches: 5, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Modules: 2, Diagnostics: 1,
 }
 
 const (

@@ -21,6 +21,10 @@
 // give the module's name, and so must not start anything. Calls come from many
 // goroutines at once. State of one transaction goes in a [Slot], and needs no lock.
 //
+// What lasts longer starts in [Module.Init] or in a constructor, from the [VCL]: an [Account]
+// for the memory that it takes, [Hooks] for background work and for cleaning up, and
+// [Share] for state that all VCLs have in common.
+//
 // Strings and blobs that a function is given are valid until the transaction ends.
 // Copy them to keep them longer, as with [strings.Clone], and never change them.
 //
@@ -37,6 +41,8 @@ type Module struct {
 	Name      string
 	Functions []Function
 	Classes   []Class
+	// Init, unless nil, runs just before vcl_init, and may fail as that may.
+	Init func(Context)
 }
 
 // Subs is a set of VCL's built-in subroutines.
@@ -80,6 +86,8 @@ type Context interface {
 	// DryRun reports whether the transaction is only being explained, by the admin command
 	// cache.explain. A function must then change nothing that outlasts it. See [Function.Effect].
 	DryRun() bool
+	// Loading returns the VCL in [Module.Init] and in vcl_init, and nil elsewhere.
+	Loading() VCL
 
 	// WriteLog adds a record to the transaction's log.
 	WriteLog(tag Tag, text string)

@@ -38,6 +38,8 @@ type Context struct {
 	// Directors are the VCL's backends, then the directors made so far. They are
 	// set only in vcl_init and vcl_fini.
 	Directors []ManagedDirector
+	// Life is set only while the VCL is being initialised.
+	Life *Life
 
 	// Body is resp.body in vcl_synth and beresp.body in vcl_backend_error.
 	Body []byte

@@ -36,6 +36,7 @@ type Env struct {
 	Server *Server
 	XIDs   XIDs
 	Top    top.Traffic
+	Shared SharedState
 
 	// Alive ends when a stop has run out of time, and cuts off what is still running.
 	Alive context.Context

@@ -58,6 +58,7 @@ type Program struct {
 
 	// The rest is made by Init.
 	env            backend.Env
+	life           *txn.Life
 	directors      []txn.ManagedDirector
 	backends       []*backend.Backend
 	defaultBackend vmod.Director
@@ -131,7 +132,17 @@ func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 		p.entries[step] = c.sub(sub)
 	}
 
-	p.Call(txn.SubInit, ctx)
+	p.life = txn.NewLife(ctx, env.VCL, env.OnPanic)
+	ctx.Life, ctx.Sub = p.life, txn.SubInit
+	for _, module := range p.checked.Modules {
+		if module.Init != nil {
+			module.Init(ctx)
+		}
+	}
+	if !ctx.Failed() {
+		p.Call(txn.SubInit, ctx)
+	}
+	ctx.Life = nil
 	p.directors = ctx.Directors
 	ctx.ClearSlots()
 	for _, object := range p.checked.Objects {
@@ -152,6 +163,7 @@ func (p *Program) Fini(ctx *txn.Context) {
 	p.Call(txn.SubFini, ctx)
 	ctx.ClearSlots()
 	ctx.TakeFailure()
+	p.life.Close()
 	p.acls.stop()
 	for _, b := range p.backends {
 		b.Close()
@@ -165,10 +177,12 @@ func (p *Program) Warm() {
 	for _, b := range p.backends {
 		b.Warm()
 	}
+	p.life.Warm()
 }
 
 // Cool undoes Warm.
 func (p *Program) Cool() {
+	p.life.Cool()
 	p.acls.stop()
 	for _, b := range p.backends {
 		b.Cool()

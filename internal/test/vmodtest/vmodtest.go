@@ -38,14 +38,16 @@ type Transaction struct {
 	cache    *cache.Cache
 	store    *cache.Store
 	recorder txlogtest.Recorder
+	finish   []func()
 }
 
 // New returns a transaction whose VCL imports the module, which is built in or among extra.
 func New(t *testing.T, module string, extra ...func() *vmod.Module) *Transaction {
 	x := &Transaction{t: t, module: module, extra: extra, params: param.NewTable(), cache: cache.New(cache.DefaultConfig())}
 	t.Cleanup(x.cache.Close)
+	t.Cleanup(x.Finish)
 	x.store = x.cache.AddStore("s0", memory.New(0))
-	env := &txn.Env{Invalidator: &invalidate.Invalidator{Cache: x.cache}, Params: x.params, Server: new(txn.Server), Alive: t.Context()}
+	env := &txn.Env{Invalidator: &invalidate.Invalidator{Cache: x.cache}, Params: x.params, Server: new(txn.Server), Alive: t.Context(), Memory: memory.New(0)}
 	x.Begin(env, &x.Task, &txn.Session{Peer: new(listen.Peer)}, time.Now())
 	x.Req = new(txn.Request)
 	x.Log.Start(txlog.New(&x.recorder), txlog.ClientID(1))
@@ -68,13 +70,21 @@ func (x *Transaction) Load(statements string) (*vcl.Program, error) {
 	if err != nil {
 		x.t.Fatal(err)
 	}
-	loading := &txn.Context{Now: x.Now, Arena: new(arena.Arena), Params: x.Params, Server: x.Server, Host: x.Host}
+	loading := &txn.Context{Now: x.Now, Arena: new(arena.Arena), Log: x.Log, Params: x.Params, Server: x.Server, Host: &x.Task}
 	if err := program.Init(loading, backend.Env{VCL: "test", Params: x.params, Stats: stats.NewRegistry(), Pools: new(backend.Pools)}); err != nil {
 		return nil, err
 	}
-	x.t.Cleanup(func() { program.Fini(loading) })
+	x.finish = append(x.finish, func() { program.Fini(loading) })
 	loading.Arena.Reset()
 	return program, nil
+}
+
+// Finish finishes the VCLs that have been loaded. Until then, they keep what modules share.
+func (x *Transaction) Finish() {
+	for _, finish := range x.finish {
+		finish()
+	}
+	x.finish = nil
 }
 
 // Run runs statements, and returns the cause of their failure or of vcl_init's, if any.

@@ -187,10 +187,11 @@ func (c *checker) importDecl(d *syntax.Import) {
 		if !ok {
 			names := sortedKeys(c.env.Modules)
 			panic(suggest(syntax.Errorf(d.Module, "Could not find VMOD %s", d.Module.Text), d.Module.Text, names).
-				Hintf("Modules are built in. These exist: %s.", strings.Join(names, ", ")))
+				Hintf("Modules are built in. These exist: %s.\nModules written in C cannot be loaded. To add one in Go, see docs/writing-modules.md.", strings.Join(names, ", ")))
 		}
 		module = newModule()
 		c.modules[d.Module.Text] = module
+		c.program.Modules = append(c.program.Modules, module)
 	}
 	if d.From != nil {
 		c.warnf(d.From, "The path is ignored: module %s is built in.", module.Name)

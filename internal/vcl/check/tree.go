@@ -49,6 +49,7 @@ type Program struct {
 	Backends []*Backend
 	Default  *Backend
 	Objects  []*Object
+	Modules  []*vmod.Module // in the order of their imports
 	// Entries are the built-in subroutines, each the user's code and then ours.
 	Entries  [txn.NumSubs]*Sub
 	Labels   []string
