@@ -23,6 +23,8 @@ type VCL interface {
 	// NewAccount returns an account for what grows with the traffic. Whatever it holds is
 	// refunded when the VCL is finished.
 	NewAccount() Account
+	// Backends returns what adds directors and backends to the VCL, now or later.
+	Backends() Backends
 	// Shared is the untyped form of [Share].
 	Shared(key any, create func(Account) any) any
 }

@@ -88,6 +88,7 @@ type Context interface {
 	DryRun() bool
 	// Loading returns the VCL in [Module.Init] and in vcl_init, and nil elsewhere.
 	Loading() VCL
+	Routing
 
 	// WriteLog adds a record to the transaction's log.
 	WriteLog(tag Tag, text string)

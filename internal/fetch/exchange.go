@@ -24,9 +24,6 @@ const maxInterim = 16
 // once more, on a new one, if that is harmless and its body is still there. So it
 // does, to another address, if one of several closes a new connection unanswered.
 func (f *fetch) exchange() bool {
-	if !f.resolve(&f.Context) {
-		return false
-	}
 	if !f.Bereq.Header.Has("Host") {
 		f.Bereq.AddHeader("Host", f.Origin.Backend.Config().HostHeader)
 	}

@@ -32,7 +32,7 @@ func (p Pipe) Stamp(label string, now time.Time) { p.f.Stamp(label, now) }
 
 // Connect reports whether the backend that vcl_pipe chose in ctx could be reached.
 func (p Pipe) Connect(ctx *txn.Context) bool {
-	connected := p.f.resolve(ctx) && p.f.connect(backend.Dial{})
+	connected := p.f.resolve(ctx) && p.f.forwardOnce(ctx) && p.f.connect(backend.Dial{})
 	if connected {
 		p.f.upstream.conn.Piped()
 	}

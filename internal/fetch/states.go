@@ -64,7 +64,7 @@ func (f *fetch) abandon() {
 func stateExchange(f *fetch) state {
 	f.Beresp.Start(f.Log, txlog.FamilyBeresp)
 	f.Stamp("Fetch", f.Clock())
-	ok := f.exchange()
+	ok := f.forward()
 	f.BerespTime = time.Now()
 	f.Stamp("Beresp", f.BerespTime)
 	if !ok {

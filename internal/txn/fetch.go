@@ -23,6 +23,7 @@ type Fetch struct {
 	Backend vmod.Director // bereq.backend
 	// Origin is where the response came from, beresp.backend. It is nil until then.
 	Origin *Origin
+	Route  Route // to Origin
 	// OriginAddress is the far end of the connection to it, beresp.backend.ip.
 	OriginAddress netip.AddrPort
 
@@ -81,9 +82,10 @@ type ManagedDirector interface {
 	Report(vmod.Context) backend.Report
 }
 
-// Origin is the director for one declared backend.
+// Origin is the director for one backend.
 type Origin struct {
 	Backend *backend.Backend
+	set     *Backends // nil unless a module made it
 }
 
 // Name implements ManagedDirector.

@@ -15,6 +15,8 @@ import (
 // Life is what the modules of one VCL have attached to it, from vcl_init to vcl_fini.
 // It implements vmod.VCL. Only one goroutine at a time uses it.
 type Life struct {
+	Added *Backends
+
 	name     string
 	budget   *memory.Budget
 	shared   *SharedState

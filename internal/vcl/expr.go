@@ -372,6 +372,10 @@ func (s *site) Argument(p *vmod.Spec, dst any) {
 		as[string](arg[0]).passTo(dst)
 	case *func(vmod.Context) vmod.Str:
 		as[vmod.Str](arg[0]).passTo(dst)
+	case *func(vmod.Context) vmod.AddressList:
+		*dst = aclArgument(arg[0])
+	case *func(vmod.Context) vmod.HealthCheck:
+		*dst = probeArgument(arg[0])
 	case *func(vmod.Context) txn.Joined:
 		var first func(vmod.Context) string
 		as[string](arg[len(arg)-1]).passTo(&first)

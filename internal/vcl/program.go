@@ -14,6 +14,7 @@ package vcl
 import (
 	_ "embed"
 	"errors"
+	"slices"
 	"strings"
 
 	"cached/internal/backend"
@@ -59,6 +60,7 @@ type Program struct {
 	// The rest is made by Init.
 	env            backend.Env
 	life           *txn.Life
+	added          *txn.Backends
 	directors      []txn.ManagedDirector
 	backends       []*backend.Backend
 	defaultBackend vmod.Director
@@ -133,6 +135,8 @@ func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 	}
 
 	p.life = txn.NewLife(ctx, env.VCL, env.OnPanic)
+	p.added = txn.NewBackends(env, p.acls.resolver)
+	p.life.Added = p.added
 	ctx.Life, ctx.Sub = p.life, txn.SubInit
 	for _, module := range p.checked.Modules {
 		if module.Init != nil {
@@ -164,6 +168,7 @@ func (p *Program) Fini(ctx *txn.Context) {
 	ctx.ClearSlots()
 	ctx.TakeFailure()
 	p.life.Close()
+	p.added.Close()
 	p.acls.stop()
 	for _, b := range p.backends {
 		b.Close()
@@ -177,20 +182,24 @@ func (p *Program) Warm() {
 	for _, b := range p.backends {
 		b.Warm()
 	}
+	p.added.Warm()
 	p.life.Warm()
 }
 
 // Cool undoes Warm.
 func (p *Program) Cool() {
 	p.life.Cool()
+	p.added.Cool()
 	p.acls.stop()
 	for _, b := range p.backends {
 		b.Cool()
 	}
 }
 
-// Directors returns the backends, then the directors that vcl_init made.
-func (p *Program) Directors() []txn.ManagedDirector { return p.directors }
+// Directors returns the backends, then the directors that vcl_init made, then what modules have added.
+func (p *Program) Directors() []txn.ManagedDirector {
+	return slices.Concat(p.directors, p.added.List())
+}
 
 // DefaultBackend returns the backend that a request starts with, nil for "none".
 func (p *Program) DefaultBackend() vmod.Director { return p.defaultBackend }

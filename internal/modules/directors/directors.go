@@ -145,6 +145,9 @@ func (g *group) within(d vmod.Director) bool {
 	seen := make(map[*group]bool)
 	var search func(member) bool
 	search = func(m member) bool {
+		if foreign, ok := m.Director.(vmod.Group); ok {
+			return slices.ContainsFunc(foreign.Members(), func(d vmod.Director) bool { return search(member{Director: d}) })
+		}
 		inner, ok := m.Director.(grouper)
 		if !ok || seen[inner.base()] {
 			return false
