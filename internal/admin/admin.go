@@ -61,7 +61,8 @@ func (h *handlers) banner() string {
 	for _, store := range h.Stores {
 		flags = append(flags, "-s"+store.Kind)
 	}
-	return banner.Text(h.Params.Values().CLIBannerVersion, flags, h.running())
+	values := h.Params.Values()
+	return banner.Text(values.Profile.BannerTitle, values.CLIBannerVersion, flags, h.running())
 }
 
 // HeartbeatPeer is who the daemon's own pings come from.

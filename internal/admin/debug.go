@@ -19,7 +19,7 @@ func (h *handlers) debugCommands() []cli.Command {
 		Run:     h.listenAddresses,
 	}, {
 		Name: "debug.xid", Syntax: "debug.xid <xid> [<chunk>]", MinArgs: 1, MaxArgs: 2, Hidden: true, NeedsEngine: true,
-		Summary: "Number transactions in order from now on, starting after xid.",
+		Summary: "Number transactions in order from now on, starting after xid, or at it as Varnish 8.0 and later.",
 		Run:     h.onEngine(debugXID),
 	}, {
 		Name: "debug.srandom", Syntax: "debug.srandom [<seed>]", MaxArgs: 1, Hidden: true, NeedsEngine: true,
@@ -53,12 +53,16 @@ func (h *handlers) listenAddresses(_ context.Context, call *cli.Call) error {
 }
 
 func debugXID(_ context.Context, e *engine.Engine, call *cli.Call) error {
-	last, err := optionalNumber(call.Args, 0)
+	xid, err := optionalNumber(call.Args, 0)
 	if err != nil {
 		return err
 	}
-	e.Env.XIDs.SetNext(last + 1)
-	call.Printf("XID is %d chunk 1", last)
+	next := xid + 1
+	if e.Env.Params.Values().Profile.DebugXIDIsNext {
+		next = xid
+	}
+	e.Env.XIDs.SetNext(next)
+	call.Printf("XID is %d chunk 1", xid)
 	return nil
 }
 

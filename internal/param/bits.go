@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"cached/internal/observe/txlog"
+	"cached/internal/varnish/profile"
 )
 
 // A bit is one switch within a parameter such as "feature".
@@ -25,16 +26,27 @@ func featureBits(f *Feature) []bit {
 			doc: "Accept HTTP/2 on listeners without TLS. Those with TLS offer it unless -http2 is given."},
 		ignoredBit("short_panic"),
 		ignoredBit("no_coredump"),
-		ignoredBit("https_scheme"),
+		{name: "https_scheme", value: &f.HTTPSScheme, doc: "Take the host and the path from a request target that starts with https://, as from one with http://."},
 		{name: "http_date_postel", value: &f.HTTPDatePostel, doc: "Tolerate sloppy dates in Date, Expires and Last-Modified."},
 		{name: "esi_ignore_https", value: &f.ESIIgnoreHTTPS, doc: "Fetch an ESI include of an https:// URL on another host like any other."},
 		{name: "esi_disable_xml_check", value: &f.ESIDisableXMLCheck, doc: "Look for ESI in bodies that do not start with an angle bracket."},
 		{name: "esi_ignore_other_elements", value: &f.ESIIgnoreOtherElements, doc: "Find ESI tags even inside other markup."},
 		{name: "esi_remove_bom", value: &f.ESIRemoveBOM, doc: "Drop a byte order mark from the start of an ESI body."},
-		ignoredBit("esi_include_onerror"),
+		{name: "esi_include_onerror", value: &f.ESIIncludeOnerror, doc: "End the page at an ESI include that fails, unless it has onerror=\"continue\"."},
 		ignoredBit("wait_silo"),
 		{name: "validate_headers", value: &f.ValidateHeaders, doc: "Fail a request whose VCL sets a header to illegal bytes."},
 		ignoredBit("busy_stats_rate"),
+		{name: "trace", value: &f.Trace, doc: "Start each transaction with req.trace or bereq.trace on."},
+		{name: "vcl_req_reset", value: &f.VCLReqReset, doc: "Stop running a request's VCL once its HTTP/2 client has given it up."},
+	}
+}
+
+// vccBits are the switches that also have a parameter each, named with vcc_ in front.
+func vccBits(v *Values) []bit {
+	return []bit{
+		{name: "err_unref", value: &v.VCCErrUnref, doc: "The same as vcc_err_unref."},
+		{name: "allow_inline_c", value: &v.vccAllowInlineC},
+		{name: "unsafe_path", value: &v.VCCUnsafePath, doc: "The same as vcc_unsafe_path."},
 	}
 }
 
@@ -59,13 +71,14 @@ func debugBits(d *Debug) []bit {
 		ignoredBit("protocol"),
 		ignoredBit("vcl_keep"),
 		ignoredBit("lck"),
+		ignoredBit("cli_show_sensitive"),
 	}
 }
 
 // bitsDefinition makes the row of a set of bits, whose description lists them.
-func bitsDefinition(name, def, summary string, bits []bit) definition {
+func bitsDefinition(v *Values, name, def, summary string, bits []bit) definition {
 	var doc strings.Builder
-	doc.WriteString(summary + " Give +name to turn one on, -name to turn it off, none or default.\n")
+	doc.WriteString(summary + " Give +name to turn one on, -name to turn it off, all, none or default.\n")
 	var ignored []string
 	for _, b := range bits {
 		if b.doc == "" {
@@ -75,30 +88,53 @@ func bitsDefinition(name, def, summary string, bits []bit) definition {
 		}
 	}
 	doc.WriteString("\n\nAccepted, with no effect: " + strings.Join(ignored, ", ") + ".")
-	return definition{name: name, variable: bitSet{name, def, bits}, def: def, doc: doc.String()}
+	return definition{name: name, variable: bitSet{name, bits, &v.Profile}, def: def, doc: doc.String()}
+}
+
+// A relative variable is changed by a list, which starts from its current value.
+type relative interface {
+	// base returns the item of a list that starts afresh.
+	base() string
+}
+
+// expandDefault replaces the item "default" in the list for a relative variable.
+func (d *definition) expandDefault(list string) string {
+	v, ok := d.variable.(relative)
+	if !ok {
+		return list
+	}
+	items := splitList(list)
+	for i, item := range items {
+		if item == "default" {
+			items[i] = v.base() + "," + d.def
+		}
+	}
+	return strings.Join(items, ",")
 }
 
 // bitSet is a parameter made of switches, changed by a list such as "+a,-b".
 type bitSet struct {
-	name, def string
-	bits      []bit
+	name    string
+	bits    []bit
+	profile *profile.Profile
 }
+
+func (bitSet) base() string { return "none" }
 
 func (v bitSet) set(text string, _ bounds) error {
 	signs := make([]byte, len(v.bits)) // '+', '-' or zero
-	switch text {
-	case "default":
-		text = v.def
-	case "none":
-	default:
-		for i, b := range v.bits {
-			signs[i] = b.sign()
-		}
-	}
-	if text == "none" {
-		text = ""
+	for i, b := range v.bits {
+		signs[i] = b.sign()
 	}
 	for _, item := range splitList(text) {
+		switch item {
+		case "none":
+			clear(signs)
+			continue
+		case "all":
+			signs = slices.Repeat([]byte{'+'}, len(signs))
+			continue
+		}
 		if item[0] != '+' && item[0] != '-' {
 			return valueErrorf("Missing '+' or '-' (%s)", item)
 		}
@@ -135,8 +171,11 @@ func (v bitSet) String() string {
 			items = append(items, string(sign)+b.name)
 		}
 	}
-	if items == nil {
-		return "none"
+	switch {
+	case v.profile.BitsShowBase && !slices.ContainsFunc(v.bits, func(b bit) bool { return !*b.value }):
+		return "all"
+	case v.profile.BitsShowBase || items == nil:
+		items = slices.Insert(items, 0, v.base())
 	}
 	return strings.Join(items, ",")
 }
@@ -144,7 +183,12 @@ func (v bitSet) String() string {
 func (v bitSet) json() json.RawMessage { return quoteJSON(v.String()) }
 
 // tagMask is the set of log tags that are left out.
-type tagMask struct{ value *txlog.Mask }
+type tagMask struct {
+	value   *txlog.Mask
+	profile *profile.Profile
+}
+
+func (tagMask) base() string { return "all" }
 
 func (v tagMask) set(text string, _ bounds) error {
 	next, err := v.value.Apply(text)
@@ -154,5 +198,21 @@ func (v tagMask) set(text string, _ bounds) error {
 	return err
 }
 
-func (v tagMask) String() string        { return v.value.String() }
+func (v tagMask) String() string {
+	hidden, all := v.value.Hidden(v.profile.Log)
+	var items []string
+	switch {
+	case v.profile.BitsShowBase && all:
+		return "none"
+	case v.profile.BitsShowBase:
+		items = append(items, v.base())
+	case hidden == nil:
+		return "(all enabled)"
+	}
+	for _, tag := range hidden {
+		items = append(items, "-"+tag.String())
+	}
+	return strings.Join(items, ",")
+}
+
 func (v tagMask) json() json.RawMessage { return quoteJSON(v.String()) }

@@ -13,11 +13,8 @@ type Change struct {
 
 // note keeps only the changes that still matter. It needs mu.
 func (t *Table) note(row *definition, change Change) {
-	var cumulative bool
-	switch row.variable.(type) {
-	case bitSet, tagMask:
-		cumulative = !change.Reset
-	}
+	_, isRelative := row.variable.(relative)
+	cumulative := isRelative && !change.Reset
 	t.changes = slices.DeleteFunc(t.changes, func(c Change) bool { return c == change || c.Name == change.Name && !cumulative })
 	t.changes = append(t.changes, change)
 }

@@ -49,7 +49,7 @@ var aliases = map[string]string{
 
 // definitions returns the whole table, bound to the fields of v.
 func definitions(v *Values) []definition {
-	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), vcls(v), operations(v), compatibility())
+	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), vcls(v), operations(v), compatibility(v))
 }
 
 func lifetimes(v *Values) []definition {
@@ -60,6 +60,8 @@ func lifetimes(v *Values) []definition {
 			"How long an expired object is still served while one background fetch refreshes it. Once set, it also applies to responses with must-revalidate."},
 		{"default_keep", duration{&v.DefaultKeep}, seconds, "0.000", anyDuration, sticky,
 			"How long an object is kept past its grace, so that the next fetch can be conditional."},
+		{"uncacheable_ttl", duration{&v.UncacheableTTL}, seconds, "120.000", anyDuration, sticky,
+			"How long the built-in VCL remembers that a response could not be cached, so that requests for it do not wait for each other."},
 		{"shortlived", duration{&v.Shortlived}, seconds, "10.000", anyDuration, 0,
 			"An object whose ttl, grace and keep add up to less than this goes to the Transient store."},
 		{"clock_skew", wholeSeconds{duration{&v.ClockSkew}}, seconds, "10", anyCount, 0,
@@ -69,6 +71,8 @@ func lifetimes(v *Values) []definition {
 
 func invalidation(v *Values) []definition {
 	return []definition{
+		{"ban_any_variant", count{&v.BanAnyVariant}, "checks", "0", anyCount, 0,
+			"How many variants that do not suit the request a lookup tests against the bans."},
 		{"ban_compat", boolean{&v.BanCompat}, onOff, "off", bounds{}, 0,
 			"Give bans Varnish's exact reach: they miss fetches under way, see only the first line of a repeated header, and wait for a lookup if they test req.url or req.http.host."},
 		{"ban_cutoff", count{&v.BanCutoff}, "bans", "0", anyCount, 0,
@@ -96,12 +100,18 @@ func invalidation(v *Values) []definition {
 
 func backends(v *Values) []definition {
 	return []definition{
-		{"connect_timeout", duration{&v.ConnectTimeout}, seconds, "3.500", anyDuration, 0,
+		{"connect_timeout", timeout{&v.ConnectTimeout}, seconds, "3.500", anyDuration, 0,
 			"How long to wait for a connection to a backend. The backend's declaration and bereq.connect_timeout take precedence."},
-		{"first_byte_timeout", duration{&v.FirstByteTimeout}, seconds, "60.000", anyDuration, 0,
+		{"first_byte_timeout", timeout{&v.FirstByteTimeout}, seconds, "60.000", anyDuration, 0,
 			"How long to wait for a backend to begin its response. The backend's declaration and bereq.first_byte_timeout take precedence."},
-		{"between_bytes_timeout", duration{&v.BetweenBytesTimeout}, seconds, "60.000", anyDuration, 0,
+		{"between_bytes_timeout", timeout{&v.BetweenBytesTimeout}, seconds, "60.000", anyDuration, 0,
 			"The longest silence allowed within a backend's response. The backend's declaration and bereq.between_bytes_timeout take precedence."},
+		{"backend_wait_limit", count{&v.BackendWaitLimit}, "", "0", anyCount, 0,
+			"How many fetches may queue for a backend that is at its max_connections. The backend's wait_limit takes precedence. With 0 they fail at once."},
+		{"backend_wait_timeout", timeout{&v.BackendWaitTimeout}, seconds, "0.000", anyDuration, 0,
+			"How long a fetch may queue for a backend that is at its max_connections. The backend's wait_timeout takes precedence. With 0 it fails at once."},
+		{"transit_buffer", size{&v.TransitBuffer}, bytes, "0b", bounds{min: "0b"}, 0,
+			"The default of beresp.transit_buffer: how far the fetch of an uncacheable body may run ahead of its client. 0 leaves that to the memory budget."},
 		{"backend_idle_timeout", duration{&v.BackendIdleTimeout}, seconds, "60.000", bounds{min: "1.000"}, 0,
 			"How long an unused backend connection stays in the pool."},
 		{"backend_local_error_holddown", duration{&v.BackendLocalErrorHolddown}, seconds, "10.000", anyDuration, 0,
@@ -121,12 +131,20 @@ func clients(v *Values) []definition {
 			"How long a client has to send the complete headers of its next request."},
 		{"timeout_linger", duration{&v.TimeoutLinger}, seconds, "0.050", anyDuration, 0,
 			"The value that VCL reads from sess.timeout_linger. It has no other effect, because a waiting connection holds no thread."},
-		{"send_timeout", duration{&v.SendTimeout}, seconds, "600.000", anyDuration, 0,
+		{"send_timeout", timeout{&v.SendTimeout}, seconds, "600.000", anyDuration, 0,
 			"How long a slow client may take to read a whole HTTP/1 response."},
-		{"idle_send_timeout", duration{&v.IdleSendTimeout}, seconds, "60.000", anyDuration, 0,
+		{"idle_send_timeout", timeout{&v.IdleSendTimeout}, seconds, "60.000", anyDuration, 0,
 			"How long one write to a client may block before send_timeout is checked."},
-		{"pipe_timeout", duration{&v.PipeTimeout}, seconds, "60.000", anyDuration, 0,
+		{"pipe_timeout", timeout{&v.PipeTimeout}, seconds, "60.000", anyDuration, 0,
 			"A piped connection is closed after this long without a byte in either direction."},
+		{"pipe_task_deadline", timeout{&v.PipeTaskDeadline}, seconds, "0.000", anyDuration, 0,
+			"A piped connection is closed after this long, however busy. bereq.task_deadline takes precedence. 0 sets no limit."},
+		{"tls_handshake_timeout", duration{&v.TLSHandshakeTimeout}, seconds, "8.000", anyDuration, 0,
+			"How long a client has to complete its TLS handshake."},
+		{"tls_ja3", boolean{&v.TLSJA3}, onOff, "off", bounds{}, 0,
+			"Keep the JA3 fingerprint of each TLS client, for tls.ja3()."},
+		{"tls_err_dup_servername", boolean{&v.TLSErrDupServername}, onOff, "off", bounds{}, 0,
+			"Refuse a certificate from -A or tls.cert.load that has a name which an earlier one on its listener has."},
 		{"sess_max", count{&v.SessMax}, "connections", "100000", anyCount, 0,
 			"How many client connections may be open at once. One more is closed at once, after a 503 unless it expects TLS. 0 sets no limit."},
 		{"pipe_sess_max", count{&v.PipeSessMax}, "connections", "0", anyCount, 0,
@@ -139,6 +157,14 @@ func clients(v *Values) []definition {
 			"How long the old process waits for its downloads and pipes after an upgrade, before it stops as it would at SIGTERM."},
 		{"h2_max_concurrent_streams", count{&v.H2MaxConcurrentStreams}, "streams", "100", anyCount, 0,
 			"How many requests one HTTP/2 connection may have open."},
+		{"h2_rapid_reset", duration{&v.H2RapidReset}, seconds, "1.000", anyDuration, 0,
+			"An HTTP/2 stream that its client resets within this time counts against h2_rapid_reset_limit."},
+		{"h2_rapid_reset_limit", count{&v.H2RapidResetLimit}, "", "100", anyCount, 0,
+			"How many rapid resets an HTTP/2 connection may make in h2_rapid_reset_period before it is closed. 0 sets no limit."},
+		{"h2_rapid_reset_period", duration{&v.H2RapidResetPeriod}, seconds, "60.000", bounds{min: "1.000"}, 0,
+			"The time in which an HTTP/2 connection earns back its whole h2_rapid_reset_limit."},
+		{"h2_window_timeout", timeout{&v.H2WindowTimeout}, seconds, "5.000", anyDuration, 0,
+			"How long an HTTP/2 response waits for its client to open the flow-control window."},
 		{"h2_initial_window_size", size{&v.H2InitialWindowSize}, bytes, "65535b", bounds{min: "65535b", max: "2147483647b"}, 0,
 			"How much of a request body an HTTP/2 client may send before it must wait for us."},
 		{"h2_max_frame_size", size{&v.H2MaxFrameSize}, bytes, "16k", bounds{min: "16k", max: "16777215b"}, 0,
@@ -152,6 +178,8 @@ func messages(v *Values) []definition {
 	return []definition{
 		{"http_req_size", size{&v.HTTPReqSize}, bytes, "0.25M", bounds{min: "0.25k"}, 0,
 			"The limit on a request line and its headers together. Buffers grow on demand, so a high limit costs nothing."},
+		{"http_req_overflow_status", countOrZero{count{&v.HTTPReqOverflowStatus}}, "HTTP status code or 0 to disable", "0", bounds{min: "400", max: "500"}, 0,
+			"The status of the answer to a request that exceeds http_req_size."},
 		{"http_req_hdr_len", size{&v.HTTPReqHdrLen}, bytes, "128k", bounds{min: "40b"}, 0,
 			"The limit on one header line of a request."},
 		{"http_resp_size", size{&v.HTTPRespSize}, bytes, "0.25M", bounds{min: "0.25k"}, 0,
@@ -193,6 +221,7 @@ func vcls(v *Values) []definition {
 			"Refuse a VCL that declares a backend, ACL, probe or sub and never uses it. When off, that is a warning."},
 		{"vcc_unsafe_path", boolean{&v.VCCUnsafePath}, onOff, "on", bounds{}, 0,
 			"Allow a slash in the names of included files."},
+		bitsDefinition(v, "vcc_feature", "+err_unref,+unsafe_path", "Switches of the VCL compiler.", vccBits(v)),
 	}
 }
 
@@ -200,22 +229,22 @@ func operations(v *Values) []definition {
 	return []definition{
 		{"cli_limit", size{&v.CLILimit}, bytes, "16M", bounds{min: "128b", max: "99999999b"}, 0,
 			"An admin reply longer than this is cut short and gets status 201."},
-		{"cli_timeout", duration{&v.CLITimeout}, seconds, "60.000", anyDuration, 0,
+		{"cli_timeout", timeout{&v.CLITimeout}, seconds, "60.000", anyDuration, 0,
 			"The longest that cluster.sync may be asked to wait. 0 sets no limit. No other command is timed, and a slow one never restarts the cache."},
-		{"cli_banner_version", version{freeText{&v.CLIBannerVersion}}, "", "7.1.1", bounds{}, 0,
+		{"cli_banner_version", version{freeText{&v.CLIBannerVersion}}, "", v.Profile.Release, bounds{}, 0,
 			"The Varnish version that the admin banner claims. Clients that know only older versions, such as Turpentine, need 4.1.11."},
 		{"syslog_cli_traffic", boolean{&v.SyslogCLITraffic}, onOff, "on", bounds{}, 0,
 			"Write each admin command and its status to the daemon's own log, at the level debug."},
-		{"vsl_mask", tagMask{&v.VSLMask}, "", txlog.DefaultMask().String(), bounds{}, 0,
-			"The kinds of record left out of the transaction log. Give -Tag to leave one out, +Tag to log it, or default."},
+		{"vsl_mask", tagMask{&v.VSLMask, &v.Profile}, "", txlog.DefaultMask().String(), bounds{}, 0,
+			"The kinds of record left out of the transaction log. Give -Tag to leave one out, +Tag to log it, all to log every kind, none or default."},
 		{"vsl_reclen", size{&v.VSLReclen}, bytes, "255b", bounds{min: "16b"}, 0,
 			"A record in the transaction log is cut to this length, or at 65,535 bytes. As in Varnish, it cannot exceed vsl_buffer less 12 bytes."},
 		{"vsl_space", size{&v.VSLSpace}, bytes, "80M", bounds{min: "1M", max: "4G"}, mustRestart,
 			"The size of the ring in shared memory that holds the transaction log."},
 		{"ping_interval", wholeSeconds{duration{&v.PingInterval}}, seconds, "3", anyCount, mustRestart,
 			"How often the daemon sends itself the admin command ping, which shows readers of the transaction log that it is alive. 0 sends none."},
-		bitsDefinition("feature", "+validate_headers", "Optional behaviour.", featureBits(&v.Feature)),
-		bitsDefinition("debug", "none", "Aids to testing.", debugBits(&v.Debug)),
+		bitsDefinition(v, "feature", "+validate_headers", "Optional behaviour.", featureBits(&v.Feature)),
+		bitsDefinition(v, "debug", "none", "Aids to testing.", debugBits(&v.Debug)),
 	}
 }
 
@@ -233,7 +262,7 @@ const (
 )
 
 // compatibility lists the parameters that are validated but have no effect.
-func compatibility() []definition {
+func compatibility(v *Values) []definition {
 	onOffRow := func(name, def, why string) definition {
 		return definition{name, boolean{new(bool)}, onOff, def, bounds{}, noEffect, why}
 	}
@@ -263,12 +292,12 @@ func compatibility() []definition {
 		sizeRow("cli_buffer", "16000k", "4k", "", "The buffer for an admin command grows on demand. Turpentine reads this before it uploads a VCL."),
 		durationRow("clock_step", "1.000", "0.000", "", "A step of the system clock never stops the daemon."),
 		durationRow("critbit_cooloff", "180.000", "60.000", "254.000", "Objects are found through a sharded hash table."),
-		{"experimental", bitSet{"experimental", "none", []bit{ignoredBit("drop_pools")}}, "", "none", bounds{}, noEffect, noThreads},
+		{"experimental", bitSet{"experimental", []bit{ignoredBit("drop_pools")}, &v.Profile}, "", "none", bounds{}, noEffect, noThreads},
 		sizeRow("fetch_chunksize", "16k", "4k", "", noBuffers),
 		sizeRow("fetch_maxchunksize", "0.25G", "64k", "", noBuffers),
 		sizeRow("gzip_buffer", "32k", "2k", "", noBuffers),
 		countRow("gzip_memlevel", "", "8", "1", "9", noBuffers),
-		sizeRow("h2_max_header_list_size", "2147483647b", "0b", "", noH2Tuning),
+		sizeRow("h2_max_header_list_size", "2147483647b", "0b", "2147483647b", noH2Tuning),
 		sizeRow("h2_rx_window_increment", "1M", "1M", "1G", noH2Tuning),
 		sizeRow("h2_rx_window_low_water", "10M", "65535b", "1G", noH2Tuning),
 		textRow("h2_rxbuf_storage", "Transient", noH2Tuning),
@@ -276,14 +305,18 @@ func compatibility() []definition {
 		countRow("listen_depth", "connections", "1024", "0", "", noSocketTune),
 		durationRow("lru_interval", "2.000", "0.000", "", noEviction),
 		countRow("nuke_limit", "allocations", "50", "0", "", noEviction),
+		sizeRow("panic_buffer", "64k", "4k", "10M", noBuffers),
 		countRow("pcre2_depth_limit", "", "20", "1", "", noPCRE),
 		onOffRow("pcre2_jit_compilation", "on", noPCRE),
 		countRow("pcre2_match_limit", "", "10000", "1", "", noPCRE),
 		poolRow("pool_req"),
 		poolRow("pool_sess"),
 		poolRow("pool_vbo"),
-		countRow("rush_exponent", "requests per request", "3", "2", "", "All requests that wait for a fetch are woken together."),
+		countRow("rush_exponent", "requests per request", "3", "1", "", "All requests that wait for a fetch are woken together."),
 		onOffRow("sigsegv_handler", "on", noManager),
+		sizeRow("ssl_buffer", "20k", "0.25k", "", noBuffers),
+		poolRow("sslbuf_pool"),
+		{"startup_timeout", timeout{new(time.Duration)}, seconds, "0.000", anyDuration, noEffect, noManager},
 		onOffRow("tcp_fastopen", "off", noSocketTune),
 		durationRow("tcp_keepalive_intvl", "5.000", "1.000", "100.000", noSocketTune),
 		countRow("tcp_keepalive_probes", "probes", "5", "1", "100", noSocketTune),
@@ -300,7 +333,8 @@ func compatibility() []definition {
 		countRow("thread_pools", "pools", "2", "1", "32", noThreads),
 		countRow("thread_queue_limit", "requests", "20", "0", "", noThreads),
 		countRow("thread_stats_rate", "requests", "10", "0", "", noThreads),
-		onOffRow("vcc_allow_inline_c", "off", noCompiler),
+		countRow("tls_cleanup_batch", "SSL_CTX", "100", "1", "", "A discarded certificate is freed when its last connection ends."),
+		{"vcc_allow_inline_c", boolean{&v.vccAllowInlineC}, onOff, "off", bounds{}, noEffect, noCompiler},
 		textRow("vmod_path", "none", noCompiler),
 		sizeRow("vsl_buffer", "16k", "", "", "Buffers are sized automatically. It only bounds what vsl_reclen accepts."),
 		durationRow("vsm_free_cooldown", "60.000", "10.000", "600.000", "Each shared-memory segment is a file of its own, which readers can keep open."),

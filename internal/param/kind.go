@@ -150,6 +150,41 @@ func (v duration) set(text string, b bounds) error {
 func (v duration) String() string        { return strconv.FormatFloat(v.value.Seconds(), 'f', 3, 64) }
 func (v duration) json() json.RawMessage { return json.RawMessage(v.String()) }
 
+// timeout is a duration that may be "never".
+type timeout struct{ value *time.Duration }
+
+func (v timeout) set(text string, b bounds) error {
+	if text == "never" {
+		*v.value = Never
+		return nil
+	}
+	return duration(v).set(text, b)
+}
+
+func (v timeout) String() string {
+	if *v.value == Never {
+		return "never"
+	}
+	return duration(v).String()
+}
+
+func (v timeout) json() json.RawMessage {
+	if *v.value == Never {
+		return quoteJSON(v.String())
+	}
+	return duration(v).json()
+}
+
+// countOrZero is a count that may be 0 whatever its bounds.
+type countOrZero struct{ count }
+
+func (v countOrZero) set(text string, b bounds) error {
+	if text == "0" {
+		b = bounds{}
+	}
+	return v.count.set(text, b)
+}
+
 // wholeSeconds is a duration that is shown without decimals when it has none.
 type wholeSeconds struct{ duration }
 

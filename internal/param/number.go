@@ -14,6 +14,10 @@ import (
 // cannot overflow. Longer values are accepted and mean "for ever".
 const maxDuration = 80 * 365 * 24 * time.Hour
 
+// Never is the value of a timeout that is set to "never". It is longer than any other
+// duration and as safe in sums, so code that only waits need not know of it.
+const Never = maxDuration + time.Second
+
 // unlimited is the count that the word "unlimited" stands for.
 const unlimited = math.MaxUint32
 

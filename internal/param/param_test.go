@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"cached/internal/varnish/profile"
 )
 
 var update = flag.Bool("update", false, "rewrite docs/parameters.md")
@@ -25,11 +27,11 @@ func TestMain(m *testing.M) {
 func TestReferenceIsCurrent(t *testing.T) {
 	const path = "../../docs/parameters.md"
 	if *update {
-		if err := os.WriteFile(path, []byte(Reference()), 0o644); err != nil {
+		if err := os.WriteFile(path, []byte(Reference(profile.Default())), 0o644); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if page, err := os.ReadFile(path); err != nil || string(page) != Reference() {
+	if page, err := os.ReadFile(path); err != nil || string(page) != Reference(profile.Default()) {
 		t.Fatalf("%s is stale (%v): run go test ./internal/param -update", path, err)
 	}
 }

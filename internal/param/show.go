@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"cached/internal/base/escape"
+	"cached/internal/varnish/profile"
 )
 
 // Info describes one parameter and its current value. It encodes as an item of
@@ -176,17 +177,17 @@ A change applies at once unless noted, and a refused value changes nothing. ` + 
 
 | Unit | Syntax |
 |---|---|
-| seconds | A number, with an optional unit: ms, s, m, h, d, w or y. Anything over 80 years means 80 years |
+| seconds | A number, with an optional unit: ms, s, m, h, d, w or y. Anything over 80 years means 80 years. The timeouts of backends, pipes and sending also take never |
 | bytes | A number, with an optional unit: b, k, M, G, T or P (powers of 1024) |
 | bool | on, off, true, false, yes, no, enable or disable |
 | others | An integer, or unlimited |
 `
 
-// Reference returns the manual's page on parameters, in Markdown.
-func Reference() string {
+// Reference returns the manual's page on parameters, in Markdown, with the defaults of a profile.
+func Reference(p profile.Profile) string {
 	var b strings.Builder
 	b.WriteString(referenceIntro)
-	rows := NewTable().rows
+	rows := NewTableAs(p).rows
 	for _, row := range rows {
 		if row.flags&noEffect != 0 {
 			continue

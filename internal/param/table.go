@@ -1,7 +1,7 @@
 // Package param is the table of run-time parameters: their names, syntax,
 // bounds and descriptions, and the values in force.
 //
-// Every parameter of Varnish 7.1 is accepted and validated, so that existing
+// Every parameter of Varnish 7.1 to 9.0 is accepted and validated, so that existing
 // command lines work. Those that tune machinery we do not have are marked as
 // having no effect and have no field in [Values].
 //
@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"cached/internal/observe/txlog"
+	"cached/internal/varnish/profile"
 )
 
 // Table holds the parameters of one daemon. It is safe for concurrent use.
@@ -38,12 +39,19 @@ type ProtectedError struct{ Name string }
 
 func (e *ProtectedError) Error() string { return fmt.Sprintf("parameter %q is protected.", e.Name) }
 
-// NewTable returns a table in which every parameter has its default value.
-func NewTable() *Table {
-	t := new(Table)
+// NewTable returns a table in which every parameter has its default value, under the default profile.
+func NewTable() *Table { return NewTableAs(profile.Default()) }
+
+// NewTableAs returns a table with the defaults of a profile.
+func NewTableAs(p profile.Profile) *Table {
+	t := &Table{working: Values{Profile: p}}
 	for _, row := range definitions(&t.working) {
+		row.def = cmp.Or(p.Defaults[row.name], row.def)
 		if err := row.variable.set(row.def, row.bounds); err != nil {
 			panic(fmt.Sprintf("param: default of %s: %v", row.name, err))
+		}
+		if _, ok := row.variable.(relative); ok {
+			row.def = row.variable.String() // as the profile spells it
 		}
 		t.rows = append(t.rows, &row)
 	}
@@ -72,8 +80,7 @@ func (t *Table) Set(name, value string) error {
 // Reset gives a parameter its default value.
 func (t *Table) Reset(name string) error {
 	return t.change(name, 0, func(row *definition) string {
-		switch row.variable.(type) {
-		case bitSet, tagMask:
+		if _, ok := row.variable.(relative); ok {
 			return "default" // their own defaults are relative to the current value
 		}
 		return row.def
@@ -91,7 +98,7 @@ func (t *Table) change(name string, mark flags, valueFor func(*definition) strin
 		return &ProtectedError{name}
 	}
 	value := valueFor(row)
-	if err := row.variable.set(value, row.bounds); err != nil {
+	if err := row.variable.set(row.expandDefault(value), row.bounds); err != nil {
 		return fmt.Errorf("%w\n\n(attempting to set param '%s' to '%s')", err, name, value)
 	}
 	row.flags = row.flags&^chosen | mark
@@ -109,6 +116,15 @@ func (t *Table) Protect(name string) error {
 		return valueErrorf("Unknown parameter %s", name)
 	}
 	row.flags |= protected
+	// A switch that has two names must not stay open under the other.
+	for _, b := range vccBits(&t.working) {
+		switch whole, part := t.row("vcc_feature"), t.row("vcc_"+b.name); row {
+		case whole:
+			part.flags |= protected
+		case part:
+			whole.flags |= protected
+		}
+	}
 	return nil
 }
 
@@ -125,6 +141,7 @@ func (t *Table) publish() {
 	t.relateBounds()
 	t.working.GraceChosen = t.row("default_grace").flags&chosen != 0
 	snapshot := t.working
+	snapshot.VSLMask = snapshot.VSLMask.Within(snapshot.Profile.Log)
 	t.current.Store(&snapshot)
 	for _, hook := range t.hooks {
 		hook(&snapshot)
@@ -154,14 +171,19 @@ func (t *Table) relateBounds() {
 // between goroutines and must not be modified. Fields are named after their
 // parameters, which the table describes.
 type Values struct {
-	DefaultTTL   time.Duration
-	DefaultGrace time.Duration
-	DefaultKeep  time.Duration
-	Shortlived   time.Duration
-	ClockSkew    time.Duration
+	// Profile is the release of Varnish that the daemon stands in for. It never changes.
+	Profile profile.Profile
+
+	DefaultTTL     time.Duration
+	DefaultGrace   time.Duration
+	DefaultKeep    time.Duration
+	UncacheableTTL time.Duration
+	Shortlived     time.Duration
+	ClockSkew      time.Duration
 	// GraceChosen says that the operator has set default_grace.
 	GraceChosen bool
 
+	BanAnyVariant          int
 	BanCompat              bool
 	BanCutoff              int
 	BanDups                bool
@@ -177,22 +199,30 @@ type Values struct {
 	ConnectTimeout             time.Duration
 	FirstByteTimeout           time.Duration
 	BetweenBytesTimeout        time.Duration
+	BackendWaitLimit           int
+	BackendWaitTimeout         time.Duration
+	TransitBuffer              int
 	BackendIdleTimeout         time.Duration
 	BackendLocalErrorHolddown  time.Duration
 	BackendRemoteErrorHolddown time.Duration
 	PreferIPv6                 bool
 	ResolveLater               bool
 
-	TimeoutIdle     time.Duration
-	TimeoutLinger   time.Duration
-	SendTimeout     time.Duration
-	IdleSendTimeout time.Duration
-	PipeTimeout     time.Duration
-	PipeSessMax     int
-	SessMax         int
-	ShutdownDelay   time.Duration
-	ShutdownTimeout time.Duration
-	UpgradeLinger   time.Duration
+	TimeoutIdle      time.Duration
+	TimeoutLinger    time.Duration
+	SendTimeout      time.Duration
+	IdleSendTimeout  time.Duration
+	PipeTimeout      time.Duration
+	PipeTaskDeadline time.Duration
+	PipeSessMax      int
+	SessMax          int
+	ShutdownDelay    time.Duration
+	ShutdownTimeout  time.Duration
+	UpgradeLinger    time.Duration
+
+	TLSHandshakeTimeout time.Duration
+	TLSJA3              bool
+	TLSErrDupServername bool
 
 	MaxRestarts  int
 	MaxRetries   int
@@ -200,16 +230,21 @@ type Values struct {
 	MaxESIDepth  int
 	VaryNotice   int
 
-	HTTPReqSize      int
-	HTTPReqHdrLen    int
-	HTTPRespSize     int
-	HTTPRespHdrLen   int
-	HTTPMaxHdr       int
-	HTTPGzipSupport  bool
-	HTTPRangeSupport bool
-	GzipLevel        int
+	HTTPReqSize           int
+	HTTPReqOverflowStatus int
+	HTTPReqHdrLen         int
+	HTTPRespSize          int
+	HTTPRespHdrLen        int
+	HTTPMaxHdr            int
+	HTTPGzipSupport       bool
+	HTTPRangeSupport      bool
+	GzipLevel             int
 
 	H2MaxConcurrentStreams int
+	H2RapidReset           time.Duration
+	H2RapidResetLimit      int
+	H2RapidResetPeriod     time.Duration
+	H2WindowTimeout        time.Duration
 	H2InitialWindowSize    int
 	H2MaxFrameSize         int
 	H2HeaderTableSize      int
@@ -220,6 +255,8 @@ type Values struct {
 	MaxVCLHandling int
 	VCCErrUnref    bool
 	VCCUnsafePath  bool
+	// vccAllowInlineC has no effect, but two parameters share it.
+	vccAllowInlineC bool
 
 	CLILimit         int
 	CLITimeout       time.Duration
@@ -244,6 +281,10 @@ type Feature struct {
 	ESIDisableXMLCheck     bool
 	ESIIgnoreOtherElements bool
 	ESIRemoveBOM           bool
+	HTTPSScheme            bool
+	ESIIncludeOnerror      bool
+	Trace                  bool
+	VCLReqReset            bool
 	ValidateHeaders        bool
 }
 

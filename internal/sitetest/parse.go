@@ -69,8 +69,8 @@ type parser struct {
 	asked bool
 }
 
-func parse(file string, in io.Reader) (*script, error) {
-	p := &parser{script: script{file: file, vcl: strings.TrimSuffix(file, filepath.Ext(file)) + ".vcl", params: param.NewTable()}}
+func parse(file string, in io.Reader, params *param.Table) (*script, error) {
+	p := &parser{script: script{file: file, vcl: strings.TrimSuffix(file, filepath.Ext(file)) + ".vcl", params: params}}
 	lines := bufio.NewScanner(textfile.NewReader(in))
 	lines.Buffer(nil, maxLine)
 	for lines.Scan() {

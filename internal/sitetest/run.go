@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"cached/internal/base/escape"
+	"cached/internal/param"
+	"cached/internal/varnish/profile"
 	"cached/vmod"
 )
 
@@ -17,6 +19,8 @@ type Runner struct {
 	// VCL, unless empty, is used in place of the one that each file names.
 	VCL     string
 	Modules map[string]func() *vmod.Module
+	// Profile, if it has a name, replaces the default one.
+	Profile profile.Profile
 	// Out gets a report of each case that fails, and with Verbose a line on each that passes.
 	Out     io.Writer
 	Verbose bool
@@ -31,7 +35,11 @@ func (r *Runner) Run(file string) error {
 		return err
 	}
 	defer in.Close()
-	sc, err := parse(file, in)
+	params := param.NewTable()
+	if r.Profile.Name != "" {
+		params = param.NewTableAs(r.Profile)
+	}
+	sc, err := parse(file, in, params)
 	if err != nil {
 		return err
 	}

@@ -90,7 +90,7 @@ func (o *options) logFailure(stderr io.Writer, failure error) bool {
 }
 
 func (o *options) params() (*param.Table, error) {
-	table := param.NewTable()
+	table := param.NewTableAs(o.profile)
 	for _, s := range o.settings {
 		var err error
 		switch name, value, hasValue := strings.Cut(s.value, "="); {

@@ -1,6 +1,7 @@
 package run
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +18,7 @@ import (
 	"cached/internal/cluster"
 	"cached/internal/listen"
 	"cached/internal/param"
+	"cached/internal/varnish/profile"
 )
 
 // options is the command line, checked for its form but not yet for its values.
@@ -25,6 +27,8 @@ type options struct {
 	foreground, console      bool
 	watchVCL                 bool
 	document                 string
+	profile                  profile.Profile
+	profileName              string
 
 	listen, vclFiles, stores []string
 	admin, masters, scripts  []string
@@ -67,6 +71,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.BoolVar(&o.watchVCL, "watch-vcl", false, "reload the active VCL when its file or an include changes")
 	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size, repeatable (default a quarter of memory, up to 1G); "+
 		"[name=]disk,directory,size adds a tier that outlasts restarts. Varnish's file and debug stores are kept in memory, debug with no limit")
+	addProfileFlag(f, &o.profileName)
 	settingFlag("ttl", "t", "set default_ttl to a `duration`")
 	settingFlag("param", "p", "set a parameter, as `name=value`; repeatable")
 	settingFlag("read-only", "r", "refuse later changes to these `parameters`; repeatable")
@@ -110,6 +115,25 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.BoolVarP(&o.version, "version", "V", false, "print the version and exit")
 	f.BoolVarP(&o.help, "help", "?", false, "print this text and exit")
 	return f
+}
+
+const profileFlag = "as-varnish"
+
+func addProfileFlag(f *pflag.FlagSet, name *string) {
+	f.StringVar(name, profileFlag, "", "the `release` whose log format, version and defaults to take: 7.1, 8.0 or 9.0 (default $"+profile.Variable+", or 7.1)")
+}
+
+// chooseProfile returns the profile that the flag names, or else the environment.
+func chooseProfile(name string) (profile.Profile, error) {
+	source := "--" + profileFlag
+	if name == "" {
+		source, name = profile.Variable, os.Getenv(profile.Variable)
+	}
+	p, err := profile.Named(name)
+	if err != nil {
+		return p, usagef("%s: %v", source, err)
+	}
+	return p, nil
 }
 
 func usage(name string) string {
@@ -160,22 +184,30 @@ func parseOptions(args []string) (*options, error) {
 	if err := checkPasted(args); err != nil {
 		return nil, err
 	}
-	given := make(map[string]int) // by short name
+	given := make(map[string]int) // by short name, or else by the long one
 	err := flags.ParseAll(args, func(flag *pflag.Flag, value string) error {
-		given[flag.Shorthand]++
+		given[cmp.Or(flag.Shorthand, flag.Name)]++
 		return flags.Set(flag.Name, value)
 	})
 	if err != nil {
 		return nil, usageError(hideCredentials(err.Error()))
 	}
 	o.blank = blankFlags(flags)
+	o.profile, err = chooseProfile(o.profileName)
+	if err != nil && !o.help {
+		return nil, err
+	}
+	others := flags.NArg() - given[profileFlag] - 1 // of -V and -x, which stand alone but for the profile
+	for _, times := range given {
+		others += times
+	}
 	hasBackend, hasFile := flags.Changed("backend"), len(o.vclFiles) > 0
 	hashKind, _, _ := strings.Cut(o.hash, ",")
 	switch {
 	case o.help:
-	case o.version && len(args) > 1:
+	case o.version && others > 0:
 		return nil, usageError("Too many arguments for -V")
-	case flags.Changed("document") && (flags.NFlag() > 1 || flags.NArg() > 0):
+	case flags.Changed("document") && others > 0:
 		return nil, usageError("Too many arguments for -x")
 	case o.version || o.document != "":
 	case flags.NArg() > 0:

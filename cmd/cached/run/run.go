@@ -25,9 +25,9 @@ import (
 	"cached/internal/handover"
 	"cached/internal/jail"
 	"cached/internal/observe/accesslog"
-	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/varnish/banner"
+	"cached/internal/varnish/profile"
 	"cached/internal/vcl"
 	"cached/vmod"
 )
@@ -99,9 +99,9 @@ func (p program) run(from *handover.Predecessor) (status int, err error) {
 		}
 		return status, err
 	case o.version:
-		return 0, p.printVersion()
+		return 0, p.printVersion(o.profile)
 	case o.document != "":
-		return 0, p.printDocument(o.document)
+		return 0, p.printDocument(o.document, o.profile)
 	}
 
 	defer func() {
@@ -131,8 +131,8 @@ func (p program) run(from *handover.Predecessor) (status int, err error) {
 	return p.serve(config, background, from)
 }
 
-func (p program) printVersion() error {
-	release := banner.Version(param.NewTable().Values().CLIBannerVersion)
+func (p program) printVersion(as profile.Profile) error {
+	release := banner.Version(as.Release)
 	if p.isVarnishd() { // Scripts read varnishd's version from standard error.
 		_, err := fmt.Fprintf(p.stderr, "varnishd (%s)\nThis is cached %s, compatible with Varnish.\n", release, version.String())
 		return err
@@ -141,17 +141,17 @@ func (p program) printVersion() error {
 	return err
 }
 
-func (p program) printDocument(topic string) error {
+func (p program) printDocument(topic string, as profile.Profile) error {
 	var text string
 	switch topic {
 	case "parameter":
-		text = param.Reference()
+		text = param.Reference(as)
 	case "cli":
 		text = admin.CommandReference()
 	case "builtin":
 		text = vcl.Builtin().Text
 	case "vsl":
-		text = strings.Join(txlog.TagNames(), "\n") + "\n"
+		text = strings.Join(as.Log.TagNames(), "\n") + "\n"
 	case "flags":
 		text = manual.FlagsJSON(new(options).flagSet())
 	case "optstring":

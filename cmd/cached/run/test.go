@@ -23,6 +23,8 @@ func (p program) test(args []string) (status int, err error) {
 	flags.SetOutput(io.Discard)
 	flags.StringVarP(&runner.VCL, "vcl", "f", "", "test this `file` in place of the VCL that the cases name")
 	flags.BoolVarP(&runner.Verbose, "verbose", "v", false, "name the cases that pass too")
+	var profileName string
+	addProfileFlag(flags, &profileName)
 	usage := "Usage: " + p.name() + " test [options] FILE...\n\nRun a site's cases against its VCL, with no network.\n\n" + manual.FlagUsage(flags, 120)
 	switch err := flags.Parse(args); {
 	case errors.Is(err, pflag.ErrHelp):
@@ -32,6 +34,10 @@ func (p program) test(args []string) (status int, err error) {
 		return 0, fmt.Errorf("%w\n%s", err, usage)
 	case flags.NArg() == 0:
 		return 0, errors.New("no file was given\n" + usage)
+	}
+	runner.Profile, err = chooseProfile(profileName)
+	if err != nil {
+		return 0, err
 	}
 	runner.Modules, err = modules.With(p.modules...)
 	if err != nil {

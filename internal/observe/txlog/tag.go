@@ -8,8 +8,8 @@ import (
 	"unicode"
 )
 
-// A Tag says what a record is about. The numbers are those of Varnish 7.1,
-// whose tools have them compiled in.
+// A Tag says what a record is about. The numbers are those of Varnish 7.1;
+// a [Format] has those of another release.
 type Tag uint8
 
 // The tags, in wire order. Some are never written here; they keep their place
@@ -112,6 +112,11 @@ const (
 	Notice
 	VdpAcct
 
+	// Varnish 7.1 has none of these, so they are logged only under a [Format] that has.
+	BackendSSL
+	TLS
+	ReqTarget
+
 	endOfTags
 )
 
@@ -172,6 +177,9 @@ var tagNames = withFamilyNames([endOfTags]string{
 	VCLUse:        "VCL_use",
 	Notice:        "Notice",
 	VdpAcct:       "VdpAcct",
+	BackendSSL:    "BackendSSL",
+	TLS:           "TLS",
+	ReqTarget:     "ReqTarget",
 })
 
 // withFamilyNames adds the names of the tags that describe a message, such as ReqURL.
@@ -287,7 +295,7 @@ func DefaultMask() Mask {
 	var m Mask
 	for _, t := range []Tag{
 		Debug, ExpKill, H2RxBody, H2RxHdr, H2TxBody, H2TxHdr, Hash, ObjHeader,
-		ObjProtocol, ObjReason, ObjStatus, VCLTrace, VdpAcct, VfpAcct, WorkThread,
+		ObjProtocol, ObjReason, ObjStatus, VCLTrace, VdpAcct, VfpAcct, WorkThread, ReqTarget,
 	} {
 		m.hidden.add(t)
 	}
@@ -295,13 +303,20 @@ func DefaultMask() Mask {
 }
 
 // Apply returns m changed by a list of items, separated by commas or spaces:
-// "-Tag" hides a tag, "+Tag" shows it, and "default" starts over from
-// [DefaultMask]. Errors are worded for the reply to param.set.
+// "-Tag" hides a tag, "+Tag" shows it, "all" shows every tag, "none" hides every tag,
+// and "default" starts over from [DefaultMask]. Errors are worded for the reply to param.set.
 func (m Mask) Apply(changes string) (Mask, error) {
 	isSeparator := func(r rune) bool { return r == ',' || unicode.IsSpace(r) }
 	for item := range strings.FieldsFuncSeq(changes, isSeparator) {
-		if item == "default" {
+		switch item {
+		case "default":
 			m = DefaultMask()
+			continue
+		case "all":
+			m = Mask{}
+			continue
+		case "none":
+			m = Mask{Mask{}.shown()}
 			continue
 		}
 		tag, known := tagNamed(item[1:])

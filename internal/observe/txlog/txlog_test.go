@@ -34,7 +34,7 @@ func (f sinkFunc) Append(b txlog.Batch) { f(b) }
 func TestTagsHaveTheirWireNumbers(t *testing.T) {
 	for number, name := range map[txlog.Tag]string{
 		0: "Tag(0)", 1: "Debug", 9: "HttpGarbage", 15: "ReqMethod", 47: "ObjMethod", 55: "BogoHeader",
-		69: "ESI_xmlerror", 76: "Begin", 80: "Timestamp", 91: "HitMiss", 96: "VdpAcct", 97: "Tag(97)",
+		69: "ESI_xmlerror", 76: "Begin", 80: "Timestamp", 91: "HitMiss", 96: "VdpAcct", 100: "Tag(100)",
 	} {
 		if got := number.String(); got != name {
 			t.Errorf("tag %d is %s, want %s", number, got, name)
@@ -49,7 +49,7 @@ func TestTagsHaveTheirWireNumbers(t *testing.T) {
 
 func TestMask(t *testing.T) {
 	const standard = "-Debug,-ObjProtocol,-ObjStatus,-ObjReason,-ObjHeader,-VCL_trace,-ExpKill,-WorkThread," +
-		"-Hash,-VfpAcct,-H2RxHdr,-H2RxBody,-H2TxHdr,-H2TxBody,-VdpAcct"
+		"-Hash,-VfpAcct,-H2RxHdr,-H2RxBody,-H2TxHdr,-H2TxBody,-VdpAcct,-ReqTarget"
 	for changes, want := range map[string]string{
 		"":                        "(all enabled)",
 		"-hash, -DEBUG":           "-Debug,-Hash",

@@ -28,13 +28,13 @@ func Version(release string) string {
 
 // Text returns the welcome of the admin port, which names the daemon's -j and -s flags.
 // Clients count its lines.
-func Text(release string, flags []string, running bool) string {
+func Text(title, release string, flags []string, running bool) string {
 	var host unix.Utsname
 	_ = unix.Uname(&host) // It fails only for a bad pointer.
 	platform := fmt.Sprintf("%s,%s,%s,%s,cached-%s", unix.ByteSliceToString(host.Sysname[:]), unix.ByteSliceToString(host.Release[:]),
 		unix.ByteSliceToString(host.Machine[:]), strings.Join(flags, ","), version.String())
 	const rule = "-----------------------------\n"
-	text := rule + "Varnish Cache CLI 1.0\n" + rule + platform + "\n" + Version(release) + "\n\n" +
+	text := rule + title + "\n" + rule + platform + "\n" + Version(release) + "\n\n" +
 		"Type 'help' for command list.\nType 'quit' to close CLI session.\n"
 	if !running {
 		text += "Type 'start' to launch worker process.\n"
