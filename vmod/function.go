@@ -10,6 +10,8 @@ type Function struct {
 	Params []*Spec
 	// Subs is where a call is allowed.
 	Subs Subs
+	// Lacking is empty unless the function is from [Lacking].
+	Lacking string
 
 	bind func(Call) any
 	// skipDry wraps what bind returns, so that it does nothing in a dry run.
@@ -29,6 +31,10 @@ func (f Function) Only(subs Subs) Function {
 	f.Subs = subs
 	return f
 }
+
+// Lacking declares a function or a method that a namesake of the module has, and this one
+// has not. A VCL that calls it does not load, and is given the advice.
+func Lacking(name, advice string) Function { return Function{Name: name, Lacking: advice} }
 
 // Bind returns the func(Context) R that makes a call. It is for the compiler.
 func (f Function) Bind(call Call) any { return f.bind(call) }

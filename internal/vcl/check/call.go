@@ -131,6 +131,8 @@ func (c *checker) call(x *syntax.Call, want vmod.Kind, isStatement bool) Expr {
 	switch {
 	case !m.isMethod:
 		panic(syntax.Unexpected(x.Fun.Pos().Following(), syntax.Semicolon).Hintf("What stands before it is not a function."))
+	case m.function.Lacking != "":
+		panic(syntax.RangeErrorf(x.Fun, "%s() is not supported by cached.", m.function.Name).Hintf("%s", m.function.Lacking))
 	case m.receiver != nil:
 		positional(x, 0)
 		return m.applied()
