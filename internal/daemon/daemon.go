@@ -236,7 +236,10 @@ func (d *Daemon) openWorkDir(context.Context) error {
 }
 
 func (d *Daemon) workDirConfig() shm.Config {
-	config := shm.Config{Name: d.config.WorkDir, Stats: d.shared.Stats, Logger: d.config.Logger, OnPanic: d.shared.ReportPanic}
+	config := shm.Config{
+		Name: d.config.WorkDir, LogFormat: d.config.Params.Values().Profile.Log,
+		Stats: d.shared.Stats, Logger: d.config.Logger, OnPanic: d.shared.ReportPanic,
+	}
 	if j := d.config.Jail; j.ChangesUser() {
 		config.Owner = &shm.Owner{UID: j.UID, GID: j.GID}
 	}

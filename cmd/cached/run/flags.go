@@ -19,6 +19,7 @@ import (
 	"cached/internal/listen"
 	"cached/internal/param"
 	"cached/internal/varnish/profile"
+	"cached/internal/varnish/shm"
 )
 
 // options is the command line, checked for its form but not yet for its values.
@@ -82,7 +83,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVarP(&o.masters, "master", "M", nil, "connect to an `address` and take admin commands from it; repeatable")
 	f.StringArrayVarP(&o.scripts, "init", "I", nil, "run the admin commands in a `file` before starting")
 
-	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon")
+	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon (default $"+shm.NameVariable+", or varnishd)")
 	f.StringVarP(&o.identity, "identity", "i", "", "the `name` in server.identity (default the host name)")
 	f.StringArrayVarP(&o.pidFiles, "pid-file", "P", nil, "write the process id to a `file`")
 	f.StringVarP(&o.jail, "jail", "j", "", "the `jail`: unix,user=NAME is whom root becomes once the sockets are open, and none keeps root (default the user cached, vcache or varnish)")
@@ -193,6 +194,9 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError(hideCredentials(err.Error()))
 	}
 	o.blank = blankFlags(flags)
+	if !flags.Changed("workdir") {
+		o.workDir = os.Getenv(shm.NameVariable)
+	}
 	o.profile, err = chooseProfile(o.profileName)
 	if err != nil && !o.help {
 		return nil, err

@@ -1,10 +1,6 @@
 package shm
 
-import (
-	"encoding/binary"
-
-	"cached/internal/observe/txlog"
-)
+import "encoding/binary"
 
 // readSize is about how much a Cursor copies while it holds the ring's lock. Requests
 // do not wait for that: they set their records aside.
@@ -89,14 +85,15 @@ func (c *Cursor) Read(dst []byte) (records []byte, lost uint64) {
 			c.at.offset += int64(len(data))
 			continue
 		case batchMark:
-			data = data[2*wordSize:][:binary.NativeEndian.Uint32(data[wordSize:])]
-			c.at.offset += 2 * wordSize
+			data = data[r.headSize():][:binary.NativeEndian.Uint32(data[wordSize:])]
+			c.at.offset += int64(r.headSize())
 		default:
-			data = data[:txlog.RecordSize(data)]
+			data = data[:r.recordSize(data)]
 		}
-		dst = append(dst, data...)
 		c.at.offset += int64(len(data))
-		for ; len(data) > 0; data = data[txlog.RecordSize(data):] {
+		for len(data) > 0 {
+			n := r.recordSize(data)
+			dst, data = r.appendRecord(dst, data[:n]), data[n:]
 			c.at.records++
 		}
 	}

@@ -11,7 +11,12 @@ import (
 )
 
 func TestCursorReadsOrCountsEveryRecord(t *testing.T) {
-	dir, err := Open(Config{Name: t.TempDir(), Stats: stats.NewRegistry()})
+	t.Run("narrow", func(t *testing.T) { testCursor(t, txlog.Format71()) })
+	t.Run("wide", func(t *testing.T) { testCursor(t, txlog.Format90()) })
+}
+
+func testCursor(t *testing.T, format *txlog.Format) {
+	dir, err := Open(Config{Name: t.TempDir(), LogFormat: format, Stats: stats.NewRegistry()})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -23,7 +28,7 @@ func TestCursorReadsOrCountsEveryRecord(t *testing.T) {
 	write := func(batches int) {
 		var b txlog.Buffer
 		for range batches {
-			b.Start(log, 1)
+			b.Start(log, txlog.BackendID(1))
 			for range 1 + random.IntN(3) {
 				b.Text(txlog.VCLLog, strconv.Itoa(written)+" "+strings.Repeat("x", random.IntN(200)))
 				written++
@@ -40,8 +45,8 @@ func TestCursorReadsOrCountsEveryRecord(t *testing.T) {
 				return next, allLost
 			}
 			for e := range (txlog.Batch{Data: records}).Entries() {
-				if !strings.HasPrefix(e.Text, strconv.Itoa(next)+" ") {
-					t.Fatalf("got %.10q, want record %d", e.Text, next)
+				if e.ID != txlog.BackendID(1) || e.Tag != txlog.VCLLog || !strings.HasPrefix(e.Text, strconv.Itoa(next)+" ") {
+					t.Fatalf("got %v %v %.10q, want record %d", e.ID, e.Tag, e.Text, next)
 				}
 				next++
 			}

@@ -7,8 +7,8 @@
 //	_.vsm_child/   while the cache is started: the other counters and the log
 //
 // Each of the two areas holds one file per segment, and an index that lists
-// them. The layout is that of Varnish 7.1 on a 64-bit machine. Varnish calls it
-// private and changed it in 7.3, so no other package knows any of it.
+// them. The layout is that of Varnish on a 64-bit machine. Varnish calls it private,
+// and has changed that of the log twice since 7.1, so no other package knows any of it.
 //
 // Readers only read, so a slow or dead one cannot hold up the daemon. They also
 // abort on anything unexpected, so a segment is complete before the index names
@@ -47,6 +47,8 @@ type Config struct {
 	// Name is the value of -n: an absolute path, an instance name, or empty for
 	// the default instance.
 	Name string
+	// LogFormat is what the tools that read the log expect. Nil is that of Varnish 7.1.
+	LogFormat *txlog.Format
 	// Owner is who the daemon will become when it gives up root, if it does.
 	Owner  *Owner
 	Stats  *stats.Registry
@@ -114,6 +116,7 @@ func newDir(path string, c Config) *Dir {
 		onPanic:  c.OnPanic,
 		quit:     make(chan struct{}),
 	}
+	d.ring.format = cmp.Or(c.LogFormat, txlog.Format71())
 	d.backlog.ring = &d.ring
 	return d
 }
@@ -188,7 +191,7 @@ func (d *Dir) Start(logSize int) error {
 		return fmt.Errorf("a log of %d bytes is too small: the minimum is %d", logSize, minLogSize)
 	}
 	addLog := func(a *area) error {
-		log, err := a.add("Log", "Log", logSize, formatRing)
+		log, err := a.add("Log", "Log", logSize, d.ring.layOut)
 		if err == nil {
 			d.ring.attach(log.data)
 		}

@@ -23,6 +23,9 @@ const (
 	readersGroup = "varnish"
 )
 
+// NameVariable is the environment variable that stands for -n, in the daemon and in every tool.
+const NameVariable = "VARNISH_DEFAULT_N"
+
 // places are the directories under which a user's named instances may be.
 type places struct {
 	system  string

@@ -91,9 +91,6 @@ func openLog(t *testing.T, dir string, behind uint32) *logReader {
 	data, err := unix.Mmap(int(file.Fd()), 0, int(e.length), unix.PROT_READ, unix.MAP_SHARED)
 	must(t, err)
 	t.Cleanup(func() { must(t, unix.Munmap(data)) })
-	if string(data[:8]) != "VSLHEAD1" {
-		t.Fatalf("the log starts with %q", data[:8])
-	}
 	r := &logReader{data: data}
 	r.sector = r.load(16) - behind
 	r.at = int(binary.NativeEndian.Uint64(data[24+8*(r.sector%8):]))
@@ -106,6 +103,9 @@ func (r *logReader) load(offset int) uint32 {
 
 // next returns the next record or batch, or nothing at the end of the log.
 func (r *logReader) next() ([]txlog.Entry, error) {
+	if string(r.data[:8]) != "VSLHEAD1" {
+		return nil, fmt.Errorf("the log starts with %q", r.data[:8])
+	}
 	if r.load(16)-r.sector >= 6 {
 		return nil, errOverrun
 	}

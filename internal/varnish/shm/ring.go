@@ -28,7 +28,7 @@ const (
 
 // Readers cannot follow a wrap from the first sector, and lose their count if a
 // batch leaps one. Neither happens while a batch is smaller than a sector.
-const _ = uint((minLogSize-ringHeadSize)/sectors - txlog.MaxBatchSize - 4*wordSize)
+const _ = uint((minLogSize-ringHeadSize)/sectors - maxWideBatchSize - 2*wordSize)
 
 // A ringHead starts the Log segment; the ring's words follow it.
 type ringHead struct {
@@ -41,10 +41,13 @@ type ringHead struct {
 
 const ringHeadSize = int(unsafe.Sizeof(ringHead{}))
 
-// formatRing lays out an empty log.
-func formatRing(data []byte) {
+// layOut lays out an empty log.
+func (r *ring) layOut(data []byte) {
 	head := (*ringHead)(unsafe.Pointer(&data[0]))
 	copy(head.magic[:], "VSLHEAD1")
+	if r.format.Wide {
+		copy(head.magic[:], "VSLHEAD2")
+	}
 	head.sectorWords = int64((len(data) - ringHeadSize) / wordSize / sectors)
 	for i := 1; i < sectors; i++ {
 		head.firstRecord[i].Store(-1)
@@ -64,6 +67,7 @@ func formatRing(data []byte) {
 // stall every reader, and could be lapped and write over newer records.
 type ring struct {
 	_           cpu.CacheLinePad
+	format      *txlog.Format // never changes
 	mu          sync.Mutex
 	head        *ringHead // nil while the cache is stopped
 	words       []byte
@@ -78,9 +82,9 @@ type ring struct {
 	_          cpu.CacheLinePad
 }
 
-type ringCounts struct{ records, writes, overflows, contended, wraps uint64 }
+type ringCounts struct{ records, writes, overflows, contended, wraps, bytes uint64 }
 
-// attach starts writing to a segment that formatRing has prepared.
+// attach starts writing to a segment that layOut has prepared.
 func (r *ring) attach(data []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -120,23 +124,15 @@ func (r *ring) appendLate(batches []txlog.Batch) {
 }
 
 func (r *ring) write(b txlog.Batch) {
-	// A lone record needs no batch around it.
-	first, rest := binary.NativeEndian.Uint32(b.Data), b.Data[wordSize:]
-	restAt := wordSize
-	if b.Count > 1 {
-		first, rest, restAt = batchMark, b.Data, 2*wordSize
-	}
-
 	if r.head == nil {
 		return
 	}
 	sector := r.sector
-	start := r.reserve(restAt + len(rest))
-	if b.Count > 1 {
-		binary.NativeEndian.PutUint32(r.words[start+wordSize:], uint32(len(rest)))
+	if r.format.Wide {
+		r.writeWide(b)
+	} else {
+		r.writeNarrow(b)
 	}
-	copy(r.words[start+restAt:], rest)
-	r.store(start, first)
 
 	r.counts.writes++
 	r.counts.records += uint64(b.Count)
@@ -148,6 +144,22 @@ func (r *ring) write(b txlog.Batch) {
 	}
 }
 
+// writeNarrow copies a batch as it is.
+func (r *ring) writeNarrow(b txlog.Batch) {
+	// A lone record needs no batch around it.
+	first, rest := binary.NativeEndian.Uint32(b.Data), b.Data[wordSize:]
+	restAt := wordSize
+	if b.Count > 1 {
+		first, rest, restAt = batchMark, b.Data, 2*wordSize
+	}
+	start := r.reserve(restAt + len(rest))
+	if b.Count > 1 {
+		binary.NativeEndian.PutUint32(r.words[start+wordSize:], uint32(len(rest)))
+	}
+	copy(r.words[start+restAt:], rest)
+	r.store(start, first)
+}
+
 // reserve moves the end on by size bytes and returns the old end, whose mark
 // keeps readers out until the caller overwrites it.
 func (r *ring) reserve(size int) (start int) {
@@ -156,6 +168,7 @@ func (r *ring) reserve(size int) (start int) {
 	}
 	start = r.end
 	r.end += size
+	r.counts.bytes += uint64(size)
 	binary.NativeEndian.PutUint32(r.words[r.end:], endMark)
 	if r.end >= r.sectorLimit {
 		r.enterSector(r.sector + 1)
@@ -194,6 +207,7 @@ func (r *ring) report(registry *stats.Registry) {
 	registry.Set(stats.SHMWrites, counts.writes)
 	registry.Set(stats.SHMFlushes, counts.overflows)
 	registry.Set(stats.SHMCont, counts.contended)
+	registry.Set(stats.SHMBytes, counts.bytes)
 	registry.Set(stats.SHMCycles, counts.wraps)
 }
 
