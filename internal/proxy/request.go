@@ -59,6 +59,8 @@ type progress struct {
 	// content is the body of Object.
 	content        cache.Reader
 	isHit, inGrace bool
+	// declined is what vcl_hit has turned down since vcl_recv.
+	declined declined
 	// bypassing says that the lookup ignored the cache, and must end in a pass.
 	bypassing bool
 	// private says that Object was fetched for this request alone.

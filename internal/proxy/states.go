@@ -149,6 +149,7 @@ func stateRecv(r *Request) state {
 func (r *Request) prepareRecv() {
 	r.isHit, r.IsHitMiss, r.IsHitPass, r.reason, r.forecast = false, false, false, "", nil
 	r.Request.Filters = txn.Filters{} // they were meant for another object
+	r.declined = declinedNothing
 	if r.Restarts > 0 {
 		return
 	}
@@ -215,6 +216,7 @@ func stateLookup(r *Request) state {
 		AlwaysMiss: r.HashAlwaysMiss || r.bypassing, IgnoreBusy: r.HashIgnoreBusy, IgnoreVary: r.HashIgnoreVary,
 		HashedURL: hashedURL, HashedHost: hashedHost, Observer: r,
 	}
+	r.declined.narrow(&r.query)
 	found, err := r.lookUp()
 	if err != nil {
 		return r.giveUp("Lookup abandoned: " + err.Error())
@@ -282,6 +284,9 @@ func (r *Request) setObject(object *cache.Object) {
 
 func stateHit(r *Request) state {
 	action := r.Call(txn.SubHit)
+	if action == txn.ActionMiss || action == txn.ActionFetch {
+		return r.declineHit()
+	}
 	if action != txn.ActionDeliver && action != txn.ActionPass {
 		return r.followAction(action)
 	}

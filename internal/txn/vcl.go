@@ -90,6 +90,7 @@ const (
 	ActionFetch
 	ActionHash
 	ActionLookup
+	ActionMiss
 	ActionOK
 	ActionPass
 	ActionPipe
@@ -109,6 +110,7 @@ var actionNames = [NumActions]string{
 	ActionFetch:   "fetch",
 	ActionHash:    "hash",
 	ActionLookup:  "lookup",
+	ActionMiss:    "miss",
 	ActionOK:      "ok",
 	ActionPass:    "pass",
 	ActionPipe:    "pipe",

@@ -1,6 +1,6 @@
 // Package vcl compiles VCL to typed closures and runs it.
 //
-// Compile parses (package syntax), lowers VCL written for Varnish 2 or 3 (package
+// Compile parses (package syntax), adapts VCL written for older versions (package
 // legacy) and checks (package check). Init then makes the backends and turns the
 // checked tree into closures. By then every name, header and regular expression
 // is resolved, so running a subroutine looks nothing up and boxes no value.
@@ -85,20 +85,23 @@ func Compile(source Source, o Options) (*Program, error) {
 		ResolveLater: o.ResolveLater,
 	}
 	tree, err := syntax.Parse(&source, o.Loader)
+	var assumed []string
 	switch {
 	case err != nil && tree != nil:
 		err = check.FirstError(tree, builtin, env, err)
-	case err == nil && !tree.Versioned():
-		// If nothing is lowered there is still no version line, and Check says so.
-		_, err = legacy.Lower(tree)
+	case err == nil:
+		// Lowering drops code, which may have been the only user of a declaration.
+		env.AllowUnused = env.AllowUnused || !tree.Versioned()
+		assumed, err = legacy.Adapt(tree, o.Modules)
 	}
 	if err != nil {
-		return nil, err
+		return nil, legacy.NameDialect(err, &source)
 	}
 	checked, err := check.Check(tree, builtin, env)
 	if err != nil {
-		return nil, err
+		return nil, legacy.NameDialect(err, &source)
 	}
+	checked.Warnings = append(assumed, checked.Warnings...)
 	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, acls: newACLSet(o.Resolver)}, nil
 }
 

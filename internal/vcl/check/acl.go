@@ -10,17 +10,26 @@ import (
 	"cached/internal/wire/endpoint"
 )
 
+// hostBits is what becomes of an entry such as "10.0.0.1"/8.
+type hostBits uint8
+
+const (
+	warnOfHostBits hostBits = iota // it means its network, as it did before Varnish 7
+	refuseHostBits                 // +pedantic
+	clearHostBits                  // -pedantic
+)
+
 // aclBuilder collects the entries of one ACL.
 type aclBuilder struct {
 	*ACL
-	pedantic bool
+	hostBits hostBits
 	seen     map[netip.Prefix]syntax.ACLEntry
 	listed   map[netip.Prefix]bool // in Entries
 }
 
 func (c *checker) aclDecl(d *syntax.ACL) {
 	sym := c.define(d.Name, symbolACL)
-	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, pedantic: true, seen: map[netip.Prefix]syntax.ACLEntry{}, listed: map[netip.Prefix]bool{}}
+	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, seen: map[netip.Prefix]syntax.ACLEntry{}, listed: map[netip.Prefix]bool{}}
 	b.Name = sym.name
 	c.program.ACLEntries += len(d.Entries)
 	for _, flag := range d.Flags {
@@ -28,7 +37,10 @@ func (c *checker) aclDecl(d *syntax.ACL) {
 		case "log":
 			b.Log = flag.On
 		case "pedantic":
-			b.pedantic = flag.On
+			b.hostBits = clearHostBits
+			if flag.On {
+				b.hostBits = refuseHostBits
+			}
 		case "table": // It trades speed for compile time in Varnish. Here there is one way.
 		default:
 			panic(syntax.Errorf(flag.Name, "Unknown ACL flag:").Hintf("Valid ACL flags are `log`, `pedantic` and `table`."))
@@ -55,7 +67,8 @@ func (c *checker) aclEntry(b *aclBuilder, entry syntax.ACLEntry) {
 		if endpoint.IsStandIn(addr) && host != addr.String() {
 			prefix = prefix.Masked() // Nothing is known of the real address's bits.
 		}
-		b.check(entry, prefix)
+		c.checkHostBits(b, entry, prefix)
+		b.check(entry, prefix.Masked())
 		if !canMove && !b.listed[prefix.Masked()] {
 			b.listed[prefix.Masked()] = true
 			b.Entries = append(b.Entries, newACLEntry(host, prefix, entry.Negated, entry.Mask != nil))
@@ -177,13 +190,20 @@ func parseNetwork(text string) (addr netip.Addr, bits int, ok bool) {
 	return netip.AddrFrom4(bytes), bits, true
 }
 
-// check refuses a network with stray bits, or one that is both admitted and excluded.
-func (b *aclBuilder) check(entry syntax.ACLEntry, written netip.Prefix) {
+func (c *checker) checkHostBits(b *aclBuilder, entry syntax.ACLEntry, written netip.Prefix) {
 	prefix := written.Masked()
-	if prefix != written && b.pedantic {
+	switch {
+	case prefix == written || b.hostBits == clearHostBits:
+	case b.hostBits == refuseHostBits || prefix.Bits() == 0: // Who writes an address before /0 hardly means everybody.
 		panic(syntax.Errorf(entry.Address, "Non-zero bits in masked part, (maybe use %v ?)", prefix).
 			Hintf("To have such entries corrected instead, write: acl %s -pedantic {", b.Name))
+	default:
+		c.warnf(entry.Address, "Non-zero bits in masked part: the entry stands for all of %v. If one address is meant, remove the mask.", prefix)
 	}
+}
+
+// check refuses a network that is both admitted and excluded.
+func (b *aclBuilder) check(entry syntax.ACLEntry, prefix netip.Prefix) {
 	first, ok := b.seen[prefix]
 	if !ok {
 		b.seen[prefix] = entry

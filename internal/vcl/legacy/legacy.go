@@ -24,11 +24,8 @@ import (
 // of subs, whose number is the product of two things that a program chooses.
 const maxCopied = 1_000_000
 
-// Lower rewrites a program that has no version line, and gives it one. If the
-// program has no trace of Varnish 2 or 3, lowered is false and the tree is left
-// alone. An error is a *syntax.Error.
-func Lower(t *syntax.Tree) (lowered bool, err error) {
-	defer syntax.Catch(&err)
+// lower returns the declarations of a program in VCL 4.0, and leaves the tree alone.
+func lower(t *syntax.Tree) (*lowering, []syntax.Decl) {
 	l := newLowering(t)
 	decls := l.program()
 	if l.era == varnish2 && l.sawPercent {
@@ -37,11 +34,7 @@ func Lower(t *syntax.Tree) (lowered bool, err error) {
 		l.decodePercent = true
 		decls = l.program()
 	}
-	if l.era == varnish4 {
-		return false, nil
-	}
-	t.Decls = decls
-	return true, nil
+	return l, decls
 }
 
 // era is the newest Varnish that would accept what has been seen so far.
@@ -80,6 +73,7 @@ type lowering struct {
 	era           era
 	sawPercent    bool
 	decodePercent bool
+	warnings      warnings
 
 	// Names are case-insensitive, so all keys are in lower case.
 	taken        map[string]bool
@@ -165,7 +159,7 @@ func (l *lowering) declarations() []syntax.Decl {
 	var decls []syntax.Decl
 	for _, decl := range l.source.Decls {
 		switch d := decl.(type) {
-		case *syntax.Sub, *syntax.Import:
+		case *syntax.Sub, *syntax.Import, *syntax.Version:
 		case *syntax.Director:
 			decls = append(decls, l.director(d)...)
 		case *syntax.Backend:
@@ -189,8 +183,16 @@ func (l *lowering) declarations() []syntax.Decl {
 func isBuiltIn(name string) bool {
 	switch name {
 	case "vcl_recv", "vcl_pipe", "vcl_pass", "vcl_hash", "vcl_hit", "vcl_miss", "vcl_deliver", "vcl_init", "vcl_fini",
-		"vcl_fetch", "vcl_error", "vcl_discard", "vcl_timeout", "vcl_prefetch",
-		"vcl_purge", "vcl_synth", "vcl_backend_fetch", "vcl_backend_response", "vcl_backend_error":
+		"vcl_fetch", "vcl_error", "vcl_discard", "vcl_timeout", "vcl_prefetch":
+		return true
+	}
+	return isModernSub(name)
+}
+
+// isModernSub reports whether a sub is built in only since VCL 4.
+func isModernSub(name string) bool {
+	switch name {
+	case "vcl_purge", "vcl_synth", "vcl_backend_fetch", "vcl_backend_refresh", "vcl_backend_response", "vcl_backend_error":
 		return true
 	}
 	return strings.HasPrefix(name, "vcl_builtin_") || strings.HasPrefix(name, "vcl_req_") || strings.HasPrefix(name, "vcl_beresp_")

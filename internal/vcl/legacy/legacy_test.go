@@ -83,8 +83,8 @@ func TestRecipes(t *testing.T) {
 	for _, r := range recipes(t) {
 		t.Run(filepath.Base(r.path), func(t *testing.T) {
 			tree := parse(t, string(r.section("old.vcl").Data))
-			if lowered, err := legacy.Lower(tree); err != nil || !lowered {
-				t.Fatalf("Lower = %v, %v", lowered, err)
+			if _, err := legacy.Adapt(tree, nil); err != nil {
+				t.Fatal(err)
 			}
 			r.expect(t, r.section("new.vcl"), format(tree))
 		})
@@ -105,7 +105,7 @@ func TestRefusals(t *testing.T) {
 	for i := range r.Files {
 		t.Run(r.Files[i].Name, func(t *testing.T) {
 			source, _, _ := strings.Cut(string(r.Files[i].Data), "\n")
-			_, err := legacy.Lower(parse(t, source))
+			_, err := legacy.Adapt(parse(t, source), nil)
 			if err == nil {
 				t.Fatal("accepted")
 			}
@@ -130,17 +130,17 @@ func TestCurrentVCLIsLeftAlone(t *testing.T) {
 		sub vcl_backend_response { if (beresp.status == 500) { return (error); } }
 		sub vcl_synth { set resp.status = 301; }`
 	tree := parse(t, source)
-	if lowered, err := legacy.Lower(tree); lowered || err != nil {
-		t.Fatalf("Lower = %v, %v", lowered, err)
+	if _, err := legacy.Adapt(tree, nil); err != nil {
+		t.Fatal(err)
 	}
-	if !reflect.DeepEqual(tree, parse(t, source)) {
+	if !tree.Versioned() || !reflect.DeepEqual(tree.Decls[1:], parse(t, source).Decls) {
 		t.Errorf("the tree was changed:\n%s", format(tree))
 	}
 }
 
 func TestRecursiveSubsEnd(t *testing.T) {
 	tree := parse(t, "sub a { call b; } sub b { call a; call a; } sub vcl_fetch { call a; }")
-	if _, err := legacy.Lower(tree); err != nil {
+	if _, err := legacy.Adapt(tree, nil); err != nil {
 		t.Fatal(err)
 	}
 	if got := strings.Count(format(tree), "sub "); got != 3 {
@@ -153,8 +153,8 @@ func TestCopiesAreBounded(t *testing.T) {
 	for i := range 200 {
 		source += "sub vcl_req_" + strconv.Itoa(i) + " { call shared; }"
 	}
-	if _, err := legacy.Lower(parse(t, source)); err == nil || !strings.Contains(err.Error(), "more than 1000000 statements") {
-		t.Errorf("Lower: %v", err)
+	if _, err := legacy.Adapt(parse(t, source), nil); err == nil || !strings.Contains(err.Error(), "more than 1000000 statements") {
+		t.Errorf("Adapt: %v", err)
 	}
 }
 
@@ -167,11 +167,11 @@ func FuzzLower(f *testing.F) {
 			t.Skip("would read files")
 		}
 		tree, err := syntax.Parse(&syntax.File{Name: "old.vcl", Text: source}, syntax.Loader{})
-		if err != nil || tree.Versioned() {
+		if err != nil {
 			return
 		}
-		if lowered, err := legacy.Lower(tree); lowered != tree.Versioned() || lowered && err != nil {
-			t.Fatalf("Lower = %v, %v, but Versioned = %v", lowered, err, tree.Versioned())
+		if _, err := legacy.Adapt(tree, nil); err == nil && !tree.Versioned() {
+			t.Fatal("the program has no version line")
 		}
 	})
 }

@@ -301,7 +301,9 @@ func (s *scanner) number() (Token, *Error) {
 	}
 	fraction := prefixLen(rest[whole+1:], isDigit)
 	token := s.take(Real, whole+1+fraction)
-	if whole > maxWholeDigits || fraction > maxFractionDigits {
+	// Before Varnish 7, 0.000001s was a way to write "hardly at all".
+	hasUnit := s.rest() != "" && isLetter(s.rest()[0])
+	if whole > maxWholeDigits || fraction > maxFractionDigits && !hasUnit {
 		return Token{}, Errorf(token, "Too many digits for real.")
 	}
 	return token, nil

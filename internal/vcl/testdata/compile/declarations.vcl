@@ -104,7 +104,13 @@ acl a { "10.0.0.0"/33; } # error: Too wide mask (/33) for IPv4 address
 ---
 acl a { "::/129"; } # error: Too wide mask (/129) for IPv6 address
 ---
-acl a { "10.0.0.1"/8; } # error: Non-zero bits in masked part, (maybe use 10.0.0.0/8 ?)
+acl a +pedantic { "10.0.0.1"/8; } # error: Non-zero bits in masked part, (maybe use 10.0.0.0/8 ?)
+---
+acl a { "10.0.0.1"/0; } # error: Non-zero bits in masked part, (maybe use 0.0.0.0/0 ?)
+---
+# differs
+acl a { "10.0.0.1"/8; } # warning: the entry stands for all of 10.0.0.0/8
+sub vcl_recv { if (client.ip ~ a) {} }
 ---
 acl a { "10.0.0.0/x"; } # error: .../mask is not numeric.
 ---

@@ -46,7 +46,7 @@ sub vcl_recv { return (pas); } # error: Expected return action name.
 sub vcl_recv { return (lookup); } # error: Invalid return "lookup"
 # hint: return (hash);
 ---
-sub vcl_hit { return (miss); } # error: Expected return action name.
+sub vcl_hit { return (mist); } # error: Expected return action name.
 ---
 sub a { return (deliver); } # error: Legal returns are: "fail" "hash" "pass" "pipe" "purge" "restart" "synth" "vcl"
 sub vcl_recv { call a; }

@@ -33,7 +33,10 @@ sub vcl_recv { /* one
 }
 ---
 # bare
-backend default none; # error: VCL version declaration missing
+not vcl # error: VCL version declaration missing
+---
+# differs
+sub vcl_backend_response { set beresp.ttl = 0.000001s; }
 ---
 vcl 5.0; # error: VCL version 5.0 not supported.
 ---
