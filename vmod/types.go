@@ -24,6 +24,7 @@ const (
 	IP       Type[netip.AddrPort] = "IP"
 	Real     Type[float64]        = "REAL"
 	Regex    Type[Regexp]         = "REGEX"
+	Sub      Type[Subroutine]     = "SUB"
 	Time     Type[float64]        = "TIME"
 
 	// String is STRING for code that must tell unset from empty.
@@ -39,6 +40,10 @@ const MaxStringBytes = 1 << 20
 
 // Nothing is the value of a call that has none.
 type Nothing struct{}
+
+// Subroutine runs a subroutine that was given as an argument. It may be used only during that
+// call, and cannot be a result. An action that it returns takes effect when the statement ends.
+type Subroutine func(Context)
 
 // Str is a string that may be unset, as a missing header is. The zero Str is unset.
 type Str struct {

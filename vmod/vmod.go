@@ -90,6 +90,21 @@ type Context interface {
 	Loading() VCL
 	Routing
 
+	// Done is closed when the cache stops and will wait no longer. Whatever blocks must watch it.
+	Done() <-chan struct{}
+
+	// Request returns req, or bereq in a fetch and in vcl_pipe. Response returns resp or beresp.
+	// Each is nil in the subroutines that have none.
+	Request() Message
+	Response() Message
+	// RequestBody returns the body of the client's request. It is nil if there is none, and in a fetch.
+	RequestBody() Body
+	// Connection returns the client's connection, or the backend's once that has answered a
+	// fetch. It is nil elsewhere.
+	Connection() Connection
+	// AddToKey is hash_data(). It fails outside vcl_hash.
+	AddToKey(text string)
+
 	// WriteLog adds a record to the transaction's log.
 	WriteLog(tag Tag, text string)
 	// Logs reports whether records with that tag are kept, and so are worth building.

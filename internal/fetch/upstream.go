@@ -111,7 +111,7 @@ func (f *fetch) connect(dial backend.Dial) bool {
 		how = "reuse"
 	}
 	remote, local := conn.Addresses()
-	f.OriginAddress = remote
+	f.OriginAddress, f.OriginConn = remote, conn.Conn
 	f.Log.Record(txlog.BackendOpen).Int(int64(conn.FD())).Word(f.Origin.Name()).
 		Word(f.Arena.End(remote.Addr().AppendTo(f.Arena.Begin()))).Int(int64(remote.Port())).
 		Word(f.Arena.End(local.Addr().AppendTo(f.Arena.Begin()))).Int(int64(local.Port())).Word(how).End()

@@ -45,6 +45,8 @@ type Context struct {
 	Body []byte
 	// Return holds the arguments of the action that the subroutine returned.
 	Return Return
+	// Pending is the action of a subroutine that a module has called, until the statement ends.
+	Pending Action
 	// RejectedBan is why a ban that this transaction issued was not added, or nil.
 	RejectedBan error
 	// Condition is the innermost one under which VCL is running, or nil.
@@ -54,6 +56,7 @@ type Context struct {
 
 	failure string
 	slots   []slot
+	views   [numOwners]messageView
 }
 
 // Return is the statement that ended a subroutine, with the argument of synth(), error(), pass() or vcl().

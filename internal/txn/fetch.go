@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"net"
 	"net/netip"
 	"time"
 
@@ -26,6 +27,8 @@ type Fetch struct {
 	Route  Route // to Origin
 	// OriginAddress is the far end of the connection to it, beresp.backend.ip.
 	OriginAddress netip.AddrPort
+	// OriginConn is that connection, only for asking about its TLS.
+	OriginConn net.Conn
 
 	ConnectTimeout, FirstByteTimeout, BetweenBytesTimeout Timeout
 

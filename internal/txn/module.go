@@ -3,6 +3,7 @@ package txn
 import (
 	"slices"
 
+	"cached/cache"
 	"cached/internal/invalidate"
 	"cached/internal/observe/txlog"
 	"cached/vmod"
@@ -11,6 +12,12 @@ import (
 // Of returns the whole state behind the Context that a module is given. It is for
 // the built-in modules that need more than package vmod offers.
 func Of(ctx vmod.Context) *Context { return ctx.(*Context) }
+
+// A LifetimeHost is the Host of a fetch.
+type LifetimeHost interface {
+	// RecomputeLifetime takes the TTL, grace and keep afresh from beresp as it stands.
+	RecomputeLifetime()
+}
 
 // The types that only built-in modules can take.
 const (
@@ -96,12 +103,21 @@ const (
 	OwnerBeresp
 	OwnerResp
 	OwnerObj
+	numOwners
 )
 
 // HeaderRef is a header as a place, such as req.http.Cookie.
 type HeaderRef struct {
 	Owner Owner
 	Name  string
+}
+
+// Object returns the stored object that has the header, if Message returns nil.
+func (h HeaderRef) Object(ctx *Context) *cache.Object {
+	if ctx.Req == nil {
+		return nil
+	}
+	return ctx.Req.Object
 }
 
 // Message returns the message that has the header. It is nil for obj, whose

@@ -132,6 +132,8 @@ func (c *compiler) constant(e check.Expr) value {
 		return always(c.backends[e.Backend])
 	case *check.ACLRef:
 		return always(c.acls.get(e.ACL))
+	case *check.Const[*check.Sub]:
+		return c.subroutine(e.Value)
 	case *check.StoreRef:
 		return always(c.host.FindStore(e.Name))
 	}
@@ -338,6 +340,8 @@ func (c *compiler) bind(e *check.Call) value {
 		return resultOf(result)
 	case func(vmod.Context) vmod.Regexp:
 		return resultOf(result)
+	case func(vmod.Context) vmod.HeaderRef:
+		return headerResult(result)
 	default:
 		panic(fmt.Sprintf("vcl: function %s is a %T, whose result VCL has no type for", e.Function.Name, result))
 	}
@@ -382,6 +386,6 @@ func (s *site) Argument(p *vmod.Spec, dst any) {
 		text := as[string](arg[0])
 		*dst = func(ctx vmod.Context) txn.Joined { return txn.Joined{Text: text(txn.Of(ctx)), First: first} }
 	default:
-		arg[0].passTo(dst)
+		passPublic(arg[0], dst)
 	}
 }

@@ -15,7 +15,7 @@ import (
 // Limits on what statements add up to.
 const (
 	maxBodyBytes = 64 << 20 // a synthetic body
-	maxHashBytes = 16 << 20 // all that goes into one cache key
+	maxHashBytes = txn.MaxHashBytes
 )
 
 // statement runs and returns txn.Continue, or the action that ends the subroutine.
@@ -34,6 +34,8 @@ type compiler struct {
 	objects  map[*check.Object]*any           // each holds nil until "new" has run
 	acls     *aclSet
 	subs     map[*check.Sub]statement
+	// passesSub says that the statement being compiled gives a subroutine to a module.
+	passesSub bool
 }
 
 func newCompiler(checked *check.Program, acls *aclSet, host txn.Host) *compiler {
@@ -69,7 +71,7 @@ func (c *compiler) block(stmts []check.Stmt) block {
 	b := make(block, 0, len(stmts))
 	for _, s := range stmts {
 		if call, ok := s.(*check.CallSub); !ok || len(call.Sub.Body) > 0 {
-			b = append(b, c.stmt(s))
+			b = append(b, c.stmtThatMayPassSub(s))
 		}
 	}
 	return b

@@ -139,7 +139,19 @@ func (c *checker) call(x *syntax.Call, want vmod.Kind, isStatement bool) Expr {
 	case m.function.Result == KindVoid && !isStatement && m.object == nil:
 		panic(syntax.RangeErrorf(x.Fun, "Function returns VOID:"))
 	}
-	return c.bind(m.function, m.object, x)
+	call := c.bind(m.function, m.object, x)
+	if call.Kind() == KindHeader && want != KindHeader {
+		return valueOfHeader(call)
+	}
+	return call
+}
+
+// valueOfHeader reads the header that a function has named.
+func valueOfHeader(place Expr) Expr {
+	read := vmod.Func1("", vmod.String, vmod.Header.Param(""), func(_ vmod.Context, h vmod.HeaderRef) vmod.Str {
+		return h.Message.Get(h.Name)
+	})
+	return &Call{typed: typed{KindString}, Function: &read, Args: []Expr{place}}
 }
 
 // closer returns the parenthesis that ends a call.
@@ -223,6 +235,10 @@ func (c *checker) argument(p *vmod.Spec, x syntax.Expr) Expr {
 			panic(syntax.Errorf(x, "Wrong enum value.  Expected one of:\n\t%s", strings.Join(p.Words, "\n\t")))
 		}
 		return constant(vmod.Int, int64(i))
+	}
+	if name, ok := x.(*syntax.Name); ok && p.Kind == vmod.Kind(vmod.Sub) {
+		// It counts as a call here, which is the only place where the module may make it.
+		return &Const[*Sub]{typed{p.Kind}, c.callSub(&syntax.CallSub{Sub: name}).(*CallSub).Sub}
 	}
 	e, err := c.tryExprAs(x, p.Kind)
 	if located, ok := err.(*syntax.Error); ok { //nolint:errorlint // Catch stores it bare.

@@ -1,0 +1,4 @@
+package fetch
+
+// RecomputeLifetime implements txn.LifetimeHost.
+func (f *fetch) RecomputeLifetime() { f.setLifetime() }

@@ -1,0 +1,48 @@
+package txn
+
+import (
+	"crypto/tls"
+	"net"
+
+	"cached/internal/wire/endpoint"
+	"cached/vmod"
+)
+
+// Connection implements vmod.Context.
+func (c *Context) Connection() vmod.Connection {
+	switch {
+	case c.Req != nil:
+		return clientConnection{c}
+	case c.In(vmod.BackendSubs &^ (vmod.SubBackendFetch | vmod.SubBackendError)):
+		return originConnection{c.Fetch}
+	}
+	return nil
+}
+
+// clientConnection implements vmod.Connection.
+type clientConnection struct{ ctx *Context }
+
+func (c clientConnection) TLS() vmod.TLS { return vmod.TLS{State: c.ctx.Session.TLS} }
+
+func (c clientConnection) Control(f func(fd int)) bool {
+	socket, isTCP := c.ctx.Session.Socket().(*net.TCPConn)
+	return isTCP && endpoint.Control(socket, f)
+}
+
+// originConnection implements vmod.Connection.
+type originConnection struct{ fetch *Fetch }
+
+func (o originConnection) TLS() vmod.TLS {
+	secure, ok := o.fetch.OriginConn.(*tls.Conn)
+	if !ok {
+		return vmod.TLS{}
+	}
+	described := vmod.TLS{State: new(secure.ConnectionState())}
+	if chain := described.State.PeerCertificates; len(chain) > 0 {
+		described.Certificate = chain[0]
+	}
+	return described
+}
+
+// Control keeps off a socket that other fetches will use, or are using already.
+func (originConnection) Control(func(fd int)) bool { return false }
