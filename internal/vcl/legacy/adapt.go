@@ -13,9 +13,20 @@ import (
 // assumed. An error is a *syntax.Error.
 func Adapt(t *syntax.Tree, modules map[string]func() *vmod.Module) (warnings []string, err error) {
 	defer syntax.Catch(&err)
-	a := &adapter{tree: t, modules: modules}
+	a := &adapter{tree: t, modules: modules, taken: namesIn(t)}
+	a.followSuccessors()
+	isVCL40 := t.Versioned() && t.Decls[0].(*syntax.Version).Number == 40
+	// By the time of VCL 4.1, names followed today's rules.
+	hasOldNames := isVCL40 || !t.Versioned()
+	if hasOldNames {
+		a.separateNamesakes()
+	}
+	a.replaceIdioms(isVCL40)
 	if !t.Versioned() {
 		a.settleVersion()
+	}
+	if hasOldNames {
+		a.joinDottedHeaders()
 	}
 	a.noteDeclinedHits()
 	return a.warnings.texts, nil
@@ -26,6 +37,9 @@ type adapter struct {
 	tree     *syntax.Tree
 	modules  map[string]func() *vmod.Module
 	warnings warnings
+	taken    names
+	// ownStd is the import that std has added, if any.
+	ownStd *syntax.Import
 }
 
 // warnings holds what was assumed, each thing at the first place where it was.
@@ -52,11 +66,11 @@ func (w *warnings) add(at syntax.Node, assumption string) {
 func (a *adapter) settleVersion() {
 	t := a.tree
 	start := syntax.Span{File: t.Files[0]}.First()
-	l, lowered := lower(t)
+	l, lowered := lower(t, &a.warnings)
 	number, isModern := modernVersion(t)
 	switch {
 	case l.era > varnish4:
-		t.Decls, a.warnings = lowered, l.warnings
+		t.Decls = lowered
 	case isModern:
 		t.Decls = slices.Insert(t.Decls, 0, syntax.Decl(&syntax.Version{Span: start.Span, Number: number}))
 		line := "vcl 4.0;"
@@ -65,7 +79,7 @@ func (a *adapter) settleVersion() {
 		}
 		a.warnings.add(start, "The file does not start with a version line, so it is read as if it started with: "+line)
 	default:
-		t.Decls, a.warnings = lowered, l.warnings
+		t.Decls = lowered
 		a.warnings.add(start, "The file has no version line, so it is read as VCL for Varnish 3.")
 	}
 }

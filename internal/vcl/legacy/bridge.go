@@ -25,8 +25,7 @@ import (
 // steer this.
 
 const (
-	nextHeader     = "http.X-Legacy-Next"
-	restartsHeader = "http.X-Legacy-Restarts"
+	nextHeader = "http.X-Legacy-Next"
 
 	nextError   = "error"
 	nextRestart = "restart"
@@ -34,29 +33,17 @@ const (
 
 // bridge collects what the program needs of the glue code.
 type bridge struct {
-	hasErrorSub   bool
-	leavesFetch   bool
-	readsRestarts bool
+	hasErrorSub bool
+	leavesFetch bool
 
-	changed       []*syntax.Name // the req variables that vcl_fetch sets or unsets
-	isChanged     map[string]bool
-	setInFetch    []*syntax.Name
-	readInDeliver map[string]bool
+	changed   []*syntax.Name // the req variables that vcl_fetch sets or unsets
+	isChanged names
 }
 
-func (b *bridge) noteRead(s state, name string) {
-	if s == inDeliver {
-		b.readInDeliver[name] = true
-	}
-}
-
-func (b *bridge) noteChange(n *syntax.Name, isSet bool) {
+func (b *bridge) noteChange(n *syntax.Name) {
 	if name := nameKey(n); !b.isChanged[name] {
 		b.isChanged[name] = true
 		b.changed = append(b.changed, n)
-	}
-	if isSet {
-		b.setInFetch = append(b.setInFetch, n)
 	}
 }
 
@@ -66,28 +53,10 @@ func (l *lowering) leaveFetch(at syntax.Node, next string, args ...syntax.Expr) 
 	return stmts(assign(at, "bereq."+nextHeader, text(at, next)), returning(at, "error", args...))
 }
 
-func (l *lowering) restartsInFetch(at syntax.Node) syntax.Expr {
-	l.bridge.readsRestarts = true
-	return call(at, l.module(at, "std")+".integer", variable(at, "bereq."+restartsHeader), integer(at, 0))
-}
-
 // buildBridge adds to the glue that runs before the user's subs, and returns
 // the subs that run after them.
 func (l *lowering) buildBridge() []syntax.Decl {
 	b := &l.bridge
-	for _, n := range b.setInFetch {
-		if b.readInDeliver[nameKey(n)] {
-			panic(refusal(n, n.String()+", set in vcl_fetch and read in vcl_deliver,",
-				"set beresp.http.NAME in vcl_backend_response, and read resp.http.NAME in vcl_deliver"))
-		}
-	}
-	if b.readsRestarts {
-		fmt.Fprintf(&l.glue, `
-sub vcl_recv {
-	unset req.%[1]s;
-	if (req.restarts > 0) { set req.%[1]s = req.restarts; }
-}`, restartsHeader)
-	}
 	if b.leavesFetch {
 		l.buildHandover()
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 
 	"cached/internal/vcl/syntax"
 )
@@ -18,9 +17,6 @@ func (l *lowering) backend(d *syntax.Backend) *syntax.Backend {
 	})
 	if len(lowered.Fields) < len(d.Fields) {
 		l.saw(varnish3)
-	}
-	for i, field := range lowered.Fields {
-		lowered.Fields[i] = l.probeField(field)
 	}
 	return &lowered
 }
@@ -45,6 +41,8 @@ func (l *lowering) director(d *syntax.Director) []syntax.Decl {
 		class, hashKey = "round_robin", "bereq.hash"
 	case "client":
 		class, hashKey = "round_robin", "client.identity"
+	case "dns":
+		panic(refusal(d.Kind, "a director of kind 'dns'", "import dynamic, and set req.backend_hint to the .backend() of a dynamic.director()"))
 	default:
 		panic(refusal(d.Kind, "a director of kind "+d.Kind.String(),
 			"declare each backend, and add it to a director from the directors module in vcl_init"))
@@ -58,7 +56,7 @@ func (l *lowering) director(d *syntax.Director) []syntax.Decl {
 		panic(syntax.Errorf(d.Name, "Director %v redefined.", d.Name))
 	}
 
-	object := l.freshName(d.Name.Text, "director")
+	object := l.taken.fresh(d.Name.Text, "director")
 	decls, members := l.members(d, object)
 	l.directors[key(d.Name)] = object
 	body := l.construct(d, object, class, members)
@@ -66,7 +64,7 @@ func (l *lowering) director(d *syntax.Director) []syntax.Decl {
 		// These chose their backend when the fetch began, with the hash computed
 		// and client.identity final. Until then the round-robin director stands
 		// in, and answers for their health.
-		hashing := l.freshName(object+"_hash", "director")
+		hashing := l.taken.fresh(object+"_hash", "director")
 		body = append(body, l.construct(d, hashing, "hash", members)...)
 		for _, sub := range []string{"vcl_backend_fetch", "vcl_pipe"} {
 			fmt.Fprintf(&l.glue, "\nsub %s {\n\tif (bereq.backend == %s.backend()) { set bereq.backend = %s.backend(%s); }\n}",
@@ -82,7 +80,7 @@ func (l *lowering) members(d *syntax.Director, object string) (declared []syntax
 		for _, f := range fields {
 			switch value, single := f.Value[0], len(f.Value) == 2; {
 			case f.Name.Is("backend") && f.Nested:
-				m.backend = ident(f.Name, l.freshName(fmt.Sprintf("%s_%d", object, i), "backend"))
+				m.backend = ident(f.Name, l.taken.fresh(fmt.Sprintf("%s_%d", object, i), "backend"))
 				declared = append(declared, l.backend(&syntax.Backend{Span: f.Name.Span, Name: m.backend, Fields: f.Fields}))
 			case f.Name.Is("backend") && single && value.Kind == syntax.Ident:
 				m.backend = value
@@ -133,62 +131,4 @@ func (l *lowering) defaultDirector() {
 	if object, ok := l.directors[cmp.Or(named, first)]; ok {
 		fmt.Fprintf(&l.glue, "\nsub vcl_recv {\n\tif (req.restarts == 0) { set req.backend_hint = %s.backend(); }\n}", object)
 	}
-}
-
-// renameNamesakes finds new names for the probes and ACLs that share theirs with
-// something of another kind. Varnish 3 kept each kind apart.
-func (l *lowering) renameNamesakes() {
-	held := map[string]bool{"ban": true}
-	for _, decl := range l.source.Decls {
-		if d, ok := decl.(*syntax.Backend); ok && key(d.Name) != "default" {
-			held[key(d.Name)] = true
-		}
-	}
-	for _, decl := range l.source.Decls {
-		if d, ok := decl.(*syntax.Probe); ok && l.probes[key(d.Name)] == "" {
-			l.probes[key(d.Name)] = d.Name.Text
-			if held[key(d.Name)] {
-				l.probes[key(d.Name)] = l.freshName(d.Name.Text, "probe")
-			}
-		}
-	}
-	for word := range strings.FieldsSeq("bereq beresp default hash_data now req resp synthetic") {
-		held[word] = true
-	}
-	for _, alias := range l.modules {
-		held[strings.ToLower(alias)] = true
-	}
-	for _, decl := range l.source.Decls {
-		if d, ok := decl.(*syntax.ACL); ok {
-			l.acls[key(d.Name)] = d.Name.Text
-			if held[key(d.Name)] || l.probes[key(d.Name)] != "" {
-				l.acls[key(d.Name)] = l.freshName(d.Name.Text, "acl")
-			}
-		}
-	}
-}
-
-// nameIn returns the name that a declaration has after renameNamesakes.
-func nameIn(names map[string]string, old syntax.Token) syntax.Token {
-	if name, ok := names[key(old)]; ok {
-		old.Text = name
-	}
-	return old
-}
-
-// probeField follows a backend's ".probe = name;" to the probe's new name.
-func (l *lowering) probeField(f syntax.Field) syntax.Field {
-	if f.Name.Is("probe") && len(f.Value) > 0 && f.Value[0].Kind == syntax.Ident {
-		f.Value = slices.Clone(f.Value)
-		f.Value[0] = nameIn(l.probes, f.Value[0])
-	}
-	return f
-}
-
-// rightOperand lowers the right side of an operator. After ~ and !~, a name is first of all an ACL's.
-func (l *lowering) rightOperand(x *syntax.Binary) syntax.Expr {
-	if acl, ok := l.acls[nameKey(x.Y)]; ok && (x.Op.Kind == syntax.Match || x.Op.Kind == syntax.NoMatch) {
-		return variable(x.Y, acl)
-	}
-	return l.expr(x.Y)
 }

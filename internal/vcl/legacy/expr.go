@@ -32,7 +32,7 @@ func (l *lowering) expr(expr syntax.Expr) syntax.Expr {
 	case *syntax.Call:
 		return l.call(x)
 	case *syntax.Binary:
-		lowered := &syntax.Binary{Span: x.Span, Op: x.Op, X: l.expr(x.X), Y: l.rightOperand(x)}
+		lowered := &syntax.Binary{Span: x.Span, Op: x.Op, X: l.expr(x.X), Y: l.expr(x.Y)}
 		if x.Op.Kind == syntax.Juxtapose {
 			l.saw(varnish2)
 			lowered.Op = operator(x.Op, syntax.Plus)
@@ -98,14 +98,13 @@ func (l *lowering) value(n *syntax.Name) syntax.Expr {
 		lowered = call(n, l.module(n, "std")+".healthy", l.rename(variable(n, "req.backend")))
 	case name == "client.port", name == "server.port", name == "beresp.backend.port":
 		lowered = call(n, l.module(n, "std")+".port", variable(n, strings.TrimSuffix(name, "port")+"ip"))
-	case name == "req.restarts" && l.state == inFetch:
-		lowered = l.restartsInFetch(n)
 	case name == "obj.cacheable", name == "beresp.cacheable":
 		l.saw(varnish2)
 		lowered = l.cacheable(n)
 	default:
-		l.bridge.noteRead(l.state, name)
-		return l.rename(n)
+		if lowered = l.clientValue(n); lowered == nil {
+			return l.rename(n)
+		}
 	}
 	l.saw(varnish3)
 	return lowered
@@ -126,16 +125,14 @@ func (l *lowering) cacheable(at syntax.Node) syntax.Expr {
 	return &syntax.Paren{Span: at.Pos(), X: binary(lives, syntax.And, not("beresp.uncacheable"))}
 }
 
-// target lowers a name that is set, or else unset.
-func (l *lowering) target(n *syntax.Name, isSet bool) *syntax.Name {
+// target lowers a name that is set or unset.
+func (l *lowering) target(n *syntax.Name) *syntax.Name {
 	switch name := nameKey(n); {
 	case strings.HasPrefix(name, "obj.") && l.state != inFetch && l.state != inError:
 		panic(refusal(n, "a change to "+n.String(),
 			"a stored object is read-only: set beresp.* in vcl_backend_response, or resp.* in vcl_deliver"))
-	case name == "req.backend" && l.state == inFetch:
-		panic(refusal(n, "a change of backend in vcl_fetch", "set bereq.backend and return (retry) in vcl_backend_response"))
 	case strings.HasPrefix(name, "req.") && l.state == inFetch:
-		l.bridge.noteChange(n, isSet)
+		l.bridge.noteChange(n)
 	}
 	return l.rename(n)
 }
@@ -161,12 +158,8 @@ func (l *lowering) rename(n *syntax.Name) *syntax.Name {
 	case field == "grace" && message == "req":
 		// It left with Varnish 4 and has come back, but marks an old program.
 		l.saw(varnish3)
-	case field == "saintmode":
-		panic(refusal(n, n.String(), "let a probe mark the backend sick, and return (retry) or (abandon) in vcl_backend_response"))
 	case field == "lastuse":
 		panic(refusal(n, n.String(), "use obj.age or obj.hits"))
-	case field == "prefetch":
-		panic(refusal(n, n.String(), "set beresp.grace, which refreshes an object in the background"))
 	}
 	if message == oldMessage && field == oldField {
 		return n

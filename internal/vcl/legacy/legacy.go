@@ -1,10 +1,14 @@
-// Package legacy lowers VCL written for Varnish 2 and 3 to VCL 4.0.
+// Package legacy adapts VCL that was written for older versions of Varnish.
 //
-// It is one pass from tree to tree, between parsing and checking, so that no
-// other part of the compiler knows the old language. It keeps what a program
+// It works between parsing and checking, so that no other part of the compiler knows
+// the old languages. What VCL 4 has lost over the years is changed in place (see
+// adapt.go), with a warning for each assumption. Nothing is assumed where a wrong
+// guess could show a private or invalidated page, or admit a stranger.
+//
+// VCL for Varnish 2 and 3 is lowered to VCL 4.0, from tree to tree. That keeps what a program
 // does, which takes more than renaming: Varnish 4 moved fetching to a side of
 // its own, where req does not exist and from which nothing can restart (see
-// bridge.go). What has no counterpart is an error that names the form to write
+// bridge.go and carry.go). What has no counterpart is an error that names the form to write
 // in its place. Errors that have nothing to do with age are left to the checker.
 //
 // The meaning of an old statement depends on the built-in sub it runs under, so
@@ -13,7 +17,6 @@
 package legacy
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
@@ -25,12 +28,12 @@ import (
 const maxCopied = 1_000_000
 
 // lower returns the declarations of a program in VCL 4.0, and leaves the tree alone.
-func lower(t *syntax.Tree) (*lowering, []syntax.Decl) {
-	l := newLowering(t)
+func lower(t *syntax.Tree, w *warnings) (*lowering, []syntax.Decl) {
+	l := newLowering(t, w)
 	decls := l.program()
 	if l.era == varnish2 && l.sawPercent {
 		// Only now is it known that the strings have escapes.
-		l = newLowering(t)
+		l = newLowering(t, w)
 		l.decodePercent = true
 		decls = l.program()
 	}
@@ -73,42 +76,44 @@ type lowering struct {
 	era           era
 	sawPercent    bool
 	decodePercent bool
-	warnings      warnings
+	warnings      *warnings
 
 	// Names are case-insensitive, so all keys are in lower case.
-	taken        map[string]bool
-	subs         map[string][]*syntax.Sub // the user's own
-	instances    map[instance]string      // to the name each is given
-	queue        []instance               // called, but not yet lowered
-	modules      map[string]string        // to the name each is imported as
-	directors    map[string]string        // to the name of the object
-	probes, acls map[string]string        // to the name each is given
-	imports      []syntax.Decl
+	taken     names
+	subs      map[string][]*syntax.Sub // the user's own
+	instances map[instance]string      // to the name each is given
+	queue     []instance               // called, but not yet lowered
+	modules   map[string]string        // to the name each is imported as
+	directors map[string]string        // to the name of the object
+	imports   []syntax.Decl
 
 	copying bool // the current sub has been lowered for another state
 	copied  int
 
-	state  state
-	bridge bridge
-	glue   strings.Builder // generated subs that run before the user's, as source
+	state   state
+	bridge  bridge
+	carried carried
+	glue    strings.Builder // generated subs that run before the user's, as source
 }
 
-func newLowering(t *syntax.Tree) *lowering {
+func newLowering(t *syntax.Tree, w *warnings) *lowering {
 	l := &lowering{
 		source:    t,
-		taken:     map[string]bool{},
+		warnings:  w,
+		taken:     namesOf(reservedWords),
 		subs:      map[string][]*syntax.Sub{},
 		instances: map[instance]string{},
 		modules:   map[string]string{},
 		directors: map[string]string{},
-		probes:    map[string]string{},
-		acls:      map[string]string{},
-		bridge:    bridge{isChanged: map[string]bool{}, readInDeliver: map[string]bool{}},
+		bridge:    bridge{isChanged: names{}},
+		carried:   carried{readInDeliver: readInDeliver(t)},
 	}
-	// An old program could give these names to its subs and directors.
-	for word := range strings.FieldsSeq("ban client default hash_data local remote server storage synthetic") {
-		l.taken[word] = true
-	}
+	// An ACL that is used but not defined must not turn out to be a module.
+	eachUse(t, func(k kind, name *syntax.Token) {
+		if k == aclKind {
+			l.taken[key(*name)] = true
+		}
+	})
 	for _, decl := range t.Decls {
 		switch d := decl.(type) {
 		case *syntax.Import:
@@ -126,7 +131,6 @@ func newLowering(t *syntax.Tree) *lowering {
 			}
 		}
 	}
-	l.renameNamesakes()
 	return l
 }
 
@@ -135,7 +139,7 @@ func (l *lowering) program() []syntax.Decl {
 	var subs []syntax.Decl
 	for _, decl := range l.source.Decls {
 		if sub, ok := decl.(*syntax.Sub); ok && isBuiltIn(key(sub.Name)) {
-			subs = append(subs, l.builtInSub(sub))
+			subs = append(subs, l.builtInSub(sub)...)
 		}
 	}
 	called := map[string]bool{}
@@ -148,6 +152,7 @@ func (l *lowering) program() []syntax.Decl {
 		}
 	}
 	subs = append(subs, l.unusedSubs(called)...)
+	l.buildCarriers()
 	after := l.buildBridge()
 
 	version := &syntax.Version{Span: syntax.Span{File: l.source.Files[0]}, Number: 40}
@@ -156,7 +161,7 @@ func (l *lowering) program() []syntax.Decl {
 
 // declarations lowers everything but subs and imports.
 func (l *lowering) declarations() []syntax.Decl {
-	var decls []syntax.Decl
+	var probes, decls []syntax.Decl
 	for _, decl := range l.source.Decls {
 		switch d := decl.(type) {
 		case *syntax.Sub, *syntax.Import, *syntax.Version:
@@ -168,16 +173,15 @@ func (l *lowering) declarations() []syntax.Decl {
 			// "192.168.1.1"/24 was fine before Varnish 7.
 			lenient := *d
 			lenient.Flags = append([]syntax.Flag{{Name: ident(d, "pedantic")}}, d.Flags...)
-			lenient.Name = nameIn(l.acls, d.Name)
 			decls = append(decls, &lenient)
 		case *syntax.Probe:
-			decls = append(decls, &syntax.Probe{Span: d.Span, Name: nameIn(l.probes, d.Name), Fields: d.Fields})
+			probes = append(probes, d) // A backend could name one that came after it.
 		default:
 			decls = append(decls, d)
 		}
 	}
 	l.defaultDirector()
-	return decls
+	return append(probes, decls...)
 }
 
 func isBuiltIn(name string) bool {
@@ -198,7 +202,7 @@ func isModernSub(name string) bool {
 	return strings.HasPrefix(name, "vcl_builtin_") || strings.HasPrefix(name, "vcl_req_") || strings.HasPrefix(name, "vcl_beresp_")
 }
 
-func (l *lowering) builtInSub(sub *syntax.Sub) *syntax.Sub {
+func (l *lowering) builtInSub(sub *syntax.Sub) []syntax.Decl {
 	l.state = state(key(sub.Name))
 	name := sub.Name.Text
 	switch l.state {
@@ -209,9 +213,11 @@ func (l *lowering) builtInSub(sub *syntax.Sub) *syntax.Sub {
 		l.saw(varnish3)
 		name, l.bridge.hasErrorSub = "vcl_synth", true
 	case "vcl_discard", "vcl_timeout", "vcl_prefetch":
-		panic(refusal(sub.Name, "sub "+name, "remove it; to refresh objects as they expire, set beresp.grace in vcl_backend_response"))
+		l.saw(varnish2)
+		l.warnings.add(sub.Name, name+" is never called. Objects leave the cache as they expire, and are refreshed within their grace.")
+		return nil
 	}
-	return renamed(sub, name, l.block(sub.Body))
+	return []syntax.Decl{renamed(sub, name, l.block(sub.Body))}
 }
 
 // instanceOf returns the name under which the current state calls a user's sub.
@@ -219,7 +225,7 @@ func (l *lowering) instanceOf(sub string) string {
 	wanted := instance{sub, l.state}
 	name, ok := l.instances[wanted]
 	if !ok {
-		name = l.freshName(subName(l.subs[sub][0]), strings.TrimPrefix(string(l.state), "vcl_"))
+		name = l.taken.fresh(subName(l.subs[sub][0]), strings.TrimPrefix(string(l.state), "vcl_"))
 		l.instances[wanted] = name
 		l.queue = append(l.queue, wanted)
 	}
@@ -244,7 +250,7 @@ func (l *lowering) unusedSubs(seen map[string]bool) []syntax.Decl {
 	for _, decl := range l.source.Decls {
 		if sub, ok := decl.(*syntax.Sub); ok && !isBuiltIn(key(sub.Name)) && !seen[key(sub.Name)] {
 			seen[key(sub.Name)] = true
-			unused = append(unused, renamed(sub, l.freshName(subName(sub), "sub"), &syntax.Block{Span: sub.Body.Span}))
+			unused = append(unused, renamed(sub, l.taken.fresh(subName(sub), "sub"), &syntax.Block{Span: sub.Body.Span}))
 		}
 	}
 	return unused
@@ -258,25 +264,11 @@ func subName(sub *syntax.Sub) string {
 	return sub.Name.Text
 }
 
-// freshName claims name, or else name with the suffix. Subs, ACLs, backends and
-// modules share one namespace now, and nearly every recipe has an "acl purge".
-func (l *lowering) freshName(name, suffix string) string {
-	fresh := name
-	for n := 1; l.taken[strings.ToLower(fresh)]; n++ {
-		fresh = name + "_" + suffix
-		if n > 1 {
-			fresh = fmt.Sprintf("%s_%s%d", name, suffix, n)
-		}
-	}
-	l.taken[strings.ToLower(fresh)] = true
-	return fresh
-}
-
 // module returns the name by which a module is known, and imports it if need be.
 func (l *lowering) module(at syntax.Node, name string) string {
 	alias, ok := l.modules[name]
 	if !ok {
-		alias = l.freshName(name, "module")
+		alias = l.taken.fresh(name, "module")
 		l.modules[name] = alias
 		l.imports = append(l.imports, &syntax.Import{Span: at.Pos(), Module: ident(at, name), Alias: ident(at, alias)})
 	}

@@ -36,7 +36,7 @@ func (l *lowering) stmt(stmt syntax.Stmt) []syntax.Stmt {
 	case *syntax.Set:
 		return l.set(s)
 	case *syntax.Unset:
-		return stmts(&syntax.Unset{Span: s.Span, Target: l.target(s.Target, false)})
+		return l.unset(s)
 	case *syntax.CallSub:
 		if name := nameKey(s.Sub); l.subs[name] != nil {
 			return stmts(&syntax.CallSub{Span: s.Span, Sub: variable(s.Sub, l.instanceOf(name))})
@@ -133,6 +133,9 @@ func (l *lowering) command(s *syntax.Command) []syntax.Stmt {
 	case name == "synthetic":
 		l.saw(varnish3)
 		return stmts(do(s, "synthetic", l.expr(s.Args[0])))
+	case name == "log":
+		l.saw(varnish2)
+		return stmts(do(s, l.module(s, "std")+".log", l.expr(s.Args[0])))
 	case name == "remove" && nameKey(s.Args[0]) != "":
 		l.saw(varnish3)
 		return l.stmt(&syntax.Unset{Span: s.Span, Target: s.Args[0].(*syntax.Name)})
@@ -211,6 +214,12 @@ const forwardedFor = "req.http.x-forwarded-for"
 
 // set lowers an assignment. Several of them were really actions.
 func (l *lowering) set(s *syntax.Set) []syntax.Stmt {
+	if header, ok := headerOf(s.Target, "obj"); ok && l.state == inHit && s.Op.Kind == syntax.Assign {
+		return stmts(l.changeInHit(s, header, l.expr(s.Value)))
+	}
+	if l.isIdle(s) {
+		return nil
+	}
 	switch target := nameKey(s.Target); {
 	case target == "req.hash" && s.Op.Kind == syntax.AddAssign:
 		l.saw(varnish2)
@@ -223,8 +232,9 @@ func (l *lowering) set(s *syntax.Set) []syntax.Stmt {
 	case (target == "obj.ttl" || target == "obj.grace") && l.state == inHit:
 		l.saw(varnish3)
 		return stmts(l.expire(s, target))
-	case (target == "obj.ttl" || target == "obj.grace") && l.state == inError, target == "req.grace" && l.state == inFetch:
-		return nil // had no effect: an error page was never stored, and the lookup is over
+	case isTimeout(target) && (l.state == inMiss || l.state == inPass) && s.Op.Kind == syntax.Assign:
+		l.saw(varnish3)
+		return stmts(l.setTimeout(s))
 	case target == "obj.status" && l.state == inError:
 		// A new status now resets the reason, in which recipes carry the target
 		// of a redirect. An empty one can no longer be set.
@@ -235,15 +245,41 @@ func (l *lowering) set(s *syntax.Set) []syntax.Stmt {
 			unset resp.http.X-Legacy-Reason;`)...)
 	case target == "beresp.storage" && l.state == inFetch:
 		return stmts(assign(s, "beresp.storage_hint", l.expr(s.Value)))
-	case target == "req.backend" && l.state == inPipe:
+	case target == "req.backend" && (l.state == inPipe || l.state == inFetch):
 		l.saw(varnish3)
 		return stmts(assign(s, "bereq.backend", l.expr(s.Value)))
 	}
-	return stmts(l.plainSet(s))
+	return append(stmts(l.plainSet(s)), l.tellDeliver(s.Target, s.Value)...)
+}
+
+func (l *lowering) unset(s *syntax.Unset) []syntax.Stmt {
+	if header, ok := headerOf(s.Target, "obj"); ok && l.state == inHit {
+		return stmts(l.changeInHit(s, header, nil))
+	}
+	return append(stmts(&syntax.Unset{Span: s.Span, Target: l.target(s.Target)}), l.tellDeliver(s.Target, nil)...)
+}
+
+// isIdle reports whether an assignment has nothing to act on, and warns if it once had.
+func (l *lowering) isIdle(s *syntax.Set) bool {
+	switch target := nameKey(s.Target); target {
+	case "obj.ttl", "obj.grace", "obj.keep":
+		return l.state == inError // An error page was never stored.
+	case "req.ttl", "req.grace":
+		return l.state == inFetch // The lookup is over.
+	case "beresp.saintmode":
+		l.warnings.add(s.Target, "beresp.saintmode is ignored, so the backend may be asked for this page again at once. "+
+			"The module saintmode has its successor.")
+	case "obj.prefetch", "req.keep":
+		l.warnings.add(s.Target, target+" is ignored. beresp.grace and beresp.keep say what becomes of an expired object.")
+	default:
+		return false
+	}
+	l.saw(varnish3)
+	return true
 }
 
 func (l *lowering) plainSet(s *syntax.Set) *syntax.Set {
-	return &syntax.Set{Span: s.Span, Target: l.target(s.Target, true), Op: s.Op, Value: l.expr(s.Value)}
+	return &syntax.Set{Span: s.Span, Target: l.target(s.Target), Op: s.Op, Value: l.expr(s.Value)}
 }
 
 // appendsClient recognises req.http.X-Forwarded-For + ", " + client.ip.
