@@ -21,4 +21,6 @@ type TLS struct {
 	// Certificate is that of the server: the daemon's for a client, and else the backend's.
 	// It is nil if a client resumed a session.
 	Certificate *x509.Certificate
+	// JA3 is a client's fingerprint, not hashed. It is empty unless the parameter tls_ja3 is on.
+	JA3 string
 }

@@ -153,6 +153,16 @@ func Proc3[A, B, C any](name string, a Param[A], b Param[B], c Param[C],
 	})
 }
 
+// Proc4 declares a function with four parameters and no result.
+func Proc4[A, B, C, D any](name string, a Param[A], b Param[B], c Param[C], d Param[D],
+	fn func(Context, A, B, C, D),
+) Function {
+	return Func4(name, Void, a, b, c, d, func(ctx Context, a A, b B, c C, d D) Nothing {
+		fn(ctx, a, b, c, d)
+		return Nothing{}
+	})
+}
+
 // Class is a kind of object that "new" makes in vcl_init.
 type Class struct {
 	Constructor Function

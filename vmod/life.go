@@ -54,7 +54,8 @@ type Account interface {
 
 // Share returns the daemon's one T, which all VCLs that ask for it have in common. The first
 // makes it with create, which gets an account for it. When the last is finished, the T is
-// dropped and its account refunded. Use a type that is private to the module.
+// dropped, its account is refunded, and its method Close() is called if it has one.
+// Use a type that is private to the module.
 func Share[T any](vcl VCL, create func(Account) *T) *T {
 	return vcl.Shared(reflect.TypeFor[T](), func(account Account) any { return create(account) }).(*T)
 }

@@ -8,7 +8,7 @@
 //
 // [Func1] declares a function of one parameter from its name in VCL, the type of its
 // result, the parameter, and the Go function to call. [Func0] to [Func5] differ only
-// in the number of parameters, and [Proc0] to [Proc3] declare functions without a
+// in the number of parameters, and [Proc0] to [Proc4] declare functions without a
 // result. All are short for [FuncN]. A [Class] adds objects with methods.
 //
 // Arguments are checked against the declaration when a VCL loads. A call at run

@@ -82,6 +82,7 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 		protocols = append(protocols, acme.ALPNProto)
 	}
 	c.withHTTP2 = &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetCertificate: c.choose}
+	noteHellos(c.withHTTP2)
 	c.withoutHTTP2 = c.withHTTP2.Clone()
 	c.withoutHTTP2.NextProtos = protocols[1:]
 	return c, nil

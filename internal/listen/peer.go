@@ -41,6 +41,8 @@ type Peer struct {
 	TLS  *tls.ConnectionState // nil on a plain connection
 	ALPN string               // "h2", "http/1.1", "http/1.0" or empty
 
+	Hello Hello
+
 	socket net.Conn
 }
 
@@ -98,7 +100,7 @@ func (p *Peer) startTLS(ctx context.Context, config *tls.Config) error {
 		transport, p.Early = &replayConn{p.Conn, p.Early}, nil
 	}
 	conn := tls.Server(transport, config)
-	if err := conn.HandshakeContext(ctx); err != nil {
+	if err := conn.HandshakeContext(p.Hello.noting(ctx)); err != nil {
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil && looksLikeHTTP(record.RecordHeader) {
 			_, _ = io.WriteString(record.Conn, plainHTTPRefusal) // A courtesy; the connection fails anyway.
 			return errors.New("TLS handshake: plain HTTP was sent to an https listener")

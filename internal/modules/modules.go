@@ -6,14 +6,25 @@ import (
 	"regexp"
 	"strings"
 
+	"cached/internal/modules/accept"
 	"cached/internal/modules/blob"
+	"cached/internal/modules/bodyaccess"
 	"cached/internal/modules/cookie"
 	"cached/internal/modules/directors"
+	"cached/internal/modules/header"
 	"cached/internal/modules/invalidate"
+	"cached/internal/modules/math"
 	"cached/internal/modules/proxy"
 	"cached/internal/modules/purge"
+	"cached/internal/modules/saintmode"
 	"cached/internal/modules/std"
+	"cached/internal/modules/str"
+	"cached/internal/modules/tcp"
+	"cached/internal/modules/tls"
 	"cached/internal/modules/unix"
+	"cached/internal/modules/variables"
+	"cached/internal/modules/vsthrottle"
+	"cached/internal/modules/vtc"
 	"cached/internal/modules/xkey"
 	"cached/vmod"
 )
@@ -21,14 +32,25 @@ import (
 // Builtin returns what makes each built-in module, by name.
 func Builtin() map[string]func() *vmod.Module {
 	return map[string]func() *vmod.Module{
+		"accept":     accept.Module,
 		"blob":       blob.Module,
+		"bodyaccess": bodyaccess.Module,
 		"cookie":     cookie.Module,
 		"directors":  directors.Module,
+		"header":     header.Module,
 		"invalidate": invalidate.Module,
+		"math":       math.Module,
 		"proxy":      proxy.Module,
 		"purge":      purge.Module,
+		"saintmode":  saintmode.Module,
 		"std":        std.Module,
+		"str":        str.Module,
+		"tcp":        tcp.Module,
+		"tls":        tls.Module,
 		"unix":       unix.Module,
+		"var":        variables.Module,
+		"vsthrottle": vsthrottle.Module,
+		"vtc":        vtc.Module,
 		"xkey":       xkey.Module,
 	}
 }

@@ -30,10 +30,8 @@ type Life struct {
 
 // NewLife starts the life of the VCL whose vcl_init is about to run on ctx.
 func NewLife(ctx *Context, name string, onPanic panics.Reporter) *Life {
-	l := &Life{name: name, shared: new(SharedState), onPanic: onPanic}
-	if task, ok := ctx.Host.(*Task); ok {
-		l.budget, l.shared = task.Env.Memory, &task.Env.Shared
-	}
+	env := ctx.Environment()
+	l := &Life{name: name, budget: env.Memory, shared: &env.Shared, onPanic: onPanic}
 	l.reserved = l.budget.Reservation(memory.VCLs)
 	return l
 }
@@ -108,6 +106,9 @@ func (s *SharedState) leave(key any) {
 	if entry.users == 0 {
 		entry.account.Close()
 		delete(s.entries, key)
+		if value, ok := entry.value.(interface{ Close() }); ok {
+			value.Close()
+		}
 	}
 }
 

@@ -22,7 +22,14 @@ func (c *Context) Connection() vmod.Connection {
 // clientConnection implements vmod.Connection.
 type clientConnection struct{ ctx *Context }
 
-func (c clientConnection) TLS() vmod.TLS { return vmod.TLS{State: c.ctx.Session.TLS} }
+func (c clientConnection) TLS() vmod.TLS {
+	peer := c.ctx.Session.Peer
+	described := vmod.TLS{State: peer.TLS, Certificate: peer.Hello.Certificate}
+	if c.ctx.Params.TLSJA3 {
+		described.JA3 = peer.Hello.JA3
+	}
+	return described
+}
 
 func (c clientConnection) Control(f func(fd int)) bool {
 	socket, isTCP := c.ctx.Session.Socket().(*net.TCPConn)

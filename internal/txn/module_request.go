@@ -16,8 +16,8 @@ import (
 
 func (t *Task) environment() *Env { return t.Env }
 
-// env returns what the transaction runs in, or an empty Env if it is no Task.
-func (c *Context) env() *Env {
+// Environment returns what the transaction runs in, or an empty Env if it is no Task.
+func (c *Context) Environment() *Env {
 	if task, ok := c.Host.(interface{ environment() *Env }); ok {
 		return task.environment()
 	}
@@ -25,7 +25,7 @@ func (c *Context) env() *Env {
 }
 
 // Done implements vmod.Context.
-func (c *Context) Done() <-chan struct{} { return c.env().Alive.Done() }
+func (c *Context) Done() <-chan struct{} { return c.Environment().Alive.Done() }
 
 // MaxHashBytes bounds all that goes into one cache key.
 const MaxHashBytes = 16 << 20
@@ -122,7 +122,7 @@ func (b requestBody) Text() (string, error) {
 		if size < 0 {
 			return "", errNotKept
 		}
-		whole = &bodyCopy{charged: b.ctx.env().Memory.Reservation(memory.Buffered)}
+		whole = &bodyCopy{charged: b.ctx.Environment().Memory.Reservation(memory.Buffered)}
 		if err := whole.charged.Grow(size); err != nil {
 			return "", fmt.Errorf("a copy of the request body: %w", err)
 		}

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"cached/internal/txn"
 	"cached/vmod"
 )
 
@@ -144,7 +145,7 @@ func (m *module) getMatching(ctx vmod.Context, re vmod.Regexp) vmod.Str {
 	return vmod.Str{}
 }
 
-// header ends every cookie with a semicolon, the last one too, as Varnish 7.1 does.
+// header ends every cookie with a semicolon. The profile says whether the last one has it too.
 func (m *module) header(ctx vmod.Context) string {
 	buf := ctx.Buffer()
 	for i, c := range m.cookies(ctx) {
@@ -157,6 +158,9 @@ func (m *module) header(ctx vmod.Context) string {
 			ctx.Fail("cookie.get_string(): the result would pass %d bytes", vmod.MaxStringBytes)
 			return ""
 		}
+	}
+	if len(buf) > 0 && txn.Of(ctx).Params.Profile.CookiesEndBare {
+		buf = buf[:len(buf)-1]
 	}
 	return ctx.Text(buf)
 }

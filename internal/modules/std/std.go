@@ -98,6 +98,12 @@ func Module() *vmod.Module {
 			return ""
 		}),
 
+		vmod.Func0("now", vmod.Time, func(vmod.Context) float64 { return txn.Seconds(time.Now()) }),
+		vmod.Func1("timed_call", vmod.Duration, vmod.Sub.Param(""), timedCall),
+		vmod.Proc0("rfc_ttl", func(ctx vmod.Context) {
+			txn.Of(ctx).Host.(txn.LifetimeHost).RecomputeLifetime()
+		}).Only(vmod.BackendSubs &^ (vmod.SubBackendFetch | vmod.SubBackendError)),
+
 		vmod.Func2("real2integer", vmod.Int, vmod.Real.Param("r"), vmod.Int.Param("fallback"), roundedWithin(convert.MaxReal)),
 		vmod.Func2("time2integer", vmod.Int, vmod.Time.Param("t"), vmod.Int.Param("fallback"), roundedWithin(convert.MaxInt)),
 		vmod.Func2("real2time", vmod.Time, vmod.Real.Param("r"), vmod.Time.Param("fallback"), finiteOr),
@@ -107,6 +113,12 @@ func Module() *vmod.Module {
 
 func random(ctx vmod.Context, lo, hi float64) float64 {
 	return lo + (hi-lo)*txn.Of(ctx).Server.Random.Float64()
+}
+
+func timedCall(ctx vmod.Context, sub vmod.Subroutine) float64 {
+	start := time.Now()
+	sub(ctx)
+	return time.Since(start).Seconds()
 }
 
 func digest(ctx vmod.Context, s string) string {

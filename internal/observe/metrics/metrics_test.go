@@ -34,6 +34,7 @@ func scrape(t *testing.T) string {
 	r.AddGroup(stats.SMA, "s0").Set(stats.SMAGSpace, 1024)
 	r.AddGroup(stats.DISK, "disk")
 	r.AddGroup(stats.CLUSTER, "")
+	r.AddGroup(stats.XKEY, "")
 	r.AddGroup(stats.SMA, "odd\"\n\xff")
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1) // discarded, but lingering
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1<<63|0b1011)

@@ -3,7 +3,7 @@ package stats
 // tables holds the counters of each Kind, in the order of their declarations below,
 // which is the order in which tools list them. To add a counter, declare it and
 // run "go test ./internal/observe/metrics -update".
-var tables [CLUSTER + 1][]Def
+var tables [XKEY + 1][]Def
 
 // maxCounters is the most counters that one Kind can have.
 const maxCounters = 1 << 8
@@ -291,4 +291,10 @@ var (
 	CLUSTEROversized    = CLUSTER.counter(Def{Name: "oversized", Help: "Invalidations too large to send, replaced by a ban of everything"})
 	CLUSTERGaps         = CLUSTER.counter(Def{Name: "gaps", Help: "Times that messages may have been missed, and everything was banned"})
 	CLUSTERConnects     = CLUSTER.counter(Def{Name: "connects", Help: "Connections made to NATS"})
+
+	XKEYGKeys          = XKEY.counter(Def{Name: "g_keys", Help: "Distinct tags; in a large cache, with some of objects that were lately removed", Type: Gauge})
+	XKEYGHashheadBytes = XKEY.counter(Def{Name: "g_hashhead_bytes", Help: "Bytes of the index for the tags", Type: Gauge, Format: Bytes, Level: Debug})
+	XKEYGOcheadBytes   = XKEY.counter(Def{Name: "g_ochead_bytes", Help: "Bytes of the index for the objects", Type: Gauge, Format: Bytes, Level: Debug})
+	XKEYGOcBytes       = XKEY.counter(Def{Name: "g_oc_bytes", Help: "Bytes of the index for tying objects to tags", Type: Gauge, Format: Bytes, Level: Debug})
+	XKEYGBytes         = XKEY.counter(Def{Name: "g_bytes", Help: "Bytes of the index in use", Type: Gauge, Format: Bytes})
 )

@@ -11,12 +11,15 @@ const (
 	VBE                 // one backend of one VCL
 	DISK                // the disk store
 	CLUSTER             // the node
+	XKEY                // the tag index
 )
 
 // Kinds lists every Kind.
-func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE, DISK, CLUSTER} }
+func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE, DISK, CLUSTER, XKEY} }
 
-func (k Kind) String() string { return [...]string{"MGT", "MAIN", "SMA", "VBE", "DISK", "CLUSTER"}[k] }
+func (k Kind) String() string {
+	return [...]string{"MGT", "MAIN", "SMA", "VBE", "DISK", "CLUSTER", "XKEY"}[k]
+}
 
 // Help says what the counters of k describe.
 func (k Kind) Help() string {
@@ -27,6 +30,7 @@ func (k Kind) Help() string {
 		VBE:     "One backend of one VCL",
 		DISK:    "The disk store, if there is one",
 		CLUSTER: "This node of a cluster, if there is one",
+		XKEY:    "The tag index, while a loaded VCL imports xkey",
 	}[k]
 }
 

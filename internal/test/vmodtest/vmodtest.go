@@ -118,6 +118,24 @@ func (x *Transaction) Expect(statements string, results map[string]string) {
 	}
 }
 
+// ExpectNoAllocations checks that statements neither fail nor allocate, in one transaction after another.
+func (x *Transaction) ExpectNoAllocations(statements string) {
+	x.t.Helper()
+	program, err := x.Load(statements)
+	if err != nil {
+		x.t.Fatal(err)
+	}
+	x.Log = nil // The recorder allocates.
+	// The result is rounded down, which hides what a sync.Pool loses under the race detector.
+	allocations := testing.AllocsPerRun(200, func() {
+		x.ClearSlots()
+		program.Call(x.Sub, &x.Context)
+	})
+	if failure := x.TakeFailure(); allocations != 0 || failure != "" {
+		x.t.Errorf("%s: %v allocations, and the failure %q", statements, allocations, failure)
+	}
+}
+
 // Logged returns the texts logged so far under a tag.
 func (x *Transaction) Logged(tag txlog.Tag) []string {
 	x.Log.Flush()

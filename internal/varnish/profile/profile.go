@@ -35,6 +35,8 @@ type Profile struct {
 	VCCAliases bool
 	// DebugXIDIsNext makes the argument of debug.xid the next id itself, and not the one before it.
 	DebugXIDIsNext bool
+	// CookiesEndBare leaves the final semicolon off cookie.get_string().
+	CookiesEndBare bool
 }
 
 // All returns every profile, oldest first.
@@ -52,6 +54,7 @@ func All() []Profile {
 	v80.BitsShowBase = true
 	v80.VCCAliases = true
 	v80.DebugXIDIsNext = true
+	v80.CookiesEndBare = true
 
 	v90 := v80
 	v90.Name, v90.Release, v90.Log = "9.0", "9.0.2", txlog.Format90()

@@ -198,7 +198,7 @@ func (d *Dir) Start(logSize int) error {
 		return err
 	}
 	var err error
-	d.child, err = d.build(childName, addLog, stats.MAIN, stats.SMA, stats.VBE, stats.DISK, stats.CLUSTER)
+	d.child, err = d.build(childName, addLog, stats.MAIN, stats.SMA, stats.VBE, stats.DISK, stats.CLUSTER, stats.XKEY)
 	return err
 }
 
