@@ -28,6 +28,7 @@ func Adapt(t *syntax.Tree, modules map[string]func() *vmod.Module) (warnings []s
 	if hasOldNames {
 		a.joinDottedHeaders()
 	}
+	a.mendPatterns()
 	a.noteDeclinedHits()
 	return a.warnings.texts, nil
 }

@@ -108,6 +108,7 @@ func TestStaysRefused(t *testing.T) {
 		inC("atoi(life)", "atoi(other)"):         "Inline-C not allowed",
 		inC("life = ", "inet_pton(AF_INET, life, VRT_r_client_ip(ctx));"): "seems to replace client.ip",
 		vcl41 + `sub vcl_recv { unset req.http.a.b; }`:                    "Symbol not found",
+		vcl41 + `sub vcl_recv { if (req.url ~ "[a-\w]") {} }`:             "Regexp compilation error",
 		inC(`\006`, `\005`):                                          "Inline-C not allowed",
 		vcl41 + `acl ban { "::1"; }`:                                 "Name ban must have type",
 		vcl40 + `acl ban {} acl ban {}`:                              "redefined",
@@ -121,6 +122,27 @@ func TestStaysRefused(t *testing.T) {
 	} {
 		if _, err := compile(source); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s\nerror: %v\nwant: %s", source, err, want)
+		}
+	}
+}
+
+func TestPatternsOfPCRE(t *testing.T) {
+	for pattern, want := range map[string]string{
+		`^[\w-.]+\w-a$`:         `^[\w\-.]+\w-a$`,
+		`[^][:alnum:]-_a-c\-]`:  `[^][:alnum:]\-_a-c\-]`,
+		`\ipad[\y\\y]\\i\Q\i\E`: `ipad[y\\y]\\i\Q\i\E`,
+		`[\w-]`:                 "",
+		`[\\d-z]`:               "",
+	} {
+		for _, use := range []string{`if (req.url !~ "%s") {}`, `set req.url = regsuball(req.url, "%s", "");`} {
+			program, err := compile(vcl41 + "sub vcl_recv {" + fmt.Sprintf(use, pattern) + "}")
+			if err != nil {
+				t.Fatal(err)
+			}
+			_, got, _ := strings.Cut(program.Warnings(), "as it was then: ")
+			if got, _, _ = strings.Cut(got, "\n"); got != want {
+				t.Errorf("%s is read as %q, want %q", pattern, got, want)
+			}
 		}
 	}
 }
