@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/base/wake"
@@ -18,6 +19,7 @@ import (
 func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	params := c.server.env.Params.Values()
 	conn := &http2Conn{Conn: c.Conn, source: c, closed: make(chan struct{})}
+	c.Resets = txn.NewResetBudget(params)
 	var streams streamGroup
 	used, noteUse := context.WithCancel(context.Background())
 	defer noteUse()
@@ -26,6 +28,7 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 			noteUse()
 			if streams.enter() {
 				defer streams.leave()
+				defer conn.watchReset(req)()
 				serveStream(c.session, w, req)
 			}
 		}),
@@ -62,6 +65,9 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	}
 	c.closed.Store(true)
 	streams.close()
+	if conn.resetTooOften.Load() {
+		return txn.CloseRapidReset
+	}
 	return txn.CloseRemote
 }
 
@@ -96,9 +102,18 @@ type http2Conn struct {
 	source *http1Conn
 	once   sync.Once
 	closed chan struct{}
+
+	over          atomic.Bool // nothing more can be read
+	resetTooOften atomic.Bool
 }
 
-func (c *http2Conn) Read(p []byte) (int, error) { return c.source.reader.Read(p) }
+func (c *http2Conn) Read(p []byte) (int, error) {
+	n, err := c.source.reader.Read(p)
+	if err != nil {
+		c.over.Store(true)
+	}
+	return n, err
+}
 
 func (c *http2Conn) Write(p []byte) (int, error) {
 	defer c.source.activity.noteTraffic()

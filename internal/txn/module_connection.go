@@ -31,6 +31,13 @@ func (c clientConnection) TLS() vmod.TLS {
 	return described
 }
 
+func (c clientConnection) HTTP2() vmod.HTTP2 {
+	if resets := c.ctx.Session.Resets; resets != nil && c.ctx.Req.ESILevel == 0 {
+		return resets
+	}
+	return nil
+}
+
 func (c clientConnection) Control(f func(fd int)) bool {
 	socket, isTCP := c.ctx.Session.Socket().(*net.TCPConn)
 	return isTCP && endpoint.Control(socket, f)
@@ -50,6 +57,8 @@ func (o originConnection) TLS() vmod.TLS {
 	}
 	return described
 }
+
+func (originConnection) HTTP2() vmod.HTTP2 { return nil }
 
 // Control keeps off a socket that other fetches will use, or are using already.
 func (originConnection) Control(func(fd int)) bool { return false }

@@ -19,6 +19,8 @@ type Session struct {
 	ClientIP string
 	Opened   time.Time
 	Stats    *stats.Shard
+	// Resets is nil unless the connection speaks HTTP/2.
+	Resets *ResetBudget
 }
 
 // Open gives the session its id and counters.
@@ -67,6 +69,7 @@ const (
 	CloseOverload
 	CloseHTTP2Refused
 	CloseVCLFailure
+	CloseRapidReset
 )
 
 var closeReasons = [...]struct {
@@ -91,6 +94,7 @@ var closeReasons = [...]struct {
 	CloseOverload:     {"OVERLOAD", "Out of some resource", stats.ScOverload, true},
 	CloseHTTP2Refused: {"REQ_HTTP20", "HTTP2 not accepted", stats.ScReqHTTP20, true},
 	CloseVCLFailure:   {"VCL_FAILURE", "VCL failure", stats.ScVCLFailure, true},
+	CloseRapidReset:   {"RAPID_RESET", "HTTP2 rapid reset", stats.ScRapidReset, true},
 }
 
 // String returns the reason as a SessClose record names it.
