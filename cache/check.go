@@ -65,6 +65,28 @@ func (c *Cache) checkBans(s *shard, o *Object, q *Query, config *Config) bool {
 	return !o.is(dead)
 }
 
+// killIfBanned tests a variant that does not suit q. Such a request can condemn o, but not clear it.
+func (c *Cache) killIfBanned(s *shard, o *Object, q *Query, config *Config) {
+	mark := o.mark.Load()
+	if mark == nil || mark == c.bans.Head() {
+		return
+	}
+	subject := o.subject(q.Request, ban.WholeRequest, config)
+	s.checks.tested.Add(1)
+	match := c.bans.Check(&subject, mark, nil, func(*ban.Ban) {}).Match
+	if match == nil {
+		return
+	}
+	killed := c.killFor(o, bannedBy(match))
+	if killed {
+		match.CountRemoval()
+		s.checks.killed.Add(1)
+		if q.Observer != nil {
+			q.Observer.Banned(o.xid)
+		}
+	}
+}
+
 // suitsAsRelied reports whether q has the URL and the host on whose strength o survived bans.
 func (o *Object) suitsAsRelied(q *Query) bool {
 	host, present := q.Request.Header("Host", 0)

@@ -17,6 +17,8 @@ type Config struct {
 	LurkerHoldoff time.Duration
 	// BanCutoff, if positive, evicts objects that are more than that many bans behind.
 	BanCutoff int
+	// BanAnyVariant is how many variants that do not suit a request its lookup tests against the bans.
+	BanAnyVariant int
 	// BanDups lets a ban complete an older one with the same expression.
 	BanDups bool
 	// BanCompat selects Varnish's rules: invalidations miss fetches under way,
@@ -66,7 +68,9 @@ type EventKind uint8
 const (
 	Scheduled      EventKind = iota // an object entered the expiry queue
 	NextExpiry                      // the object that will expire first
-	Removed                         // an object reached the end of its life, or was purged
+	Removed                         // an object reached the end of its life
+	Reclaimed                       // an object that a purge had hidden was freed
+	Superseded                      // an object gave way to a newer response
 	MadeRoom                        // an object made room for another
 	BannedByLurker                  // a ban removed an object in the background
 	CutOff                          // an object fell more than BanCutoff bans behind
@@ -80,8 +84,12 @@ type Event struct {
 	Kind EventKind
 	// XID identifies the object.
 	XID uint32
-	// Left is the time until the object's end or, for Removed, the end of its TTL.
+	// Left is the time until the object's end or, once it is gone, the end of its TTL.
 	Left time.Duration
+	// Hits is the object's count, for the kinds from Removed to MadeRoom.
+	Hits int64
+	// Successor identifies the newer response, for Superseded.
+	Successor uint32
 	// Err describes a PatternLimit.
 	Err error
 	// Receipt is that of the ban of everything, for BansCollapsed.
@@ -96,7 +104,9 @@ func (e Event) String() string {
 		return fmt.Sprintf("EXP_When x=%d e=%.6f", e.XID, e.Left.Seconds())
 	case NextExpiry:
 		return fmt.Sprintf("EXP_expire x=%d e=%.6f", e.XID, e.Left.Seconds())
-	case Removed:
+	case Superseded:
+		return fmt.Sprintf("VBF_Superseded x=%d n=%d", e.XID, e.Successor)
+	case Removed, Reclaimed:
 		return fmt.Sprintf("EXP_Expired x=%d t=%.0f", e.XID, e.Left.Seconds())
 	case MadeRoom:
 		return fmt.Sprintf("LRU x=%d", e.XID)

@@ -145,7 +145,7 @@ func (c *Cache) evictAll(victims []*Object) {
 	for _, o := range victims {
 		if c.killFor(o, byEviction) {
 			c.counts.evicted.Add(1)
-			c.report(Event{Kind: MadeRoom, XID: o.xid})
+			c.report(o.removal(MadeRoom))
 		}
 	}
 }

@@ -132,7 +132,8 @@ func (c *Cache) reap() {
 		o, pause := c.expiry.popDue(now)
 		for ; o != nil; o, pause = c.expiry.popDue(now) {
 			if c.killFor(o, byExpiry) {
-				c.noteExpired(o, time.Duration(later(o.origin.Load(), o.ttl.Load())-now))
+				c.counts.expired.Add(1)
+				c.report(o.removal(Removed))
 			}
 		}
 		timer.Reset(pause - time.Since(time.Unix(0, now)))
@@ -149,13 +150,13 @@ func (c *Cache) reap() {
 func (c *Cache) reclaimPurged(objects []*Object) {
 	for _, o := range objects {
 		c.reclaim(o)
-		c.noteExpired(o, 0)
+		c.counts.reclaimed.Add(1)
+		c.report(Event{Kind: Reclaimed, XID: o.xid, Hits: o.Hits()})
 	}
 }
 
-func (c *Cache) noteExpired(o *Object, ttlLeft time.Duration) {
-	c.counts.expired.Add(1)
-	c.report(Event{Kind: Removed, XID: o.xid, Left: ttlLeft})
+func (o *Object) removal(kind EventKind) Event {
+	return Event{Kind: kind, XID: o.xid, Hits: o.Hits(), Left: time.Duration(later(o.origin.Load(), o.ttl.Load()) - time.Now().UnixNano())}
 }
 
 // Age makes every object older by d, as if that much time had passed.

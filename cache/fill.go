@@ -51,6 +51,9 @@ type Response struct {
 	// Buffered keeps the object from lookups until the body is complete. The
 	// whole body must fit in Store, whether or not it is cacheable.
 	Buffered bool
+	// ReadAhead, if positive, is how far the writing of a body that is not stored may
+	// run ahead of its fastest reader, while there is memory to spare.
+	ReadAhead int64
 	// Revalidated says that the body is that of [Result].Stale. Whatever has
 	// invalidated that object since the lookup then covers this one too.
 	Revalidated bool

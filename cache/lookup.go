@@ -206,6 +206,9 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *can
 	}
 	// Vary comes first, or a request for one variant would clear another of a ban on its headers.
 	if selector != "" && !selector.accepts(q, config) {
+		if seen.mismatches < config.BanAnyVariant {
+			c.killIfBanned(s, o, q, config)
+		}
 		seen.mismatches++
 		return
 	}

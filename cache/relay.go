@@ -11,7 +11,7 @@ import (
 // A body that is not stored is relayed: it is held only until its readers have it.
 
 const (
-	// window is how far a fetch may run ahead of its fastest reader.
+	// window is how far a fetch may run ahead of its fastest reader, unless it asks for another distance.
 	window       = 128 << 10
 	relayedChunk = 32 << 10
 	// While memory is short a fetch does not run ahead, and holds one leanChunk. So
@@ -31,6 +31,7 @@ const (
 // pace is the state of a relay.
 type pace struct {
 	relaying bool
+	window   int64
 	// heldUp is how long the fastest reader has waited since the slowest was at heldAt.
 	heldUp time.Duration
 	heldAt int64
@@ -117,9 +118,10 @@ func (w *writer) awaitRoom() (int64, error) {
 		}
 		switch {
 		// The reader of a small body may be the caller, and start only when it is complete.
-		case 0 <= w.expected && w.expected <= relayedChunk && w.written < w.expected,
-			s.written-fastest.doneOffset < window && w.canReadAhead():
+		case 0 <= w.expected && w.expected <= relayedChunk && w.written < w.expected:
 			return relayedChunk, nil
+		case s.written-fastest.doneOffset < w.window && w.canReadAhead():
+			return min(relayedChunk, max(w.window, leanChunk)), nil
 		case slowest.doneOffset == s.written:
 			return leanChunk, nil
 		case w.heldUp >= maxHoldUp:

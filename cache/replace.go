@@ -72,7 +72,13 @@ func (f *Fill) invalidateEarlierFetches(scope selector, config *Config) {
 
 func (f *Fill) dropPredecessors() {
 	for _, old := range f.predecessors {
-		f.cache.kill(old)
+		killed := f.cache.kill(old)
+		if killed {
+			f.cache.counts.superseded.Add(1)
+			event := old.removal(Superseded)
+			event.Successor = f.object.xid
+			f.cache.report(event)
+		}
 	}
 	f.predecessors = nil
 }

@@ -14,6 +14,8 @@ type Stats struct {
 	Keys    int64 // n_objecthead
 
 	Expired       int64 // n_expired
+	Reclaimed     int64 // purged objects that have been freed; 7.1 counts them in n_expired
+	Superseded    int64 // n_superseded
 	Evicted       int64 // n_lru_nuked
 	EvictionFails int64 // n_lru_limited
 	Purges        int64 // n_purges
@@ -45,6 +47,7 @@ type Stats struct {
 // counters are the totals that no hit touches. The others are in the shards.
 type counters struct {
 	expired, evicted, evictionFails atomic.Int64
+	reclaimed, superseded           atomic.Int64
 	purges, purged                  atomic.Int64
 	tagPurges, softened             atomic.Int64
 	busySleeps, busyWakeups         atomic.Int64
@@ -62,6 +65,7 @@ func (c *Cache) Stats() Stats {
 	n := &c.counts
 	stats := Stats{
 		Expired: n.expired.Load(), Evicted: n.evicted.Load(), EvictionFails: n.evictionFails.Load(),
+		Reclaimed: n.reclaimed.Load(), Superseded: n.superseded.Load(),
 		Purges: n.purges.Load(), Purged: n.purged.Load(), TagPurges: n.tagPurges.Load(), Softened: n.softened.Load(),
 		BusySleeps: n.busySleeps.Load(), BusyWakeups: n.busyWakeups.Load(),
 		Bans:         c.bans.Stats(),

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"math"
@@ -33,6 +34,7 @@ type writer struct {
 func newWriter(c *Cache, r *Response, overhead int64, inline []byte) writer {
 	store := r.Store
 	w := writer{stream: &stream{closed: c.life.Done()}, store: store, expected: r.Length, overhead: overhead, inline: cap(inline) > 0}
+	w.window = cmp.Or(max(r.ReadAhead, 0), window)
 	class := memory.Fills
 	if r.Buffered {
 		class = memory.Buffered

@@ -60,6 +60,7 @@ const (
 	SubDeliver
 	SubSynth
 	SubBackendFetch
+	SubBackendRefresh
 	SubBackendResponse
 	SubBackendError
 	SubInit
@@ -69,7 +70,7 @@ const (
 // The subroutines that run for a client's request, those that run for a fetch, and all.
 const (
 	ClientSubs  = SubBackendFetch - 1
-	BackendSubs = SubBackendFetch | SubBackendResponse | SubBackendError
+	BackendSubs = SubBackendFetch | SubBackendRefresh | SubBackendResponse | SubBackendError
 	AllSubs     = ClientSubs | BackendSubs | SubInit | SubFini
 )
 

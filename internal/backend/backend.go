@@ -16,7 +16,7 @@
 // (health.go), so that loading a VCL costs no requests either.
 //
 // Locks are taken in this order: Backend.lifecycle, Pools.mu, that of a pool's
-// endpoint.Watcher, prober.mu, pool.mu. None is held while waiting for the network.
+// endpoint.Watcher, prober.mu, pool.mu. places.mu is taken alone. None is held while waiting for the network.
 package backend
 
 import (
@@ -25,6 +25,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/netip"
 	"sync"
@@ -33,7 +34,6 @@ import (
 	"time"
 
 	"cached/internal/base/panics"
-	"cached/internal/base/quota"
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
@@ -70,7 +70,7 @@ type Backend struct {
 	shard    *stats.Shard
 	pool     *pool
 	prober   *prober // nil without a probe
-	inUse    quota.Quota
+	places   places
 	counters atomic.Pointer[stats.Group] // never nil; not published while cold
 
 	lifecycle    sync.Mutex
@@ -108,6 +108,8 @@ func (b *Backend) Warm() {
 	b.pool.join(b)
 	if b.prober != nil {
 		b.prober.start()
+	} else if b.env.Params.Values().Profile.UnprobedIsHappy {
+		b.counters.Load().Set(stats.VBEHappy, math.MaxUint64)
 	}
 }
 
@@ -197,7 +199,7 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 		return nil, fmt.Errorf("backend %s: %w", b.config.Name, ErrUnhealthy)
 	}
 	// A connection counts before it is opened, so that a burst of fetches cannot overshoot the limit.
-	allowed := b.inUse.Take(b.config.MaxConnections)
+	allowed := b.takePlace(ctx)
 	if !allowed {
 		counters.Inc(stats.VBEBusy)
 		b.shard.Inc(stats.BackendBusy)
@@ -205,7 +207,7 @@ func (b *Backend) Connect(ctx context.Context, d Dial) (*Conn, error) {
 	}
 	conn, err := b.connect(ctx, d)
 	if err != nil {
-		b.inUse.Give()
+		b.givePlace()
 		b.shard.Inc(stats.BackendFail)
 		b.countFailure(err)
 		return nil, &connectError{b.config.Name, err}

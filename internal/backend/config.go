@@ -34,11 +34,17 @@ type Config struct {
 	Probe          *Probe // nil when health is not probed
 	TLS            *TLS   // nil for plain HTTP
 
+	// WaitLimit fetches may wait at MaxConnections, each for WaitTimeout. Nil leaves the choice to the parameter.
+	WaitLimit   *int
+	WaitTimeout *time.Duration
+
 	Resolver endpoint.Resolver // nil is the system's
 
 	// What Check found: the host's addresses, or that it has none.
 	checked    []netip.AddrPort
 	unresolved bool
+	// tunnelled says that the address is a proxy's, and TLS is for the origin behind it.
+	tunnelled bool
 }
 
 // TLS says how to check an origin that speaks TLS. The zero value checks
@@ -84,11 +90,14 @@ func (c *Config) Check(ctx context.Context) error {
 
 //nolint:staticcheck,revive // The error texts are Varnish's, punctuation included.
 func checkPath(path string) error {
+	abstract := len(path) > 1 && path[0] == '@'
 	switch {
-	case !strings.HasPrefix(path, "/"):
+	case !abstract && !strings.HasPrefix(path, "/"):
 		return errors.New("Backend path: Must be an absolute path:")
 	case len(path) > endpoint.MaxPathLength:
 		return errors.New("Backend path: Path too long for a Unix domain socket:")
+	case abstract:
+		return nil
 	}
 	info, err := os.Stat(path)
 	switch {
@@ -104,7 +113,7 @@ func checkPath(path string) error {
 
 func (c *Config) address() (endpoint.Endpoint, error) {
 	port := uint16(endpoint.HTTPPort)
-	if c.TLS != nil {
+	if c.TLS != nil && !c.tunnelled {
 		port = endpoint.HTTPSPort
 	}
 	address, err := endpoint.Parse(c.Host, port)

@@ -34,7 +34,8 @@ type Conn struct {
 	fd            int
 	remote, local netip.AddrPort
 	proxyBytes    int
-	reused        bool
+	opened        time.Time
+	reuses        int
 	idleSince     time.Time
 	readTimeout   countdown // zero for none
 
@@ -47,6 +48,7 @@ func newConn(socket net.Conn) *Conn {
 	return &Conn{
 		Conn:   socket,
 		socket: socket,
+		opened: time.Now(),
 		stream: direct.Socket(socket),
 		fd:     endpoint.FD(socket),
 		remote: endpoint.AddrPort(socket.RemoteAddr()),
@@ -56,7 +58,10 @@ func newConn(socket net.Conn) *Conn {
 
 // Reused reports whether the connection has served a request before. If so,
 // the origin may close it just as the next one is sent.
-func (c *Conn) Reused() bool { return c.reused }
+func (c *Conn) Reused() bool { return c.reuses > 0 }
+
+// History returns how long the connection has been open, and how often it was taken from the pool.
+func (c *Conn) History() (age time.Duration, reuses int) { return time.Since(c.opened), c.reuses }
 
 // FD returns the number of the socket's descriptor, for log records.
 func (c *Conn) FD() int { return c.fd }
@@ -171,7 +176,7 @@ func (c *Conn) release() *Backend {
 	b := c.holder.Swap(nil)
 	if b != nil {
 		c.endWait()
-		b.inUse.Give()
+		b.givePlace()
 		c.counters.Add(stats.VBEConn, -1)
 	}
 	return b

@@ -184,7 +184,8 @@ func (b *Backend) healthFor(next *Backend) *sharedHealth {
 // probesLike reports whether an origin's answer is good or bad for both probes alike.
 func (c *Config) probesLike(other *Config) bool {
 	p, q := c.Probe, other.Probe
-	return p.Request == q.Request && p.ExpectedResponse == q.ExpectedResponse && p.Timeout == q.Timeout && c.ProxyHeader == other.ProxyHeader
+	return p.Request == q.Request && p.ExpectedResponse == q.ExpectedResponse && p.ExpectClose == q.ExpectClose &&
+		p.Timeout == q.Timeout && c.ProxyHeader == other.ProxyHeader
 }
 
 // Succeed takes over the backend.set_health of the backend that b replaces,

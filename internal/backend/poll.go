@@ -56,7 +56,7 @@ func (p *prober) poll(running context.Context, a *address) (o outcome) {
 	o.reached[sent] = true
 
 	method, _, _ := strings.Cut(p.Request, " ")
-	response, err := readResponseStart(conn, method)
+	response, err := readResponseStart(conn, method, p.ExpectClose)
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		o.reached[receiveFailed], o.message = true, "Poll error "+describe(causeOrErr(ctx, err))
@@ -85,11 +85,11 @@ func (p *prober) proxyHeaderFor(conn *Conn) []byte {
 }
 
 // readResponseStart reads a response to its end, and returns the first bytes.
-// If the response is malformed, it ends when the origin closes the connection.
-func readResponseStart(r io.Reader, method string) (string, error) {
+// If the response is malformed, or with untilClose, it ends when the origin closes the connection.
+func readResponseStart(r io.Reader, method string, untilClose bool) (string, error) {
 	in := &startRecorder{source: r}
 	ended := skipResponse(in, method)
-	if ended {
+	if ended && !untilClose {
 		return string(in.start), nil
 	}
 	_, err := io.Copy(io.Discard, in)

@@ -121,7 +121,7 @@ func (p *pool) take(a *address) *Conn {
 		p.mu.Unlock()
 
 		if conn.isReusable() {
-			conn.reused = true
+			conn.reuses++
 			return conn
 		}
 		conn.discard()

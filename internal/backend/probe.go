@@ -19,6 +19,7 @@ type Probe struct {
 	URL              string // "/" by default
 	Request          string // the whole request as it is sent; overrides URL
 	ExpectedResponse int    // 200
+	ExpectClose      bool   // the origin must close the connection, and not merely end its response
 
 	Timeout  time.Duration // 2s, for the whole exchange
 	Interval time.Duration // 5s, from the end of one probe to the next

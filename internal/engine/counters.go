@@ -146,7 +146,11 @@ func (s *Shared) setCacheCounters(c cache.Stats) {
 	set(stats.NObject, c.Objects)
 	set(stats.NObjectcore, c.Objects+c.Fetches)
 	set(stats.NObjecthead, c.Keys)
+	if !s.Params.Values().Profile.LogsRemovals {
+		c.Expired += c.Reclaimed
+	}
 	set(stats.NExpired, c.Expired)
+	set(stats.NSuperseded, c.Superseded)
 	set(stats.NLRUNuked, c.Evicted)
 	set(stats.NLRULimited, c.EvictionFails)
 	set(stats.NPurges, c.Purges)

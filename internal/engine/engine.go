@@ -207,7 +207,7 @@ func (e *Engine) cacheConfig() cache.Config {
 	v := e.Params.Values()
 	config := cache.Config{
 		LurkerAge: v.BanLurkerAge, LurkerSleep: v.BanLurkerSleep, LurkerBatch: v.BanLurkerBatch, LurkerHoldoff: v.BanLurkerHoldoff,
-		BanCutoff: v.BanCutoff, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
+		BanCutoff: v.BanCutoff, BanAnyVariant: v.BanAnyVariant, BanDups: v.BanDups, BanCompat: v.BanCompat, TagHeaders: v.TagHeaders,
 		IgnoreAcceptEncoding: v.HTTPGzipSupport, Refresh: v.SoftRefreshRate > 0, Events: e.report, OnPanic: e.reportDamage,
 	}
 	if e.Node() != nil {
@@ -223,8 +223,9 @@ func (e *Engine) cacheConfig() cache.Config {
 func (e *Engine) report(event cache.Event) {
 	var tag txlog.Tag
 	switch event.Kind {
-	case cache.Scheduled, cache.NextExpiry, cache.Removed, cache.MadeRoom:
-		tag = txlog.ExpKill
+	case cache.Scheduled, cache.NextExpiry, cache.Removed, cache.Reclaimed, cache.Superseded, cache.MadeRoom:
+		e.logExpKill(event)
+		return
 	case cache.BannedByLurker, cache.CutOff:
 		tag = txlog.ExpBan
 	case cache.PatternLimit:

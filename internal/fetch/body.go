@@ -129,7 +129,7 @@ func (f *fetch) beginObject(length int64) error {
 			Origin: f.Born, TTL: txn.Duration(f.TTL), Grace: txn.Duration(f.Grace), Keep: txn.Duration(f.Keep),
 		},
 		Store: store, Kind: kind, Length: length, Flags: uint8(f.flags), Buffered: !f.DoStream,
-		Revalidated: f.Was304, Failure: f.failed(),
+		Revalidated: f.Was304, Failure: f.failed(), ReadAhead: f.readAhead(),
 	}
 	f.object, err = f.Fill.Begin(&f.response)
 	if err != nil {
@@ -143,6 +143,14 @@ func (f *fetch) beginObject(length int64) error {
 		f.content = f.Fill.Reader()
 	}
 	return nil
+}
+
+// readAhead returns beresp.transit_buffer if that applies, and else zero.
+func (f *fetch) readAhead() int64 {
+	if !f.Uncacheable || !f.DoStream {
+		return 0
+	}
+	return max(f.TransitBuffer, 0)
 }
 
 // shareHead lets go of the head as it was read. The object's copy is the one that is charged.
@@ -198,6 +206,11 @@ func (f *fetch) vary() (string, error) {
 // stateBody moves the body into the object.
 func stateBody(f *fetch) state {
 	length, err := f.storeBody()
+	if f.readAhead() > 0 {
+		f.Stats.Add(stats.TransitBuffered, length)
+	} else if f.Uncacheable {
+		f.Stats.Add(stats.TransitStored, length)
+	}
 	if err == nil {
 		// The connection goes back first, for the client's next request to find.
 		f.disconnect(txn.KeepOpen)

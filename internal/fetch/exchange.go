@@ -28,7 +28,7 @@ func (f *fetch) exchange() bool {
 		f.Bereq.AddHeader("Host", f.Origin.Backend.Config().HostHeader)
 	}
 	// An upload can be read only once.
-	dial := backend.Dial{Repeatable: idempotent(f.Bereq.Method) && (f.job.Upload == nil || f.cachedBody != nil || f.DropBody)}
+	dial := backend.Dial{Repeatable: f.RetryConnect && idempotent(f.Bereq.Method) && (f.job.Upload == nil || f.cachedBody != nil || f.DropBody)}
 	for f.connect(dial) {
 		conn := f.upstream.conn
 		sendErr := f.sendRequest()
@@ -54,7 +54,7 @@ func (f *fetch) exchange() bool {
 		}
 		moves := !reused && !dial.Avoid.IsValid() && !txn.IsTimeout(err) && conn.HasAlternative()
 		f.disconnect(txn.CloseJunk)
-		if !reused && !moves || !closed || f.bodyConsumed || !idempotent(f.Bereq.Method) {
+		if !reused && !moves || !closed || f.bodyConsumed || !f.RetryConnect || !idempotent(f.Bereq.Method) {
 			break
 		}
 		dial.Fresh = true
@@ -84,6 +84,9 @@ func idempotent(method string) bool {
 	}
 	return false
 }
+
+// expectsBody reports whether a backend may refuse the method without a Content-Length.
+func expectsBody(method string) bool { return method == http.MethodPut || !idempotent(method) }
 
 // Why there is no response. The log has the details.
 var (
@@ -265,14 +268,31 @@ func (f *fetch) sendRequest() error {
 		return errors.New("req.body was already read")
 	}
 
-	// The framing fields must describe what is sent, whatever VCL did to them.
 	bereq := &f.Bereq
+	if body != nil && f.Fetch.BodyFilters != "" {
+		// Another attempt starts from the same body, and so must from the same head.
+		var unfiltered http1.Head
+		bereq.Save(&unfiltered)
+		defer bereq.Restore(&unfiltered)
+		filtered, err := FilterBody(&f.Task, f.Fetch.BodyFilters, bereq, body)
+		if err != nil {
+			f.bodyConsumed = true // A second try would fail alike.
+			return fmt.Errorf("bereq.filters: %w", err)
+		}
+		defer filtered.Close()
+		body = filtered
+		if filtered.Recoded {
+			length = -1
+		}
+	}
+
+	// The framing fields must describe what is sent, whatever VCL did to them.
 	bereq.UnsetHeader("Transfer-Encoding")
 	switch {
 	case length < 0:
 		bereq.UnsetHeader("Content-Length")
 		bereq.AddHeader("Transfer-Encoding", "chunked")
-	case length > 0:
+	case length > 0, f.Params.Profile.AnnouncesEmptyBodies && expectsBody(bereq.Method):
 		bereq.ForceHeader("Content-Length", f.Arena.Int(length))
 	case bereq.ContentLength() != 0:
 		bereq.UnsetHeader("Content-Length")

@@ -28,7 +28,7 @@ var socketEnds = regexp.MustCompile(`\b(read|write) (tcp|unix) \S+: `)
 
 // logError logs why the fetch cannot go on. The first error of an attempt is its cause.
 func (f *fetch) logError(text string) {
-	f.Log.Text(txlog.FetchError, text)
+	f.Log.Text(txlog.FetchError, f.Params.Profile.Reword(text))
 	if f.failure == "" {
 		f.failure = cmp.Or(plainErrors[text], socketEnds.ReplaceAllString(text, ""))
 	}

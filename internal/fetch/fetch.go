@@ -57,6 +57,8 @@ type progress struct {
 	stale *cache.Object
 	// validators are those of stale that a 304 may renew it by.
 	validators validators
+	// chosen is what vcl_backend_refresh has set of the lifetime.
+	chosen chosenLifetime
 	// object is what the fill is making, and content the client's reader on it.
 	object  *cache.Object
 	content cache.Reader
@@ -108,6 +110,7 @@ func (fr *Fetcher) newFetch(job *Job) *fetch {
 	if r.HasIdentity {
 		f.Identity = f.Arena.Clone(r.Identity)
 	}
+	f.RetryConnect = true
 	f.Pass, f.Background = mode == ForPass, mode == InBackground
 	f.IsHitMiss, f.IsHitPass, f.Uncacheable = r.IsHitMiss, r.IsHitPass, f.Pass
 
@@ -260,6 +263,6 @@ func (f *fetch) releaseResources() {
 func (f *fetch) Rollback(*txn.Context) {
 	f.dropResponse()
 	f.Bereq.Restore(&f.original)
-	f.Fetch.Filters = txn.Filters{}
+	f.Fetch.Filters, f.Fetch.BodyFilters = txn.Filters{}, ""
 	f.ClearSlots()
 }

@@ -217,5 +217,5 @@ func (f *fetch) reportESI(problem esi.Problem) {
 	default:
 		f.Stats.Inc(stats.ESIErrors)
 	}
-	f.Log.Text(txlog.ESIXMLError, problem.Text)
+	f.Log.Text(txlog.ESIXMLError, f.Params.Profile.Reword(problem.Text))
 }

@@ -2,6 +2,7 @@ package fetch
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/param"
 	"cached/internal/txn"
+	"cached/internal/wire/header"
 	"cached/internal/wire/http1"
 )
 
@@ -65,34 +67,119 @@ func (f *fetch) addConditions() {
 	}
 }
 
-// stateNotModified takes a 304 for the stale object, unless it describes another version.
-func stateNotModified(f *fetch) state {
-	if f.validators == (validators{}) {
-		f.Log.Text(txlog.Error, "304 response but not conditional fetch")
-		f.disconnect(txn.CloseBadRequest)
-		return stateFetchFailed
-	}
-	if f.confirmsStale() {
-		f.mergeStale()
-		return stateResponded
-	}
-	f.Log.Text(txlog.Notice, "The 304 is for another version, so the fetch is repeated without conditions")
-	f.disconnect(txn.KeepOpen)
+func (f *fetch) isConditional() bool {
+	return f.Bereq.Header.Has("If-None-Match") || f.Bereq.Header.Has("If-Modified-Since")
+}
+
+func (f *fetch) dropConditions() {
 	f.validators = validators{}
 	for _, name := range [...]string{"If-Modified-Since", "If-None-Match"} {
 		f.Bereq.UnsetHeader(name)
 		f.original.Header.Del(name)
 	}
-	return stateExchange
 }
 
+// stateBackendRefresh lets VCL say how a 304 renews the stale object.
+func stateBackendRefresh(f *fetch) state {
+	renewable, asked := f.stale != nil && f.stale.Kind() == cache.Cacheable, f.isConditional()
+	if !renewable || !asked {
+		f.Log.Text(txlog.Error, "304 response but not conditional fetch")
+	}
+	if !renewable {
+		f.disconnect(txn.CloseBadRequest)
+		return stateFetchFailed
+	}
+	otherVersion := asked && !f.confirmsStale()
+	f.Fetch.Stale, f.StaleIsValid, f.Was304 = f.stale, !f.Fill.StaleInvalidated(), true
+	// The lifetime is worked out again from the final head. These values only show what VCL sets.
+	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
+	f.Born, f.TTL, f.Grace, f.Keep = f.BerespTime.Add(-txn.Duration(fresh.age)), fresh.ttl, fresh.grace, fresh.keep
+	f.LifetimeSet = 0
+	action := f.Call(txn.SubBackendRefresh)
+	f.chosen = chosenLifetime{f.LifetimeSet, f.TTL, f.Grace, f.Keep}
+
+	switch {
+	case action == txn.ActionMerge && otherVersion:
+		f.Log.Text(txlog.Notice, "The 304 is for another version, so the fetch is repeated without conditions")
+		f.disconnect(txn.KeepOpen)
+		f.dropConditions()
+		f.Was304 = false
+		return stateExchange
+	case action == txn.ActionMerge:
+		f.mergeStale()
+	case action == txn.ActionObjStale:
+		f.Beresp.Start(f.Log, txlog.FamilyBeresp)
+		f.copyStale(func(string) bool { return true })
+	case action == txn.ActionBeresp:
+		f.describeStaleBody()
+	default:
+		return f.rejectResponse(action)
+	}
+	return stateResponded
+}
+
+// chosenLifetime is the parts of a lifetime that VCL has set.
+type chosenLifetime struct {
+	parts            txn.LifetimeParts
+	ttl, grace, keep float64
+}
+
+func (c chosenLifetime) apply(f *txn.Fetch) {
+	if c.parts&txn.PartTTL != 0 {
+		f.TTL = c.ttl
+	}
+	if c.parts&txn.PartGrace != 0 {
+		f.Grace = c.grace
+	}
+	if c.parts&txn.PartKeep != 0 {
+		f.Keep = c.keep
+	}
+}
+
+// confirmsStale reports whether a 304 may be about the stale object.
 func (f *fetch) confirmsStale() bool {
-	if etag, ok := f.Beresp.Header.Get("ETag"); ok && f.validators.etag != "" {
-		return http1.ETagsMatch(etag, f.validators.etag, false)
+	known := f.validators
+	if known == (validators{}) { // The conditions are VCL's own.
+		known.etag, _ = f.stale.Header("ETag", 0)
+		known.modified, _ = f.stale.Header("Last-Modified", 0)
+	}
+	if etag, ok := f.Beresp.Header.Get("ETag"); ok && known.etag != "" {
+		return http1.ETagsMatch(etag, known.etag, false)
 	}
 	given, isGiven := txn.ParseDate(f.Beresp.Header.Value("Last-Modified"), f.Params)
-	known, isKnown := txn.ParseDate(f.validators.modified, f.Params)
-	return !isGiven || !isKnown || given.Equal(known)
+	modified, isKnown := txn.ParseDate(known.modified, f.Params)
+	return !isGiven || !isKnown || given.Equal(modified)
+}
+
+// describeStaleBody keeps the head that VCL made of a 304, but for the fields that belong to
+// the stale body. Vary is one of them unless the head has its own, or one variant would serve all.
+func (f *fetch) describeStaleBody() {
+	names := []string{"Content-Length", "Content-Encoding", "ETag", "Last-Modified"}
+	for i, name := range names {
+		if _, stored := f.stale.Header(name, 0); stored || i < 2 {
+			f.Beresp.UnsetHeader(name)
+		}
+	}
+	if !f.Beresp.Header.Has("Vary") {
+		names = append(names, "Vary")
+	}
+	f.copyStale(func(name string) bool {
+		return slices.ContainsFunc(names, func(wanted string) bool { return header.EqualFold(name, wanted) })
+	})
+}
+
+// copyStale gives beresp the stale object's status line, and those of its fields that are wanted.
+func (f *fetch) copyStale(wanted func(name string) bool) {
+	f.Beresp.SetProto(f.stale.Proto())
+	f.Beresp.SetStatusLine(f.stale.Status(), f.stale.Reason())
+	for name, value := range f.stale.Fields() {
+		if wanted(name) {
+			f.Beresp.AddHeader(name, value)
+		}
+	}
+	if filter.FlagsOf(f.stale)&filter.Gzipped != 0 {
+		f.varyOnEncoding()
+	}
 }
 
 // mergeStale turns a 304 into the stale object's head, with the fields that
@@ -104,18 +191,8 @@ func (f *fetch) mergeStale() {
 	}
 	beresp.UnsetHeader("Content-Encoding")
 	beresp.UnsetHeader("Content-Length")
-	beresp.SetProto(f.stale.Proto())
-	beresp.SetStatusLine(f.stale.Status(), f.stale.Reason())
 	fresh := beresp.Header
-	for name, value := range f.stale.Fields() {
-		if !fresh.Has(name) {
-			beresp.AddHeader(name, value)
-		}
-	}
-	if filter.FlagsOf(f.stale)&filter.Gzipped != 0 {
-		f.varyOnEncoding()
-	}
-	f.Was304 = true
+	f.copyStale(func(name string) bool { return !fresh.Has(name) })
 }
 
 // stateRevalidated makes a new object from the stale one's body.

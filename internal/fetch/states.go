@@ -20,8 +20,8 @@ import (
 //	     ↑             │                         │       └→ revalidated ─↗
 //	   retry ←── backendError ←──────────────────┘
 //
-// A 304 goes through notModified on its way to responded, and backendResponse
-// can also go to retry. A fetch that is abandoned, or fails
+// A 304 goes through backendRefresh on its way to responded. That and backendResponse
+// can also go to backendError and to retry. A fetch that is abandoned, or fails
 // after its object became visible, just ends: closing the fill tells the readers.
 
 func stateBackendFetch(f *fetch) state {
@@ -29,9 +29,12 @@ func stateBackendFetch(f *fetch) state {
 	if !f.Uncacheable {
 		f.Store = f.fetcher.nextStore()
 	}
-	f.DoStream = true
+	f.DoStream, f.TransitBuffer = true, int64(f.Params.TransitBuffer)
 	if f.Retries > 0 {
 		f.Bereq.UnsetHeader("X-Varnish")
+		if f.validators != (validators{}) && f.Fill.StaleInvalidated() {
+			f.dropConditions()
+		}
 	}
 	f.Bereq.AddHeader("X-Varnish", f.Arena.Int(int64(f.XID)))
 
@@ -63,6 +66,7 @@ func (f *fetch) abandon() {
 // stateExchange sends the request and reads the head of the response.
 func stateExchange(f *fetch) state {
 	f.Beresp.Start(f.Log, txlog.FamilyBeresp)
+	f.chosen = chosenLifetime{}
 	f.Stamp("Fetch", f.Clock())
 	ok := f.forward()
 	f.BerespTime = time.Now()
@@ -82,7 +86,7 @@ func stateExchange(f *fetch) state {
 		f.Beresp.AddHeader("Date", f.Date(f.BerespTime))
 	}
 	if f.Beresp.Status == http.StatusNotModified && !f.Pass {
-		return stateNotModified
+		return stateBackendRefresh
 	}
 	return stateResponded
 }
@@ -99,6 +103,7 @@ func stateResponded(f *fetch) state {
 		f.Beresp.Collect(f.Arena, name, ", ")
 	}
 	f.setLifetime()
+	f.chosen.apply(&f.Fetch)
 	return stateBackendResponse
 }
 
@@ -112,22 +117,8 @@ func stateBackendResponse(f *fetch) state {
 		return nil
 	}
 	switch action {
-	case txn.ActionAbandon, txn.ActionFail:
-		f.abandon()
-		f.disconnect(txn.CloseResponse)
-		return nil
-	case txn.ActionError:
-		f.disconnect(txn.CloseResponse)
-		return f.errorRequested()
-	case txn.ActionRetry:
-		f.dropResponse()
-		f.Retries++
-		if f.Retries <= f.Params.MaxRetries {
-			return stateRetry
-		}
-		f.Log.Text(txlog.VCLError, "Too many retries, delivering 503")
-		f.noteRetries()
-		return stateFetchFailed
+	case txn.ActionAbandon, txn.ActionFail, txn.ActionError, txn.ActionRetry:
+		return f.rejectResponse(action)
 	case txn.ActionPass:
 		f.hitForPass, f.Uncacheable, f.Refused = true, true, f.Return.By
 		f.TTL, f.Grace, f.Keep = f.Return.PassFor, 0, 0
@@ -145,6 +136,28 @@ func stateBackendResponse(f *fetch) state {
 	return stateOpenBody
 }
 
+// rejectResponse takes one of the actions by which VCL does without the backend's response.
+func (f *fetch) rejectResponse(action txn.Action) state {
+	switch action {
+	case txn.ActionError:
+		f.disconnect(txn.CloseResponse)
+		return f.errorRequested()
+	case txn.ActionRetry:
+		f.dropResponse()
+		f.Retries++
+		if f.Retries <= f.Params.MaxRetries {
+			return stateRetry
+		}
+		f.Log.Text(txlog.VCLError, "Too many retries, delivering 503")
+		f.noteRetries()
+		return stateFetchFailed
+	default:
+		f.abandon()
+		f.disconnect(txn.CloseResponse)
+		return nil
+	}
+}
+
 func (f *fetch) noteRetries() {
 	f.NoteLimit("max_retries", "gave up on a fetch that VCL kept retrying")
 }
@@ -158,7 +171,11 @@ func (f *fetch) checkContentRange() error {
 	if !partial || !f.Params.HTTPRangeSupport || !f.Beresp.Header.Has("Content-Range") {
 		return nil
 	}
-	return http1.CheckContentRange(f.original.Header, &f.Beresp.Head)
+	asked := f.original.Header
+	if !asked.Has("Range") {
+		asked = f.Bereq.Header // VCL may cache parts, each under a key of its own.
+	}
+	return http1.CheckContentRange(asked, &f.Beresp.Head)
 }
 
 func stateRetry(f *fetch) state {

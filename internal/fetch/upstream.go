@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -64,10 +65,7 @@ func (u *upstream) expectMore() {
 
 // timeout picks what VCL set, else what the backend declares, else the parameter.
 func timeout(set txn.Timeout, declared, parameter time.Duration) time.Duration {
-	if declared > 0 {
-		parameter = declared
-	}
-	return set.Or(parameter)
+	return cmp.Or(txn.Duration(set.Seconds), max(declared, 0), parameter)
 }
 
 // resolve asks the directors for a backend. They may have left state in ctx,
@@ -112,9 +110,14 @@ func (f *fetch) connect(dial backend.Dial) bool {
 	}
 	remote, local := conn.Addresses()
 	f.OriginAddress, f.OriginConn = remote, conn.Conn
-	f.Log.Record(txlog.BackendOpen).Int(int64(conn.FD())).Word(f.Origin.Name()).
+	record := f.Log.Record(txlog.BackendOpen).Int(int64(conn.FD())).Word(f.Origin.Name()).
 		Word(f.Arena.End(remote.Addr().AppendTo(f.Arena.Begin()))).Int(int64(remote.Port())).
-		Word(f.Arena.End(local.Addr().AppendTo(f.Arena.Begin()))).Int(int64(local.Port())).Word(how).End()
+		Word(f.Arena.End(local.Addr().AppendTo(f.Arena.Begin()))).Int(int64(local.Port())).Word(how)
+	if conn.Reused() && params.Profile.LogsReuse {
+		age, reuses := conn.History()
+		record = record.Fixed(age.Seconds(), 6).Int(int64(reuses))
+	}
+	record.End()
 	return true
 }
 
@@ -139,7 +142,11 @@ func (f *fetch) disconnect(reason txn.CloseReason) {
 		record.Word("recycle").End()
 		u.conn.Recycle()
 	} else {
-		record.Word("close").Word(u.closing.Phrase()).End()
+		why := u.closing.Phrase()
+		if f.Params.Profile.LogsShortCloseReasons {
+			why = u.closing.String()
+		}
+		record.Word("close").Word(why).End()
 		u.conn.Close()
 	}
 	*u = upstream{}

@@ -12,9 +12,6 @@ import (
 	"cached/internal/wire/http1"
 )
 
-// via is the text that integrations look for to detect the cache.
-const via = "1.1 varnish (Varnish/7.1)"
-
 func stateDeliver(r *Request) state {
 	r.startResponse()
 	if r.Params.HTTPRangeSupport && r.Resp.Status == http.StatusOK && !r.private {
@@ -22,7 +19,9 @@ func stateDeliver(r *Request) state {
 	}
 	r.RespTime = r.Now
 	action := r.Call(txn.SubDeliver)
-	r.Stamp("Process", r.Clock())
+	if action == txn.ActionDeliver || !r.Params.Profile.StampsOnlyDeliveries {
+		r.Stamp("Process", r.Clock())
+	}
 	if action != txn.ActionDeliver {
 		return r.followAction(action)
 	}
@@ -59,7 +58,11 @@ func (r *Request) startResponse() {
 	resp.AddHeader("X-Varnish", r.Arena.End(ids))
 	age := max(r.Now.Sub(object.Lifetime().Origin), 0)
 	resp.AddHeader("Age", r.Arena.Int(int64(age/time.Second)))
-	resp.AddHeader("Via", via)
+	if r.Params.Profile.AppendsVia {
+		resp.AppendHeader(r.Arena, "Via", r.proxy.via)
+	} else {
+		resp.AddHeader("Via", r.proxy.via)
+	}
 	if r.mustGunzip() {
 		resp.WeakenETag(r.Arena)
 	}
@@ -75,6 +78,12 @@ func stateSynth(r *Request) state {
 	r.Stamp("Process", r.Clock())
 
 	switch {
+	case r.reset:
+		r.Closing = txn.CloseRemote
+		r.Resp.SetStatusLine(http.StatusRequestTimeout, "Client disconnected")
+		r.undelivered = true
+		r.Stamp("Resp", r.Clock())
+		return nil
 	case action == txn.ActionFail:
 		r.discardBody()
 		r.Closing = txn.CloseVCLFailure
@@ -91,6 +100,10 @@ func stateSynth(r *Request) state {
 	if r.Resp.Header.HasToken("Connection", "close") {
 		r.Closing.Set(txn.CloseResponse)
 	}
+	if r.Closing == txn.KeepOpen && r.Header.HasToken("Connection", "close") {
+		r.Closing = txn.CloseRequested // VCL has set it.
+	}
+	r.Stats.Add(stats.TransitStored, int64(len(r.Body)))
 	r.discardBody()
 	r.Log.Record(txlog.Storage).Word("malloc").Word(r.Env.Transient.Name()).End()
 	return stateTransmit
@@ -132,7 +145,7 @@ func stateTransmit(r *Request) state {
 	if r.Resp.Status%1000 >= http.StatusInternalServerError {
 		r.Log.MarkFailed()
 	}
-	if r.page != nil && http1.IsFailure(r.Resp.Status) {
+	if r.page != nil && r.failsAsFragment() {
 		r.undelivered = true // an error page is no fragment
 		r.Stamp("Resp", r.Clock())
 		return nil
@@ -152,6 +165,13 @@ func stateTransmit(r *Request) state {
 	r.undelivered = sink.Finish(err == nil) != nil || err != nil
 	r.Stamp("Resp", r.Clock())
 	return nil
+}
+
+func (r *Request) failsAsFragment() bool {
+	if status := r.Resp.Status % 1000; r.Params.Feature.ESIIncludeOnerror && r.Params.Profile.OnerrorChecksStatus {
+		return status != http.StatusOK && status != http.StatusNoContent
+	}
+	return http1.IsFailure(r.Resp.Status)
 }
 
 // hasBody reports whether a body of that length, -1 if unknown, follows the head.
@@ -185,5 +205,10 @@ func (r *Request) setLength(length int64) {
 // bodyNotFetched reports whether the backend saw a HEAD, or may have, so that the
 // object's body says nothing of the real one.
 func (r *Request) bodyNotFetched() bool {
-	return r.Original.Method == http.MethodHead && r.Object != nil && r.Uncacheable
+	if r.Original.Method != http.MethodHead || r.Object == nil {
+		return false
+	}
+	// VCL can have the answer to a HEAD stored.
+	length, complete := r.Object.Len()
+	return r.Uncacheable || complete && length == 0 && r.Resp.ContentLength() > 0
 }

@@ -23,10 +23,10 @@ import (
 // delivery says what happens to a body on its way to the client.
 type delivery struct {
 	esi, gunzip bool
-	// If ranged, only length bytes from offset on are sent.
-	ranged bool
-	offset int64
-	length int64 // of what is sent; -1 if unknown
+	// If ranged, at most span bytes from offset on are sent.
+	ranged       bool
+	offset, span int64
+	length       int64 // of what is sent; -1 if unknown
 }
 
 // Filters implements txn.Host.
@@ -117,7 +117,7 @@ func (r *Request) sendBody(plan *delivery, sink BodySink) error {
 	}
 	var out io.Writer = sink
 	if plan.ranged {
-		out = filter.Range(sink, plan.offset, plan.length)
+		out = filter.Range(sink, plan.offset, plan.span)
 	}
 	var err error
 	switch body := r.body(sink); {

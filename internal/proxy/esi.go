@@ -65,7 +65,7 @@ func (p *page) include(parent *Request, include esi.Include) error {
 		return errIncludeFailed
 	}
 	if parent.ESILevel >= params.MaxESIDepth {
-		parent.Log.Printf(txlog.VCLError, "ESI depth limit reach (param max_esi_depth = %d)", params.MaxESIDepth)
+		parent.Log.Printf(txlog.VCLError, "%s(param max_esi_depth = %d)", params.Profile.Reword("ESI depth limit reach "), params.MaxESIDepth)
 		parent.NoteLimit("max_esi_depth", "refused an ESI include that is nested too deeply")
 		return includeFailure(include)
 	}
@@ -95,7 +95,7 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 	transport := &esiInclude{page: p}
 	r := parent.proxy.NewRequest(parent.Session, transport, time.Now())
 	transport.request, r.Transport = r, "ESI_INCLUDE"
-	r.CutOff = parent.CutOff
+	r.CutOff, r.Wanted = parent.CutOff, parent.Wanted
 	r.page, r.Top, r.ESILevel = p, parent.Top, parent.ESILevel+1
 	r.Timeouts, r.connection, r.Time = parent.Timeouts, parent.connection, parent.Time
 	r.Stats.Inc(stats.ESIReq)
@@ -109,8 +109,12 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 
 	r.XID = r.NextXID()
 	r.Log.Start(r.Env.Log, txlog.ClientID(r.XID))
-	r.Relation(txlog.Begin, "req", parent.XID, "esi")
-	parent.Relation(txlog.Link, "req", r.XID, "esi")
+	why := "esi"
+	if r.Params.Profile.LogsESIDepth {
+		why = r.Arena.Concat("esi ", r.Arena.Int(int64(r.ESILevel)))
+	}
+	r.Relation(txlog.Begin, "req", parent.XID, why)
+	parent.Relation(txlog.Link, "req", r.XID, why)
 	r.Stamp("Start", r.Started)
 
 	r.Restore(&parent.Original)

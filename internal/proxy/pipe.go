@@ -70,7 +70,12 @@ func (r *Request) pipe(backend fetch.Pipe) {
 	if conn != nil {
 		client, _ := r.transport.Hijack() // pipeOrPass has seen that it works
 		r.upload.state = bodyTaken
-		in, out = r.proxy.relay(r.Params.PipeTimeout, pipeEnd{client, client}, pipeEnd{conn, reader})
+		var timedOut bool
+		limits := pipeLimits{idle: r.Params.PipeTimeout, total: backend.State().TaskDeadline.Or(r.Params.PipeTaskDeadline)}
+		in, out, timedOut = r.proxy.relay(limits, pipeEnd{client, client}, pipeEnd{conn, reader})
+		if timedOut && r.Params.Profile.LogsPipeTimeouts {
+			r.Closing = txn.CloseTimeout
+		}
 	}
 	r.Stamp("PipeSess", r.Clock())
 
@@ -88,23 +93,30 @@ type pipeEnd struct {
 	reader io.Reader
 }
 
-// relay copies both ways until both have ended, one fails, the proxy cuts it, or nothing
-// moves for the idle time (zero is no limit). It returns the bytes that each end sent.
-func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
+// pipeLimits are how long nothing may move in a pipe, and how long it may last. Zero is no limit.
+type pipeLimits struct{ idle, total time.Duration }
+
+// relay copies both ways until both have ended, one fails, the proxy cuts it, or a
+// limit is reached. It returns the bytes that each end sent.
+func (p *Proxy) relay(limits pipeLimits, a, b pipeEnd) (fromA, fromB int64, timedOut bool) {
+	var end time.Time
+	if limits.total > 0 {
+		end = time.Now().Add(limits.total)
+	}
 	setDeadlines := func(t time.Time) {
 		_ = a.conn.SetDeadline(t)
 		_ = b.conn.SetDeadline(t)
 	}
-	var cut atomic.Bool
+	var cut, late atomic.Bool
 	cutBoth := func() {
 		cut.Store(true)
 		setDeadlines(time.Unix(1, 0))
 	}
 	// Traffic either way keeps both directions alive.
 	extend := func() {
-		var deadline time.Time
-		if idle > 0 {
-			deadline = time.Now().Add(idle)
+		deadline := end
+		if quiet := time.Now().Add(limits.idle); limits.idle > 0 && (end.IsZero() || quiet.Before(end)) {
+			deadline = quiet
 		}
 		setDeadlines(deadline)
 		if cut.Load() {
@@ -113,8 +125,12 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 	}
 	forward := func(to, from pipeEnd, total *int64) {
 		defer p.env.OnPanic.Contain("a pipe")
+		var err error
 		halfClosed := false
 		defer func() {
+			if txn.IsTimeout(err) && !cut.Load() {
+				late.Store(true)
+			}
 			if !halfClosed {
 				cutBoth()
 			}
@@ -122,10 +138,12 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 		buf := filter.NewBuffer(p.env.Memory, -1)
 		defer buf.Release()
 		for {
-			piece, err := buf.Read(from.reader)
+			var piece []byte
+			piece, err = buf.Read(from.reader)
 			if len(piece) > 0 {
 				extend()
-				if _, err := to.conn.Write(piece); err != nil {
+				if _, writeErr := to.conn.Write(piece); writeErr != nil {
+					err = writeErr
 					return
 				}
 				*total += int64(len(piece))
@@ -143,5 +161,5 @@ func (p *Proxy) relay(idle time.Duration, a, b pipeEnd) (fromA, fromB int64) {
 	other.Go(func() { forward(b, a, &fromA) })
 	forward(a, b, &fromB)
 	other.Wait()
-	return fromA, fromB
+	return fromA, fromB, late.Load()
 }

@@ -40,11 +40,20 @@ type Proxy struct {
 	fetcher  *fetch.Fetcher
 	requests sync.Pool
 	pipes    quota.Quota
+	// via is the text that integrations look for to detect the cache.
+	via string
 }
 
 // New returns a proxy.
 func New(env *txn.Env, config Config) *Proxy {
-	return &Proxy{env: env, config: config, fetcher: fetch.New(env), requests: sync.Pool{New: func() any { return new(Request) }}}
+	name, profile := "varnish", env.Params.Values().Profile
+	if profile.AppendsVia {
+		name = env.Server.Identity
+	}
+	return &Proxy{
+		env: env, config: config, fetcher: fetch.New(env), requests: sync.Pool{New: func() any { return new(Request) }},
+		via: "1.1 " + name + " (Varnish/" + profile.Name + ")",
+	}
 }
 
 // Wait returns when the fetches that outlived their requests have ended. No request may be running.

@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"strings"
 
@@ -20,7 +21,14 @@ func (r *Request) planRange(plan *delivery) {
 	}
 	total := plan.length
 	first, last, err := http1.ParseRange(value, total)
-	if errors.Is(err, http1.ErrRangeIgnored) {
+	switch open := r.Params.Profile.RangesWithoutLength; {
+	case open && errors.Is(err, http1.ErrLengthUnknown):
+		// The body may end before the range does, so the part has no length either.
+		r.Resp.SetHeader("Content-Range", fmt.Sprintf("bytes %d-%d/*", first, last))
+		r.overrideStatus(http.StatusPartialContent)
+		plan.ranged, plan.offset, plan.span = true, first, min(last-first, math.MaxInt64-1)+1
+		return
+	case errors.Is(err, http1.ErrRangeIgnored), open && total == 0 && errors.Is(err, http1.ErrBeyondBody):
 		return
 	}
 	if err != nil {
@@ -34,7 +42,7 @@ func (r *Request) planRange(plan *delivery) {
 	}
 	r.Resp.SetHeader("Content-Range", fmt.Sprintf("bytes %d-%d/%d", first, last, total))
 	r.overrideStatus(http.StatusPartialContent)
-	plan.ranged, plan.offset, plan.length = true, first, last-first+1
+	plan.ranged, plan.offset, plan.span, plan.length = true, first, last-first+1, last-first+1
 }
 
 // rangeStillValid evaluates If-Range.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"net/http"
 	"strconv"
 	"time"
@@ -37,6 +38,11 @@ type progress struct {
 	// has taken nothing for as long as patience. It reports whether it did. That frees
 	// memory for others. Any goroutine may call it, even after the request has ended.
 	CutOff func(patience time.Duration) bool
+
+	// Wanted, unless nil, ends when the client has given the request up.
+	Wanted context.Context
+	// reset says that VCL was stopped for that reason.
+	reset bool
 
 	headMemory, decoders memory.Reservation
 
@@ -124,6 +130,19 @@ func (r *Request) Run() {
 	}
 }
 
+// Call runs a subroutine, or fails it if the client has left and the feature vcl_req_reset is on.
+func (r *Request) Call(sub txn.Sub) txn.Action {
+	if r.Wanted != nil && !r.reset && r.Params.Feature.VCLReqReset && r.Wanted.Err() != nil {
+		r.reset = true
+		r.Stamp("Reset", r.Clock())
+		r.Stats.Inc(stats.ReqReset)
+	}
+	if r.reset {
+		return txn.ActionFail
+	}
+	return r.Task.Call(sub)
+}
+
 // Refuse answers with a bare status and ends the connection.
 func (r *Request) Refuse(code int) {
 	r.Closing.Set(txn.CloseBadRequest)
@@ -166,6 +185,7 @@ func (r *Request) dropObject() {
 func (r *Request) Release() {
 	r.dropObject()
 	r.headMemory.Release()
+	r.upload.filtered.Close()
 	if r.upload.fill != nil {
 		r.upload.fill.Close()
 	}
@@ -245,5 +265,8 @@ func (r *Request) Rollback(ctx *txn.Context) {
 func (r *Request) rollback() {
 	r.Restore(&r.Original)
 	r.Request.Filters = txn.Filters{}
+	if !r.BodyFiltersFixed {
+		r.Request.BodyFilters = ""
+	}
 	r.ClearSlots()
 }

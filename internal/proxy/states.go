@@ -103,6 +103,9 @@ func stateRecv(r *Request) state {
 	if !r.LateContinue {
 		r.sendContinue()
 	}
+	if action != txn.ActionPipe && action != txn.ActionRestart {
+		r.filterBody()
+	}
 	if r.upload.state == bodyFailed {
 		return r.refuseBody()
 	}
@@ -153,12 +156,10 @@ func (r *Request) prepareRecv() {
 	if r.Restarts > 0 {
 		return
 	}
-	r.Collect(r.Arena, "X-Forwarded-For", ", ")
-	forwarded := r.Session.ClientIP
-	if earlier, ok := r.Header.Get("X-Forwarded-For"); ok {
-		forwarded = r.Arena.Concat(earlier, ", ", forwarded)
+	r.AppendHeader(r.Arena, "X-Forwarded-For", r.Session.ClientIP)
+	if r.Params.Profile.AppendsVia {
+		r.AppendHeader(r.Arena, "Via", r.proxy.via)
 	}
-	r.SetHeader("X-Forwarded-For", forwarded)
 	if r.secure {
 		r.SetHeader(txn.ForwardedProto, "https")
 	}

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/fetch"
+	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 )
@@ -29,6 +31,8 @@ type upload struct {
 	state   bodyState
 	source  io.Reader
 	length  int64 // -1 if it is not known yet
+	// filtered, unless nil, is the body behind req.filters.
+	filtered *fetch.FilteredBody
 	// cached is the body once VCL has had it stored, through fill.
 	cached *cache.Object
 	fill   *cache.Fill
@@ -36,7 +40,7 @@ type upload struct {
 	due time.Time
 	// wantsContinue says that the client waits for "100 Continue".
 	wantsContinue bool
-	// malformed says that the failure was bad framing, not a lost client.
+	// malformed says that the failure calls for a 400: it was bad data, and not a lost client.
 	malformed bool
 }
 
@@ -72,8 +76,54 @@ func (r *Request) sendContinue() {
 	}
 }
 
+// filterBody puts req.filters into effect, once.
+func (r *Request) filterBody() {
+	u := &r.upload
+	if u.state != bodyWaiting || r.BodyFiltersFixed {
+		return
+	}
+	r.BodyFiltersFixed = true
+	if r.Request.BodyFilters == "" {
+		return
+	}
+	var err error
+	u.filtered, err = fetch.FilterBody(&r.Task, r.Request.BodyFilters, &r.Message, rawUpload{r})
+	if err != nil {
+		r.Log.Text(txlog.VCLError, err.Error())
+		r.failBody("req.body filters failed")
+		u.malformed = true
+		return
+	}
+	if u.filtered.Recoded {
+		u.length = -1
+		r.Original.Header.Del("Content-Length") // A rollback cannot undo the filters.
+		r.Original.Header.Del("Content-Encoding")
+		if encoding, ok := r.Header.Get("Content-Encoding"); ok {
+			r.Original.Header.Add("Content-Encoding", encoding)
+		}
+	}
+}
+
 func (u *upload) Read(p []byte) (int, error) {
+	if u.filtered == nil {
+		return rawUpload{u.request}.Read(p)
+	}
+	n, err := u.filtered.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) && u.state != bodyFailed {
+		u.request.failBody(err.Error())
+		u.malformed = true
+	}
+	return n, err
+}
+
+// rawUpload reads a request's body as the client sends it.
+type rawUpload struct{ request *Request }
+
+func (u rawUpload) Read(p []byte) (int, error) {
 	r := u.request
+	if r.upload.state == bodyTaken {
+		return 0, io.EOF // A filter may ask again.
+	}
 	r.sendContinue()
 	r.upload.state = bodyStarted
 	n, err := r.upload.source.Read(p)
@@ -84,7 +134,7 @@ func (u *upload) Read(p []byte) (int, error) {
 	r.upload.state = bodyTaken
 	if !errors.Is(err, io.EOF) {
 		r.failBody(err.Error())
-		r.upload.malformed = errors.Unwrap(err) == nil && !txn.IsTimeout(err)
+		r.upload.malformed = r.Params.Profile.AnswersBrokenUploads || errors.Unwrap(err) == nil && !txn.IsTimeout(err)
 	}
 	r.Stamp("ReqBody", r.Clock())
 	return n, err
@@ -98,7 +148,7 @@ func (r *Request) failBody(why string) {
 // discardBody clears the connection for the next request.
 func (r *Request) discardBody() {
 	if r.Closing == txn.KeepOpen && (r.upload.state == bodyWaiting || r.upload.state == bodyStarted) {
-		_, _ = io.Copy(io.Discard, &r.upload) // a failure is recorded in r.upload
+		_, _ = io.Copy(io.Discard, rawUpload{r}) // a failure is recorded in r.upload
 	}
 }
 
@@ -127,6 +177,10 @@ func (r *Request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
 		return -1
 	}
 
+	r.filterBody()
+	if body.state == bodyFailed {
+		return -1
+	}
 	length, err := r.storeBody(limit)
 	if errors.Is(err, errBodyTooBig) {
 		r.NoteLimit("std.cache_req_body", "refused a request body that is larger than VCL will keep")
@@ -145,6 +199,8 @@ func (r *Request) CacheRequestBody(ctx *txn.Context, limit int64) int64 {
 		r.Original.Header.Set("Content-Length", text)
 	}
 	body.state, body.length = bodyCached, length
+	body.filtered.Close()
+	r.Stats.Add(stats.TransitStored, length)
 	return length
 }
 

@@ -1,12 +1,15 @@
 package server
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"cached/internal/observe/stats"
+	"cached/internal/observe/txlog"
 	"cached/internal/proxy"
 	"cached/internal/txn"
 	"cached/internal/wire/direct"
@@ -166,8 +169,13 @@ func (c *http1Conn) frame(r *proxy.Request) error {
 	if err != nil {
 		return err
 	}
+	target := r.URL
+	r.Log.Text(txlog.ReqTarget, target)
 	if err := http1.ToOriginForm(&r.Head); err != nil {
 		return err
+	}
+	if !strings.HasPrefix(target, "/") && strings.Contains(target, "://") {
+		c.Stats.Inc(stats.HTTP1AbsoluteForm)
 	}
 	if framing.Kind != http1.NoBody {
 		c.body.Reset(&c.reader, framing)
@@ -203,14 +211,15 @@ func (c *http1Conn) refuse(r *proxy.Request, bad *http1.Error) txn.CloseReason {
 	r.LogGarbage(bad)
 	c.unread = true
 	r.Closing = txn.CloseJunk
+	status := bad.Status
 	switch bad.Kind {
 	case http1.HeadTooLarge, http1.URLTooLong:
-		r.Closing = txn.CloseOverflow
+		r.Closing, status = txn.CloseOverflow, cmp.Or(r.Params.HTTPReqOverflowStatus, status)
 	case http1.TooManyFields, http1.LineTooLong:
 		r.Stats.Inc(stats.Losthdr)
 	}
 	r.NoteOversized(bad.Kind, txn.RequestLimits)
-	r.Refuse(bad.Status)
+	r.Refuse(status)
 	return r.Closing
 }
 

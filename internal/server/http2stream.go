@@ -53,7 +53,7 @@ func (s *http2Stream) serve() {
 	defer r.Release()
 	defer s.end()
 	s.request = r
-	r.CutOff = s.abortIfStalled
+	r.CutOff, r.Wanted = s.abortIfStalled, s.incoming.Context()
 	r.Transport, r.Timeouts = "HTTP/2", &s.timeouts
 
 	in := s.incoming

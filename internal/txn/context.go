@@ -51,6 +51,8 @@ type Context struct {
 	RejectedBan error
 	// Condition is the innermost one under which VCL is running, or nil.
 	Condition *Place
+	// Trace is req.trace or bereq.trace.
+	Trace bool
 	// Dry is nil unless the transaction is only being explained.
 	Dry *DryRun
 

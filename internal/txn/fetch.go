@@ -31,6 +31,16 @@ type Fetch struct {
 	OriginConn net.Conn
 
 	ConnectTimeout, FirstByteTimeout, BetweenBytesTimeout Timeout
+	// TaskDeadline bounds a pipe.
+	TaskDeadline Timeout
+	// RetryConnect lets a request be sent again if its connection closes unanswered.
+	RetryConnect bool
+	// BodyFilters is bereq.filters.
+	BodyFilters string
+
+	// Stale is obj_stale, and StaleIsValid says that nothing has invalidated it. Both are for vcl_backend_refresh.
+	Stale        *cache.Object
+	StaleIsValid bool
 
 	// DropBody is set by "unset bereq.body".
 	DropBody bool
@@ -44,15 +54,29 @@ type Fetch struct {
 	// TTL counts from there, so beresp.ttl reads as Born + TTL - now.
 	Born             time.Time
 	TTL, Grace, Keep float64
+	// LifetimeSet collects those of the three that VCL sets.
+	LifetimeSet LifetimeParts
 	// Uncacheable is beresp.uncacheable, which never goes back to false.
 	Uncacheable bool
 	// Refused is the statement that keeps the response from being stored, if one does.
 	Refused Decision
 	Store   *cache.Store
 	Filters Filters
+	// TransitBuffer, unless zero, is how far the fetch of an uncacheable body may run ahead of its client.
+	TransitBuffer int64
 
 	DoESI, DoGzip, DoGunzip, DoStream, Was304 bool
 }
+
+// LifetimeParts is a set of beresp.ttl, beresp.grace and beresp.keep.
+type LifetimeParts uint8
+
+// The parts of a lifetime.
+const (
+	PartTTL LifetimeParts = 1 << iota
+	PartGrace
+	PartKeep
+)
 
 // LogLifetime starts a TTL record with the fetch's current lifetime. The caller
 // adds what is particular to its source and ends the record.

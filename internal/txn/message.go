@@ -103,6 +103,16 @@ func (m *Message) SetHeader(name, value string) {
 	m.AddHeader(name, value)
 }
 
+// AppendHeader adds an element to a list, which ends up on one line.
+func (m *Message) AppendHeader(a *arena.Arena, name, element string) {
+	m.Collect(a, name, ", ")
+	if earlier, ok := m.Header.Get(name); ok {
+		m.SetHeader(name, a.Concat(earlier, ", ", element))
+	} else {
+		m.AddHeader(name, element)
+	}
+}
+
 // ForceHeader is SetHeader, but leaves a line alone that has the value already.
 func (m *Message) ForceHeader(name, value string) {
 	if current, ok := m.Header.Get(name); !ok || current != value || m.Header.Count(name) > 1 {

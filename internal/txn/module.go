@@ -103,6 +103,7 @@ const (
 	OwnerBeresp
 	OwnerResp
 	OwnerObj
+	OwnerObjStale
 	numOwners
 )
 
@@ -114,13 +115,19 @@ type HeaderRef struct {
 
 // Object returns the stored object that has the header, if Message returns nil.
 func (h HeaderRef) Object(ctx *Context) *cache.Object {
+	if h.Owner == OwnerObjStale {
+		return ctx.Fetch.Stale
+	}
 	if ctx.Req == nil {
 		return nil
 	}
 	return ctx.Req.Object
 }
 
-// Message returns the message that has the header. It is nil for obj, whose
+// IsStored reports whether the header is that of an object, and not of a message.
+func (h HeaderRef) IsStored() bool { return h.Owner == OwnerObj || h.Owner == OwnerObjStale }
+
+// Message returns the message that has the header. It is nil for an object, whose
 // headers cannot change.
 func (h HeaderRef) Message(ctx *Context) *Message {
 	switch h.Owner {

@@ -26,6 +26,9 @@ type Request struct {
 	Timeouts *SessionTimeouts
 	// LateContinue delays "100 Continue" until the body is needed.
 	LateContinue bool
+	// BodyFilters is req.filters, which cannot change once BodyFiltersFixed.
+	BodyFilters      string
+	BodyFiltersFixed bool
 
 	Hash cache.Key
 	// HashInput collects what hash_data() was given.

@@ -44,6 +44,7 @@ func (t *Task) Begin(env *Env, host Host, session *Session, start time.Time) {
 	t.batch, t.Unsynced, t.VCLFailure, t.Fill, t.Condition = invalidate.Batch{}, false, "", nil, nil
 	t.Arena, t.Log = &t.arena, &t.log
 	t.Params, t.Server = env.Params.Values(), env.Server
+	t.Trace = t.Params.Feature.Trace || !t.Params.Profile.TracesOnDemand && env.Log.Enabled(txlog.VCLTrace)
 	if session != nil {
 		t.Stats = session.Stats
 	}

@@ -21,6 +21,7 @@ const (
 	SubDeliver
 	SubSynth
 	SubBackendFetch
+	SubBackendRefresh
 	SubBackendResponse
 	SubBackendError
 	SubInit
@@ -39,6 +40,7 @@ var subNames = [NumSubs]struct{ vcl, log string }{
 	SubDeliver:         {"vcl_deliver", "DELIVER"},
 	SubSynth:           {"vcl_synth", "SYNTH"},
 	SubBackendFetch:    {"vcl_backend_fetch", "BACKEND_FETCH"},
+	SubBackendRefresh:  {"vcl_backend_refresh", "BACKEND_REFRESH"},
 	SubBackendResponse: {"vcl_backend_response", "BACKEND_RESPONSE"},
 	SubBackendError:    {"vcl_backend_error", "BACKEND_ERROR"},
 	SubInit:            {"vcl_init", "INIT"},
@@ -84,6 +86,7 @@ type Action uint8
 const (
 	Continue Action = iota
 	ActionAbandon
+	ActionBeresp
 	ActionDeliver
 	ActionError
 	ActionFail
@@ -91,6 +94,8 @@ const (
 	ActionHash
 	ActionLookup
 	ActionMiss
+	ActionMerge
+	ActionObjStale
 	ActionOK
 	ActionPass
 	ActionPipe
@@ -103,22 +108,25 @@ const (
 )
 
 var actionNames = [NumActions]string{
-	ActionAbandon: "abandon",
-	ActionDeliver: "deliver",
-	ActionError:   "error",
-	ActionFail:    "fail",
-	ActionFetch:   "fetch",
-	ActionHash:    "hash",
-	ActionLookup:  "lookup",
-	ActionMiss:    "miss",
-	ActionOK:      "ok",
-	ActionPass:    "pass",
-	ActionPipe:    "pipe",
-	ActionPurge:   "purge",
-	ActionRestart: "restart",
-	ActionRetry:   "retry",
-	ActionSynth:   "synth",
-	ActionVCL:     "vcl",
+	ActionAbandon:  "abandon",
+	ActionBeresp:   "beresp",
+	ActionDeliver:  "deliver",
+	ActionError:    "error",
+	ActionFail:     "fail",
+	ActionFetch:    "fetch",
+	ActionHash:     "hash",
+	ActionLookup:   "lookup",
+	ActionMiss:     "miss",
+	ActionMerge:    "merge",
+	ActionObjStale: "obj_stale",
+	ActionOK:       "ok",
+	ActionPass:     "pass",
+	ActionPipe:     "pipe",
+	ActionPurge:    "purge",
+	ActionRestart:  "restart",
+	ActionRetry:    "retry",
+	ActionSynth:    "synth",
+	ActionVCL:      "vcl",
 }
 
 // String returns the action's name in VCL.

@@ -28,6 +28,7 @@ sub vcl_deliver { call vcl_builtin_deliver; return (deliver); }
 sub vcl_synth   { call vcl_builtin_synth;   return (deliver); }
 
 sub vcl_backend_fetch    { call vcl_builtin_backend_fetch;    return (fetch); }
+sub vcl_backend_refresh  { call vcl_builtin_backend_refresh;  return (merge); }
 sub vcl_backend_response { call vcl_builtin_backend_response; return (deliver); }
 sub vcl_backend_error    { call vcl_builtin_backend_error;    return (deliver); }
 
@@ -42,10 +43,15 @@ sub vcl_builtin_deliver {}
 # ---- Which requests may be answered from the cache
 
 sub vcl_builtin_recv {
+    call vcl_req_url;
     call vcl_req_host;
     call vcl_req_method;
     call vcl_req_authorization;
     call vcl_req_cookie;
+}
+
+sub vcl_req_url {
+@url
 }
 
 # One spelling for each host keeps one copy of each page.
@@ -66,12 +72,7 @@ sub vcl_req_method {
     if (req.method ~ "^(DELETE|OPTIONS|PATCH|POST|PUT|TRACE)\z") {
         return (pass);
     }
-    # The opening of HTTP/2, on a connection that does not speak it.
-    if (req.method == "PRI") {
-        return (synth(405));
-    }
-    # Nothing is known about other methods, so the bytes are only relayed.
-    return (pipe);
+@unknown_method
 }
 
 # The answer to a request with credentials or cookies may be personal.
@@ -101,12 +102,17 @@ sub vcl_builtin_backend_fetch {
 }
 
 sub vcl_builtin_backend_response {
+    call vcl_beresp_range;
     # A pass is never stored, so no rule is needed.
     if (bereq.uncacheable) { return (deliver); }
     call vcl_beresp_stale;
     call vcl_beresp_cookie;
     call vcl_beresp_control;
     call vcl_beresp_vary;
+}
+
+sub vcl_beresp_range {
+@content_range
 }
 
 sub vcl_beresp_stale {
@@ -134,9 +140,35 @@ sub vcl_beresp_vary {
 # Remember for a while that the response cannot be shared, so that requests for
 # it go to the backend side by side instead of waiting for each other.
 sub vcl_beresp_hitmiss {
-    set beresp.ttl = 2m;
+    set beresp.ttl = param.uncacheable_ttl;
     set beresp.uncacheable = true;
     return (deliver);
+}
+
+# ---- When a 304 may renew a stale object
+
+sub vcl_builtin_backend_refresh {
+    call vcl_refresh_valid;
+    call vcl_refresh_conditions;
+    call vcl_refresh_status;
+}
+
+# An object that was invalidated during its fetch needs no rule. The clients that
+# were waiting get it, and it is not stored again.
+sub vcl_refresh_valid {}
+
+# A 304 that answers no question says nothing about the object.
+sub vcl_refresh_conditions {
+    if (!(bereq.http.If-None-Match || bereq.http.If-Modified-Since)) {
+        return (error(503, "Unexpected 304"));
+    }
+}
+
+# Validators vouch for a page, and not for a redirect or an error.
+sub vcl_refresh_status {
+    if (obj_stale.status != 200) {
+        return (error(503, "Invalid object for refresh (status)"));
+    }
 }
 
 # ---- Error pages

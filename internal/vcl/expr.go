@@ -142,9 +142,9 @@ func (c *compiler) constant(e check.Expr) value {
 
 func readHeader(ref txn.HeaderRef) expr[vmod.Str] {
 	name := ref.Name
-	if ref.Owner == txn.OwnerObj {
+	if ref.IsStored() {
 		return func(ctx *txn.Context) (s vmod.Str) {
-			s.Text, s.IsSet = ctx.Req.Object.Header(name, 0)
+			s.Text, s.IsSet = ref.Object(ctx).Header(name, 0)
 			return s
 		}
 	}

@@ -12,13 +12,13 @@
 package vcl
 
 import (
-	_ "embed"
 	"errors"
 	"slices"
 	"strings"
 
 	"cached/internal/backend"
 	"cached/internal/txn"
+	"cached/internal/varnish/profile"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/legacy"
 	"cached/internal/vcl/syntax"
@@ -26,17 +26,13 @@ import (
 	"cached/vmod"
 )
 
-//go:embed builtin.vcl
-var builtinText string
-
 // Source is a VCL text and the name under which errors mention it.
 type Source = syntax.File
 
-// Builtin returns the VCL that is appended to every program.
-func Builtin() *Source { return &Source{Name: txn.BuiltinFile, Text: builtinText} }
-
 // Options is what a VCL is compiled against.
 type Options struct {
+	// Profile is the release of Varnish whose rules hold where they differ. The zero value is 7.1.
+	Profile profile.Profile
 	// Loader reads included files.
 	Loader syntax.Loader
 	// Modules makes each module that can be imported, by name.
@@ -70,12 +66,20 @@ type Program struct {
 // Compile checks a VCL and all it includes. It reads files and looks up host
 // names, and has no other effect.
 func Compile(source Source, o Options) (*Program, error) {
-	builtin, err := syntax.Parse(Builtin(), syntax.Loader{})
+	p, err := build(source, o)
+	if refusal, ok := errors.AsType[*syntax.Error](err); ok {
+		refusal.Reword(o.Profile.Reword)
+	}
+	return p, err
+}
+
+func build(source Source, o Options) (*Program, error) {
+	builtin, err := syntax.Parse(Builtin(o.Profile), syntax.Loader{})
 	if err != nil {
 		return nil, err
 	}
 	env := check.Env{
-		Variables:    variableRules(),
+		Variables:    variableRules(o.Profile),
 		Properties:   properties(),
 		Modules:      o.Modules,
 		Stores:       o.Stores,
@@ -83,8 +87,11 @@ func Compile(source Source, o Options) (*Program, error) {
 		AllowUnused:  o.AllowUnused,
 		Resolver:     o.Resolver,
 		ResolveLater: o.ResolveLater,
+		FoldACLs:     o.Profile.FoldsACLs,
 	}
 	tree, err := syntax.Parse(&source, o.Loader)
+	// A file for Varnish 2 or 3 is under no later release's rules.
+	env.ProtectFraming = o.Profile.ProtectsFraming && tree != nil && tree.Versioned()
 	var assumed []string
 	switch {
 	case err != nil && tree != nil:
@@ -124,6 +131,7 @@ func (p *Program) Labels() []string { return p.checked.Labels }
 func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 	ctx.Directors, p.env = nil, env
 	c := newCompiler(p.checked, p.acls, ctx.Host)
+	c.name = env.VCL
 	for _, declared := range p.checked.Backends {
 		if declared.Config != nil {
 			origin := &txn.Origin{Backend: backend.New(*declared.Config, env)}

@@ -168,7 +168,7 @@ func (r *rig) request(method, url string, lines ...string) *txn.Request {
 // a lifetime of seventy.
 func (r *rig) fetch(lines ...string) *txn.Fetch {
 	r.session()
-	f := &txn.Fetch{XID: 1002, Time: testTime, BerespTime: testTime, Born: testTime.Add(-10 * time.Second), TTL: 70, DoStream: true}
+	f := &txn.Fetch{XID: 1002, Time: testTime, BerespTime: testTime, Born: testTime.Add(-10 * time.Second), TTL: 70, DoStream: true, Stale: r.object}
 	r.ctx.Fetch = f
 	f.Bereq.Start(r.ctx.Log, txlog.FamilyBereq)
 	f.Bereq.Head = http1.Head{Method: "GET", URL: "/", Proto: "HTTP/1.1"}

@@ -2,6 +2,7 @@ package vcl
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -26,6 +27,7 @@ const leaveSub = txn.Action(txn.NumActions)
 
 // compiler turns a checked tree into closures.
 type compiler struct {
+	name      string // of the VCL
 	checked   *check.Program
 	host      txn.Host
 	variables []variable
@@ -65,20 +67,43 @@ func (c *compiler) sub(sub *check.Sub) statement {
 	return c.subs[sub]
 }
 
-type block []statement
+// block is statements in a row. Its trace points stand apart, so that they cost nothing until they are wanted.
+type block struct {
+	stmts  []statement
+	points []tracePoint
+	vcl    string
+}
 
-func (c *compiler) block(stmts []check.Stmt) block {
-	b := make(block, 0, len(stmts))
+type tracePoint struct {
+	*check.TracePoint
+	before int // an index of stmts, or their number
+}
+
+func (c *compiler) block(stmts []check.Stmt) *block {
+	b := &block{vcl: c.name}
 	for _, s := range stmts {
-		if call, ok := s.(*check.CallSub); !ok || len(call.Sub.Body) > 0 {
-			b = append(b, c.stmtThatMayPassSub(s))
+		if point, ok := s.(*check.TracePoint); ok {
+			b.points = append(b.points, tracePoint{point, len(b.stmts)})
+		} else if call, ok := s.(*check.CallSub); !ok || !doesNothing(call.Sub) {
+			b.stmts = append(b.stmts, c.stmt(s))
 		}
 	}
 	return b
 }
 
-func (b block) run(ctx *txn.Context) txn.Action {
-	for _, s := range b {
+// doesNothing holds for most of the built-in VCL's hooks, whose calls are then left out.
+func doesNothing(sub *check.Sub) bool {
+	return !slices.ContainsFunc(sub.Body, func(s check.Stmt) bool {
+		_, isPoint := s.(*check.TracePoint)
+		return !isPoint
+	})
+}
+
+func (b *block) run(ctx *txn.Context) txn.Action {
+	for i, s := range b.stmts {
+		if ctx.Trace {
+			b.trace(ctx, i)
+		}
 		if action := s(ctx); action != txn.Continue {
 			return action
 		}
@@ -86,7 +111,18 @@ func (b block) run(ctx *txn.Context) txn.Action {
 			return txn.ActionFail
 		}
 	}
+	if ctx.Trace {
+		b.trace(ctx, len(b.stmts))
+	}
 	return txn.Continue
+}
+
+func (b *block) trace(ctx *txn.Context, before int) {
+	i, _ := slices.BinarySearchFunc(b.points, before, func(p tracePoint, before int) int { return p.before - before })
+	for ; i < len(b.points) && b.points[i].before == before; i++ {
+		p := b.points[i]
+		ctx.Log.Printf(txlog.VCLTrace, "%s %d %d.%d.%d", b.vcl, p.Number, p.Source, p.Line, p.At.Column())
+	}
 }
 
 // effect makes a statement of something that never ends the subroutine.
@@ -165,7 +201,7 @@ func placeOf(s syntax.Span) *txn.Place {
 func (c *compiler) ifStmt(s *check.If) statement {
 	type branch struct {
 		cond expr[bool]
-		body block
+		body *block
 		at   *txn.Place
 	}
 	branches := make([]branch, len(s.Branches))

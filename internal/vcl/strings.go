@@ -22,7 +22,7 @@ func (c *compiler) text(e check.Expr) expr[string] {
 	case *check.Concat:
 		return join(c.texts(e.Parts))
 	case *check.Header:
-		if ref := e.Header; ref.Owner != txn.OwnerObj {
+		if ref := e.Header; !ref.IsStored() {
 			return func(ctx *txn.Context) string { return ref.Message(ctx).Header.Value(ref.Name) }
 		}
 	}
@@ -162,7 +162,7 @@ func (c *compiler) regsub(e *check.Regsub) expr[string] {
 		subject, pattern, template := subject(ctx), pattern(ctx), template(ctx)
 		result, matched, err := pattern.AppendReplace(ctx.Arena.Begin(), subject, template, e.All)
 		if err != nil {
-			ctx.Fail("regsub: Regexp matching returned %v", err)
+			ctx.Fail("%s%v", ctx.Params.Profile.Reword("regsub: Regexp matching returned "), err)
 		}
 		fitting := fits(ctx, len(result))
 		if !matched || !fitting {

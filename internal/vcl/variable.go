@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"cached/internal/txn"
+	"cached/internal/varnish/profile"
 	"cached/internal/vcl/check"
 	"cached/vmod"
 )
@@ -15,6 +16,8 @@ import (
 type variable struct {
 	check.Variable
 	doc string
+	// under, unless nil, says which profiles have the row.
+	under func(profile.Profile) bool
 
 	read   value
 	assign func(value value) statement
@@ -24,13 +27,14 @@ type variable struct {
 // variables returns the table, which is made once and must not be changed.
 var variables = sync.OnceValue(func() []variable {
 	return slices.Concat(sessionVariables(), requestVariables(), objectVariables(), responseVariables(),
-		backendRequestVariables(), backendResponseVariables())
+		backendRequestVariables(), backendResponseVariables(), staleVariables(), parameterVariables())
 })
 
-func variableRules() []check.Variable {
+func variableRules(p profile.Profile) []check.Variable {
 	rules := make([]check.Variable, len(variables()))
 	for i, v := range variables() {
 		rules[i] = v.Variable
+		rules[i].Absent = v.under != nil && !v.under(p)
 	}
 	return rules
 }
@@ -143,6 +147,27 @@ func filters(name string, subs vmod.Subs, place func(*txn.Context) *txn.Filters)
 			return ctx.Host.Filters(ctx)
 		},
 		func(ctx *txn.Context, names string) { *place(ctx) = txn.Filters{Names: names, IsSet: true} })
+}
+
+// xid declares a transaction's number, once for each type that it can have.
+func xid(name string, subs vmod.Subs, version int, doc string, get func(*txn.Context) int64) []variable {
+	text := readOnly(name, vmod.Text, subs, doc+" This type is 7.1's.", func(c *txn.Context) string { return c.Arena.Int(get(c)) })
+	number := readOnly(name, vmod.Int, subs, doc+" This type is 8.0's and 9.0's.", get)
+	text.under = func(p profile.Profile) bool { return !p.IntegerXIDs }
+	number.under = func(p profile.Profile) bool { return p.IntegerXIDs }
+	return []variable{text.onlyIn(version), number.onlyIn(version)}
+}
+
+// trace declares req.trace or bereq.trace.
+func trace(name string, subs vmod.Subs) variable {
+	return field(name, vmod.Bool, subs, "True logs the way through VCL as `VCL_trace`, unless `vsl_mask` hides that. It starts as the feature `trace`.",
+		func(c *txn.Context) *bool { return &c.Trace })
+}
+
+// unsetBy lets a variable be unset wherever it can be set.
+func (v variable) unsetBy(reset func(*txn.Context)) variable {
+	v.Unset, v.unset, v.doc = v.Write, reset, v.doc+" `unset` restores that."
+	return v
 }
 
 func (v variable) onlyIn(version int) variable {

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"cached/cache"
 	"cached/internal/observe/txlog"
@@ -16,12 +17,13 @@ const (
 	fetching = vmod.BackendSubs
 	// sending adds vcl_pipe, which also has a bereq.
 	sending  = fetching | vmod.SubPipe
-	received = vmod.SubBackendResponse | vmod.SubBackendError
+	received = vmod.SubBackendRefresh | vmod.SubBackendResponse | vmod.SubBackendError
 )
 
 func backendRequestVariables() []variable {
 	bereq := func(c *txn.Context) *txn.Message { return &c.Fetch.Bereq }
-	return slices.Concat(requestLine("bereq", sending, bereq), messageVariables("bereq", txn.OwnerBereq, sending, bereq), []variable{
+	id := xid("bereq.xid", sending, 0, "The fetch's number in the log.", func(c *txn.Context) int64 { return int64(c.Fetch.XID) })
+	return slices.Concat(id, requestLine("bereq", sending, bereq), messageVariables("bereq", txn.OwnerBereq, sending, bereq), []variable{
 		readOnly("bereq", txn.MessageType, fetching, "The whole backend request, for modules.", bereq),
 		field("bereq.backend", vmod.Backend, sending, "The backend or director to ask.",
 			func(c *txn.Context) *vmod.Director { return &c.Fetch.Backend }),
@@ -33,9 +35,24 @@ func backendRequestVariables() []variable {
 				c.Fetch.Bereq.UnsetHeader("Content-Length")
 			},
 		},
-		fetchTimeout("connect_timeout", sending, func(f *txn.Fetch) *txn.Timeout { return &f.ConnectTimeout }),
-		fetchTimeout("first_byte_timeout", fetching, func(f *txn.Fetch) *txn.Timeout { return &f.FirstByteTimeout }),
-		fetchTimeout("between_bytes_timeout", fetching, func(f *txn.Fetch) *txn.Timeout { return &f.BetweenBytesTimeout }),
+		fetchTimeout("connect_timeout", sending, func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			return &c.Fetch.ConnectTimeout, c.Params.ConnectTimeout
+		}),
+		fetchTimeout("first_byte_timeout", fetching, func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			return &c.Fetch.FirstByteTimeout, c.Params.FirstByteTimeout
+		}),
+		fetchTimeout("between_bytes_timeout", fetching, func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			return &c.Fetch.BetweenBytesTimeout, c.Params.BetweenBytesTimeout
+		}),
+		timeout("bereq.task_deadline", vmod.SubPipe, "How long the pipe may last; 0s is no limit. It starts as the parameter `pipe_task_deadline`.",
+			func(c *txn.Context) (*txn.Timeout, time.Duration) {
+				return &c.Fetch.TaskDeadline, c.Params.PipeTaskDeadline
+			}),
+		field("bereq.filters", vmod.Text, vmod.SubBackendFetch, "The filters that the request's body goes through as it is sent: `gunzip`, `gzip` or `testgunzip`.",
+			func(c *txn.Context) *string { return &c.Fetch.BodyFilters }),
+		field("bereq.retry_connect", vmod.Bool, fetching, "False forbids the automatic second try after a connection has closed unanswered.",
+			func(c *txn.Context) *bool { return &c.Fetch.RetryConnect }),
+		trace("bereq.trace", fetching),
 		readOnly("bereq.hash", vmod.Blob, sending, "The cache key.",
 			func(c *txn.Context) []byte { return c.Hash()[:] }),
 		readOnly("bereq.is_bgfetch", vmod.Bool, fetching, "Whether a stale object was served and no client waits.",
@@ -50,16 +67,18 @@ func backendRequestVariables() []variable {
 			func(c *txn.Context) float64 { return txn.Seconds(c.Fetch.Time) }),
 		readOnly("bereq.uncacheable", vmod.Bool, fetching, "Whether the fetch is for a pass.",
 			func(c *txn.Context) bool { return c.Fetch.Pass }),
-		readOnly("bereq.xid", vmod.Text, sending, "The fetch's number in the log.",
-			func(c *txn.Context) string { return c.Arena.Int(int64(c.Fetch.XID)) }),
 	})
 }
 
-func fetchTimeout(name string, subs vmod.Subs, place func(*txn.Fetch) *txn.Timeout) variable {
-	return readWrite("bereq."+name, vmod.Duration, subs, "Overrides the backend's `."+name+"` and the parameter, unless it is 0s.",
-		func(c *txn.Context) float64 { return place(c.Fetch).Seconds },
-		func(c *txn.Context, seconds float64) {
-			*place(c.Fetch) = txn.Timeout{Seconds: notNegative(seconds), IsSet: seconds > 0}
+// fetchTimeout declares the override of a backend's attribute and of a parameter; pick returns the first and the last.
+func fetchTimeout(name string, subs vmod.Subs, pick func(*txn.Context) (*txn.Timeout, time.Duration)) variable {
+	return timeout("bereq."+name, subs, "Until it is set to more than 0s, the backend's `."+name+"` or the parameter holds.",
+		func(c *txn.Context) (*txn.Timeout, time.Duration) {
+			override, parameter := pick(c)
+			if !c.Params.Profile.TimeoutsReadAsDefaults {
+				parameter = 0
+			}
+			return override, parameter
 		})
 }
 
@@ -83,11 +102,12 @@ func backendResponseVariables() []variable {
 			func(c *txn.Context) float64 { return notNegative(c.Fetch.TTL) - since(c, c.Fetch.Born) },
 			func(c *txn.Context, seconds float64) {
 				c.Fetch.TTL = notNegative(seconds + since(c, c.Fetch.Born))
+				c.Fetch.LifetimeSet |= txn.PartTTL
 				c.LifetimeChanged()
 			}),
-		extraLifetime("beresp.grace", "How long after its TTL the object may be served while a new one is fetched.",
+		extraLifetime("beresp.grace", txn.PartGrace, "How long after its TTL the object may be served while a new one is fetched.",
 			func(f *txn.Fetch) *float64 { return &f.Grace }),
-		extraLifetime("beresp.keep", "How long after its grace the object is kept for revalidation.",
+		extraLifetime("beresp.keep", txn.PartKeep, "How long after its grace the object is kept for revalidation.",
 			func(f *txn.Fetch) *float64 { return &f.Keep }),
 		readWrite("beresp.uncacheable", vmod.Bool, received, "True stores only a hit-for-miss marker. It cannot go back to false.",
 			func(c *txn.Context) bool { return c.Fetch.Uncacheable }, setUncacheable),
@@ -106,16 +126,19 @@ func backendResponseVariables() []variable {
 					c.Fetch.Store = store
 				}
 			}).onlyIn(40),
+		field("beresp.transit_buffer", vmod.Bytes, response, "How far the fetch of an uncacheable body may run ahead of its client. It starts as the parameter `transit_buffer`.",
+			func(c *txn.Context) *int64 { return &c.Fetch.TransitBuffer }),
 		readOnly("beresp.was_304", vmod.Bool, received, "Whether the origin answered 304 and the stale object was renewed.",
 			func(c *txn.Context) bool { return c.Fetch.Was304 }),
 	})
 }
 
-func extraLifetime(name, doc string, place func(*txn.Fetch) *float64) variable {
+func extraLifetime(name string, part txn.LifetimeParts, doc string, place func(*txn.Fetch) *float64) variable {
 	return readWrite(name, vmod.Duration, received, doc,
 		func(c *txn.Context) float64 { return notNegative(*place(c.Fetch)) },
 		func(c *txn.Context, seconds float64) {
 			*place(c.Fetch) = notNegative(seconds)
+			c.Fetch.LifetimeSet |= part
 			c.LifetimeChanged()
 		})
 }

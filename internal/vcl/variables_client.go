@@ -17,7 +17,8 @@ const (
 )
 
 func sessionVariables() []variable {
-	return []variable{
+	id := xid("sess.xid", both, 41, "The connection's number in the log.", func(c *txn.Context) int64 { return int64(c.Session.XID) })
+	return append(id, []variable{
 		readOnly("now", vmod.Time, vmod.AllSubs, "The time, fixed while a built-in subroutine runs.",
 			func(c *txn.Context) float64 { return txn.Seconds(c.Now) }),
 		readOnly("client.ip", vmod.IP, both, "The client's address: from the PROXY header if there is one, else `remote.ip`.",
@@ -39,8 +40,6 @@ func sessionVariables() []variable {
 			func(c *txn.Context) string { return c.Session.Listener.Endpoint }).onlyIn(41),
 		readOnly("local.socket", vmod.Text, both, "The name of the `-a` listener.",
 			func(c *txn.Context) string { return c.Session.Listener.Name }).onlyIn(41),
-		readOnly("sess.xid", vmod.Text, both, "The connection's number in the log.",
-			func(c *txn.Context) string { return c.Arena.Int(int64(c.Session.XID)) }).onlyIn(41),
 		sessionTimeout("timeout_idle", func(c *txn.Context) (*txn.Timeout, time.Duration) { return &c.Req.Timeouts.Idle, c.Params.TimeoutIdle }),
 		sessionTimeout("timeout_linger", func(c *txn.Context) (*txn.Timeout, time.Duration) {
 			return &c.Req.Timeouts.Linger, c.Params.TimeoutLinger
@@ -49,7 +48,7 @@ func sessionVariables() []variable {
 		sessionTimeout("idle_send_timeout", func(c *txn.Context) (*txn.Timeout, time.Duration) {
 			return &c.Req.Timeouts.IdleSend, c.Params.IdleSendTimeout
 		}),
-	}
+	}...)
 }
 
 func clientIdentity(c *txn.Context) string {
@@ -62,23 +61,33 @@ func clientIdentity(c *txn.Context) string {
 	return c.Session.ClientIP
 }
 
-// sessionTimeout declares the override of a parameter; pick returns both.
 func sessionTimeout(name string, pick func(*txn.Context) (*txn.Timeout, time.Duration)) variable {
-	return readWrite("sess."+name, vmod.Duration, client, "The parameter `"+name+"`, for this connection.",
+	return timeout("sess."+name, client, "For this connection. It starts as the parameter `"+name+"`.", pick)
+}
+
+// timeout declares the override of a parameter; pick returns both.
+func timeout(name string, subs vmod.Subs, doc string, pick func(*txn.Context) (*txn.Timeout, time.Duration)) variable {
+	return readWrite(name, vmod.Duration, subs, doc,
 		func(c *txn.Context) float64 {
 			override, parameter := pick(c)
-			return override.Or(parameter).Seconds()
+			return timeoutSeconds(override.Or(parameter))
 		},
 		func(c *txn.Context, seconds float64) {
 			override, _ := pick(c)
 			*override = txn.Timeout{Seconds: notNegative(seconds), IsSet: true}
+		}).
+		unsetBy(func(c *txn.Context) {
+			override, _ := pick(c)
+			*override = txn.Timeout{}
 		})
 }
 
 func requestVariables() []variable {
 	req := func(c *txn.Context) *txn.Message { return &c.Req.Message }
-	hashed := vmod.SubHit | vmod.SubMiss | vmod.SubPass | vmod.SubPurge | vmod.SubDeliver
-	return slices.Concat(requestLine("req", client, req), messageVariables("req", txn.OwnerReq, client, req), []variable{
+	hashed := vmod.SubHit | vmod.SubMiss | vmod.SubPass | vmod.SubPurge | vmod.SubDeliver | vmod.SubSynth | vmod.SubPipe
+	id := xid("req.xid", client, 0, "The request's number in the log.", func(c *txn.Context) int64 { return int64(c.Req.XID) })
+	maxAge := func(c *txn.Context) *float64 { return &c.Req.TTL }
+	return slices.Concat(requestLine("req", client, req), messageVariables("req", txn.OwnerReq, client, req), id, []variable{
 		readOnly("req", txn.MessageType, client, "The whole request, for modules.", req),
 		field("req.backend_hint", vmod.Backend, client, "What `bereq.backend` starts as.",
 			func(c *txn.Context) *vmod.Director { return &c.Req.Backend }),
@@ -93,12 +102,19 @@ func requestVariables() []variable {
 			}).onlyIn(40),
 		readOnly("req.esi_level", vmod.Int, client, "How deep in ESI includes this request is; 0 for the client's own.",
 			func(c *txn.Context) int64 { return int64(c.Req.ESILevel) }),
-		readWrite("req.ttl", vmod.Duration, client, "The greatest age of an object that counts as fresh; -1s until set.",
-			func(c *txn.Context) float64 { return c.Req.TTL },
-			func(c *txn.Context, seconds float64) { c.Req.TTL = notNegative(seconds) }),
-		readWrite("req.grace", vmod.Duration, client, "The most grace that this request accepts; -1s until set.",
-			func(c *txn.Context) float64 { return c.Req.Grace },
-			func(c *txn.Context, seconds float64) { c.Req.Grace = notNegative(seconds) }),
+		requestLimit("req.max_age", "The greatest age of an object that counts as fresh.", maxAge),
+		requestLimit("req.ttl", "The older name of `req.max_age`.", maxAge),
+		requestLimit("req.grace", "The most grace that this request accepts.", func(c *txn.Context) *float64 { return &c.Req.Grace }),
+		readWrite("req.filters", vmod.Text, vmod.SubRecv, "The filters that the request's body goes through as it is read: `gunzip`, `gzip` or `testgunzip`.",
+			func(c *txn.Context) string { return c.Req.BodyFilters },
+			func(c *txn.Context, names string) {
+				if c.Req.BodyFiltersFixed {
+					c.Fail("req.filters not settable")
+				} else {
+					c.Req.BodyFilters = names
+				}
+			}),
+		trace("req.trace", client),
 		readOnly("req.hash", vmod.Blob, hashed, "The cache key.",
 			func(c *txn.Context) []byte { return c.Req.Hash[:] }),
 		field("req.hash_always_miss", vmod.Bool, client, "Fetch a new object even if a fresh one is stored.",
@@ -119,8 +135,6 @@ func requestVariables() []variable {
 			func(c *txn.Context) float64 { return txn.Seconds(c.Req.Time) }),
 		readOnly("req.transport", vmod.Text, client, "`HTTP/1`, `HTTP/2` or `ESI_INCLUDE`.",
 			func(c *txn.Context) string { return c.Req.Transport }),
-		readOnly("req.xid", vmod.Text, client, "The request's number in the log.",
-			func(c *txn.Context) string { return c.Arena.Int(int64(c.Req.XID)) }),
 
 		headers("req_top.http", txn.OwnerReqTop, client, 0, "A header of the client's own request, seen from an ESI include."),
 		readOnly("req_top.method", vmod.Text, client, "The method of the client's own request.",
@@ -134,39 +148,11 @@ func requestVariables() []variable {
 	})
 }
 
-func objectVariables() []variable {
-	hit, found := vmod.SubHit, vmod.SubHit|vmod.SubDeliver
-	lifetime := func(c *txn.Context) cache.Lifetime { return c.Req.Object.Lifetime() }
-	return []variable{
-		headers("obj.http", txn.OwnerObj, hit, 0, "A stored header."),
-		readOnly("obj.proto", vmod.Text, hit, "The stored protocol version.",
-			func(c *txn.Context) string { return c.Req.Object.Proto() }),
-		readOnly("obj.status", vmod.Int, hit, "The stored status.",
-			func(c *txn.Context) int64 { return int64(c.Req.Object.Status()) }),
-		readOnly("obj.reason", vmod.Text, hit, "The stored reason.",
-			func(c *txn.Context) string { return c.Req.Object.Reason() }),
-		readOnly("obj.time", vmod.Time, found, "When the origin made the object.",
-			func(c *txn.Context) float64 { return txn.Seconds(lifetime(c).Origin) }),
-		readOnly("obj.age", vmod.Duration, found, "The time since `obj.time`.",
-			func(c *txn.Context) float64 { return since(c, lifetime(c).Origin) }),
-		readOnly("obj.ttl", vmod.Duration, found, "How much longer the object is fresh; negative in grace.",
-			func(c *txn.Context) float64 {
-				life := lifetime(c)
-				return notNegative(life.TTL.Seconds()) - since(c, life.Origin)
-			}),
-		readOnly("obj.grace", vmod.Duration, found, "How long after its TTL the object may be served.",
-			func(c *txn.Context) float64 { return notNegative(lifetime(c).Grace.Seconds()) }),
-		readOnly("obj.keep", vmod.Duration, found, "How long after its grace the object is kept for revalidation.",
-			func(c *txn.Context) float64 { return notNegative(lifetime(c).Keep.Seconds()) }),
-		readOnly("obj.hits", vmod.Int, found, "The object's hits, this one included; 0 on a miss or a pass.",
-			func(c *txn.Context) int64 { return c.Req.Hits }),
-		readOnly("obj.can_esi", vmod.Bool, found, "Whether the object has ESI markup.",
-			func(c *txn.Context) bool { return c.Req.CanESI }),
-		readOnly("obj.storage", check.StoreType, found, "The store that holds the object.",
-			func(c *txn.Context) *cache.Store { return c.Req.Object.Store() }),
-		readOnly("obj.uncacheable", vmod.Bool, vmod.SubDeliver, "Whether the response is not for other clients.",
-			func(c *txn.Context) bool { return c.Req.Uncacheable }),
-	}
+func requestLimit(name, doc string, place func(*txn.Context) *float64) variable {
+	return readWrite(name, vmod.Duration, client, doc+" It starts as -1s, for no limit.",
+		func(c *txn.Context) float64 { return *place(c) },
+		func(c *txn.Context, seconds float64) { *place(c) = notNegative(seconds) }).
+		unsetBy(func(c *txn.Context) { *place(c) = -1 })
 }
 
 func responseVariables() []variable {

@@ -149,7 +149,7 @@ func (p program) printDocument(topic string, as profile.Profile) error {
 	case "cli":
 		text = admin.CommandReference()
 	case "builtin":
-		text = vcl.Builtin().Text
+		text = vcl.Builtin(as).Text
 	case "vsl":
 		text = strings.Join(as.Log.TagNames(), "\n") + "\n"
 	case "flags":

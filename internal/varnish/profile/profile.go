@@ -19,6 +19,8 @@ const Variable = "CACHED_AS_VARNISH"
 
 // A Profile is one row of the table. It must not be modified.
 type Profile struct {
+	Requests
+
 	// Name is what --as-varnish takes.
 	Name string
 	// Release is the version that the banner and -V claim.
@@ -45,6 +47,7 @@ func All() []Profile {
 
 	// Each row starts as a copy of the one before it.
 	v80 := v71
+	v80.Requests = requests80()
 	v80.Name, v80.Release, v80.Log = "8.0", "8.0.0", txlog.Format80()
 	v80.Defaults = map[string]string{
 		"feature":                 "+validate_headers,+vcl_req_reset",
@@ -57,6 +60,7 @@ func All() []Profile {
 	v80.CookiesEndBare = true
 
 	v90 := v80
+	v90.Requests = requests90()
 	v90.Name, v90.Release, v90.Log = "9.0", "9.0.2", txlog.Format90()
 	v90.BannerTitle = "Vinyl Cache CLI 1.0"
 	v90.Defaults = maps.Clone(v80.Defaults)

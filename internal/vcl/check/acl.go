@@ -23,17 +23,24 @@ const (
 type aclBuilder struct {
 	*ACL
 	hostBits hostBits
-	seen     map[netip.Prefix]syntax.ACLEntry
-	listed   map[netip.Prefix]bool // in Entries
+	// fold merges entries, and report warns of each merger.
+	fold, report bool
+	seen         map[netip.Prefix]syntax.ACLEntry
+	listed       map[netip.Prefix]bool // in Entries
 }
 
 func (c *checker) aclDecl(d *syntax.ACL) {
 	sym := c.define(d.Name, symbolACL)
 	b := aclBuilder{ACL: sym.value.(*ACLRef).ACL, seen: map[netip.Prefix]syntax.ACLEntry{}, listed: map[netip.Prefix]bool{}}
-	b.Name = sym.name
+	b.Name, b.fold, b.report = sym.name, c.env.FoldACLs, true
 	c.program.ACLEntries += len(d.Entries)
 	for _, flag := range d.Flags {
+		if flag.Option != nil && !flag.Name.Is("fold") {
+			panic(syntax.Errorf(flag.Option.Name, "Only the ACL flag `fold` takes an option:"))
+		}
 		switch flag.Name.Text {
+		case "fold":
+			b.foldFlag(flag)
 		case "log":
 			b.Log = flag.On
 		case "pedantic":
@@ -43,11 +50,14 @@ func (c *checker) aclDecl(d *syntax.ACL) {
 			}
 		case "table": // It trades speed for compile time in Varnish. Here there is one way.
 		default:
-			panic(syntax.Errorf(flag.Name, "Unknown ACL flag:").Hintf("Valid ACL flags are `log`, `pedantic` and `table`."))
+			panic(syntax.Errorf(flag.Name, "Unknown ACL flag:").Hintf("Valid ACL flags are `log`, `fold`, `pedantic` and `table`."))
 		}
 	}
 	for _, entry := range d.Entries {
 		c.aclEntry(&b, entry)
+	}
+	if b.fold {
+		c.foldACL(&b)
 	}
 }
 

@@ -17,8 +17,9 @@ var (
 	backendFields = []string{
 		"host", "port", "path", "host_header", "connect_timeout", "first_byte_timeout", "between_bytes_timeout",
 		"probe", "max_connections", "proxy_header", "preamble", "ssl", "ssl_sni", "ssl_verify_peer", "ssl_verify_host",
+		"ssl_nosni", "ssl_noverify", "via", "authority", "wait_limit", "wait_timeout",
 	}
-	probeFields = []string{"url", "request", "expected_response", "timeout", "interval", "window", "threshold", "initial"}
+	probeFields = []string{"url", "request", "expected_response", "timeout", "interval", "window", "threshold", "initial", "expect_close"}
 )
 
 func (c *checker) backendDecl(d *syntax.Backend) {
@@ -39,6 +40,7 @@ func (c *checker) backendDecl(d *syntax.Backend) {
 	c.program.Backends = append(c.program.Backends, b)
 	if !d.None {
 		b.Config = c.backendConfig(name, d)
+		c.tunnel(b, d)
 	}
 }
 
@@ -57,7 +59,7 @@ func (c *checker) chooseDefaults() {
 
 func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config {
 	config := &backend.Config{Name: name, Resolver: c.env.Resolver}
-	var address *syntax.Field
+	var address, sni, verify *syntax.Field
 	var tls backend.TLS
 	for i, f := range d.Fields {
 		checkFieldName(f, d.Fields[:i], backendFields)
@@ -86,6 +88,10 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 			config.BetweenBytesTimeout = durationField(f)
 		case "max_connections":
 			config.MaxConnections = countField(f)
+		case "wait_limit":
+			config.WaitLimit = new(countField(f))
+		case "wait_timeout":
+			config.WaitTimeout = new(durationField(f))
 		case "proxy_header":
 			config.ProxyHeader = countField(f)
 			if config.ProxyHeader != 1 && config.ProxyHeader != 2 {
@@ -99,10 +105,10 @@ func (c *checker) backendConfig(name string, d *syntax.Backend) *backend.Config 
 			if switchField(f) {
 				config.TLS = &tls
 			}
-		case "ssl_sni":
-			tls.NoSNI = !switchField(f)
-		case "ssl_verify_peer":
-			tls.SkipVerifyPeer = !switchField(f)
+		case "ssl_sni", "ssl_nosni":
+			setOnce(&tls.NoSNI, switchField(f) == (f.Name.Text == "ssl_nosni"), &sni, f)
+		case "ssl_verify_peer", "ssl_noverify":
+			setOnce(&tls.SkipVerifyPeer, switchField(f) == (f.Name.Text == "ssl_noverify"), &verify, f)
 		case "ssl_verify_host":
 			tls.SkipVerifyHost = !switchField(f)
 		}
@@ -201,6 +207,8 @@ func probeConfig(fields []syntax.Field) *backend.Probe {
 			threshold, probe.Threshold = &f.Value[0], countField(f)
 		case "initial":
 			probe.Initial = countField(f)
+		case "expect_close":
+			probe.ExpectClose = boolField(f)
 		}
 	}
 	switch {
@@ -238,6 +246,14 @@ func defineOnce(what string, first **syntax.Field, f syntax.Field) {
 	*first = &f
 }
 
+// setOnce sets a switch that two fields can set, one the inverse of the other.
+func setOnce(place *bool, value bool, first **syntax.Field, f syntax.Field) {
+	if *first != nil && *place != value {
+		panic(syntax.Errorf(f.Name, "Field %v conflicts with %v.", f.Name, (*first).Name).Notef((*first).Name, "First defined at:"))
+	}
+	*place, *first = value, &f
+}
+
 // expectTokens panics unless the field's value is tokens of those kinds.
 func expectTokens(f syntax.Field, kinds ...syntax.Kind) {
 	for i, kind := range append(kinds, syntax.Semicolon) {
@@ -254,6 +270,13 @@ func only(f syntax.Field, kind syntax.Kind) syntax.Token {
 
 func countField(f syntax.Field) int {
 	return int(min(only(f, syntax.Int).Number(), math.MaxInt32))
+}
+
+func boolField(f syntax.Field) bool {
+	if word := f.Value[0]; !word.Is("true") && !word.Is("false") {
+		panic(syntax.Errorf(word, `Expected "true" or "false"`))
+	}
+	return switchField(f)
 }
 
 func switchField(f syntax.Field) bool {

@@ -53,6 +53,10 @@ type Env struct {
 	Resolver endpoint.Resolver
 	// ResolveLater makes it a mere warning that a name in a backend or an ACL does not resolve.
 	ResolveLater bool
+	// FoldACLs is what an ACL without +fold or -fold does.
+	FoldACLs bool
+	// ProtectFraming refuses to set or unset Content-Length and Transfer-Encoding.
+	ProtectFraming bool
 }
 
 // Variable is the type of a variable and the rules for its use.
@@ -61,6 +65,8 @@ type Variable struct {
 	Name               string
 	Kind               vmod.Kind
 	Read, Write, Unset vmod.Subs
+	// Absent keeps the row's place in a table that has another of its name, for another profile.
+	Absent bool
 	// Version is the only syntax, 40 or 41, that has the variable; 0 means both.
 	Version int
 	Owner   txn.Owner // of a set of headers
@@ -82,6 +88,8 @@ type checker struct {
 	declared []*symbol            // the program's own, in order
 	subs     []*Sub
 	current  *Sub
+	tracer   tracer
+	excused  []syntax.Token // by "unused"
 
 	modules  map[string]*vmod.Module
 	patterns map[string]*regex.Regexp
@@ -103,6 +111,7 @@ func Check(tree, builtin *syntax.Tree, env Env) (_ *Program, err error) {
 		c.decl(d)
 	}
 	c.chooseDefaults()
+	c.excuseUnused()
 	c.checkReferences()
 	c.checkCallGraph()
 	if c.program.Default == nil {
@@ -133,6 +142,7 @@ func FirstError(partial, builtin *syntax.Tree, env Env, syntaxErr error) (err er
 func newChecker(tree, builtin *syntax.Tree, env Env) *checker {
 	c := &checker{
 		env:         env,
+		tracer:      tracer{files: slices.Concat(tree.Files, builtin.Files)},
 		program:     Program{Version: tree.Decls[0].(*syntax.Version).Number},
 		modules:     map[string]*vmod.Module{},
 		patterns:    map[string]*regex.Regexp{},
@@ -143,9 +153,15 @@ func newChecker(tree, builtin *syntax.Tree, env Env) *checker {
 }
 
 func (c *checker) warnf(at syntax.Node, format string, args ...any) {
+	if len(c.program.Warnings) <= maxWarnings {
+		c.warn(syntax.Errorf(at, format, args...))
+	}
+}
+
+func (c *checker) warn(warning *syntax.Error) {
 	switch n := len(c.program.Warnings); {
 	case n < maxWarnings:
-		c.program.Warnings = append(c.program.Warnings, syntax.Errorf(at, format, args...).Hintf("(That was just a warning)").Error())
+		c.program.Warnings = append(c.program.Warnings, warning.Hintf("(That was just a warning)").Error())
 	case n == maxWarnings:
 		c.program.Warnings = append(c.program.Warnings, "Further warnings are not shown.")
 	}
@@ -168,6 +184,8 @@ func (c *checker) decl(d syntax.Decl) {
 		c.probeDecl(d)
 	case *syntax.Sub:
 		c.subDecl(d)
+	case *syntax.Unused:
+		c.excused = append(c.excused, d.Name)
 	case *syntax.InlineC:
 		c.warnf(d, "Inline C is skipped: this VCL is run without a C compiler.")
 	case *syntax.Director:

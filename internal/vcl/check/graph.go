@@ -38,6 +38,9 @@ var legalReturns = [txn.NumSubs][]txn.Action{
 	txn.SubDeliver:      {txn.ActionDeliver, txn.ActionFail, txn.ActionRestart, txn.ActionSynth},
 	txn.SubSynth:        {txn.ActionDeliver, txn.ActionFail, txn.ActionRestart},
 	txn.SubBackendFetch: {txn.ActionAbandon, txn.ActionError, txn.ActionFail, txn.ActionFetch},
+	txn.SubBackendRefresh: {
+		txn.ActionAbandon, txn.ActionBeresp, txn.ActionError, txn.ActionFail, txn.ActionMerge, txn.ActionObjStale, txn.ActionRetry,
+	},
 	txn.SubBackendResponse: {
 		txn.ActionAbandon, txn.ActionDeliver, txn.ActionError, txn.ActionFail, txn.ActionPass, txn.ActionRetry,
 	},

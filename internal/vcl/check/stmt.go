@@ -11,12 +11,16 @@ import (
 
 // appendBlock checks a block. VCL has no scopes, so nested blocks are flattened.
 func (c *checker) appendBlock(body []Stmt, b *syntax.Block) []Stmt {
-	for _, s := range b.Stmts {
+	body = c.tracer.appendPoint(body, b, 0)
+	for i, s := range b.Stmts {
 		if inner, ok := s.(*syntax.Block); ok {
 			body = c.appendBlock(body, inner)
 		} else {
 			body = append(body, c.stmt(s))
 			c.current.size++
+		}
+		if _, ok := s.(*syntax.If); ok {
+			body = c.tracer.appendPoint(body, b, i+1)
 		}
 	}
 	return body
@@ -88,6 +92,13 @@ func (c *checker) target(name *syntax.Name, next syntax.Kind) target {
 	return t
 }
 
+func (c *checker) protectFraming(t target, at syntax.Node, refusal string) {
+	if name := t.header.Name; c.env.ProtectFraming && (strings.EqualFold(name, "Content-Length") || strings.EqualFold(name, "Transfer-Encoding")) {
+		panic(syntax.RangeErrorf(at, "%s", refusal).
+			Hintf("%s always describes the body, so remove this statement. To send no body, write: unset bereq.body;", name))
+	}
+}
+
 // compoundOps maps each compound assignment to its operator.
 var compoundOps = map[syntax.Kind]syntax.Kind{
 	syntax.AddAssign: syntax.Plus, syntax.SubAssign: syntax.Minus,
@@ -96,6 +107,7 @@ var compoundOps = map[syntax.Kind]syntax.Kind{
 
 func (c *checker) set(s *syntax.Set) Stmt {
 	t := c.target(s.Target, syntax.Assign)
+	c.protectFraming(t, s.Target, "Variable is read only.")
 	c.note(use{at: s.Target.Span, access: writing, allowed: t.Write, readable: t.Read})
 	op, compound := compoundOps[s.Op.Kind]
 	old := Expr(&Var{typed{t.Kind}, t.index})
@@ -129,6 +141,7 @@ func (c *checker) set(s *syntax.Set) Stmt {
 
 func (c *checker) unset(s *syntax.Unset) Stmt {
 	t := c.target(s.Target, syntax.Semicolon)
+	c.protectFraming(t, s.Target, "Variable cannot be unset.")
 	if t.Unset == 0 {
 		panic(syntax.RangeErrorf(s.Target, "Variable cannot be unset."))
 	}

@@ -82,7 +82,7 @@ func (c *checker) predeclare(builtin *syntax.Tree) {
 		words(symbolReserved, "acl", "backend", "import", "probe", "sub", "vcl")
 	}
 	for i, v := range c.env.Variables {
-		if v.Version == 0 || v.Version == c.program.Version {
+		if !v.Absent && (v.Version == 0 || v.Version == c.program.Version) {
 			sym := c.add(&symbol{name: v.Name, kind: symbolVar, variable: i, exempt: true})
 			if v.Kind == KindHeader {
 				sym.kind = symbolHeaders
@@ -260,6 +260,22 @@ func (c *checker) notFound(name *syntax.Name) *syntax.Error {
 // compareNames gives the order in which Varnish looks for errors.
 func compareNames(a, b string) int { return strings.Compare(strings.ToLower(a), strings.ToLower(b)) }
 
+// excuseUnused takes each "unused NAME;" for a reference.
+func (c *checker) excuseUnused() {
+	for _, name := range c.excused {
+		found := c.symbols[strings.ToLower(name.Text)]
+		if found == nil {
+			panic(c.notFound(syntax.NewName(name.Span, name.Text)))
+		}
+		for _, sym := range found {
+			if !slices.Contains([]symbolKind{symbolACL, symbolBackend, symbolProbe, symbolSub}, sym.kind) {
+				panic(syntax.Errorf(name, "Symbol '%s' cannot follow 'unused'.", sym.name))
+			}
+			sym.markUsed(name)
+		}
+	}
+}
+
 // checkReferences reports what is used but not defined, and the reverse.
 func (c *checker) checkReferences() {
 	slices.SortStableFunc(c.declared, func(a, b *symbol) int { return compareNames(a.name, b.name) })
@@ -277,7 +293,7 @@ func (c *checker) checkReferences() {
 	const complaint = "Unused %s %s, defined:"
 	for _, sym := range unused {
 		if !c.env.AllowUnused {
-			panic(syntax.Errorf(sym.defined, complaint, sym.kind, sym.name))
+			panic(syntax.Errorf(sym.defined, complaint, sym.kind, sym.name).Hintf("If that is meant, write: unused %s;", sym.name))
 		}
 		c.warnf(sym.defined, complaint, sym.kind, sym.name)
 	}

@@ -63,6 +63,8 @@ type Program struct {
 // Backend is a backend declaration. Config is nil for "none".
 type Backend struct {
 	Config *backend.Config
+
+	tunnelled bool // it has a .via
 }
 
 // ACL is an acl declaration.
@@ -167,6 +169,12 @@ type (
 		TTL    Expr   // pass
 		Label  string // vcl
 		At     syntax.Span
+	}
+
+	// TracePoint is a place that a VCL_trace record names. Source counts the files from 0.
+	TracePoint struct {
+		Number, Source, Line int
+		At                   syntax.Span
 	}
 
 	// New makes an object.
@@ -315,5 +323,6 @@ func (*HashData) stmt()    {}
 func (*Ban) stmt()         {}
 func (*CallSub) stmt()     {}
 func (*Return) stmt()      {}
+func (*TracePoint) stmt()  {}
 func (*New) stmt()         {}
 func (*Do) stmt()          {}

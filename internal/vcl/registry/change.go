@@ -125,7 +125,8 @@ func (r *Registry) compile(loader syntax.Loader, read func() (*vcl.Source, error
 
 func (r *Registry) compileOptions(loader syntax.Loader, labels []string) vcl.Options {
 	return vcl.Options{
-		Loader: loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
+		Profile: r.config.Params.Values().Profile,
+		Loader:  loader, Modules: r.config.Modules, Stores: r.config.Stores, Labels: labels,
 		AllowUnused: !r.config.Params.Values().VCCErrUnref, Resolver: r.config.Resolver, ResolveLater: r.config.Params.Values().ResolveLater,
 	}
 }

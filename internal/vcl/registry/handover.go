@@ -38,7 +38,7 @@ func (r *Registry) State() (s State) {
 		saved := SavedEntry{Name: e.name, State: string(e.state), Uses: names(e.uses), Path: e.path, Warm: e.wantWarm, Replaced: e.replaced, Sent: e.sent}
 		if !e.isLabel() {
 			for _, source := range e.program.Sources() {
-				if source.Name != vcl.Builtin().Name {
+				if source.Name != txn.BuiltinFile {
 					saved.Sources = append(saved.Sources, *source)
 				}
 			}

@@ -135,6 +135,11 @@ func (p *parser) decl() Decl {
 		p.inSub = true
 		defer func() { p.inSub = false }()
 		return &Sub{Span: t.Span, Name: p.newName("subroutine"), Body: p.block()}
+	case t.Is("unused"):
+		p.advance()
+		name := p.expect(Ident)
+		p.expect(Semicolon)
+		return &Unused{Span: p.from(t), Name: name}
 	case t.Is("director") && p.ahead.Kind == Ident:
 		return p.director()
 	}
@@ -205,7 +210,7 @@ func (p *parser) importDecl() *Import {
 func (p *parser) acl() *ACL {
 	d := &ACL{Span: p.advance().Span, Name: p.newName("ACL")}
 	for p.token.Kind == Plus || p.token.Kind == Minus {
-		d.Flags = append(d.Flags, newFlag(p.advance(), p.advance()))
+		d.Flags = append(d.Flags, p.aclFlag())
 	}
 	p.expect(LeftBrace)
 	for !p.accept(RightBrace) {
@@ -226,6 +231,18 @@ func (p *parser) acl() *ACL {
 		d.Entries = append(d.Entries, e)
 	}
 	return d
+}
+
+func (p *parser) aclFlag() Flag {
+	flag := newFlag(p.advance(), p.advance())
+	if p.accept(LeftParen) {
+		if p.token.Kind != Plus && p.token.Kind != Minus {
+			panic(Errorf(p.token, "Expected a flag at:"))
+		}
+		flag.Option = new(newFlag(p.advance(), p.advance()))
+		p.expect(RightParen)
+	}
+	return flag
 }
 
 func (p *parser) backend() *Backend {

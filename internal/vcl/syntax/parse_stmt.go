@@ -12,6 +12,7 @@ func (p *parser) block() *Block {
 		}
 		b.Stmts = append(b.Stmts, p.stmt())
 	}
+	b.End = p.token.Span
 	p.accept(RightBrace)
 	return b
 }

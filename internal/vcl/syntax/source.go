@@ -43,6 +43,9 @@ func (s Span) Source() string { return s.File.Text[s.Start:s.End] }
 // Line returns the line on which s starts, counting from 1.
 func (s Span) Line() int { return 1 + strings.Count(s.File.Text[:s.Start], "\n") }
 
+// Column returns the column at which s starts, counting from 1, with tab stops.
+func (s Span) Column() int { return s.File.column(s.Start) }
+
 // First returns the token with which s starts, for use in a message.
 func (s Span) First() Token { return tokenAt(s.File, s.Start) }
 
@@ -177,6 +180,13 @@ func (e *Error) write(at Span, withEnd bool, message string) {
 }
 
 func (e *Error) Error() string { return escape.Lines(strings.TrimRight(e.text.String(), "\n")) }
+
+// Reword changes the error's text.
+func (e *Error) Reword(change func(string) string) {
+	text := change(e.text.String())
+	e.text.Reset()
+	e.text.WriteString(text)
+}
 
 // Catch ends a pass that reports its first error by panicking with an *Error.
 // Deferred, it stores that error in *err; any other panic goes on.

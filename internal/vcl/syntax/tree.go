@@ -105,14 +105,21 @@ type (
 		Body *Block
 	}
 
+	// Unused is "unused Name;".
+	Unused struct {
+		Span
+		Name Token
+	}
+
 	// InlineC is "C{ ... }C", as a declaration or as a statement.
 	InlineC struct{ Span }
 )
 
-// Flag is "+Name" or "-Name".
+// Flag is "+Name" or "-Name", or in an ACL "+Name(Option)".
 type Flag struct {
-	Name Token
-	On   bool
+	Name   Token
+	On     bool
+	Option *Flag
 }
 
 // ACLEntry is `[!] "Address"[/Mask];`, in parentheses if Optional.
@@ -137,6 +144,7 @@ type (
 	Block struct {
 		Span
 		Stmts []Stmt
+		End   Span // the closing brace; it has no File in a block that a rewrite made
 	}
 
 	// If is an if statement with all its else-if branches.
@@ -308,6 +316,7 @@ func (*Backend) decl()  {}
 func (*Probe) decl()    {}
 func (*Director) decl() {}
 func (*Sub) decl()      {}
+func (*Unused) decl()   {}
 func (*InlineC) decl()  {}
 
 func (*InlineC) stmt() {}

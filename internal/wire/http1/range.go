@@ -21,6 +21,12 @@ func (e RangeError) Error() string { return string(e) }
 // body's length is not known yet.
 var ErrRangeIgnored = errors.New("the range is ignored")
 
+// ErrLengthUnknown is the ErrRangeIgnored of a range that names both its ends, which come with it.
+var ErrLengthUnknown = fmt.Errorf("%w: the length is unknown", ErrRangeIgnored)
+
+// ErrBeyondBody is a range that starts after the body's end.
+const ErrBeyondBody RangeError = "low range beyond object"
+
 const errContentRange RangeError = "Invalid content-range header"
 
 // ParseRange resolves the value of a Range field to the first and last byte of
@@ -31,6 +37,8 @@ func ParseRange(value string, length int64) (first, last int64, err error) {
 	switch {
 	case err != nil:
 		return 0, 0, err
+	case length < 0 && first >= 0 && last >= 0:
+		return first, last, ErrLengthUnknown
 	case length < 0:
 		return 0, 0, ErrRangeIgnored
 	case first < 0:
@@ -39,7 +47,7 @@ func ParseRange(value string, length int64) (first, last int64, err error) {
 		last = length - 1
 	}
 	if first >= length {
-		return 0, 0, RangeError("low range beyond object")
+		return 0, 0, ErrBeyondBody
 	}
 	return first, last, nil
 }

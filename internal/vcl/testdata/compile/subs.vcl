@@ -68,7 +68,7 @@ sub vcl_backend_response { if (bereq.retries) { return (error(500, "x")); } retu
 sub vcl_deliver { return (fail("because")); }
 ---
 sub vcl_recv { set req.url = beresp.reason; } # error: Not available in subroutine 'vcl_recv'.
-# hint: It is allowed in: vcl_backend_response, vcl_backend_error.
+# hint: It is allowed in: vcl_backend_refresh, vcl_backend_response, vcl_backend_error.
 ---
 sub a { set req.url = "/"; } # error: Cannot be set from subroutine 'vcl_backend_fetch'.
 sub vcl_recv { call a; }
