@@ -19,6 +19,11 @@ type Backends interface {
 	// AddHandler makes a backend whose requests h answers, each on a goroutine of its own.
 	// The request's body can be read only until the response is begun.
 	AddHandler(name string, h http.Handler) Listed
+	// DefaultProbe returns the probe that the VCL has named "default", or nil.
+	DefaultProbe() HealthCheck
+	// AwaitProbe waits, until ctx ends at most, while a new backend is sick only because its
+	// first probe is under way.
+	AwaitProbe(ctx context.Context, backend Director)
 
 	// LookUp returns the addresses of a host, IPv4 first, as the daemon finds them for backends.
 	LookUp(ctx context.Context, host string) ([]netip.Addr, error)
@@ -48,6 +53,12 @@ type Origin struct {
 
 	ConnectTimeout, FirstByteTimeout, BetweenBytesTimeout time.Duration
 	MaxConnections, ProxyHeader                           int
+	WaitLimit                                             Option[int]
+	WaitTimeout                                           Option[time.Duration]
+
+	// Via is a backend, and no director, that is a proxy for Host. That must then be an address.
+	Via       Director
+	Authority string
 
 	Probe HealthCheck
 	// ProbeURL, unless empty, replaces the probe's .url.

@@ -10,12 +10,18 @@ import (
 	"cached/internal/modules/blob"
 	"cached/internal/modules/bodyaccess"
 	"cached/internal/modules/cookie"
+	"cached/internal/modules/digest"
 	"cached/internal/modules/directors"
+	"cached/internal/modules/dynamic"
+	"cached/internal/modules/fileserver"
+	"cached/internal/modules/geoip2"
 	"cached/internal/modules/header"
 	"cached/internal/modules/invalidate"
 	"cached/internal/modules/math"
 	"cached/internal/modules/proxy"
 	"cached/internal/modules/purge"
+	"cached/internal/modules/querystring"
+	"cached/internal/modules/reqwest"
 	"cached/internal/modules/saintmode"
 	"cached/internal/modules/std"
 	"cached/internal/modules/str"
@@ -32,26 +38,32 @@ import (
 // Builtin returns what makes each built-in module, by name.
 func Builtin() map[string]func() *vmod.Module {
 	return map[string]func() *vmod.Module{
-		"accept":     accept.Module,
-		"blob":       blob.Module,
-		"bodyaccess": bodyaccess.Module,
-		"cookie":     cookie.Module,
-		"directors":  directors.Module,
-		"header":     header.Module,
-		"invalidate": invalidate.Module,
-		"math":       math.Module,
-		"proxy":      proxy.Module,
-		"purge":      purge.Module,
-		"saintmode":  saintmode.Module,
-		"std":        std.Module,
-		"str":        str.Module,
-		"tcp":        tcp.Module,
-		"tls":        tls.Module,
-		"unix":       unix.Module,
-		"var":        variables.Module,
-		"vsthrottle": vsthrottle.Module,
-		"vtc":        vtc.Module,
-		"xkey":       xkey.Module,
+		"accept":      accept.Module,
+		"blob":        blob.Module,
+		"bodyaccess":  bodyaccess.Module,
+		"cookie":      cookie.Module,
+		"digest":      digest.Module,
+		"directors":   directors.Module,
+		"dynamic":     dynamic.Module,
+		"fileserver":  fileserver.Module,
+		"geoip2":      geoip2.Module,
+		"header":      header.Module,
+		"invalidate":  invalidate.Module,
+		"math":        math.Module,
+		"proxy":       proxy.Module,
+		"purge":       purge.Module,
+		"querystring": querystring.Module,
+		"reqwest":     reqwest.Module,
+		"saintmode":   saintmode.Module,
+		"std":         std.Module,
+		"str":         str.Module,
+		"tcp":         tcp.Module,
+		"tls":         tls.Module,
+		"unix":        unix.Module,
+		"var":         variables.Module,
+		"vsthrottle":  vsthrottle.Module,
+		"vtc":         vtc.Module,
+		"xkey":        xkey.Module,
 	}
 }
 

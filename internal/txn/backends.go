@@ -22,6 +22,9 @@ import (
 // Backends is what the modules of one VCL have added to its backends and directors. It
 // implements vmod.Backends. Its lock comes before those of package backend.
 type Backends struct {
+	// Probe is the one that the VCL has named "default", or nil.
+	Probe *backend.Probe
+
 	env      backend.Env
 	resolver endpoint.Resolver
 
@@ -118,6 +121,8 @@ func (s *Backends) AddOrigin(o vmod.Origin) (vmod.Listed, error) {
 		return nil, fmt.Errorf("%q cannot name a backend", o.Name)
 	case err != nil || address.Host != o.Host || !IsWord(o.Host):
 		return nil, fmt.Errorf("%q is neither a host's name nor an address", o.Host)
+	case o.Via != nil || o.WaitLimit.Given || o.WaitTimeout.Given:
+		return nil, errors.New("via, wait_limit and wait_timeout are not supported")
 	case o.Port == 0:
 		return nil, errors.New("the port must not be 0")
 	case o.HostHeader != "" && !IsWord(o.HostHeader) || o.ProbeURL != "" && !IsWord(o.ProbeURL):
@@ -134,6 +139,14 @@ func (s *Backends) AddOrigin(o vmod.Origin) (vmod.Listed, error) {
 		config.TLS = &backend.TLS{SkipVerifyPeer: o.SkipVerifyPeer, SkipVerifyHost: o.SkipVerifyHost}
 	}
 	return s.addBackend(config, s.env), nil
+}
+
+// DefaultProbe implements vmod.Backends.
+func (s *Backends) DefaultProbe() vmod.HealthCheck {
+	if s.Probe == nil {
+		return nil
+	}
+	return ProbeRef{s.Probe}
 }
 
 // IsWord reports whether text can stand as one word in a request or in a log record.
@@ -161,6 +174,17 @@ func (o *Origin) Remove() {
 	if o.set != nil {
 		o.set.remove(o)
 		o.Backend.Close()
+	}
+}
+
+// AwaitProbe implements vmod.Backends.
+func (*Backends) AwaitProbe(ctx context.Context, d vmod.Director) {
+	const step = 50 * time.Millisecond // between two looks at ctx
+	origin, waiting := d.(*Origin)
+	for waiting && ctx.Err() == nil {
+		deadline := time.Now().Add(step)
+		origin.Backend.AwaitProbe(deadline)
+		waiting = !time.Now().Before(deadline)
 	}
 }
 

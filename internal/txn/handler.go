@@ -93,6 +93,12 @@ func (w *responseWriter) Write(p []byte) (int, error) {
 	return w.body.Write(p)
 }
 
+// ReadFrom spares io.Copy a buffer of its own.
+func (w *responseWriter) ReadFrom(r io.Reader) (int64, error) {
+	w.WriteHeader(http.StatusOK)
+	return io.Copy(w.body, r)
+}
+
 // finish ends the response. An error means that the fetch has left, and needs no more.
 func (w *responseWriter) finish() {
 	w.WriteHeader(http.StatusOK)
