@@ -10,6 +10,8 @@ type Function struct {
 	Params []*Spec
 	// Subs is where a call is allowed.
 	Subs Subs
+	// Works is where a call can succeed. See [Function.MeantFor].
+	Works Subs
 	// Lacking is empty unless the function is from [Lacking].
 	Lacking string
 
@@ -36,6 +38,13 @@ func (f Function) Only(subs Subs) Function {
 // has not. A VCL that calls it does not load, and is given the advice.
 func Lacking(name, advice string) Function { return Function{Name: name, Lacking: advice} }
 
+// MeantFor is [Function.Only] under the profiles whose Varnish refuses a misplaced call when a
+// VCL loads. Under the others the call is made, and f must check [Context.In] itself.
+func (f Function) MeantFor(subs Subs) Function {
+	f.Works = subs
+	return f
+}
+
 // Bind returns the func(Context) R that makes a call. It is for the compiler.
 func (f Function) Bind(call Call) any { return f.bind(call) }
 
@@ -43,7 +52,7 @@ func (f Function) Bind(call Call) any { return f.bind(call) }
 // VCL, bind runs once, when the VCL loads. It gets the arguments with [Param.At], and returns
 // what makes the call.
 func FuncN[R any](name string, result Type[R], params []Parameter, bind func(Call) func(Context) R) Function {
-	f := Function{Name: name, Result: Kind(result), Subs: AllSubs, bind: func(call Call) any { return bind(call) }}
+	f := Function{Name: name, Result: Kind(result), Subs: AllSubs, Works: AllSubs, bind: func(call Call) any { return bind(call) }}
 	f.skipDry = func(bound any) any {
 		run := bound.(func(Context) R)
 		return func(ctx Context) (result R) {

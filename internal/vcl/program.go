@@ -91,6 +91,7 @@ func build(source Source, o Options) (*Program, error) {
 	}
 	tree, err := syntax.Parse(&source, o.Loader)
 	// A file for Varnish 2 or 3 is under no later release's rules.
+	env.RefuseMisplacedCalls = o.Profile.RefusesMisplacedCalls
 	env.ProtectFraming = o.Profile.ProtectsFraming && tree != nil && tree.Versioned()
 	var assumed []string
 	switch {

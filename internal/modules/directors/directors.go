@@ -34,7 +34,7 @@ func Module() *vmod.Module {
 	m := &module{params: make(map[string]*shardParam)}
 	return &vmod.Module{
 		Name:      "directors",
-		Functions: []vmod.Function{vmod.Func1("lookup", vmod.Backend, vmod.Text.Param(""), lookup)},
+		Functions: []vmod.Function{vmod.Func1("lookup", vmod.Backend, vmod.Text.Param(""), lookup).MeantFor(vmod.SubInit | vmod.SubFini)},
 		Classes: []vmod.Class{
 			m.roundRobinClass(), m.fallbackClass(), m.randomClass(), m.hashClass(), m.shardClass(), m.shardParamClass(),
 		},

@@ -46,7 +46,7 @@ func (f *fixture) begin(sub txn.Sub) {
 		f.ctx.ClearSlots()
 		directors = f.ctx.Directors
 	}
-	f.ctx = &txn.Context{Directors: directors, Sub: sub, Now: time.Now(), Server: &f.server, Log: new(txlog.Buffer)}
+	f.ctx = &txn.Context{Directors: directors, Sub: sub, Params: new(param.Values), Now: time.Now(), Server: &f.server, Log: new(txlog.Buffer)}
 	f.ctx.Log.Start(f.env.Log, 0)
 	if sub.In(vmod.ClientSubs) {
 		f.ctx.Req = new(txn.Request)

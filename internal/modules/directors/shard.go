@@ -118,7 +118,7 @@ func (s *shard) backend(ctx vmod.Context, args choiceArgs, handle vmod.Option[[]
 		failShard(ctx, s.name, ".backend(resolve=LAZY) with other parameters can only be used in backend/pipe context")
 		return nil
 	case !lazy && ctx.In(initOrFini):
-		failShard(ctx, s.name, ".backend(resolve=NOW) can not be used in vcl_init{}/vcl_fini{}")
+		failShard(ctx, s.name, "%s", txn.Of(ctx).Params.Profile.Reword(".backend(resolve=NOW) can not be used in vcl_init{}/vcl_fini{}"))
 		return nil
 	}
 	param := s.module.paramFor(handle.Value)

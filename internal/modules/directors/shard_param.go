@@ -181,6 +181,7 @@ type shardParam struct {
 }
 
 func (m *module) shardParamClass() vmod.Class {
+	const changing = vmod.AllSubs&^vmod.ClientSubs | vmod.SubPipe
 	self, params := vmod.Self[shardParam](), newChoiceParams()
 	return vmod.NewClass[shardParam](
 		vmod.Func1("shard_param", vmod.Object[shardParam](), vmod.ObjectName(), func(_ vmod.Context, name string) *shardParam {
@@ -194,8 +195,8 @@ func (m *module) shardParamClass() vmod.Class {
 				self(ctx).set(ctx, "shard_param.set()", args(ctx))
 				return vmod.Nothing{}
 			}
-		}),
-		vmod.Proc1("clear", self, func(ctx vmod.Context, p *shardParam) { p.set(ctx, "shard_param.clear()", choiceArgs{}) }),
+		}).MeantFor(changing),
+		vmod.Proc1("clear", self, func(ctx vmod.Context, p *shardParam) { p.set(ctx, "shard_param.clear()", choiceArgs{}) }).MeantFor(changing),
 		vmod.Func1("use", vmod.Blob, self, func(_ vmod.Context, p *shardParam) []byte { return p.handle }),
 		getter("get_by", vmod.Text, func(_ vmod.Context, c choice) string { return keySourceWords[c.by.Value] }),
 		getter("get_key", vmod.Int, func(ctx vmod.Context, c choice) int64 { return int64(c.keyFor(ctx)) }),

@@ -29,7 +29,7 @@ const (
 
 // Module declares proxy.
 func Module() *vmod.Module {
-	return &vmod.Module{Name: "proxy", Functions: []vmod.Function{
+	functions := []vmod.Function{
 		text("alpn", proxyproto.PP2_TYPE_ALPN, func(s *tls.ConnectionState) string { return s.NegotiatedProtocol }),
 		text("authority", proxyproto.PP2_TYPE_AUTHORITY, func(s *tls.ConnectionState) string { return s.ServerName }),
 		text("ssl_version", proxyproto.PP2_SUBTYPE_SSL_VERSION, func(s *tls.ConnectionState) string {
@@ -46,7 +46,11 @@ func Module() *vmod.Module {
 			_, result := sslField(ctx)
 			return int64(result)
 		}),
-	}}
+	}
+	for i, f := range functions {
+		functions[i] = f.MeantFor(vmod.ClientSubs | vmod.BackendSubs)
+	}
+	return &vmod.Module{Name: "proxy", Functions: functions}
 }
 
 // text declares a function that returns a field, or else what own, if not nil,

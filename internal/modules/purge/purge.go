@@ -13,15 +13,17 @@ import (
 // unchanged is the grace or keep that leaves an object's own as it is.
 const unchanged = -1
 
+const lookedUp = vmod.SubHit | vmod.SubMiss
+
 // Module declares purge.
 func Module() *vmod.Module {
 	return &vmod.Module{Name: "purge", Functions: []vmod.Function{
-		vmod.Func0("hard", vmod.Int, hard),
+		vmod.Func0("hard", vmod.Int, hard).MeantFor(lookedUp),
 		vmod.Func3("soft", vmod.Int,
 			vmod.Duration.Param("ttl").Default(0),
 			vmod.Duration.Param("grace").Default(unchanged),
 			vmod.Duration.Param("keep").Default(unchanged),
-			soft),
+			soft).MeantFor(lookedUp),
 	}}
 }
 
@@ -42,7 +44,7 @@ func period(seconds float64) time.Duration {
 }
 
 func purge(ctx vmod.Context, op invalidate.Op) int64 {
-	if !ctx.In(vmod.SubHit | vmod.SubMiss) {
+	if !ctx.In(lookedUp) {
 		ctx.Fail("purge can only happen in vcl_hit{} or vcl_miss{}")
 	}
 	count, _ := txn.Of(ctx).Host.Invalidate(op) // It fails only if the transaction has.

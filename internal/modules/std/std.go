@@ -82,10 +82,10 @@ func Module() *vmod.Module {
 			return vmod.Str{Text: value, IsSet: ok}
 		}),
 
-		vmod.Func1("cache_req_body", vmod.Bool, vmod.Bytes.Param("size"), cacheRequestBody),
-		vmod.Proc1("late_100_continue", vmod.Bool.Param("late"), lateContinue),
-		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS).Effect(),
-		vmod.Proc1("rollback", txn.MessageType.Param("h"), rollback),
+		vmod.Func1("cache_req_body", vmod.Bool, vmod.Bytes.Param("size"), cacheRequestBody).MeantFor(vmod.SubRecv),
+		vmod.Proc1("late_100_continue", vmod.Bool.Param("late"), lateContinue).MeantFor(vmod.SubRecv),
+		vmod.Proc1("set_ip_tos", vmod.Int.Param("tos"), setTOS).Effect().MeantFor(vmod.ClientSubs),
+		vmod.Proc1("rollback", txn.MessageType.Param("h"), rollback).MeantFor((vmod.ClientSubs | vmod.BackendSubs) &^ vmod.SubPipe),
 		vmod.Func1("ban", vmod.Bool, vmod.String.Param(""), func(ctx vmod.Context, expr vmod.Str) bool {
 			err := txn.Of(ctx).Ban(expr.Text, expr.IsSet)
 			*banError.Get(ctx) = err

@@ -16,12 +16,16 @@ const unknown = -1
 
 // Module declares unix.
 func Module() *vmod.Module {
-	return &vmod.Module{Name: "unix", Functions: []vmod.Function{
+	functions := []vmod.Function{
 		vmod.Func0("uid", vmod.Int, uid),
 		vmod.Func0("gid", vmod.Int, gid),
 		vmod.Func0("user", vmod.String, func(ctx vmod.Context) vmod.Str { return name(ctx, uid(ctx), userName) }),
 		vmod.Func0("group", vmod.String, func(ctx vmod.Context) vmod.Str { return name(ctx, gid(ctx), groupName) }),
-	}}
+	}
+	for i, f := range functions {
+		functions[i] = f.MeantFor(vmod.ClientSubs | vmod.BackendSubs)
+	}
+	return &vmod.Module{Name: "unix", Functions: functions}
 }
 
 func uid(ctx vmod.Context) int64 {

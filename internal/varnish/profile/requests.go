@@ -12,6 +12,8 @@ type Requests struct {
 	IntegerXIDs bool
 	// ProtectsFraming refuses a VCL that sets or unsets Content-Length or Transfer-Encoding.
 	ProtectsFraming bool
+	// RefusesMisplacedCalls refuses a VCL that calls a module where the call could only fail.
+	RefusesMisplacedCalls bool
 	// FoldsACLs makes +fold the default.
 	FoldsACLs bool
 	// TimeoutsReadAsDefaults makes a bereq timeout that is not set read as its parameter, and not as 0s.
@@ -68,7 +70,7 @@ func (r *Requests) Reword(text string) string {
 func requests80() Requests {
 	return Requests{
 		IntegerXIDs: true, ProtectsFraming: true, FoldsACLs: true, TimeoutsReadAsDefaults: true, TracesOnDemand: true,
-		RefusesUnknownMethods: true, DropsStrayContentRange: true,
+		RefusesMisplacedCalls: true, RefusesUnknownMethods: true, DropsStrayContentRange: true,
 		AppendsVia: true, RangesWithoutLength: true, OnerrorChecksStatus: true, AnswersBrokenUploads: true,
 		LogsESIDepth: true, LogsShortCloseReasons: true, LogsPipeTimeouts: true, LogsRemovals: true,
 		StampsOnlyDeliveries: true, UnprobedIsHappy: true,
@@ -82,6 +84,7 @@ func requests80() Requests {
 			"regsub: Regexp matching returned ": "regsub: Regexp matching failed: ",
 			"Must be an absolute path:":         "Must be a valid path or abstract socket:",
 			"can not be used in expression":     "cannot be used in expression",
+			"can not be used in vcl_init":       "cannot be used in vcl_init",
 			"can not be greater than window":    "cannot be greater than window",
 		},
 	}

@@ -209,7 +209,11 @@ func (c *checker) bind(f *vmod.Function, object *Object, x *syntax.Call) *Call {
 			panic(syntax.Errorf(closer(x), "Argument %d missing", i+1).Hintf("Usage: %s", usage(f)))
 		}
 	}
-	c.note(use{at: x.Fun.Pos(), access: reading, allowed: f.Subs})
+	allowed := f.Subs
+	if c.env.RefuseMisplacedCalls {
+		allowed &= f.Works
+	}
+	c.note(use{at: x.Fun.Pos(), access: reading, allowed: allowed})
 	return call
 }
 

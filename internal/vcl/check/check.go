@@ -47,6 +47,8 @@ type Env struct {
 	Modules map[string]func() *vmod.Module
 	Stores  []string
 	Labels  []string
+	// RefuseMisplacedCalls holds each function of a module to the subroutines that it is meant for.
+	RefuseMisplacedCalls bool
 	// AllowUnused makes a declaration that nothing refers to a mere warning.
 	AllowUnused bool
 	// Resolver looks up host names. Nil means the system's.
