@@ -121,8 +121,6 @@ func (s *Backends) AddOrigin(o vmod.Origin) (vmod.Listed, error) {
 		return nil, fmt.Errorf("%q cannot name a backend", o.Name)
 	case err != nil || address.Host != o.Host || !IsWord(o.Host):
 		return nil, fmt.Errorf("%q is neither a host's name nor an address", o.Host)
-	case o.Via != nil || o.WaitLimit.Given || o.WaitTimeout.Given:
-		return nil, errors.New("via, wait_limit and wait_timeout are not supported")
 	case o.Port == 0:
 		return nil, errors.New("the port must not be 0")
 	case o.HostHeader != "" && !IsWord(o.HostHeader) || o.ProbeURL != "" && !IsWord(o.ProbeURL):
@@ -137,6 +135,21 @@ func (s *Backends) AddOrigin(o vmod.Origin) (vmod.Listed, error) {
 	}
 	if o.TLS {
 		config.TLS = &backend.TLS{SkipVerifyPeer: o.SkipVerifyPeer, SkipVerifyHost: o.SkipVerifyHost}
+	}
+	if o.WaitLimit.Given {
+		config.WaitLimit = &o.WaitLimit.Value
+	}
+	if o.WaitTimeout.Given {
+		config.WaitTimeout = &o.WaitTimeout.Value
+	}
+	if o.Via != nil {
+		proxy, isBackend := o.Via.(*Origin)
+		if !isBackend || address.IsName() {
+			return nil, errors.New("via must be a backend, and lead to an address")
+		}
+		if err := cmp.Or(config.Check(context.Background()), config.Tunnel(proxy.Backend.Config(), o.Authority)); err != nil {
+			return nil, err
+		}
 	}
 	return s.addBackend(config, s.env), nil
 }

@@ -47,6 +47,7 @@ func (c *checker) backendDecl(d *syntax.Backend) {
 // chooseDefaults makes the first backend the default if none has that name, and
 // gives the default probe to every backend without one.
 func (c *checker) chooseDefaults() {
+	c.program.DefaultProbe = c.defaultProbe
 	if c.program.Default == nil && c.firstBackend != nil {
 		c.program.Default, c.firstBackend.exempt = c.firstBackend.value.(*BackendRef).Backend, true
 	}

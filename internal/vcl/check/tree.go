@@ -48,8 +48,10 @@ type Program struct {
 	Version  int
 	Backends []*Backend
 	Default  *Backend
-	Objects  []*Object
-	Modules  []*vmod.Module // in the order of their imports
+	// DefaultProbe is nil unless a probe has the name "default".
+	DefaultProbe *backend.Probe
+	Objects      []*Object
+	Modules      []*vmod.Module // in the order of their imports
 	// Entries are the built-in subroutines, each the user's code and then ours.
 	Entries  [txn.NumSubs]*Sub
 	Labels   []string
