@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"cached/internal/modules/accept"
+	"cached/internal/modules/basicauth"
 	"cached/internal/modules/blob"
 	"cached/internal/modules/bodyaccess"
 	"cached/internal/modules/cookie"
@@ -28,6 +29,8 @@ import (
 	"cached/internal/modules/tcp"
 	"cached/internal/modules/tls"
 	"cached/internal/modules/unix"
+	"cached/internal/modules/urlcode"
+	"cached/internal/modules/uuid"
 	"cached/internal/modules/variables"
 	"cached/internal/modules/vsthrottle"
 	"cached/internal/modules/vtc"
@@ -39,6 +42,7 @@ import (
 func Builtin() map[string]func() *vmod.Module {
 	return map[string]func() *vmod.Module{
 		"accept":      accept.Module,
+		"basicauth":   basicauth.Module,
 		"blob":        blob.Module,
 		"bodyaccess":  bodyaccess.Module,
 		"cookie":      cookie.Module,
@@ -46,6 +50,7 @@ func Builtin() map[string]func() *vmod.Module {
 		"directors":   directors.Module,
 		"dynamic":     dynamic.Module,
 		"fileserver":  fileserver.Module,
+		"geoip":       geoip2.CountryModule,
 		"geoip2":      geoip2.Module,
 		"header":      header.Module,
 		"invalidate":  invalidate.Module,
@@ -60,6 +65,8 @@ func Builtin() map[string]func() *vmod.Module {
 		"tcp":         tcp.Module,
 		"tls":         tls.Module,
 		"unix":        unix.Module,
+		"urlcode":     urlcode.Module,
+		"uuid":        uuid.Module,
 		"var":         variables.Module,
 		"vsthrottle":  vsthrottle.Module,
 		"vtc":         vtc.Module,

@@ -136,7 +136,7 @@ sub vcl_recv { if (client.ip ~ purger) {} } # error: Undefined acl purger, first
 sub vcl_recv { if (client.ip ~ x) {} }
 backend x none; # error: Name x must have type 'acl'.
 ---
-import geoip; # error: Could not find VMOD geoip
+import curl; # error: Could not find VMOD curl
 # hint: cookie, directors
 ---
 import std;
