@@ -137,7 +137,7 @@ sub vcl_recv { if (client.ip ~ x) {} }
 backend x none; # error: Name x must have type 'acl'.
 ---
 import curl; # error: Could not find VMOD curl
-# hint: cookie, directors
+# hint: These exist: accept, 
 ---
 import std;
 import std;
