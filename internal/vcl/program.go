@@ -148,7 +148,7 @@ func (p *Program) Init(ctx *txn.Context, env backend.Env) error {
 
 	p.life = txn.NewLife(ctx, env.VCL, env.OnPanic)
 	p.added = txn.NewBackends(env, p.acls.resolver)
-	p.life.Added = p.added
+	p.life.Added, p.added.Probe = p.added, p.checked.DefaultProbe
 	ctx.Life, ctx.Sub = p.life, txn.SubInit
 	for _, module := range p.checked.Modules {
 		if module.Init != nil {
