@@ -22,12 +22,10 @@ const (
 	exportSteps = 14
 	// minExportStep keeps a small cache whole to the end, so that a failure costs it nothing.
 	minExportStep = 32 << 20
-	// heartbeatInterval is the longest that an exporter is silent.
-	heartbeatInterval = time.Second
 )
 
 // Export sends a cache's bans and objects to an [Import], and applies the importer's
-// invalidations. Until [Export.End], the cache therefore stays right to serve from, and
+// invalidations. Until [Export.End] or [Cache.Deserted], the cache therefore stays right to serve from, and
 // to go on with if the importer fails. It then lacks only the objects that it has let go of.
 type Export struct {
 	cache     *Cache
@@ -53,7 +51,7 @@ type placed struct {
 // closed. Objects that are fetched later stay behind, and onRefresh hears of the key
 // of each that is forced, which the importer must purge.
 func (c *Cache) Export(conn net.Conn, onRefresh func(Key)) *Export {
-	x := &Export{cache: c, onRefresh: onRefresh, answered: make(chan struct{}), wire: newWire(conn, heartbeatInterval)}
+	x := &Export{cache: c, onRefresh: onRefresh, answered: make(chan struct{}), wire: newWire(conn, 1)}
 	c.exporting.Store(x)
 	x.objects = make([]placed, 0, c.objectCount())
 	for o := range c.each {
@@ -272,6 +270,13 @@ func (x *Export) Clear() {
 	for o := range x.cache.each {
 		x.cache.kill(o)
 	}
+}
+
+// Deserted reports whether the cache is being exported, and has been silent for so long that the
+// importer may have gone on without it. It must then not be served from.
+func (c *Cache) Deserted() bool {
+	x := c.exporting.Load()
+	return x != nil && x.conn.wasSilent()
 }
 
 // shareRefresh keeps the other cache of a transfer from serving what a forced fetch replaces.

@@ -52,7 +52,7 @@ type question struct {
 // that the exporter misses waits for it to return.
 func (c *Cache) Import(conn net.Conn, sameTier bool, onEnd func(objects int64, err error)) (*Import, error) {
 	im := &Import{
-		cache: c, wire: newWire(conn, transferPatience),
+		cache: c, wire: newWire(conn, patienceBeats),
 		questions: make(chan question), asked: make(chan question, maxQuestions), done: make(chan struct{}),
 	}
 	if t := c.tiering.Load(); t != nil && sameTier {

@@ -3,10 +3,13 @@ package cache
 import (
 	"bufio"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -41,8 +44,10 @@ const (
 )
 
 const (
-	// transferPatience is how long either side may be silent, or take nothing.
-	transferPatience = 10 * time.Second
+	// heartbeatInterval is the longest that an exporter is silent.
+	heartbeatInterval = time.Second
+	// patienceBeats is for how many of those either side may be silent, or take nothing.
+	patienceBeats = 10
 	// maxFrame is well above the largest head and the largest invalidation.
 	maxFrame       = 1 << 30
 	transferBuffer = 64 << 10
@@ -50,31 +55,60 @@ const (
 
 // A wire is one end of the connection. One goroutine reads, and one at a time writes.
 type wire struct {
-	conn  net.Conn
+	conn  *patientConn
 	in    *bufio.Reader
 	out   *bufio.Writer
 	frame []byte // the one last read
 }
 
-func newWire(conn net.Conn, readPatience time.Duration) wire {
-	patient := patientConn{conn, readPatience}
-	return wire{conn: conn, in: bufio.NewReaderSize(patient, transferBuffer), out: bufio.NewWriterSize(patient, transferBuffer)}
+func newWire(conn net.Conn, readBeats int) wire {
+	patient := &patientConn{Conn: conn, readBeats: readBeats, opened: time.Now()}
+	return wire{conn: patient, in: bufio.NewReaderSize(patient, transferBuffer), out: bufio.NewWriterSize(patient, transferBuffer)}
 }
 
 // patientConn limits the time without progress, so that a large body may take as long as it needs.
+// It counts that in beats, of which a pause of this process costs only one.
 type patientConn struct {
 	net.Conn
-	readPatience time.Duration
+	readBeats int
+
+	opened    time.Time
+	lastWrite atomic.Int64 // since opened
+	lapsed    atomic.Bool
 }
 
-func (c patientConn) Read(p []byte) (int, error) {
-	_ = c.SetReadDeadline(time.Now().Add(c.readPatience)) // A dead connection fails the read too.
-	return c.Conn.Read(p)
+func (c *patientConn) Read(p []byte) (n int, err error) {
+	for range c.readBeats {
+		_ = c.SetReadDeadline(time.Now().Add(heartbeatInterval)) // A dead connection fails the read too.
+		n, err = c.Conn.Read(p)
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+	}
+	return n, err
 }
 
-func (c patientConn) Write(p []byte) (int, error) {
-	_ = c.SetWriteDeadline(time.Now().Add(transferPatience))
-	return c.Conn.Write(p)
+func (c *patientConn) Write(p []byte) (written int, err error) {
+	for beats := 0; beats < patienceBeats; beats++ {
+		began := time.Since(c.opened)
+		_ = c.SetWriteDeadline(time.Now().Add(heartbeatInterval))
+		var n int
+		n, err = c.Conn.Write(p[written:])
+		if n > 0 {
+			c.lapsed.Store(c.wasSilent())
+			c.lastWrite.Store(int64(began))
+			written, beats = written+n, 0
+		}
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+	}
+	return written, err
+}
+
+// wasSilent reports whether the other side may ever have lost patience with this one.
+func (c *patientConn) wasSilent() bool {
+	return time.Since(c.opened)-time.Duration(c.lastWrite.Load()) > patienceBeats*heartbeatInterval/2 || c.lapsed.Load()
 }
 
 // write leaves its errors to the next flush.

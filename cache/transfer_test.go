@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -26,7 +27,7 @@ type transfer struct {
 	err       error // of the import, once that is done
 }
 
-// A line is the exporter's end of the connection. A frozen one takes what is written, and delivers nothing.
+// A line is the exporter's end of the connection. A frozen one takes nothing until its deadline.
 type line struct {
 	net.Conn
 	frozen atomic.Bool
@@ -34,7 +35,8 @@ type line struct {
 
 func (l *line) Write(p []byte) (int, error) {
 	if l.frozen.Load() {
-		return len(p), nil
+		time.Sleep(heartbeatInterval)
+		return 0, os.ErrDeadlineExceeded
 	}
 	return l.Conn.Write(p)
 }
@@ -207,15 +209,17 @@ func TestSilentExporterHoldsNobodyForLong(t *testing.T) {
 	simulate(t, func(t *testing.T, r *rig) {
 		r.put("/page")
 		moving := transferFrom(r)
-		pass(3 * transferPatience) // Heartbeats keep an idle transfer alive.
+		pass(3 * patienceBeats * heartbeatInterval) // Heartbeats keep an idle transfer alive.
+		equal(t, "deserted", r.Deserted(), false)
 		moving.line.frozen.Store(true)
 		began := time.Now()
 		moving.to.expect(get("/page"), Miss)
 		equal(t, "a lookup's wait", time.Since(began), keyPatience)
 		moving.to.ban("obj.status == 200")
-		if waited := time.Since(began); waited > transferPatience || moving.err == nil {
+		if waited := time.Since(began); waited > patienceBeats*heartbeatInterval || moving.err == nil {
 			t.Errorf("a ban waited %v, and the import ended with %v", waited, moving.err)
 		}
+		equal(t, "deserted", r.Deserted(), true)
 	})
 }
 

@@ -66,10 +66,15 @@ func putBack(request proto.Request, in *input, buffered *bufio.Reader) {
 // errHandedOver ends a session that goes on elsewhere.
 var errHandedOver = errors.New("the connection was handed over")
 
+// errKeepsState ends a session that would go on without what [Call.Keep] was given. Its client is to connect again.
+var errKeepsState = errors.New("the connection cannot be handed over")
+
 // awaitRequest returns when a request has begun to arrive, and this server is to answer it.
 func (s *session) awaitRequest(ctx context.Context, in *input, buffered *bufio.Reader) error {
 	for s.movable != nil {
 		switch c := s.server.course.Load(); {
+		case c.pass != nil && s.kept != nil:
+			return errKeepsState
 		case c.pass != nil:
 			s.handOver(in, buffered, c.pass)
 			return errHandedOver

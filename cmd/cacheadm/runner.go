@@ -188,6 +188,9 @@ func (r *runner) beginWait(request proto.Request) (ctx context.Context, timeout 
 // replies.
 func requestedWait(request proto.Request) time.Duration {
 	const defaultSyncTimeout = 10 * time.Second // the daemon's
+	if request.Name() == "upgrade" {            // The daemon bounds each step, and the last takes as long as the cache is large.
+		return forever
+	}
 	if request.Name() != "cluster.sync" {
 		return 0
 	}
@@ -204,7 +207,7 @@ func requestedWait(request proto.Request) time.Duration {
 // takesLong reports whether a command's work grows with the cache or the VCL.
 func takesLong(command string) bool {
 	switch command {
-	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "cache.list", "cache.top", "vcl.deploy", "vcl.load", "vcl.inline", "start", "stop", "vcl.reload", "upgrade":
+	case "ban.now", "ban.soft", "ban.test", "tag.purge", "cache.show", "cache.list", "cache.top", "vcl.deploy", "vcl.load", "vcl.inline", "start", "stop", "vcl.reload":
 		return true
 	}
 	return false

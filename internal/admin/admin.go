@@ -33,7 +33,7 @@ type Engines interface {
 type Process struct {
 	// Master is the id that its service manager knows.
 	Master  int
-	Upgrade func(context.Context) (Upgraded, error)
+	Upgrade func() (Upgraded, error)
 }
 
 // handlers is what the commands work on.

@@ -27,8 +27,8 @@ func (h *handlers) upgradeCommand() cli.Command {
 	}
 }
 
-func (h *handlers) upgrade(ctx context.Context, call *cli.Call) error {
-	u, err := h.process.Upgrade(ctx)
+func (h *handlers) upgrade(_ context.Context, call *cli.Call) error {
+	u, err := h.process.Upgrade()
 	if err != nil {
 		return cannot("The upgrade failed, and the daemon goes on as it was: %v", err)
 	}

@@ -17,6 +17,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/cli"
@@ -117,6 +118,7 @@ type Daemon struct {
 	admin        *cli.Server
 
 	created   time.Time
+	watched   atomic.Pointer[registry.Snapshot]         // what the watch has last acted on
 	vclFiles  map[string]func(string) (*os.File, error) // the jail, for each file that it opens for a reload
 	reloads   chan struct{}                             // nudged by Reload
 	reloading sync.Mutex                                // keeps a signal and the watch from both loading one change

@@ -44,6 +44,7 @@ func (d *Daemon) serveReloads(ctx context.Context) {
 	})
 	if d.config.WatchVCL {
 		w := newVCLWatch(d.shared.VCLs, d.config.Logger, d.created, func() { d.reloadVCL("--watch-vcl") })
+		w.share(&d.watched)
 		d.keepRunning(ctx, "watching the VCL", func() { w.run(ctx) })
 	}
 }

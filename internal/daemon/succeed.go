@@ -63,7 +63,7 @@ func inherit(ctx context.Context, config Config, from *handover.Predecessor) (_ 
 	}
 	config.WorkDir, config.TLS.ACME.CacheDir, config.Cluster.Contents = offer.WorkDir, offer.ACMEDir, offer.ClusterFiles
 	d := newDaemon(config)
-	d.created = d.created.Add(-pollInterval) // The old process may not have acted on a change to the VCL yet.
+	d.watched.Store(offer.Watched)
 	d.own(config.Jail)
 	for _, step := range []func(context.Context) error{
 		func(context.Context) error { return d.shared.VCLs.Inherit(offer.VCLs) },

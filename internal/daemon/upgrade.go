@@ -48,7 +48,7 @@ type UpgradeRequest func(admin.Upgraded, error)
 // UpgradeRequests yields the admin commands upgrade.
 func (d *Daemon) UpgradeRequests() <-chan UpgradeRequest { return d.upgradeRequests }
 
-func (d *Daemon) requestUpgrade(ctx context.Context) (admin.Upgraded, error) {
+func (d *Daemon) requestUpgrade() (admin.Upgraded, error) {
 	type outcome struct {
 		admin.Upgraded
 		error
@@ -59,12 +59,8 @@ func (d *Daemon) requestUpgrade(ctx context.Context) (admin.Upgraded, error) {
 	case <-time.After(time.Second):
 		return admin.Upgraded{}, errors.New("the daemon is starting, stopping or being upgraded already")
 	}
-	select {
-	case o := <-answer:
-		return o.Upgraded, o.error
-	case <-ctx.Done():
-		return admin.Upgraded{}, ctx.Err()
-	}
+	o := <-answer
+	return o.Upgraded, o.error
 }
 
 // Upgrade starts the program that is now on disk, and hands everything over to it. After an
@@ -172,7 +168,8 @@ func (d *Daemon) offer(files *fdpass.Files) *handover.Offer {
 	process := d.config.Process
 	offer := &handover.Offer{
 		Format: cache.TransferFormat, Program: process.Program, StandIn: process.StandIn,
-		Params: d.config.Params.Changes(), VCLs: d.shared.VCLs.State(), Jail: d.config.Jail.Share(files), Sockets: d.sockets.Share(files),
+		Params: d.config.Params.Changes(), VCLs: d.shared.VCLs.State(), Watched: d.watched.Load(),
+		Jail: d.config.Jail.Share(files), Sockets: d.sockets.Share(files),
 		WorkDir: d.WorkDir(), ACMEDir: d.config.TLS.ACME.CacheDir, ClusterFiles: d.shared.Cluster.Contents,
 	}
 	d.shared.WorkDir.Share(files)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/fsnotify/fsnotify"
@@ -42,11 +43,20 @@ type vclWatch struct {
 	// handled is the files as they were last acted on, and latest as they were last seen.
 	handled, latest registry.Snapshot
 	latestSince     time.Time
+	shared          *atomic.Pointer[registry.Snapshot] // handled, once the reload has ended
 }
 
 // newVCLWatch returns a watch for the changes made since a given time.
 func newVCLWatch(vcls *registry.Registry, logger *slog.Logger, since time.Time, reload func()) *vclWatch {
-	return &vclWatch{vcls: vcls, logger: logger, reload: reload, settle: settleTime, looked: since}
+	return &vclWatch{vcls: vcls, logger: logger, reload: reload, settle: settleTime, looked: since, shared: new(atomic.Pointer[registry.Snapshot])}
+}
+
+// share has the watch go on from what another process has handled, if anything, and keep that up to date for the next.
+func (w *vclWatch) share(handled *atomic.Pointer[registry.Snapshot]) {
+	w.shared = handled
+	if files := handled.Load(); files != nil {
+		w.handled = *files
+	}
 }
 
 func (w *vclWatch) run(ctx context.Context) {
@@ -90,6 +100,7 @@ func (w *vclWatch) run(ctx context.Context) {
 
 // look reads the files, and reloads if they have changed and settled. It reports whether to look again soon.
 func (w *vclWatch) look() (settling bool) {
+	defer func() { w.shared.Store(new(w.handled)) }()
 	before := w.looked
 	w.looked = time.Now()
 	files, _ := w.vcls.Snapshot() // Without files, it is empty.

@@ -152,9 +152,18 @@ func TestWatchLoadsOnlyChanges(t *testing.T) {
 	s.settle()
 	s.expect("/", "201")
 
-	// Nor does a successor's watch undo the rollback.
-	s.watch = newVCLWatch(s.shared.VCLs, s.config.Logger, time.Now().Add(clockSlack), func() { t.Error("it reloaded") })
-	s.settle()
+	// Nor does a successor's watch undo the rollback. It does load a change that the other had yet to see.
+	handled, reloads := s.watch.shared, 0
+	for want := range 2 {
+		s.watch = newVCLWatch(s.shared.VCLs, s.config.Logger, s.created, func() { reloads++ })
+		s.watch.settle = 0
+		s.watch.share(handled)
+		s.settle()
+		if reloads != want {
+			t.Errorf("it has reloaded %d times, want %d", reloads, want)
+		}
+		s.write("parts/b.vcl", answering(204))
+	}
 }
 
 func TestWatchFollowsTheActiveVCL(t *testing.T) {

@@ -127,7 +127,9 @@ func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
 }
 
 // bypassing reports whether the cache may have missed too much to be used at all.
-func (e *Engine) bypassing() bool { return e.outdated.Load() || e.Node() != nil && e.passing() }
+func (e *Engine) bypassing() bool {
+	return e.outdated.Load() || e.Cache.Deserted() || e.Node() != nil && e.passing()
+}
 
 func (s *Shared) servesTLS() bool {
 	return slices.ContainsFunc(s.Listeners, func(l *listen.Listener) bool { return l.TLS })

@@ -22,7 +22,7 @@ import (
 
 const (
 	// quietPatience is how long requests under way keep the use of the cache, once the successor has it all.
-	quietPatience = 250 * time.Millisecond
+	quietPatience = time.Second
 	pollInterval  = 5 * time.Millisecond
 )
 

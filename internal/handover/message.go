@@ -77,6 +77,8 @@ type Offer struct {
 
 	Params []param.Change
 	VCLs   registry.State
+	// Watched is the files as --watch-vcl has last acted on them, or nil.
+	Watched *registry.Snapshot
 
 	Jail    *jail.State
 	Sockets []listen.Socket

@@ -31,8 +31,11 @@ type Successor struct {
 	gone    chan struct{} // closed after the last message
 	hurried context.Context
 	hurry   context.CancelFunc
-	exited  chan struct{}
-	exit    string // how, once exited is closed
+	// reap is for a process that has failed. The status of one that has taken over is left for
+	// the service manager, which gets it when this process ends, and restarts after a crash.
+	reap   func()
+	exited chan struct{}
+	exit   string // how, once exited is closed
 
 	mu       sync.Mutex
 	done     bool // it has sent Done
@@ -61,11 +64,13 @@ func Start(path string, args []string) (*Successor, error) {
 	}
 	s.hurried, s.hurry = context.WithCancel(context.Background())
 	go s.listen()
-	go func() {
-		defer close(s.exited)
-		_ = command.Wait() // The state says it all.
-		s.exit = command.ProcessState.String()
-	}()
+	s.reap = sync.OnceFunc(func() {
+		go func() {
+			defer close(s.exited)
+			_ = command.Wait() // The state says it all.
+			s.exit = command.ProcessState.String()
+		}()
+	})
 	return s, nil
 }
 
@@ -144,11 +149,12 @@ func (s *Successor) Await(ctx context.Context, limit time.Duration) (Message, er
 	case <-time.After(limit):
 		return Message{}, fmt.Errorf("the new process did not answer within %v", limit)
 	case <-ctx.Done():
-		return Message{}, errors.New("the daemon is stopping")
+		return Message{}, errors.New("a signal to stop has come")
 	}
 }
 
 func (s *Successor) explainEnd() error {
+	s.reap()
 	select {
 	case <-s.exited:
 		return fmt.Errorf("the new process ended (%s); the log may say more", s.exit)
@@ -192,6 +198,7 @@ func (r *Reply) err() error {
 // whether that process may have acknowledged invalidations that this one has not seen.
 func (s *Successor) Kill() (missed bool) {
 	_ = s.process.Kill() // It fails only if the process has ended.
+	s.reap()
 	// One that is stuck on a disk can do no more harm, and its children may hold the channel.
 	timeout := time.After(patience)
 	for _, over := range []chan struct{}{s.exited, s.gone} {

@@ -1,6 +1,14 @@
 package jail
 
 import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
 	"cached/internal/base/fdpass"
 )
 
@@ -32,6 +40,9 @@ func Inherit(state *State, files *fdpass.Files) (*Jail, error) {
 	if !state.HasOpener {
 		return j, nil
 	}
+	if err := checkAuthorities(); err != nil {
+		return nil, err
+	}
 	file, err := files.Take(OpenerName)
 	if err != nil {
 		return nil, err
@@ -39,6 +50,17 @@ func Inherit(state *State, files *fdpass.Files) (*Jail, error) {
 	socket, err := fdpass.Socket(file)
 	j.opener = &opener{socket: socket}
 	return j, err
+}
+
+// checkAuthorities finds the certificates that Enter has read as root. Go would pass over them in
+// silence, and then trust no backend.
+func checkAuthorities() error {
+	for _, name := range append(filepath.SplitList(os.Getenv("SSL_CERT_DIR")), os.Getenv("SSL_CERT_FILE")) {
+		if err := unix.Access(name, unix.R_OK); errors.Is(err, fs.ErrPermission) {
+			return fmt.Errorf("the daemon's user cannot read the certificate authorities in %s", name)
+		}
+	}
+	return nil
 }
 
 // Disown leaves the opener to another process. Close then does nothing.

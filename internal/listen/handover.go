@@ -1,6 +1,8 @@
 package listen
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -82,28 +84,48 @@ type Connection struct {
 	// Unread has been read from the socket, and comes before the rest.
 	Unread []byte
 
-	Client, Server netip.AddrPort
-	ProxyVersion   int
-	ProxyRecord    string
-	TLVs           []proxyproto.TLV
+	Remote, Local, Client, Server netip.AddrPort
+	ProxyVersion                  int
+	ProxyRecord                   string
+	TLVs                          []proxyproto.TLV
+	// TLS is nil unless the socket leads to a process that holds the keys, and relays.
+	TLS *Handshake
 }
 
-// Share returns p's socket and its description, or nil if it cannot be passed on: the keys of TLS cannot.
+// Handshake is what VCL can learn of a TLS handshake.
+type Handshake struct {
+	Version, CipherSuite uint16
+	ServerName, ALPN     string
+	JA3                  string
+	Certificate          []byte // in DER
+}
+
+// Share returns p's description, and its socket unless that has TLS, whose keys cannot be passed on.
 func (p *Peer) Share(unread []byte) (syscall.Conn, Connection) {
-	socket, bare := p.Conn.(syscall.Conn)
-	if !bare {
-		return nil, Connection{}
-	}
-	return socket, Connection{
-		Listener: p.Listener.place, Unread: slices.Concat(unread, p.Early),
+	c := Connection{
+		Listener: p.Listener.place, Unread: slices.Concat(unread, p.Early), Remote: p.Remote, Local: p.Local,
 		Client: p.Client, Server: p.Server, ProxyVersion: p.ProxyVersion, ProxyRecord: p.ProxyRecord, TLVs: p.TLVs,
 	}
+	if p.TLS != nil {
+		c.TLS = &Handshake{p.TLS.Version, p.TLS.CipherSuite, p.TLS.ServerName, p.ALPN, p.Hello.JA3, nil}
+		if served := p.Hello.Certificate; served != nil {
+			c.TLS.Certificate = served.Raw
+		}
+	}
+	socket, _ := p.Conn.(syscall.Conn)
+	return socket, c
 }
 
 // Adopt is Handshake for a connection that another process has shared.
 func (l *Listener) Adopt(raw net.Conn, c *Connection) *Peer {
 	p := l.newPeer(raw)
-	p.Early, p.Client, p.Server = c.Unread, c.Client, c.Server
+	p.Early, p.Remote, p.Local, p.Client, p.Server = c.Unread, c.Remote, c.Local, c.Client, c.Server
 	p.ProxyVersion, p.ProxyRecord, p.TLVs = c.ProxyVersion, c.ProxyRecord, c.TLVs
+	if h := c.TLS; h != nil {
+		p.TLS = &tls.ConnectionState{Version: h.Version, HandshakeComplete: true, CipherSuite: h.CipherSuite, ServerName: h.ServerName, NegotiatedProtocol: h.ALPN}
+		p.ALPN, p.Hello.JA3 = h.ALPN, h.JA3
+		p.Hello.Certificate, _ = x509.ParseCertificate(h.Certificate) // A resumed session has none.
+		p.socket = nil                                                // It would give the relay's credentials for the client's.
+	}
 	return p
 }

@@ -2,11 +2,13 @@ package server
 
 import (
 	"context"
+	"errors"
 	"net"
 	"slices"
 	"syscall"
 	"time"
 
+	"cached/internal/base/fdpass"
 	"cached/internal/listen"
 )
 
@@ -29,8 +31,8 @@ func (srv *Server) KeepConnections() {
 	srv.passer.Store(nil)
 }
 
-// HandOver has each connection leave once its request has been answered. One of plain HTTP/1 goes
-// to pass, and its client notices nothing. The others are asked to connect again.
+// HandOver has each connection leave once its request has been answered. One of HTTP/1 goes to
+// pass: whole, or with TLS through a relay for one more request. One of HTTP/2 is asked to connect again.
 func (srv *Server) HandOver(pass Passer) {
 	srv.passer.Store(&pass)
 	srv.tenure.Load().end()
@@ -42,9 +44,9 @@ func (srv *Server) Adopt(l *listen.Listener, conn net.Conn, from *listen.Connect
 	srv.admit(l, &session{server: srv, raw: conn, from: from})
 }
 
-// Busy reports whether any connection does more than wait for its next request.
+// Busy reports whether any connection may be using the cache.
 func (srv *Server) Busy() bool {
-	return slices.ContainsFunc(srv.openSessions(), func(s *session) bool { return !s.idle.Load() })
+	return slices.ContainsFunc(srv.openSessions(), func(s *session) bool { return !s.idle.Load() && !s.relaying.Load() })
 }
 
 // Deserted reports whether there is no connection.
@@ -57,13 +59,27 @@ func (srv *Server) Deserted() bool {
 // handOver reports whether the connection goes on in another process.
 func (c *http1Conn) handOver(pass Passer) bool {
 	socket, connection := c.Share(c.reader.Buffered())
-	c.stays = socket == nil || pass(socket, connection) != nil
+	if socket != nil {
+		c.stays = pass(socket, connection) != nil
+		return !c.stays
+	}
+	ours, theirs, err := fdpass.Pair()
+	if err != nil {
+		c.stays = true
+		return false
+	}
+	defer ours.Close()
+	c.stays = errors.Join(pass(theirs, connection), theirs.Close()) != nil
+	if !c.stays {
+		c.relay(ours)
+	}
 	return !c.stays
 }
 
 // isLastResponse reports whether the client is to connect again for its next request.
 func (c *http1Conn) isLastResponse() bool {
-	return c.server.retiring.Load() || (c.TLS != nil || c.stays) && c.server.passer.Load() != nil
+	relayed := c.from != nil && c.TLS != nil
+	return c.server.retiring.Load() || relayed || (c.TLS != nil || c.stays) && c.server.passer.Load() != nil
 }
 
 // afterWake makes a session that was woken ready to read again.

@@ -18,7 +18,7 @@ import (
 // server, so that it starts with the parameters of the moment.
 func (c *http1Conn) serveHTTP2() txn.CloseReason {
 	params := c.server.env.Params.Values()
-	conn := &http2Conn{Conn: c.Conn, source: c, closed: make(chan struct{})}
+	conn := &http2Conn{Conn: c.Conn, source: c, frames: frameWriter{to: c.Conn}, closed: make(chan struct{})}
 	c.Resets = txn.NewResetBudget(params)
 	var streams streamGroup
 	used, noteUse := context.WithCancel(context.Background())
@@ -52,8 +52,11 @@ func (c *http1Conn) serveHTTP2() txn.CloseReason {
 
 	// Shutdown tells the client to start no more streams, and closes when they are done.
 	stop := context.AfterFunc(c.server.tenure.Load(), func() {
-		if !c.server.draining.Load() { // Not every client tries again if its first request is turned away.
-			wake.Sleep(used, firstStreamPatience)
+		if !c.server.draining.Load() { // It is an upgrade, which has time.
+			if unused := wake.Sleep(used, firstStreamPatience); !unused {
+				conn.frames.warn()
+				wake.Sleep(c.server.env.Alive, goAwayNotice)
+			}
 		}
 		_ = server.Shutdown(c.server.env.Alive)
 	})
@@ -100,6 +103,7 @@ func (g *streamGroup) close() {
 type http2Conn struct {
 	net.Conn
 	source *http1Conn
+	frames frameWriter
 	once   sync.Once
 	closed chan struct{}
 
@@ -117,7 +121,7 @@ func (c *http2Conn) Read(p []byte) (int, error) {
 
 func (c *http2Conn) Write(p []byte) (int, error) {
 	defer c.source.activity.noteTraffic()
-	return c.Conn.Write(p)
+	return c.frames.Write(p)
 }
 
 func (c *http2Conn) Close() error {

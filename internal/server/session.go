@@ -27,8 +27,9 @@ type session struct {
 	raw    net.Conn                          // below TLS
 	cutOff func(patience time.Duration) bool // is abortIfStalled, bound once
 	// from is nil unless another process has handed the connection over. stays is set if this one could not.
-	from  *listen.Connection
-	stays bool
+	from     *listen.Connection
+	stays    bool
+	relaying atomic.Bool
 	// idle is set while the session waits for a request to start. Whoever clears
 	// it, the session or a waker, decides whether that request is read at once.
 	idle atomic.Bool

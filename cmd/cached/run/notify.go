@@ -26,7 +26,7 @@ const (
 // its disk catalogue or cannot reach its cluster serves meanwhile, and killing
 // it for a slow start would turn misses into an outage. So what ready reports
 // goes only into the status line.
-func notifyManager(logger *slog.Logger, ready func() error) (stop func(last string)) {
+func notifyManager(logger *slog.Logger, ready func() error, upgraded bool) (stop func(last string)) {
 	if os.Getenv("NOTIFY_SOCKET") == "" {
 		return func(string) {}
 	}
@@ -35,6 +35,12 @@ func notifyManager(logger *slog.Logger, ready func() error) (stop func(last stri
 	go func() {
 		defer close(done)
 		n := notifier{logger: logger}
+		if upgraded { // The manager hears of this process from the old one, and ignores it until then.
+			select {
+			case <-time.After(statusInterval):
+			case <-quit:
+			}
+		}
 		n.report(ready, quit)
 		n.send(farewell)
 	}()

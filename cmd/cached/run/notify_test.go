@@ -55,7 +55,7 @@ func TestManagerIsToldReadyBeforeTheCacheIsWarm(t *testing.T) {
 			return nil
 		}
 		return errors.New("loading \xff\nMAINPID=1")
-	})
+	}, false)
 	for _, step := range []struct {
 		want string
 		then func()
@@ -81,7 +81,7 @@ func (c lineChannel) Write(line []byte) (int, error) {
 func TestReadyIsSentAgainAfterAFailure(t *testing.T) {
 	path, log := socketPath(t), make(lineChannel, 8)
 	t.Setenv("NOTIFY_SOCKET", path)
-	stop := notifyManager(slog.New(slog.NewTextHandler(log, nil)), func() error { return nil })
+	stop := notifyManager(slog.New(slog.NewTextHandler(log, nil)), func() error { return nil }, false)
 	if line := <-log; !strings.Contains(line, path) {
 		t.Errorf("the warning does not name the socket: %s", line)
 	}

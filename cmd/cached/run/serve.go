@@ -64,7 +64,7 @@ func (p program) serve(config daemon.Config, background bool, from *handover.Pre
 		return 0, err
 	}
 
-	stopFollowing, stopNotifying := s.follow(), notifyManager(config.Logger, s.Ready)
+	stopFollowing, stopNotifying := s.follow(), notifyManager(config.Logger, s.Ready, from != nil)
 	successor := s.run()
 	if successor == 0 {
 		stopNotifying(stopping)

@@ -38,7 +38,14 @@ func newStandIn(lifeline *net.UnixConn) *standIn {
 	s := &standIn{lifeline: lifeline, signals: make(chan os.Signal, 8), relayed: make(chan struct{}, 1)}
 	signal.Notify(s.signals, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2)
 	go func() {
+		var stops int
 		for received := range s.signals {
+			if received == syscall.SIGTERM || received == syscall.SIGINT {
+				stops++
+			}
+			if stops == 2 { // which ends the daemon too
+				os.Exit(exitFailure)
+			}
 			_, _ = lifeline.Write([]byte{byte(received.(syscall.Signal))}) // If the daemon has ended, wait finds out.
 			select {
 			case s.relayed <- struct{}{}:

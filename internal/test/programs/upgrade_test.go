@@ -2,6 +2,7 @@ package programs_test
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -18,6 +19,9 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/hpack"
 
 	"cached/internal/test/certtest"
 	"cached/internal/test/rig"
@@ -232,7 +236,7 @@ func TestSettingsHoldStillDuringAnUpgrade(t *testing.T) {
 	}
 	u.run("ban", "req.url", "==", "/")
 	check(t, u.Stop())
-	u.awaitLog("the daemon is stopping", 1)
+	u.awaitLog("a signal to stop has come", 1)
 }
 
 // A wire is a client's connection, which it never opens again.
@@ -309,20 +313,23 @@ func TestRequestsOutlastUpgrades(t *testing.T) {
 	}
 }
 
+func startWithTLS(t *testing.T) (u *upgradable, secure string, config *tls.Config) {
+	certificate := certtest.New(t, "localhost")
+	pem := filepath.Join(t.TempDir(), "site.pem")
+	check(t, errors.Join(os.WriteFile(pem, append(certificate.CertPEM, certificate.KeyPEM...), 0o600), rig.FreeAddresses(&secure)))
+	return startUpgradable(t, "-a", secure+",https", "--tls-cert", pem), secure, &tls.Config{RootCAs: certificate.Roots, ServerName: "localhost"}
+}
+
 func TestClientsOfTLSConnectAgain(t *testing.T) {
 	t.Parallel()
-	certificate := certtest.New(t, "localhost")
-	pem, secure := filepath.Join(t.TempDir(), "site.pem"), ""
-	check(t, errors.Join(os.WriteFile(pem, append(certificate.CertPEM, certificate.KeyPEM...), 0o600), rig.FreeAddresses(&secure)))
-	u := startUpgradable(t, "-a", secure+",https", "--tls-cert", pem)
-
+	u, secure, config := startWithTLS(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer cancel()
 	var responses [3]atomic.Int64
 	for i, transport := range []*http.Transport{{}, {ForceAttemptHTTP2: true}, {ForceAttemptHTTP2: true, DisableKeepAlives: true}} {
-		transport.TLSClientConfig = &tls.Config{RootCAs: certificate.Roots, ServerName: "localhost"}
+		transport.TLSClientConfig = config.Clone()
 		clients.Go(func() {
 			defer transport.CloseIdleConnections()
 			for ; ctx.Err() == nil; responses[i].Add(1) {
@@ -406,5 +413,54 @@ func TestSystemdIsToldOfTheNewProcess(t *testing.T) {
 	}
 	if id, err := os.ReadFile(filepath.Join(dir, "pid")); err != nil || string(id) != fmt.Sprint(worker) {
 		t.Errorf("the pid file has %q, %v; want %d", id, err, worker)
+	}
+}
+
+func TestIdleTLSConnectionGetsAHitAfterUpgrades(t *testing.T) {
+	t.Parallel()
+	u, secure, config := startWithTLS(t)
+	conn, err := tls.Dial("tcp", secure, config)
+	check(t, err)
+	defer conn.Close()
+	client := wire{t, conn, bufio.NewReader(conn)}
+	client.expectPage("/page 1")
+	u.run("upgrade")
+	u.run("upgrade")
+	if address := client.expectPage("/page 1").Get("Client"); address != "127.0.0.1" {
+		t.Errorf("the client is %s", address)
+	}
+	conn.Close()
+	u.awaitLog("an old process has finished", 2)
+}
+
+func TestHTTP2StreamsOnTheirWayAreAnswered(t *testing.T) {
+	t.Parallel()
+	u := startUpgradable(t, "-p", "feature=+http2")
+	conn := dialWire(t, "tcp", u.Address, http2.ClientPreface)
+	frames := http2.NewFramer(conn, conn.responses)
+	check(t, frames.WriteSettings())
+	ask := func(stream uint32) {
+		var block bytes.Buffer
+		for _, field := range [][2]string{{":method", "GET"}, {":scheme", "http"}, {":authority", "site"}, {":path", "/page"}} {
+			check(t, hpack.NewEncoder(&block).WriteField(hpack.HeaderField{Name: field[0], Value: field[1], Sensitive: true}))
+		}
+		check(t, frames.WriteHeaders(http2.HeadersFrameParam{StreamID: stream, BlockFragment: block.Bytes(), EndStream: true, EndHeaders: true}))
+	}
+	ask(1)
+	for answered := false; !answered; {
+		frame, err := frames.ReadFrame()
+		check(t, err)
+		switch frame := frame.(type) {
+		case *http2.DataFrame:
+			answered = frame.StreamID == 3
+			if !answered && len(frame.Data()) > 0 {
+				check(t, u.Signal(syscall.SIGUSR2))
+			}
+		case *http2.GoAwayFrame:
+			if frame.LastStreamID < 3 {
+				t.Fatalf("the streams after %d are turned away", frame.LastStreamID)
+			}
+			ask(3) // as if it had crossed the GOAWAY
+		}
 	}
 }
