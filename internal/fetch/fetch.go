@@ -160,6 +160,11 @@ func stateMakeRequest(f *fetch) state {
 	if bereq.Proto != "HTTP/1.1" {
 		bereq.SetProto("HTTP/1.1")
 	}
+	if upload := f.job.Upload; upload != nil && !upload.Untouched() && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
+		// The body was used up before a restart, and means nothing to these methods.
+		f.DropBody = true
+		bereq.UnsetHeader("Content-Length")
+	}
 	f.addConditions()
 	bereq.Save(&f.original)
 	return stateBackendFetch

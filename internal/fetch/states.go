@@ -70,11 +70,17 @@ func stateExchange(f *fetch) state {
 	f.Stamp("Fetch", f.Clock())
 	ok := f.forward()
 	f.BerespTime = time.Now()
+	headFirst := f.Params.Profile.StampsAfterBeresp
+	if ok && headFirst {
+		f.Beresp.LogAll()
+	}
 	f.Stamp("Beresp", f.BerespTime)
 	if !ok {
 		return stateFetchFailed
 	}
-	f.Beresp.LogAll()
+	if !headFirst {
+		f.Beresp.LogAll()
+	}
 	if err := f.frameResponse(); err != nil {
 		f.logError(err.Error())
 		f.disconnect(txn.CloseBadBody)
@@ -199,6 +205,9 @@ func stateFetchFailed(f *fetch) state {
 	f.Stats.Inc(stats.FetchFailed)
 	f.Log.MarkFailed()
 	f.status, f.broken, f.failure = txn.StatusLine{}, true, cmp.Or(f.failure, "the backend's response cannot be used")
+	if f.Params.Profile.AnswersBrokenUploads && f.Pass && f.job.Upload != nil && f.job.Upload.Failed() {
+		f.status = txn.StandardStatus(http.StatusBadRequest)
+	}
 	return stateBackendError
 }
 

@@ -20,7 +20,8 @@ func (r *Request) challengeAnswer() (body string, ok bool) {
 
 // answerChallenge runs no VCL, which often redirects all that is not HTTPS.
 func (r *Request) answerChallenge(body string) state {
-	r.logStart()
+	r.LogStart()
+	r.LogAll()
 	r.Stats.Inc(stats.SSynth)
 	r.status = txn.StatusLine{Code: http.StatusOK}
 	r.startGeneratedResponse()

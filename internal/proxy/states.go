@@ -82,14 +82,15 @@ func (r *Request) acceptHead() int {
 	return 0
 }
 
-func (r *Request) logStart() {
+// LogStart logs where the request came from.
+func (r *Request) LogStart() {
 	r.Log.Record(txlog.ReqStart).Word(r.Session.ClientIP).Int(int64(r.Session.Client.Port())).
 		Word(r.Session.Listener.Name).End()
-	r.LogAll()
 }
 
 func stateRecv(r *Request) state {
-	r.logStart()
+	r.LogStart()
+	r.LogAll()
 	r.prepareRecv()
 	action := r.Call(txn.SubRecv)
 	if action == txn.ActionVCL && r.Restarts == 0 && r.entryVCL == nil {

@@ -134,7 +134,7 @@ func (u rawUpload) Read(p []byte) (int, error) {
 	r.upload.state = bodyTaken
 	if !errors.Is(err, io.EOF) {
 		r.failBody(err.Error())
-		r.upload.malformed = r.Params.Profile.AnswersBrokenUploads || errors.Unwrap(err) == nil && !txn.IsTimeout(err)
+		r.upload.malformed = errors.Unwrap(err) == nil && !txn.IsTimeout(err)
 	}
 	r.Stamp("ReqBody", r.Clock())
 	return n, err
@@ -154,7 +154,7 @@ func (r *Request) discardBody() {
 
 // refuseBody ends a request whose body could not be read.
 func (r *Request) refuseBody() state {
-	if r.upload.malformed {
+	if r.upload.malformed || r.Params.Profile.AnswersBrokenUploads {
 		r.Refuse(http.StatusBadRequest)
 	}
 	return nil

@@ -209,6 +209,9 @@ func (c *http1Conn) refuseHead(r *proxy.Request, err error) txn.CloseReason {
 
 func (c *http1Conn) refuse(r *proxy.Request, bad *http1.Error) txn.CloseReason {
 	r.LogGarbage(bad)
+	if r.Params.Profile.LogsRefusedClients {
+		r.LogStart()
+	}
 	c.unread = true
 	r.Closing = txn.CloseJunk
 	status := bad.Status

@@ -35,7 +35,7 @@ type Requests struct {
 	RangesWithoutLength bool
 	// OnerrorChecksStatus makes a fragment fail, under esi_include_onerror, unless its status is 200 or 204.
 	OnerrorChecksStatus bool
-	// AnswersBrokenUploads gives 400 to a request whose body stops short, and not only to a malformed one.
+	// AnswersBrokenUploads gives 400 to a request whose body stops short or is too large to cache, and not only to a malformed one.
 	AnswersBrokenUploads bool
 	// AnnouncesEmptyBodies sends "Content-Length: 0" with a bodiless request whose method usually has a body.
 	AnnouncesEmptyBodies bool
@@ -50,6 +50,10 @@ type Requests struct {
 	LogsPipeTimeouts bool
 	// LogsRemovals tells expiry from other removals, in ExpKill records and in n_expired.
 	LogsRemovals bool
+	// LogsRefusedClients gives a request that cannot be parsed a ReqStart record.
+	LogsRefusedClients bool
+	// StampsAfterBeresp logs a backend's head before the timestamp Beresp, and not after it.
+	StampsAfterBeresp bool
 	// StampsOnlyDeliveries omits the timestamp Process if vcl_deliver leads elsewhere.
 	StampsOnlyDeliveries bool
 	// UnprobedIsHappy sets every bit in the counter happy of a backend without a probe.
@@ -73,7 +77,7 @@ func requests80() Requests {
 		RefusesMisplacedCalls: true, RefusesUnknownMethods: true, DropsStrayContentRange: true,
 		AppendsVia: true, RangesWithoutLength: true, OnerrorChecksStatus: true, AnswersBrokenUploads: true,
 		LogsESIDepth: true, LogsShortCloseReasons: true, LogsPipeTimeouts: true, LogsRemovals: true,
-		StampsOnlyDeliveries: true, UnprobedIsHappy: true,
+		LogsRefusedClients: true, StampsAfterBeresp: true, StampsOnlyDeliveries: true, UnprobedIsHappy: true,
 		Wording: map[string]string{
 			"HTC eof (-1)":                      "HTC eof (Unexpected end of input)",
 			"ERR after ":                        "ERR: after ",

@@ -301,6 +301,9 @@ func (s *scanner) number() (Token, *Error) {
 	}
 	fraction := prefixLen(rest[whole+1:], isDigit)
 	token := s.take(Real, whole+1+fraction)
+	if after := s.rest(); after != "" && (after[0] == 'e' || after[0] == 'E') {
+		return Token{}, Errorf(s.ahead(1), "Unexpected character '%c'.", after[0]).Hintf("A number has no exponent.")
+	}
 	// Before Varnish 7, 0.000001s was a way to write "hardly at all".
 	hasUnit := s.rest() != "" && isLetter(s.rest()[0])
 	if whole > maxWholeDigits || fraction > maxFractionDigits && !hasUnit {

@@ -90,3 +90,6 @@ sub vcl_backend_refresh { set obj_stale.http.x = "1"; } # error: Variable is rea
 ---
 # differs: later than Varnish 7.1
 sub vcl_recv { set param.default_ttl = 1s; } # error: Variable is read only.
+---
+# differs: later than Varnish 7.1
+sub vcl_recv { set req.http.x = 1.5e3; } # error: Unexpected character 'e'.
