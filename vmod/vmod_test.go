@@ -2,12 +2,15 @@ package vmod_test
 
 import (
 	"fmt"
+	"os"
+	"regexp"
 	"strings"
 	"testing"
 
 	"cached/internal/modules"
 	"cached/internal/test/vmodtest"
 	"cached/internal/txn"
+	"cached/internal/vcl"
 	"cached/vmod"
 )
 
@@ -75,5 +78,16 @@ func TestUnusableNamesAreRefused(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", name, err, want)
 		}
+	}
+}
+
+func TestAMissingModulePointsToTheGuide(t *testing.T) {
+	_, err := vcl.Compile(vcl.Source{Name: "test", Text: "vcl 4.1; import redis; backend b none;"}, vcl.Options{Modules: modules.Builtin()})
+	found := regexp.MustCompile(`(?s)Could not find VMOD redis.*These exist: accept, .* see (\S+\.md)`).FindStringSubmatch(fmt.Sprint(err))
+	if found == nil {
+		t.Fatalf("got %v", err)
+	}
+	if _, err := os.Stat("../" + found[1]); err != nil {
+		t.Error(err)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"cached/internal/modules/dynamic"
 	"cached/internal/modules/fileserver"
 	"cached/internal/modules/geoip2"
+	"cached/internal/modules/h2"
 	"cached/internal/modules/header"
 	"cached/internal/modules/invalidate"
 	"cached/internal/modules/math"
@@ -52,6 +53,7 @@ func Builtin() map[string]func() *vmod.Module {
 		"fileserver":  fileserver.Module,
 		"geoip":       geoip2.CountryModule,
 		"geoip2":      geoip2.Module,
+		"h2":          h2.Module,
 		"header":      header.Module,
 		"invalidate":  invalidate.Module,
 		"math":        math.Module,

@@ -38,11 +38,16 @@ func TestThirdPartyModule(t *testing.T) {
 	s := startSite(t, func() (string, error) { return dir, nil }, origin, `
 		import device;
 		import std;
+		import tally;
+		sub vcl_deliver { set resp.http.X-Seen = tally.add("a") + " " + tally.add("b") + " " + tally.add("a"); }
 		sub vcl_recv { set req.http.X-Device = std.toupper(device.kind(user_agent = req.http.User-Agent)); }`)
 	response, err := s.request(http.MethodGet, "/", fields("User-Agent: Mobile Safari"))
 	check(t, err)
 	defer response.Body.Close()
 	if body, err := io.ReadAll(response.Body); err != nil || string(body) != "PHONE" {
 		t.Errorf("got %q, %v", body, err)
+	}
+	if seen := response.Header.Get("X-Seen"); seen != "1 1 2" {
+		t.Errorf("tally counted %q", seen)
 	}
 }
