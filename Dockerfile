@@ -28,6 +28,7 @@ RUN chmod 755 /usr/local/bin/* /etc/varnish && \
     chown 1000:1000 /var/lib/varnish /var/lib/cached
 
 ENV VARNISH_SIZE=100M
+ENV CACHED_AS_VARNISH=9.0
 # On a read-only root the work directory moves to $TMPDIR, where cacheadm looks too.
 ENV TMPDIR=/dev/shm
 WORKDIR /etc/varnish

@@ -21,7 +21,7 @@ func builtins() []Command {
 	}, {
 		Name: "help", Syntax: "help [-j|<command>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List the commands, or explain one.",
-		Doc:     "'help -d' lists the debugging and legacy commands instead, and 'help -a' lists all.",
+		Doc:     "-d lists the debugging and legacy commands, and -a lists all.",
 		Run:     help, beforeLogin: true, TakesDashes: true,
 	}, {
 		Name: "ping", Syntax: "ping [-j] [<timestamp>]", MaxArgs: 1, JSONVersion: 2,

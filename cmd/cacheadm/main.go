@@ -28,6 +28,7 @@ import (
 	"cached/internal/base/lookalike"
 	"cached/internal/base/manual"
 	"cached/internal/base/version"
+	"cached/internal/varnish/shm"
 	"cached/internal/wire/endpoint"
 	"cached/proto"
 )
@@ -124,7 +125,7 @@ func (o *options) flags() *pflag.FlagSet {
 	flags.SetInterspersed(false) // what follows the command's name belongs to the command
 	flags.SetOutput(io.Discard)
 	flags.SortFlags = false
-	flags.StringVarP(&o.instance, "name", "n", "", "find a local daemon by the `name` or work directory given to its -n")
+	flags.StringVarP(&o.instance, "name", "n", "", "find a local daemon by the `name` or work directory given to its -n (default $"+shm.NameVariable+")")
 	flags.StringArrayVarP(&o.addresses, "address", "T", nil, "connect to this admin `[address]:port` instead; if repeated, run each command on all")
 	flags.BoolVar(&o.all, "all", false, "run each command on every address that the names of -T have")
 	flags.StringVarP(&o.secretFile, "secret-file", "S", "", "log in at -T with the secret in this `file`")
@@ -208,7 +209,9 @@ func (o *options) connect() (*runner, error) {
 	}
 	if len(r.servers) == 0 {
 		r.servers = []*server{{timeout: timeout,
-			locate: func(wait time.Duration) (location, error) { return locateInstance(o.instance, wait) }}}
+			locate: func(wait time.Duration) (location, error) {
+				return locateInstance(cmp.Or(o.instance, os.Getenv(shm.NameVariable)), wait)
+			}}}
 	}
 	r.servers[0].loginTimeout = max(timeout, minLoginTimeout)
 	err := r.servers[0].connect(context.Background(), wait)

@@ -195,7 +195,18 @@ func (h *handlers) vclList(_ context.Context, call *cli.Call) error {
 		call.Item(info)
 		rows = append(rows, vclRow(info))
 	}
-	call.Print(columns.Format(rows))
+	const busy = 3 // the column that is aligned to the right
+	tight, width := h.Params.Values().Profile.TightTables, 6
+	if tight {
+		width = 0
+		for _, row := range rows {
+			width = max(width, len(row[busy]))
+		}
+	}
+	for _, row := range rows {
+		row[busy] = fmt.Sprintf("%*s", width, row[busy])
+	}
+	call.Print(columns.FormatAs(rows, tight))
 	return nil
 }
 
@@ -204,7 +215,7 @@ func vclRow(info registry.Info) []string {
 	if info.Busy != nil {
 		busy = fmt.Sprint(*info.Busy)
 	}
-	row := []string{info.Status, info.State, info.Temperature, fmt.Sprintf("%6s", busy), info.Name}
+	row := []string{info.Status, info.State, info.Temperature, busy, info.Name}
 	switch label := info.Label; {
 	case label != nil && label.Refs > 0:
 		return append(row, "->", fmt.Sprintf("%s (%d return(vcl)%s)", label.Name, label.Refs, choose(label.Refs == 1, "", "'s")))
@@ -291,7 +302,7 @@ func (h *handlers) vclSymtab(_ context.Context, call *cli.Call) error {
 }
 
 func (h *handlers) backendList(_ context.Context, call *cli.Call) error {
-	text, isJSON, err := h.VCLs.Backends().List(call.Args, call.JSON)
+	text, isJSON, err := h.VCLs.Backends().List(call.Args, call.JSON, h.Params.Values().Profile.TightTables)
 	switch {
 	case err != nil:
 	case isJSON:

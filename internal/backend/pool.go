@@ -22,6 +22,13 @@ const maxSweepInterval = time.Second
 type Pools struct {
 	mu    sync.Mutex
 	pools map[destination]*pool
+
+	joined, started atomic.Uint64
+}
+
+// Counts returns how many backends have joined a pool, and how many have started one.
+func (ps *Pools) Counts() (joined, started uint64) {
+	return ps.joined.Load(), ps.started.Load()
 }
 
 // destination is all that must be equal for two backends to share connections.
@@ -78,6 +85,9 @@ func (ps *Pools) acquire(c *Config, env Env) *pool {
 			ps.pools = make(map[destination]*pool)
 		}
 		ps.pools[d] = p
+		ps.started.Add(1)
+	} else {
+		ps.joined.Add(1)
 	}
 	p.users++
 	return p

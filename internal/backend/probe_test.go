@@ -63,7 +63,7 @@ func TestProbeWindow(t *testing.T) {
 	reports := []Report{b.Report()}
 	table := regexp.MustCompile(`(?s)^Backend name +Admin +Probe +Health +Last change\nweb +probe +1/3 +sick +\w+, .* GMT\n` +
 		` Current states  good:  1 threshold:  2 window:  3\n.*Newest\n  -{60}4444 Good IPv4\n.*  -{59}HH--H Happy\n\n$`)
-	if got := FormatTable(reports, true); !table.MatchString(got) {
+	if got := FormatTable(reports, true, false); !table.MatchString(got) {
 		t.Errorf("table:\n%s", got)
 	}
 	var decoded map[string]struct {

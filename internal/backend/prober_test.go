@@ -73,7 +73,7 @@ func TestEachAddressIsProbed(t *testing.T) {
 	f.wantFetches(b, "", "2222")
 	f.wantCounters(map[string]uint64{"VBE.boot.web.addresses": 3, "VBE.boot.web.addresses_usable": 1})
 	reports := []Report{b.Report()}
-	if rows := strings.Split(FormatTable(reports, false), "\n"); len(rows) != 3 || strings.Join(strings.Fields(rows[1])[:4], " ") != "web probe 2/2 healthy" {
+	if rows := strings.Split(FormatTable(reports, false, false), "\n"); len(rows) != 3 || strings.Join(strings.Fields(rows[1])[:4], " ") != "web probe 2/2 healthy" {
 		t.Errorf("table: %q", rows)
 	}
 	var decoded map[string]struct {

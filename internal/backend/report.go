@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -27,6 +28,7 @@ type Report struct {
 	DetailText string
 	DetailJSON Object // nil leaves it out
 	Addresses  Object // of a host name; nil leaves it out
+	IPs        Object // the first address of each version of IP
 }
 
 // Report describes the backend, its probe and its addresses.
@@ -38,10 +40,25 @@ func (b *Backend) Report() Report {
 	if b.prober != nil {
 		b.prober.report(&r)
 	}
+	r.IPs = b.firstIPs()
 	if b.pool.address.IsName() || len(b.pool.addresses()) > 1 {
 		b.reportAddresses(&r)
 	}
 	return r
+}
+
+func (b *Backend) firstIPs() (ips Object) {
+	for _, a := range b.pool.addresses() {
+		address, err := netip.ParseAddrPort(a.String())
+		key := "ipv6"
+		if address.Addr().Is4() {
+			key = "ipv4"
+		}
+		if err == nil && !slices.ContainsFunc(ips, func(m Member) bool { return m.key == key }) {
+			ips = append(ips, Text(key, address.Addr().String()))
+		}
+	}
+	return ips
 }
 
 // report fills in the history of the address that does best.
@@ -117,6 +134,9 @@ func FormatJSON(reports []Report, details bool) string {
 		if details && r.DetailJSON != nil {
 			members = append(members, Nested("probe_details", r.DetailJSON...))
 		}
+		if details {
+			members = append(members, r.IPs...)
+		}
 		if details && r.Addresses != nil {
 			members = append(members, Nested("addresses", r.Addresses...))
 		}
@@ -129,7 +149,7 @@ func FormatJSON(reports []Report, details bool) string {
 }
 
 // FormatTable returns the text that backend.list shows.
-func FormatTable(reports []Report, details bool) string {
+func FormatTable(reports []Report, details, tight bool) string {
 	rows := [][]string{{"Backend name", "Admin", "Probe", "Health", "Last change"}}
 	for _, r := range reports {
 		text := fmt.Sprintf("%s\t%s\t%d/%d\t%s\t%s", r.Name, r.Admin, r.Good, r.Total, HealthWord(r.Healthy), r.Changed.UTC().Format(http.TimeFormat))
@@ -140,7 +160,7 @@ func FormatTable(reports []Report, details bool) string {
 			rows = append(rows, strings.Split(line, "\t"))
 		}
 	}
-	return columns.Format(rows)
+	return columns.FormatAs(rows, tight)
 }
 
 // Object is a JSON object that keeps the order of its members.

@@ -21,9 +21,15 @@ func secondsSince(t time.Time) uint64 { return uint64(time.Since(t) / time.Secon
 func (s *Supervisor) collect() {
 	s.Management.Set(stats.MGTUptime, secondsSince(s.created))
 	s.Stats.Set(stats.AccessLogDropped, s.AccessLog.Dropped())
+	joined, started := s.pools.Counts()
+	s.poolCounters.Set(stats.VCPRefHit, joined)
+	s.poolCounters.Set(stats.VCPRefMiss, started)
+	var clients int64
 	if e := s.running.Load(); e != nil {
 		e.collect()
+		clients = e.server.Clients()
 	}
+	setter(s.sessionCounters)(stats.MEMPOOLLive, clients)
 }
 
 // collect is called under locks that a stop needs, so it must not hang with the cache.

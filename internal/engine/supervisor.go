@@ -44,6 +44,8 @@ type Supervisor struct {
 	resources  []io.Closer
 	scriptDone chan struct{} // closed once the -I script has run, or if there is none
 
+	sessionCounters, poolCounters *stats.Group
+
 	mu       sync.Mutex // held while an engine starts or stops
 	running  atomic.Pointer[Engine]
 	draining atomic.Pointer[Engine] // the one that is being stopped
@@ -78,6 +80,8 @@ func (s *Supervisor) Prepare() error {
 			e.applyParams()
 		}
 	})
+	s.sessionCounters, s.poolCounters = s.Stats.AddGroup(stats.MEMPOOL, "sess0"), s.Stats.AddGroup(stats.VCP, "")
+	s.Stats.AddGroup(stats.WAITER, "pool0")
 	s.Stats.OnCollect(s.collect)
 	return nil
 }

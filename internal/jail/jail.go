@@ -32,6 +32,8 @@ import (
 // A Jail is the account that a daemon runs as once its sockets are open.
 type Jail struct {
 	Account
+	// hugePages is the option transparent_hugepage of -j linux, or empty.
+	hugePages string
 
 	mu                sync.Mutex // held during an exchange with the opener
 	opener            *opener
@@ -72,6 +74,11 @@ func (j *Jail) ChangesUser() bool { return j != nil && j.UID != os.Geteuid() }
 
 // Prepare starts the opener, which also proves that the user can be changed.
 func (j *Jail) Prepare() (err error) {
+	if j != nil && j.hugePages != "" && j.hugePages != "ignore" {
+		if err := allowHugePages(j.hugePages == "enable"); err != nil && j.hugePages != "try-disable" {
+			return fmt.Errorf("-j linux: cannot %s transparent huge pages: %w", j.hugePages, err)
+		}
+	}
 	if !j.ChangesUser() {
 		return nil
 	}
@@ -199,17 +206,18 @@ type Account struct {
 // the process is to stay as it is.
 func Parse(arg string) (*Jail, error) {
 	fields := strings.Split(arg, ",")
-	switch kind := fields[0]; {
+	kind := fields[0]
+	switch {
 	case arg == "none", arg == "" && os.Geteuid() != 0:
 		return nil, nil
 	case arg == "":
 		return &Jail{Account: defaultAccount()}, nil
 	case kind == "none":
 		return nil, errors.New("-j none takes no options")
-	case kind != "unix":
-		return nil, fmt.Errorf("Unknown jail method %q: use unix or none", kind) //nolint:staticcheck // Varnish's wording
+	case kind != "unix" && kind != "linux":
+		return nil, fmt.Errorf("Unknown jail method %q: use linux, unix or none", kind) //nolint:staticcheck // Varnish's wording
 	}
-	var name, worker string
+	var name, worker, hugePages string
 	for _, option := range fields[1:] {
 		switch key, value, _ := strings.Cut(option, "="); key {
 		case "user":
@@ -217,19 +225,27 @@ func Parse(arg string) (*Jail, error) {
 		case "workuser":
 			worker = value
 		case "ccgroup": // there is no C compiler to give a group to
+		case "transparent_hugepage":
+			if kind != "linux" {
+				return nil, fmt.Errorf("-j %s: unknown sub-argument '%s'", kind, option)
+			}
+			if !slices.Contains([]string{"ignore", "enable", "disable", "try-disable"}, value) {
+				return nil, fmt.Errorf("-j linux: unknown value '%s' for argument transparent_hugepage: use ignore, enable, disable or try-disable", value)
+			}
+			hugePages = value
 		default:
-			return nil, fmt.Errorf("-j unix: unknown sub-argument '%s'", option)
+			return nil, fmt.Errorf("-j %s: unknown sub-argument '%s'", kind, option)
 		}
 	}
 	// Varnish serves requests as the work user, and we do little else.
 	account, err := lookup(cmp.Or(worker, name, "varnish"))
 	if err != nil {
-		return nil, fmt.Errorf("-j unix: %w", err)
+		return nil, fmt.Errorf("-j %s: %w", kind, err)
 	}
 	if self := os.Geteuid(); self != 0 && self != account.UID {
-		return nil, fmt.Errorf("-j unix: must be root to become %s", account.Name)
+		return nil, fmt.Errorf("-j %s: must be root to become %s", kind, account.Name)
 	}
-	return &Jail{Account: account}, nil
+	return &Jail{Account: account, hugePages: hugePages}, nil
 }
 
 // defaultAccount prefers our package's account to those of Varnish's worker and manager.

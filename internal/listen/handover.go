@@ -56,7 +56,7 @@ func (t *Table) Inherit(sockets []Socket, files *fdpass.Files) error {
 		}
 		l := t.newListener(s.Role, s.Spec, inherited.Addr())
 		l.Endpoint, l.anyPort, l.options.KeepSocket, l.socket = s.Endpoint, s.AnyPort, s.Keep, inherited.(socket)
-		if s.Spec.Unix() {
+		if s.Spec.hasFile() {
 			l.file, _ = os.Lstat(s.Spec.Endpoint) // If it is out of reach, it could not be removed either.
 		}
 		t.listeners[s.Role] = append(t.listeners[s.Role], l)

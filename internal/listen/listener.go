@@ -335,6 +335,10 @@ func listenAgain(socket *os.File) (net.Listener, error) {
 // listenUnix replaces a socket left at the path, but no other kind of file.
 func listenUnix(spec Spec) (net.Listener, fs.FileInfo, error) {
 	path := spec.Endpoint
+	if !spec.hasFile() {
+		socket, err := net.Listen("unix", path)
+		return socket, nil, err
+	}
 	if old, err := os.Lstat(path); err == nil {
 		if old.Mode().Type() != fs.ModeSocket {
 			return nil, nil, errors.New("the file exists and is not a socket")

@@ -258,7 +258,10 @@ func FuzzSpec(f *testing.F) {
 		if spec.Unix() {
 			return
 		}
-		address := must(spec.address())
+		address, _, err := spec.address()
+		if err != nil {
+			t.Fatal(err)
+		}
 		if ip, err := netip.ParseAddrPort(spec.Endpoint); err == nil && ip.Addr().Zone() == "" &&
 			(address.IsName() || netip.MustParseAddr(address.Host) != ip.Addr() || address.Port != ip.Port()) {
 			t.Fatalf("%q is %+v; netip reads %v", spec.Endpoint, address, ip)

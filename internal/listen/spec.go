@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os/user"
 	"regexp"
+	"runtime"
 	"strconv"
 	"strings"
 
@@ -17,7 +19,7 @@ var validName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]*$`)
 // Spec is one -a argument.
 type Spec struct {
 	Name     string // empty when the argument gives none
-	Endpoint string // as written: an address, or the path of a Unix socket
+	Endpoint string // as written: an address, or the path or @name of a Unix socket
 	Proxy    bool   // connections start with a PROXY header
 	TLS      bool
 
@@ -27,12 +29,16 @@ type Spec struct {
 }
 
 // Unix reports whether the endpoint is a Unix socket.
-func (s Spec) Unix() bool { return strings.HasPrefix(s.Endpoint, "/") }
+func (s Spec) Unix() bool { return s.hasFile() || strings.HasPrefix(s.Endpoint, "@") }
+
+// hasFile tells a Unix socket with a path from an abstract one, which has only a name.
+func (s Spec) hasFile() bool { return strings.HasPrefix(s.Endpoint, "/") }
 
 // ParseSpec reads an argument of one of these forms:
 //
-//	[name=][host][:port][,HTTP|PROXY][,https]
-//	[name=]/path[,HTTP|PROXY][,https][,user=U][,group=G][,mode=M]
+//	[name=][host][:port[-port]][,HTTP|PROXY][,https|TLS]
+//	[name=]/path[,HTTP|PROXY][,https|TLS][,user=U][,group=G][,mode=M]
+//	[name=]@abstract[,HTTP|PROXY][,https|TLS]
 //
 //nolint:staticcheck // The error texts are Varnish's, capitals included.
 func ParseSpec(arg string) (Spec, error) {
@@ -64,7 +70,7 @@ func ParseSpec(arg string) (Spec, error) {
 		switch protocol := strings.ToLower(part); protocol {
 		case "http", "http/1", "proxy":
 			repeated, framed, s.Proxy = framed, true, protocol == "proxy"
-		case "https":
+		case "https", "tls":
 			repeated, s.TLS = s.TLS, true
 		default:
 			return Spec{}, fmt.Errorf("Unknown protocol '%s'", part)
@@ -82,28 +88,57 @@ func (s Spec) checkEndpoint() error {
 		return errors.New("-a needs an address, a :port or the path of a socket")
 	case s.Unix() && len(s.Endpoint) > endpoint.MaxPathLength:
 		return fmt.Errorf("-a %s: Path too long for a Unix domain socket", s.Endpoint)
+	case s.Endpoint == "@":
+		return errors.New("-a @ needs the name of an abstract socket")
+	case s.Unix() && !s.hasFile() && runtime.GOOS != "linux":
+		return fmt.Errorf("-a %s: only Linux has abstract sockets", s.Endpoint)
 	case s.Unix():
 		return nil
 	case strings.Contains(s.Endpoint, "/"):
 		return fmt.Errorf("Unix domain socket addresses must be absolute paths in -a (%s)", s.Endpoint)
 	}
-	if _, err := s.address(); err != nil {
+	if _, _, err := s.address(); err != nil {
 		return fmt.Errorf("-a %s: %w", s.Endpoint, err)
 	}
 	return nil
 }
 
-func (s Spec) address() (endpoint.Endpoint, error) {
+var portRange = regexp.MustCompile(`^(.*[: ](\d+))-(\d+)$`)
+
+// address returns the host with its first port, and the last port.
+//
+//nolint:staticcheck // The error texts are Varnish's, capitals included.
+func (s Spec) address() (first endpoint.Endpoint, last uint16, err error) {
+	port := uint16(endpoint.HTTPPort)
 	if s.TLS {
-		return endpoint.Parse(s.Endpoint, endpoint.HTTPSPort)
+		port = endpoint.HTTPSPort
 	}
-	return endpoint.Parse(s.Endpoint, endpoint.HTTPPort)
+	parts := portRange.FindStringSubmatch(s.Endpoint)
+	if parts == nil {
+		first, err = endpoint.Parse(s.Endpoint, port)
+		return first, first.Port, err
+	}
+	low, _ := strconv.ParseUint(parts[2], 10, 64) // A number that is too long reads as the largest.
+	high, _ := strconv.ParseUint(parts[3], 10, 64)
+	switch {
+	case low == 0:
+		return first, 0, errors.New("Range start cannot be 0")
+	case low > high:
+		return first, 0, errors.New("Range start higher than range end")
+	case high > math.MaxUint16:
+		return first, 0, errors.New("Range end higher than 65535")
+	}
+	first, err = endpoint.Parse(parts[1], port)
+	return first, uint16(high), err
 }
 
 //nolint:staticcheck // The error texts are Varnish's, capitals included.
 func (s *Spec) setOption(key, value string) (err error) {
 	if !s.Unix() {
 		return fmt.Errorf("Invalid sub-arg %s=%s for IP addresses in -a", key, value)
+	}
+	if !s.hasFile() {
+		return fmt.Errorf("Invalid sub-arg %s=%s in -a: an abstract socket has no permissions, and every local user can connect to it", key, value)
 	}
 	var repeated bool
 	switch key {

@@ -145,12 +145,18 @@ func (s Spec) resolve(resolver endpoint.Resolver) ([]net.Addr, error) {
 	if s.Unix() {
 		return []net.Addr{&net.UnixAddr{Net: "unix", Name: s.Endpoint}}, nil
 	}
-	address, err := s.address()
+	address, lastPort, err := s.address()
 	if err != nil {
 		return nil, err
 	}
 	resolved, err := address.Resolve(context.Background(), resolver)
-	return tcpAddrs(resolved), err
+	var all []netip.AddrPort
+	for port := int(address.Port); port <= int(lastPort); port++ {
+		for _, addr := range resolved {
+			all = append(all, netip.AddrPortFrom(addr.Addr(), uint16(port)))
+		}
+	}
+	return tcpAddrs(all), err
 }
 
 func tcpAddrs(resolved []netip.AddrPort) []net.Addr {

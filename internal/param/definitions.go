@@ -26,6 +26,7 @@ const (
 	mustReload                    // read when a VCL is loaded
 	noEffect                      // accepted for compatibility only
 	protected                     // made read-only with -r
+	retired                       // of an old release: listed only once it is set
 	chosen                        // set by the operator, even if to its default
 )
 
@@ -41,15 +42,9 @@ var (
 	anyCount    = bounds{min: "0"}
 )
 
-// aliases maps other spellings to the names in the table.
-var aliases = map[string]string{
-	"ban_dup":          "ban_dups",
-	"deprecated_dummy": "debug",
-}
-
 // definitions returns the whole table, bound to the fields of v.
 func definitions(v *Values) []definition {
-	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), vcls(v), operations(v), compatibility(v))
+	return slices.Concat(lifetimes(v), invalidation(v), backends(v), clients(v), messages(v), vcls(v), operations(v), compatibility(v), retiredRows(v))
 }
 
 func lifetimes(v *Values) []definition {

@@ -3,6 +3,8 @@ package param
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"cached/internal/base/escape"
@@ -47,6 +49,9 @@ func (t *Table) Describe(name string) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
+	if t.isAlias(row) {
+		row = t.row(twins[row.name])
+	}
 	info := row.info()
 	if name != row.name {
 		info.Name, info.Alias = name, row.name
@@ -54,13 +59,19 @@ func (t *Table) Describe(name string) (Info, error) {
 	return info, nil
 }
 
-// All returns every parameter, sorted by name and without aliases.
-func (t *Table) All() []Info {
+// isAlias reports whether the profile shows a row only as another name of its twin.
+func (t *Table) isAlias(row *definition) bool {
+	return t.working.Profile.VCCAliases && twins[row.name] == "vcc_feature"
+}
+
+// All returns the parameters, sorted by name, without aliases and without those of old releases that were never set.
+func (t *Table) All() (all []Info) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	all := make([]Info, len(t.rows))
-	for i, row := range t.rows {
-		all[i] = row.info()
+	for _, row := range t.rows {
+		if row.flags&(retired|chosen) != retired && !t.isAlias(row) {
+			all = append(all, row.info())
+		}
 	}
 	return all
 }
@@ -174,6 +185,7 @@ const referenceIntro = `# Parameters
 
 Set a parameter with ` + "`-p name=value`" + ` on the command line, or with ` + "`param.set name value`" + ` while the daemon runs.
 A change applies at once unless noted, and a refused value changes nothing. ` + "`-r name`" + ` makes a parameter read-only.
+The defaults of ` + "`feature`, `vsl_mask` and `cli_banner_version`" + ` depend on the [profile](running.md#profiles); ` + "`cached --as-varnish 9.0 -x parameter`" + ` prints this page for another.
 
 | Unit | Syntax |
 |---|---|
@@ -202,11 +214,6 @@ func Reference(p profile.Profile) string {
 		if row.max != "" {
 			fmt.Fprintf(&b, ", at most `%s`", row.max)
 		}
-		for alias, name := range aliases {
-			if name == row.name {
-				fmt.Fprintf(&b, ". Also spelled `%s`", alias)
-			}
-		}
 		fmt.Fprintf(&b, ".\n\n%s\n", row.info().Description)
 	}
 
@@ -224,6 +231,11 @@ func Reference(p profile.Profile) string {
 	}
 	for _, reason := range reasons {
 		fmt.Fprintf(&b, "| %s | %s |\n", strings.Join(names[reason], ", "), reason)
+	}
+
+	b.WriteString("\n## Other names\n\nMost are those of Varnish 2 to 6.\n\n| Name | Stands for |\n|---|---|\n")
+	for _, alias := range slices.Sorted(maps.Keys(aliases)) {
+		fmt.Fprintf(&b, "| `%s` | `%s` |\n", alias, aliases[alias])
 	}
 	return b.String()
 }

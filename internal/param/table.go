@@ -117,12 +117,12 @@ func (t *Table) Protect(name string) error {
 	}
 	row.flags |= protected
 	// A switch that has two names must not stay open under the other.
-	for _, b := range vccBits(&t.working) {
-		switch whole, part := t.row("vcc_feature"), t.row("vcc_"+b.name); row {
+	for part, whole := range twins {
+		switch row.name {
 		case whole:
-			part.flags |= protected
+			t.row(part).flags |= protected
 		case part:
-			whole.flags |= protected
+			t.row(whole).flags |= protected
 		}
 	}
 	return nil

@@ -20,6 +20,7 @@ import (
 	"cached/internal/param"
 	"cached/internal/varnish/profile"
 	"cached/internal/varnish/shm"
+	"cached/internal/wire/header"
 )
 
 // options is the command line, checked for its form but not yet for its values.
@@ -37,6 +38,7 @@ type options struct {
 	backend, jail            string
 	secret, workDir          string
 	identity                 string
+	extension                string
 	hash, waiter             string
 	settings                 []setting
 	blank                    []string // flags that were given an empty value, and count as not given
@@ -66,7 +68,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 		})
 	}
 
-	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on an `address`: [name=]host:port[,PROXY][,https] or a path; repeatable (default :80)")
+	f.StringArrayVarP(&o.listen, "listen", "a", nil, "serve clients on an `address`: [name=]host:port[-port][,PROXY][,https], a path or @name; repeatable (default :80)")
 	f.StringVarP(&o.backend, "backend", "b", "", "use the built-in VCL with this `address`: host[:port], a path, or none")
 	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
 	f.BoolVar(&o.watchVCL, "watch-vcl", false, "reload the active VCL when its file or an include changes")
@@ -86,7 +88,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringVarP(&o.workDir, "workdir", "n", "", "the work `directory`, by which tools find this daemon (default $"+shm.NameVariable+", or varnishd)")
 	f.StringVarP(&o.identity, "identity", "i", "", "the `name` in server.identity (default the host name)")
 	f.StringArrayVarP(&o.pidFiles, "pid-file", "P", nil, "write the process id to a `file`")
-	f.StringVarP(&o.jail, "jail", "j", "", "the `jail`: unix,user=NAME is whom root becomes once the sockets are open, and none keeps root (default the user cached, vcache or varnish)")
+	f.StringVarP(&o.jail, "jail", "j", "", "the `jail`: unix,user=NAME or linux,user=NAME is whom root becomes once the sockets are open, and none keeps root (default the user cached, vcache or varnish)")
 	f.BoolVarP(&o.foreground, "foreground", "F", false, "stay in the foreground, even under the name varnishd")
 	f.BoolVarP(&o.console, "debug", "d", false, "take admin commands on standard input, and wait for start")
 
@@ -110,9 +112,10 @@ func (o *options) flagSet() *pflag.FlagSet {
 
 	f.StringVarP(&o.hash, "hash", "h", "", "accepted and ignored: Varnish's `kind` of hash")
 	f.StringVarP(&o.waiter, "waiter", "W", "", "accepted and ignored: Varnish's `kind` of waiter")
+	f.StringVarP(&o.extension, "extension", "E", "", "refused: Varnish's binary extension in a `file`")
 
 	f.BoolVarP(&o.checkOnly, "check", "C", false, "compile the VCL without looking up any name, report errors and exit")
-	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl, flags or optstring")
+	f.StringVarP(&o.document, "document", "x", "", "print a `topic` and exit: parameter, cli, builtin, vsl, flags, options or optstring")
 	f.BoolVarP(&o.version, "version", "V", false, "print the version and exit")
 	f.BoolVarP(&o.help, "help", "?", false, "print this text and exit")
 	return f
@@ -206,6 +209,7 @@ func parseOptions(args []string) (*options, error) {
 		others += times
 	}
 	hasBackend, hasFile := flags.Changed("backend"), len(o.vclFiles) > 0
+	notInToken := strings.IndexFunc(o.identity, func(r rune) bool { return !header.IsToken(string(r)) })
 	hashKind, _, _ := strings.Cut(o.hash, ",")
 	switch {
 	case o.help:
@@ -216,6 +220,10 @@ func parseOptions(args []string) (*options, error) {
 	case o.version || o.document != "":
 	case flags.NArg() > 0:
 		return nil, usagef("Too many arguments (%s...)", hideCredentials(flags.Arg(0)))
+	case flags.Changed("extension"):
+		return nil, usagef("-E %s: binary extensions are written for Varnish's C interface, and cannot be loaded. Leave it out; docs/modules.md shows how to build in a module", o.extension)
+	case o.profile.IdentityIsToken && notInToken >= 0:
+		return nil, usagef("Invalid character '%c' for -i: it goes into Via headers, so it must be an HTTP token", []rune(o.identity[notInToken:])[0])
 	case hasBackend && hasFile:
 		return nil, usageError("Only one of -b or -f can be specified")
 	case hasBackend && o.backend == "":

@@ -154,6 +154,8 @@ func (p program) printDocument(topic string, as profile.Profile) error {
 		text = strings.Join(as.Log.TagNames(), "\n") + "\n"
 	case "flags":
 		text = manual.FlagsJSON(new(options).flagSet())
+	case "options":
+		text = usage(p.name())
 	case "optstring":
 		text = optString() + "\n"
 	default:

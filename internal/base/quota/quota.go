@@ -25,5 +25,8 @@ func (q *Quota) Take(limit int) bool {
 	}
 }
 
+// Taken returns how many are taken now.
+func (q *Quota) Taken() int64 { return q.taken.Load() }
+
 // Give undoes one successful Take.
 func (q *Quota) Give() { q.taken.Add(-1) }

@@ -146,7 +146,10 @@ func isTotal(def stats.Def) bool {
 // own name, so that what an operator knows from varnishstat carries over, with
 // the prefix and the suffixes that Prometheus's conventions ask for.
 func metricName(kind stats.Kind, def stats.Def) string {
-	prefix := [...]string{stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_", stats.DISK: "disk_", stats.CLUSTER: "cluster_", stats.XKEY: "xkey_"}[kind]
+	prefix := [...]string{
+		stats.MGT: "mgt_", stats.MAIN: "", stats.SMA: "store_", stats.VBE: "vbe_", stats.DISK: "disk_", stats.CLUSTER: "cluster_", stats.XKEY: "xkey_",
+		stats.MEMPOOL: "sess_", stats.VCP: "vcp_", stats.WAITER: "waiter_",
+	}[kind]
 	name := "cached_" + prefix + cmp.Or(def.Series.Metric, def.Name)
 	switch {
 	case def.Format == stats.Duration || def.Format == stats.Milliseconds:

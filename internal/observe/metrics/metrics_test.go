@@ -35,6 +35,9 @@ func scrape(t *testing.T) string {
 	r.AddGroup(stats.DISK, "disk")
 	r.AddGroup(stats.CLUSTER, "")
 	r.AddGroup(stats.XKEY, "")
+	r.AddGroup(stats.MEMPOOL, "sess0")
+	r.AddGroup(stats.VCP, "")
+	r.AddGroup(stats.WAITER, "pool0")
 	r.AddGroup(stats.SMA, "odd\"\n\xff")
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1) // discarded, but lingering
 	r.AddGroup(stats.VBE, "boot.web.1").Set(stats.VBEHappy, 1<<63|0b1011)

@@ -3,7 +3,7 @@ package stats
 // tables holds the counters of each Kind, in the order of their declarations below,
 // which is the order in which tools list them. To add a counter, declare it and
 // run "go test ./internal/observe/metrics -update".
-var tables [XKEY + 1][]Def
+var tables [WAITER + 1][]Def
 
 // maxCounters is the most counters that one Kind can have.
 const maxCounters = 1 << 8
@@ -271,6 +271,16 @@ var (
 	DISKCReadErrors      = DISK.counter(Def{Name: "c_read_errors", Help: "Bodies that could not be read"})
 	DISKCChecksumErrors  = DISK.counter(Def{Name: "c_checksum_errors", Help: "Bodies and records that were found damaged"})
 	DISKCCatalogueErrors = DISK.counter(Def{Name: "c_catalogue_errors", Help: "Commits that failed"})
+
+	MEMPOOLLive = MEMPOOL.counter(Def{Name: "live", Help: "Client connections open now", Type: Gauge})
+
+	VCPRefHit  = VCP.counter(Def{Name: "ref_hit", Help: "Backends that joined the pool of another with their address", Level: Debug})
+	VCPRefMiss = VCP.counter(Def{Name: "ref_miss", Help: "Backends that started a pool", Level: Debug})
+
+	_ = WAITER.counter(Def{Name: "conns", Help: "Idle connections being watched", Type: Gauge, Level: Debug, Unused: true})
+	_ = WAITER.counter(Def{Name: "remclose", Help: "Watched connections that the peer closed", Level: Debug, Unused: true})
+	_ = WAITER.counter(Def{Name: "timeout", Help: "Watched connections that timed out", Level: Debug, Unused: true})
+	_ = WAITER.counter(Def{Name: "action", Help: "Watched connections that became active", Level: Debug, Unused: true})
 
 	CLUSTERConnected    = CLUSTER.counter(Def{Name: "connected", Help: "1 while connected to a NATS server", Type: Gauge})
 	CLUSTERCutOff       = CLUSTER.counter(Def{Name: "cut_off", Help: "Milliseconds for which invalidations may have been missed; 0 while in touch", Type: Gauge, Format: Milliseconds})

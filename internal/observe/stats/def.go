@@ -12,13 +12,16 @@ const (
 	DISK                // the disk store
 	CLUSTER             // the node
 	XKEY                // the tag index
+	MEMPOOL             // the client sessions
+	VCP                 // the pools of backend connections
+	WAITER              // nothing that we have
 )
 
 // Kinds lists every Kind.
-func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE, DISK, CLUSTER, XKEY} }
+func Kinds() []Kind { return []Kind{MGT, MAIN, SMA, VBE, DISK, CLUSTER, XKEY, MEMPOOL, VCP, WAITER} }
 
 func (k Kind) String() string {
-	return [...]string{"MGT", "MAIN", "SMA", "VBE", "DISK", "CLUSTER", "XKEY"}[k]
+	return [...]string{"MGT", "MAIN", "SMA", "VBE", "DISK", "CLUSTER", "XKEY", "MEMPOOL", "VCP", "WAITER"}[k]
 }
 
 // Help says what the counters of k describe.
@@ -31,6 +34,9 @@ func (k Kind) Help() string {
 		DISK:    "The disk store, if there is one",
 		CLUSTER: "This node of a cluster, if there is one",
 		XKEY:    "The tag index, while a loaded VCL imports xkey",
+		MEMPOOL: "Client sessions, under the name sess0 that drain hooks look for",
+		VCP:     "The pools of backend connections",
+		WAITER:  "Varnish's thread that watches idle connections, under the name pool0",
 	}[k]
 }
 

@@ -10,7 +10,14 @@ import (
 // Format makes each column as wide as its widest cell, with gaps of up to three
 // spaces while the lines fit a terminal. A row has at least one cell, and one
 // with no more stands outside the table.
-func Format(rows [][]string) string {
+func Format(rows [][]string) string { return FormatAs(rows, false) }
+
+// FormatAs is Format, or if tight the layout of Varnish 8.0, which counts no separators.
+func FormatAs(rows [][]string, tight bool) string {
+	separator := 1
+	if tight {
+		separator = 0
+	}
 	const terminalWidth, maxGap = 80, 3
 	var widths []int
 	longest := 0
@@ -18,7 +25,7 @@ func Format(rows [][]string) string {
 		if len(row) == 1 {
 			continue
 		}
-		length := len(row) - 1
+		length := (len(row) - 1) * separator
 		for i, cell := range row {
 			if i == len(widths) {
 				widths = append(widths, 0)
@@ -33,8 +40,8 @@ func Format(rows [][]string) string {
 	for _, row := range rows {
 		last := len(row) - 1
 		for i, cell := range row[:last] {
-			// Varnish counts the separator before a cell towards that cell's width.
-			fmt.Fprintf(&text, "%-*s", widths[i]+gap+min(i, 1), cell)
+			// Varnish 7.1 counts the separator before a cell towards that cell's width.
+			fmt.Fprintf(&text, "%-*s", widths[i]+gap+min(i, separator), cell)
 		}
 		text.WriteString(row[last] + "\n")
 	}

@@ -35,6 +35,10 @@ type Profile struct {
 	BitsShowBase bool
 	// VCCAliases shows the three vcc_ switches as aliases of vcc_feature.
 	VCCAliases bool
+	// TightTables leaves no spare room in the columns of vcl.list and backend.list.
+	TightTables bool
+	// IdentityIsToken refuses a -i that could not stand in a Via header.
+	IdentityIsToken bool
 	// DebugXIDIsNext makes the argument of debug.xid the next id itself, and not the one before it.
 	DebugXIDIsNext bool
 	// CookiesEndBare leaves the final semicolon off cookie.get_string().
@@ -56,6 +60,8 @@ func All() []Profile {
 	}
 	v80.BitsShowBase = true
 	v80.VCCAliases = true
+	v80.TightTables = true
+	v80.IdentityIsToken = true
 	v80.DebugXIDIsNext = true
 	v80.CookiesEndBare = true
 

@@ -25,6 +25,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -198,7 +199,7 @@ func (d *Dir) Start(logSize int) error {
 		return err
 	}
 	var err error
-	d.child, err = d.build(childName, addLog, stats.MAIN, stats.SMA, stats.VBE, stats.DISK, stats.CLUSTER, stats.XKEY)
+	d.child, err = d.build(childName, addLog, slices.DeleteFunc(stats.Kinds(), func(k stats.Kind) bool { return k == stats.MGT })...)
 	return err
 }
 

@@ -124,7 +124,7 @@ func (r *Registry) Backends() (all Backends) {
 // among the flags, the text is a JSON object. Errors are about the arguments.
 //
 //nolint:staticcheck // The error texts are Varnish's, capitals included.
-func (all Backends) List(args []string, asJSON bool) (text string, isJSON bool, err error) {
+func (all Backends) List(args []string, asJSON, tight bool) (text string, isJSON bool, err error) {
 	details := false
 	for ; len(args) > 0 && strings.HasPrefix(args[0], "-"); args = args[1:] {
 		for _, flag := range args[0][1:] {
@@ -151,7 +151,7 @@ func (all Backends) List(args []string, asJSON bool) (text string, isJSON bool, 
 	if asJSON {
 		return backend.FormatJSON(reports, details), true, nil
 	}
-	return backend.FormatTable(reports, details), false, nil
+	return backend.FormatTable(reports, details, tight), false, nil
 }
 
 // SetHealth answers backend.set_health. Errors are about the arguments.
