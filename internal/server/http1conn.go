@@ -222,7 +222,9 @@ func (c *http1Conn) refuse(r *proxy.Request, bad *http1.Error) txn.CloseReason {
 		r.Stats.Inc(stats.Losthdr)
 	}
 	r.NoteOversized(bad.Kind, txn.RequestLimits)
-	r.Refuse(status)
+	if silent := r.Params.Profile.ClosesOnOverflow && r.Params.HTTPReqOverflowStatus == 0; !silent || r.Closing != txn.CloseOverflow {
+		r.Refuse(status)
+	}
 	return r.Closing
 }
 

@@ -1,8 +1,10 @@
 package server
 
 import (
+	"context"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 
@@ -40,6 +42,32 @@ func TestStreamThatHTTP1WouldMisreadIsRefused(t *testing.T) {
 		out := httptest.NewRecorder()
 		if serveStream(s, out, in); out.Code != c.want {
 			t.Errorf("%+v: got %d", c, out.Code)
+		}
+	}
+}
+
+func TestVCLStopsOnceTheClientHasReset(t *testing.T) {
+	for feature, want := range map[string][]txn.Sub{
+		"+vcl_req_reset": {txn.SubRecv},
+		"-vcl_req_reset": {txn.SubRecv, txn.SubHash, txn.SubSynth},
+	} {
+		f := newFixture(t, "feature", feature)
+		wanted, reset := context.WithCancel(t.Context())
+		var ran []txn.Sub
+		f.hook = func(sub txn.Sub, ctx *txn.Context) txn.Action {
+			ran = append(ran, sub)
+			reset()
+			return synthesize(sub, ctx)
+		}
+		s := &session{server: f.Server}
+		s.Open(f.env)
+		s.SetPeer(&listen.Peer{Listener: new(listen.Listener)})
+		out := httptest.NewRecorder()
+		stream := &http2Stream{session: s, writer: out, control: http.NewResponseController(out), incoming: httptest.NewRequestWithContext(wanted, http.MethodGet, "/", nil)}
+		stream.serve()
+		reset()
+		if !slices.Equal(ran, want) || stream.whole != (len(want) > 1) {
+			t.Errorf("with %s, %v ran, and the response is whole: %v", feature, ran, stream.whole)
 		}
 	}
 }

@@ -41,6 +41,7 @@ func TestProfilesDecideWhatCompiles(t *testing.T) {
 		{`sub vcl_recv { if (req.xid % 2 == sess.xid) {} }`, "Operator % only possible on INT", ""},
 		{`sub vcl_recv { set req.http.content-length = "1"; }`, "", "Variable is read only."},
 		{`sub vcl_deliver { unset resp.http.Transfer-Encoding; }`, "", "Variable cannot be unset."},
+		{`include +glob "conf/*.vcl";`, "matched no files", "+glob can only be used with absolute paths"},
 		{`backend b { .path = "x"; }`, "Must be an absolute path:", "Must be a valid path or abstract socket:"},
 	} {
 		for name, want := range map[string]string{"7.1": c.old, "8.0": c.recent, "9.0": c.recent} {

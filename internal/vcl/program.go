@@ -89,6 +89,7 @@ func build(source Source, o Options) (*Program, error) {
 		ResolveLater: o.ResolveLater,
 		FoldACLs:     o.Profile.FoldsACLs,
 	}
+	o.Loader.GlobsNeedPath = o.Profile.GlobsNeedPath
 	tree, err := syntax.Parse(&source, o.Loader)
 	// A file for Varnish 2 or 3 is under no later release's rules.
 	env.RefuseMisplacedCalls = o.Profile.RefusesMisplacedCalls

@@ -14,6 +14,8 @@ type Requests struct {
 	ProtectsFraming bool
 	// RefusesMisplacedCalls refuses a VCL that calls a module where the call could only fail.
 	RefusesMisplacedCalls bool
+	// GlobsNeedPath refuses "include +glob" with a pattern that starts with neither "/" nor "./".
+	GlobsNeedPath bool
 	// FoldsACLs makes +fold the default.
 	FoldsACLs bool
 	// TimeoutsReadAsDefaults makes a bereq timeout that is not set read as its parameter, and not as 0s.
@@ -37,6 +39,8 @@ type Requests struct {
 	OnerrorChecksStatus bool
 	// AnswersBrokenUploads gives 400 to a request whose body stops short or is too large to cache, and not only to a malformed one.
 	AnswersBrokenUploads bool
+	// ClosesOnOverflow gives no answer to a request past http_req_size while http_req_overflow_status is 0.
+	ClosesOnOverflow bool
 	// AnnouncesEmptyBodies sends "Content-Length: 0" with a bodiless request whose method usually has a body.
 	AnnouncesEmptyBodies bool
 
@@ -75,6 +79,7 @@ func requests80() Requests {
 	return Requests{
 		IntegerXIDs: true, ProtectsFraming: true, FoldsACLs: true, TimeoutsReadAsDefaults: true, TracesOnDemand: true,
 		RefusesMisplacedCalls: true, RefusesUnknownMethods: true, DropsStrayContentRange: true,
+		GlobsNeedPath: true, ClosesOnOverflow: true,
 		AppendsVia: true, RangesWithoutLength: true, OnerrorChecksStatus: true, AnswersBrokenUploads: true,
 		LogsESIDepth: true, LogsShortCloseReasons: true, LogsPipeTimeouts: true, LogsRemovals: true,
 		LogsRefusedClients: true, StampsAfterBeresp: true, StampsOnlyDeliveries: true, UnprobedIsHappy: true,

@@ -134,6 +134,9 @@ func (s *stream) include(from *openFile) {
 		name = s.loader.absolute(dir + name)
 	}
 	from.directive, from.pending = token, []string{name}
+	if glob && s.loader.GlobsNeedPath && !path.IsAbs(name) {
+		panic(Errorf(token, "+glob can only be used with absolute paths or relative paths starting with './'"))
+	}
 	if glob {
 		var err error
 		from.pending, err = s.loader.glob(name)
@@ -161,6 +164,8 @@ type Loader struct {
 	Path []string
 	// BareNames refuses any name with a slash (vcc_unsafe_path=off).
 	BareNames bool
+	// GlobsNeedPath refuses a pattern that would start from the working directory.
+	GlobsNeedPath bool
 	// Given, unless nil, has texts by absolute name, which are used in place of those files.
 	Given map[string]string
 	// OnlyGiven says that there are no other files.
