@@ -85,7 +85,7 @@ func (c *compiler) block(stmts []check.Stmt) *block {
 		if point, ok := s.(*check.TracePoint); ok {
 			b.points = append(b.points, tracePoint{point, len(b.stmts)})
 		} else if call, ok := s.(*check.CallSub); !ok || !doesNothing(call.Sub) {
-			b.stmts = append(b.stmts, c.stmt(s))
+			b.stmts = append(b.stmts, c.stmtThatMayPassSub(s))
 		}
 	}
 	return b

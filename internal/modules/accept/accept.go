@@ -13,7 +13,7 @@ import (
 )
 
 // tokenOverhead is what a token takes in a rule's map, apart from its text.
-const tokenOverhead = 96
+const tokenOverhead = 160
 
 // Module declares accept.
 func Module() *vmod.Module {

@@ -20,7 +20,7 @@ func strfromd(ctx vmod.Context, format string, x float64) string {
 		rest = strings.TrimLeft(digits, "0123456789")
 		precision, _ = strconv.Atoi("0" + digits[:len(digits)-len(rest)]) // Too many digits give the largest int.
 	}
-	if !ok || rest == "" || !strings.Contains("aAeEfFgG", rest[:1]) || precision > maxPrecision ||
+	if !ok || rest == "" || strings.IndexAny(rest, "aAeEfFgG") != 0 || precision > maxPrecision ||
 		strings.Contains(strings.ReplaceAll(rest, "%%", ""), "%") {
 		ctx.Fail("math.strfromd(%q, ...): Invalid format", format)
 		return ""

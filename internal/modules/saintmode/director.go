@@ -8,8 +8,8 @@ import (
 	"cached/vmod"
 )
 
-// entrySize is what a key takes in a map that has just grown.
-const entrySize = 136
+// entrySize is what a key takes at worst in a map whose keys come and go.
+const entrySize = 288
 
 // A director is its backend, but sick for the keys on its list, and for all once those reach the threshold.
 type director struct {

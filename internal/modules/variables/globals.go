@@ -8,7 +8,7 @@ import (
 )
 
 // entryOverhead is what a global variable takes in the map, apart from its texts.
-const entryOverhead = 96
+const entryOverhead = 160
 
 // globals are the variables that all transactions share.
 type globals struct {

@@ -13,8 +13,9 @@ import (
 
 const (
 	shardCount = 64
-	// entrySize is what a bucket takes in a map that has just grown.
-	entrySize = 144
+	// entrySize is what a bucket takes at worst. A map whose keys are replaced all the time grows
+	// further than one that is only filled: under a flood, the heap held 180 to 270 bytes for each.
+	entrySize = 288
 	// sampleSize is how many buckets compete to be dropped when there is no room.
 	sampleSize = 16
 	// sweepInterval is how often the buckets that have filled up again are dropped.

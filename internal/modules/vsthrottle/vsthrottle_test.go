@@ -68,7 +68,7 @@ func TestExplainingSpendsNothing(t *testing.T) {
 func TestAFloodOfKeysFreesNobodyAndShutsNobodyOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		x := vmodtest.New(t, "vsthrottle")
-		budget := memory.New(16 << 20)
+		budget := memory.New(32 << 20)
 		x.Env.Memory = budget
 		program, err := x.Load(`if (vsthrottle.is_denied(req.url, 3, 1m)) { return (pass); }`)
 		if err != nil {
