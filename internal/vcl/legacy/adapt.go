@@ -16,18 +16,20 @@ func Adapt(t *syntax.Tree, modules map[string]func() *vmod.Module) (warnings []s
 	a := &adapter{tree: t, modules: modules, taken: namesIn(t)}
 	a.followSuccessors()
 	isVCL40 := t.Versioned() && t.Decls[0].(*syntax.Version).Number == 40
-	// By the time of VCL 4.1, names followed today's rules.
-	hasOldNames := isVCL40 || !t.Versioned()
-	if hasOldNames {
+	// By the time of VCL 4.1, names and types followed today's rules.
+	hasOldRules := isVCL40 || !t.Versioned()
+	if hasOldRules {
 		a.separateNamesakes()
 	}
 	a.replaceIdioms(isVCL40)
 	if !t.Versioned() {
 		a.settleVersion()
 	}
-	if hasOldNames {
+	if hasOldRules {
 		a.joinDottedHeaders()
+		a.compareBackendsByName()
 	}
+	a.spellOutNullHosts()
 	a.mendPatterns()
 	a.noteDeclinedHits()
 	return a.warnings.texts, nil

@@ -47,6 +47,7 @@ func TestLoadsWithWarning(t *testing.T) {
 		{origin + `sub vcl_fetch { set beresp.saintmode = 9s; }`, "saintmode is ignored", "vcl_backend_response"},
 		{origin + `sub vcl_fetch { set obj.prefetch = -9s; }`, "prefetch is ignored", "vcl_backend_response"},
 		{vcl40 + `sub vcl_recv { set req.http.a.b = req.http.c.lower(); }`, "a dot in its name", "req.http.a.b = req.http.c.lower()"},
+		{vcl40 + `backend b none; sub vcl_backend_response { if (beresp.backend.name != b && beresp.backend == b) {} }`, "for its name", `!= "" + b && beresp.backend == b`},
 		{origin + `sub vcl_discard { discard; }`, "vcl_discard is never called", "vcl 4.0;"},
 	} {
 		program, err := compile(c.source)
@@ -84,6 +85,9 @@ func TestLoadsInSilence(t *testing.T) {
 		origin + `acl vcl_recv { "::1"; } sub vcl_recv { if (client.ip ~ vcl_recv) { error 403; } }`:    {"sub vcl_recv {", "~ vcl_recv_acl"},
 		`backend b { .host = "::1"; .probe = later; } probe later {} sub vcl_recv { log "a" req.url; }`: {`std.log("a" + req.url);`},
 		origin + `sub vcl_fetch { set req.backend = default; }`:                                         {"set bereq.backend = default;"},
+		`vcl 4.1; backend default { .host = "0:0"; }`:                                                   nil,
+		`vcl 4.1; backend default { .host = "0"; .port = "8080"; }`:                                     nil,
+		`vcl 4.1; backend default { .host = "0::1"; }`:                                                  nil,
 		vcl41 + `sub vcl_miss { return (fetch); }`:                                                      {"return (fetch)"},
 	} {
 		program, err := compile(source)

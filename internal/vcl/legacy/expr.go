@@ -93,12 +93,12 @@ func (l *lowering) value(n *syntax.Name) syntax.Expr {
 		return call(n, object+".backend")
 	}
 	var lowered syntax.Expr
-	switch {
-	case name == "req.backend.healthy":
+	switch name {
+	case "req.backend.healthy":
 		lowered = call(n, l.module(n, "std")+".healthy", l.rename(variable(n, "req.backend")))
-	case name == "client.port", name == "server.port", name == "beresp.backend.port":
+	case "client.port", "server.port", "beresp.backend.port":
 		lowered = call(n, l.module(n, "std")+".port", variable(n, strings.TrimSuffix(name, "port")+"ip"))
-	case name == "obj.cacheable", name == "beresp.cacheable":
+	case "obj.cacheable", "beresp.cacheable":
 		l.saw(varnish2)
 		lowered = l.cacheable(n)
 	default:

@@ -70,7 +70,7 @@ func forPCRE2(pattern string) string {
 }
 
 func withoutIdleEscape(escape string) string {
-	if len(escape) == 2 && strings.Contains("FIJMOTYijmqy", escape[1:]) {
+	if len(escape) == 2 && strings.ContainsAny(escape, "FIJMOTYijmqy") {
 		return escape[1:]
 	}
 	return escape
