@@ -15,13 +15,14 @@ COPY --from=build /out/ /usr/bin/
 COPY packaging/image/bin/ /usr/local/bin/
 COPY packaging/image/vcl/ /usr/share/varnish/vcl/
 COPY packaging/image/default.vcl /etc/varnish/
+COPY packaging/image/index.html /var/www/html/
 # The modes are set here because a checkout's depend on its umask. Any user id may
 # write to the work directory, and to the place for a disk store and ACME.
 RUN chmod 755 /usr/local/bin/* /etc/varnish && \
-    chmod -R a+rX /etc/varnish /usr/share/varnish && \
+    chmod -R a+rX /etc/varnish /usr/share/varnish /var/www && \
     ln -s ../bin/cached /usr/sbin/varnishd && \
     ln -s cacheadm /usr/bin/varnishadm && \
-    ln -s /usr/share/varnish/vcl/hit-miss.vcl /usr/share/varnish/vcl/verbose_builtin.vcl /etc/varnish/ && \
+    ln -s /usr/share/varnish/vcl/hit-miss.vcl /usr/share/varnish/vcl/verbose_builtin.vcl /var/www/html/index.html /etc/varnish/ && \
     echo 'varnish:x:1000:1000::/nonexistent:/usr/sbin/nologin' >>/etc/passwd && \
     echo 'varnish:x:1000:' >>/etc/group && \
     mkdir -p -m 1777 /var/lib/varnish/varnishd /var/lib/cached && \

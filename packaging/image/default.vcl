@@ -5,5 +5,5 @@ vcl 4.1;
 # Says in the header x-cache how each request was answered.
 include "hit-miss.vcl";
 
-# Declares the backend that VARNISH_BACKEND_HOST and VARNISH_BACKEND_PORT name.
+# Chooses the backend by VARNISH_BACKEND_HOST, VARNISH_BACKEND_PORT and VARNISH_FILESERVER.
 include "environment.vcl";

@@ -27,7 +27,7 @@ type image struct {
 
 // basePrograms are this machine's, and stand in for the base image. Each is in an
 // essential package of Debian, so the slim image has it.
-var basePrograms = []string{"sh", "chmod", "chown", "id", "ln", "mkdir", "mktemp", "sleep", "stat"}
+var basePrograms = []string{"sh", "chmod", "chown", "id", "ln", "mkdir", "sleep", "stat"}
 
 var builtImage = sync.OnceValues(func() (*image, error) {
 	text, err := os.ReadFile(filepath.Join(repository, "Dockerfile"))

@@ -46,10 +46,11 @@ func TestImageAsItIs(t *testing.T) {
 
 	c.expect("uid=1000(varnish) gid=1000(varnish)", "id")
 	c.expect("/etc/varnish\n", "sh", "-c", "pwd")
+	c.expect("", "stat", "-L", "index.html") // The default VCL of Varnish 8.0's image reads it.
 	c.expect("", "stat", "/var/lib/varnish/varnishd/_.pid")
 	c.expect("Value is: on", "varnishadm", "param.show", "resolve_later")
 	c.expect("+http2", "varnishadm", "param.show", "feature")
-	c.expect("104857600", "/usr/bin/varnishadm", "stats", "SMA.s0.g_space")
+	c.expect(" 10485", "/usr/bin/varnishadm", "stats", "SMA.s0.g_space") // 100M, less the one page
 	c.expect("", c.image.healthCheck...)
 	must(t, c.Stop())
 }
@@ -120,17 +121,51 @@ func TestBackendWithTLS(t *testing.T) {
 	}, "#1")
 }
 
+// The VCL answers before any fetch, and the backend's name is only listed.
 func TestUsualPortsAndIPv6(t *testing.T) {
 	t.Parallel()
-	for value, want := range map[string]string{
-		"origin":            `"origin:80"; .host_header = "origin"; .ssl = 0`,
-		"https://origin":    `"origin:443"; .host_header = "origin"; .ssl = 1`,
-		"https://origin:80": `"origin:80"; .host_header = "origin:80"; .ssl = 1`,
-		"http://[::1]/":     `"[::1]:80"; .host_header = "[::1]"; .ssl = 0`,
-		"[::1]:81":          `"[::1]:81"; .host_header = "[::1]:81"; .ssl = 0`,
+	file := fileMount(t, "/etc/varnish/default.vcl", `vcl 4.1; include "environment.vcl";
+		sub vcl_recv { return (synth(200)); }
+		sub vcl_synth { set resp.body = "<" + req.http.Host + ">"; return (deliver); }`)
+	for variables, want := range map[string][2]string{
+		"HOST=localhost":                 {"<localhost>", "127.0.0.1:80 "},
+		"HOST=localhost PORT=80":         {"<localhost>", "127.0.0.1:80 "},
+		"HOST=localhost:80 PORT=81":      {"<localhost>", "127.0.0.1:80 "},
+		"HOST=https://localhost PORT=81": {"<shop.example>", "127.0.0.1:443 "},
+		"HOST=[::1] PORT=81":             {"<[::1]:81>", ""},
+		"HOST=http://[::1]/":             {"<shop.example>", ""},
 	} {
-		create(t, spec{env: []string{"VARNISH_BACKEND_HOST=" + value}}).expect(want, "cached-backend-vcl")
+		s := spec{mounts: []mount{file}}
+		for variable := range strings.FieldsSeq(variables) {
+			s.env = append(s.env, "VARNISH_BACKEND_"+variable)
+		}
+		c, _ := serve(t, s, want[0])
+		c.expect(want[1], "varnishadm", "backend.list", "-p", "environment_host")
+		must(t, c.Stop())
 	}
+}
+
+func TestFileServer(t *testing.T) {
+	t.Parallel()
+	files := []mount{fileMount(t, "/var/www/html/index.html", "home"), fileMount(t, "/var/www/html/css/site.css", "styles")}
+	_, port := serve(t, spec{readOnly: true, mounts: files, env: []string{"VARNISH_FILESERVER=true"}}, "home")
+	must(t, get(port, "/?a/").answers(http.StatusOK, "home"))
+	must(t, get(port, "/missing").answers(http.StatusNotFound, ""))
+	if got, err := get(port, "/css/site.css").send(); got.body != "styles" || !strings.HasPrefix(got.header.Get("Content-Type"), "text/css") {
+		t.Errorf("got %v and %v", got, err)
+	}
+
+	// Without the variable, every URL gets the one page.
+	_, port = serve(t, spec{readOnly: true, mounts: files}, "home")
+	must(t, get(port, "/css/site.css").answers(http.StatusOK, "home"))
+}
+
+func TestEnvironmentAfterAVCLThatReturns(t *testing.T) {
+	t.Parallel()
+	serve(t, spec{
+		env:    []string{"VARNISH_BACKEND_HOST=http://127.0.0.1:" + startOrigin(t).port},
+		mounts: []mount{fileMount(t, "/etc/varnish/default.vcl", `vcl 4.1; sub vcl_recv { return (pass); } include "environment.vcl";`)},
+	}, "/ #")
 }
 
 func TestBackendThatComesLater(t *testing.T) {
@@ -150,12 +185,12 @@ func TestBadVariablesAreRefused(t *testing.T) {
 		`VARNISH_BACKEND_HOST=a"; .port = "1`:     "must be HOST",
 		"VARNISH_BACKEND_HOST=a\nb":               "must be HOST",
 		"VARNISH_BACKEND_HOST=$(id)":              "must be HOST",
-		"VARNISH_BACKEND_HOST=http://user:pw@a:1": "without a user",
-		"VARNISH_BACKEND_HOST=ftp://a":            "must be a number",
-		`VARNISH_BACKEND_HOST=[::"]`:              "malformed IPv6",
-		`VARNISH_BACKEND_HOST=http://a/"`:         "plain path",
-		`VARNISH_BACKEND_HOST=a:1"`:               "must be a number",
-		"VARNISH_FILESERVER=true":                 "not supported",
+		"VARNISH_BACKEND_HOST=http://user:pw@a:1": "must not have a user",
+		"VARNISH_BACKEND_HOST=ftp://a":            "must be HOST",
+		`VARNISH_BACKEND_HOST=[::"]`:              "must be HOST",
+		`VARNISH_BACKEND_HOST=a:1"`:               "must be HOST",
+		"VARNISH_BACKEND_HOST=http://a/?b":        "no query",
+		"VARNISH_BACKEND_HOST=a:65536":            "no port",
 		"VARNISH_SIZE=1M -C":                      "1M -C",
 	} {
 		s, _ := onFreePorts(t, spec{env: []string{variable}})
@@ -204,10 +239,10 @@ func TestReload(t *testing.T) {
 func TestArgumentsHaveTheLastWord(t *testing.T) {
 	t.Parallel()
 	c, _ := serve(t, spec{readOnly: true, env: []string{"VARNISH_SIZE="},
-		args: []string{"-p", "resolve_later=off", "-l", "2M", "-s", "malloc,3M", "-i", "two words"}}, welcome)
+		args: []string{"-p", "resolve_later=off", "-l", "2M", "-s", "malloc,3M", "-p", "vcl_path=/etc/varnish:/usr/share/varnish/vcl:/two words"}}, welcome)
 	c.expect("Value is: off", "varnishadm", "param.show", "resolve_later")
 	c.expect("Value is: 2M", "varnishadm", "param.show", "vsl_space")
-	c.expect("3145728", "varnishadm", "stats", "SMA.s0.g_space")
+	c.expect(" 314", "varnishadm", "stats", "SMA.s0.g_space") // 3M, less the one page
 }
 
 func TestOtherCommands(t *testing.T) {

@@ -157,7 +157,7 @@ func (s *script) startDaemon(c *call) (err error) {
 	if !slices.Contains(args, "-b") && !slices.Contains(args, "-f") {
 		args = append([]string{"-b", s.Getenv(defaultOrigin)}, args...)
 	}
-	env := []string{"SSL_CERT_FILE=" + s.Getenv("SSL_CERT_FILE")}
+	env := append(strings.Fields(s.Getenv("daemon_env")), "SSL_CERT_FILE="+s.Getenv("SSL_CERT_FILE"))
 	s.daemon, err = StartDaemon(s.t, s.bin, s.dir, env, args...)
 	if err != nil {
 		return finalError{err}
