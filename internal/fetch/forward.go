@@ -20,7 +20,7 @@ func (f *fetch) forward() bool {
 	if !f.resolve(&f.Context) {
 		return false
 	}
-	forwarder := f.Fetch.Route.Forwarder()
+	forwarder := f.Route.Forwarder()
 	if forwarder == nil {
 		return f.exchange()
 	}
@@ -83,7 +83,7 @@ func (f *fetch) applyHop(ctx *txn.Context, forwarder vmod.Forwarder, hop *vmod.H
 		return false
 	}
 	if hop.To != vmod.Director(f.Origin) {
-		f.Origin = f.Fetch.Route.Extend(ctx, hop.To)
+		f.Origin = f.Route.Extend(ctx, hop.To)
 		if f.Origin == nil {
 			f.logError("Director " + forwarder.Name() + " returned no backend")
 			return false
@@ -107,7 +107,7 @@ func (f *fetch) applyHop(ctx *txn.Context, forwarder vmod.Forwarder, hop *vmod.H
 
 // forwardOnce applies the first hop alone, for a pipe.
 func (f *fetch) forwardOnce(ctx *txn.Context) (ok bool) {
-	if forwarder := f.Fetch.Route.Forwarder(); forwarder != nil {
+	if forwarder := f.Route.Forwarder(); forwarder != nil {
 		_, ok = f.firstHop(ctx, forwarder)
 		return ok
 	}

@@ -75,7 +75,7 @@ func (f *fetch) resolve(ctx *txn.Context) bool {
 		f.logError("No backend")
 		return false
 	}
-	f.Origin = f.Fetch.Route.Resolve(ctx, f.Backend)
+	f.Origin = f.Route.Resolve(ctx, f.Backend)
 	ctx.TakeFailure()
 	if f.Origin == nil {
 		f.logError("Director " + f.Backend.Name() + " returned no backend")

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"cached/internal/backend"
 	"cached/internal/modules/hosts"
 	"cached/internal/observe/txlog"
 	"cached/internal/test/vmodtest"
@@ -26,11 +25,11 @@ func TestAddressesTakeTurns(t *testing.T) {
 	if want := []string{"d(a.test:80)", "d(127.0.0.1:80)", "d(127.0.0.2:80)", "d(::1:80)", "d(b.test:80)"}; !slices.Equal(r.listed(), want) {
 		t.Errorf("listed %q", r.listed())
 	}
-	r.setHealth("d(127.0.0.1:80)", backend.Sick)
+	r.makeSick("d(127.0.0.1:80)")
 	r.expect("a.test", "d(127.0.0.2:80)")
-	r.setHealth("d(127.0.0.2:80)", backend.Sick)
+	r.makeSick("d(127.0.0.2:80)")
 	r.expect("a.test", "d(::1:80)")
-	r.setHealth("d(a.test:80)", backend.Sick)
+	r.makeSick("d(a.test:80)")
 	r.expect("a.test", "")
 	if n := z.count("a.test."); n != 1 {
 		t.Errorf("%d lookups", n)
@@ -85,10 +84,10 @@ func TestServices(t *testing.T) {
 		"_web._tcp.test. SRV 2 9 84 a.test.", "_web._tcp.test. SRV 0 9 85 missing.test.", "_none._tcp.test. SRV 0 0 0 .")
 	r := prepare(t, z, "").start(`d.service(req.http.host)`)
 	r.expect("_web._tcp.test", "d(127.0.0.1:81)", "d(127.0.0.2:82)")
-	r.setHealth("d(127.0.0.1:81)", backend.Sick)
-	r.setHealth("d(127.0.0.2:82)", backend.Sick)
+	r.makeSick("d(127.0.0.1:81)")
+	r.makeSick("d(127.0.0.2:82)")
 	r.expect("_web._tcp.test", "d(127.0.0.1:83)")
-	r.setHealth("d(127.0.0.1:83)", backend.Sick)
+	r.makeSick("d(127.0.0.1:83)")
 	r.expect("_web._tcp.test", "d(127.0.0.1:84)")
 	r.expect("_none._tcp.test", "")
 }

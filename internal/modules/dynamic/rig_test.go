@@ -158,6 +158,6 @@ func (r *rig) listed() (names []string) {
 	return names
 }
 
-func (r *rig) setHealth(name string, health backend.AdminHealth) {
-	r.program.Directors()[slices.Index(r.listed(), name)].SetAdminHealth(health)
+func (r *rig) makeSick(name string) {
+	r.program.Directors()[slices.Index(r.listed(), name)].SetAdminHealth(backend.Sick)
 }
