@@ -277,7 +277,9 @@ func (f *fetch) sendRequest() error {
 		filtered, err := FilterBody(&f.Task, f.Fetch.BodyFilters, bereq, body)
 		if err != nil {
 			f.bodyConsumed = true // A second try would fail alike.
-			return fmt.Errorf("bereq.filters: %w", err)
+			f.Log.Text(txlog.Error, err.Error())
+			f.failure = "bereq.filters: " + err.Error()
+			return errors.New("Failure to push processors") //nolint:staticcheck // log readers match this text
 		}
 		defer filtered.Close()
 		body = filtered
