@@ -269,17 +269,17 @@ func (f *fetch) sendRequest() error {
 	}
 
 	bereq := &f.Bereq
-	if body != nil && f.Fetch.BodyFilters != "" {
+	if body != nil && f.BodyFilters != "" {
 		// Another attempt starts from the same body, and so must from the same head.
 		var unfiltered http1.Head
 		bereq.Save(&unfiltered)
 		defer bereq.Restore(&unfiltered)
-		filtered, err := FilterBody(&f.Task, f.Fetch.BodyFilters, bereq, body)
+		filtered, err := FilterBody(&f.Task, f.BodyFilters, bereq, body)
 		if err != nil {
 			f.bodyConsumed = true // A second try would fail alike.
 			f.Log.Text(txlog.Error, err.Error())
 			f.failure = "bereq.filters: " + err.Error()
-			return errors.New("Failure to push processors") //nolint:staticcheck // log readers match this text
+			return errors.New("Failure to push processors")
 		}
 		defer filtered.Close()
 		body = filtered

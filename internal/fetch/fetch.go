@@ -268,6 +268,6 @@ func (f *fetch) releaseResources() {
 func (f *fetch) Rollback(*txn.Context) {
 	f.dropResponse()
 	f.Bereq.Restore(&f.original)
-	f.Fetch.Filters, f.Fetch.BodyFilters = txn.Filters{}, ""
+	f.Fetch.Filters, f.BodyFilters = txn.Filters{}, ""
 	f.ClearSlots()
 }

@@ -90,7 +90,7 @@ func stateBackendRefresh(f *fetch) state {
 		return stateFetchFailed
 	}
 	otherVersion := asked && !f.confirmsStale()
-	f.Fetch.Stale, f.StaleIsValid, f.Was304 = f.stale, !f.Fill.StaleInvalidated(), true
+	f.Stale, f.StaleIsValid, f.Was304 = f.stale, !f.Fill.StaleInvalidated(), true
 	// The lifetime is worked out again from the final head. These values only show what VCL sets.
 	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
 	f.Born, f.TTL, f.Grace, f.Keep = f.BerespTime.Add(-txn.Duration(fresh.age)), fresh.ttl, fresh.grace, fresh.keep

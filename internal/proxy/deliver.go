@@ -97,11 +97,8 @@ func stateSynth(r *Request) state {
 		r.reportRejectedBan()
 	}
 	r.Resp.SetHeader("Content-Length", r.Arena.Int(int64(len(r.Body))))
-	if r.Resp.Header.HasToken("Connection", "close") {
+	if r.Resp.Header.HasToken("Connection", "close") || r.Header.HasToken("Connection", "close") {
 		r.Closing.Set(txn.CloseResponse)
-	}
-	if r.Closing == txn.KeepOpen && r.Header.HasToken("Connection", "close") {
-		r.Closing = txn.CloseRequested // VCL has set it.
 	}
 	r.Stats.Add(stats.TransitStored, int64(len(r.Body)))
 	r.discardBody()

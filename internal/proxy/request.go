@@ -266,7 +266,7 @@ func (r *Request) rollback() {
 	r.Restore(&r.Original)
 	r.Request.Filters = txn.Filters{}
 	if !r.BodyFiltersFixed {
-		r.Request.BodyFilters = ""
+		r.BodyFilters = ""
 	}
 	r.ClearSlots()
 }

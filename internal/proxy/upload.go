@@ -83,11 +83,11 @@ func (r *Request) filterBody() {
 		return
 	}
 	r.BodyFiltersFixed = true
-	if r.Request.BodyFilters == "" {
+	if r.BodyFilters == "" {
 		return
 	}
 	var err error
-	u.filtered, err = fetch.FilterBody(&r.Task, r.Request.BodyFilters, &r.Message, rawUpload{r})
+	u.filtered, err = fetch.FilterBody(&r.Task, r.BodyFilters, &r.Message, rawUpload{r})
 	if err != nil {
 		r.Log.Text(txlog.VCLError, err.Error())
 		r.failBody("req.body filters failed")
