@@ -11,15 +11,22 @@ import (
 	"net/http/httptest"
 	"sync/atomic"
 	"testing"
+
+	"cached/internal/param"
+	"cached/internal/varnish/profile"
 )
 
 var hitBody = append(bytes.Repeat([]byte("x"), 1021), "end"...)
 
 // startForHits returns the address of a daemon with every default, logging included.
-func startForHits(t testing.TB) string {
+func startForHits(t testing.TB, as profile.Profile) string {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(hitBody) }))
 	t.Cleanup(origin.Close)
 	config := testConfig(t)
+	config.Params = param.NewTableAs(as)
+	if err := config.Params.Set("vsl_space", "1m"); err != nil {
+		t.Fatal(err)
+	}
 	config.Backend = origin.Listener.Addr().String()
 	d, err := Open(t.Context(), config)
 	if err != nil {
@@ -54,18 +61,22 @@ func hitter(t testing.TB, address, path string, times int) func() {
 }
 
 func TestHitDoesNotAllocate(t *testing.T) {
-	// Ten hits a run, so that even one allocation in ten would show.
-	hit := hitter(t, startForHits(t), "/", 10)
-	hit()
-	if allocs := testing.AllocsPerRun(1000, hit); allocs != 0 {
-		t.Errorf("%v allocations in ten hits", allocs)
+	for _, as := range profile.All() {
+		t.Run(as.Name, func(t *testing.T) {
+			// Ten hits a run, so that even one allocation in ten would show.
+			hit := hitter(t, startForHits(t, as), "/", 10)
+			hit()
+			if allocs := testing.AllocsPerRun(1000, hit); allocs != 0 {
+				t.Errorf("%v allocations in ten hits", allocs)
+			}
+		})
 	}
 }
 
 // BenchmarkParallelHits is for -mutexprofile. An operation is 32 hits, pipelined
 // so that the cores spend their time in the proxy and not in the kernel.
 func BenchmarkParallelHits(b *testing.B) {
-	address := startForHits(b)
+	address := startForHits(b, profile.Default())
 	var clients atomic.Int32
 	b.SetParallelism(8)
 	b.RunParallel(func(pb *testing.PB) {
