@@ -170,7 +170,7 @@ func (s *session) refuseOversized(err error) proto.Reply {
 		return proto.Reply{Status: proto.StatusUnknown, Body: fmt.Sprintf("%sLog in first: until then, a line is limited to %d bytes.\n", unknownRequest, proto.MaxAnonymousLine)}
 	}
 	s.server.config.Logger.Warn("admin request refused", "peer", s.peer, "error", err)
-	return proto.Reply{Status: proto.StatusSyntax, Body: fmt.Sprintf("%sSyntax Error: %v\n", unknownRequest, err)}
+	return proto.Reply{Status: proto.StatusSyntax, Body: fmt.Sprintf("%sSyntax Error: %v\n", s.preamble(), err)}
 }
 
 // A web page or a forged server-side request can aim HTTP or TLS at the admin

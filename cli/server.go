@@ -65,6 +65,8 @@ type Config struct {
 	// Running reports whether the cache is started.
 	// See [Command.NeedsEngine].
 	Running func() bool
+	// TerseRefusals words the reply to a malformed request as Varnish 8.0 does, without "Unknown request".
+	TerseRefusals bool
 	// ReplyLimit returns the longest reply body in bytes: Varnish's cli_limit.
 	ReplyLimit func() int
 	// Memory returns the budget that long requests and replies are charged to.

@@ -131,11 +131,11 @@ func (s *session) dispatch(ctx context.Context, request proto.Request, call *Cal
 func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) {
 	switch {
 	case errors.Is(request.Err, proto.ErrTooManyWords):
-		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v: the limit is %d\n", unknownRequest, request.Err, proto.MaxWords)}
+		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v: the limit is %d\n", s.preamble(), request.Err, proto.MaxWords)}
 	case request.Err != nil:
-		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v\n", unknownRequest, request.Err)}
+		return nil, &Error{proto.StatusSyntax, fmt.Sprintf("%sSyntax Error: %v\n", s.preamble(), request.Err)}
 	case len(request.Words) == 0:
-		return nil, &Error{proto.StatusSyntax, unknownRequest + "Empty CLI command.\n"}
+		return nil, &Error{proto.StatusSyntax, s.preamble() + "Empty CLI command.\n"}
 	}
 	command := s.find(request.Name())
 	if command == nil {
@@ -171,8 +171,18 @@ func explainFlag(command *Command, flag string) string {
 	return fmt.Sprintf("Unknown flag %.80s. If it is not a flag, put -- before it.\nUsage: %s\n", escape.Line(flag), command.Syntax)
 }
 
+// preamble starts the reply to a request that cannot be read.
+func (s *session) preamble() string {
+	if s.server.config.TerseRefusals {
+		return ""
+	}
+	return unknownRequest
+}
+
 func (s *session) explainUnknown(name string) string {
 	switch {
+	case s.server.config.TerseRefusals && (name == "" || name[0] < 'a' || name[0] > 'z'):
+		return "All commands are in lower-case.\n"
 	case name == "":
 		return unknownRequest
 	case 'A' <= name[0] && name[0] <= 'Z':

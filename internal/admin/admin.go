@@ -49,8 +49,9 @@ func NewServer(shared *engine.Shared, engines Engines, process Process, secret f
 	h := &handlers{Shared: shared, engines: engines, process: process}
 	return cli.NewServer(cli.Config{
 		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
-		ReplyLimit: func() int { return h.Params.Values().CLILimit },
-		Memory:     h.Memory.Load, Trace: h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
+		TerseRefusals: shared.Params.Values().Profile.TerseRefusals,
+		ReplyLimit:    func() int { return h.Params.Values().CLILimit },
+		Memory:        h.Memory.Load, Trace: h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
 	})
 }
 

@@ -19,7 +19,7 @@ import (
 // commands returns the admin command table.
 func (h *handlers) commands() []cli.Command {
 	return slices.Concat(h.processCommands(), h.paramCommands(), h.publishing(h.vclCommands()),
-		h.invalidationCommands(), h.inspectionCommands(), h.explainCommands(), h.logCommands(), h.clusterCommands(), h.debugCommands())
+		h.invalidationCommands(), h.inspectionCommands(), h.explainCommands(), h.logCommands(), h.clusterCommands(), h.tlsCommands(), h.debugCommands())
 }
 
 func badArgument(format string, args ...any) error {

@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -11,15 +13,39 @@ import (
 	"cached/internal/listen"
 )
 
+// readTLSFile adds what the file of -A declares to the configuration.
+func (d *Daemon) readTLSFile(context.Context) error {
+	path := d.config.TLSFile
+	if path == "" {
+		return nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return fmt.Errorf("-A: %w", err)
+	}
+	defer file.Close()
+	declared, err := listen.ReadTLSFile(file)
+	if err != nil {
+		return fmt.Errorf("-A %s: %w", path, err)
+	}
+	for _, note := range declared.Notes {
+		d.config.Logger.Warn("a TLS setting is not followed in full", "file", path, "note", note)
+	}
+	d.config.Listen, d.config.TLS.Sources = slices.Concat(d.config.Listen, declared.Listeners), declared.Certificates
+	return nil
+}
+
 func (d *Daemon) openCertificates() (err error) {
 	config := d.config.TLS
 	usesACME := len(config.ACME.Hosts) > 0
-	if len(config.Pairs) == 0 && !usesACME {
+	switch {
+	case slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }):
+	case len(config.Pairs) > 0 || usesACME:
+		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
+	default:
 		return nil
 	}
-	if !slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }) {
-		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
-	}
+	config.RefuseDuplicates = func() bool { return d.config.Params.Values().TLSErrDupServername }
 	if usesACME {
 		if err := d.prepareACME(&config.ACME); err != nil {
 			return err
@@ -27,9 +53,9 @@ func (d *Daemon) openCertificates() (err error) {
 		d.config.TLS.ACME.CacheDir = config.ACME.CacheDir // for a successor
 	}
 	config.Open, config.Logger, config.OnPanic = d.config.Jail.OpenFunc(jail.Read), d.config.Logger, d.shared.ReportPanic
-	d.certificates, err = listen.NewCertificates(config)
+	d.shared.Certificates, err = listen.NewCertificates(config)
 	if err == nil {
-		d.own(d.certificates)
+		d.own(d.shared.Certificates)
 	}
 	return err
 }

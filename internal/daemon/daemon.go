@@ -53,6 +53,8 @@ type Config struct {
 
 	Listen []listen.Spec
 	TLS    listen.TLSConfig
+	// TLSFile names a file that declares more listeners and certificates.
+	TLSFile string
 
 	// Backend is shorthand for a VCL with that one backend. Of VCLFiles, the
 	// last becomes active.
@@ -109,13 +111,12 @@ type Daemon struct {
 	engines *engine.Supervisor
 	config  Config
 
-	certificates *listen.Certificates
-	sockets      listen.Table
-	masters      []string
-	secret       *secretFile // nil without authentication
-	pidFiles     []*shm.PIDFile
-	script       io.Reader
-	admin        *cli.Server
+	sockets  listen.Table
+	masters  []string
+	secret   *secretFile // nil without authentication
+	pidFiles []*shm.PIDFile
+	script   io.Reader
+	admin    *cli.Server
 
 	created   time.Time
 	watched   atomic.Pointer[registry.Snapshot]         // what the watch has last acted on
@@ -145,7 +146,7 @@ type Daemon struct {
 func Open(ctx context.Context, config Config) (*Daemon, error) {
 	d := newDaemon(config)
 	for _, step := range []func(context.Context) error{
-		d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openAccessLog, d.openStores, d.openSockets,
+		d.readTLSFile, d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openAccessLog, d.openStores, d.openSockets,
 		func(context.Context) error { return d.openAdmin((*secretFile).generate) },
 	} {
 		if err := step(ctx); err != nil {
@@ -300,8 +301,8 @@ func (d *Daemon) Start(ctx context.Context) error {
 	if os.Geteuid() == 0 && d.config.Console == nil {
 		d.config.Logger.Warn("running as root, as -j asks")
 	}
-	if d.certificates != nil {
-		if err := d.certificates.CheckCache(); err != nil { // as the user that we are now
+	if d.shared.Certificates != nil {
+		if err := d.shared.Certificates.CheckCache(); err != nil { // as the user that we are now
 			return err
 		}
 	}
@@ -318,6 +319,9 @@ func (d *Daemon) Start(ctx context.Context) error {
 		if err := d.admin.RunScript(ctx, d.script, d.config.Transcript); err != nil {
 			return err
 		}
+	}
+	if c := d.shared.Certificates; c != nil && c.IsEmpty() {
+		d.config.Logger.Warn("the https listeners have no certificate: give --tls-cert or --acme, or run tls.cert.load and tls.cert.commit")
 	}
 	if err := d.engines.Boot(d.config.Console == nil); err != nil {
 		return err

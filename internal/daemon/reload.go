@@ -14,8 +14,8 @@ import (
 // fails is logged, and stays as it was.
 func (d *Daemon) Reopen() {
 	err := d.shared.AccessLog.Reopen()
-	if d.certificates != nil {
-		err = errors.Join(err, d.certificates.Reload())
+	if d.shared.Certificates != nil {
+		err = errors.Join(err, d.shared.Certificates.Reload())
 	}
 	if err != nil {
 		d.config.Logger.Error("reload failed", "error", err)

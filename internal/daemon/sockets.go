@@ -52,7 +52,7 @@ func (d *Daemon) prepareSockets() error {
 		return err
 	}
 	d.sockets.Options = listen.Options{
-		Certificates: d.certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
+		Certificates: d.shared.Certificates, Stats: d.shared.Stats, Log: d.shared.Log, KeepSocket: d.config.Jail.ChangesUser(),
 		RefuseHTTP2: func() bool { return d.config.Params.Values().Feature.HTTP2Refused },
 	}
 	d.own(&d.sockets)

@@ -62,6 +62,13 @@ func inherit(ctx context.Context, config Config, from *handover.Predecessor) (_ 
 		return nil, fmt.Errorf("a changed parameter is refused: %w", err)
 	}
 	config.WorkDir, config.TLS.ACME.CacheDir, config.Cluster.Contents = offer.WorkDir, offer.ACMEDir, offer.ClusterFiles
+	// The file of -A is not read again: what it declared comes with the sockets and the certificates.
+	config.TLS.Inherited, config.Listen = offer.Certificates, nil
+	for _, socket := range offer.Sockets {
+		if socket.Role == listen.Clients {
+			config.Listen = append(config.Listen, socket.Spec)
+		}
+	}
 	d := newDaemon(config)
 	d.watched.Store(offer.Watched)
 	d.own(config.Jail)

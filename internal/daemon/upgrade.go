@@ -170,7 +170,7 @@ func (d *Daemon) offer(files *fdpass.Files) *handover.Offer {
 		Format: cache.TransferFormat, Program: process.Program, StandIn: process.StandIn,
 		Params: d.config.Params.Changes(), VCLs: d.shared.VCLs.State(), Watched: d.watched.Load(),
 		Jail: d.config.Jail.Share(files), Sockets: d.sockets.Share(files),
-		WorkDir: d.WorkDir(), ACMEDir: d.config.TLS.ACME.CacheDir, ClusterFiles: d.shared.Cluster.Contents,
+		Certificates: d.shared.Certificates.Share(), WorkDir: d.WorkDir(), ACMEDir: d.config.TLS.ACME.CacheDir, ClusterFiles: d.shared.Cluster.Contents,
 	}
 	d.shared.WorkDir.Share(files)
 	d.engines.Share(files)

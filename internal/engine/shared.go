@@ -56,6 +56,8 @@ type Shared struct {
 	Settings  Settings
 	VCLs      *registry.Registry
 	Listeners []*listen.Listener
+	// Certificates is nil unless some listener has TLS.
+	Certificates *listen.Certificates
 	// Challenges, unless nil, has the answers to an ACME authority's requests over HTTP.
 	Challenges *listen.Challenges
 	// Ping sends the admin command ping.

@@ -82,6 +82,8 @@ type Offer struct {
 
 	Jail    *jail.State
 	Sockets []listen.Socket
+	// Certificates is nil without TLS, and from a release that has no commands for them.
+	Certificates *listen.Keyring
 	// These were worked out by a process that may have had more rights.
 	WorkDir, ACMEDir string
 	PIDFiles         []string

@@ -3,6 +3,7 @@ package listen
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto/tls"
 	"encoding/pem"
 	"errors"
@@ -13,6 +14,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"cached/internal/base/textfile"
@@ -31,10 +33,15 @@ type Pair struct {
 // TLSConfig says where certificates come from.
 type TLSConfig struct {
 	Pairs   []Pair // the first serves clients that ask for no known name
-	ACME    ACME
-	Open    func(name string) (*os.File, error) // for the files of Pairs and of ACME.EABKeyFile; nil is os.Open
-	Logger  *slog.Logger                        // nil discards
-	OnPanic panics.Reporter
+	Sources []Source
+	// Inherited, unless nil, takes the place of Pairs and Sources.
+	Inherited *Keyring
+	// RefuseDuplicates, unless nil, is asked whether a Source may not have a name that another has.
+	RefuseDuplicates func() bool
+	ACME             ACME
+	Open             func(name string) (*os.File, error) // for the files of certificates and of ACME.EABKeyFile; nil is os.Open
+	Logger           *slog.Logger                        // nil discards
+	OnPanic          panics.Reporter
 }
 
 // Certificates picks the certificate for each TLS client. One value serves
@@ -42,30 +49,24 @@ type TLSConfig struct {
 type Certificates struct {
 	withHTTP2, withoutHTTP2 *tls.Config
 
-	pairs  []Pair
-	open   func(name string) (*os.File, error)
-	logger *slog.Logger
-	issuer *issuer // nil without ACME
-	loaded atomic.Pointer[certificateSet]
-}
+	open             func(name string) (*os.File, error)
+	logger           *slog.Logger
+	issuer           *issuer // nil without ACME
+	refuseDuplicates func() bool
 
-// certificateSet is one immutable reading of the files.
-type certificateSet struct {
-	byName    map[string][]*tls.Certificate // lower case; wildcards as "*.example.com"
-	fallbacks []*tls.Certificate            // the first file, those for its name, and then all
+	mu     sync.Mutex // held while the ring changes; handshakes never take it
+	ring   Keyring
+	loaded atomic.Pointer[map[string]certificateSet] // by listener, or "" for all
 }
 
 // NewCertificates reads the files and prepares ACME, without contacting the
 // certificate authority. The caller must close the result.
 func NewCertificates(config TLSConfig) (*Certificates, error) {
-	if len(config.Pairs) == 0 && len(config.ACME.Hosts) == 0 {
-		return nil, errors.New("TLS needs a certificate file or an ACME host")
-	}
-	c := &Certificates{pairs: config.Pairs, open: config.Open, logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
+	c := &Certificates{refuseDuplicates: config.RefuseDuplicates, open: config.Open, logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
 	if c.open == nil {
 		c.open = os.Open
 	}
-	if err := c.Reload(); err != nil {
+	if err := c.fill(config); err != nil {
 		return nil, err
 	}
 	protocols := []string{"h2", "http/1.1", "http/1.0"} // a client that offers none of these is refused
@@ -81,12 +82,26 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 		}
 		protocols = append(protocols, acme.ALPNProto)
 	}
-	c.withHTTP2 = &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetCertificate: c.choose}
-	noteHellos(c.withHTTP2)
-	c.withoutHTTP2 = c.withHTTP2.Clone()
-	c.withoutHTTP2.NextProtos = protocols[1:]
+	c.withHTTP2, c.withoutHTTP2 = c.newConfig(protocols), c.newConfig(protocols[1:])
 	return c, nil
 }
+
+func (c *Certificates) newConfig(protocols []string) *tls.Config {
+	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetCertificate: c.choose}
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		entry, _, err := c.pick(hello)
+		policy := specOf(hello).Frontend.Policy
+		if entry != nil {
+			policy = entry.Policy.over(policy)
+		}
+		return policy.apply(config), err
+	}
+	noteHellos(config)
+	return config
+}
+
+// IsEmpty reports whether no client could get a certificate.
+func (c *Certificates) IsEmpty() bool { return c.issuer == nil && len(*c.loaded.Load()) == 0 }
 
 // CheckCache proves again that certificates obtained by ACME can be kept. Call
 // it after a change of user.
@@ -108,34 +123,6 @@ func (c *Certificates) Close() error {
 	return c.issuer.close()
 }
 
-// Reload reads the files again. If any of them is unusable, all the
-// certificates in use stay.
-func (c *Certificates) Reload() error {
-	set := &certificateSet{byName: make(map[string][]*tls.Certificate)}
-	var all []*tls.Certificate
-	for _, pair := range c.pairs {
-		cert, err := c.load(pair)
-		if err != nil {
-			return fmt.Errorf("certificate %s: %w", pair.Cert, err)
-		}
-		if expired(cert) {
-			c.logger.Warn("certificate has expired", "file", pair.Cert, "expiry", cert.Leaf.NotAfter)
-		}
-		for _, name := range namesOf(cert) {
-			set.byName[name] = append(set.byName[name], cert)
-		}
-		all = append(all, cert)
-	}
-	if len(all) > 0 {
-		for _, name := range namesOf(all[0]) {
-			set.fallbacks = append(set.fallbacks, set.byName[name]...)
-		}
-		set.fallbacks = append(set.fallbacks, all...)
-	}
-	c.loaded.Store(set)
-	return nil
-}
-
 func namesOf(cert *tls.Certificate) (names []string) {
 	for _, name := range cert.Leaf.DNSNames {
 		names = append(names, strings.ToLower(name))
@@ -146,27 +133,52 @@ func namesOf(cert *tls.Certificate) (names []string) {
 	return names
 }
 
-// choose prefers a file with the exact name, then ACME, then a file with a
-// wildcard, then the first file. Among files, it skips those that do not suit the client.
+type specKey struct{}
+
+// withSpec returns the context for a handshake on a listener.
+func withSpec(ctx context.Context, s *Spec) context.Context {
+	return context.WithValue(ctx, specKey{}, s)
+}
+
+func specOf(hello *tls.ClientHelloInfo) *Spec { return hello.Context().Value(specKey{}).(*Spec) }
+
 func (c *Certificates) choose(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	name := strings.ToLower(hello.ServerName)
-	set := c.loaded.Load()
-	certs := set.byName[name]
-	if host := c.issuer.host(name); host != nil && (certs == nil || isChallenge(hello)) {
+	switch entry, host, err := c.pick(hello); {
+	case err != nil:
+		return nil, err
+	case host != nil:
 		return host.certificate(hello)
+	default:
+		return entry.cert, nil
 	}
-	if _, parent, found := strings.Cut(name, "."); found {
-		certs = slices.Concat(certs, set.byName["*."+parent])
+}
+
+// pick prefers the listener's own files. Of the rest it takes a file with the exact name, then
+// ACME, then a file with a wildcard. The fallbacks come last. It skips files that do not suit the client.
+func (c *Certificates) pick(hello *tls.ClientHelloInfo) (*Entry, *acmeHost, error) {
+	name, spec, sets := strings.ToLower(hello.ServerName), specOf(hello), *c.loaded.Load()
+	own, shared, host := sets[spec.Name], sets[""], c.issuer.host(name)
+	entries := own.matching(name)
+	tryShared := len(entries) == 0 && !spec.Frontend.OwnOnly
+	switch {
+	case host != nil && (isChallenge(hello) || tryShared && shared.byName[name] == nil):
+		return nil, host, nil
+	case tryShared:
+		entries = shared.matching(name)
 	}
-	if len(certs) == 0 {
-		certs = set.fallbacks
+	switch {
+	case len(entries) > 0, spec.Frontend.AbortUnknown && name != "":
+	case own.fallbacks != nil:
+		entries = own.fallbacks
+	default:
+		entries = shared.fallbacks
 	}
-	if len(certs) == 0 {
-		return nil, fmt.Errorf("no certificate for server name %q", name)
+	if len(entries) == 0 {
+		return nil, nil, fmt.Errorf("no certificate for server name %q", name)
 	}
 	// If none suits, the handshake fails with the reason.
-	best := slices.IndexFunc(certs, func(cert *tls.Certificate) bool { return suits(hello, cert) })
-	return certs[max(best, 0)], nil
+	best := slices.IndexFunc(entries, func(e *Entry) bool { return suits(hello, e.cert) })
+	return entries[max(best, 0)], nil, nil
 }
 
 // suits reports whether the client's algorithms go with a certificate's key,
@@ -180,22 +192,35 @@ func suits(hello *tls.ClientHelloInfo, cert *tls.Certificate) bool {
 // maxPEMSize bounds a certificate or key file.
 const maxPEMSize = 1 << 20
 
-func (c *Certificates) load(p Pair) (*tls.Certificate, error) {
-	chain, err := c.readPEM(p.Cert)
+// read fills in an entry from its files.
+func (c *Certificates) read(e *Entry) (err error) {
+	e.ChainPEM, err = c.readPEM(e.Cert)
+	e.KeyPEM = e.ChainPEM
+	if e.Key != "" && err == nil {
+		e.KeyPEM, err = c.readPEM(e.Key)
+	}
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("certificate %s: %w", e.Cert, err)
 	}
-	key := chain
-	if p.Key != "" {
-		if key, err = c.readPEM(p.Key); err != nil {
-			return nil, err
-		}
+	if err := e.parse(); err != nil {
+		return err
 	}
-	if bytes.Contains(key, []byte("ENCRYPTED PRIVATE KEY")) || bytes.Contains(key, []byte("Proc-Type: 4,ENCRYPTED")) {
-		return nil, errors.New("the private key is encrypted; remove its passphrase")
+	if expired(e.cert) {
+		c.logger.Warn("certificate has expired", "file", e.Cert, "expiry", e.cert.Leaf.NotAfter)
 	}
-	cert, err := tls.X509KeyPair(chain, key)
-	return &cert, err
+	return nil
+}
+
+func (e *Entry) parse() error {
+	cert, err := tls.X509KeyPair(e.ChainPEM, e.KeyPEM)
+	if bytes.Contains(e.KeyPEM, []byte("ENCRYPTED PRIVATE KEY")) || bytes.Contains(e.KeyPEM, []byte("Proc-Type: 4,ENCRYPTED")) {
+		err = errors.New("the private key is encrypted; remove its passphrase")
+	}
+	if err != nil {
+		return fmt.Errorf("certificate %s: %w", e.Cert, err)
+	}
+	e.cert = &cert
+	return nil
 }
 
 var (

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"reflect"
 	"runtime"
 	"slices"
 	"strings"
@@ -90,7 +91,7 @@ func TestParseSpec(t *testing.T) {
 		"/run/s,mode=660,PROXY": {Endpoint: "/run/s", Proxy: true, Mode: 0o660},
 		"in-1=/run/s,user=root": {Name: "in-1", Endpoint: "/run/s", User: "root"},
 	} {
-		if got, err := ParseSpec(arg); got != want || err != nil {
+		if got, err := ParseSpec(arg); !reflect.DeepEqual(got, want) || err != nil {
 			t.Errorf("ParseSpec(%q) = %+v, %v; want %+v", arg, got, err, want)
 		}
 	}
@@ -252,7 +253,7 @@ func FuzzSpec(f *testing.F) {
 			}
 		}
 		spec.Name = cmp.Or(spec.Name, "unnamed")
-		if again, err := ParseSpec(full); err != nil || again != spec {
+		if again, err := ParseSpec(full); err != nil || !reflect.DeepEqual(again, spec) {
 			t.Fatalf("%q is %+v, but %q is %+v, %v", arg, spec, full, again, err)
 		}
 		if spec.Unix() {

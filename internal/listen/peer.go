@@ -67,7 +67,7 @@ func (l *Listener) Handshake(raw net.Conn, deadline time.Time) (*Peer, error) {
 		l.mu.Lock()
 		listening := l.listening
 		l.mu.Unlock()
-		if err := p.startTLS(listening, l.tlsConfig()); err != nil {
+		if err := p.startTLS(withSpec(listening, &l.spec), l.tlsConfig()); err != nil {
 			return p, err
 		}
 	}

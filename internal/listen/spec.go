@@ -22,6 +22,7 @@ type Spec struct {
 	Endpoint string // as written: an address, or the path or @name of a Unix socket
 	Proxy    bool   // connections start with a PROXY header
 	TLS      bool
+	Frontend Frontend // as the file of -A sets it
 
 	// For Unix sockets; the zero values leave the system's choice alone.
 	User, Group string

@@ -8,7 +8,7 @@
 //
 // The caller owns accepted connections and closes them, also after a failed
 // handshake. Each ACME name has a goroutine, which Certificates.Close ends.
-// Only signing in to an authority holds a lock while it waits. No lock is held
+// Only signing in to an authority, and reading certificates, hold a lock while they wait. No lock is held
 // together with another.
 package listen
 

@@ -135,7 +135,7 @@ func clients(v *Values) []definition {
 		{"pipe_task_deadline", timeout{&v.PipeTaskDeadline}, seconds, "0.000", anyDuration, 0,
 			"A piped connection is closed after this long, however busy. bereq.task_deadline takes precedence. 0 sets no limit."},
 		{"tls_handshake_timeout", duration{&v.TLSHandshakeTimeout}, seconds, "8.000", anyDuration, 0,
-			"How long a client has to complete its TLS handshake."},
+			"How long a client has to complete its TLS handshake, with the PROXY header before it. 0 leaves that to timeout_idle."},
 		{"tls_ja3", boolean{&v.TLSJA3}, onOff, "off", bounds{}, 0,
 			"Keep the JA3 fingerprint of each TLS client, for tls.ja3()."},
 		{"tls_err_dup_servername", boolean{&v.TLSErrDupServername}, onOff, "off", bounds{}, 0,

@@ -63,8 +63,11 @@ func (s *session) serve(l *listen.Listener) {
 func (s *session) handshake(l *listen.Listener) txn.CloseReason {
 	log := s.server.env.Log
 	protocol := "HTTP/1"
-	if l.Proxy {
+	switch {
+	case l.Proxy:
 		protocol = "PROXY"
+	case l.TLS && s.server.env.Params.Values().Profile.LogsTLSSessions:
+		protocol = "TLS"
 	}
 	peer, err := s.greet(l)
 	s.SetPeer(peer)
@@ -101,7 +104,12 @@ func (s *session) greet(l *listen.Listener) (*listen.Peer, error) {
 	if s.from != nil {
 		return l.Adopt(s.raw, s.from), nil
 	}
-	return l.Handshake(s.raw, s.Opened.Add(s.server.env.Params.Values().TimeoutIdle))
+	params := s.server.env.Params.Values()
+	timeout := params.TimeoutIdle
+	if l.TLS && params.TLSHandshakeTimeout > 0 {
+		timeout = params.TLSHandshakeTimeout
+	}
+	return l.Handshake(s.raw, s.Opened.Add(timeout))
 }
 
 func (s *session) close(reason txn.CloseReason) {

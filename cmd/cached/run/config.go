@@ -23,7 +23,8 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 	config = daemon.Config{
 		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
 		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
-		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, Cluster: o.cluster, WatchVCL: o.watchVCL,
+		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, TLSFile: o.tlsFile,
+		Cluster: o.cluster, WatchVCL: o.watchVCL,
 	}
 	var level slog.Level
 	if level.UnmarshalText([]byte(o.logLevel)) != nil {
@@ -116,7 +117,7 @@ func (o *options) params() (*param.Table, error) {
 
 func (o *options) listenSpecs() ([]listen.Spec, error) {
 	args := o.listen
-	if len(args) == 0 {
+	if len(args) == 0 && o.tlsFile == "" {
 		args = []string{":80"}
 	}
 	specs := make([]listen.Spec, len(args))

@@ -46,6 +46,7 @@ type options struct {
 	metrics, logLevel, logFormat string
 	accessLogProxies             []string
 	accessLog, accessLogFormat   string
+	tlsFile                      string
 	certs, keys                  []string
 	acme                         listen.ACME
 	cluster                      cluster.Config
@@ -92,6 +93,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.BoolVarP(&o.foreground, "foreground", "F", false, "stay in the foreground, even under the name varnishd")
 	f.BoolVarP(&o.console, "debug", "d", false, "take admin commands on standard input, and wait for start")
 
+	f.StringVarP(&o.tlsFile, "tls-config", "A", "", "a `file` that declares https listeners and certificates, as for Varnish 9.0")
 	f.StringArrayVar(&o.certs, "tls-cert", nil, "a PEM `file` with a certificate chain; repeatable, chosen by SNI")
 	f.StringArrayVar(&o.keys, "tls-key", nil, "the PEM `file` with the key of each --tls-cert, unless that holds it")
 	f.StringSliceVar(&o.acme.Hosts, "acme", nil, "obtain certificates for these `hosts`, accepting the authority's terms; repeatable")
@@ -244,6 +246,10 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("Neither -b nor -f given. (use -f '' to override)")
 	case given["S"] > 1:
 		return nil, usageError("Only one -S allowed")
+	case given["A"] > 1:
+		return nil, usageError("Only one -A allowed")
+	case flags.Changed("tls-config") && o.tlsFile == "": // probably an unset variable, and would mean plain HTTP on port 80
+		return nil, usageError("-A needs a file")
 	case given["b"] > 1:
 		return nil, usageError("Only one -b allowed: for several backends, give -f a VCL")
 	case len(o.scripts) > 1:

@@ -37,8 +37,12 @@ type Profile struct {
 	VCCAliases bool
 	// TightTables leaves no spare room in the columns of vcl.list and backend.list.
 	TightTables bool
+	// TerseRefusals leaves "Unknown request" out of the reply to a malformed admin command.
+	TerseRefusals bool
 	// IdentityIsToken refuses a -i that could not stand in a Via header.
 	IdentityIsToken bool
+	// LogsTLSSessions begins the log of a session on an https listener with "sess 0 TLS".
+	LogsTLSSessions bool
 	// DebugXIDIsNext makes the argument of debug.xid the next id itself, and not the one before it.
 	DebugXIDIsNext bool
 	// CookiesEndBare leaves the final semicolon off cookie.get_string().
@@ -61,6 +65,7 @@ func All() []Profile {
 	v80.BitsShowBase = true
 	v80.VCCAliases = true
 	v80.TightTables = true
+	v80.TerseRefusals = true
 	v80.IdentityIsToken = true
 	v80.DebugXIDIsNext = true
 	v80.CookiesEndBare = true
@@ -68,6 +73,7 @@ func All() []Profile {
 	v90 := v80
 	v90.Requests = requests90()
 	v90.Name, v90.Release, v90.Log = "9.0", "9.0.2", txlog.Format90()
+	v90.LogsTLSSessions = true
 	v90.BannerTitle = "Vinyl Cache CLI 1.0"
 	v90.Defaults = maps.Clone(v80.Defaults)
 	v90.Defaults["feature"] += ",+https_scheme"
