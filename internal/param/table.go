@@ -281,7 +281,6 @@ type Feature struct {
 	ESIDisableXMLCheck     bool
 	ESIIgnoreOtherElements bool
 	ESIRemoveBOM           bool
-	HTTPSScheme            bool
 	ESIIncludeOnerror      bool
 	Trace                  bool
 	VCLReqReset            bool
