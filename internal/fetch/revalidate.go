@@ -91,6 +91,7 @@ func stateBackendRefresh(f *fetch) state {
 	}
 	otherVersion := asked && !f.confirmsStale()
 	f.Stale, f.StaleIsValid, f.Was304 = f.stale, !f.Fill.StaleInvalidated(), true
+	f.StaleCanESI = filter.TrailerOf(f.stale).Program.HasMarkup()
 	// The lifetime is worked out again from the final head. These values only show what VCL sets.
 	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
 	f.Born, f.TTL, f.Grace, f.Keep = f.BerespTime.Add(-txn.Duration(fresh.age)), fresh.ttl, fresh.grace, fresh.keep

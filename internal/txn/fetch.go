@@ -38,9 +38,9 @@ type Fetch struct {
 	// BodyFilters is bereq.filters.
 	BodyFilters string
 
-	// Stale is obj_stale, and StaleIsValid says that nothing has invalidated it. Both are for vcl_backend_refresh.
-	Stale        *cache.Object
-	StaleIsValid bool
+	// Stale is obj_stale, and the two others are its is_valid and can_esi. They are set for vcl_backend_refresh.
+	Stale                     *cache.Object
+	StaleIsValid, StaleCanESI bool
 
 	// DropBody is set by "unset bereq.body".
 	DropBody bool

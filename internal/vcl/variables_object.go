@@ -2,7 +2,6 @@ package vcl
 
 import (
 	"cached/cache"
-	"cached/internal/filter"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/vmod"
@@ -26,7 +25,7 @@ func staleVariables() []variable {
 		readOnly("obj_stale.hits", vmod.Int, refresh, "The object's hits.",
 			func(c *txn.Context) int64 { return c.Fetch.Stale.Hits() }),
 		readOnly("obj_stale.can_esi", vmod.Bool, refresh, "Whether the object has ESI markup.",
-			func(c *txn.Context) bool { return filter.TrailerOf(c.Fetch.Stale).Program.HasMarkup() }),
+			func(c *txn.Context) bool { return c.Fetch.StaleCanESI }),
 		readOnly("obj_stale.uncacheable", vmod.Bool, refresh, "Whether the object is only a marker. No marker is revalidated, so it is false.",
 			func(c *txn.Context) bool { return c.Fetch.Stale.Kind() != cache.Cacheable }),
 		readOnly("obj_stale.is_valid", vmod.Bool, refresh, "False if the object was banned or purged during the fetch.",
