@@ -156,7 +156,8 @@ func CheckSuites(list string) (note string, err error) {
 			return "", fmt.Errorf("%s is no cipher suite of TLS 1.3", name)
 		}
 	}
-	if slices.Sort(names); !slices.Equal(names, always) {
+	slices.Sort(names)
+	if !slices.Equal(names, always) {
 		note = "the list of cipher suites has no effect: with TLS 1.3, Go always offers " + strings.Join(always, ", ")
 	}
 	return note, nil

@@ -100,7 +100,8 @@ func (s *settingScanner) block(depth int) (settings []setting, err error) {
 		case s.token == "{" && depth < maxDepth:
 			s.advance()
 			next.isBlock = true
-			if next.block, err = s.block(depth + 1); err != nil {
+			next.block, err = s.block(depth + 1)
+			if err != nil {
 				return nil, err
 			}
 		case !s.atValue() || s.atKey():

@@ -244,7 +244,6 @@ type Values struct {
 	H2RapidReset           time.Duration
 	H2RapidResetLimit      int
 	H2RapidResetPeriod     time.Duration
-	H2WindowTimeout        time.Duration
 	H2InitialWindowSize    int
 	H2MaxFrameSize         int
 	H2HeaderTableSize      int

@@ -132,7 +132,7 @@ var (
 	ScReqHTTP20               = counter(Def{Name: "sc_req_http20", Help: "Sessions ended: HTTP/2 is switched off", Level: Diag})
 	ScVCLFailure              = counter(Def{Name: "sc_vcl_failure", Help: "Sessions ended: VCL failed", Level: Diag})
 	ScRapidReset              = counter(Def{Name: "sc_rapid_reset", Help: "Sessions ended: too many HTTP/2 streams were reset", Level: Diag})
-	ScBankrupt                = counter(Def{Name: "sc_bankrupt", Help: "Sessions ended: the HTTP/2 client kept its window shut", Level: Diag})
+	_                         = counter(Def{Name: "sc_bankrupt", Help: "Sessions ended: the HTTP/2 client kept its window shut", Level: Diag, Unused: true})
 	ClientResp500             = counter(Def{Name: "client_resp_500", Help: "Requests answered with a bare 500, because vcl_synth or a filter failed", Level: Diag})
 	_                         = counter(Def{Name: "ws_backend_overflow", Help: "Backend workspaces exhausted", Level: Diag, Unused: true})
 	_                         = counter(Def{Name: "ws_client_overflow", Help: "Client workspaces exhausted", Level: Diag, Unused: true})

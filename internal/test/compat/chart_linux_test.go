@@ -23,9 +23,9 @@ func TestCompatVarnishsChart(t *testing.T) {
 	dir := t.TempDir()
 	varnishd := filepath.Join(dir, "varnishd")
 	check(t, os.Symlink(rig.Shipped.Path(t, "cached"), varnishd))
-	origin := startOrigin(t, func(http.ResponseWriter, *http.Request) {})
+	vcl := startOrigin(t, func(http.ResponseWriter, *http.Request) {})
 	s := &server{name: "cached", workDir: filepath.Join(dir, "work")}
-	daemon := command(t, varnishd, "-F", "-a", "http=127.0.0.1:0,HTTP", "-f", writeFile(t, filepath.Join(dir, "default.vcl"), vclFor(origin)),
+	daemon := command(t, varnishd, "-F", "-a", "http=127.0.0.1:0,HTTP", "-f", writeFile(t, filepath.Join(dir, "default.vcl"), vcl),
 		"-T", "127.0.0.1:0", "-t", "120", "-p", "thread_pool_min=50", "-p", "thread_pool_max=1000", "-p", "thread_pool_timeout=120",
 		"-j", "none", "-p", "timeout_idle=10m")
 	daemon.Env = append(os.Environ(), "VARNISH_DEFAULT_N="+s.workDir)

@@ -266,6 +266,10 @@ func TestCommandOfVarnishsChart(t *testing.T) {
 		"/usr/sbin/varnishd -F -a http=127.0.0.1:" + port + ",HTTP -f /etc/varnish/default.vcl -T 127.0.0.1:" + freePort(t) +
 			" -t 120 -p thread_pool_min=50 -p thread_pool_max=1000 -p thread_pool_timeout=120")})
 	c.serve(get(port, "/"), welcome).expect("PONG", "varnishadm", "ping")
+	c.expect("varnish-9.0.2", "varnishadm", "banner")
+	// Its drain hook sums this counter.
+	c.expect("MEMPOOL.sess0.live ", "varnishstat", "-1")
+	c.expect("MAIN.client_req ", "varnishstat", "-1", "-f", "MAIN.client*")
 }
 
 func TestHealthCheck(t *testing.T) {
