@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -76,7 +77,7 @@ func (s *settingScanner) advance() {
 }
 
 func (s *settingScanner) atValue() bool {
-	return len(s.token) > 1 || s.token != "" && !strings.Contains(`"={}`, s.token)
+	return !slices.Contains([]string{"", `"`, "=", "{", "}"}, s.token)
 }
 
 func (s *settingScanner) atKey() bool {

@@ -25,7 +25,7 @@ func Format80() *Format {
 
 // Format90 returns the format of Varnish 9.0.
 func Format90() *Format {
-	order := append(Format80().order, ReqTarget)
+	order := slices.Concat(Format80().order, []Tag{ReqTarget})
 	return newFormat(true, slices.Insert(order, slices.Index(order, BackendClose)+1, BackendSSL, TLS))
 }
 

@@ -123,7 +123,7 @@ const (
 	daemonFiles     = "-f -S --tls-cert --tls-key --access-log --cluster-password-file --cluster-tls-ca --cluster-tls-cert --cluster-tls-key"
 	daemonAddresses = "-a -T --metrics"
 	daemonOthers    = "-b -n -s -j --cluster"
-	daemonHarmless  = "-i -t --acme --access-log-format --cluster-name"
+	daemonHarmless  = "--as-varnish -i -t --acme --access-log-format --cluster-name"
 )
 
 // moveFlag returns the value that a flag of cached has on the site.
