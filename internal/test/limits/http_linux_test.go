@@ -163,8 +163,9 @@ var backendProbes = map[string]probe{
 		args: []string{"-p", "http_gzip_support=off"},
 		try:  func(s *site, n int) string { return s.variantsKept(n, "Accept-Encoding") },
 	},
-	"Different values of Vary for one URL": declared("cache/variants.go", "maxGroups"),
-	"Background fetches for one backend":   {constant: func(t *testing.T) int { return newSite(t).parameter("max_bgfetches") }},
+	"Different values of Vary for one URL":     declared("cache/variants.go", "maxGroups"),
+	"Background fetches for one backend":       {constant: func(t *testing.T) int { return newSite(t).parameter("max_bgfetches") }},
+	"Addresses of one backend, of each family": declared("internal/backend/addresses.go", "maxAddresses"),
 	"Tags of an object": {pass: func(s *site, _ int) string {
 		url := s.origin.add(page("", "xkey: "+numbered(18_000, "a# ")+"\r\n", "xkey: "+numbered(18_000, "b# ")+"\r\n"))
 		s.accepted(s.get(url).refusal())
