@@ -201,7 +201,7 @@ func Reference(p profile.Profile) string {
 	b.WriteString(referenceIntro)
 	rows := NewTableAs(p).rows
 	for _, row := range rows {
-		if row.flags&noEffect != 0 {
+		if row.flags&(noEffect|retired) != 0 {
 			continue
 		}
 		fmt.Fprintf(&b, "\n## %s\n\nDefault `%s`", row.name, row.def)
@@ -236,6 +236,11 @@ func Reference(p profile.Profile) string {
 	b.WriteString("\n## Other names\n\nMost are those of Varnish 2 to 6.\n\n| Name | Stands for |\n|---|---|\n")
 	for _, alias := range slices.Sorted(maps.Keys(aliases)) {
 		fmt.Fprintf(&b, "| `%s` | `%s` |\n", alias, aliases[alias])
+	}
+	for _, row := range rows {
+		if row.flags&(noEffect|retired) == retired {
+			fmt.Fprintf(&b, "| `%s` | %s |\n", row.name, row.doc)
+		}
 	}
 	return b.String()
 }
