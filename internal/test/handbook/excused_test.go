@@ -95,6 +95,7 @@ func checkDocker(args []string) error {
 			err = errors.Join(err, mentions("Dockerfile", "\nEXPOSE "+port+" "))
 		case file != "":
 			err = errors.Join(err, mentions(file, "\nservices:"))
+		case variable != "" && mentions("packaging/image/vcl/environment.vcl", variable) == nil: // The default VCL reads it.
 		default:
 			err = errors.Join(err, mentions(entryPoint, vcl+variable))
 		}
