@@ -323,7 +323,7 @@ func TestAdminCommands(t *testing.T) {
 	f.setHealth("boot.b", "SICK")
 	backends := append(f.backends(), registry.Backend{VCL: "old", ManagedDirector: f.ctx.Directors[0]})
 	list := func(words ...string) string {
-		text, _, err := backends.List(words, false)
+		text, _, err := backends.List(words, false, false)
 		if err != nil {
 			return err.Error()
 		}
