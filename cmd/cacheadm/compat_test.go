@@ -4,6 +4,7 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -14,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"cached/internal/test/rig"
 	"cached/proto"
 )
 
@@ -42,8 +44,15 @@ func startVarnish(t *testing.T) string {
 	}
 	t.Cleanup(func() { _ = cmd.Wait() })
 	// The manager answers only once it has started its child.
-	if stdout, stderr, _ := execute(t, "", "cacheadm", "-n", workDir, "-t", "120", "status"); !strings.Contains(stdout, "running") {
-		t.Fatalf("varnishd did not start: %s%s", stdout, stderr)
+	// It names its port a moment before its secret.
+	err := rig.Await(t.Context(), func() error {
+		if stdout, stderr, _ := execute(t, "", "cacheadm", "-n", workDir, "-t", "120", "status"); !strings.Contains(stdout, "running") {
+			return fmt.Errorf("varnishd did not start: %s%s", stdout, stderr)
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
 	}
 	return workDir
 }
