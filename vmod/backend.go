@@ -113,7 +113,7 @@ type Routing interface {
 type Forwarder interface {
 	Director
 	// Forward is called first with what Resolve chose and with bereq, and may change either.
-	// It is called again for each redirect that could be followed, and reports whether to send
+	// It is called again for each redirect that could be followed and is not personal, and reports whether to send
 	// hop as it has left it. The first hop is always sent. An error fails the fetch.
 	Forward(ctx Context, hop *Hop) (send bool, err error)
 }

@@ -3,6 +3,7 @@ package fetch
 import (
 	"fmt"
 	"net/http"
+	"slices"
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
@@ -36,7 +37,7 @@ func (f *fetch) forward() bool {
 	hop, ok := f.firstHop(&f.Context, forwarder)
 	for ok && f.exchange() {
 		hop.Sent, hop.Status, hop.Location = hop.Sent+1, f.Beresp.Status, f.Beresp.Header.Value("Location")
-		if !isRedirect(hop.Status) || hop.Location == "" || hop.Sent == maxHops {
+		if !isRedirect(hop.Status) || hop.Location == "" || hop.Sent == maxHops || isPersonal(f.Beresp.Header) {
 			return true
 		}
 		send, err := forwarder.Forward(&f.Context, hop)
@@ -44,6 +45,7 @@ func (f *fetch) forward() bool {
 			return true // An upload is sent only once, so it is for the client to repeat.
 		}
 		f.dropRedirect()
+		hop.Omit = append(hop.Omit, "If-Modified-Since", "If-None-Match") // They may be of what an earlier redirect led to.
 		ok = f.applyHop(&f.Context, forwarder, hop, err)
 	}
 	return false
@@ -55,6 +57,20 @@ func isRedirect(status int) bool {
 		return true
 	}
 	return false
+}
+
+// isPersonal reports whether a redirect is for its own client. What it leads to would be
+// stored for all, and its cookie lost.
+func isPersonal(fields header.List) bool {
+	for vary := range fields.Values("Vary") {
+		if !header.EqualFold(vary, "Accept-Encoding") {
+			return true
+		}
+	}
+	return fields.Has("Set-Cookie") || slices.ContainsFunc([]string{"private", "no-store", "no-cache"}, func(key string) bool {
+		_, found := fields.Directive("Cache-Control", key)
+		return found
+	})
 }
 
 func (f *fetch) firstHop(ctx *txn.Context, forwarder vmod.Forwarder) (*vmod.Hop, bool) {

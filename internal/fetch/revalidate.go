@@ -100,7 +100,7 @@ func stateBackendRefresh(f *fetch) state {
 	f.chosen = chosenLifetime{f.LifetimeSet, f.TTL, f.Grace, f.Keep}
 
 	switch {
-	case action == txn.ActionMerge && otherVersion:
+	case otherVersion && (action == txn.ActionMerge || action == txn.ActionObjStale || action == txn.ActionBeresp):
 		f.Log.Text(txlog.Notice, "The 304 is for another version, so the fetch is repeated without conditions")
 		f.disconnect(txn.KeepOpen)
 		f.dropConditions()
@@ -154,6 +154,7 @@ func (f *fetch) confirmsStale() bool {
 
 // describeStaleBody keeps the head that VCL made of a 304, but for the fields that belong to
 // the stale body. Vary is one of them unless the head has its own, or one variant would serve all.
+// So are the tags, or no purge would find the page.
 func (f *fetch) describeStaleBody() {
 	names := []string{"Content-Length", "Content-Encoding", "ETag", "Last-Modified"}
 	for i, name := range names {
@@ -161,8 +162,10 @@ func (f *fetch) describeStaleBody() {
 			f.Beresp.UnsetHeader(name)
 		}
 	}
-	if !f.Beresp.Header.Has("Vary") {
-		names = append(names, "Vary")
+	for _, name := range append([]string{"Vary"}, f.Params.TagHeaders...) {
+		if !f.Beresp.Header.Has(name) {
+			names = append(names, name)
+		}
 	}
 	f.copyStale(func(name string) bool {
 		return slices.ContainsFunc(names, func(wanted string) bool { return header.EqualFold(name, wanted) })

@@ -182,7 +182,7 @@ func messages(v *Values) []definition {
 		{"http_max_hdr", count{&v.HTTPMaxHdr}, "header lines", "1024", bounds{min: "32", max: "65535"}, 0,
 			"How many header lines a request or response may have. Room for them is made on demand, so a high limit costs nothing."},
 		{"http_gzip_support", boolean{&v.HTTPGzipSupport}, onOff, "on", bounds{}, 0,
-			"Ask backends for gzip, store what they send, and unpack it for clients that cannot. When off, Accept-Encoding passes unchanged and beresp.do_gzip and beresp.do_gunzip do nothing."},
+			"Ask backends for gzip, store what they send, and unpack it for clients that cannot. When off, Accept-Encoding passes unchanged, except in the passes of a VCL that uses ESI, and beresp.do_gzip and beresp.do_gunzip do nothing."},
 		{"http_range_support", boolean{&v.HTTPRangeSupport}, onOff, "on", bounds{}, 0,
 			"Answer Range requests with the part asked for."},
 		{"vary_notice", count{&v.VaryNotice}, "variants", "10", bounds{min: "1"}, 0,

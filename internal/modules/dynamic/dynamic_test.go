@@ -131,6 +131,31 @@ func TestAFloodOfNamesDisplacesNoneThatWork(t *testing.T) {
 	}
 }
 
+func TestANewNameInAFullTableOutlastsItsFirstLookup(t *testing.T) {
+	r := prepare(t, newZone(t), "").start(byHost)
+	for i := range hosts.MaxNames {
+		r.choose(fmt.Sprintf("127.0.%d.%d", i/200, i%200+1))
+	}
+	r.mention("silent1.test")
+	r.mention("silent2.test")
+	if listed := r.listed(); !slices.Contains(listed, "d(silent1.test:80)") {
+		t.Error("the second has displaced the first")
+	}
+}
+
+func TestVisitorsNamesHoldUpNoOthers(t *testing.T) {
+	z := newZone(t, "a.test. A 127.0.0.1")
+	r := prepare(t, z, ", first_lookup_timeout = 1m")
+	r.Init += "r.set_timeout(1h);"
+	r.start(`d.backend(req.http.own)`)
+	for i := range 16 {
+		r.mention(fmt.Sprintf("silent%d.test", i))
+	}
+	watch.Until(t, "the last of them to be asked for", func() bool { return z.count("silent15.test.") > 0 })
+	r.Req.Header.Set("own", "a.test")
+	r.expect("a.test", "d(127.0.0.1:80)")
+}
+
 func TestNamesAreCharged(t *testing.T) {
 	r := prepare(t, newZone(t, "a.test. A 127.0.0.1"), "")
 	budget := memory.New(16 << 20)

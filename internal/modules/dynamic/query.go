@@ -24,8 +24,8 @@ var errNoRecords = errors.New("no such records")
 // lookUp gives the lowest lifetime among the records, or a negative one if it asked no server.
 func (r *resolver) lookUp(ctx context.Context, key hosts.Key) (answer hosts.Answer, err error) {
 	select {
-	case r.slots <- struct{}{}:
-		defer func() { <-r.slots }()
+	case r.slots[key.Foreign] <- struct{}{}:
+		defer func() { <-r.slots[key.Foreign] }()
 	case <-ctx.Done():
 		return answer, ctx.Err()
 	}

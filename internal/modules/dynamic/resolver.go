@@ -26,7 +26,8 @@ type resolver struct {
 	ownServers bool // they are from add_server
 	offline    bool
 	timeout    time.Duration
-	slots      chan struct{} // one for each lookup under way
+	// slots has one for each lookup under way, by Key.Foreign, so that visitors' names hold up no others.
+	slots map[bool]chan struct{}
 
 	namespaces setting[namespace]
 	transports setting[transport]
@@ -61,8 +62,8 @@ func (m *module) resolverClass() vmod.Class {
 			return require(r.timeout > 0, "the timeout must be above 0s")
 		}),
 		option("set_limit_outstanding_queries", vmod.Int.Param(""), func(r *resolver, limit int64) error {
-			if limit > 0 && limit < int64(cap(r.slots)) {
-				r.slots = make(chan struct{}, limit)
+			if limit > 0 && limit < int64(cap(r.slots[false])) {
+				r.slots = newSlots(limit)
 			}
 			return require(limit >= 0, "the limit must not be negative")
 		}),
@@ -89,7 +90,7 @@ func (m *module) newResolver(ctx vmod.Context, name string, fromOS bool, paralle
 		ctx.Fail("dynamic.resolver(): parallel must be 1 or more")
 		return nil
 	}
-	r := &resolver{name: name, timeout: 5 * time.Second, slots: make(chan struct{}, min(parallel, maxParallel)), offline: ctx.Loading().Backends().Offline()}
+	r := &resolver{name: name, timeout: 5 * time.Second, slots: newSlots(min(parallel, maxParallel)), offline: ctx.Loading().Backends().Offline()}
 	r.namespaces.inForce = []namespace{namespaceLocal, namespaceDNS}
 	r.transports.inForce = []transport{transportUDP, transportTCP}
 	m.resolvers[name] = r
@@ -104,6 +105,10 @@ func (m *module) newResolver(ctx vmod.Context, name string, fromOS bool, paralle
 		}
 	}
 	return r
+}
+
+func newSlots(parallel int64) map[bool]chan struct{} {
+	return map[bool]chan struct{}{false: make(chan struct{}, parallel), true: make(chan struct{}, parallel)}
 }
 
 func use(ctx vmod.Context, r *resolver) []byte {

@@ -137,6 +137,10 @@ func (r *root) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 
 	// Escapes stay as they are, so the name is the one that VCL has seen.
 	name, _, _ := strings.Cut(request.RequestURI, "?")
+	if strings.Contains(name, "//") || strings.HasSuffix(name, "/") || strings.HasSuffix(name, "/.") {
+		answer(w, http.StatusNotFound) // Such a spelling would get past a rule of VCL that keeps a file private.
+		return
+	}
 	name = path.Clean("/" + name)[1:]
 	file, info, err := r.open(name)
 	if err != nil {

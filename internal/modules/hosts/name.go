@@ -66,17 +66,28 @@ func (n *name) settle() {
 	}
 }
 
-// isNeededLess puts foreign names first, and then those that led nowhere. So a flood of
-// made-up names does not cost a name that works its place.
-func (n *name) isNeededLess(other *name) bool {
-	works, otherWorks := len(n.found.Load().members) > 0, len(other.found.Load().members) > 0
+// isNeededLess puts foreign names first, and then goes by worth. The caller holds Table.mu.
+func (n *name) isNeededLess(other *name, flooded bool) bool {
+	worth, otherWorth := n.worth(flooded), other.worth(flooded)
 	switch {
 	case n.Foreign != other.Foreign:
 		return n.Foreign
-	case works != otherWorks:
-		return otherWorks
+	case worth != otherWorth:
+		return worth < otherWorth
 	}
 	return n.used.Load() < other.used.Load()
+}
+
+// worth is least for a name that led nowhere, so that made-up names do not cost one that works its
+// place. A request waits for one in its first lookup, which is worth most unless there is a flood of them.
+func (n *name) worth(flooded bool) int {
+	switch {
+	case !n.settled && !flooded:
+		return 2
+	case len(n.found.Load().members) > 0:
+		return 1
+	}
+	return 0
 }
 
 var errNoAnswer = errors.New("the first lookup has not ended")

@@ -225,9 +225,16 @@ func (t *Table) charge(n *name, size int64) bool {
 
 // displace drops the name that is least needed, to make room for n. The caller holds t.mu.
 func (t *Table) displace(n *name) bool {
+	unsettled := 0
+	for _, other := range t.names {
+		if !other.settled {
+			unsettled++
+		}
+	}
+	flooded := unsettled > len(t.names)/4
 	var victim *name
 	for _, other := range t.names {
-		if other != n && !other.pinned && (other.Foreign || !n.Foreign) && (victim == nil || other.isNeededLess(victim)) {
+		if other != n && !other.pinned && (other.Foreign || !n.Foreign) && (victim == nil || other.isNeededLess(victim, flooded)) {
 			victim = other
 		}
 	}

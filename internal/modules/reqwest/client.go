@@ -140,14 +140,15 @@ func (c *client) locate(host, target string) (site, string, error) {
 	return s, target, nil
 }
 
-// directorFor trusts only the host of base_url. Any other is a visitor's choice, or that of
+// directorFor trusts only the host of base_url, on its own port or a scheme's usual one. Any other is a visitor's choice, or that of
 // whoever can make the backend redirect.
 func (c *client) directorFor(ctx vmod.Context, s site) (vmod.Director, error) {
 	if c.origin != nil && s == c.base {
 		return c.origin, nil
 	}
-	foreign := c.origin == nil || s.host != c.base.host
-	if foreign && !c.anyPort && int(s.port) != s.usualPort() {
+	usual := int(s.port) == s.usualPort()
+	foreign := c.origin == nil || s.host != c.base.host || !usual
+	if !usual && !c.anyPort {
 		return nil, fmt.Errorf("port %d of a host that a request or a redirect names needs a whitelist", s.port)
 	}
 	table := c.plain
