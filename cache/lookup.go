@@ -32,8 +32,8 @@ type Query struct {
 type Observer interface {
 	// Banned reports an object that the lookup found banned and removed.
 	Banned(xid uint32)
-	// WhileWaiting is called before each wait for another request's fetch, and its
-	// result after it. It must not block.
+	// WhileWaiting is called before each wait for another request's fetch or for the
+	// tier, and its result after it. It must not block.
 	WhileWaiting() (done func())
 }
 
@@ -319,6 +319,10 @@ func (r *Result) serve(outcome Outcome, o *Object, q *Query) error {
 	// A body that comes back from the tier clears the bit, and has to earn it again.
 	if !o.is(visited) {
 		o.set(visited)
+	}
+	if b := o.chunked.Load(); b != nil && b.absent() && q.Observer != nil && o.stream.Load() == nil {
+		done := q.Observer.WhileWaiting()
+		defer done()
 	}
 	body, err := o.open()
 	if err != nil {

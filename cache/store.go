@@ -182,3 +182,6 @@ func (c *Cache) refund() {
 	c.banAccounting.charge(0)
 	c.tags.charge(-c.tags.size.Load())
 }
+
+// Budget returns the memory that the store and its other uses share.
+func (s *Store) Budget() *memory.Budget { return s.evictor.budget }

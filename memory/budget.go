@@ -36,6 +36,7 @@ const (
 	Heads                    // large heads that are still arriving
 	Requests                 // requests with large heads
 	Fetches                  // the state of fetches, beyond what every connection takes
+	Streams                  // HTTP/2 streams that wait, their uploads, and frames that a client has yet to take
 	Buffers                  // copy buffers and compressors, which a transfer can do without
 	Decoders                 // decompressors, which it cannot
 	Outbox                   // invalidations that the cluster has yet to take
@@ -51,7 +52,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 4, Buffered: 12, Readers: 3, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Fetches: 5, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Modules: 2, Diagnostics: 1,
+	Heads: 1, Requests: 3, Fetches: 5, Streams: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Modules: 2, Diagnostics: 1,
 }
 
 const (

@@ -43,7 +43,8 @@ type Peer struct {
 
 	Hello Hello
 
-	socket net.Conn
+	socket  net.Conn
+	records *recordConn // nil unless Conn is TLS
 }
 
 // Handshake reads the PROXY header and completes the TLS handshake, as far as
@@ -99,7 +100,8 @@ func (p *Peer) startTLS(ctx context.Context, config *tls.Config) error {
 	if len(p.Early) > 0 {
 		transport, p.Early = &replayConn{p.Conn, p.Early}, nil
 	}
-	conn := tls.Server(transport, config)
+	records := &recordConn{Conn: transport}
+	conn := tls.Server(records, config)
 	if err := conn.HandshakeContext(p.Hello.noting(ctx)); err != nil {
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil && looksLikeHTTP(record.RecordHeader) {
 			_, _ = io.WriteString(record.Conn, plainHTTPRefusal) // A courtesy; the connection fails anyway.
@@ -108,7 +110,7 @@ func (p *Peer) startTLS(ctx context.Context, config *tls.Config) error {
 		return fmt.Errorf("TLS handshake: %w", err)
 	}
 	state := conn.ConnectionState()
-	p.Conn, p.TLS, p.ALPN = conn, &state, state.NegotiatedProtocol
+	p.Conn, p.TLS, p.ALPN, p.records = conn, &state, state.NegotiatedProtocol, records
 	if p.ALPN == acme.ALPNProto {
 		return io.EOF // The certificate authority only wanted the handshake.
 	}

@@ -162,6 +162,16 @@ func clients(v *Values) []definition {
 			"How much of a request body an HTTP/2 client may send before it must wait for us."},
 		{"h2_max_frame_size", size{&v.H2MaxFrameSize}, bytes, "16k", bounds{min: "16k", max: "16777215b"}, 0,
 			"The largest HTTP/2 frame that a client may send."},
+		{"h2_max_header_list_size", size{&v.H2MaxHeaderListSize}, bytes, "2147483647b", bounds{min: "0b", max: "2147483647b"}, 0,
+			"The size of an uncompressed request head past which its HTTP/2 connection is closed. 0 means 150% of http_req_size, and any other value below http_req_size sets no limit."},
+		{"h2_rx_window_low_water", size{&v.H2RxWindowLowWater}, bytes, "10M", bounds{min: "65535b", max: "1G"}, 0,
+			"How far the window of an HTTP/2 connection is kept open once its client sends a request body."},
+		{"h2_rx_window_increment", size{&v.H2RxWindowIncrement}, bytes, "1M", bounds{min: "1M", max: "1G"}, 0,
+			"The step in which the window of an HTTP/2 connection is opened when it falls below h2_rx_window_low_water."},
+		{"h2_rxbuf_storage", freeText{&v.H2RxbufStorage}, "", "Transient", bounds{}, 0,
+			"The memory store that HTTP/2 requests with a body are charged to. If there is none of that name, or it has no size, the first store pays."},
+		{"h2_window_timeout", timeout{&v.H2WindowTimeout}, seconds, "5.000", anyDuration, 0,
+			"How long an HTTP/2 response waits for its client to open the flow-control window. Then the stream is reset, or the connection closed if its own window is shut. 0 sets no limit."},
 		{"h2_header_table_size", size{&v.H2HeaderTableSize}, bytes, "4k", bounds{min: "0b"}, 0,
 			"The size of the HPACK table for the headers that a client sends."},
 	}
@@ -251,7 +261,6 @@ const (
 	noSocketTune = "Sockets keep the settings of the Go runtime and the operating system."
 	noEviction   = "Eviction keeps no LRU order and frees as much as is needed."
 	noBuffers    = "Buffers are sized automatically."
-	noH2Tuning   = "HTTP/2 flow control is automatic, and http_req_size limits the headers."
 )
 
 // compatibility lists the parameters that are validated but have no effect.
@@ -290,11 +299,6 @@ func compatibility(v *Values) []definition {
 		sizeRow("fetch_maxchunksize", "0.25G", "64k", "", noBuffers),
 		sizeRow("gzip_buffer", "32k", "2k", "", noBuffers),
 		countRow("gzip_memlevel", "", "8", "1", "9", noBuffers),
-		sizeRow("h2_max_header_list_size", "2147483647b", "0b", "2147483647b", noH2Tuning),
-		sizeRow("h2_rx_window_increment", "1M", "1M", "1G", noH2Tuning),
-		sizeRow("h2_rx_window_low_water", "10M", "65535b", "1G", noH2Tuning),
-		textRow("h2_rxbuf_storage", "Transient", noH2Tuning),
-		{"h2_window_timeout", timeout{new(time.Duration)}, seconds, "5.000", anyDuration, noEffect, "A stream whose client keeps its window shut holds no thread, and ends at send_timeout."},
 		countRow("http1_iovs", "struct iovec (=16 bytes)", "64", "5", "1024", noBuffers),
 		countRow("listen_depth", "connections", "1024", "0", "", noSocketTune),
 		durationRow("lru_interval", "2.000", "0.000", "", noEviction),

@@ -247,6 +247,11 @@ type Values struct {
 	H2InitialWindowSize    int
 	H2MaxFrameSize         int
 	H2HeaderTableSize      int
+	H2WindowTimeout        time.Duration
+	H2RxbufStorage         string
+	H2MaxHeaderListSize    int
+	H2RxWindowIncrement    int
+	H2RxWindowLowWater     int
 
 	VCLPath        string
 	VCLCooldown    time.Duration

@@ -95,7 +95,7 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 	transport := &esiInclude{page: p}
 	r := parent.proxy.NewRequest(parent.Session, transport, time.Now())
 	transport.request, r.Transport = r, "ESI_INCLUDE"
-	r.CutOff, r.Wanted = parent.CutOff, parent.Wanted
+	r.CutOff, r.Abandoned = parent.CutOff, parent.Abandoned
 	r.page, r.Top, r.ESILevel = p, parent.Top, parent.ESILevel+1
 	r.Timeouts, r.connection, r.Time = parent.Timeouts, parent.connection, parent.Time
 	r.Stats.Inc(stats.ESIReq)

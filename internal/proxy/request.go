@@ -1,9 +1,9 @@
 package proxy
 
 import (
-	"context"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"cached/cache"
@@ -39,8 +39,8 @@ type progress struct {
 	// memory for others. Any goroutine may call it, even after the request has ended.
 	CutOff func(patience time.Duration) bool
 
-	// Wanted, unless nil, ends when the client has given the request up.
-	Wanted context.Context
+	// Abandoned, unless nil, is set when the client has given the request up.
+	Abandoned *atomic.Bool
 	// reset says that VCL was stopped for that reason.
 	reset bool
 
@@ -132,7 +132,7 @@ func (r *Request) Run() {
 
 // Call runs a subroutine, or fails it if the client has left and the feature vcl_req_reset is on.
 func (r *Request) Call(sub txn.Sub) txn.Action {
-	if r.Wanted != nil && !r.reset && r.Params.Feature.VCLReqReset && r.Wanted.Err() != nil {
+	if r.Abandoned != nil && !r.reset && r.Params.Feature.VCLReqReset && r.Abandoned.Load() {
 		r.reset = true
 		r.Stamp("Reset", r.Clock())
 		r.Stats.Inc(stats.ReqReset)

@@ -16,7 +16,7 @@ type Transport interface {
 	// Hijack returns the client's connection for a pipe, or an error that names what
 	// the request is instead. The transport goes on working until the connection is used.
 	Hijack() (net.Conn, error)
-	// WhileWaiting is called before a wait for a fetch, and its result after it. It must not block.
+	// WhileWaiting is called before a wait for a fetch or the disk, and its result after it. It must not block.
 	WhileWaiting() (done func())
 }
 

@@ -38,7 +38,7 @@ func newFixture(t *testing.T, settings ...string) *fixture {
 	f := &fixture{t: t, panics: make(chan string, 10)}
 	alive, cut := context.WithCancel(context.Background())
 	env := &txn.Env{
-		Cache: objects, Stores: []*cache.Store{store}, Transient: store, Params: params,
+		Cache: objects, Stores: []*cache.Store{store}, Transient: store, Memory: store.Budget(), Params: params,
 		Stats: stats.NewRegistry(), Log: txlog.New(), Logger: slog.New(slog.DiscardHandler),
 		Server: new(txn.Server), Alive: alive, OnPanic: func(report string) { f.panics <- report },
 	}

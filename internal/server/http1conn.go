@@ -32,6 +32,9 @@ type http1Conn struct {
 	incoming *proxy.Request
 	// lastActive is when the handshake or the previous response ended.
 	lastActive time.Time
+	// switching says that HTTP/2 comes next. upgraded is the request that asked for it, if one did.
+	switching bool
+	upgraded  *upgradedRequest
 }
 
 func newHTTP1Conn(s *session) *http1Conn {
@@ -82,7 +85,7 @@ func (c *http1Conn) idleTimeout() time.Duration {
 func (c *http1Conn) serve() txn.CloseReason {
 	defer c.headMemory.Release()
 	if c.ALPN == "h2" {
-		return c.serveHTTP2()
+		return c.serveHTTP2(nil)
 	}
 	for {
 		if reason := c.awaitRequest(); reason != txn.KeepOpen {
@@ -90,6 +93,9 @@ func (c *http1Conn) serve() txn.CloseReason {
 		}
 		if reason := c.serveRequest(); reason != txn.KeepOpen {
 			return reason
+		}
+		if c.switching {
+			return c.switchToHTTP2()
 		}
 		if len(c.reader.Buffered()) > 0 {
 			c.Stats.Inc(stats.SessReadahead)
@@ -146,6 +152,11 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	if err != nil {
 		return c.refuseHead(r, err)
 	}
+	c.upgraded = c.upgradeOf(r)
+	if c.upgraded != nil {
+		c.switching = true
+		return txn.KeepOpen
+	}
 	r.Announce(r.Clock())
 	if bad, ok := errors.AsType[*http1.Error](c.frame(r)); ok {
 		return c.refuse(r, bad)
@@ -197,7 +208,8 @@ func (c *http1Conn) refuseHead(r *proxy.Request, err error) txn.CloseReason {
 	case !errors.As(err, &bad):
 		return txn.CloseRemote
 	case bad.Kind == http1.H2Preface && r.Params.Feature.HTTP2:
-		return c.serveHTTP2()
+		c.switching = true
+		return txn.KeepOpen
 	case bad.Kind == http1.H2Preface:
 		return txn.CloseHTTP2Refused
 	case bad.Kind == http1.TLSHandshake:

@@ -31,12 +31,16 @@ type site struct {
 }
 
 func newSite(t *testing.T, origin http.HandlerFunc, hook func(txn.Sub, *txn.Context) txn.Action) *site {
+	// With one connection, a fetch that keeps its own after a panic fails the next.
+	return newSiteOf(t, origin, 1, hook)
+}
+
+func newSiteOf(t *testing.T, origin http.HandlerFunc, connections int, hook func(txn.Sub, *txn.Context) txn.Action) *site {
 	server := httptest.NewServer(origin)
 	t.Cleanup(server.Close)
 	f := newFixture(t, "feature", "+http2", "timeout_idle", "1m", "connect_timeout", "1m")
 	env := backend.Env{Params: f.env.Params, Stats: f.env.Stats, Pools: new(backend.Pools)}
-	// With one connection, a fetch that keeps its own after a panic fails the next.
-	b := backend.New(backend.Config{Host: server.Listener.Addr().String(), MaxConnections: 1}, env)
+	b := backend.New(backend.Config{Host: server.Listener.Addr().String(), MaxConnections: connections}, env)
 	b.Warm()
 	t.Cleanup(b.Close)
 	f.backend, f.hook = &txn.Origin{Backend: b}, hook

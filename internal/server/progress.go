@@ -28,7 +28,6 @@ func (a *activity) addTask()     { a.state.Add(1) }
 func (a *activity) removeTask()  { a.state.Add(-1) }
 func (a *activity) awaitClient() { a.state.Add(-1) }
 func (a *activity) resume()      { a.state.Add(endedWait + 1) }
-func (a *activity) noteTraffic() { a.state.Add(endedWait) }
 
 // socketState is what the system knows of a client's progress. It sees more than we do:
 // one write can take a slow client minutes, and TLS reads whole records.

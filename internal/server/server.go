@@ -1,11 +1,12 @@
 // Package server speaks HTTP to clients. It accepts their connections, reads
 // requests for package proxy, and is the transport of the responses.
 //
-// Each connection has a goroutine, and so has each HTTP/2 stream. A panic costs
-// one connection or one stream.
+// Each connection has a goroutine, and so has each HTTP/2 stream that must wait. A
+// panic costs one connection or one stream.
 //
 // Server.mu guards the set of open connections, and no request takes it. The streams
-// of one HTTP/2 connection share a lock of their own.
+// of one HTTP/2 connection share a lock of their own, which comes before the locks of
+// the cache and of the memory budget.
 package server
 
 import (
@@ -35,7 +36,8 @@ type Server struct {
 
 	running            sync.WaitGroup
 	clients, lingering quota.Quota
-	writers            sync.Pool
+	writers, batches   sync.Pool
+	turns              turnWatch
 
 	// These keep warnings that clients can provoke from flooding the log.
 	tlsOnPlain, overloaded, crowded, stalledAtStop rate.Sometimes
@@ -50,6 +52,7 @@ func New(env *txn.Env, p *proxy.Proxy) *Server {
 	srv.tlsOnPlain.Interval, srv.overloaded.Interval, srv.crowded.Interval = time.Minute, time.Minute, time.Minute
 	srv.stalledAtStop.First = 1
 	srv.writers.New = func() any { return new(http1Writer) }
+	srv.batches.New = func() any { return new([batchBuffer]byte) }
 	srv.KeepConnections()
 	return srv
 }

@@ -49,11 +49,11 @@ func TestSlowClientIsCutOff(t *testing.T) {
 		"body":              {opening: "PUT / HTTP/1.1\r\nContent-Length: 9\r\n\r\nhalf", seconds: 5, closeCounter: stats.ScRxBody},
 		"chunk":             {opening: "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1", seconds: 5, closeCounter: stats.ScRxBody},
 		"reader":            {opening: plainRequest, deaf: true, seconds: 30, closeCounter: stats.ScTxError},
-		"HTTP/2 idle":       {opening: http2Opening, seconds: 6, closeCounter: stats.ScRemClose},
+		"HTTP/2 idle":       {opening: http2Opening, seconds: 5, closeCounter: stats.ScRxCloseIdle},
 		"HTTP/2 head": {
-			opening: http2Opening + "\x00\x01\x00\x01\x04\x00\x00\x00\x01", trickle: "\x82", seconds: 6, closeCounter: stats.ScRemClose,
+			opening: http2Opening + "\x00\x01\x00\x01\x04\x00\x00\x00\x01", trickle: "\x82", seconds: 5, closeCounter: stats.ScRxCloseIdle,
 		},
-		"HTTP/2 reader": {opening: http2Opening, deaf: true, seconds: 10, closeCounter: stats.ScRemClose},
+		"HTTP/2 reader": {opening: http2Opening, deaf: true, seconds: 10, closeCounter: stats.ScTxError},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

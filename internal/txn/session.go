@@ -70,6 +70,7 @@ const (
 	CloseHTTP2Refused
 	CloseVCLFailure
 	CloseRapidReset
+	CloseBankrupt
 )
 
 var closeReasons = [...]struct {
@@ -95,6 +96,7 @@ var closeReasons = [...]struct {
 	CloseHTTP2Refused: {"REQ_HTTP20", "HTTP2 not accepted", stats.ScReqHTTP20, true},
 	CloseVCLFailure:   {"VCL_FAILURE", "VCL failure", stats.ScVCLFailure, true},
 	CloseRapidReset:   {"RAPID_RESET", "HTTP2 rapid reset", stats.ScRapidReset, true},
+	CloseBankrupt:     {"BANKRUPT", "HTTP2 credit bankruptcy", stats.ScBankrupt, true},
 }
 
 // String returns the reason as a SessClose record names it.

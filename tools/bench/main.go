@@ -2,7 +2,7 @@
 // the results as Markdown. docs/performance.md describes the method.
 //
 // It needs Linux, two cores, bin/cached, bin/nats-server, and varnishd,
-// varnish-modules, nginx and wrk from Debian. Every server runs on loopback, and
+// varnish-modules, nginx, wrk, h2load and openssl from Debian. Every server runs on loopback, and
 // except in the cluster suite on core 0; the load and the origin run on core 1.
 // The disk that it measures is the one under $TMPDIR.
 //
@@ -40,6 +40,7 @@ var suites = []struct {
 	run  func(*bench)
 }{
 	{"requests", (*bench).requests},
+	{"http2", (*bench).http2},
 	{"load", (*bench).vclLoad},
 	{"bans", (*bench).bans},
 	{"drain", (*bench).drain},

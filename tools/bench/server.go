@@ -40,6 +40,8 @@ type server struct {
 	product product
 	dir     string
 	admin   rig.Admin
+	// tlsAddress is empty unless the setup has tls.
+	tlsAddress string
 }
 
 // setup is how to start a server. The zero value is a large cache with the built-in VCL.
@@ -52,6 +54,8 @@ type setup struct {
 	// flags are further flags of cached.
 	flags []string
 	cores string
+	// tls adds a listener for HTTP/2 over TLS to cached or nginx.
+	tls bool
 	// bareURL is what the bare server answers with.
 	bareURL string
 }
@@ -74,12 +78,19 @@ func (b *bench) start(p product, how setup) *server {
 	if how.disk != "" {
 		flags = append(flags, "-s", "disk,"+s.storeDir()+","+how.disk)
 	}
+	var nginxTLS string
+	if how.tls {
+		check(rig.FreeAddresses(&s.tlsAddress))
+		certificate, key := s.makeCertificate()
+		flags = append(flags, "-a", s.tlsAddress+",https", "--tls-cert", certificate, "--tls-key", key)
+		nginxTLS = fmt.Sprintf("listen %s ssl http2; ssl_protocols TLSv1.3; ssl_certificate %s; ssl_certificate_key %s;", s.tlsAddress, certificate, key)
+	}
 	s.Daemon = must(rig.NewDaemon(b.cached, s.dir, append(flags, how.flags...)...))
 	switch p {
 	case bare:
 		s.Command = []string{must(os.Executable()), bareCommand, s.Address, how.bareURL}
 	case nginx:
-		s.Command = b.nginxCommand(s)
+		s.Command = b.nginxCommand(s, nginxTLS)
 	case varnish:
 		s.Command = slices.Concat([]string{"varnishd"}, s.Command[1:slices.Index(s.Command, "--metrics")])
 	}
@@ -116,6 +127,7 @@ http {
 	upstream origin { server %s; keepalive 128; keepalive_requests 100000000; }
 	server {
 		listen %s;
+		%s
 		proxy_http_version 1.1;
 		proxy_set_header Connection "";
 		location / { proxy_pass http://origin; proxy_cache bench; }
@@ -124,10 +136,10 @@ http {
 }
 `
 
-func (b *bench) nginxCommand(s *server) []string {
+func (b *bench) nginxCommand(s *server, tls string) []string {
 	path := filepath.Join(s.dir, "nginx.conf")
 	check(os.Chmod(s.dir, 0o755))
-	check(os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.address, s.Address), 0o644))
+	check(os.WriteFile(path, fmt.Appendf(nil, nginxConfig, b.origin.address, s.Address, tls), 0o644))
 	return []string{"nginx", "-p", s.dir, "-c", path, "-e", "stderr"}
 }
 

@@ -2,7 +2,6 @@ package std
 
 import (
 	"cmp"
-	"crypto/tls"
 	"log/syslog"
 	"strings"
 	"syscall"
@@ -92,11 +91,7 @@ func setTOS(ctx vmod.Context, tos int64) {
 	if !local.Addr().Unmap().Is4() {
 		level, option = syscall.IPPROTO_IPV6, syscall.IPV6_TCLASS
 	}
-	conn := tx.Session.Conn
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
-	endpoint.Control(conn, func(fd int) {
+	endpoint.Control(tx.Session.Socket(), func(fd int) {
 		if err := syscall.SetsockoptInt(fd, level, option, int(tos)); err != nil {
 			tx.Log.Printf(txlog.VCLError, "std.set_ip_tos(%d): %v", tos, err)
 		}

@@ -99,7 +99,7 @@ type probe struct {
 
 func TestTable(t *testing.T) {
 	probes := map[string]probe{}
-	for _, group := range []map[string]probe{clientProbes, backendProbes, esiProbes, banProbes, adminProbes, regexProbes, loadProbes, runProbes, logProbes} {
+	for _, group := range []map[string]probe{clientProbes, http2Probes, backendProbes, esiProbes, banProbes, adminProbes, regexProbes, loadProbes, runProbes, logProbes} {
 		maps.Copy(probes, group)
 	}
 	for _, r := range readTable(t) {
