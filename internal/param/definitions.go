@@ -123,11 +123,11 @@ func backends(v *Values) []definition {
 func clients(v *Values) []definition {
 	return []definition{
 		{"timeout_idle", duration{&v.TimeoutIdle}, seconds, "5.000", anyDuration, 0,
-			"How long a client has to send the complete headers of its next request."},
+			"How long a client has to send the complete headers of its next request. In HTTP/2 it also bounds a pause in an upload, and the life of a connection with nothing to do."},
 		{"timeout_linger", duration{&v.TimeoutLinger}, seconds, "0.050", anyDuration, 0,
 			"The value that VCL reads from sess.timeout_linger. It has no other effect, because a waiting connection holds no thread."},
 		{"send_timeout", timeout{&v.SendTimeout}, seconds, "600.000", anyDuration, 0,
-			"How long a slow client may take to read a whole HTTP/1 response."},
+			"How long a slow client may take to read a whole response."},
 		{"idle_send_timeout", timeout{&v.IdleSendTimeout}, seconds, "60.000", anyDuration, 0,
 			"How long one write to a client may block before send_timeout is checked."},
 		{"pipe_timeout", timeout{&v.PipeTimeout}, seconds, "60.000", anyDuration, 0,
@@ -154,7 +154,7 @@ func clients(v *Values) []definition {
 			"How many requests one HTTP/2 connection may have open."},
 		{"h2_rapid_reset", duration{&v.H2RapidReset}, seconds, "1.000", anyDuration, 0,
 			"An HTTP/2 stream that its client resets within this time counts against h2_rapid_reset_limit."},
-		{"h2_rapid_reset_limit", count{&v.H2RapidResetLimit}, "", "100", anyCount, 0,
+		{"h2_rapid_reset_limit", count{&v.H2RapidResetLimit}, "", "1000", anyCount, 0,
 			"How many rapid resets an HTTP/2 connection may make in h2_rapid_reset_period before it is closed. 0 sets no limit."},
 		{"h2_rapid_reset_period", duration{&v.H2RapidResetPeriod}, seconds, "60.000", bounds{min: "1.000"}, 0,
 			"The time in which an HTTP/2 connection earns back its whole h2_rapid_reset_limit."},
@@ -170,8 +170,8 @@ func clients(v *Values) []definition {
 			"The step in which the window of an HTTP/2 connection is opened when it falls below h2_rx_window_low_water."},
 		{"h2_rxbuf_storage", freeText{&v.H2RxbufStorage}, "", "Transient", bounds{}, 0,
 			"The memory store that HTTP/2 requests with a body are charged to. If there is none of that name, or it has no size, the first store pays."},
-		{"h2_window_timeout", timeout{&v.H2WindowTimeout}, seconds, "5.000", anyDuration, 0,
-			"How long an HTTP/2 response waits for its client to open the flow-control window. Then the stream is reset, or the connection closed if its own window is shut. 0 sets no limit."},
+		{"h2_window_timeout", timeout{&v.H2WindowTimeout}, seconds, "never", anyDuration, 0,
+			"How long an HTTP/2 response waits for its client to open the flow-control window. Then the stream is reset, or the connection closed if its own window is shut. 0 or never leaves that to send_timeout."},
 		{"h2_header_table_size", size{&v.H2HeaderTableSize}, bytes, "4k", bounds{min: "0b"}, 0,
 			"The size of the HPACK table for the headers that a client sends."},
 	}

@@ -53,6 +53,7 @@ type http2Conn struct {
 	lastStream uint32
 	dropped    []uint32 // the latest streams that we have reset, whose frames may still be on their way
 	lastActive time.Time
+	uploaded   int64 // bytes of all bodies
 	allowance  allowance
 	output
 	// leaving is when the end of the tenure was noticed, and warned when the first GOAWAY was sent.
@@ -192,7 +193,7 @@ func (c *http2Conn) review(now time.Time) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	timeout := c.source.idleTimeout()
-	if len(c.streams) > 0 || c.writing || c.isTaking(timeout) {
+	if len(c.streams) > 0 || c.writing || c.isOwed() {
 		c.lastActive = now
 	}
 	next := c.lastActive.Add(timeout)
@@ -217,6 +218,13 @@ func (c *http2Conn) review(now time.Time) error {
 func (c *http2Conn) isTaking(within time.Duration) bool {
 	backedUp, idle := sendState(c.raw)
 	return backedUp && idle < min(within, unknownIdle)
+}
+
+// isOwed reports whether the socket holds bytes that the client may yet take. A close would lose
+// them, because the client's next window update is answered with a reset.
+func (c *http2Conn) isOwed() bool {
+	_, idle := sendState(c.raw)
+	return idle < min(c.server.env.Params.Values().IdleSendTimeout, unknownIdle) && c.sight().socket.unsent
 }
 
 // leave takes the steps that are due once the server wants to be rid of the connection,

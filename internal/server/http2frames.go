@@ -268,6 +268,7 @@ func (c *http2Conn) receiveBody(s *http2Stream, data []byte, padding int, ends b
 		}
 	}
 	s.received = ends
+	c.uploaded += int64(len(data))
 	s.keep(data)
 	s.acknowledge(padding)
 	wake.Nudge(s.wake)

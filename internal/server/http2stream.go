@@ -150,7 +150,7 @@ func fitsHTTP1(m *txn.Message, length int64) bool {
 	switch {
 	case !header.IsToken(m.Method) || strings.ContainsAny(m.URL, " \t"):
 		return false
-	case !strings.HasPrefix(m.URL, "/") && m.URL != "*" && m.Method != http.MethodConnect:
+	case !strings.HasPrefix(m.URL, "/") && (m.URL != "*" || m.Method != http.MethodOptions) && m.Method != http.MethodConnect:
 		return false
 	case m.Header.Has("Content-Length") && (length < 0 || m.ContentLength() != length):
 		return false
@@ -318,14 +318,19 @@ func (s *http2Stream) Read(p []byte) (int, error) {
 	if s.request.BodyOverdue(now) {
 		return 0, os.ErrDeadlineExceeded
 	}
-	deadline := now.Add(s.timeouts.Idle.Or(s.request.Params.TimeoutIdle))
+	timeout := s.timeouts.Idle.Or(s.request.Params.TimeoutIdle)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer s.stopWaiting()
-	for s.err == nil && s.body.Len() == 0 && !s.received {
-		if inTime := s.await(deadline); !inTime {
+	for uploaded := c.uploaded; s.err == nil && s.body.Len() == 0 && !s.received; {
+		if inTime := s.await(now.Add(timeout)); inTime {
+			continue
+		}
+		// A client may send its uploads one after the other.
+		if now = time.Now(); uploaded == c.uploaded || s.request.BodyOverdue(now) {
 			return 0, os.ErrDeadlineExceeded
 		}
+		uploaded = c.uploaded
 	}
 	if s.err != nil {
 		return 0, s.err

@@ -131,6 +131,7 @@ func TestStreamThatHTTP1WouldMisreadIsRefused(t *testing.T) {
 		{"OPTIONS", "*", "", "", "200"},
 		{"GET", "/sale/50%-off", "", "", "200"},
 		{"GET", "http://other.test/", "", "", "400"},
+		{"GET", "*", "", "", "400"},
 		{"GET", "/a b", "", "", "400"},
 		{"GET /a", "/", "", "", "400"},
 		{"POST", "/", "2", "", "400"},
@@ -167,7 +168,7 @@ func TestRequestFieldsKeepTheirOrder(t *testing.T) {
 			return synthesize(sub, ctx)
 		}
 		c := f.connectFrames()
-		c.ask("GET", "/", true, "z", "1", "cookie", "a=1", "host", "other", "a", "2", "cookie", "b=2", "z", "3")
+		c.ask("GET", "/", true, "z", "1", "cookie", "a=1", "host", "other", "cookie", "", "a", "2", "cookie", "b=2", "z", "3")
 		c.want(0, "1 200")
 		if want := "[{host a} {z 1} {cookie a=1; b=2} {a 2} {z 3}]"; got != want {
 			t.Errorf("got %s, want %s", got, want)
@@ -277,7 +278,7 @@ func TestStreamsShareTheWindowInTurn(t *testing.T) {
 		if got := c.exchange(11 * time.Second); !slices.Contains(got, "away FLOW_CONTROL_ERROR") || f.env.Stats.Value(stats.ScBankrupt) != 1 {
 			t.Errorf("with the window shut: %q", got)
 		}
-	})
+	}, "h2_window_timeout", "5")
 }
 
 func TestStreamWhoseWindowStaysShutIsReset(t *testing.T) {
@@ -288,6 +289,54 @@ func TestStreamWhoseWindowStaysShutIsReset(t *testing.T) {
 		c.want(time.Second, "1 200", "1 data 10")
 		c.want(2*time.Second, "1 CANCEL")
 	}, "h2_window_timeout", "2")
+}
+
+func TestDownloadMayBePaused(t *testing.T) {
+	inBubble(t, func(f *fixture) {
+		f.hook = misbehave
+		c := f.connectFrames(http2.Setting{ID: http2.SettingInitialWindowSize, Val: 10})
+		c.ask("GET", "/large", true)
+		c.want(9*time.Minute, "1 200", "1 data 10")
+		check(t, c.WriteWindowUpdate(1, 20))
+		c.want(0, "1 data 20")
+		if got := c.exchange(2 * time.Minute); !slices.Contains(got, "1 CANCEL") {
+			t.Errorf("past send_timeout: %q", got)
+		}
+	})
+}
+
+func TestReaderMayLeaveSeveralPagesHalfLoaded(t *testing.T) {
+	inBubble(t, func(f *fixture) {
+		f.hook = misbehave
+		c := f.connectFrames()
+		for range 5 * 80 {
+			check(t, c.WriteRSTStream(c.ask("GET", "/slow", true), http2.ErrCodeCancel))
+		}
+		c.exchange(time.Second)
+		c.want(time.Second, fmt.Sprint(c.ask("GET", "/", true), " 200"))
+	})
+}
+
+func TestUploadMayWaitBehindAnother(t *testing.T) {
+	inBubble(t, func(f *fixture) {
+		f.hook = func(sub txn.Sub, ctx *txn.Context) txn.Action {
+			if sub == txn.SubRecv && ctx.Host.CacheRequestBody(ctx, 1<<10) < 0 {
+				return txn.ActionFail
+			}
+			return synthesize(sub, ctx)
+		}
+		c := f.connectFrames()
+		first, second := c.ask("POST", "/", false), c.ask("POST", "/", false)
+		for range 20 {
+			check(t, c.WriteData(first, false, []byte("a")))
+			c.want(time.Second)
+		}
+		check(t, c.WriteData(second, true, []byte("b")))
+		c.want(0, "3 200")
+		if got := c.exchange(11 * time.Second); len(got) == 0 || !strings.HasPrefix(got[0], "1 ") || got[0] == "1 200" {
+			t.Errorf("the upload that has stopped gets %q", got)
+		}
+	})
 }
 
 func TestFloodsEndTheConnection(t *testing.T) {

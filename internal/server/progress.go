@@ -33,6 +33,7 @@ func (a *activity) resume()      { a.state.Add(endedWait + 1) }
 // one write can take a slow client minutes, and TLS reads whole records.
 type socketState struct {
 	moved  uint64 // changes when the client sends or takes bytes
+	unsent bool
 	hungUp bool
 }
 

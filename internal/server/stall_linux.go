@@ -18,6 +18,7 @@ func sinceLastSend(fd int) time.Duration {
 func socketStateOf(fd int) (state socketState) {
 	if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
 		state.moved = info.Bytes_acked + info.Bytes_received
+		state.unsent = info.Notsent_bytes > 0 || info.Unacked > 0
 	} else if queued, err := unix.IoctlGetInt(fd, unix.SIOCOUTQ); err == nil {
 		state.moved = uint64(queued)
 	}

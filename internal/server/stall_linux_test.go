@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/net/http2"
+
 	"cached/internal/test/watch"
 )
 
@@ -39,4 +41,39 @@ func TestOnlyAClientThatTakesNothingIsStalled(t *testing.T) {
 	check(t, err)
 	watch.Until(t, "its progress to show", func() bool { return !isStalled() })
 	watch.Until(t, "it to be cut off", func() bool { return s.abortIfStalled(patience) })
+}
+
+func TestHTTP2IsNotIdleWhileItsSocketHoldsAResponse(t *testing.T) {
+	const timeout = 500 * time.Millisecond
+	s := newSiteOf(t, mirror, 0, misbehave)
+	check(t, s.env.Params.Set("timeout_idle", timeout.String()))
+	conn, err := net.Dial("tcp", s.listener.Endpoint)
+	check(t, err)
+	defer conn.Close()
+	check(t, conn.(*net.TCPConn).SetReadBuffer(32<<10))
+	in, feed := io.Pipe()
+	c := newFrameClient(t, conn, in, http2.Setting{ID: http2.SettingInitialWindowSize, Val: 1 << 20})
+	check(t, c.WriteWindowUpdate(0, 1<<20))
+	c.ask("GET", "/large", true)
+	_, err = c.out.WriteTo(conn)
+	check(t, err)
+
+	time.Sleep(3 * timeout) // The pause is what is tested.
+	c.ask("GET", "/", true)
+	_, err = c.out.WriteTo(conn)
+	check(t, err)
+	go func() {
+		_, err := io.Copy(feed, conn)
+		feed.CloseWithError(err)
+	}()
+	for {
+		select {
+		case seen := <-c.seen:
+			if seen == "3 200" {
+				return
+			}
+		case <-time.After(patience):
+			t.Fatal("the connection was given up")
+		}
+	}
 }

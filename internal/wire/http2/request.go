@@ -144,6 +144,9 @@ func (r *request) addRegular(name, value string) {
 			return
 		}
 	case "cookie":
+		if value == "" {
+			return
+		}
 		if r.cookieLine == 0 {
 			r.addLine(name, value)
 			r.cookieLine = len(r.head.Header)
