@@ -13,7 +13,8 @@ var withHTTP2 = []string{"-p", "feature=+http2"}
 const postRoot = "\x83\x86\x84\x01\x01a"
 
 var http2Probes = map[string]probe{
-	"HTTP/2 streams that are reset within a second, each minute": {args: withHTTP2, try: sendFrames(func(f *http2.Framer, n int) (err error) {
+	// The allowance refills meanwhile, and more slowly if it is small.
+	"HTTP/2 streams that are reset within a second, each minute": {args: withHTTP2, lowered: 20, try: sendFrames(func(f *http2.Framer, n int) (err error) {
 		for i := range uint32(n) {
 			err = errors.Join(err, f.WriteHeaders(http2.HeadersFrameParam{StreamID: 2*i + 1, BlockFragment: []byte(postRoot), EndHeaders: true}),
 				f.WriteRSTStream(2*i+1, http2.ErrCodeCancel))
