@@ -39,6 +39,10 @@ const harmVariable, victimVariable = "SABOTEUR_HARM", "SABOTEUR_VICTIM"
 
 func TestMain(m *testing.M) {
 	if harm := os.Getenv(harmVariable); harm != "" {
+		// The first process runs the program again to become a stand-in, which is no hand-over.
+		if victim := os.Getenv(victimVariable); os.Getenv("CACHED_STAND_IN") != "" {
+			log.Fatal(syscall.Exec(victim, os.Args, os.Environ()))
+		}
 		(&saboteur{harm: harm}).run(os.Getenv(victimVariable))
 	}
 	m.Run()
