@@ -145,6 +145,7 @@ func TestReplacedNodeLeavesTheOthersAlone(t *testing.T) {
 	s, sink := openSite(t, asNode(diskConfig(t, t.TempDir()), nats, "edge")), new(faultySink)
 	s.shared.Log = txlog.New(sink)
 	s.begin()
+	s.awaitRoute("/readyz", "200 ") // Joining empties the cache, and the object must live to expire.
 	s.strike(sink, func() { panic("a bug") })
 	s.await("stats MGT.child_start", `200 \S+ +2 `)
 	s.ask("ban req.url == /banned", "200 $")
