@@ -141,9 +141,9 @@ func (o *Origin) Succeed(previous vmod.Director) {
 func (o *Origin) Report(vmod.Context) backend.Report { return o.Backend.Report() }
 
 // ResolveOrigin follows the choices of d down to an origin. It returns nil if
-// d is nil or a director on the way has nothing to offer.
+// d is nil, a director on the way has nothing to offer, or they choose each other in a circle.
 func ResolveOrigin(ctx *Context, d vmod.Director) *Origin {
-	for d != nil {
+	for step := 0; d != nil && step < maxRoute; step++ {
 		if origin, ok := d.(*Origin); ok {
 			return origin
 		}
