@@ -172,3 +172,11 @@ func (p Param[T]) At(call Call) func(Context) T {
 
 // Given reports whether a call has an argument for p.
 func (p Param[T]) Given(call Call) bool { return p.bind(call, p.declared) != nil }
+
+// ToDuration converts a [Duration], up to longest. What is not positive, or no number, is zero.
+func ToDuration(seconds float64, longest time.Duration) time.Duration {
+	if seconds > 0 {
+		return time.Duration(min(seconds, longest.Seconds()) * float64(time.Second))
+	}
+	return 0
+}

@@ -50,19 +50,7 @@ type fixture struct {
 	*testing.T
 	Env
 	records *txlogtest.Recorder
-	said    *logLines
-}
-
-// logLines is the daemon's log.
-type logLines struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *logLines) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
+	said    *watch.Transcript // the daemon's log
 }
 
 // wantSaid checks the messages in the daemon's log.
@@ -75,10 +63,8 @@ func (f *fixture) wantSaid(want ...string) {
 		}
 	}()
 	watch.Until(f.T, "the log is written", func() bool {
-		f.said.mu.Lock()
-		defer f.said.mu.Unlock()
 		got = nil
-		for _, m := range regexp.MustCompile(`msg="(.*?)"`).FindAllStringSubmatch(f.said.text.String(), -1) {
+		for _, m := range regexp.MustCompile(`msg="(.*?)"`).FindAllStringSubmatch(f.said.String(), -1) {
 			got = append(got, m[1])
 		}
 		return len(got) >= len(want)
@@ -86,7 +72,7 @@ func (f *fixture) wantSaid(want ...string) {
 }
 
 func newFixture(t *testing.T) *fixture {
-	records, said := new(txlogtest.Recorder), new(logLines)
+	records, said := new(txlogtest.Recorder), new(watch.Transcript)
 	return &fixture{t, Env{VCL: "boot", Params: param.NewTable(), Stats: stats.NewRegistry(), Log: txlog.New(records), Logger: slog.New(slog.NewTextHandler(said, nil)), Pools: new(Pools)}, records, said}
 }
 

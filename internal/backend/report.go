@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -49,13 +48,12 @@ func (b *Backend) Report() Report {
 
 func (b *Backend) firstIPs() (ips Object) {
 	for _, a := range b.pool.addresses() {
-		address, err := netip.ParseAddrPort(a.String())
 		key := "ipv6"
-		if address.Addr().Is4() {
+		if a.Addr().Is4() {
 			key = "ipv4"
 		}
-		if err == nil && !slices.ContainsFunc(ips, func(m Member) bool { return m.key == key }) {
-			ips = append(ips, Text(key, address.Addr().String()))
+		if a.IsValid() && !slices.ContainsFunc(ips, func(m Member) bool { return m.key == key }) {
+			ips = append(ips, Text(key, a.Addr().String()))
 		}
 	}
 	return ips

@@ -82,7 +82,7 @@ type Offer struct {
 
 	Jail    *jail.State
 	Sockets []listen.Socket
-	// Certificates is nil without TLS, and from a release that has no commands for them.
+	// Certificates is nil without TLS.
 	Certificates *listen.Keyring
 	// These were worked out by a process that may have had more rights.
 	WorkDir, ACMEDir string

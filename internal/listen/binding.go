@@ -3,14 +3,10 @@ package listen
 import (
 	"encoding/base64"
 	"errors"
-	"fmt"
-	"io"
 	"os"
 	"strings"
 
 	"golang.org/x/crypto/acme"
-
-	"cached/internal/base/textfile"
 )
 
 // maxBindingKeySize bounds the file with the key of an external account.
@@ -26,12 +22,9 @@ func (c ACME) readBinding(open func(name string) (*os.File, error)) (*acme.Exter
 		return nil, err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxBindingKeySize+1))
+	text, err := readText(file, c.EABKeyFile, maxBindingKeySize)
 	if err != nil {
 		return nil, err
-	}
-	if len(text) > maxBindingKeySize {
-		return nil, fmt.Errorf("%s is larger than %d bytes", c.EABKeyFile, maxBindingKeySize)
 	}
 	// Authorities hand it out in either alphabet, with or without padding.
 	encoded := strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimRight(strings.TrimSpace(string(text)), "="))

@@ -87,8 +87,16 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 }
 
 func (c *Certificates) newConfig(protocols []string) *tls.Config {
-	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetCertificate: c.choose}
+	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols}
+	config.GetCertificate = func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+		cert, err := c.choose(hello)
+		if cert != nil {
+			helloOf(hello).Certificate = cert.Leaf
+		}
+		return cert, err
+	}
 	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		helloOf(hello).JA3 = ja3(hello)
 		entry, _, err := c.pick(hello)
 		policy := specOf(hello).Frontend.Policy
 		if entry != nil {
@@ -96,7 +104,6 @@ func (c *Certificates) newConfig(protocols []string) *tls.Config {
 		}
 		return policy.apply(config), err
 	}
-	noteHellos(config)
 	return config
 }
 
@@ -236,15 +243,21 @@ func (c *Certificates) readPEM(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxPEMSize+1))
+	text, err := readText(file, path, maxPEMSize)
 	if err != nil {
 		return nil, err
 	}
-	if len(text) > maxPEMSize {
-		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxPEMSize)
-	}
 	text = joint.ReplaceAll(text, []byte("\n-----BEGIN "))
 	return text, checkBlocks(path, text)
+}
+
+// readText refuses more than limit bytes, in an error that calls the text name.
+func readText(r io.Reader, name string, limit int) ([]byte, error) {
+	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(r), int64(limit)+1))
+	if err == nil && len(text) > limit {
+		err = fmt.Errorf("%s is larger than %d bytes", name, limit)
+	}
+	return text, err
 }
 
 // checkBlocks finds what encoding/pem would skip in silence, leaving a chain that

@@ -33,25 +33,6 @@ func helloOf(info *tls.ClientHelloInfo) *Hello {
 	return new(Hello)
 }
 
-// noteHellos makes the handshakes under a configuration fill in their Hello.
-func noteHellos(config *tls.Config) {
-	choose, configure := config.GetCertificate, config.GetConfigForClient
-	config.GetCertificate = func(info *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		cert, err := choose(info)
-		if cert != nil {
-			helloOf(info).Certificate = cert.Leaf
-		}
-		return cert, err
-	}
-	config.GetConfigForClient = func(info *tls.ClientHelloInfo) (*tls.Config, error) {
-		helloOf(info).JA3 = ja3(info)
-		if configure == nil {
-			return nil, nil
-		}
-		return configure(info)
-	}
-}
-
 // maxJA3Values keeps a hello that no real client sends from enlarging its connection.
 const maxJA3Values = 512
 

@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"cached/internal/base/textfile"
 )
 
 // maxTLSFileSize bounds the file of -A.
@@ -45,12 +43,9 @@ type setting struct {
 
 // ReadTLSFile reads the file of -A. It opens no certificate.
 func ReadTLSFile(r io.Reader) (*TLSFile, error) {
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(r), maxTLSFileSize+1))
+	text, err := readText(r, "it", maxTLSFileSize)
 	if err != nil {
 		return nil, err
-	}
-	if len(text) > maxTLSFileSize {
-		return nil, fmt.Errorf("it is larger than %d bytes", maxTLSFileSize)
 	}
 	s := &settingScanner{rest: string(text), line: 1}
 	s.advance()

@@ -4,7 +4,6 @@ import (
 	"encoding/base64"
 	"io"
 	"strings"
-	"time"
 
 	"cached/internal/proxy"
 	"cached/internal/txn"
@@ -60,13 +59,7 @@ func (c *http1Conn) switchToHTTP2() txn.CloseReason {
 	upgraded := c.upgraded
 	c.upgraded = nil
 	if upgraded != nil {
-		if deadline, changed := c.writeDeadline.renew(time.Now(), c.server.env.Params.Values().IdleSendTimeout); changed {
-			_ = c.Conn.SetWriteDeadline(deadline) // A dead connection fails the write too.
-		}
-		c.activity.awaitClient()
-		_, err := io.WriteString(c.Conn, switchingProtocols)
-		c.activity.resume()
-		if err != nil {
+		if _, err := io.WriteString(patientWriter{c}, switchingProtocols); err != nil {
 			return txn.CloseSendFailed
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 	"cached/vmod"
 )
 
@@ -121,9 +122,8 @@ func (v *messageView) mayChange(name string) bool {
 
 // mayWrite is mayChange for a new line.
 func (v *messageView) mayWrite(name, value string) bool {
-	isControl := func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }
 	switch {
-	case !header.IsToken(name), strings.ContainsFunc(value, isControl):
+	case !header.IsToken(name), http1.HasControl(value):
 		v.ctx.Fail("Bad header %s: %s", name, value)
 	case len(name)+len(value) > vmod.MaxStringBytes:
 		v.ctx.Fail("Workspace overflow: a header is longer than %d bytes", vmod.MaxStringBytes)

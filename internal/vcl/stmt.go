@@ -16,7 +16,6 @@ import (
 // Limits on what statements add up to.
 const (
 	maxBodyBytes = 64 << 20 // a synthetic body
-	maxHashBytes = txn.MaxHashBytes
 )
 
 // statement runs and returns txn.Continue, or the action that ends the subroutine.
@@ -297,10 +296,10 @@ func hashData(parts []expr[vmod.Str]) statement {
 	}
 	compute := join(hashed)
 	return func(ctx *txn.Context) txn.Action {
-		if text := compute(ctx); len(ctx.Req.HashInput)+len(text) < maxHashBytes {
+		if text := compute(ctx); len(ctx.Req.HashInput)+len(text) < txn.MaxHashBytes {
 			ctx.Req.HashData(text)
 		} else {
-			ctx.Fail("Workspace overflow: hash_data() was given more than %d bytes", maxHashBytes)
+			ctx.Fail("Workspace overflow: hash_data() was given more than %d bytes", txn.MaxHashBytes)
 		}
 		return txn.Continue
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"cached/internal/base/fdpass"
+	"cached/internal/base/wake"
 )
 
 // Most service managers, and every container, take the end of the process that they started for
@@ -47,10 +48,7 @@ func newStandIn(lifeline *net.UnixConn) *standIn {
 				os.Exit(exitFailure)
 			}
 			_, _ = lifeline.Write([]byte{byte(received.(syscall.Signal))}) // If the daemon has ended, wait finds out.
-			select {
-			case s.relayed <- struct{}{}:
-			default:
-			}
+			wake.Nudge(s.relayed)
 		}
 	}()
 	return s

@@ -51,10 +51,4 @@ func limit[T int64 | float64](name string, t vmod.Type[T], parameter string, get
 	}).Only(vmod.ClientSubs)
 }
 
-// duration converts VCL's seconds, up to a year. What is not positive, or no number, is zero.
-func duration(seconds float64) time.Duration {
-	if seconds > 0 {
-		return time.Duration(min(seconds, 365*24*3600) * float64(time.Second))
-	}
-	return 0
-}
+func duration(seconds float64) time.Duration { return vmod.ToDuration(seconds, 365*24*time.Hour) }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"cached/vmod"
 )
 
 // admit says why an address must not be used, if it must not. Whoever chooses a name chooses
@@ -87,10 +89,4 @@ func bracketed(host string) string {
 }
 
 // Seconds converts a duration of VCL. One that is not positive becomes zero.
-func Seconds(seconds float64) time.Duration {
-	const longest = 80 * 365 * 24 * 3600
-	if seconds > 0 {
-		return time.Duration(min(seconds, longest) * float64(time.Second))
-	}
-	return 0
-}
+func Seconds(seconds float64) time.Duration { return vmod.ToDuration(seconds, 80*365*24*time.Hour) }

@@ -54,7 +54,7 @@ func (d *director) deny(key [32]byte, seconds float64) bool {
 	if d.threshold == 0 || !(seconds > 0) {
 		return true
 	}
-	until := time.Now().Add(time.Duration(min(seconds, 100*365*24*3600) * float64(time.Second)))
+	until := time.Now().Add(vmod.ToDuration(seconds, 100*365*24*time.Hour))
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.expire()

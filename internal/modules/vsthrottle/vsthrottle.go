@@ -58,13 +58,7 @@ func declare[R any](m *module, name string, result vmod.Type[R], block vmod.Para
 		})
 }
 
-// duration converts VCL's seconds, up to a century. What is not positive, or no number, is zero.
-func duration(seconds float64) time.Duration {
-	if seconds > 0 {
-		return time.Duration(min(seconds, 100*365*24*3600) * float64(time.Second))
-	}
-	return 0
-}
+func duration(seconds float64) time.Duration { return vmod.ToDuration(seconds, 100*365*24*time.Hour) }
 
 // A rule is the arguments of a call, all of which name its bucket.
 type rule struct {

@@ -52,14 +52,10 @@ func Module() *vmod.Module {
 	return module
 }
 
-func wait(seconds float64) time.Duration {
-	return time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
-}
-
 func sleep(ctx vmod.Context, seconds float64) {
 	if seconds > 0 && !ctx.Failed() {
 		select {
-		case <-time.After(wait(seconds)):
+		case <-time.After(vmod.ToDuration(seconds, maxWait)):
 		case <-ctx.Done():
 		}
 	}
@@ -72,7 +68,7 @@ func barrierSync(ctx vmod.Context, address string, seconds float64) {
 	}
 	limit := maxWait
 	if seconds > 0 {
-		limit = wait(seconds)
+		limit = vmod.ToDuration(seconds, maxWait)
 	}
 	waiting, cancel := context.WithTimeout(context.Background(), limit)
 	defer cancel()
