@@ -10,29 +10,29 @@ import (
 
 func builtins() []Command {
 	return []Command{{
-		Name: "auth", Syntax: "auth <response>", MinArgs: 1, MaxArgs: 1,
+		Name: "auth", Scope: ScopeRead, Syntax: "auth <response>", MinArgs: 1, MaxArgs: 1,
 		Summary: "Log in by answering the greeting's challenge.",
 		Doc:     "The response is the SHA-256, in hex, of: the challenge, a newline, the secret file, the challenge, a newline.",
 		Run:     auth, beforeLogin: true, TakesDashes: true,
 	}, {
-		Name: "banner", Syntax: "banner",
+		Name: "banner", Scope: ScopeRead, Syntax: "banner",
 		Summary: "Show the welcome text again.",
 		Run:     banner,
 	}, {
-		Name: "help", Syntax: "help [-j|<command>]", MaxArgs: 1, JSONVersion: 2,
+		Name: "help", Scope: ScopeRead, Syntax: "help [-j|<command>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "List the commands, or explain one.",
 		Doc:     "-d lists the debugging and legacy commands, and -a lists all.",
 		Run:     help, beforeLogin: true, TakesDashes: true,
 	}, {
-		Name: "ping", Syntax: "ping [-j] [<timestamp>]", MaxArgs: 1, JSONVersion: 2,
+		Name: "ping", Scope: ScopeRead, Syntax: "ping [-j] [<timestamp>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "Check that the server answers.",
 		Run:     ping, beforeLogin: true,
 	}, {
-		Name: "quit", Syntax: "quit",
+		Name: "quit", Scope: ScopeRead, Syntax: "quit",
 		Summary: "End this session.",
 		Run:     quit, beforeLogin: true,
 	}, {
-		Name: "exit", Syntax: "exit", Hidden: true,
+		Name: "exit", Scope: ScopeRead, Syntax: "exit", Hidden: true,
 		Summary: "Another name for quit.",
 		Run:     quit, beforeLogin: true,
 	}}

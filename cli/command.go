@@ -32,6 +32,8 @@ type Command struct {
 	Summary string
 	// Doc is optional further text, which "help <name>" prints after Summary.
 	Doc string
+	// Scope is the narrowest that may run the command. If it is empty, that is [ScopeAdmin].
+	Scope Scope
 	// MinArgs and MaxArgs bound the number of arguments, not counting flags.
 	MinArgs, MaxArgs int
 	// Flags lists the flags without a value. They may stand anywhere before a "--", and so may
@@ -92,6 +94,8 @@ type Call struct {
 	JSON bool
 	// Peer is the remote address, or "console" or "script".
 	Peer string
+	// Identity is who the peer has logged in as.
+	Identity Identity
 	// Echo is the request as the JSON envelope repeats it: every word, unless
 	// the command shortens it.
 	Echo []string
@@ -105,6 +109,9 @@ type Call struct {
 	truncated bool
 	itemErr   error
 }
+
+// Who names the peer for a record, with its credential.
+func (c *Call) Who() string { return c.Identity.At(c.Peer) }
 
 // Has reports whether one of the command's Flags or Options was given.
 func (c *Call) Has(flag string) bool { return c.flags[flag] != nil }

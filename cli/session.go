@@ -86,7 +86,7 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 	if traced {
 		trace(s.peer, "Rd "+request.Line[:min(len(request.Line), maxTrace)])
 	}
-	call := &Call{Peer: s.peer, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
+	call := &Call{Peer: s.peer, Identity: Identity{Scope: ScopeAdmin}, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
 	err := s.dispatch(ctx, request, call)
 	s.again = s.movable != nil && errors.Is(err, ErrAgain)
 	reply := call.reply(err)

@@ -33,12 +33,12 @@ func (h *handlers) clusterCommands() []cli.Command {
 		}
 	}
 	return []cli.Command{{
-		Name: "cluster.status", Syntax: "cluster.status [-j]", JSONVersion: 2, NeedsEngine: true, Hidden: !h.Clustered(),
+		Name: "cluster.status", Scope: cli.ScopeRead, Syntax: "cluster.status [-j]", JSONVersion: 2, NeedsEngine: true, Hidden: !h.Clustered(),
 		Summary: "Show this node's state, and list the nodes of its cluster.",
 		Doc:     "For each node it shows the messages still to apply (lag), its invalidations still to send (outbox), and when it was last heard from.",
 		Run:     onNode(clusterStatus),
 	}, {
-		Name: "cluster.sync", Syntax: "cluster.sync [<timeout>]", MaxArgs: 1, NeedsEngine: true, Hidden: !h.Clustered(),
+		Name: "cluster.sync", Scope: cli.ScopeInvalidate, Syntax: "cluster.sync [<timeout>]", MaxArgs: 1, NeedsEngine: true, Hidden: !h.Clustered(),
 		Summary: "Wait until every live node has applied this node's invalidations so far.",
 		Doc: fmt.Sprintf("After the timeout the status is 300, and the reply names the nodes that have not. "+
 			"It is in seconds or has a unit, is %v unless given, and cannot exceed cli_timeout.", defaultSyncTimeout),

@@ -55,41 +55,41 @@ func asCannot(err error) error {
 
 func (h *handlers) processCommands() []cli.Command {
 	return []cli.Command{{
-		Name: "status", Syntax: "status [-j]", JSONVersion: 2,
+		Name: "status", Scope: cli.ScopeRead, Syntax: "status [-j]", JSONVersion: 2,
 		Summary: "Say whether the cache is running or stopped.",
 		Run:     h.status,
 	}, {
-		Name: "start", Syntax: "start",
+		Name: "start", Scope: cli.ScopeAdmin, Syntax: "start",
 		Summary: "Start the cache with the active VCL.",
 		Doc:     "It starts empty, or with the objects of its disk store.",
 		Run:     h.changing(func(context.Context, *cli.Call) error { return asCannot(h.engines.Start()) }),
 	}, {
-		Name: "stop", Syntax: "stop",
+		Name: "stop", Scope: cli.ScopeAdmin, Syntax: "stop",
 		Summary: "Stop the cache, and leave the admin port open.",
 		Doc:     "Requests under way get a moment to finish. Objects and bans are lost unless there is a disk store; VCLs, parameters and listening addresses are kept.",
 		Run:     h.changing(func(context.Context, *cli.Call) error { return asCannot(h.engines.Stop(engine.StopTimeout)) }),
 	}, h.upgradeCommand(), {
-		Name: "pid", Syntax: "pid [-j]", JSONVersion: 2,
+		Name: "pid", Scope: cli.ScopeRead, Syntax: "pid [-j]", JSONVersion: 2,
 		Summary: "Show the process id.",
 		Doc:     "One process is both master and worker. After an upgrade, the master is the first one if that has to stay.",
 		Run:     h.pid,
 	}, {
-		Name: "storage.list", Syntax: "storage.list [-j]", JSONVersion: 2,
+		Name: "storage.list", Scope: cli.ScopeRead, Syntax: "storage.list [-j]", JSONVersion: 2,
 		Summary: "List the stores.",
 		Doc:     "For a disk store, -j adds the directory, the size and, while the cache runs, the bytes and objects in it.",
 		Run:     h.storageList,
 	}, {
-		Name: "stats", Syntax: "stats [-j] [<glob>...]", MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "stats", Scope: cli.ScopeRead, Syntax: "stats [-j] [<glob>...]", MaxArgs: cli.Unlimited, JSONVersion: 2,
 		Summary: "Show counters, under the names that varnishstat uses.",
 		Doc:     "A glob such as MAIN.bans* or cache_hit selects counters; one that starts with ^ excludes them.",
 		Run:     h.statsList,
 	}, {
-		Name: "panic.show", Syntax: "panic.show [-j]", JSONVersion: 2,
+		Name: "panic.show", Scope: cli.ScopeAdmin, Syntax: "panic.show [-j]", JSONVersion: 2,
 		Summary: "Show the last panic, if there was one.",
 		Doc:     "A panic is a bug in cached. It ends one request or command, or empties the cache if it was in background work, and the daemon carries on.",
 		Run:     h.panicShow,
 	}, {
-		Name: "panic.clear", Syntax: "panic.clear [-z]", MaxArgs: 1, TakesDashes: true,
+		Name: "panic.clear", Scope: cli.ScopeAdmin, Syntax: "panic.clear [-z]", MaxArgs: 1, TakesDashes: true,
 		Summary: "Forget the last panic.",
 		Doc:     "-z also zeroes the counter MGT.child_panic.",
 		Run:     h.panicClear,
@@ -241,19 +241,19 @@ func orEmpty(list []string) []string {
 
 func (h *handlers) paramCommands() []cli.Command {
 	return []cli.Command{{
-		Name: "param.show", Syntax: "param.show [-l|-j] [<param>|changed]", MaxArgs: 2, JSONVersion: 2, Flags: []string{"-l"},
+		Name: "param.show", Scope: cli.ScopeRead, Syntax: "param.show [-l|-j] [<param>|changed]", MaxArgs: 2, JSONVersion: 2, Flags: []string{"-l"},
 		Summary: "Show parameters and their values.",
 		Doc:     "A name, or -l, adds bounds and descriptions. The word changed leaves out those that have their default.",
 		Run:     h.paramShow,
 	}, {
-		Name: "param.set", Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, TakesDashes: true,
+		Name: "param.set", Scope: cli.ScopeAdmin, Syntax: "param.set [-j] <param> <value>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, TakesDashes: true,
 		Summary: "Change a parameter.",
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			call.Echo = call.Echo[:len(call.Echo)-1] // as in Varnish
 			return h.reportChange(call, h.Params.Set(call.Args[0], call.Args[1]))
 		}),
 	}, {
-		Name: "param.reset", Syntax: "param.reset [-j] <param>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
+		Name: "param.reset", Scope: cli.ScopeAdmin, Syntax: "param.reset [-j] <param>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
 		Summary: "Give a parameter its default value.",
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			return h.reportChange(call, h.Params.Reset(call.Args[0]))

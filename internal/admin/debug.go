@@ -14,15 +14,15 @@ import (
 // debugCommands are the ones that varnishtest depends on.
 func (h *handlers) debugCommands() []cli.Command {
 	return []cli.Command{{
-		Name: "debug.listen_address", Syntax: "debug.listen_address", Hidden: true, NeedsEngine: true,
+		Name: "debug.listen_address", Scope: cli.ScopeRead, Syntax: "debug.listen_address", Hidden: true, NeedsEngine: true,
 		Summary: "List the name, address and port of each listener.",
 		Run:     h.listenAddresses,
 	}, {
-		Name: "debug.xid", Syntax: "debug.xid <xid> [<chunk>]", MinArgs: 1, MaxArgs: 2, Hidden: true, NeedsEngine: true,
+		Name: "debug.xid", Scope: cli.ScopeAdmin, Syntax: "debug.xid <xid> [<chunk>]", MinArgs: 1, MaxArgs: 2, Hidden: true, NeedsEngine: true,
 		Summary: "Number transactions in order from now on, starting after xid, or at it as Varnish 8.0 and later.",
 		Run:     h.onEngine(debugXID),
 	}, {
-		Name: "debug.srandom", Syntax: "debug.srandom [<seed>]", MaxArgs: 1, Hidden: true, NeedsEngine: true,
+		Name: "debug.srandom", Scope: cli.ScopeAdmin, Syntax: "debug.srandom [<seed>]", MaxArgs: 1, Hidden: true, NeedsEngine: true,
 		Summary: "Make std.random and the random director repeatable.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			seed, err := optionalNumber(call.Args, 1)

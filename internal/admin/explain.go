@@ -25,7 +25,7 @@ import (
 
 func (h *handlers) explainCommands() []cli.Command {
 	return []cli.Command{{
-		Name: "cache.explain", Syntax: "cache.explain [-j] [-X <method>] [-H <header>]... [--client <address>] <url>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
+		Name: "cache.explain", Scope: cli.ScopeRead, Syntax: "cache.explain [-j] [-X <method>] [-H <header>]... [--client <address>] <url>", MinArgs: 1, MaxArgs: 1, JSONVersion: 2,
 		Flags: []string{"-j"}, Options: []string{"-X", "-H", "--client"}, NeedsEngine: true, Untraced: true,
 		Summary: "Say what a request would get, and why.",
 		Doc: "The request goes through the active VCL as a dry run, up to where it would be fetched or sent. That changes nothing and asks no origin, even for a PURGE. " +
@@ -33,7 +33,7 @@ func (h *handlers) explainCommands() []cli.Command {
 			"The request seems to come from the admin client's own address, unless --client gives another.",
 		Run: h.onEngine(cacheExplain),
 	}, {
-		Name: "cache.top", Syntax: "cache.top [-j] passes|misses|errors|tags|size [<count>]", MaxArgs: 2, JSONVersion: 2,
+		Name: "cache.top", Scope: cli.ScopeRead, Syntax: "cache.top [-j] passes|misses|errors|tags|size [<count>]", MaxArgs: 2, JSONVersion: 2,
 		Flags: []string{"-j"}, NeedsEngine: true, LongReply: true,
 		Summary: "Show the heaviest URLs and reasons of the last minutes.",
 		Doc: fmt.Sprintf("passes and misses also name the cookies and query parameters that cost hits, without their values. tags shows which invalidations have cost the origin most time. "+

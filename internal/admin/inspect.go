@@ -22,17 +22,17 @@ import (
 func (h *handlers) inspectionCommands() []cli.Command {
 	listBans := h.onEngine(h.banList)
 	commands := []cli.Command{{
-		Name: "ban.list", Syntax: "ban.list [-j]", JSONVersion: 2, LongReply: true,
+		Name: "ban.list", Scope: cli.ScopeRead, Syntax: "ban.list [-j]", JSONVersion: 2, LongReply: true,
 		Summary: "List the bans, newest first.",
 		Doc:     "The columns are the time, the number of objects checked up to that ban, C if it is completed, and the expression.",
 		Run:     listBans,
 	}, {
-		Name: "ban.test", Syntax: "ban.test [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
+		Name: "ban.test", Scope: cli.ScopeRead, Syntax: "ban.test [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Count the objects that a ban would remove, and change nothing.",
 		Doc:     "Also shows their size and some URLs, says whether the ban is indexed, and warns of likely mistakes.",
 		Run:     h.onEngine(banTest),
 	}, {
-		Name: "ban.log", Syntax: "ban.log [-j] [--kind <kind>] [--since <time>] [<count>]", MaxArgs: 1, JSONVersion: 2, LongReply: true,
+		Name: "ban.log", Scope: cli.ScopeRead, Syntax: "ban.log [-j] [--kind <kind>] [--since <time>] [<count>]", MaxArgs: 1, JSONVersion: 2, LongReply: true,
 		Flags: []string{"-j"}, Options: []string{"--kind", "--since"},
 		Summary: "List recent invalidations of every kind, newest first.",
 		Doc: fmt.Sprintf("Shows when, from which address or VCL, how many objects each has removed so far, any likely mistake, and why any was rejected. "+
@@ -40,19 +40,19 @@ func (h *handlers) inspectionCommands() []cli.Command {
 			"Up to %d of each kind are kept, and with a disk store they outlast a restart.", strings.Join(kindNames(), ", "), invalidate.RoomLength),
 		Run: h.onEngine(banLog),
 	}, {
-		Name: "cache.show", Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, LongReply: true,
+		Name: "cache.show", Scope: cli.ScopeRead, Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, LongReply: true,
 		Summary: "Show the stored variants of a URL: age, lifetime, hits, tags and headers.",
 		Doc:     "Give the host and URL as they are after vcl_recv.",
 		Run:     h.onEngine(cacheShow),
 	}, {
-		Name: "cache.list", Syntax: "cache.list [-j] [--limit <count>] [--after <id>] [" + expressionSyntax + "]", MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "cache.list", Scope: cli.ScopeRead, Syntax: "cache.list [-j] [--limit <count>] [--after <id>] [" + expressionSyntax + "]", MaxArgs: cli.Unlimited, JSONVersion: 2,
 		Flags: []string{"-j"}, Options: []string{"--limit", "--after"}, TakesDashes: true, LongReply: true,
 		Summary: "List the objects that match a ban expression, or all, with their size, age and hits.",
 		Doc: fmt.Sprintf("The oldest come first, %d to a page unless --limit asks for up to %d. The reply ends with the --after that gives the next page.",
 			defaultPage, maxPage),
 		Run: h.onEngine(cacheList),
 	}, {
-		Name: "purge.list", Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true, LongReply: true,
+		Name: "purge.list", Scope: cli.ScopeRead, Syntax: "purge.list [-j]", JSONVersion: 2, Hidden: true, LongReply: true,
 		Summary: "Varnish 2's name for ban.list.", Run: listBans,
 	}}
 	for i := range commands {

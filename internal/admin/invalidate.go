@@ -28,33 +28,33 @@ func (h *handlers) invalidationCommands() []cli.Command {
 		}
 	}
 	commands := []cli.Command{{
-		Name: "ban", Syntax: "ban " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true,
+		Name: "ban", Scope: cli.ScopeInvalidate, Syntax: "ban " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true,
 		Summary: "Stop serving the objects that match an expression.",
 		Doc: "The ban is in force when the reply is sent, and covers fetches under way. The fields req.url, req.http.<name>, obj.status " +
 			"and obj.http.<name> take == != ~ !~. The fields obj.ttl, obj.age, obj.grace, obj.keep and obj.last_hit take == != < <= > >= " +
 			"and a duration. Write a backslash twice.",
 		Run: issue(invalidate.Ban),
 	}, {
-		Name: "ban.now", Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
+		Name: "ban.now", Scope: cli.ScopeInvalidate, Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Ban, and reply with the number of matches once they are gone.",
 		Run:     issue(invalidate.BanNow),
 	}, {
-		Name: "ban.soft", Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
+		Name: "ban.soft", Scope: cli.ScopeInvalidate, Syntax: "ban.soft [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
 		Summary: "Make the matches stale instead of removing them, and count them.",
 		Doc:     "Each is served within its grace while one background fetch refreshes it.",
 		Run:     issue(invalidate.BanSoft),
 	}, {
-		Name: "tag.purge", Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2, Flags: []string{"-s"},
+		Name: "tag.purge", Scope: cli.ScopeInvalidate, Syntax: "tag.purge [-j] [-s] <tag>...", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2, Flags: []string{"-s"},
 		Summary: "Remove the objects that have any of these exact tags, and count them.",
 		Doc:     "-s makes them stale instead. Tags come from the headers in the parameter tag_headers. Put -- before tags that start with a hyphen.",
 		Run:     issue(invalidate.TagPurge),
 	}, {
-		Name: "purge", Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, Hidden: true,
+		Name: "purge", Scope: cli.ScopeInvalidate, Syntax: "purge " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, Hidden: true,
 		Summary: "Varnish 2's name for ban.", Run: issue(invalidate.Ban),
 	}}
 	for _, name := range []string{"ban.url", "purge.url", "url.purge"} {
 		commands = append(commands, cli.Command{
-			Name: name, Syntax: name + " <regex>", MinArgs: 1, MaxArgs: 1, Hidden: name != "ban.url",
+			Name: name, Scope: cli.ScopeInvalidate, Syntax: name + " <regex>", MinArgs: 1, MaxArgs: 1, Hidden: name != "ban.url",
 			Summary: "An older way to write ban req.url ~ regex.", Run: issue(invalidate.Ban, "req.url", "~"),
 		})
 	}
@@ -85,7 +85,7 @@ func (o outcome) reply(call *cli.Call) {
 
 // invalidate runs a command's invalidation, and replies once it is durable.
 func (h *handlers) invalidate(ctx context.Context, call *cli.Call, op invalidate.Op) error {
-	count, err := h.engines.Invalidate(ctx, cache.Source{Who: call.Peer}, op)
+	count, err := h.engines.Invalidate(ctx, cache.Source{Who: call.Who()}, op)
 	switch {
 	case errors.Is(err, invalidate.ErrUncounted):
 		return cannot("The ban was added, but after %s %v", objects(count.Objects), err)

@@ -29,26 +29,26 @@ func (h *handlers) logCommands() []cli.Command {
 	const syntax = " [-j] [-d] [-g <grouping>] [-q <query>] [-i <tags>] [-x <tags>] [--credentials]"
 	flags, options := []string{"-j", "-d", "--credentials"}, []string{"-g", "-q", "-i", "-x"}
 	return []cli.Command{{
-		Name: "log", Syntax: "log" + syntax, Flags: flags, Options: options, JSONVersion: 2, Untraced: true,
+		Name: "log", Scope: cli.ScopeRead, Syntax: "log" + syntax, Flags: flags, Options: options, JSONVersion: 2, Untraced: true,
 		Summary: "Show the transaction log: each request with its fetches.",
 		Doc: "-d shows what is kept, with the failed transactions that the log itself has lost. Without it cacheadm follows the log until Ctrl-C, and other clients get one second of it. " +
 			"-q takes a query in the language of varnishlog, as in \"RespStatus == 503\". The grouping is request, session, vxid or raw. " +
 			"-i shows only those tags, and -x leaves them out. The values of cookies and other credentials are masked, unless --credentials is given.",
 		Run: h.showLog,
 	}, {
-		Name: "log.open", Syntax: "log.open" + syntax, Flags: flags, Options: options, JSONVersion: 2, Untraced: true, Hidden: true,
+		Name: "log.open", Scope: cli.ScopeRead, Syntax: "log.open" + syntax, Flags: flags, Options: options, JSONVersion: 2, Untraced: true, Hidden: true,
 		Summary: "Start to read the log on this connection, with the flags of log.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			_, err := h.openLog(call)
 			return err
 		},
 	}, {
-		Name: "log.read", Syntax: "log.read", Untraced: true, Hidden: true,
+		Name: "log.read", Scope: cli.ScopeRead, Syntax: "log.read", Untraced: true, Hidden: true,
 		Summary: "Return the next groups since log.open, as one JSON object on each line.",
 		Doc:     "It waits for up to a second. The status is 300 once there is no more to come.",
 		Run:     readLog,
 	}, {
-		Name: "log.close", Syntax: "log.close", Untraced: true, Hidden: true,
+		Name: "log.close", Scope: cli.ScopeRead, Syntax: "log.close", Untraced: true, Hidden: true,
 		Summary: "Stop reading the log on this connection.",
 		Run: func(_ context.Context, call *cli.Call) error {
 			call.Keep(nil)

@@ -16,38 +16,38 @@ import (
 func (h *handlers) tlsCommands() []cli.Command {
 	change := func(run func(*cli.Call) error) handler { return h.changing(h.withTLS(run)) }
 	return []cli.Command{{
-		Name: "tls.cert.load", MinArgs: 1, MaxArgs: 2, Flags: []string{"-o", "-d"}, Options: []string{"-f", "-k", "-p", "-c", "-s"},
+		Name: "tls.cert.load", Scope: cli.ScopeAdmin, MinArgs: 1, MaxArgs: 2, Flags: []string{"-o", "-d"}, Options: []string{"-f", "-k", "-p", "-c", "-s"},
 		Syntax:  "tls.cert.load [<id>] <file> [-f <listener>] [-k <key-file>] [-p <protocols>] [-c <ciphers>] [-s <suites>] [-o] [-d]",
 		Summary: "Read a certificate, and stage it for tls.cert.commit.",
 		Doc: "-f keeps it to one listener, and -d makes it the one for clients that ask for no known name. -p takes versions such as TLSv1.2,TLSv1.3, and -c ciphers in OpenSSL's notation. " +
 			"-s, the suites of TLS 1.3, and -o, the server's order of ciphers, have no effect. The daemon's user must be able to read the files.",
 		Run: change(h.loadCertificate),
 	}, {
-		Name: "tls.cert.discard", Syntax: "tls.cert.discard <id>", MinArgs: 1, MaxArgs: 1,
+		Name: "tls.cert.discard", Scope: cli.ScopeAdmin, Syntax: "tls.cert.discard <id>", MinArgs: 1, MaxArgs: 1,
 		Summary: "Stage the removal of a certificate.",
 		Doc:     "Connections that were made with it carry on.",
 		Run:     change(func(call *cli.Call) error { return asCannot(h.Certificates.Discard(call.Args[0])) }),
 	}, {
-		Name: "tls.cert.commit", Syntax: "tls.cert.commit",
+		Name: "tls.cert.commit", Scope: cli.ScopeAdmin, Syntax: "tls.cert.commit",
 		Summary: "Put the staged changes to certificates in force, all at once.",
 		Run: change(func(*cli.Call) error {
 			h.Certificates.Commit()
 			return nil
 		}),
 	}, {
-		Name: "tls.cert.rollback", Syntax: "tls.cert.rollback",
+		Name: "tls.cert.rollback", Scope: cli.ScopeAdmin, Syntax: "tls.cert.rollback",
 		Summary: "Forget the staged changes to certificates.",
 		Run: change(func(*cli.Call) error {
 			h.Certificates.Rollback()
 			return nil
 		}),
 	}, {
-		Name: "tls.cert.reload", Syntax: "tls.cert.reload",
+		Name: "tls.cert.reload", Scope: cli.ScopeAdmin, Syntax: "tls.cert.reload",
 		Summary: "Read the files of all certificates again.",
 		Doc:     "If any is unusable, nothing changes. No change may be staged.",
 		Run:     change(h.reloadCertificates),
 	}, {
-		Name: "tls.cert.list", Syntax: "tls.cert.list [-j] [-s]", Flags: []string{"-j", "-s"}, JSONVersion: 2,
+		Name: "tls.cert.list", Scope: cli.ScopeRead, Syntax: "tls.cert.list [-j] [-s]", Flags: []string{"-j", "-s"}, JSONVersion: 2,
 		Summary: "List the certificates, apart from those of ACME.",
 		Doc:     "The columns are listener (default for all), id, status and subject. -s shows only staged changes. As in Varnish, -j gives a bare array.",
 		Run:     h.withTLS(h.listCertificates),

@@ -19,7 +19,7 @@ type Upgraded struct {
 
 func (h *handlers) upgradeCommand() cli.Command {
 	return cli.Command{
-		Name: "upgrade", Syntax: "upgrade [-j]", JSONVersion: 2,
+		Name: "upgrade", Scope: cli.ScopeAdmin, Syntax: "upgrade [-j]", JSONVersion: 2,
 		Summary: "Hand everything over to the program that is now on disk.",
 		Doc: "The sockets, the objects, the bans, the VCLs and the changed parameters are kept, and the reply comes when the new process has them all. " +
 			"If that fails, this one goes on, and the reply says why. SIGUSR2 does the same.",

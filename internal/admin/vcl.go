@@ -21,14 +21,14 @@ import (
 func (h *handlers) vclCommands() []cli.Command {
 	const loadDoc = "The state is auto unless given. A load that fails changes nothing, and one that succeeds is not used until vcl.use."
 	return []cli.Command{{
-		Name: "vcl.load", Syntax: "vcl.load <configname> <filename> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3,
+		Name: "vcl.load", Scope: cli.ScopeAdmin, Syntax: "vcl.load <configname> <filename> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3,
 		Summary: "Compile a VCL file and keep it under a name.",
 		Doc:     "A relative file name is looked up in vcl_path. " + loadDoc,
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			return h.loadVCL(call, func() (*vcl.Source, error) { return h.VCLs.Loader().Load(call.Args[1]) })
 		}),
 	}, {
-		Name: "vcl.inline", Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3, TakesSource: true,
+		Name: "vcl.inline", Scope: cli.ScopeAdmin, Syntax: "vcl.inline <configname> <quoted_VCLstring> [auto|cold|warm]", MinArgs: 2, MaxArgs: 3, TakesSource: true,
 		Summary: "Compile VCL given as an argument and keep it under a name.",
 		Doc:     "Quote the text, or send it as a here-document. " + loadDoc,
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
@@ -38,19 +38,19 @@ func (h *handlers) vclCommands() []cli.Command {
 			})
 		}),
 	}, {
-		Name: "vcl.use", Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,
+		Name: "vcl.use", Scope: cli.ScopeAdmin, Syntax: "vcl.use <configname|label>", MinArgs: 1, MaxArgs: 1,
 		Summary: "Switch new requests to a VCL.",
 		Doc:     "Running requests finish on the VCL that they started with, and the cache keeps its objects.",
 		Run:     h.changing(h.vclUse),
 	}, {
-		Name: "vcl.deploy", Syntax: "vcl.deploy [-j] [--check] <filename> [<text> [<include> <text>]...]", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
+		Name: "vcl.deploy", Scope: cli.ScopeAdmin, Syntax: "vcl.deploy [-j] [--check] <filename> [<text> [<include> <text>]...]", MinArgs: 1, MaxArgs: cli.Unlimited, JSONVersion: 2,
 		Flags: []string{"-j", "--check"}, TakesSource: true,
 		Summary: "Compile a VCL file, switch to it and discard old ones, or change nothing.",
 		Doc: "The VCL that was active stays loaded for vcl.rollback. Those that earlier deploys loaded or replaced are discarded, unless they have a label " +
 			"or a state other than auto. --check loads the file, runs its vcl_init and discards it. The daemon reads the file unless its text follows, which cacheadm sees to if the file is on its own host.",
 		Run: h.changing(h.vclDeploy),
 	}, {
-		Name: "vcl.reload", Syntax: "vcl.reload [-j] [<filename>]", MaxArgs: 1, JSONVersion: 2,
+		Name: "vcl.reload", Scope: cli.ScopeAdmin, Syntax: "vcl.reload [-j] [<filename>]", MaxArgs: 1, JSONVersion: 2,
 		Summary: "Load the active VCL's file again and switch to it, or change nothing.",
 		Doc: "The daemon reads the file and its includes, and loads them even if they have not changed. Given a file name, it reads that instead. " +
 			"If a label is active, the label moves to the new VCL. The one that was replaced stays loaded for vcl.rollback. " +
@@ -63,7 +63,7 @@ func (h *handlers) vclCommands() []cli.Command {
 			return h.reportSwitch(call, s, err)
 		}),
 	}, {
-		Name: "vcl.rollback", Syntax: "vcl.rollback [-j]", JSONVersion: 2,
+		Name: "vcl.rollback", Scope: cli.ScopeAdmin, Syntax: "vcl.rollback [-j]", JSONVersion: 2,
 		Summary: "Switch back to the VCL that was active before the latest vcl.deploy, vcl.reload or vcl.use.",
 		Doc:     "It goes back one step only. Objects that the other VCL has stored stay in the cache.",
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
@@ -71,45 +71,45 @@ func (h *handlers) vclCommands() []cli.Command {
 			return h.reportSwitch(call, s, err)
 		}),
 	}, {
-		Name: "vcl.state", Syntax: "vcl.state <configname> [auto|cold|warm]", MinArgs: 2, MaxArgs: 2,
+		Name: "vcl.state", Scope: cli.ScopeAdmin, Syntax: "vcl.state <configname> [auto|cold|warm]", MinArgs: 2, MaxArgs: 2,
 		Summary: "Keep a VCL warm, make it cold, or let it cool when unused.",
 		Doc:     "A cold VCL probes no backends and cannot be used. In the state auto, a VCL goes cold once it has been unused for vcl_cooldown, and warms up on vcl.use.",
 		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.SetState(call.Args[0], call.Args[1]) }),
 	}, {
-		Name: "vcl.label", Syntax: "vcl.label <label> <configname>", MinArgs: 2, MaxArgs: 2,
+		Name: "vcl.label", Scope: cli.ScopeAdmin, Syntax: "vcl.label <label> <configname>", MinArgs: 2, MaxArgs: 2,
 		Summary: "Point a label at a VCL.",
 		Doc:     "Other VCLs hand requests to a label with return (vcl(label)). Moving the label redirects them at once.",
 		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.Label(call.Args[0], call.Args[1]) }),
 	}, {
-		Name: "vcl.discard", Syntax: "vcl.discard <name_pattern>...", MinArgs: 1, MaxArgs: cli.Unlimited,
+		Name: "vcl.discard", Scope: cli.ScopeAdmin, Syntax: "vcl.discard <name_pattern>...", MinArgs: 1, MaxArgs: cli.Unlimited,
 		Summary: "Unload the VCLs and labels that match shell patterns.",
 		Doc:     "Nothing is unloaded if one of them is active or still needed. vcl_fini runs when a VCL's last request has ended.",
 		Run:     h.changing(func(_ context.Context, call *cli.Call) error { return h.VCLs.Discard(call.Args) }),
 	}, {
-		Name: "vcl.list", Syntax: "vcl.list [-j]", JSONVersion: 2,
+		Name: "vcl.list", Scope: cli.ScopeRead, Syntax: "vcl.list [-j]", JSONVersion: 2,
 		Summary: "List the loaded VCLs and labels.",
 		Doc:     "The columns are status, state, temperature, running transactions and name.",
 		Run:     h.vclList,
 	}, {
-		Name: "vcl.show", Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsEngine: true, Flags: []string{"-v"},
+		Name: "vcl.show", Scope: cli.ScopeAdmin, Syntax: "vcl.show [-v] [<configname>]", MaxArgs: 2, NeedsEngine: true, Flags: []string{"-v"},
 		Summary: "Print the source of a VCL, by default the active one.",
 		Doc:     "With -v, also print the files that it includes and the built-in VCL.",
 		Run:     h.vclShow,
 	}, {
-		Name: "vcl.deps", Syntax: "vcl.deps [-j]", JSONVersion: 1,
+		Name: "vcl.deps", Scope: cli.ScopeRead, Syntax: "vcl.deps [-j]", JSONVersion: 1,
 		Summary: "List what each VCL and label depends on.",
 		Run:     h.vclDeps,
 	}, {
-		Name: "vcl.symtab", Syntax: "vcl.symtab", Hidden: true,
+		Name: "vcl.symtab", Scope: cli.ScopeRead, Syntax: "vcl.symtab", Hidden: true,
 		Summary: "List the dependencies of each VCL and label in both directions.",
 		Run:     h.vclSymtab,
 	}, {
-		Name: "backend.list", Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsEngine: true, TakesDashes: true,
+		Name: "backend.list", Scope: cli.ScopeRead, Syntax: "backend.list [-j] [-p] [<backend_pattern>]", MaxArgs: 2, JSONVersion: 3, NeedsEngine: true, TakesDashes: true,
 		Summary: "List backends and directors with their health.",
 		Doc:     "The pattern is a shell pattern for vcl.backend; without a dot it applies to the active VCL. -p adds recent probes and the members of directors.",
 		Run:     h.backendList,
 	}, {
-		Name: "backend.set_health", Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsEngine: true,
+		Name: "backend.set_health", Scope: cli.ScopeAdmin, Syntax: "backend.set_health <backend_pattern> [auto|healthy|sick]", MinArgs: 2, MaxArgs: 2, NeedsEngine: true,
 		Summary: "Declare backends healthy or sick, or leave that to their probes.",
 		Run: h.changing(func(_ context.Context, call *cli.Call) error {
 			if call.Args[0] == "" {
@@ -117,7 +117,7 @@ func (h *handlers) vclCommands() []cli.Command {
 			}
 			err := h.VCLs.Backends().SetHealth(call.Args[0], call.Args[1])
 			if err == nil {
-				h.Logger.Info("the health of a backend was set", "backend", call.Args[0], "health", call.Args[1], "by", call.Peer)
+				h.Logger.Info("the health of a backend was set", "backend", call.Args[0], "health", call.Args[1], "by", call.Who())
 			}
 			return err
 		}),
@@ -144,7 +144,7 @@ func (h *handlers) vclUse(_ context.Context, call *cli.Call) error {
 	changed, err := h.VCLs.Use(call.Args[0])
 	if changed {
 		call.Printf("VCL '%s' now active", call.Args[0])
-		h.Logger.Info("VCL in use", "name", call.Args[0], "by", call.Peer)
+		h.Logger.Info("VCL in use", "name", call.Args[0], "by", call.Who())
 	}
 	return err
 }
@@ -177,7 +177,7 @@ func (h *handlers) reportSwitch(call *cli.Call, s registry.Switch, err error) er
 	if err != nil {
 		return err
 	}
-	h.Logger.Info("VCL in use", "name", s.Active, "by", call.Peer)
+	h.Logger.Info("VCL in use", "name", s.Active, "by", call.Who())
 	call.Item(s)
 	call.Printf("%sVCL '%s' now active", s.Warnings, s.Active)
 	if s.Previous != "" {

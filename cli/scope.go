@@ -1,0 +1,52 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+// Scope is what a peer may do. Each scope includes those before it.
+type Scope string
+
+// The scopes.
+const (
+	// ScopeRead looks at the cache, but not at its visitors' credentials.
+	ScopeRead Scope = "read"
+	// ScopeInvalidate also removes objects.
+	ScopeInvalidate Scope = "invalidate"
+	// ScopeAdmin does everything.
+	ScopeAdmin Scope = "admin"
+)
+
+// Scopes lists the scopes, from the narrowest.
+func Scopes() []Scope { return []Scope{ScopeRead, ScopeInvalidate, ScopeAdmin} }
+
+// ParseScope returns the scope of that name.
+func ParseScope(name string) (Scope, error) {
+	if !slices.Contains(Scopes(), Scope(name)) {
+		return "", fmt.Errorf("the scope must be %s, %s or %s, not %q", ScopeRead, ScopeInvalidate, ScopeAdmin, name)
+	}
+	return Scope(name), nil
+}
+
+// Allows reports whether a peer with this scope may do what needs another. What
+// declares no scope needs [ScopeAdmin].
+func (s Scope) Allows(needed Scope) bool {
+	return slices.Index(Scopes(), s) >= slices.Index(Scopes(), cmp.Or(needed, ScopeAdmin))
+}
+
+// Identity is who a peer has proved to be.
+type Identity struct {
+	// Name is that of its credential. It is empty for the main secret, and where no login is needed.
+	Name  string
+	Scope Scope
+}
+
+// At names the peer for a record: "deploy@192.0.2.1:4711", or the address alone.
+func (id Identity) At(peer string) string {
+	if id.Name == "" {
+		return peer
+	}
+	return id.Name + "@" + peer
+}
