@@ -71,22 +71,29 @@ func (s *server) drain() time.Duration {
 func (b *bench) bans() {
 	var curves []curve
 	for _, objects := range b.sizes {
-		ours, theirs := b.newProber(cached, objects), b.newProber(varnish, objects)
-		curves = append(curves, banCurves(ours, theirs)...)
-		b.banShapes(ours)
-		b.tagDrain(ours)
-		stop(ours.server, theirs.server)
+		var probers []*prober
+		for _, p := range b.daemons() {
+			probers = append(probers, b.newProber(p, objects))
+		}
+		curves = append(curves, b.banCurves(probers)...)
+		for _, p := range probers {
+			stop(p.server)
+		}
 	}
 	b.plot("bans.svg", "The first hit on an object after tag bans", "Bans pending", "CPU per hit, µs", curves)
 }
 
-func banCurves(ours, theirs *prober) []curve {
-	size := count(ours.objects) + " objects"
-	table("CPU of a first hit, "+size, "Pending", "cached", "Varnish", "Ratio")
-	curves := []curve{{label: "cached, " + size, product: cached}, {label: "Varnish 7.1.1, " + size, product: varnish}}
-	measure := func(name string, sh shape, pending int) []time.Duration {
-		cpu := []time.Duration{ours.firstHit(sh, pending), theirs.firstHit(sh, pending)}
-		row(name, duration(cpu[0]), duration(cpu[1]), times(cpu[1], cpu[0]))
+func (b *bench) banCurves(probers []*prober) (curves []curve) {
+	size := count(probers[0].objects) + " objects"
+	table("CPU of a first hit, "+size, columns("Pending", b.daemons())...)
+	for _, p := range probers {
+		curves = append(curves, curve{label: p.product.name + ", " + size, product: p.product})
+	}
+	measure := func(name string, sh shape, pending int) (cpu []time.Duration) {
+		for _, p := range probers {
+			cpu = append(cpu, p.firstHit(sh, pending))
+		}
+		rowOverOurs(name, cpu)
 		return cpu
 	}
 	measure("Tag bans: 0", magento, 0) // A logarithmic axis has no place for it.
@@ -97,6 +104,16 @@ func banCurves(ours, theirs *prober) []curve {
 	}
 	measure("1 ban of 200 tags", magento200, 1)
 	return curves
+}
+
+// shapes measures cached alone, under what each integration sends.
+func (b *bench) shapes() {
+	for _, objects := range b.sizes {
+		p := b.newProber(cached, objects)
+		b.banShapes(p)
+		b.tagDrain(p)
+		stop(p.server)
+	}
 }
 
 func (b *bench) banShapes(p *prober) {
@@ -138,7 +155,7 @@ func (b *bench) tagDrain(p *prober) {
 // drain measures the lurker, on the smallest size.
 func (b *bench) drain() {
 	objects := slices.Min(b.sizes)
-	table("Draining bans, "+count(objects)+" objects", "Pending", "cached", "Varnish, extrapolated from 5 s")
+	table("Draining bans, "+count(objects)+" objects; Varnish extrapolated from 5 s", columns("Pending", b.daemons())...)
 	for _, work := range []struct {
 		name    string
 		shape   shape
@@ -171,23 +188,24 @@ func (s *server) timeDrain(pairs int) time.Duration {
 
 // addBans measures adding a ban as the list grows.
 func (b *bench) addBans() {
-	table("CPU of adding a ban, on the admin port", "Bans listed", "cached", "Varnish")
+	table("CPU of adding a ban, on the admin port", columns("Bans listed", b.daemons())...)
 	const batches, batch = 5, 400
-	servers := b.startAll(daemons, lurkerOff)
+	servers := b.startAll(b.daemons(), lurkerOff)
 	defer stop(servers...)
 	listed := 0
 	for _, length := range []int{10, 30_000, 1_000_000} {
-		cells := []string{count(length), "", "not run"}
-		for i, s := range servers {
-			if s.product == varnish && length > 30_000 {
-				continue // its cost grows with the list, so this would take hours
+		cells := []string{count(length)}
+		for _, s := range servers {
+			if s.product.kind == kindVarnish && length > 30_000 {
+				cells = append(cells, "not run") // Its cost grows with the list, so this would take hours.
+				continue
 			}
 			s.addBans(magento, listed, length-listed)
 			var cpu []time.Duration
 			for n := range batches {
 				cpu = append(cpu, s.cpuOf(func() { s.addBans(magento, length+n*batch, batch) })/batch)
 			}
-			cells[1+i] = duration(median(cpu))
+			cells = append(cells, duration(median(cpu)))
 		}
 		listed = length + batches*batch
 		row(cells...)
@@ -249,7 +267,7 @@ func streamBans(ctx context.Context, s *server) {
 func (b *bench) tagPurges() {
 	for _, objects := range b.sizes {
 		table("Tag purge, "+count(objects)+" objects", "Work", "cached", "Varnish with xkey")
-		ours, theirs := b.tagPurge(cached, objects), b.tagPurge(varnish, objects)
+		ours, theirs := b.tagPurge(cached, objects), b.tagPurge(b.varnishes[0], objects)
 		for i, name := range []string{"Purge of 1", "Purge of 1,000", "Purge of 100,000", "Index, bytes per object"} {
 			row(name, ours[i], theirs[i])
 		}

@@ -10,23 +10,6 @@ import (
 	"time"
 )
 
-// browserHeaders are those with which Chrome asks for a script.
-var browserHeaders = []string{
-	":authority: " + siteHost,
-	`sec-ch-ua-platform: "Linux"`,
-	"user-agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
-	`sec-ch-ua: "Chromium";v="140", "Not=A?Brand";v="24", "Google Chrome";v="140"`,
-	"sec-ch-ua-mobile: ?0",
-	"accept: */*",
-	"sec-fetch-site: same-origin",
-	"sec-fetch-mode: no-cors",
-	"sec-fetch-dest: script",
-	"referer: https://" + siteHost + "/",
-	"accept-encoding: gzip, deflate, br, zstd",
-	"accept-language: en-US,en;q=0.9",
-	"priority: u=1",
-}
-
 // http2 measures hits as browsers ask for them.
 func (b *bench) http2() {
 	table("HTTP/2 over TLS: CPU each, requests a second", "Work", "Streams on each connection", "cached", "nginx", "Our CPU over nginx's")
@@ -59,7 +42,7 @@ func (b *bench) http2() {
 // h2load runs for as long as extent says. It holds both servers to the cipher that browsers prefer.
 func (s *server) h2load(url string, streams int, extent ...string) round {
 	args := append([]string{"-c", strconv.Itoa(connections), "-m", strconv.Itoa(streams), "--tls13-ciphers=TLS_AES_128_GCM_SHA256"}, extent...)
-	for _, field := range browserHeaders {
+	for _, field := range append([]string{":authority: " + siteHost}, browserHeaders...) {
 		args = append(args, "-H", field)
 	}
 	var out []byte

@@ -104,11 +104,26 @@ func (r round) String() string {
 	return fmt.Sprintf("%s, %s, %s", duration(r.cpu), figure(r.perSecond), duration(r.p99))
 }
 
+// browserHeaders are those with which Chrome asks for a script.
+var browserHeaders = []string{
+	`sec-ch-ua-platform: "Linux"`,
+	"User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
+	`sec-ch-ua: "Chromium";v="140", "Not=A?Brand";v="24", "Google Chrome";v="140"`,
+	"sec-ch-ua-mobile: ?0",
+	"Accept: */*",
+	"Sec-Fetch-Site: same-origin",
+	"Sec-Fetch-Mode: no-cors",
+	"Sec-Fetch-Dest: script",
+	"Referer: https://" + siteHost + "/",
+	"Accept-Encoding: gzip, deflate, br, zstd",
+	"Accept-Language: en-US,en;q=0.9",
+	"Priority: u=1",
+}
+
 // wrkScript sends what a browser would, and prints one line to parse.
 const wrkScript = `
 local prefix, first, span, in_turn = %q, %d, %d, %t
-local rest = " HTTP/1.1\r\nHost: ` + siteHost + `\r\nUser-Agent: Mozilla/5.0 (X11; Linux x86_64) bench\r\n" ..
-	"Accept: text/html\r\nAccept-Encoding: gzip, br\r\n\r\n"
+local rest = %q
 local sent = 0
 function request()
 	sent = sent + 1
@@ -123,7 +138,8 @@ end
 
 func (s *server) wrk(load workload, length time.Duration) round {
 	script := filepath.Join(s.dir, "load.lua")
-	text := fmt.Appendf(nil, wrkScript, fmt.Sprintf("/%s/%d/", load.kind, load.size), load.first, load.span, load.inTurn)
+	text := fmt.Appendf(nil, wrkScript, fmt.Sprintf("/%s/%d/", load.kind, load.size), load.first, load.span, load.inTurn,
+		" HTTP/1.1\r\nHost: "+siteHost+"\r\n"+strings.Join(browserHeaders, "\r\n")+"\r\n\r\n")
 	check(os.WriteFile(script, text, 0o644))
 	wrk := exec.Command("wrk", "-t1", "-c", strconv.Itoa(connections), "-d", strconv.Itoa(int(length.Seconds())), "-s", script, "http://"+s.Address)
 	var out []byte

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -28,11 +29,17 @@ type bench struct {
 	origin *origin
 
 	cached, nats string
-	sizes        []int
-	rounds       int
-	duration     time.Duration
-	sustain      time.Duration
-	plots        string
+	// varnishes starts with the one on the PATH, which alone has varnish-modules.
+	varnishes []product
+	// baselines are other builds of cached.
+	baselines []product
+	work      *regexp.Regexp
+
+	sizes    []int
+	rounds   int
+	duration time.Duration
+	sustain  time.Duration
+	plots    string
 }
 
 var suites = []struct {
@@ -43,6 +50,7 @@ var suites = []struct {
 	{"http2", (*bench).http2},
 	{"load", (*bench).vclLoad},
 	{"bans", (*bench).bans},
+	{"shapes", (*bench).shapes},
 	{"drain", (*bench).drain},
 	{"add", (*bench).addBans},
 	{"purge", (*bench).tagPurges},
@@ -72,6 +80,9 @@ func main() {
 	b := new(bench)
 	only := pflag.StringSlice("only", names, "the suites to run")
 	pflag.StringVar(&b.cached, "cached", "bin/cached", "the daemon to measure")
+	varnishds := pflag.StringArray("varnishd", nil, "a `path` of another varnishd, to measure beside the one on the PATH")
+	baselines := pflag.StringArray("baseline", nil, "a `path` of another build of cached, for the requests suite")
+	work := pflag.String("work", "", "a `pattern` for the rows of the requests suite to run")
 	pflag.StringVar(&b.nats, "nats-server", "bin/nats-server", "the server for the cluster suite")
 	pflag.IntSliceVar(&b.sizes, "objects", []int{100_000, 1_000_000}, "cache sizes for the invalidation and disk suites")
 	pflag.IntVar(&b.rounds, "rounds", 5, "interleaved rounds, of which the median counts")
@@ -83,6 +94,14 @@ func main() {
 		if !slices.Contains(names, name) {
 			fail(fmt.Errorf("no suite %q; there are %s", name, strings.Join(names, ", ")))
 		}
+	}
+
+	b.work = must(regexp.Compile(*work))
+	for _, path := range append([]string{"varnishd"}, *varnishds...) {
+		b.varnishes = append(b.varnishes, varnishAt(path))
+	}
+	for _, path := range *baselines {
+		b.baselines = append(b.baselines, product{kindCached, path, path})
 	}
 
 	pinSelf(loadCore)

@@ -10,7 +10,7 @@ import (
 // compare prints a row with one result from a fresh server of each daemon.
 func (b *bench) compare(name string, how setup, measure func(*server) string) {
 	cells := []string{name}
-	for _, p := range daemons {
+	for _, p := range b.daemons() {
 		s := b.start(p, how)
 		cells = append(cells, measure(s))
 		stop(s)
@@ -41,7 +41,7 @@ func (s *server) costPerObject(kind string, objects int) float64 {
 }
 
 func (b *bench) memory() {
-	table("Anonymous resident memory", "Work", "cached", "Varnish")
+	table("Anonymous resident memory", columns("Work", b.daemons())...)
 	b.compare("Bytes per object beyond its head and body", setup{}, func(s *server) string {
 		const date = len("Date: Thu, 01 Jan 2026 00:00:00 GMT\r\n")
 		return figure(s.costPerObject("plain", 300_000) - float64(len(appendResponse(nil, objectURL("plain", 1024, 0)))+date))
@@ -117,10 +117,10 @@ func (b *bench) hitRatio() {
 	}
 
 	size := 64
-	for _, p := range []product{varnish, cached} {
+	for _, p := range []product{b.varnishes[0], cached} {
 		s := b.start(p, setup{size: fmt.Sprint(size, "m")})
 		misses := b.origin.fetchesOf(func() { s.get(requests, func(i int) string { return objectURL("plain", 4096, numbers[i]) }) })
-		row(string(p), fmt.Sprint(size, " MiB"), mebibytes(s.resident()), figure(100-100*float64(misses)/requests)+"%")
+		row(p.name, fmt.Sprint(size, " MiB"), mebibytes(s.resident()), figure(100-100*float64(misses)/requests)+"%")
 		size = int((s.resident()/mib - 24) / 1.15)
 		stop(s)
 	}
@@ -135,7 +135,7 @@ func (b *bench) latency() {
 		requests = 40 * rate
 	)
 	table("Latency at 10,000 requests a second, 1,000,000 objects, 10% misses", "Server", "p50", "p99", "p99.9")
-	for _, p := range daemons {
+	for _, p := range b.daemons() {
 		// About what the objects take, so that misses evict and memory is reclaimed.
 		s := b.start(p, setup{size: "1500m"})
 		s.fill("plain", 0, objects)
@@ -152,7 +152,7 @@ func (b *bench) latency() {
 			took[i] = time.Since(due)
 		})
 		slices.Sort(took)
-		row(string(p), duration(took[requests/2]), duration(took[requests*99/100]), duration(took[requests*999/1000]))
+		row(p.name, duration(took[requests/2]), duration(took[requests*99/100]), duration(took[requests*999/1000]))
 		stop(s)
 	}
 }

@@ -30,6 +30,15 @@ func row(cells ...string) {
 	fmt.Println("| " + strings.Join(cells, " | ") + " |")
 }
 
+// rowOverOurs prints times, and after each but the first how many times that one it is.
+func rowOverOurs(name string, took []time.Duration) {
+	cells := []string{name, duration(took[0])}
+	for _, theirs := range took[1:] {
+		cells = append(cells, duration(theirs)+", "+times(theirs, took[0]))
+	}
+	row(cells...)
+}
+
 func median[T cmp.Ordered](values []T) T { return percentile(values, 50) }
 
 func percentile[T cmp.Ordered](values []T, p int) T {
@@ -79,9 +88,9 @@ type curve struct {
 	points  plotter.XYs
 }
 
-var colours = map[product]color.Color{
-	cached:  color.RGBA{R: 0x1b, G: 0x7f, B: 0x5c, A: 0xff},
-	varnish: color.RGBA{R: 0xc2, G: 0x52, B: 0x1e, A: 0xff},
+var colours = map[kind]color.Color{
+	kindCached:  color.RGBA{R: 0x1b, G: 0x7f, B: 0x5c, A: 0xff},
+	kindVarnish: color.RGBA{R: 0xc2, G: 0x52, B: 0x1e, A: 0xff},
 }
 
 // plot writes curves on logarithmic axes, if plots were asked for.
@@ -92,13 +101,13 @@ func (b *bench) plot(file, title, x, y string, curves []curve) {
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, x, y
 	p.Legend.Top, p.Legend.Left = true, true
-	drawn := map[product]int{}
+	drawn := map[kind]int{}
 	for _, c := range curves {
 		line, dots, err := plotter.NewLinePoints(c.points)
 		check(err)
-		line.Color, line.Width, line.Dashes = colours[c.product], vg.Points(1.5), plotutil.Dashes(drawn[c.product])
+		line.Color, line.Width, line.Dashes = colours[c.product.kind], vg.Points(1.5), plotutil.Dashes(drawn[c.product.kind])
 		dots.Color = line.Color
-		drawn[c.product]++
+		drawn[c.product.kind]++
 		p.Add(line, dots)
 		p.Legend.Add(c.label, line)
 	}

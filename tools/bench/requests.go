@@ -10,34 +10,60 @@ import (
 
 // requests measures plain traffic.
 func (b *bench) requests() {
-	table("Requests: CPU each, requests a second, p99", "Work", "cached", "Varnish", "Varnish's CPU over ours", "nginx", "bare Go")
-	proxies := []product{cached, varnish, nginx}
+	daemons := slices.Concat([]product{cached}, b.baselines, b.varnishes)
+	proxies := slices.Concat(daemons, []product{nginx})
+	all := slices.Concat(proxies, []product{bare})
+	table("CPU of a request, and ours over it", columns("Work", all)...)
+	var rates [][]string
 	for _, work := range []struct {
 		name     string
 		products []product
 		vcl      string
 		load     workload
 	}{
-		{"1 KiB hit, one object", append(proxies, bare), "", workload{kind: "plain", size: 1024, span: 1}},
+		{"1 KiB hit, one object", all, "", workload{kind: "plain", size: 1024, span: 1}},
 		{"1 KiB hit, 100,000 objects", proxies, "", workload{kind: "plain", size: 1024, span: 100_000}},
 		{"Magento-style VCL, one object", daemons, "shop.vcl", workload{kind: "shop", size: 1024, span: 1}},
 		{"Magento-style VCL, 100,000 objects", daemons, "shop.vcl", workload{kind: "shop", size: 1024, span: 100_000}},
-		{"100 KiB hit", append(proxies, bare), "", workload{kind: "plain", size: 100 << 10, span: 1}},
+		{"100 KiB hit", all, "", workload{kind: "plain", size: 100 << 10, span: 1}},
 		{"Miss", proxies, "", workload{kind: "plain", size: 1024}},
 		{"Pass", proxies, "pass.vcl", workload{kind: "pass", size: 1024}},
+		{"Pass of 1 MiB", proxies, "pass.vcl", workload{kind: "pass", size: mib}},
+		{"Pipe of 1 MiB", proxies, "pipe.vcl", workload{kind: "pass", size: mib}},
 	} {
+		if !b.work.MatchString(work.name) {
+			continue
+		}
 		servers := b.startAll(work.products, setup{vcl: work.vcl, bareURL: objectURL(work.load.kind, work.load.size, 0)})
 		for _, s := range servers {
 			s.fillFor(work.load)
 		}
-		results := b.medians(turnsOf(servers, work.load))
-		cells := make([]string, 4)
-		for i, r := range results {
-			cells[i] = r.String()
-		}
-		row(slices.Insert(append([]string{work.name}, cells...), 3, times(results[1].cpu, results[0].cpu))...)
+		rounds := b.play(turnsOf(servers, work.load), b.rounds, b.duration)
 		stop(servers...)
+		cpu, rate := make([]string, len(all)), make([]string, len(all))
+		for i := range servers {
+			r := medianRound(rounds[i])
+			cpu[i], rate[i] = duration(r.cpu), figure(r.perSecond)+", "+duration(r.p99)
+			if i > 0 {
+				cpu[i] += ", " + figure(medianRatio(rounds[0], rounds[i])) + "×"
+			}
+		}
+		row(append([]string{work.name}, cpu...)...)
+		rates = append(rates, append([]string{work.name}, rate...))
 	}
+	table("Requests a second, and p99", columns("Work", all)...)
+	for _, cells := range rates {
+		row(cells...)
+	}
+}
+
+// medianRatio compares CPU round by round, since the machine's speed drifts.
+func medianRatio(ours, theirs []round) float64 {
+	var ratios []float64
+	for i := range ours {
+		ratios = append(ratios, float64(ours[i].cpu)/float64(theirs[i].cpu))
+	}
+	return median(ratios)
 }
 
 func (s *server) fillFor(load workload) {
@@ -95,8 +121,8 @@ func medianRound(rounds []round) round {
 
 // vclLoad measures vcl.load.
 func (b *bench) vclLoad() {
-	table("Loading VCL", "Work", "cached", "Varnish", "Ratio")
-	servers := b.startAll(daemons, setup{})
+	table("Loading VCL", columns("Work", b.daemons())...)
+	servers := b.startAll(b.daemons(), setup{})
 	defer stop(servers...)
 	took := make([][]time.Duration, len(servers))
 	for n := range b.rounds {
@@ -105,8 +131,11 @@ func (b *bench) vclLoad() {
 			took[i] = append(took[i], timed(func() { s.command("vcl.load", fmt.Sprint("shop", n), path) }))
 		}
 	}
-	ours, theirs := median(took[0]), median(took[1])
-	row("`vcl.load` of a Magento-size file", duration(ours), duration(theirs), times(theirs, ours))
+	var medians []time.Duration
+	for _, rounds := range took {
+		medians = append(medians, median(rounds))
+	}
+	rowOverOurs("`vcl.load` of a Magento-size file", medians)
 }
 
 // releaseDelay outlasts the daemon's wait before it gives unused memory back.

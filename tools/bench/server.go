@@ -22,18 +22,6 @@ import (
 //go:embed vcl
 var vclFiles embed.FS
 
-type product string
-
-const (
-	cached  product = "cached"
-	varnish product = "Varnish"
-	nginx   product = "nginx"
-	bare    product = "bare Go"
-)
-
-// daemons are the products that take VCL and admin commands.
-var daemons = []product{cached, varnish}
-
 // server is a running product.
 type server struct {
 	*rig.Daemon
@@ -85,14 +73,14 @@ func (b *bench) start(p product, how setup) *server {
 		flags = append(flags, "-a", s.tlsAddress+",https", "--tls-cert", certificate, "--tls-key", key)
 		nginxTLS = fmt.Sprintf("listen %s ssl http2; ssl_protocols TLSv1.3; ssl_certificate %s; ssl_certificate_key %s;", s.tlsAddress, certificate, key)
 	}
-	s.Daemon = must(rig.NewDaemon(b.cached, s.dir, append(flags, how.flags...)...))
-	switch p {
-	case bare:
+	s.Daemon = must(rig.NewDaemon(cmp.Or(p.path, b.cached), s.dir, append(flags, how.flags...)...))
+	switch p.kind {
+	case kindBare:
 		s.Command = []string{must(os.Executable()), bareCommand, s.Address, how.bareURL}
-	case nginx:
+	case kindNginx:
 		s.Command = b.nginxCommand(s, nginxTLS)
-	case varnish:
-		s.Command = slices.Concat([]string{"varnishd"}, s.Command[1:slices.Index(s.Command, "--metrics")])
+	case kindVarnish:
+		s.Command = s.Command[:slices.Index(s.Command, "--metrics")]
 	}
 	s.Command = pinned(cmp.Or(how.cores, serverCore), s.Command)
 	s.launch()
@@ -154,10 +142,10 @@ func (s *server) launch() {
 
 // connect waits until a daemon is ready, and logs in.
 func (s *server) connect() {
-	if s.product == cached {
+	if s.product.kind == kindCached {
 		check(s.AwaitReady(context.Background()))
 	}
-	if slices.Contains(daemons, s.product) {
+	if s.product.isDaemon() {
 		s.admin = must(s.DialAdmin(context.Background()))
 	}
 }
@@ -195,10 +183,11 @@ func (s *server) command(words ...string) {
 
 // counter reads a counter. A name without a dot is one of MAIN.
 func (s *server) counter(name string) float64 {
-	if s.product == cached {
+	if s.product.kind == kindCached {
 		return must(s.admin.Counter(context.Background(), name))
 	}
-	out, err := exec.Command("varnishstat", "-n", s.WorkDir, "-1", "-f", "MAIN."+name).Output()
+	varnishstat := filepath.Join(s.product.path, "../../bin/varnishstat") // Another version's cannot read the files.
+	out, err := exec.Command(varnishstat, "-n", s.WorkDir, "-1", "-f", "MAIN."+name).Output()
 	words := strings.Fields(string(out))
 	if err != nil || len(words) < 2 {
 		fail(fmt.Errorf("varnishstat has no %s: %w", name, err))

@@ -19,7 +19,7 @@ func (b *bench) upgrades() {
 	b.upgrade("cached, a full store after churn", setup{vcl: how.vcl, size: inMiB(16*mib + objects*1536)}, objects, 2)
 	b.upgrade("cached with a disk store", setup{vcl: how.vcl, disk: inMiB(64*mib + objects*4096)}, objects, 1)
 
-	s := b.start(varnish, how)
+	s := b.start(b.varnishes[0], how)
 	defer stop(s)
 	s.fill("plain", 0, objects)
 	before := s.resident()

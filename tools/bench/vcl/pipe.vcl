@@ -1,0 +1,3 @@
+sub vcl_recv {
+	return (pipe);
+}
