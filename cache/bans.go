@@ -50,6 +50,8 @@ type Count struct {
 	Undecided int64
 	// OverLimit is how many of the matches are so only because a pattern exceeded its limits.
 	OverLimit int64
+	// Refills is how many objects the owner of the cache is to fetch again.
+	Refills int64
 }
 
 // Note explains Undecided and OverLimit, and is empty if both are zero.

@@ -35,6 +35,18 @@ type Invalidation struct {
 	// Time is what durations count from, a ban's obj.age and obj.ttl included.
 	Time   time.Time
 	Source Source
+	// FollowUp means nothing to the cache, and is not encoded.
+	FollowUp FollowUp
+}
+
+// FollowUp is what the owner of a cache does after an invalidation. Its JSON form is sent and stored.
+type FollowUp struct {
+	// Hold, unless zero, has the invalidation repeated after that time, which removes what was fetched meanwhile.
+	Hold time.Duration `json:"hold,omitempty"`
+	// HoldID tells one hold from all others in a cluster. Without a Hold, it marks the repetition.
+	HoldID uint64 `json:"hold_id,omitempty,string"`
+	// Refill has the objects that the invalidation removes fetched again.
+	Refill bool `json:"refill,omitempty"`
 }
 
 // BanEverything returns an invalidation that covers all that any other could.

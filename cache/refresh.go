@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-
-	"cached/internal/wire/header"
 )
 
 // maxRefresh is how many objects can await [Cache.NextReplay]. Past that, the
@@ -77,17 +75,6 @@ func (q *refreshQueue) clear() {
 	q.entries, q.sorted = nil, 0
 }
 
-// Replay is a request that fetches an object again.
-type Replay struct {
-	URL string
-	// Fields has the names and values of Host and of the headers that the object
-	// varies on.
-	Fields [][2]string
-	// Key and Flags are the object's.
-	Key   Key
-	Flags uint8
-}
-
 // NextReplay takes the most popular of the softly invalidated objects that are
 // still stale, and returns a request for it. Objects fetched with Cookie or
 // Authorization are never returned. It needs [Config].Refresh.
@@ -99,21 +86,8 @@ func (c *Cache) NextReplay() (Replay, bool) {
 		}
 		for _, o := range c.variants(&e.key, e.selector) {
 			if o.id == e.id && o.kind == Cacheable {
-				return o.replay(), true
+				return o.Replay(), true
 			}
 		}
 	}
-}
-
-func (o *Object) replay() Replay {
-	r := Replay{URL: o.URL(), Key: o.key, Flags: o.flags}
-	if o.is(hasHost) {
-		r.Fields = append(r.Fields, [2]string{"Host", o.Host()})
-	}
-	for name, value := range o.Varies() {
-		if !header.EqualFold(name, "Host") {
-			r.Fields = append(r.Fields, [2]string{name, value})
-		}
-	}
-	return r
 }

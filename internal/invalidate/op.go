@@ -59,6 +59,10 @@ type Op struct {
 	Target string
 	// TTL, Grace and Keep are those of [cache.Invalidation].
 	TTL, Grace, Keep time.Duration
+
+	// Hold and Refill are those of [cache.FollowUp].
+	Hold   time.Duration
+	Refill bool
 }
 
 func (op *Op) parse(by cache.Source) (n *cache.Invalidation, err error) {
