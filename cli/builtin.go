@@ -80,7 +80,7 @@ func help(_ context.Context, call *Call) error {
 
 func listCommands(call *Call, wanted func(*Command) bool) {
 	for _, c := range call.session.server.commands {
-		if call.session.sees(&c) && wanted(&c) {
+		if call.session.offers(&c) && wanted(&c) {
 			call.Printf("%s\n", c.Syntax)
 		}
 	}
@@ -109,7 +109,7 @@ func listCommandsAsJSON(call *Call) {
 		JSON    bool   `json:"json"`
 	}
 	for _, c := range call.session.server.commands {
-		if !call.session.sees(&c) {
+		if !call.session.offers(&c) {
 			continue
 		}
 		var flags string

@@ -86,13 +86,18 @@ func (c *charge) growRequest(n int) error {
 // send writes a reply, paying only for that meanwhile, and then releases everything.
 func (c *charge) send(conn io.Writer, reply proto.Reply) error {
 	defer c.release()
-	if len(reply.Body) <= freeReply {
+	return proto.WriteReply(c.sending(conn, len(reply.Body)), reply)
+}
+
+// sending pays for a reply of that size and nothing else, and returns where to write it.
+func (c *charge) sending(conn io.Writer, size int) io.Writer {
+	if size <= freeReply {
 		c.release()
-		return proto.WriteReply(conn, reply)
+		return conn
 	}
 	c.open()
-	c.held.Set(int64(len(reply.Body))*5/4 + chargeStep) // with its spare capacity and the write buffer
-	return proto.WriteReply(stallingWriter{conn, c}, reply)
+	c.held.Set(int64(size)*5/4 + chargeStep) // with its spare capacity and the write buffer
+	return stallingWriter{conn, c}
 }
 
 func (c *charge) release() {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"container/list"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -33,13 +34,12 @@ func (s *Server) accept(ctx context.Context, conn net.Conn, from *Session, conne
 	session := s.newRemoteSession(conn)
 	session.movable = conn
 	if from != nil {
-		session.challenge, session.loggedIn, session.speaksCLI = from.Challenge, from.LoggedIn, from.SpeaksCLI
-		session.greeted, session.unread = true, from.Unread
+		session.resume(from)
 	}
 	anonymous := !session.loggedIn
 	taken := s.conns.take(!anonymous, func() {
 		cancel()
-		conn.Close()
+		hangUp(conn)
 	})
 	if taken == nil {
 		cancel()
@@ -62,9 +62,20 @@ func (s *Server) accept(ctx context.Context, conn net.Conn, from *Session, conne
 	})
 }
 
+// hangUp closes a connection without the farewell of TLS, which could wait for the peer.
+func hangUp(conn net.Conn) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	conn.Close()
+}
+
 func (s *Server) refuse(conn net.Conn) {
 	defer conn.Close()
 	s.logs.full.write(slog.String("peer", conn.RemoteAddr().String()), slog.Int("limit", maxConnections))
+	if _, secure := conn.(*tls.Conn); secure {
+		return // A handshake would hold up the listener.
+	}
 	_ = conn.SetDeadline(time.Now().Add(closeTimeout))
 	_ = proto.WriteReply(conn, proto.Reply{
 		Status: proto.StatusClose,
@@ -81,7 +92,15 @@ func (s *Server) newRemoteSession(conn net.Conn) *session {
 // serveConn serves one network peer and closes its connection.
 func (s *Server) serveConn(ctx context.Context, conn net.Conn, session *session) {
 	defer conn.Close()
-	session.charge = &charge{server: s, ctx: ctx, cut: func() { conn.Close() }}
+	if secure, ok := conn.(*tls.Conn); ok {
+		if err := secure.HandshakeContext(ctx); err != nil {
+			if !errors.Is(err, io.EOF) { // as after a health check
+				s.logs.handshake.write(slog.String("peer", session.peer), slog.Any("error", err))
+			}
+			return
+		}
+	}
+	session.charge = &charge{server: s, ctx: ctx, cut: func() { hangUp(conn) }}
 	defer session.charge.release()
 
 	// Errors here are the peer leaving, which is its right.
@@ -98,11 +117,11 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, session *session)
 // linger lets the peer read the last reply. Closing with input unread would
 // reset the connection, which can destroy that reply on its way.
 func linger(conn net.Conn) {
-	tcp, ok := conn.(*net.TCPConn)
+	half, ok := conn.(interface{ CloseWrite() error })
 	if !ok {
 		return
 	}
-	if err := tcp.CloseWrite(); err == nil {
+	if err := half.CloseWrite(); err == nil {
 		_ = conn.SetReadDeadline(time.Now().Add(closeTimeout))
 		_, _ = io.Copy(io.Discard, conn)
 	}
@@ -317,12 +336,15 @@ func (l *limitedLog) write(attrs ...slog.Attr) {
 
 // logs holds the records that a peer can cause at will.
 type logs struct {
-	failedLogin, unreadableSecret, foreign, full, truncated *limitedLog
+	failedLogin, failedToken, withdrawn, unreadableSecret, handshake, foreign, full, truncated *limitedLog
 }
 
 func newLogs(logger *slog.Logger) logs {
 	return logs{
 		failedLogin:      newLimitedLog(logger, slog.LevelWarn, "admin authentication failed"),
+		failedToken:      newLimitedLog(logger, slog.LevelWarn, "API authentication failed"),
+		withdrawn:        newLimitedLog(logger, slog.LevelWarn, "a credential cannot be read, and admits nobody"),
+		handshake:        newLimitedLog(logger, slog.LevelWarn, "a TLS handshake on the admin port failed"),
 		unreadableSecret: newLimitedLog(logger, slog.LevelError, "cannot read the admin secret"),
 		foreign:          newLimitedLog(logger, slog.LevelWarn, "HTTP or TLS sent to the admin port"),
 		full:             newLimitedLog(logger, slog.LevelWarn, "too many admin connections"),

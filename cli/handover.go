@@ -2,7 +2,9 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"net"
 	"slices"
@@ -17,6 +19,11 @@ import (
 type Session struct {
 	Challenge           string
 	LoggedIn, SpeaksCLI bool
+	// Peer is the remote address, which a connection that is relayed does not have.
+	Peer string
+	// Credential is the name of the one that the peer has logged in with, if any. Mark tells whether that has changed since.
+	Credential string
+	Mark       [sha256.Size]byte
 	// Unread has been read from the connection, and comes before the rest.
 	Unread []byte
 }
@@ -110,5 +117,20 @@ func skipSpace(r *bufio.Reader) error {
 func (s *session) handOver(in *input, buffered *bufio.Reader, pass func(net.Conn, Session)) {
 	_ = s.movable.SetReadDeadline(time.Unix(1, 0)) // A dead connection ends the reading too.
 	held, _ := buffered.Peek(buffered.Buffered())
-	pass(s.movable, Session{s.challenge, s.loggedIn, s.speaksCLI, slices.Concat(held, in.rest())})
+	pass(s.movable, Session{
+		Challenge: s.challenge, LoggedIn: s.loggedIn, SpeaksCLI: s.speaksCLI, Peer: s.peer,
+		Credential: s.login.Name, Mark: s.login.mark, Unread: slices.Concat(held, in.rest()),
+	})
+}
+
+// resume goes on where another server's handOver has left off.
+func (s *session) resume(from *Session) {
+	s.challenge, s.loggedIn, s.speaksCLI, s.peer = from.Challenge, from.LoggedIn, from.SpeaksCLI, cmp.Or(from.Peer, s.peer)
+	s.greeted, s.unread = true, from.Unread
+	if from.Credential != "" {
+		s.login = login{Identity{Name: from.Credential}, from.Mark}
+		if c := s.server.credentialNamed(from.Credential); c != nil {
+			s.login.Scope = c.Scope
+		}
+	}
 }

@@ -121,27 +121,34 @@ func auth(ctx context.Context, call *Call) error {
 		return &Error{proto.StatusCannot, "Secret file not configured\n"}
 	}
 	secret, err := config.Secret()
+	proved, accepted := fullLogin(), err == nil && s.isDigest(response, secret)
+	if !accepted {
+		proved, accepted = s.credentialBehind(response)
+	}
+	// Both are logged before the wait, which the peer may not sit out.
 	if err != nil {
 		s.server.logs.unreadableSecret.write(slog.Any("error", err))
-		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err // an anonymous peer need not learn the path
-		}
-		return Errorf(proto.StatusCannot, "Cannot open secret file (%v)\n", err)
-	}
-
-	accepted := s.isDigest(response, secret)
-	if !accepted { // logged before the wait, which the peer may not sit out
+	} else if !accepted {
 		attrs := []slog.Attr{slog.String("peer", s.peer)}
 		if hint := s.newlineHint(response, secret); hint != "" {
 			attrs = append(attrs, slog.String("hint", hint))
 		}
 		s.server.logs.failedLogin.write(attrs...)
 	}
-	waited := s.server.logins.throttle(ctx, s.peer, accepted)
-	if !waited || !accepted {
+	switch waited := s.server.logins.throttle(ctx, s.peer, accepted); {
+	case waited && !accepted && err != nil:
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err // an anonymous peer need not learn the path
+		}
+		return Errorf(proto.StatusCannot, "Cannot open secret file (%v)\n", err)
+	case !waited || !accepted:
 		return &Error{Status: proto.StatusClose}
 	}
 
+	if proved.Identity != s.login.Identity {
+		s.keep(nil) // It was opened with other rights.
+	}
+	s.login = proved
 	if !s.loggedIn {
 		s.loggedIn = true
 		s.onLogin()

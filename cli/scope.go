@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+
+	"cached/proto"
 )
 
 // Scope is what a peer may do. Each scope includes those before it.
@@ -25,7 +27,7 @@ func Scopes() []Scope { return []Scope{ScopeRead, ScopeInvalidate, ScopeAdmin} }
 // ParseScope returns the scope of that name.
 func ParseScope(name string) (Scope, error) {
 	if !slices.Contains(Scopes(), Scope(name)) {
-		return "", fmt.Errorf("the scope must be %s, %s or %s, not %q", ScopeRead, ScopeInvalidate, ScopeAdmin, name)
+		return "", fmt.Errorf("the scope must be %s, %s or %s", ScopeRead, ScopeInvalidate, ScopeAdmin)
 	}
 	return Scope(name), nil
 }
@@ -49,4 +51,19 @@ func (id Identity) At(peer string) string {
 		return peer
 	}
 	return id.Name + "@" + peer
+}
+
+// Require returns an [Error] that names what was asked for, unless the scope allows it.
+func (id Identity) Require(what string, needed Scope) error {
+	if refusal := id.refuse(what, needed); refusal != nil {
+		return refusal
+	}
+	return nil
+}
+
+func (id Identity) refuse(what string, needed Scope) *Error {
+	if id.Scope.Allows(needed) {
+		return nil
+	}
+	return &Error{proto.StatusAuth, fmt.Sprintf("Not allowed: %s needs the scope %s, and the credential %s has %s.\n", what, cmp.Or(needed, ScopeAdmin), id.Name, id.Scope)}
 }

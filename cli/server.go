@@ -3,7 +3,8 @@
 // runs the commands of a table.
 //
 // The server itself provides auth, banner, exit, help, ping and quit. Until a peer
-// has logged in, none of the table's commands exists for it.
+// has logged in, none of the table's commands exists for it. Then it may run those
+// that its [Scope] allows. A server for another protocol gets the same checks from [Server.Admit].
 //
 // Each connection runs its commands one at a time, in order. Connections run
 // concurrently, so commands and the callbacks in [Config] do their own locking;
@@ -60,6 +61,9 @@ type Config struct {
 	// Secret returns the shared secret. It is called at every login, so that
 	// the secret can be rotated. If it is nil, nobody needs to log in.
 	Secret func() ([]byte, error)
+	// Credentials are further secrets, each under a name of its own. Without
+	// Secret they serve only [Server.Admit].
+	Credentials []Credential
 	// Banner returns the text that welcomes a peer.
 	Banner func() string
 	// Running reports whether the cache is started.
@@ -82,13 +86,14 @@ type Config struct {
 
 // Server runs admin commands for any number of peers.
 type Server struct {
-	config    Config
-	commands  []Command // sorted by name
-	logins    loginLimiter
-	conns     connLimiter
-	logs      logs
-	course    atomic.Pointer[course]
-	overdraft chan struct{} // full while a charge exceeds the share
+	config      Config
+	commands    []Command // sorted by name
+	credentials []*credential
+	logins      loginLimiter
+	conns       connLimiter
+	logs        logs
+	course      atomic.Pointer[course]
+	overdraft   chan struct{} // full while a charge exceeds the share
 }
 
 // NewServer returns a server for config. It panics if two commands have the
@@ -108,6 +113,9 @@ func NewServer(config Config) *Server {
 	}
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	s := &Server{config: config, overdraft: make(chan struct{}, 1), logs: newLogs(config.Logger), commands: slices.Concat(builtins(), config.Commands)}
+	for _, c := range config.Credentials {
+		s.credentials = append(s.credentials, &credential{Credential: c})
+	}
 	s.Resume()
 	slices.SortFunc(s.commands, func(a, b Command) int { return strings.Compare(a.Name, b.Name) })
 	for i, command := range s.commands[1:] {
@@ -133,7 +141,8 @@ func (s *Server) lookUp(name string) *Command {
 }
 
 // Serve accepts connections until the context ends or the listener is closed.
-// It then closes both the listener and the connections, but see [Server.HandOver].
+// A listener may yield connections of [crypto/tls]. At the end Serve closes both the
+// listener and the connections, but see [Server.HandOver].
 func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	var connections sync.WaitGroup
 	defer connections.Wait()

@@ -41,6 +41,7 @@ type session struct {
 	greeted  bool
 	unread   []byte
 	loggedIn bool
+	login    login     // counts once loggedIn is set
 	again    bool      // the reply in hand is not to be sent: see ErrAgain
 	closing  bool      // the reply in hand is the last
 	kept     io.Closer // see Call.Keep
@@ -54,7 +55,7 @@ func (s *session) keep(kept io.Closer) {
 }
 
 func (s *Server) newSession(peer string, loggedIn bool) *session {
-	return &session{server: s, peer: peer, challenge: newChallenge(), loggedIn: loggedIn}
+	return &session{server: s, peer: peer, challenge: newChallenge(), loggedIn: loggedIn, login: fullLogin()}
 }
 
 func (s *session) greeting() proto.Reply {
@@ -69,6 +70,9 @@ func (s *session) sees(c *Command) bool {
 	return (s.loggedIn || c.beforeLogin) && (!c.NeedsEngine || s.server.config.Running())
 }
 
+// offers reports whether help lists a command for this peer.
+func (s *session) offers(c *Command) bool { return s.sees(c) && s.login.Scope.Allows(c.Scope) }
+
 // find returns the named command, or nil if the peer sees none.
 func (s *session) find(name string) *Command {
 	if c := s.server.lookUp(name); c != nil && s.sees(c) {
@@ -79,6 +83,10 @@ func (s *session) find(name string) *Command {
 
 // answer runs one request, and decides whether the session goes on.
 func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply {
+	if !s.server.stands(s.login) {
+		s.closing = true
+		return proto.Reply{Status: proto.StatusClose, Body: fmt.Sprintf("Not run: the credential %s was replaced or removed. Log in again.\n", s.login.Name)}
+	}
 	// A peer that has not logged in could be typing its secret, or flooding the log.
 	trace := s.server.config.Trace
 	command := s.server.lookUp(request.Name())
@@ -86,7 +94,7 @@ func (s *session) answer(ctx context.Context, request proto.Request) proto.Reply
 	if traced {
 		trace(s.peer, "Rd "+request.Line[:min(len(request.Line), maxTrace)])
 	}
-	call := &Call{Peer: s.peer, Identity: Identity{Scope: ScopeAdmin}, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
+	call := &Call{Peer: s.peer, Identity: s.login.Identity, session: s, limit: min(max(s.server.config.ReplyLimit(), minReplyLimit), proto.MaxBody)}
 	err := s.dispatch(ctx, request, call)
 	s.again = s.movable != nil && errors.Is(err, ErrAgain)
 	reply := call.reply(err)
@@ -127,7 +135,7 @@ func (s *session) dispatch(ctx context.Context, request proto.Request, call *Cal
 }
 
 // prepare finds a request's command and fills in the call. It checks in
-// Varnish's order: syntax, name, JSON support, arity.
+// Varnish's order: syntax, name, JSON support, arity. The scope comes after the name.
 func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) {
 	switch {
 	case errors.Is(request.Err, proto.ErrTooManyWords):
@@ -140,6 +148,9 @@ func (s *session) prepare(request proto.Request, call *Call) (*Command, *Error) 
 	command := s.find(request.Name())
 	if command == nil {
 		return nil, &Error{proto.StatusUnknown, s.explainUnknown(request.Name())}
+	}
+	if refusal := s.login.refuse(command.Name, command.Scope); refusal != nil {
+		return command, refusal
 	}
 
 	call.Args, call.Echo, call.version = request.Words[1:], request.Words, command.JSONVersion

@@ -3,6 +3,7 @@ package proto
 import (
 	"context"
 	"crypto/sha256"
+	"crypto/tls"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -35,7 +36,16 @@ type Client struct {
 // server sends a challenge; secret may be nil. The context bounds the login,
 // not the life of the client.
 func Dial(ctx context.Context, address string, secret func() ([]byte, error)) (*Client, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	return DialTLS(ctx, address, nil, secret)
+}
+
+// DialTLS is [Dial] for an admin port that has TLS. With a nil config it is the same as Dial.
+func DialTLS(ctx context.Context, address string, config *tls.Config, secret func() ([]byte, error)) (*Client, error) {
+	dial := new(net.Dialer).DialContext
+	if config != nil {
+		dial = (&tls.Dialer{Config: config}).DialContext
+	}
+	conn, err := dial(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -137,10 +147,14 @@ func (c *Client) exchange(ctx context.Context, wire string) (Reply, error) {
 // abort resets the connection. That tells the server that nobody awaits the
 // reply, which an orderly close does not: it looks like the end of a pipeline.
 func (c *Client) abort() {
-	if tcp, ok := c.conn.(*net.TCPConn); ok {
+	conn := c.conn
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if tcp, ok := conn.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0) // fails only if already closed
 	}
-	c.conn.Close()
+	conn.Close()
 }
 
 // Close ends the connection. Requests under way return an error.

@@ -54,6 +54,7 @@ type options struct {
 	all           bool
 	resolver      endpoint.Resolver // nil for the system's
 	secretFile    string
+	tls           tlsOptions
 	instance      string
 	timeout       string
 	interval      time.Duration
@@ -129,6 +130,9 @@ func (o *options) flags() *pflag.FlagSet {
 	flags.StringArrayVarP(&o.addresses, "address", "T", nil, "connect to this admin `[address]:port` instead; if repeated, run each command on all")
 	flags.BoolVar(&o.all, "all", false, "run each command on every address that the names of -T have")
 	flags.StringVarP(&o.secretFile, "secret-file", "S", "", "log in at -T with the secret in this `file`")
+	flags.BoolVar(&o.tls.on, "tls", false, "connect to -T with TLS, and verify its certificate")
+	flags.StringVar(&o.tls.caFile, "tls-ca", "", "trust only the authorities in this PEM `file`; implies --tls")
+	flags.StringVar(&o.tls.server, "tls-name", "", "the `name` that the certificate must have, if not the host of -T; implies --tls")
 	flags.StringVarP(&o.timeout, "timeout", "t", "5", "wait this many `seconds` for the daemon and for each reply, or \"off\"")
 	flags.BoolVarP(&o.pass, "pass", "p", false, "print replies as framed on the wire, and never start the shell")
 	flags.BoolVarP(&o.stopAtFailure, "exit-on-error", "e", false, "stop a script at the first command that fails")
@@ -150,6 +154,10 @@ func (o *options) check(flags *pflag.FlagSet) error {
 		return errors.New("-n and -T cannot be combined")
 	case flags.Changed("secret-file") && !flags.Changed("address"):
 		return errors.New("-S needs -T")
+	case flags.Changed("tls-ca") && o.tls.caFile == "", flags.Changed("tls-name") && o.tls.server == "": // probably an unset variable, and would mean no TLS
+		return errors.New("--tls-ca and --tls-name need a value")
+	case o.tls.wanted() && !flags.Changed("address"):
+		return errors.New("--tls needs -T")
 	case o.all && !flags.Changed("address"):
 		return errors.New("--all needs -T")
 	case o.watch && o.all:
@@ -201,8 +209,12 @@ func (o *options) connect() (*runner, error) {
 	// As in varnishadm, 0 means no wait for the daemon, and no limit on replies.
 	timeout := cmp.Or(wait, forever)
 
+	secure, err := o.tls.config()
+	if err != nil {
+		return nil, err
+	}
 	r := &runner{pass: o.pass, stopAtFailure: o.stopAtFailure, stdoutIsTerminal: isTerminal(os.Stdout), stderrIsTerminal: isTerminal(os.Stderr)}
-	r.targets = targets{addresses: o.addresses, all: o.all, secret: openSecret(o.secretFile), timeout: timeout, resolver: o.resolver}
+	r.targets = targets{addresses: o.addresses, all: o.all, secret: openSecret(o.secretFile), tls: secure, timeout: timeout, resolver: o.resolver}
 	r.servers = r.targets.servers()
 	if r.several() {
 		return r, nil
@@ -214,7 +226,7 @@ func (o *options) connect() (*runner, error) {
 			}}}
 	}
 	r.servers[0].loginTimeout = max(timeout, minLoginTimeout)
-	err := r.servers[0].connect(context.Background(), wait)
+	err = r.servers[0].connect(context.Background(), wait)
 	if err == nil && len(o.addresses) > 0 && o.program != "varnishadm" {
 		fmt.Fprint(os.Stderr, r.targets.otherNodesHint())
 	}

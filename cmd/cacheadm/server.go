@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -31,6 +32,7 @@ type server struct {
 	locate       func(wait time.Duration) (location, error)
 	timeout      time.Duration // for an ordinary reply
 	loginTimeout time.Duration
+	tls          *tls.Config   // nil for a plain connection
 	client       *proto.Client // nil while disconnected
 	address      string
 	abandoned    bool // the rest of the script is not for this server
@@ -116,13 +118,13 @@ func (s *server) login(ctx context.Context, address string, file secretFile) (*p
 
 	ctx, cancel := context.WithTimeout(ctx, s.loginTimeout)
 	defer cancel()
-	client, err := proto.Dial(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), readSecret)
+	client, err := proto.DialTLS(ctx, net.JoinHostPort(target.Host, strconv.Itoa(int(target.Port))), s.tls, readSecret)
 	if rejected, ok := errors.AsType[*proto.RejectedError](err); ok {
 		return nil, userErrorf("Rejected %d\n%s%s", rejected.Status, escape.Lines(rejected.Body), explainRejection(rejected, file.name, secret))
 	} else if errors.As(err, new(userError)) {
 		return nil, err
 	} else if err != nil {
-		return nil, connectionFailed(address, err)
+		return nil, errors.Join(connectionFailed(address, err), s.hintAtTLS(err, secret != nil))
 	}
 
 	pong, err := client.Do(ctx, "ping")
@@ -131,6 +133,18 @@ func (s *server) login(ctx context.Context, address string, file secretFile) (*p
 		return nil, userError("No pong received from server")
 	}
 	return client, nil
+}
+
+// hintAtTLS points out a failure to connect that looks as if only one side spoke TLS, or returns nil.
+func (s *server) hintAtTLS(err error, greeted bool) error {
+	_, dialing := errors.AsType[*net.OpError](err)
+	switch {
+	case errors.As(err, new(tls.RecordHeaderError)):
+		return userError("Hint: that port does not speak TLS.")
+	case s.tls == nil && !greeted && !dialing && errors.Is(err, context.DeadlineExceeded):
+		return userError("Hint: no greeting came. If that port speaks TLS, give --tls.")
+	}
+	return nil
 }
 
 // explainRejection says why a daemon hung up without a word after it was sent

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -20,6 +21,7 @@ type targets struct {
 	addresses []string
 	all       bool // each address of a name is a node
 	secret    secretFile
+	tls       *tls.Config // nil for plain connections
 	timeout   time.Duration
 	resolver  endpoint.Resolver // nil for the system's
 }
@@ -44,6 +46,7 @@ func (t targets) servers() []*server {
 }
 
 func (t targets) serversAt(address string) []*server {
+	t.tls = naming(t.tls, address)
 	if !t.all {
 		return []*server{t.server([]string{address}, nil)}
 	}
@@ -61,7 +64,7 @@ func (t targets) serversAt(address string) []*server {
 
 // server returns the server for one daemon's addresses. With a failure, it never connects.
 func (t targets) server(addresses []string, failure error) *server {
-	return &server{address: addresses[0], timeout: t.timeout, loginTimeout: t.timeout,
+	return &server{address: addresses[0], tls: t.tls, timeout: t.timeout, loginTimeout: t.timeout,
 		locate: func(time.Duration) (location, error) { return location{addresses, t.secret}, failure }}
 }
 

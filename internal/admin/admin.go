@@ -45,10 +45,10 @@ type handlers struct {
 }
 
 // NewServer returns the admin server of a daemon. If secret is nil, nobody needs to log in.
-func NewServer(shared *engine.Shared, engines Engines, process Process, secret func() ([]byte, error)) *cli.Server {
+func NewServer(shared *engine.Shared, engines Engines, process Process, secret func() ([]byte, error), credentials []cli.Credential) *cli.Server {
 	h := &handlers{Shared: shared, engines: engines, process: process}
 	return cli.NewServer(cli.Config{
-		Commands: h.commands(), Secret: secret, Banner: h.banner, Running: h.running,
+		Commands: h.commands(), Secret: secret, Credentials: credentials, Banner: h.banner, Running: h.running,
 		TerseRefusals: shared.Params.Values().Profile.TerseRefusals,
 		ReplyLimit:    func() int { return h.Params.Values().CLILimit },
 		Memory:        h.Memory.Load, Trace: h.trace, OnPanic: h.ReportPanic, Logger: h.Logger,
@@ -105,7 +105,8 @@ const commandsIntro = `# Admin commands
 Send these with [cacheadm](cacheadm.md), varnishadm or any other client of the [admin protocol](protocol.md).
 With ` + "`-j`" + ` as the first argument, a command that shows it replies in JSON. [Invalidation](invalidation.md) explains
 ban expressions and helps to choose among the commands that remove objects. With a [disk store](storage.md), those reply
-once the invalidation is durable, and work while the cache is stopped too.
+once the invalidation is durable, and work while the cache is stopped too. A [credential](security.md#credentials) may run the commands
+of its scope, and of the narrower ones.
 `
 
 // Commands describes the admin commands of a daemon in a cluster, sorted by name.
@@ -124,6 +125,7 @@ func CommandReference() string {
 		if command.Doc != "" {
 			page.WriteString(" " + command.Doc)
 		}
+		fmt.Fprintf(&page, " Its scope is `%s`.", command.Scope)
 		if command.NeedsEngine {
 			page.WriteString(" The cache must be running.")
 		}

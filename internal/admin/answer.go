@@ -67,21 +67,25 @@ var reasonTexts = map[cache.Reason]string{
 	cache.MarkedPass:   "vcl_backend_response has said to pass it for a while",
 }
 
-func newAnswer(e *engine.Engine, q *question, x proxy.Explanation) *answer {
+func newAnswer(e *engine.Engine, q *question, x proxy.Explanation, v view) *answer {
 	a := &answer{
-		Outcome: x.Handling.String(), Reason: x.Reason, Status: x.Status.Code, Summary: summarise(x), VCL: x.VCL, By: x.By.Cite(), Steps: []step{},
-		Host: x.Host, URL: x.URL, Client: q.peer.Client.Addr().String(), Backend: x.Backend, Sick: x.Backend != "" && !x.Healthy,
-		Unstored: x.Unstored, Notes: q.assumed,
+		Outcome: x.Handling.String(), Reason: x.Reason, Status: x.Status.Code, Summary: summarise(x), VCL: x.VCL, By: v.citation(x.By.Cite()), Steps: []step{},
+		Host: x.Host, URL: v.url(x.URL), Client: q.peer.Client.Addr().String(), Backend: x.Backend, Sick: x.Backend != "" && !x.Healthy,
+		Notes: q.assumed,
+	}
+	if x.Unstored != nil {
+		a.Unstored = new(*x.Unstored)
+		a.Unstored.By = v.citation(a.Unstored.By)
 	}
 	for _, s := range x.Steps {
 		a.Steps = append(a.Steps, step{s.Sub.String(), s.Action.String(), s.By.Statement.Quote().At})
 	}
 	for _, entry := range x.Invalidations {
 		entry.Time = time.Now()
-		a.Invalidates = append(a.Invalidates, invalidationOf(entry))
+		a.Invalidates = append(a.Invalidates, invalidationOf(v.entry(entry)))
 	}
 	if x.Lookup != nil {
-		a.addLookup(e, x.Lookup)
+		a.addLookup(e, x.Lookup, v)
 	}
 	return a
 }
@@ -104,9 +108,9 @@ func summarise(x proxy.Explanation) string {
 	return fmt.Sprintf("it is fetched for this client alone (%s)", x.Reason)
 }
 
-func (a *answer) addLookup(e *engine.Engine, found *cache.Forecast) {
+func (a *answer) addLookup(e *engine.Engine, found *cache.Forecast, v view) {
 	if o := found.Object; o != nil {
-		a.Object = new(listedOf(o, time.Now()))
+		a.Object = new(v.listed(o, time.Now()))
 		if o.Kind() != cache.Cacheable && a.Unstored == nil { // The account has been pushed out, but the marker has the headers.
 			causes, _ := fetch.Obstacles(o.Fields())
 			a.Unstored = &fetch.Unstored{Time: o.Lifetime().Origin, Status: o.Status(), Causes: causes}
@@ -124,7 +128,7 @@ func (a *answer) addLookup(e *engine.Engine, found *cache.Forecast) {
 	entry, onRecord := e.Invalidator.Find(found.Invalidation)
 	switch {
 	case onRecord:
-		a.Invalidated, a.invalidatedAt = new(invalidationOf(entry)), entry.Time
+		a.Invalidated, a.invalidatedAt = new(invalidationOf(v.entry(entry))), entry.Time
 	case found.Invalidation != 0 || found.Reason == cache.Banned:
 		a.Notes = append(a.Notes, "The invalidation that last removed it is no longer in ban.log.")
 	case found.Reason == cache.Absent && a.Unstored == nil:

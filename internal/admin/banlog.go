@@ -71,6 +71,7 @@ func banLog(_ context.Context, e *engine.Engine, call *cli.Call) error {
 	})
 	rows := [][]string{{"Time", "From", "Kind", "Objects", "What"}}
 	for _, entry := range history[:min(uint32(len(history)), limit)] {
+		entry = viewOf(call).entry(entry)
 		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
 		if entry.Rejected != "" {
 			count, what = "rejected", what+" ("+escape.Line(strings.TrimSpace(entry.Rejected))+")"

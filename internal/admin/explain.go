@@ -15,6 +15,7 @@ import (
 	"cached/cli"
 	"cached/internal/base/arena"
 	"cached/internal/engine"
+	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/observe/top"
 	"cached/internal/txn"
@@ -64,10 +65,19 @@ func cacheExplain(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	if err != nil {
 		return cli.ErrNotRunning
 	}
-	a := newAnswer(e, q, explanation)
+	if slices.ContainsFunc(explanation.Invalidations, isBan) { // Its count would tell what ban.test keeps back.
+		if err := call.Identity.Require("explaining a request that bans", cli.ScopeInvalidate); err != nil {
+			return err
+		}
+	}
+	a := newAnswer(e, q, explanation, viewOf(call))
 	call.Item(a)
 	a.print(call)
 	return nil
+}
+
+func isBan(e invalidate.Entry) bool {
+	return e.Kind == invalidate.Ban || e.Kind == invalidate.BanNow || e.Kind == invalidate.BanSoft
 }
 
 // readHead has the request parsed as a client's is, so that VCL sees the same.

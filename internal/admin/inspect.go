@@ -74,7 +74,7 @@ func (h *handlers) banList(_ context.Context, e *engine.Engine, call *cli.Call) 
 	for entry := range e.Cache.Bans() {
 		row := item{Time: epoch(entry.Added()), Refs: entry.Refs, Completed: entry.Expr == nil}
 		if !row.Completed {
-			row.Spec, row.Soft = entry.Expr.String(), entry.Soft()
+			row.Spec, row.Soft = viewOf(call).ban(entry.Expr.String()), entry.Soft()
 		}
 		if call.JSON {
 			call.Item(row)
@@ -93,8 +93,8 @@ func (h *handlers) banList(_ context.Context, e *engine.Engine, call *cli.Call) 
 }
 
 func banTest(ctx context.Context, e *engine.Engine, call *cli.Call) error {
-	preview, err := e.Invalidator.Test(ctx, invalidate.Op{Words: call.Args})
-	if errors.Is(err, invalidate.ErrUncounted) {
+	preview, err := viewOf(call).preview(ctx, e, invalidate.Op{Words: call.Args})
+	if errors.Is(err, invalidate.ErrUncounted) || ctx.Err() != nil && err != nil {
 		return cannot("%v", err)
 	} else if err != nil {
 		return rejection(err)
@@ -153,7 +153,7 @@ func cacheShow(_ context.Context, e *engine.Engine, call *cli.Call) error {
 	found, now := e.Cache.Find(call.Args[0], call.Args[1]), time.Now()
 	call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
 	for _, object := range found {
-		if v := describe(e, object, now); call.JSON {
+		if v := viewOf(call).variant(describe(e, object, now)); call.JSON {
 			call.Item(v)
 		} else {
 			v.print(call)

@@ -56,10 +56,10 @@ type listed struct {
 	Hits   int64   `json:"hits"`
 }
 
-func listedOf(o *cache.Object, now time.Time) listed {
+func (v view) listed(o *cache.Object, now time.Time) listed {
 	life := o.Lifetime()
 	age := now.Sub(life.Origin)
-	return listed{o.ID(), o.Host(), o.URL(), stateOf(o, now), o.Status(), lengthOf(o), seconds(age), seconds(life.TTL - age), o.Hits()}
+	return listed{o.ID(), o.Host(), v.url(o.URL()), stateOf(o, now), o.Status(), lengthOf(o), seconds(age), seconds(life.TTL - age), o.Hits()}
 }
 
 func lengthOf(o *cache.Object) int64 {
@@ -110,7 +110,7 @@ func cacheList(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 		After uint64 `json:"after,omitempty"`
 	}
 	first, later := shortlist{length: int(limit), order: func(a, b *cache.Object) int { return cmp.Compare(a.ID(), b.ID()) }}, 0
-	undecided, err := e.Cache.Visit(ctx, expr, func(o *cache.Object) {
+	undecided, err := viewOf(call).visit(ctx, e, expr, func(o *cache.Object) {
 		page.Matches, page.Bytes = page.Matches+1, page.Bytes+lengthOf(o)
 		if o.ID() > after {
 			later++
@@ -123,7 +123,7 @@ func cacheList(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	page.Objects, page.Undecided = []listed{}, undecided
 	rows, now := [][]string{{"Bytes", "Age", "TTL", "Hits", "Status", "State", "URL"}}, time.Now()
 	for _, o := range first.sorted() {
-		l := listedOf(o, now)
+		l := viewOf(call).listed(o, now)
 		page.Objects = append(page.Objects, l)
 		rows = append(rows, []string{
 			fmt.Sprint(l.Bytes), fmt.Sprintf("%.0fs", l.Age), fmt.Sprintf("%.0fs", l.TTL), fmt.Sprint(l.Hits), fmt.Sprint(l.Status), l.State, escape.Line(l.Host + l.URL),

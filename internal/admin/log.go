@@ -33,7 +33,7 @@ func (h *handlers) logCommands() []cli.Command {
 		Summary: "Show the transaction log: each request with its fetches.",
 		Doc: "-d shows what is kept, with the failed transactions that the log itself has lost. Without it cacheadm follows the log until Ctrl-C, and other clients get one second of it. " +
 			"-q takes a query in the language of varnishlog, as in \"RespStatus == 503\". The grouping is request, session, vxid or raw. " +
-			"-i shows only those tags, and -x leaves them out. The values of cookies and other credentials are masked, unless --credentials is given.",
+			"-i shows only those tags, and -x leaves them out. The values of cookies and other credentials are masked, unless --credentials is given, which needs the scope admin.",
 		Run: h.showLog,
 	}, {
 		Name: "log.open", Scope: cli.ScopeRead, Syntax: "log.open" + syntax, Flags: flags, Options: options, JSONVersion: 2, Untraced: true, Hidden: true,
@@ -72,6 +72,12 @@ func (r *logReader) Close() error {
 
 func logOptions(call *cli.Call) (o logview.Options, err error) {
 	o.Follow, o.Credentials = !call.Has("-d"), call.Has("--credentials")
+	o.NoCommands = !viewOf(call).whole()
+	if o.Credentials {
+		if err := call.Identity.Require("--credentials", cli.ScopeAdmin); err != nil {
+			return o, err
+		}
+	}
 	o.Grouping, err = logview.ParseGrouping(call.Value("-g", string(logview.ByRequest)))
 	if err != nil {
 		return o, badArgument("-g: %v", err)

@@ -44,6 +44,7 @@ func rank(call *cli.Call, table *top.Table, order func(a, b top.Row) int, limit 
 	list, cells := []ranked{}, [][]string{slices.Insert(heading, 1, "Origin time")}
 	for _, row := range rows[:min(len(rows), limit)] {
 		name, reason := top.SplitLabel(row.Label)
+		name = viewOf(call).ban(name) // It may be an invalidation.
 		list = append(list, ranked{name, reason, row.Count, math.Round(row.Seconds*1e3) / 1e3})
 		cells = append(cells, []string{fmt.Sprint(row.Count), fmt.Sprintf("%.2fs", row.Seconds), escape.Line(name), escape.Line(reason)}[:len(cells[0])])
 	}
@@ -140,7 +141,7 @@ func topSize(ctx context.Context, e *engine.Engine, call *cli.Call, limit int) e
 
 	objects, now := [][]string{{"Bytes", "Hits", "URL"}}, time.Now()
 	for _, o := range largest.sorted() {
-		l := listedOf(o, now)
+		l := viewOf(call).listed(o, now)
 		l.URL = string(top.AppendURL(nil, "", l.URL))
 		reply.Objects = append(reply.Objects, l)
 		objects = append(objects, []string{fmt.Sprint(l.Bytes), fmt.Sprint(l.Hits), escape.Line(l.Host + l.URL)})

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
@@ -16,10 +15,9 @@ import (
 	"strconv"
 	"sync"
 
-	"cached/internal/base/fspath"
-	"cached/internal/base/textfile"
-
+	"cached/cli"
 	"cached/internal/admin"
+	"cached/internal/base/fspath"
 	"cached/internal/jail"
 	"cached/internal/listen"
 	"cached/internal/varnish/shm"
@@ -29,6 +27,9 @@ import (
 // openAdmin calls ownSecret if the operator has named none.
 func (d *Daemon) openAdmin(ownSecret func(*secretFile, string) error) error {
 	if err := d.openSecret(ownSecret); err != nil {
+		return err
+	}
+	if err := d.openCredentials(); err != nil {
 		return err
 	}
 	for _, address := range d.config.Masters {
@@ -45,13 +46,13 @@ func (d *Daemon) openAdmin(ownSecret func(*secretFile, string) error) error {
 	if d.secret != nil {
 		secret = d.secret.read
 	}
-	d.admin = admin.NewServer(&d.shared, d.engines, admin.Process{Master: cmp.Or(d.config.Process.StandIn, os.Getpid()), Upgrade: d.requestUpgrade}, secret)
+	d.admin = admin.NewServer(&d.shared, d.engines, admin.Process{Master: cmp.Or(d.config.Process.StandIn, os.Getpid()), Upgrade: d.requestUpgrade}, secret, d.credentials)
 	d.shared.Ping = func(ctx context.Context) { d.admin.Run(ctx, admin.HeartbeatPeer, "ping") }
 	return nil
 }
 
 func (d *Daemon) openSecret(ownSecret func(*secretFile, string) error) (err error) {
-	secret := &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.config.Logger}
+	secret := d.newSecretFile("the admin secret is world-readable, so every user of this machine can control the cache")
 	switch d.config.Secret {
 	case noSecret:
 		return nil
@@ -69,7 +70,9 @@ func (d *Daemon) openSecret(ownSecret func(*secretFile, string) error) (err erro
 func (d *Daemon) publicArgs() shm.Args {
 	args := shm.Args{Identity: d.shared.Server.Identity}
 	for _, listener := range d.sockets.Listeners(listen.Admin) {
-		args.Admin = append(args.Admin, endpoint.AddrPort(listener.Addr()))
+		if !listener.TLS { // They would wait in vain for a greeting.
+			args.Admin = append(args.Admin, endpoint.AddrPort(listener.Addr()))
+		}
 	}
 	if d.secret != nil {
 		args.Secret = d.secret.path
@@ -103,6 +106,7 @@ var errEmptySecret = errors.New("the file is empty, or holds only white space")
 type secretFile struct {
 	open      func(name string) (*os.File, error)
 	logger    *slog.Logger
+	exposed   string // the warning if everybody can read it
 	path      string // absolute, because clients find it through shared memory
 	generated bool
 
@@ -110,6 +114,10 @@ type secretFile struct {
 	// file is the one last seen at path. It stays open, so that a daemon that has
 	// run out of descriptors still admits its operator.
 	file *os.File
+}
+
+func (d *Daemon) newSecretFile(exposed string) *secretFile {
+	return &secretFile{open: d.config.Jail.OpenFunc(jail.Read), logger: d.config.Logger, exposed: exposed}
 }
 
 //nolint:staticcheck // Varnish's wording
@@ -164,7 +172,7 @@ func (s *secretFile) follow() error {
 		return err
 	}
 	if info, err := file.Stat(); err == nil && !s.holds(info) && info.Mode().IsRegular() && info.Mode()&0o004 != 0 {
-		s.logger.Warn("the admin secret is world-readable, so every user of this machine can control the cache", "file", s.path, "hint", "chmod o-r")
+		s.logger.Warn(s.exposed, "file", s.path, "hint", "chmod o-r")
 	}
 	_ = s.file.Close() // It is nil, or was only read.
 	s.file = file
@@ -189,16 +197,10 @@ func (s *secretFile) read() ([]byte, error) {
 		return nil, err
 	case len(content) > maxSecretSize:
 		return nil, fmt.Errorf("longer than %d bytes", maxSecretSize)
-	case isBlank(content): // as it is midway through a rotation; anybody could log in with that
+	case len(cli.Token(content)) == 0: // as it is midway through a rotation; anybody could log in with that
 		return nil, errEmptySecret
 	}
 	return content, nil
-}
-
-// isBlank recognises what an editor or a shell saves when it is given nothing.
-func isBlank(content []byte) bool {
-	text, _ := io.ReadAll(textfile.NewReader(bytes.NewReader(content))) // Reading memory cannot fail.
-	return len(bytes.TrimSpace(text)) == 0
 }
 
 func (s *secretFile) Close() error {

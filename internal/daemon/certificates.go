@@ -40,6 +40,10 @@ func (d *Daemon) openCertificates() (err error) {
 	usesACME := len(config.ACME.Hosts) > 0
 	switch {
 	case slices.ContainsFunc(d.config.Listen, func(spec listen.Spec) bool { return spec.TLS }):
+	case d.config.portsHaveTLS():
+		if len(config.Pairs)+len(config.Sources) == 0 && !usesACME && config.Inherited == nil {
+			return errors.New("TLS on -T or --api needs a certificate: give --tls-cert or --acme")
+		}
 	case len(config.Pairs) > 0 || usesACME:
 		return errors.New("--tls-cert and --acme need a listener that uses them, such as -a :443,https")
 	default:

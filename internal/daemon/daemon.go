@@ -67,9 +67,13 @@ type Config struct {
 	// Resolver looks up the names in VCL. Nil is the system's.
 	Resolver endpoint.Resolver
 
-	Admin   []string // addresses to listen on
+	Admin   []string // addresses to listen on, each perhaps with ",tls"
 	Masters []string // addresses to connect to
 	Secret  string   // a file, "none", or empty for a generated one
+	// Credentials admit to the admin port too, and to the API.
+	Credentials []Credential
+	// API has the addresses of the HTTP API, each perhaps with ",https" or ",plaintext".
+	API []string
 	// Script names a file of commands to run first. They and their replies are
 	// written to Transcript.
 	Script     string
@@ -111,12 +115,13 @@ type Daemon struct {
 	engines *engine.Supervisor
 	config  Config
 
-	sockets  listen.Table
-	masters  []string
-	secret   *secretFile // nil without authentication
-	pidFiles []*shm.PIDFile
-	script   io.Reader
-	admin    *cli.Server
+	sockets     listen.Table
+	masters     []string
+	secret      *secretFile // nil without authentication
+	credentials []cli.Credential
+	pidFiles    []*shm.PIDFile
+	script      io.Reader
+	admin       *cli.Server
 
 	created   time.Time
 	watched   atomic.Pointer[registry.Snapshot]         // what the watch has last acted on
@@ -148,6 +153,7 @@ func Open(ctx context.Context, config Config) (*Daemon, error) {
 	for _, step := range []func(context.Context) error{
 		d.readTLSFile, d.openVCL, d.openJail, d.keepVCLReadable, d.openCluster, d.openWorkDir, d.openFiles, d.openAccessLog, d.openStores, d.openSockets,
 		func(context.Context) error { return d.openAdmin((*secretFile).generate) },
+		func(context.Context) error { return d.checkCredentials() },
 	} {
 		if err := step(ctx); err != nil {
 			d.Close()

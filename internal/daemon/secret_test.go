@@ -12,7 +12,7 @@ import (
 
 func newSecret(t *testing.T) (secret *secretFile, path string, log *strings.Builder) {
 	log = new(strings.Builder)
-	secret = &secretFile{open: os.Open, logger: slog.New(slog.NewTextHandler(log, nil))}
+	secret = &secretFile{open: os.Open, exposed: "world-readable", logger: slog.New(slog.NewTextHandler(log, nil))}
 	t.Cleanup(func() { _ = secret.Close() })
 	return secret, filepath.Join(t.TempDir(), "secret"), log
 }
@@ -79,16 +79,24 @@ func TestEachWorldReadableSecretIsLoggedOnce(t *testing.T) {
 	}
 }
 
-func TestAdminPortOffLoopbackNeedsASecret(t *testing.T) {
+func TestPortsOffLoopbackAreProtected(t *testing.T) {
 	for address, exposed := range map[string]bool{
 		"0.0.0.0:6082": true, "[::]:6082": true, "192.0.2.1:6082": true, "127.0.0.1:6082": false, "[::1]:6082": false,
 	} {
 		addresses := []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:1"), netip.MustParseAddrPort(address)}
-		if err := checkExposure(noSecret, addresses); (err != nil) != exposed {
-			t.Errorf("%s without a secret: %v", address, err)
+		open := &Daemon{config: Config{Secret: noSecret}}
+		for _, option := range []string{"", adminTLS} {
+			if err := open.checkAdminPort(port{address, option}, addresses); (err != nil) != exposed {
+				t.Errorf("%s,%s without a secret: %v", address, option, err)
+			}
 		}
-		if err := checkExposure("", addresses); err != nil {
+		if err := new(Daemon).checkAdminPort(port{address: address}, addresses); err != nil {
 			t.Errorf("%s with a secret: %v", address, err)
+		}
+		for option, refused := range map[string]bool{"": exposed, apiTLS: false, apiPlain: false, "http": true} {
+			if err := checkAPIPort(port{address, option}, addresses); (err != nil) != refused {
+				t.Errorf("--api %s,%s: %v", address, option, err)
+			}
 		}
 	}
 }

@@ -2,11 +2,9 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
-	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -17,10 +15,9 @@ import (
 	"cached/internal/listen"
 	"cached/internal/observe/metrics"
 	"cached/internal/txn"
-	"cached/internal/wire/endpoint"
 )
 
-// openSockets opens the ports for clients, administrators and metrics.
+// openSockets opens the ports for clients, administrators, the API and metrics.
 func (d *Daemon) openSockets(ctx context.Context) error {
 	if err := d.prepareSockets(); err != nil {
 		return err
@@ -29,22 +26,7 @@ func (d *Daemon) openSockets(ctx context.Context) error {
 		return err
 	}
 	d.shared.Listeners = d.sockets.Listeners(listen.Clients)
-	for _, address := range d.config.Admin {
-		if err := d.openPort(ctx, listen.Admin, address); err != nil {
-			return fmt.Errorf("-T %s: %w", address, err)
-		}
-	}
-	if d.config.Metrics == "" {
-		return nil
-	}
-	_, _, err := net.SplitHostPort(d.config.Metrics) // A scraper could not find a port that the system chose.
-	if err == nil {
-		err = d.openPort(ctx, listen.Metrics, d.config.Metrics)
-	}
-	if err != nil {
-		return fmt.Errorf("--metrics %s: %w", d.config.Metrics, err)
-	}
-	return nil
+	return d.openPorts(ctx)
 }
 
 func (d *Daemon) prepareSockets() error {
@@ -59,36 +41,8 @@ func (d *Daemon) prepareSockets() error {
 	return nil
 }
 
-func (d *Daemon) openPort(ctx context.Context, role listen.Role, text string) error {
-	parsed, err := endpoint.Parse(text, 0)
-	if err != nil {
-		return err
-	}
-	if role == listen.Metrics && net.ParseIP(parsed.Host).IsUnspecified() {
-		parsed.Host = "" // Health checks may come over either version of IP.
-	}
-	addresses, err := parsed.Resolve(ctx, nil)
-	if err == nil && role == listen.Admin {
-		err = checkExposure(d.config.Secret, addresses)
-	}
-	if err != nil {
-		return err
-	}
-	return d.sockets.Open(role, text, addresses)
-}
-
-// checkExposure refuses to let the network control the cache without a login.
-func checkExposure(secret string, addresses []netip.AddrPort) error {
-	for _, address := range addresses {
-		if secret == noSecret && !address.Addr().IsLoopback() {
-			return fmt.Errorf("-S none would let anyone who reaches %s control this cache: give -S a file, or -T a loopback address", address)
-		}
-	}
-	return nil
-}
-
-// servePorts calls serve for each socket of a role.
-func (d *Daemon) servePorts(role listen.Role, what string, serve func(net.Listener)) {
+// servePorts calls serve for each socket of a role. The protocols are for ALPN.
+func (d *Daemon) servePorts(role listen.Role, what string, serve func(net.Listener), protocols ...string) {
 	for _, l := range d.sockets.Listeners(role) {
 		d.config.Logger.Info(what, "address", l.Addr().String(), "workdir", d.WorkDir())
 		d.keepInflow(what, func() {
@@ -97,7 +51,7 @@ func (d *Daemon) servePorts(role listen.Role, what string, serve func(net.Listen
 				d.config.Logger.Error("cannot listen", "error", err)
 				return
 			}
-			serve(socket)
+			serve(l.Secure(socket, protocols...))
 		})
 	}
 }

@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"syscall"
 	"time"
 
 	"cached/cache"
-	"cached/cli"
 	"cached/internal/admin"
 	"cached/internal/base/fdpass"
 	"cached/internal/base/wake"
@@ -202,11 +200,7 @@ func (u *upgrade) yield() error {
 }
 
 func (u *upgrade) redirect() {
-	u.admin.HandOver(func(conn net.Conn, session cli.Session) {
-		if socket, ok := conn.(syscall.Conn); ok {
-			_ = u.next.Send(handover.Message{Admin: &session}, socket) // The connection shares the fate of those before it.
-		}
-	})
+	u.admin.HandOver(u.passAdmin)
 	u.handOver.Redirect(u.forward, func(socket syscall.Conn, from listen.Connection) error {
 		return u.next.Send(handover.Message{Client: &from}, socket)
 	})

@@ -89,7 +89,7 @@ func NewCertificates(config TLSConfig) (*Certificates, error) {
 func (c *Certificates) newConfig(protocols []string) *tls.Config {
 	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols}
 	config.GetCertificate = func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		cert, err := c.choose(hello)
+		cert, err := c.choose(hello, specOf(hello))
 		if cert != nil {
 			helloOf(hello).Certificate = cert.Leaf
 		}
@@ -97,14 +97,19 @@ func (c *Certificates) newConfig(protocols []string) *tls.Config {
 	}
 	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		helloOf(hello).JA3 = ja3(hello)
-		entry, _, err := c.pick(hello)
-		policy := specOf(hello).Frontend.Policy
-		if entry != nil {
-			policy = entry.Policy.over(policy)
-		}
-		return policy.apply(config), err
+		return c.narrow(config, hello, specOf(hello))
 	}
 	return config
+}
+
+// narrow applies the policies of the listener and of the certificate that a client will get.
+func (c *Certificates) narrow(config *tls.Config, hello *tls.ClientHelloInfo, spec *Spec) (*tls.Config, error) {
+	entry, _, err := c.pick(hello, spec)
+	policy := spec.Frontend.Policy
+	if entry != nil {
+		policy = entry.Policy.over(policy)
+	}
+	return policy.apply(config), err
 }
 
 // IsEmpty reports whether no client could get a certificate.
@@ -149,8 +154,8 @@ func withSpec(ctx context.Context, s *Spec) context.Context {
 
 func specOf(hello *tls.ClientHelloInfo) *Spec { return hello.Context().Value(specKey{}).(*Spec) }
 
-func (c *Certificates) choose(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	switch entry, host, err := c.pick(hello); {
+func (c *Certificates) choose(hello *tls.ClientHelloInfo, spec *Spec) (*tls.Certificate, error) {
+	switch entry, host, err := c.pick(hello, spec); {
 	case err != nil:
 		return nil, err
 	case host != nil:
@@ -162,8 +167,8 @@ func (c *Certificates) choose(hello *tls.ClientHelloInfo) (*tls.Certificate, err
 
 // pick prefers the listener's own files. Of the rest it takes a file with the exact name, then
 // ACME, then a file with a wildcard. The fallbacks come last. It skips files that do not suit the client.
-func (c *Certificates) pick(hello *tls.ClientHelloInfo) (*Entry, *acmeHost, error) {
-	name, spec, sets := strings.ToLower(hello.ServerName), specOf(hello), *c.loaded.Load()
+func (c *Certificates) pick(hello *tls.ClientHelloInfo, spec *Spec) (*Entry, *acmeHost, error) {
+	name, sets := strings.ToLower(hello.ServerName), *c.loaded.Load()
 	own, shared, host := sets[spec.Name], sets[""], c.issuer.host(name)
 	entries := own.matching(name)
 	tryShared := len(entries) == 0 && !spec.Frontend.OwnOnly

@@ -35,6 +35,7 @@ const (
 	Clients Role = iota
 	Admin
 	Metrics
+	API
 	roleCount
 )
 
@@ -92,9 +93,9 @@ func (t *Table) OpenClients(specs ...Spec) error {
 	return nil
 }
 
-// Open opens the sockets of an admin or metrics port, which the operator wrote as text.
-func (t *Table) Open(role Role, text string, addresses []netip.AddrPort) error {
-	return t.open(role, Spec{Endpoint: text}, tcpAddrs(addresses))
+// Open opens the sockets of a port that is not for clients.
+func (t *Table) Open(role Role, spec Spec, addresses []netip.AddrPort) error {
+	return t.open(role, spec, tcpAddrs(addresses))
 }
 
 // open listens on those of the addresses that this machine has, and fails if it has none.

@@ -21,7 +21,7 @@ import (
 // config checks the options' values, and returns what they ask of a daemon.
 func (o *options) config(program program) (config daemon.Config, err error) {
 	config = daemon.Config{
-		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret,
+		Backend: o.backend, Admin: o.admin, Masters: o.masters, Secret: o.secret, API: o.api,
 		WorkDir: o.workDir, Identity: o.identity, PIDFiles: o.pidFiles,
 		Metrics: o.metrics, AccessLog: o.accessLog, TLS: listen.TLSConfig{ACME: o.acme}, TLSFile: o.tlsFile,
 		Cluster: o.cluster, WatchVCL: o.watchVCL,
@@ -68,12 +68,13 @@ func (o *options) config(program program) (config daemon.Config, err error) {
 		}
 	}
 
-	var problems [5]error
+	var problems [6]error
 	config.Listen, problems[0] = o.listenSpecs()
 	config.Stores, problems[1] = o.fitStores(program.memory, config.Params, config.Logger)
 	config.Jail, problems[2] = jail.Parse(o.jail)
 	config.AccessLogFormat, problems[3] = accesslog.ParseFormat(o.accessLogFormat)
 	config.AccessLogProxies, problems[4] = accesslog.ParseProxies(o.accessLogProxies)
+	config.Credentials, problems[5] = daemon.ParseCredentials(o.credentials)
 	if err := errors.Join(problems[:]...); err != nil {
 		return config, usageError(err.Error())
 	}

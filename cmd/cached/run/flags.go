@@ -34,6 +34,7 @@ type options struct {
 
 	listen, vclFiles, stores []string
 	admin, masters, scripts  []string
+	credentials, api         []string
 	pidFiles                 []string
 	backend, jail            string
 	secret, workDir          string
@@ -81,8 +82,9 @@ func (o *options) flagSet() *pflag.FlagSet {
 	settingFlag("read-only", "r", "refuse later changes to these `parameters`; repeatable")
 	settingFlag("log-size", "l", "set vsl_space to a `size`")
 
-	f.StringArrayVarP(&o.admin, "admin", "T", nil, "take admin commands on an `address`, or none; repeatable (default localhost:0)")
+	f.StringArrayVarP(&o.admin, "admin", "T", nil, "take admin commands on an `address`: host:port[,tls], or none; repeatable (default localhost:0)")
 	f.StringVarP(&o.secret, "secret", "S", "", "the admin secret's `file`, or none (default a new one in the work directory)")
+	f.StringArrayVar(&o.credentials, "credential", nil, "admit whoever has a file's content, as `name:scope:file`, with the scope read, invalidate or admin; repeatable")
 	f.StringArrayVarP(&o.masters, "master", "M", nil, "connect to an `address` and take admin commands from it; repeatable")
 	f.StringArrayVarP(&o.scripts, "init", "I", nil, "run the admin commands in a `file` before starting")
 

@@ -26,6 +26,8 @@ type Options struct {
 	Hidden []txlog.Tag
 	// Credentials leaves the values of cookies and the like as they are.
 	Credentials bool
+	// NoCommands leaves out the admin commands and their replies, before the query sees them.
+	NoCommands bool
 	// CutAt is the length from which a record may have lost its end.
 	CutAt int
 	// Follow has the reader wait for more, where it would otherwise end.
@@ -175,6 +177,9 @@ func (r *Reader) fill() (progressed bool) {
 func (r *Reader) prepare(g *Group) bool {
 	if g.Lost > 0 {
 		return true
+	}
+	if r.NoCommands && len(g.Transactions) > 0 && slices.ContainsFunc(g.Transactions[0].Records, func(r Record) bool { return r.Tag == txlog.CLI }) {
+		return false // Each is a group of its own.
 	}
 	if !r.Credentials {
 		mask(g, r.CutAt)
