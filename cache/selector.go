@@ -122,7 +122,7 @@ func (s selector) differences(q *Query, config *Config) (names []string) {
 }
 
 func (q *Query) differs(name, lines string, config *Config) bool {
-	ignored := config.IgnoreAcceptEncoding && isEncoding(name) || q.IgnoreVary && name != SchemeField
+	ignored := config.IgnoreAcceptEncoding && isEncoding(name) || q.IgnoreVary && name != SchemeField && name != SliceField
 	return !ignored && !q.hasLines(name, packed(lines))
 }
 

@@ -31,6 +31,9 @@ func stateOpenBody(f *fetch) state {
 		f.DoStream = false
 		return f.startBody(0)
 	}
+	if f.slice != nil {
+		f.openSlice()
+	}
 	if err := f.openFilters(); err != nil {
 		f.noteNoSpace(err)
 		f.logError(err.Error())
@@ -92,6 +95,9 @@ func (f *fetch) beginObject(length int64) error {
 	}
 	if f.view.Scheme != "" {
 		vary = f.Arena.Concat(vary, ",", cache.SchemeField)
+	}
+	if f.slice != nil {
+		vary = f.describeSlice(vary)
 	}
 	kind, drop := cache.Cacheable, txn.DropFromObject
 	if f.Uncacheable {

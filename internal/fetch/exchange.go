@@ -46,6 +46,9 @@ func (f *fetch) exchange() bool {
 		if err == nil {
 			f.failure = "" // A closed connection from the pool was none.
 			conn.Answered(f.Beresp.Status)
+			if f.Params.Standards.Invalidates() {
+				f.noteChange()
+			}
 			return true
 		}
 		reused, closed := conn.Reused(), !errors.Is(err, errBadResponse)

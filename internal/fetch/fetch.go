@@ -63,6 +63,12 @@ type progress struct {
 	object  *cache.Object
 	content cache.Reader
 
+	// slice is nil unless the job is for one.
+	slice *sliceFetch
+	// These two go into the result.
+	originStatus int
+	change       *Change
+
 	connection txn.ConnectionOptions
 	hitForPass bool
 	// broken says that this attempt got no usable response.
@@ -165,6 +171,9 @@ func stateMakeRequest(f *fetch) state {
 		f.DropBody = true
 		bereq.UnsetHeader("Content-Length")
 	}
+	if f.job.Slice != (Span{}) {
+		f.askForSlice(f.job.Slice)
+	}
 	f.addConditions()
 	bereq.Save(&f.original)
 	return stateBackendFetch
@@ -196,7 +205,7 @@ func (f *fetch) run(next state) Result {
 	}
 	result := f.result
 	f.reportFailure()
-	result.Failure, result.Unstored = f.failure, f.unstored
+	result.Failure, result.Unstored, result.Status, result.Change = f.failure, f.unstored, f.originStatus, f.change
 	f.result, f.job = Result{}, Job{}
 	if next != nil {
 		detached = true

@@ -51,6 +51,8 @@ type Job struct {
 	Stale *cache.Object
 	// Scheme is the request's value of [cache.SchemeField], if it has one.
 	Scheme string
+	// Slice is the part of the body to fetch, or zero for all of it.
+	Slice Span
 	// ForInclude says that the object is a fragment of an ESI page, and ForRefresh
 	// that the request is the cache's own.
 	ForInclude, ForRefresh bool
@@ -79,6 +81,12 @@ type Result struct {
 	// Failure is why the fetch has failed, if it has. Unstored is nil unless the response was to be stored and is not.
 	Failure  string
 	Unstored *Unstored
+	// Status is the backend's own, or zero if it gave none or VCL made up the response.
+	Status int
+	// Change is nil unless the request was unsafe, and the parameter "standards" cares.
+	Change *Change
+	// BeyondEnd says that there is no response because the body ends before the job's Slice.
+	BeyondEnd bool
 }
 
 // Fetcher runs the fetches of one cache.

@@ -37,7 +37,7 @@ func (f *fetch) forward() bool {
 	hop, ok := f.firstHop(&f.Context, forwarder)
 	for ok && f.exchange() {
 		hop.Sent, hop.Status, hop.Location = hop.Sent+1, f.Beresp.Status, f.Beresp.Header.Value("Location")
-		if !isRedirect(hop.Status) || hop.Location == "" || hop.Sent == maxHops || isPersonal(f.Beresp.Header) {
+		if !isRedirect(hop.Status) || hop.Location == "" || hop.Sent == maxHops || f.isPersonal() {
 			return true
 		}
 		send, err := forwarder.Forward(&f.Context, hop)
@@ -61,7 +61,8 @@ func isRedirect(status int) bool {
 
 // isPersonal reports whether a redirect is for its own client. What it leads to would be
 // stored for all, and its cookie lost.
-func isPersonal(fields header.List) bool {
+func (f *fetch) isPersonal() bool {
+	fields, _ := governing(f.Beresp.Header, f.Params)
 	for vary := range fields.Values("Vary") {
 		if !header.EqualFold(vary, "Accept-Encoding") {
 			return true

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,7 +24,7 @@ type freshness struct {
 
 // computeFreshness applies RFC 9111 to a response that arrived at now.
 func computeFreshness(resp *http1.Head, now time.Time, params *param.Values) freshness {
-	fields := resp.Header
+	fields, _ := governing(resp.Header, params)
 	f := freshness{
 		ttl: params.DefaultTTL.Seconds(), grace: params.DefaultGrace.Seconds(), keep: params.DefaultKeep.Seconds(),
 		age:  deltaSeconds(fields.Value("Age")),
@@ -73,6 +74,18 @@ func computeFreshness(resp *http1.Head, now time.Time, params *param.Values) fre
 	// The object must outlast its grace to stand in for an error.
 	f.keep = max(f.keep, staleIfError(fields)-f.grace)
 	return f
+}
+
+// governing returns the fields that a lifetime is read from. If CDN-Cache-Control is in force,
+// which it reports, that has become their Cache-Control, and they have no Expires.
+func governing(fields header.List, params *param.Values) (_ header.List, targeted bool) {
+	directives, targeted := txn.TargetedControl(fields, params)
+	if targeted {
+		fields = slices.Clone(fields)
+		fields.Del("Expires")
+		fields.Set("Cache-Control", directives)
+	}
+	return fields, targeted
 }
 
 // surrogateMaxAge reads max-age=60 or max-age=60+30 in Surrogate-Control. One that

@@ -39,6 +39,7 @@ func (f *fetch) errorAllowance() time.Duration {
 	for name, value := range f.stale.Fields() {
 		fields.Add(name, value)
 	}
+	fields, _ = governing(fields, f.Params)
 	return txn.Duration(staleIfError(fields))
 }
 

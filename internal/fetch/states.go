@@ -20,9 +20,9 @@ import (
 //	     ↑             │                         │       └→ revalidated ─↗
 //	   retry ←── backendError ←──────────────────┘
 //
-// A 304 goes through backendRefresh on its way to responded. That and backendResponse
-// can also go to backendError and to retry. A fetch that is abandoned, or fails
-// after its object became visible, just ends: closing the fill tells the readers.
+// A 304 goes through backendRefresh on its way to responded, and the answer for a slice
+// through sliceResponded. backendRefresh and backendResponse can also go to backendError and to retry.
+// A fetch that is abandoned, or fails after its object became visible, just ends: closing the fill tells the readers.
 
 func stateBackendFetch(f *fetch) state {
 	f.Store = f.Env.Transient
@@ -66,7 +66,7 @@ func (f *fetch) abandon() {
 // stateExchange sends the request and reads the head of the response.
 func stateExchange(f *fetch) state {
 	f.Beresp.Start(f.Log, txlog.FamilyBeresp)
-	f.chosen = chosenLifetime{}
+	f.chosen, f.originStatus = chosenLifetime{}, 0
 	f.Stamp("Fetch", f.Clock())
 	ok := f.forward()
 	f.BerespTime = time.Now()
@@ -88,8 +88,12 @@ func stateExchange(f *fetch) state {
 		return stateFetchFailed
 	}
 	f.noteStatus()
+	f.originStatus = f.Beresp.Status
 	if !f.Beresp.Header.Has("Date") {
 		f.Beresp.AddHeader("Date", f.Date(f.BerespTime))
+	}
+	if f.slice != nil {
+		return stateSliceResponded
 	}
 	if f.Beresp.Status == http.StatusNotModified && !f.Pass {
 		return stateBackendRefresh
@@ -107,6 +111,9 @@ func stateResponded(f *fetch) state {
 	// VCL reads only the first line of a header, and any line of these may forbid storing.
 	for _, name := range [...]string{"Cache-Control", "Surrogate-Control", "Vary"} {
 		f.Beresp.Collect(f.Arena, name, ", ")
+	}
+	if f.Params.Standards.CacheGroups {
+		f.Beresp.Collect(f.Arena, "Cache-Groups", ", ") // for bans under ban_compat
 	}
 	f.setLifetime()
 	f.chosen.apply(&f.Fetch)
@@ -129,6 +136,9 @@ func stateBackendResponse(f *fetch) state {
 		f.hitForPass, f.Uncacheable, f.Refused = true, true, f.Return.By
 		f.TTL, f.Grace, f.Keep = f.Return.PassFor, 0, 0
 		f.LogLifetime("HFP").Word(f.Cacheability()).End()
+	}
+	if f.slice != nil && f.needsWholeBody() {
+		return f.fetchWhole("VCL filters the body")
 	}
 	if err := f.checkContentRange(); err != nil {
 		f.Log.Text(txlog.Error, err.Error())
@@ -247,7 +257,7 @@ func stateBackendError(f *fetch) state {
 		return nil
 	}
 
-	f.DoStream = false
+	f.DoStream, f.originStatus = false, 0
 	f.Beresp.Header.Del("Content-Length")
 	err := f.beginObject(int64(len(f.Body)))
 	if err == nil {

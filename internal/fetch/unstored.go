@@ -80,8 +80,7 @@ func forbidsStoring(control string) bool {
 }
 
 // noLifetime says why the response came without a lifetime.
-func (f *fetch) noLifetime() string {
-	fields := f.Beresp.Header
+func (f *fetch) noLifetime(fields header.List) string {
 	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
 	switch {
 	case fresh.ttl < 0:
@@ -104,17 +103,23 @@ func (f *fetch) noteUnstored(cause string) {
 		return
 	}
 	u := &Unstored{Time: f.Now, Status: f.Beresp.Status % 1000, By: f.Refused.Cite(), key: f.Hash}
-	u.Causes, u.Cookies = Obstacles(f.Beresp.Header.All())
+	fields, targeted := governing(f.Beresp.Header, f.Params)
+	u.Causes, u.Cookies = Obstacles(fields.All())
 	if f.cameExpired && !f.broken {
-		u.Causes = slices.Insert(u.Causes, 0, f.noLifetime())
+		u.Causes = slices.Insert(u.Causes, 0, f.noLifetime(fields))
 	}
 	// What VCL's condition names has decided.
-	condition := strings.ToLower(f.Refused.Condition.Text())
+	condition := strings.ReplaceAll(strings.ToLower(f.Refused.Condition.Text()), ".cache_control", ".cache-control")
 	if i := slices.IndexFunc(u.Causes, func(cause string) bool {
 		name, _, isHeader := strings.Cut(cause, ":")
 		return isHeader && strings.Contains(condition, "."+strings.ToLower(name))
 	}); i > 0 {
 		u.Causes[0], u.Causes[i] = u.Causes[i], u.Causes[0]
+	}
+	if targeted {
+		for i, cause := range u.Causes {
+			u.Causes[i] = strings.Replace(cause, "Cache-Control: ", "CDN-Cache-Control: ", 1)
+		}
 	}
 	if cause != "" {
 		u.Causes = slices.Insert(u.Causes, 0, cause)

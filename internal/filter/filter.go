@@ -156,6 +156,8 @@ const (
 	Recoded
 	// Secure marks the answer to a request that came by HTTPS, for its refresh.
 	Secure
+	// Sliced marks a part of a body. The field [cache.SliceField] of its head says which.
+	Sliced
 )
 
 // Trailer is what is known of a body only at its end. It is stored as the

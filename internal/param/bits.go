@@ -41,6 +41,15 @@ func featureBits(f *Feature) []bit {
 	}
 }
 
+func standardsBits(s *Standards) []bit {
+	return []bit{
+		{name: "cache_status", value: &s.CacheStatus, doc: "Say in the response header Cache-Status how each request was handled (RFC 9211)."},
+		{name: "cdn_cache_control", value: &s.CDNCacheControl, doc: "Obey CDN-Cache-Control in place of Cache-Control and Expires (RFC 9213)."},
+		{name: "cache_groups", value: &s.CacheGroups, doc: "Ban the objects whose Cache-Groups the answer to an unsafe request names in Cache-Group-Invalidation (RFC 9875)."},
+		{name: "unsafe_methods", value: &s.UnsafeMethods, doc: "Purge a URL, its Location and its Content-Location after a successful POST, PUT, DELETE or other unsafe request (RFC 9111)."},
+	}
+}
+
 // vccBits are the switches that also have a parameter each, named with vcc_ in front.
 func vccBits(v *Values) []bit {
 	return []bit{
@@ -87,7 +96,9 @@ func bitsDefinition(v *Values, name, def, summary string, bits []bit) definition
 			doc.WriteString("\n- " + b.name + ": " + b.doc)
 		}
 	}
-	doc.WriteString("\n\nAccepted, with no effect: " + strings.Join(ignored, ", ") + ".")
+	if ignored != nil {
+		doc.WriteString("\n\nAccepted, with no effect: " + strings.Join(ignored, ", ") + ".")
+	}
 	return definition{name: name, variable: bitSet{name, bits, &v.Profile}, def: def, doc: doc.String()}
 }
 

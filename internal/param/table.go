@@ -238,6 +238,7 @@ type Values struct {
 	HTTPMaxHdr            int
 	HTTPGzipSupport       bool
 	HTTPRangeSupport      bool
+	SliceSize             int
 	GzipLevel             int
 
 	H2MaxConcurrentStreams int
@@ -272,9 +273,21 @@ type Values struct {
 	VSLSpace     int
 	PingInterval time.Duration
 
-	Feature Feature
-	Debug   Debug
+	Standards Standards
+	Feature   Feature
+	Debug     Debug
 }
+
+// Standards holds the bits of the parameter "standards".
+type Standards struct {
+	CacheStatus     bool
+	CDNCacheControl bool
+	CacheGroups     bool
+	UnsafeMethods   bool
+}
+
+// Invalidates reports whether the answer to an unsafe request may invalidate objects.
+func (s Standards) Invalidates() bool { return s.CacheGroups || s.UnsafeMethods }
 
 // Feature holds the bits of the parameter "feature" that have an effect.
 type Feature struct {

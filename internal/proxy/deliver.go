@@ -13,6 +13,9 @@ import (
 )
 
 func stateDeliver(r *Request) state {
+	if r.followsSlice() {
+		return nil
+	}
 	r.startResponse()
 	if r.Params.HTTPRangeSupport && r.Resp.Status == http.StatusOK && !r.private {
 		r.Resp.ForceHeader("Accept-Ranges", "bytes")
@@ -49,6 +52,9 @@ func (r *Request) startResponse() {
 	for name, value := range object.Fields() {
 		resp.Header.Add(name, value)
 	}
+	if r.holdsSlice() {
+		r.describeWholeBody()
+	}
 	resp.LogAll()
 
 	ids := strconv.AppendUint(r.Arena.Begin(), uint64(r.XID), 10)
@@ -62,6 +68,9 @@ func (r *Request) startResponse() {
 		resp.AppendHeader(r.Arena, "Via", r.proxy.via)
 	} else {
 		resp.AddHeader("Via", r.proxy.via)
+	}
+	if r.Params.Standards.CacheStatus {
+		r.addCacheStatus()
 	}
 	if r.mustGunzip() {
 		resp.WeakenETag(r.Arena)
@@ -156,7 +165,11 @@ func stateTransmit(r *Request) state {
 		return nil
 	}
 	sink := r.transport.SendHead(r.setContentLength(&plan))
-	if r.hasBody(plan.length) {
+	switch {
+	case !r.hasBody(plan.length):
+	case r.holdsSlice():
+		err = r.sendSlices(&plan, sink)
+	default:
 		err = r.sendBody(&plan, sink)
 	}
 	r.undelivered = sink.Finish(err == nil) != nil || err != nil
@@ -202,7 +215,7 @@ func (r *Request) setLength(length int64) {
 // bodyNotFetched reports whether the backend saw a HEAD, or may have, so that the
 // object's body says nothing of the real one.
 func (r *Request) bodyNotFetched() bool {
-	if r.Original.Method != http.MethodHead || r.Object == nil {
+	if r.Original.Method != http.MethodHead || r.Object == nil || r.holdsSlice() {
 		return false
 	}
 	// VCL can have the answer to a HEAD stored.

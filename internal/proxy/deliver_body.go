@@ -100,6 +100,9 @@ func (r *Request) storedLength() int64 {
 	if r.Object == nil {
 		return int64(len(r.Body))
 	}
+	if r.holdsSlice() {
+		return r.ownPart().Length
+	}
 	if length, complete := r.Object.Len(); complete {
 		return length
 	}

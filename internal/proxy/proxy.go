@@ -42,6 +42,8 @@ type Proxy struct {
 	pipes    quota.Quota
 	// via is the text that integrations look for to detect the cache.
 	via string
+	// statusName is the cache's name in Cache-Status.
+	statusName string
 }
 
 // New returns a proxy.
@@ -52,7 +54,7 @@ func New(env *txn.Env, config Config) *Proxy {
 	}
 	return &Proxy{
 		env: env, config: config, fetcher: fetch.New(env), requests: sync.Pool{New: func() any { return new(Request) }},
-		via: "1.1 " + name + " (Varnish/" + profile.Name + ")",
+		via: "1.1 " + name + " (Varnish/" + profile.Name + ")", statusName: cacheStatusName(env.Server.Identity),
 	}
 }
 

@@ -35,9 +35,12 @@ func (p *Proxy) Refresh(replay cache.Replay) {
 	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
 	r.Method, r.URL, r.Proto = http.MethodHead, replay.URL, "HTTP/1.1"
 	for _, field := range replay.Fields {
-		if name, value := field[0], field[1]; name == cache.SchemeField {
+		switch name, value := field[0], field[1]; name {
+		case cache.SchemeField:
 			r.secure = strings.HasPrefix(value, "https")
-		} else {
+		case cache.SliceField:
+			r.Header.Set("Range", value)
+		default:
 			r.Header.Add(name, value)
 		}
 	}

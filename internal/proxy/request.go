@@ -55,6 +55,8 @@ type progress struct {
 	page *page
 	// refreshes is the key that one of the cache's own requests is for, else nil.
 	refreshes *cache.Key
+	// slicing is nil unless the latest lookup was for a slice.
+	slicing *slicing
 	// entryVCL is the active VCL once return(vcl()) has switched away from it.
 	entryVCL txn.VCL
 
@@ -85,6 +87,12 @@ type progress struct {
 	fetchFailure string
 	unstored     *fetch.Unstored
 	originTime   time.Duration
+	// These are also from the latest fetch: the backend's status, whether there was a stale
+	// object to replace, and whether the body ends before the slice.
+	originStatus        int
+	hadStale, beyondEnd bool
+	// waited says that the latest lookup waited for another request's fetch.
+	waited bool
 	// variesOnCookie says that the fetched object does.
 	variesOnCookie bool
 	// forecast is what the lookup of a dry run found.
@@ -214,7 +222,7 @@ func (r *Request) account() {
 	if r.refreshes == nil && (r.handling != stats.HandlingHit || r.Resp.Status%1000 >= http.StatusInternalServerError) {
 		r.rank()
 	}
-	if r.page != nil || r.refreshes != nil {
+	if r.page != nil || r.refreshes != nil || r.followsSlice() {
 		return
 	}
 	r.Stats.CountStatus(r.Resp.Status % 1000)

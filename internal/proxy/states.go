@@ -197,6 +197,9 @@ func (r *Request) pipeOrPass() state {
 		r.Log.Printf(txlog.VCLError, "vcl_recv{} returns pipe for %v.  Doing pass.", err)
 		return r.pass(cannotPipe)
 	}
+	if r.mustSeeAnswer() {
+		return r.pass(passedInRecv)
+	}
 	return statePipe
 }
 
@@ -207,6 +210,9 @@ func stateLookup(r *Request) state {
 	}
 	if r.proxy.config.ServesTLS {
 		r.view.Scheme = r.describeScheme()
+	}
+	if r.Params.SliceSize > 0 {
+		r.chooseSlice()
 	}
 	hashedURL, hashedHost := r.HashedParts()
 	// A bypass still goes through vcl_miss, where VCL may purge.
@@ -223,8 +229,12 @@ func stateLookup(r *Request) state {
 	if err != nil {
 		return r.giveUp("Lookup abandoned: " + err.Error())
 	}
-	r.Fill, r.stale, r.content, r.reason = found.Fill, found.Stale, found.Body, found.Reason
-	if found.Variants >= r.Params.VaryNotice {
+	r.Fill, r.stale, r.content, r.reason, r.waited = found.Fill, found.Stale, found.Body, found.Reason, found.Waited
+	if r.slicing != nil {
+		if r.reason == cache.VaryMismatch {
+			r.reason = cache.Absent // To the cache, the other slices are variants.
+		}
+	} else if found.Variants >= r.Params.VaryNotice {
 		r.Log.Text(txlog.Notice, r.Arena.Concat("vsl: High number of variants (", r.Arena.Int(int64(found.Variants)), ")"))
 	}
 	if found.Waited {
@@ -362,10 +372,12 @@ func (r *Request) fetch(mode fetch.Mode) {
 	}
 	job := r.job()
 	job.Mode, job.Query, job.Fill, job.Stale = mode, &r.query, r.Fill, r.stale
+	job.Slice = r.wantedSlice(mode)
 	r.Fill, r.stale = nil, nil
 	result := r.proxy.fetcher.Run(&job)
 	if mode != fetch.InBackground {
 		r.fetchFailure, r.unstored = result.Failure, result.Unstored
+		r.originStatus, r.hadStale, r.beyondEnd = result.Status, job.Stale != nil, result.BeyondEnd
 	}
 	if result.Failure != "" {
 		r.Log.MarkFailed()
@@ -376,6 +388,9 @@ func (r *Request) fetch(mode fetch.Mode) {
 	if result.Object != nil {
 		r.content = result.Body
 		r.setObject(result.Object)
+	}
+	if result.Change != nil {
+		r.invalidateChanged(result.Change)
 	}
 }
 
@@ -404,6 +419,9 @@ func stateFetched(r *Request) state {
 	r.discardBody()
 	if r.upload.malformed {
 		return r.refuseBody()
+	}
+	if r.beyondEnd {
+		return stateBeyondEnd
 	}
 	if r.Object == nil {
 		r.dropObject()

@@ -58,6 +58,7 @@ type Context struct {
 
 	failure string
 	slots   []slot
+	lender  *Context // see BorrowState
 	views   [numOwners]messageView
 }
 

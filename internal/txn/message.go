@@ -174,8 +174,8 @@ func (m *Message) WeakenETag(a *arena.Arena) {
 // RequestView shows req or bereq to the cache and its bans.
 type RequestView struct {
 	Message *Message
-	// Scheme is the value of [cache.SchemeField], or empty if there is none.
-	Scheme string
+	// These are the values of [cache.SchemeField] and [cache.SliceField], or empty if there is none.
+	Scheme, Slice string
 }
 
 // URL implements ban.Request.
@@ -183,8 +183,11 @@ func (v *RequestView) URL() string { return v.Message.URL }
 
 // Header implements ban.Request.
 func (v *RequestView) Header(name string, n int) (string, bool) {
-	if name == cache.SchemeField {
+	switch name {
+	case cache.SchemeField:
 		return v.Scheme, n == 0 && v.Scheme != ""
+	case cache.SliceField:
+		return v.Slice, n == 0 && v.Slice != ""
 	}
 	return v.Message.Header.Line(name, n)
 }

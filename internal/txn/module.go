@@ -75,8 +75,15 @@ func (c *Context) State(key any) any {
 			return s.value
 		}
 	}
+	if c.lender != nil {
+		return c.lender.State(key)
+	}
 	return nil
 }
+
+// BorrowState lets modules find what they have left in another context, which must
+// outlast this one and wait for it.
+func (c *Context) BorrowState(lender *Context) { c.lender = lender }
 
 // SetState implements vmod.Context.
 func (c *Context) SetState(key, value any) { c.slots = append(c.slots, slot{key, value}) }
@@ -89,7 +96,7 @@ func (c *Context) ClearSlots() {
 		}
 	}
 	clear(c.slots)
-	c.slots = c.slots[:0]
+	c.slots, c.lender = c.slots[:0], nil
 }
 
 // Owner says whose header a HeaderRef names.

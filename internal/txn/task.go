@@ -59,7 +59,7 @@ func (t *Task) End() {
 	if t.VCL != nil {
 		t.VCL.Release()
 	}
-	t.VCL, t.Session, t.Body, t.Return, t.RejectedBan = nil, nil, nil, Return{}, nil
+	t.VCL, t.Session, t.Body, t.Return, t.RejectedBan, t.Dry = nil, nil, nil, Return{}, nil, nil
 	t.Arena.Reset()
 }
 

@@ -127,7 +127,7 @@ sub vcl_beresp_cookie {
 # lifetime. One that only announces ESI says nothing about who may see the page.
 sub vcl_beresp_control {
     if (beresp.http.Surrogate-Control ~ "(?i)no-store") { call vcl_beresp_hitmiss; }
-    if (beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache" &&
+    if (beresp.cache_control ~ "(?i)private|no-store|no-cache" &&
         beresp.http.Surrogate-Control !~ {"(?i)^([^"]*("[^"]*"[^"]*)*,)?\s*max-age\s*=\s*"?\d{1,18}(\+\d{1,18})?"?\s*(,|$)"}) {
         call vcl_beresp_hitmiss;
     }

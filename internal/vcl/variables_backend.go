@@ -128,6 +128,8 @@ func backendResponseVariables() []variable {
 			}).onlyIn(40),
 		field("beresp.transit_buffer", vmod.Bytes, response, "How far the fetch of an uncacheable body may run ahead of its client. It starts as the parameter `transit_buffer`.",
 			func(c *txn.Context) *int64 { return &c.Fetch.TransitBuffer }),
+		readOnly("beresp.cache_control", vmod.Text, received, "The directives that govern this cache: those of a valid `CDN-Cache-Control` under `standards=+cdn_cache_control`, and else `Cache-Control`.",
+			(*txn.Context).CacheControl),
 		readOnly("beresp.was_304", vmod.Bool, received, "Whether the origin answered 304 and the stale object was renewed.",
 			func(c *txn.Context) bool { return c.Fetch.Was304 }),
 	})

@@ -112,9 +112,9 @@ func TestParseContentRange(t *testing.T) {
 		"bytes 1-2/3": "[1 2 3]", "bytes 1-2/*": "[1 2 -1]", "bytes */3": "[-1 -1 3]", "lines 1": "[-1 -1 -1]",
 		"bytes */*": invalid, "bytes 2-1/3": invalid, "bytes 1-3/3": invalid, "bytes 1-2": invalid, "bytes": invalid,
 	} {
-		first, last, length, err := parseContentRange(value)
+		first, last, length, err := ParseContentRange(value)
 		if got := outcome(err, first, last, length); got != want {
-			t.Errorf("parseContentRange(%q) = %s, want %s", value, got, want)
+			t.Errorf("ParseContentRange(%q) = %s, want %s", value, got, want)
 		}
 	}
 }

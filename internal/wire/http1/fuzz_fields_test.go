@@ -63,7 +63,7 @@ func checkRange(t *testing.T, text string, length int64) {
 }
 
 func checkContentRangeText(t *testing.T, text string) {
-	first, last, length, err := parseContentRange(text)
+	first, last, length, err := ParseContentRange(text)
 	if err != nil || first < 0 || length < 0 {
 		return
 	}

@@ -96,9 +96,9 @@ func cutBound(s string) (n int64, rest string, fits bool) {
 	return n, rest, fits
 }
 
-// parseContentRange reads the value of a Content-Range field. A number that is
+// ParseContentRange reads the value of a Content-Range field. A number that is
 // given as "*" is -1, and so are all three if the unit is not bytes.
-func parseContentRange(value string) (first, last, length int64, err error) {
+func ParseContentRange(value string) (first, last, length int64, err error) {
 	unit, rest, hasUnit := strings.Cut(header.Trim(value), " ")
 	first, last, length = -1, -1, -1
 	if hasUnit && !header.EqualFold(unit, "bytes") {
@@ -142,7 +142,7 @@ func CheckContentRange(request header.List, response *Head) error {
 	if !ok {
 		return nil
 	}
-	first, last, length, err := parseContentRange(given)
+	first, last, length, err := ParseContentRange(given)
 	switch {
 	case err != nil || first < 0 && length < 0:
 		return err
