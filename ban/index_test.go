@@ -148,11 +148,13 @@ var shapes = map[string]string{
 	"SharedFirst":  `obj.http.X-Events == cart_save && obj.http.X-Url ~ ^/post/%d/`,
 }
 
-func shopPage() *Subject {
+func shopPage() *Subject { return pageOfProducts(func(i int) int { return 7 + i*50 }) }
+
+func pageOfProducts(product func(i int) int) *Subject {
 	var magento, drupal []string
 	for i := range 20 {
-		magento = append(magento, fmt.Sprint("cat_p_", 7+i*50))
-		drupal = append(drupal, fmt.Sprint("node:", 7+i*50))
+		magento = append(magento, fmt.Sprint("cat_p_", product(i)))
+		drupal = append(drupal, fmt.Sprint("node:", product(i)))
 	}
 	return subjectOf("/post/7/", "Host", "shop.example", "X-Host", "shop.example", "X-Url", "/post/7/", "X-Session", "s7", "X-Events", "cart_save",
 		"X-Magento-Tags", strings.Join(magento, ","), "Cache-Tags", "/books/7,"+strings.Join(drupal, " "))
@@ -265,9 +267,13 @@ func BenchmarkCheck(b *testing.B) {
 	for name, shape := range shapes {
 		b.Run(name, func(b *testing.B) {
 			l, mark := listOfShape(b, shape, 10000)
-			s := shopPage()
-			for b.Loop() {
-				l.Check(s, mark, nil, nil)
+			// On one page, the processor would learn every branch.
+			pages, random := make([]*Subject, 4096), rand.New(rand.NewPCG(1, 2))
+			for i := range pages {
+				pages[i] = pageOfProducts(func(int) int { return random.IntN(20000) })
+			}
+			for i := 0; b.Loop(); i++ {
+				l.Check(pages[i%len(pages)], mark, nil, nil)
 			}
 		})
 	}

@@ -1,6 +1,7 @@
 package ban
 
 import (
+	"encoding/binary"
 	"hash/maphash"
 	"math/bits"
 	"slices"
@@ -57,12 +58,8 @@ type tailUse struct {
 }
 
 func tailOf(literal string) tail {
-	var t tail
 	width := 1 << (bits.Len(uint(min(len(literal), 8))) - 1)
-	for _, c := range []byte(literal[len(literal)-width:]) {
-		t = t<<8 | tail(c)
-	}
-	return t
+	return lastBytes(literal[len(literal)-width:])
 }
 
 func (t tail) logWidth() int { return bits.Len(uint(bits.Len64(uint64(t|1))-1) / 8) }
@@ -132,8 +129,13 @@ func (s *literalSet) search(text string, seed maphash.Seed, q *search) {
 	}
 	filter, after := s.filter, s.After
 	var window tail
-	for i := range len(text) {
-		window = window<<8 | tail(text[i])
+	for i := 0; i < len(text); i++ {
+		if after == regex.Delimiter {
+			i = skipToken(text, i)
+			window = lastBytes(text[:i+1])
+		} else {
+			window = window<<8 | tail(text[i])
+		}
 		if !after.HoldsAt(text, i+1) || !s.ends[text[i]] {
 			continue
 		}
@@ -144,6 +146,31 @@ func (s *literalSet) search(text string, seed maphash.Seed, q *search) {
 			}
 		}
 	}
+}
+
+// skipToken returns an index from i on, and passes none that a delimiter follows. Lists of
+// tags are the longest texts, so it takes eight bytes a step (see BenchmarkCheck).
+func skipToken(text string, i int) int {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	for ; i+9 <= len(text); i += 8 {
+		// No delimiter is above the comma. Taking more away from such a byte sets its top bit.
+		next := binary.LittleEndian.Uint64([]byte(text[i+1 : i+9]))
+		if low := (next - (','+1)*ones) &^ next & tops; low != 0 {
+			return i + bits.TrailingZeros64(low)/8
+		}
+	}
+	return i
+}
+
+// lastBytes returns up to 8 of them.
+func lastBytes(text string) (t tail) {
+	if len(text) >= 8 {
+		return tail(binary.BigEndian.Uint64([]byte(text[len(text)-8:])))
+	}
+	for _, c := range []byte(text) {
+		t = t<<8 | tail(c)
+	}
+	return t
 }
 
 // searchEnd is search for the literals that end where text does, in t.
