@@ -21,6 +21,9 @@ const (
 	// maxCredit, so a burst is drained at once and a flow takes a tenth of a core.
 	creditRatio = 10
 	maxCredit   = 5 * time.Second
+	// A sweep needs no credit once there is a new ban for every objectsPerBan objects.
+	// It then costs each ban about as much as adding it did.
+	objectsPerBan = 128
 
 	// Sweeps are also a fraction of Config.LurkerAge apart, which adds little to
 	// a wait that was asked for, and lets one sweep serve many bans.
@@ -51,6 +54,7 @@ type lurker struct {
 	unswept    int64     // bans applied since the last sweep, which left the marks behind
 	credit     time.Duration
 	creditedAt time.Time
+	backlogAt  time.Time // when enough bans had come for a sweep without credit, or zero
 	sweptAt    time.Time
 	batch      int
 	batchStart time.Time
@@ -115,9 +119,9 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	if config.LurkerSleep == 0 {
 		return idleRound
 	}
-	if l.credit < 0 {
+	if wait := l.untilAffordable(config, now); wait > 0 {
 		l.complete()
-		return -l.credit*creditRatio + time.Millisecond
+		return wait
 	}
 
 	if rest := config.LurkerAge/sweepsPerAge - now.Sub(l.sweptAt); rest > 0 && !l.hurried() {
@@ -133,14 +137,17 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	sweep := floor > 0 || l.unswept > 0 &&
 		(idle || objects <= smallCache || config.BanCutoff > 0 || l.unswept > max(smallCache, objects/8))
 	if sweep || !l.drainByTag(due, horizon, config) {
-		l.sweep(horizon, floor, config)
+		cost := l.sweep(horizon, floor, config)
+		if !l.isBacklog(len(due)) {
+			l.credit -= cost
+		}
 	}
 	if c.life.Err() != nil {
 		return wait // the work was cut short, so nothing may be completed
 	}
 	c.noteEmptied(objects)
 
-	l.examined = horizon
+	l.examined, l.backlogAt = horizon, time.Time{}
 	for _, e := range due {
 		l.applied = append(l.applied, applied{e.Ban, e.Expr.Reads()})
 	}
@@ -151,6 +158,25 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 		return wait
 	}
 	return max(0, wait-time.Since(now))
+}
+
+// untilAffordable returns the time until the credit is back, or enough bans are due to do without.
+func (l *lurker) untilAffordable(config *Config, now time.Time) time.Duration {
+	if l.credit >= 0 {
+		return 0
+	}
+	wait := -l.credit*creditRatio + time.Millisecond
+	if l.backlogAt.IsZero() {
+		if !l.isBacklog(int(l.cache.bans.Head().Seq() - l.examined.Seq())) {
+			return wait
+		}
+		l.backlogAt = now
+	}
+	return min(wait, config.LurkerAge-now.Sub(l.backlogAt))
+}
+
+func (l *lurker) isBacklog(bans int) bool {
+	return int64(bans) > max(smallCache, l.cache.objectCount()/objectsPerBan)
 }
 
 // gather returns the new bans that are old enough and need no request, the newest
@@ -219,8 +245,8 @@ func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) b
 	return true
 }
 
-// sweep applies the bans up to horizon to every object.
-func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
+// sweep applies the bans up to horizon to every object, and returns how long it has worked.
+func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) time.Duration {
 	c := l.cache
 	start := time.Now()
 	l.paused = 0
@@ -237,11 +263,11 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) {
 			c.report(Event{Kind: CutOff, XID: o.xid})
 		}
 		if !l.pace(config) {
-			return
+			return 0
 		}
 	}
 	l.unswept, l.sweptAt = 0, start
-	l.credit -= time.Since(start) - l.paused
+	return time.Since(start) - l.paused
 }
 
 // pace counts an object and pauses after a batch. It reports false if the cache was closed.

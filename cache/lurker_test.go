@@ -220,3 +220,22 @@ func TestCloseInterruptsABatch(t *testing.T) {
 		equal(t, "objects visited", r.Stats().LurkerKilled, 1)
 	})
 }
+
+func TestBacklogIsSweptWithoutCredit(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		r.configure(func(c *Config) { c.LurkerAge = time.Second })
+		r.put("/a")
+		pass(time.Second)
+		r.lurker.credit = -time.Hour
+		r.ban("obj.status == 200")
+		pass(time.Minute)
+		equal(t, "objects while the lurker is in debt", r.objectCount(), 1)
+		for n := range smallCache {
+			r.ban(fmt.Sprint("obj.http.X == ", n))
+		}
+		pass(time.Second / 2)
+		equal(t, "objects before the backlog is old enough", r.objectCount(), 1)
+		pass(time.Second)
+		equal(t, "objects", r.objectCount(), 0)
+	})
+}
