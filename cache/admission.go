@@ -58,7 +58,7 @@ func (b *evictor) admit(r *memory.Reservation, d demand) (fits, evicted bool) {
 	}
 	// A victim that is still being read frees nothing yet, so each can change the answer.
 	worthEvicting := func() bool { return !d.isDownload(class) || b.allows(class, d, d.total) }
-	var victims []*Object
+	var victims []*core
 	b.mu.Lock()
 	b.noteCrowding()
 	if b.allows(class, d, held) {

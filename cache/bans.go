@@ -50,11 +50,13 @@ type Count struct {
 	Undecided int64
 	// OverLimit is how many of the matches are so only because a pattern exceeded its limits.
 	OverLimit int64
+	// Unread is the number of objects whose heads the tier did not give in time.
+	Unread int64
 	// Refills is how many objects the owner of the cache is to fetch again.
 	Refills int64
 }
 
-// Note explains Undecided and OverLimit, and is empty if both are zero.
+// Note explains Undecided, OverLimit and Unread, and is empty if all are zero.
 func (n Count) Note() string {
 	var notes []string
 	if n.OverLimit > 0 {
@@ -63,6 +65,9 @@ func (n Count) Note() string {
 	if n.Undecided > 0 {
 		notes = append(notes, fmt.Sprintf("%d more could not be counted: the ban depends on a part of the request that is not stored with them, "+
 			"so it is tested when they are next requested", n.Undecided))
+	}
+	if n.Unread > 0 {
+		notes = append(notes, fmt.Sprintf("%d more could not be counted: the disk store does not answer, so they are tested later", n.Unread))
 	}
 	return strings.Join(notes, "; ")
 }
@@ -74,9 +79,10 @@ func (c *Cache) Sweep(ctx context.Context, n *Invalidation, applied Receipt) (Co
 	e, soft, b, config := n.Expr, n.Soft, applied.ban, c.config.Load()
 	var count Count
 	before := c.objectCount()
-	err := c.visitCandidates(ctx, e, func(o *Object) {
+	var err error
+	count.Unread, err = c.visit(ctx, c.stillToFace(b, c.candidates(e), config), func(o *Object) {
 		v := c.applyBans(o, nil, config)
-		c.countLurked(o, v)
+		c.countLurked(o.core, v)
 		if v.Err != nil && (v.killed && v.Match == b || soft && o.is(softened)) {
 			count.OverLimit++
 		}
@@ -94,26 +100,32 @@ func (c *Cache) Sweep(ctx context.Context, n *Invalidation, applied Receipt) (Co
 	return count, err
 }
 
-// visitCandidates visits, once each, at least the live objects that e can match.
-func (c *Cache) visitCandidates(ctx context.Context, e *ban.Expr, visit func(*Object)) error {
-	objects := iter.Seq[*Object](c.each)
+// candidates yields, once each, at least the live objects that e can match.
+func (c *Cache) candidates(e *ban.Expr) iter.Seq[*core] {
 	if tagged, ok := c.tags.candidates(e); ok {
-		slices.SortFunc(tagged, func(a, b *Object) int { return int(a.slot) - int(b.slot) })
-		objects = slices.Values(slices.Compact(tagged))
+		slices.SortFunc(tagged, func(a, b *core) int { return int(a.slot) - int(b.slot) })
+		return slices.Values(slices.Compact(tagged))
 	}
-	for o := range objects {
+	return c.cores
+}
+
+// visit calls visit with each live object, and counts those whose heads could not be read.
+func (c *Cache) visit(ctx context.Context, cores iter.Seq[*core], visit func(*Object)) (unread int64, err error) {
+	for e, o := range c.objects(cores) {
 		select {
 		case <-ctx.Done():
-			return ctx.Err()
+			return unread, ctx.Err()
 		case <-c.life.Done():
-			return ErrClosed
+			return unread, ErrClosed
 		default:
 		}
-		if !o.is(dead) {
+		if o == nil {
+			unread++
+		} else if !e.is(dead) {
 			visit(o)
 		}
 	}
-	return nil
+	return unread, nil
 }
 
 // Preview is what a ban would do.
@@ -133,7 +145,8 @@ type Preview struct {
 func (c *Cache) TestBan(ctx context.Context, e *ban.Expr) (Preview, error) {
 	p := Preview{Indexed: e.Indexed()}
 	now, config := time.Now(), c.config.Load()
-	err := c.visitCandidates(ctx, e, func(o *Object) {
+	var err error
+	p.Unread, err = c.visit(ctx, c.candidates(e), func(o *Object) {
 		subject := o.storedSubject(config)
 		switch matches, overLimit := e.Match(&subject, now); {
 		case !matches || c.isBanned(o, config):
@@ -160,13 +173,18 @@ func (c *Cache) TestBan(ctx context.Context, e *ban.Expr) (Preview, error) {
 
 func (c *Cache) warnings(e *ban.Expr) []string {
 	warnings, unseen := e.Warnings(), e.ObjectHeaders()
-	c.each(func(o *Object) bool {
+	for _, o := range c.objects(c.cores) {
+		if o == nil {
+			return warnings // It may have them all.
+		}
 		unseen = slices.DeleteFunc(unseen, func(name string) bool {
 			_, ok := o.Header(name, 0)
 			return ok
 		})
-		return len(unseen) > 0
-	})
+		if len(unseen) == 0 {
+			break
+		}
+	}
 	for _, name := range unseen {
 		warnings = append(warnings, "no stored object has the header "+name)
 	}
@@ -179,10 +197,10 @@ func (c *Cache) warnings(e *ban.Expr) []string {
 func (c *Cache) Find(host, url string) []*Object {
 	var found []*Object
 	config := c.config.Load()
-	for o := range c.each {
-		if o.URL() == url && header.EqualFold(o.Host(), host) {
+	for _, o := range c.objects(c.cores) {
+		if o != nil && o.URL() == url && header.EqualFold(o.Host(), host) {
 			// A soft ban must show in the lifetime, so pending bans are applied.
-			c.countLurked(o, c.applyBans(o, nil, config))
+			c.countLurked(o.core, c.applyBans(o, nil, config))
 			if !o.is(dead) {
 				found = append(found, o)
 			}

@@ -108,7 +108,7 @@ func (c *Cache) apply(config Config) {
 		// the tags of earlier purges in the wrong headers.
 		c.purgeAllFetches()
 	}
-	c.tags.setHeaders(config.TagHeaders)
+	c.setTagHeaders(config.TagHeaders)
 	if !config.Refresh {
 		c.refresh.clear()
 	}
@@ -130,61 +130,58 @@ func (c *Cache) report(e Event) {
 // activate completes the entry of an object that has a mark and a place in the
 // tag index. Another goroutine may kill it before then; whichever of the two
 // comes second reclaims it.
-func (c *Cache) activate(o *Object, events func(Event)) {
-	if !o.is(dead) {
-		c.schedule(o, events)
+func (c *Cache) activate(e *core, events func(Event)) {
+	if !e.is(dead) {
+		c.schedule(e, events)
 	}
-	if o.set(active)&dead != 0 {
-		c.reclaim(o)
+	if e.set(active)&dead != 0 {
+		c.reclaim(e)
 	}
 }
 
-// kill removes o and reports whether this call was the one that did.
-func (c *Cache) kill(o *Object) bool {
-	killed, mustReclaim := o.hide()
+// kill removes an object and reports whether this call was the one that did.
+func (c *Cache) kill(e *core) bool {
+	killed, mustReclaim := e.hide()
 	if mustReclaim {
-		c.reclaim(o)
+		c.reclaim(e)
 	}
 	return killed
 }
 
 // killFor is kill for a cause that is worth remembering.
-func (c *Cache) killFor(o *Object, why fate) bool {
-	o.seal(why)
-	return c.kill(o)
+func (c *Cache) killFor(e *core, why fate) bool {
+	e.seal(why)
+	return c.kill(e)
 }
 
-func (c *Cache) reclaim(o *Object) {
-	s, hash := c.shardOf(&o.key)
+func (c *Cache) reclaim(e *core) {
+	s := c.shardAt(e.hash)
 	s.mu.Lock()
-	s.unlink(o, hash)
-	c.noteRemoval(s, o, hash)
+	s.unlink(e)
+	c.noteRemoval(s, e)
 	s.mu.Unlock()
-	o.store.disown(o)
-	c.expiry.remove(o)
-	if c.tags.remove(o) {
+	e.evictor().disown(e)
+	c.expiry.remove(e)
+	if c.tags.remove(e) {
 		c.expiry.nudge()
 	}
-	c.bans.Release(o.mark.Swap(nil))
+	c.bans.Release(e.mark.Swap(nil))
 }
 
 // variants is [shard.variants] for a caller that holds no lock.
-func (c *Cache) variants(key *Key, near selector) []*Object {
-	s, hash := c.shardOf(key)
+func (c *Cache) variants(hash uint64, near selector) []*core {
+	s := c.shardAt(hash)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.variants(key, hash, near)
+	return s.variants(hash, near)
 }
 
-// each calls visit for every live object, with no lock held, until it returns false.
-func (c *Cache) each(visit func(*Object) bool) {
-	var objects []*Object
-	for i := range c.shards {
-		objects = c.shards[i].appendAll(objects[:0])
-		for _, o := range objects {
-			if !o.is(dead) && !visit(o) {
-				return
-			}
+// cores yields the core of every live object, with no lock held. It goes by their slots,
+// which is about the order in which they lie in memory, and in the tier.
+func (c *Cache) cores(yield func(*core) bool) {
+	for e := range c.tags.all {
+		if state(e.state.Load())&(linked|dead) == linked && !yield(e) {
+			return
 		}
 	}
 }

@@ -13,9 +13,11 @@ func (v *banView) Status() int { return int(v.status) }
 
 func (v *banView) Header(name string, n int) (string, bool) { return (*Object)(v).Header(name, n) }
 
-func (v *banView) Times() ban.Times {
-	l := (*Object)(v).Lifetime()
-	return ban.Times{Origin: l.Origin, LastHit: time.Unix(0, v.lastHit.Load()), TTL: l.TTL, Grace: l.Grace, Keep: l.Keep}
+func (v *banView) Times() ban.Times { return v.times() }
+
+func (e *core) times() ban.Times {
+	l := e.lifetime()
+	return ban.Times{Origin: l.Origin, LastHit: time.Unix(0, e.lastHit.Load()), TTL: l.TTL, Grace: l.Grace, Keep: l.Keep}
 }
 
 // storedRequest is what an object remembers of its request: the URL and the host.
@@ -60,15 +62,19 @@ func (c *Cache) checkBans(s *shard, o *Object, q *Query, config *Config) bool {
 		return true
 	}
 	if !o.suitsAsRelied(q) {
-		c.kill(o)
+		c.kill(o.core)
 	}
 	return !o.is(dead)
 }
 
-// killIfBanned tests a variant that does not suit q. Such a request can condemn o, but not clear it.
-func (c *Cache) killIfBanned(s *shard, o *Object, q *Query, config *Config) {
-	mark := o.mark.Load()
+// killIfBanned tests a variant that does not suit q. Such a request can condemn it, but not clear it.
+func (c *Cache) killIfBanned(s *shard, e *core, q *Query, config *Config) {
+	mark := e.mark.Load()
 	if mark == nil || mark == c.bans.Head() {
+		return
+	}
+	o := c.recoverHead(e, q.Observer)
+	if o == nil {
 		return
 	}
 	subject := o.subject(q.Request, ban.WholeRequest, config)
@@ -77,7 +83,7 @@ func (c *Cache) killIfBanned(s *shard, o *Object, q *Query, config *Config) {
 	if match == nil {
 		return
 	}
-	killed := c.killFor(o, bannedBy(match))
+	killed := c.killFor(e, bannedBy(match))
 	if killed {
 		match.CountRemoval()
 		s.checks.killed.Add(1)
@@ -96,65 +102,84 @@ func (o *Object) suitsAsRelied(q *Query) bool {
 type verdict struct {
 	ban.Verdict
 	killed bool // by this check
+	unread bool // there was none, for want of the head
 }
 
 // applyBans applies to o the bans up to through, or all if that is nil, that can be
 // decided without a request.
 func (c *Cache) applyBans(o *Object, through *ban.Ban, config *Config) verdict {
-	mark := o.mark.Load()
-	if mark == nil || mark == c.bans.Head() || through != nil && mark.Seq() >= through.Seq() {
+	mark := c.markBehind(o.core, through)
+	if mark == nil {
 		return verdict{}
 	}
 	subject := o.storedSubject(config)
 	return c.applyBansAs(o, &subject, mark, through, config)
 }
 
+// markBehind returns an object's mark, or nil if no ban up to through is newer.
+func (c *Cache) markBehind(e *core, through *ban.Ban) *ban.Ban {
+	mark := e.mark.Load()
+	if mark == nil || mark == c.bans.Head() || through != nil && mark.Seq() >= through.Seq() {
+		return nil
+	}
+	return mark
+}
+
 func (c *Cache) applyBansAs(o *Object, subject *ban.Subject, mark, through *ban.Ban, config *Config) verdict {
 	v := c.check(o, subject, mark, through)
+	c.noteUndecided(v, config)
+	return v
+}
+
+func (c *Cache) noteUndecided(v verdict, config *Config) {
 	if v.Match == nil && v.Missed != 0 {
 		c.lurker.noteStuck(v.Mark, v.Missed, config)
 	}
-	return v
 }
 
 // check applies the bans after mark to o, and moves the mark if o survives.
 func (c *Cache) check(o *Object, subject *ban.Subject, mark, through *ban.Ban) verdict {
-	v := verdict{Verdict: c.bans.Check(subject, mark, through, func(b *ban.Ban) {
-		if c.soften(o, staleFrom(b.Added(), bannedBy(b))) {
+	return c.enforce(o.core, mark, c.bans.Check(subject, mark, through, func(b *ban.Ban) {
+		if c.soften(o.core, staleFrom(b.Added(), bannedBy(b))) {
 			b.CountRemoval()
 		}
-	})}
+	}))
+}
+
+// enforce acts on the outcome of a check that began at mark.
+func (c *Cache) enforce(e *core, mark *ban.Ban, outcome ban.Verdict) verdict {
+	v := verdict{Verdict: outcome}
 	if v.Err != nil {
-		c.report(Event{Kind: PatternLimit, XID: o.xid, Err: v.Err})
+		c.report(Event{Kind: PatternLimit, XID: e.xid, Err: v.Err})
 	}
 	if v.Match != nil {
-		v.killed = c.killFor(o, bannedBy(v.Match))
+		v.killed = c.killFor(e, bannedBy(v.Match))
 		if v.killed {
 			v.Match.CountRemoval()
 		}
 		return v
 	}
 	if v.Relied&ban.URL != 0 {
-		o.set(reliedOnURL)
+		e.set(reliedOnURL)
 	}
 	if v.Relied&ban.Host != 0 {
-		o.set(reliedOnHost)
+		e.set(reliedOnHost)
 	}
 	if v.Mark.Seq() > mark.Seq() && v.Mark.Hold() {
-		c.bans.Release(o.advance(v.Mark))
+		c.bans.Release(e.advance(v.Mark))
 	}
 	return v
 }
 
 // advance moves the mark forward to b, and returns the ban that it no longer
-// refers to: b itself if the mark was there already, or o is gone.
-func (o *Object) advance(b *ban.Ban) *ban.Ban {
+// refers to: b itself if the mark was there already, or the object is gone.
+func (e *core) advance(b *ban.Ban) *ban.Ban {
 	for {
-		mark := o.mark.Load()
+		mark := e.mark.Load()
 		if mark == nil || mark.Seq() >= b.Seq() {
 			return b
 		}
-		if o.mark.CompareAndSwap(mark, b) {
+		if e.mark.CompareAndSwap(mark, b) {
 			return mark
 		}
 	}

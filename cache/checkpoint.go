@@ -52,7 +52,7 @@ func entrySize(entry []byte) int64 { return entryOverhead + int64(len(entry)) }
 
 // needsErasedBans reports whether o has yet to be checked against a ban that only a request can
 // decide for it, and that has no entry any more. It needs mu.
-func (j *journal) needsErasedBans(o *Object, mark *ban.Ban, config *Config) bool {
+func (j *journal) needsErasedBans(o *core, mark *ban.Ban, config *Config) bool {
 	return mark.Seq() < j.erasedSeq && (config.BanCompat || j.erasedReads&^o.hashed != 0)
 }
 
@@ -82,9 +82,9 @@ func (t *tiering) checkpoint() {
 	}
 
 	config := t.cache.config.Load()
-	decidable := t.applyBans(config)
-	if wake.Closed(t.life.Done()) {
-		return // Some objects were left out.
+	decidable, all := t.applyBans(config)
+	if !all {
+		return
 	}
 	pending := t.cache.pendingBans()
 
@@ -130,19 +130,18 @@ func (t *tiering) dropBacklogIfFull() bool {
 }
 
 // applyBans checks every object against the bans that need no request, and returns the
-// parts of the request that are known of all those in the tier.
-func (t *tiering) applyBans(config *Config) ban.Parts {
+// parts of the request that are known of all those in the tier. It may have to leave some out.
+func (t *tiering) applyBans(config *Config) (decidable ban.Parts, all bool) {
 	c, decidable := t.cache, ban.URL|ban.Host
-	for o := range c.each {
-		if wake.Closed(t.life.Done()) {
-			break
+	for o, v := range c.applyBansTo(c.cores, nil, noDeadline, config) {
+		if v.unread || wake.Closed(t.life.Done()) {
+			return 0, false
 		}
-		c.countLurked(o, c.applyBans(o, nil, config))
 		if o.location.Load() != 0 {
 			decidable &= o.hashed
 		}
 	}
-	return decidable
+	return decidable, true
 }
 
 // summarize replaces the first n bans, which only requests can decide, by a few

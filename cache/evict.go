@@ -15,8 +15,9 @@ const (
 	unqueued  residency = iota
 	warm                // whole in memory
 	unwritten           // whole in memory, and waiting for the tier
-	cold                // only its head is in memory
+	cold                // its head is in memory, and its body only in the tier
 	residencies
+	headless = residencies // only its core is in memory, and it is in no queue
 )
 
 // evictor keeps the complete objects of one budget in the order in which they are to go.
@@ -24,19 +25,20 @@ type evictor struct {
 	cache  *Cache
 	budget *memory.Budget
 
-	mu     sync.Mutex
-	queues [residencies]sieve
+	mu       sync.Mutex
+	queues   [residencies]sieve
+	headless headlessObjects
 	// crowdedUntil is when larger bodies may be stored again.
 	crowdedUntil time.Time
 	giants       map[*Object]struct{} // the few queued objects that take much of the budget
 }
 
-// claim says whether a reservation may evict the heads of cold objects.
+// claim says whether a reservation may evict the objects that are only in the tier.
 type claim bool
 
 const (
 	anyRoom claim = false
-	// spareRoom leaves cold heads their share. Each stands for a whole object on disk,
+	// spareRoom leaves their cores their share. Each stands for a whole object on disk,
 	// and a few large bodies in transit would push them all out.
 	spareRoom claim = true
 )
@@ -44,15 +46,19 @@ const (
 // claimFor returns the claim of a body of that size which need not be kept.
 func claimFor(size int64) claim { return size > keptChunk }
 
-// coldShare is the most that cold heads keep when room is short.
-func (b *evictor) coldShare() int64 { return b.budget.Size() / 4 * 3 }
+// coldShare is the most that the cores of cold objects keep when room is short. With
+// the tags, they leave an eighth for heads and bodies.
+func (b *evictor) coldShare() int64 {
+	size := b.budget.Size()
+	return max(0, min(size/4*3, size/8*7-b.budget.Used(memory.Tags)))
+}
 
-// reservedForCold returns the bytes of cold heads that a claim must leave.
+// reservedForCold returns the bytes of cores that a claim must leave.
 func (b *evictor) reservedForCold(c claim) int64 {
 	if c == anyRoom {
 		return 0
 	}
-	return min(b.queues[cold].bytes.Load(), b.coldShare())
+	return min(b.headless.bytes.Load()+b.queues[cold].length.Load()*coreOverhead, b.coldShare())
 }
 
 // balance evicts objects after another class of the budget has grown.
@@ -62,42 +68,62 @@ func (b *evictor) balance() {
 		return
 	}
 	b.mu.Lock()
-	victims := b.makeRoom(anyRoom, func() bool { return true })
+	victims := b.makeRoom(anyRoom, always)
 	b.mu.Unlock()
 	b.cache.evictAll(victims)
 }
 
-// makeRoom takes bodies and objects off the budget until it is within its size, or the
+// makeRoom takes bodies, heads and objects off the budget until it is within its size, or the
 // room is no longer wanted. The caller holds mu, and evicts the objects once it has released it.
-func (b *evictor) makeRoom(c claim, wanted func() bool) (victims []*Object) {
+func (b *evictor) makeRoom(c claim, wanted func() bool) (victims []*core) {
 	for b.budget.Free() < 0 && wanted() {
 		from := b.victimQueue()
-		if from == unqueued || from == cold && b.queues[cold].bytes.Load() == b.reservedForCold(c) {
+		if from == unqueued || from == headless && b.headless.bytes.Load() <= b.reservedForCold(c) {
 			break
 		}
-		if o := b.queues[from].victim(); from == warm && o.location.Load() != 0 {
-			b.demote(o)
-		} else {
+		if from == headless {
+			e := b.headlessVictim()
+			if e == nil {
+				break
+			}
+			b.dischargeHeadless(e)
+			victims = append(victims, e)
+			continue
+		}
+		switch o := b.queues[from].victim(); {
+		case from == unwritten || o.location.Load() == 0:
 			b.remove(o)
-			victims = append(victims, o)
+			victims = append(victims, o.core)
+		case from == warm:
+			b.demote(o)
+		default:
+			b.dropHead(o)
 		}
 	}
 	return victims
 }
 
-// victimQueue returns the queue that is to give up room. Taking from the warm one loses
-// nothing when there is a tier, but the others must leave it enough to be of use.
+// victimQueue returns the queue that is to give up room. Taking from the warm or the cold one
+// loses nothing when there is a tier, but the others must leave them enough to be of use.
 func (b *evictor) victimQueue() residency {
+	cores, heads := b.headless.bytes.Load(), b.queues[cold].bytes.Load()
+	rest := b.budget.Size() - cores
 	switch {
-	case b.queues[cold].bytes.Load() > b.coldShare():
+	case cores > 0 && cores > b.coldShare():
+		return headless
+	// A head saves a read as a body does, and is smaller.
+	case heads > 0 && heads > (rest-b.budget.Used(memory.Tags))/2:
 		return cold
-	case b.queues[unwritten].bytes.Load() > (b.budget.Size()-b.queues[cold].bytes.Load())/4*3:
+	case b.queues[unwritten].bytes.Load() > max(rest-heads, 0)/4*3:
 		return unwritten
 	}
-	for s := warm; s < residencies; s++ {
+	for _, s := range [...]residency{warm, cold, unwritten} {
 		if b.queues[s].oldest != nil {
 			return s
 		}
+	}
+	if cores > 0 {
+		return headless
 	}
 	return unqueued
 }
@@ -141,11 +167,11 @@ func (b *evictor) remove(o *Object) {
 	o.residency, o.size = unqueued, 0
 }
 
-func (c *Cache) evictAll(victims []*Object) {
-	for _, o := range victims {
-		if c.killFor(o, byEviction) {
+func (c *Cache) evictAll(victims []*core) {
+	for _, e := range victims {
+		if c.killFor(e, byEviction) {
 			c.counts.evicted.Add(1)
-			c.report(o.removal(MadeRoom))
+			c.report(e.removal(MadeRoom))
 		}
 	}
 }

@@ -18,10 +18,10 @@ type expiryQueue struct {
 
 	mu      sync.Mutex
 	objects byDeadline
-	purged  [][]*Object
+	purged  [][]*core
 }
 
-type byDeadline []*Object
+type byDeadline []*core
 
 func (h byDeadline) Len() int           { return len(h) }
 func (h byDeadline) Less(i, j int) bool { return h[i].deadline < h[j].deadline }
@@ -32,67 +32,67 @@ func (h byDeadline) Swap(i, j int) {
 }
 
 func (h *byDeadline) Push(x any) {
-	o := x.(*Object)
-	*h = append(*h, o)
-	o.queued = int32(len(*h))
+	e := x.(*core)
+	*h = append(*h, e)
+	e.queued = int32(len(*h))
 }
 
 func (h *byDeadline) Pop() any {
 	last := len(*h) - 1
-	o := (*h)[last]
-	o.queued, (*h)[last], *h = 0, nil, (*h)[:last]
+	e := (*h)[last]
+	e.queued, (*h)[last], *h = 0, nil, (*h)[:last]
 	if last > 1024 && last < cap(*h)/4 {
 		*h = append(make(byDeadline, 0, 2*last), *h...)
 	}
-	return o
+	return e
 }
 
 func (q *expiryQueue) nudge() { wake.Nudge(q.wake) }
 
 // schedule tells events, unless that is nil.
-func (c *Cache) schedule(o *Object, events func(Event)) {
+func (c *Cache) schedule(e *core, events func(Event)) {
 	q := &c.expiry
 	q.mu.Lock()
-	o.deadline = o.end()
-	heap.Push(&q.objects, o)
+	e.deadline = e.end()
+	heap.Push(&q.objects, e)
 	first := q.objects[0]
-	deadline, earliest := o.deadline, first.deadline
+	deadline, earliest := e.deadline, first.deadline
 	q.mu.Unlock()
 
 	if events != nil {
 		now := time.Now().UnixNano()
-		events(Event{Kind: Scheduled, XID: o.xid, Left: time.Duration(deadline - now)})
+		events(Event{Kind: Scheduled, XID: e.xid, Left: time.Duration(deadline - now)})
 		events(Event{Kind: NextExpiry, XID: first.xid, Left: time.Duration(earliest - now)})
 	}
-	if first == o {
+	if first == e {
 		q.nudge()
 	}
 }
 
-// reschedule follows a change of o's lifetime.
-func (q *expiryQueue) reschedule(o *Object) {
+// reschedule follows a change of an object's lifetime.
+func (q *expiryQueue) reschedule(e *core) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if o.queued == 0 {
+	if e.queued == 0 {
 		return
 	}
-	o.deadline = o.end()
-	heap.Fix(&q.objects, int(o.queued-1))
-	if o.queued == 1 {
+	e.deadline = e.end()
+	heap.Fix(&q.objects, int(e.queued-1))
+	if e.queued == 1 {
 		q.nudge()
 	}
 }
 
-func (q *expiryQueue) remove(o *Object) {
+func (q *expiryQueue) remove(e *core) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if o.queued != 0 {
-		heap.Remove(&q.objects, int(o.queued-1))
+	if e.queued != 0 {
+		heap.Remove(&q.objects, int(e.queued-1))
 	}
 }
 
 // popDue returns an object whose life is over, or else how long until there is one.
-func (q *expiryQueue) popDue(now int64) (*Object, time.Duration) {
+func (q *expiryQueue) popDue(now int64) (*core, time.Duration) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if len(q.objects) == 0 {
@@ -101,18 +101,18 @@ func (q *expiryQueue) popDue(now int64) (*Object, time.Duration) {
 	if left := q.objects[0].deadline - now; left > 0 {
 		return nil, min(time.Duration(left), maxSleep)
 	}
-	return heap.Pop(&q.objects).(*Object), 0
+	return heap.Pop(&q.objects).(*core), 0
 }
 
 // reclaimLater leaves hidden objects to the reaper, so that a large purge can return at once.
-func (q *expiryQueue) reclaimLater(objects []*Object) {
+func (q *expiryQueue) reclaimLater(objects []*core) {
 	q.mu.Lock()
 	q.purged = append(q.purged, objects)
 	q.mu.Unlock()
 	q.nudge()
 }
 
-func (q *expiryQueue) takePurged() [][]*Object {
+func (q *expiryQueue) takePurged() [][]*core {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	purged := q.purged
@@ -129,11 +129,11 @@ func (c *Cache) reap() {
 			c.reclaimPurged(objects)
 		}
 		now := time.Now().UnixNano()
-		o, pause := c.expiry.popDue(now)
-		for ; o != nil; o, pause = c.expiry.popDue(now) {
-			if c.killFor(o, byExpiry) {
+		e, pause := c.expiry.popDue(now)
+		for ; e != nil; e, pause = c.expiry.popDue(now) {
+			if c.killFor(e, byExpiry) {
 				c.counts.expired.Add(1)
-				c.report(o.removal(Removed))
+				c.report(e.removal(Removed))
 			}
 		}
 		timer.Reset(pause - time.Since(time.Unix(0, now)))
@@ -147,29 +147,28 @@ func (c *Cache) reap() {
 	}
 }
 
-func (c *Cache) reclaimPurged(objects []*Object) {
-	for _, o := range objects {
-		c.reclaim(o)
+func (c *Cache) reclaimPurged(objects []*core) {
+	for _, e := range objects {
+		c.reclaim(e)
 		c.counts.reclaimed.Add(1)
-		c.report(Event{Kind: Reclaimed, XID: o.xid, Hits: o.Hits()})
+		c.report(Event{Kind: Reclaimed, XID: e.xid, Hits: e.hits.Load()})
 	}
 }
 
-func (o *Object) removal(kind EventKind) Event {
-	return Event{Kind: kind, XID: o.xid, Hits: o.Hits(), Left: time.Duration(later(o.origin.Load(), o.ttl.Load()) - time.Now().UnixNano())}
+func (e *core) removal(kind EventKind) Event {
+	return Event{Kind: kind, XID: e.xid, Hits: e.hits.Load(), Left: time.Duration(later(e.origin.Load(), e.ttl.Load()) - time.Now().UnixNano())}
 }
 
 // Age makes every object older by d, as if that much time had passed.
 func (c *Cache) Age(d time.Duration) {
-	config := c.config.Load()
-	for o := range c.each {
-		c.applyBans(o, nil, config) // They are about the object as it was.
-		o.origin.Add(-int64(d))
-		o.lastHit.Add(-int64(d))
-		if o.end() <= time.Now().UnixNano() {
-			c.killFor(o, byExpiry)
+	// The bans so far are about the objects as they were.
+	for e := range c.applyBansTo(c.cores, nil, noDeadline, c.config.Load()) {
+		e.origin.Add(-int64(d))
+		e.lastHit.Add(-int64(d))
+		if e.end() <= time.Now().UnixNano() {
+			c.killFor(e, byExpiry)
 		} else {
-			c.expiry.reschedule(o)
+			c.expiry.reschedule(e)
 		}
 	}
 }

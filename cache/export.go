@@ -8,7 +8,6 @@ import (
 	"net"
 	"os"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 	"unsafe"
@@ -43,7 +42,7 @@ type Export struct {
 // placed is an object with the address of most of its memory.
 type placed struct {
 	address uintptr
-	*Object
+	*core
 }
 
 // Export begins to hand the cache over. The caller holds back its invalidations meanwhile, and
@@ -54,9 +53,9 @@ func (c *Cache) Export(conn net.Conn, onRefresh func(Key)) *Export {
 	x := &Export{cache: c, onRefresh: onRefresh, answered: make(chan struct{}), wire: newWire(conn, 1)}
 	c.exporting.Store(x)
 	x.objects = make([]placed, 0, c.objectCount())
-	for o := range c.each {
-		o.set(unexported)
-		x.objects = append(x.objects, placed{Object: o})
+	for e := range c.cores {
+		e.set(unexported)
+		x.objects = append(x.objects, placed{core: e})
 	}
 	if t := c.tiering.Load(); t != nil {
 		x.journal = t.detach()
@@ -97,7 +96,7 @@ func (x *Export) answer() error {
 		switch {
 		case err != nil:
 		case kind == keyFrame && len(frame) == len(Key{}):
-			x.sendKey((*Key)(frame))
+			x.sendKey(x.cache.hashOf((*Key)(frame)))
 		case kind == invalidationFrame:
 			purged, err = x.apply(frame)
 		default:
@@ -116,18 +115,9 @@ func (x *Export) apply(frame []byte) (unsent int64, err error) {
 	if err := n.UnmarshalBinary(frame); err != nil {
 		return 0, err
 	}
-	var hit []*Object
-	switch n.Scope {
-	case ByKey:
-		hit = c.variants(&n.Key, "")
-	case ByTags:
-		hit = c.tags.find(slices.Collect(splitTags(strings.Join(n.Tags, " "))))
-	case ByBan:
-	}
-	hit = slices.DeleteFunc(hit, func(o *Object) bool { return o.is(dead) })
+	hit := c.purgedBy(n)
 	c.Apply(n)
-	slices.SortFunc(hit, olderFirst)
-	for _, o := range slices.Compact(hit) {
+	for _, o := range hit {
 		if o.is(unexported) {
 			unsent++
 		}
@@ -135,7 +125,7 @@ func (x *Export) apply(frame []byte) (unsent int64, err error) {
 	return unsent, nil
 }
 
-func olderFirst(a, b *Object) int { return cmp.Compare(a.id, b.id) }
+func olderFirst(a, b *core) int { return cmp.Compare(a.id, b.id) }
 
 func (x *Export) send(kind frameKind, content []byte) {
 	x.mu.Lock()
@@ -150,22 +140,26 @@ func (x *Export) flush() error {
 }
 
 // sendKey sends all of a key's variants at once, so that a lookup never finds half of them.
-func (x *Export) sendKey(key *Key) {
+func (x *Export) sendKey(hash uint64) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	variants := x.cache.variants(key, "")
+	variants := x.cache.variants(hash, "")
 	slices.SortFunc(variants, olderFirst)
-	for _, o := range variants {
-		if o.is(unexported) {
-			x.sendObject(o)
+	for _, e := range variants {
+		if e.is(unexported) {
+			x.sendObject(e)
 		}
 	}
 }
 
-// sendObject needs mu.
-func (x *Export) sendObject(o *Object) {
-	config := x.cache.config.Load()
-	x.cache.applyBans(o, nil, config)
+// sendObject needs mu. A headless object is sent as it is, since the importer has its record.
+func (x *Export) sendObject(e *core) {
+	config, o := x.cache.config.Load(), e.resident()
+	if o != nil {
+		x.cache.applyBans(o, nil, config)
+	} else {
+		o = &Object{core: e, store: e.object.Load().store}
+	}
 	// The mark is read first. Whatever the bans up to it have done to o is then in what follows.
 	mark := o.mark.Load()
 	if mark == nil || o.is(dead|superseded) || o.stream.Load() != nil {
@@ -174,7 +168,7 @@ func (x *Export) sendObject(o *Object) {
 	o.unset(unexported)
 	body := o.chunked.Load()
 	if body == nil {
-		body = &chunkedBody{first: o.body, length: int64(len(o.body))}
+		body = &chunkedBody{first: o.bodyBytes(), length: int64(len(o.body))}
 	}
 	t := x.describe(o, mark, config)
 	t.length, t.hasBody = body.length, !body.absent()
@@ -189,7 +183,7 @@ func (x *Export) sendObject(o *Object) {
 func (x *Export) describe(o *Object, mark *ban.Ban, config *Config) description {
 	t := description{mark: mark.Seq(), location: o.location.Load()}
 	if j := x.journal; j != nil {
-		t.through, t.inJournal = j.through(mark), !j.needsErasedBans(o, mark, config)
+		t.through, t.inJournal = j.through(mark), !j.needsErasedBans(o.core, mark, config)
 	}
 	return t
 }
@@ -213,14 +207,14 @@ func (x *Export) SendObjects(freed func()) error {
 			_, size := rest[n].footprint()
 			sent += size
 			if rest[n].is(unexported) {
-				x.sendKey(&rest[n].key)
+				x.sendKey(rest[n].hash)
 			}
 		}
 		if err := x.flush(); err != nil || n == len(rest) {
 			return err
 		}
 		for _, o := range rest[:n] {
-			x.cache.kill(o.Object)
+			x.cache.kill(o.core)
 		}
 		clear(rest[:n])
 		rest = rest[n:]
@@ -229,13 +223,18 @@ func (x *Export) SendObjects(freed func()) error {
 	return nil
 }
 
-// footprint returns where most of o's memory is, and about how much it has.
-func (o *Object) footprint() (address uintptr, size int64) {
+// footprint returns where most of an object's memory is, and about how much it has. For a headless
+// one it is the location, so that the importer reads the records in their order.
+func (e *core) footprint() (address uintptr, size int64) {
+	o := e.resident()
+	if o == nil {
+		return uintptr(e.location.Load()), coreOverhead
+	}
 	most, size := unsafe.StringData(string(o.head)), objectOverhead+int64(len(o.head))
 	if o.stream.Load() != nil {
 		return 0, size
 	}
-	body := o.body
+	body := o.bodyBytes()
 	if b := o.chunked.Load(); b != nil {
 		body, size = b.first, size+b.held()
 	} else {
@@ -267,8 +266,8 @@ func (x *Export) Cancel() { x.cache.exporting.Store(nil) }
 
 // Clear follows Close if the importer has taken over. It removes every object.
 func (x *Export) Clear() {
-	for o := range x.cache.each {
-		x.cache.kill(o)
+	for e := range x.cache.cores {
+		x.cache.kill(e)
 	}
 }
 

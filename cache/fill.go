@@ -98,7 +98,7 @@ type Fill struct {
 	// The response under way, if object is not nil. The lock is for giveWay alone.
 	writing      sync.Mutex
 	object       *Object
-	predecessors []*Object // what it has superseded
+	predecessors []*core // what it has superseded
 	revalidated  bool
 	buffered     bool
 	stored       bool // the body is being kept for the cache
@@ -208,16 +208,16 @@ func oversize(l Lifetime) Lifetime {
 // newObject packs the head into a block, which has room for the body too if
 // that is known to be small.
 func (f *Fill) newObject(r *Response) (o *Object, inline []byte, blockSize int) {
-	o = &Object{
-		key: f.key, status: uint16(r.Status), kind: r.Kind, flags: r.Flags, xid: r.XID,
-		id: f.id, store: r.Store, hashed: f.hashed,
-	}
+	mayBeTiered := f.shard != nil && f.cache.tiering.Load() != nil
+	o = newObject(mayBeTiered)
+	o.key, o.status, o.kind, o.flags, o.xid = f.key, uint16(r.Status), r.Kind, r.Flags, r.XID
+	o.hash, o.id, o.store, o.hashed = f.cache.hashOf(&f.key), f.id, r.Store, f.hashed
 	o.set(f.initialState)
 	if r.Failure {
 		o.set(failure)
 	}
 	o.setLifetime(r.Lifetime)
-	if f.shard != nil && o.servable() && f.cache.tiering.Load() != nil {
+	if mayBeTiered && o.servable() {
 		o.set(tiered)
 	}
 	o.lastHit.Store(time.Now().UnixNano())
@@ -331,7 +331,7 @@ func (f *Fill) Cutter() func() {
 // requests for it do not queue behind one another.
 func (f *Fill) overflow() {
 	f.stored, f.tooLarge = false, true
-	if f.cache.kill(f.object) {
+	if f.cache.kill(f.object.core) {
 		f.cache.insertMarker(f.object.marker(oversize(f.object.Lifetime())))
 	}
 }
@@ -382,7 +382,7 @@ func (f *Fill) Finish(extra []byte) error {
 		}
 		o.chunked.Store(b)
 	case whole && len(chunks) == 1:
-		o.body = chunks[0]
+		o.setBody(chunks[0])
 	}
 	if whole {
 		o.stream.Store(nil)
@@ -414,7 +414,7 @@ func (f *Fill) fail(err error) {
 	if err == nil {
 		err = ErrAbandoned
 	}
-	if f.cache.kill(f.object) && !f.object.is(superseded) {
+	if f.cache.kill(f.object.core) && !f.object.is(superseded) {
 		f.reinstatePredecessors()
 	} else {
 		f.dropPredecessors() // what invalidated the response must not uncover them

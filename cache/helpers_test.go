@@ -220,3 +220,13 @@ func (c *Cache) SoftPurge(key Key, ttl, grace, keep time.Duration, by Source) in
 func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
 	return c.issue(Invalidation{Scope: ByTags, Tags: tags, Soft: soft, Source: by})
 }
+
+// parseRecord returns the object of a record, or nil.
+func parseRecord(record []byte) (o *Object, through uint64, store string) {
+	o = newObject(false)
+	through, store, ok := o.parseRecord(record)
+	if !ok {
+		o = nil
+	}
+	return o, through, store
+}

@@ -36,6 +36,14 @@ type Import struct {
 	// These belong to the goroutine that reads.
 	locations []uint64
 	objects   int64
+	expected  []expectedObject
+}
+
+// expectedObject is a headless object that has arrived, and whose record is yet to be read.
+type expectedObject struct {
+	*core
+	store   *Store
+	through uint64
 }
 
 type question struct {
@@ -165,6 +173,9 @@ func (im *Import) invalidate(n *Invalidation) int64 {
 func (im *Import) receive() error {
 	for {
 		kind, frame, err := im.read()
+		if kind != objectFrame { // An answer must not overtake the objects that were sent before it.
+			im.enterExpected()
+		}
 		switch {
 		case err != nil || kind == endFrame:
 			return err
@@ -184,11 +195,11 @@ func (im *Import) receive() error {
 
 func (im *Import) receiveObject(frame []byte) error {
 	var t description
-	c, o := im.cache, t.parse(frame)
+	c, o := im.cache, t.parse(frame, im.cache.tiering.Load() != nil)
 	if o == nil {
 		return errors.New("an object is cut short")
 	}
-	o.id, o.store = c.lastID.Add(1), c.storeNamed(t.store)
+	o.hash, o.id, o.store = c.hashOf(&o.key), c.lastID.Add(1), c.storeNamed(t.store)
 	if im.tiering == nil {
 		t.through, t.inJournal, t.location = t.mark, true, 0
 	}
@@ -198,6 +209,11 @@ func (im *Import) receiveObject(frame []byte) error {
 	if !t.inJournal || !t.hasBody && t.location == 0 {
 		return im.skipBody(&t)
 	}
+	if t.head == "" {
+		im.expect(o, &t)
+		return nil
+	}
+	im.enterExpected()
 	room := o.store.reservation(memory.Buffered)
 	fits, err := im.receiveContent(o, &t, &room)
 	if err != nil && fits {
@@ -211,12 +227,50 @@ func (im *Import) receiveObject(frame []byte) error {
 		im.locations = append(im.locations, t.location)
 	}
 	// Once adopted, o may be written to the tier, which goes by its mark.
-	entered := c.enterInherited(o, im.bans.mark(t.through), func(s *shard, hash uint64, config *Config) { im.vet(o, t.through, s, hash, config) })
+	entered := c.enterInherited(o, im.bans.mark(t.through), func(s *shard, config *Config) { im.vet(o, t.through, s, config) })
 	o.store.adopt(o, &room)
 	if entered {
 		im.objects++
 	}
 	return nil
+}
+
+// expect takes a headless object. Their records are read many at a time.
+func (im *Import) expect(o *Object, t *description) {
+	if t.location == 0 {
+		return
+	}
+	o.location.Store(t.location)
+	im.expected = append(im.expected, expectedObject{o.core, o.store, t.through})
+	if len(im.expected) == recordsAtOnce {
+		im.enterExpected()
+	}
+}
+
+// enterExpected leaves to Restore the objects whose records cannot be read.
+func (im *Import) enterExpected() {
+	if len(im.expected) == 0 {
+		return
+	}
+	locations := make([]uint64, len(im.expected))
+	for i, e := range im.expected {
+		locations[i] = e.location.Load()
+	}
+	im.tiering.tier().ReadRecords(locations, func(i int, record []byte) {
+		e := im.expected[i]
+		o, _, _ := im.tiering.parse(record)
+		if o == nil || o.xid != e.xid {
+			return
+		}
+		e.hash, o.core, o.store = o.hash, e.core, e.store
+		im.locations = append(im.locations, locations[i])
+		entered := im.cache.enterHeadless(o, im.bans.mark(e.through), func(s *shard, config *Config) { im.vet(o, e.through, s, config) })
+		if entered {
+			im.objects++
+		}
+	})
+	clear(im.expected)
+	im.expected = im.expected[:0]
 }
 
 func (im *Import) skipBody(t *description) (err error) {
@@ -267,15 +321,15 @@ func (im *Import) receiveContent(o *Object, t *description, room *memory.Reserva
 	if apart {
 		o.chunked.Store(new(body))
 	} else {
-		o.body = body.first
+		o.setBody(body.first)
 	}
 	return true, err
 }
 
 // vet needs the shard's lock.
-func (im *Import) vet(o *Object, through uint64, s *shard, hash uint64, config *Config) {
+func (im *Import) vet(o *Object, through uint64, s *shard, config *Config) {
 	// A lookup has lost patience, and what it fetches is newer.
-	if s.flights[o.key] != nil || slices.ContainsFunc(s.linked(&o.key, hash, o.selector()), func(other *Object) bool { return !other.is(inherited) }) {
+	if s.flights[o.key] != nil || slices.ContainsFunc(s.linked(o.hash, o.selector()), func(other *core) bool { return !other.is(inherited) }) {
 		o.hide()
 		return
 	}
@@ -283,6 +337,6 @@ func (im *Import) vet(o *Object, through uint64, s *shard, hash uint64, config *
 		im.cache.applyBans(o, nil, config)
 	} else {
 		t.applyBacklog(o, through, config)
-		t.amendIfSoftened(o)
+		t.amendIfSoftened(o.core)
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"cached/ban"
 )
 
-// What is here only looks. It changes no object and no counter, and applies no ban.
+// What is here only looks. It applies no ban, and changes no object and no counter, unless it finds a record damaged.
 
 // Forecast is what a lookup would find.
 type Forecast struct {
@@ -40,7 +40,7 @@ func (c *Cache) Peek(q *Query) Forecast {
 	var f Forecast
 	var remembered removal
 	s.mu.Lock()
-	objects := s.linked(&q.Key, hash, "")
+	objects := s.linked(hash, "")
 	if r := s.removals.find(hash); r != nil {
 		remembered = *r
 	}
@@ -48,9 +48,9 @@ func (c *Cache) Peek(q *Query) Forecast {
 	s.mu.Unlock()
 
 	var seen candidates
-	for _, o := range objects {
+	for _, e := range objects {
 		if seen.fresh == nil && !q.AlwaysMiss {
-			c.peekAt(o, q, config, &seen, &f)
+			c.peekAt(e, q, config, &seen, &f)
 		}
 	}
 	seen.recall(&remembered)
@@ -74,16 +74,24 @@ func (c *Cache) Peek(q *Query) Forecast {
 }
 
 // peekAt is examine for Peek.
-func (c *Cache) peekAt(o *Object, q *Query, config *Config, seen *candidates, f *Forecast) {
-	if o.is(dead | unusable | superseded) {
-		seen.passOver(o)
+func (c *Cache) peekAt(e *core, q *Query, config *Config, seen *candidates, f *Forecast) {
+	if e.is(dead | unusable | superseded) {
+		seen.passOver(e)
 		return
 	}
-	if differing := o.selector().differences(q, config); differing != nil {
+	if differing := e.selector().differences(q, config); differing != nil {
 		seen.mismatches++
 		if f.Differing == nil || len(differing) < len(f.Differing) {
 			f.Differing = differing
 		}
+		return
+	}
+	o := c.objectOf(e)
+	if o == nil {
+		seen.unreadable = true
+		return
+	}
+	if o.key != q.Key {
 		return
 	}
 	shadow := c.afterBans(o, q.Request, ban.WholeRequest, config)
@@ -98,10 +106,8 @@ func (c *Cache) peekAt(o *Object, q *Query, config *Config, seen *candidates, f 
 // of which those parts are known.
 func (c *Cache) afterBans(o *Object, r ban.Request, known ban.Parts, config *Config) *Object {
 	mark := o.mark.Load() // It comes first, so that the copy has all that the bans up to it did.
-	shadow := &Object{
-		key: o.key, status: o.status, kind: o.kind, flags: o.flags, xid: o.xid, head: o.head, fieldsAt: o.fieldsAt,
-		id: o.id, store: o.store, hashed: o.hashed,
-	}
+	shadow := newObject(false)
+	shadow.copyHead(o)
 	shadow.state.Store(o.state.Load() &^ uint32(tiered))
 	shadow.fate.Store(o.fate.Load())
 	shadow.origin.Store(o.origin.Load())
@@ -138,7 +144,7 @@ func (c *Cache) Visit(ctx context.Context, e *ban.Expr, visit func(*Object)) (un
 	if e == nil {
 		e = mustParse(everything())
 	}
-	err = c.visitCandidates(ctx, e, func(o *Object) {
+	unread, err := c.visit(ctx, c.candidates(e), func(o *Object) {
 		subject := o.storedSubject(config)
 		if matches, _ := e.Match(&subject, now); !matches || o.is(superseded|unusable) {
 			return
@@ -151,32 +157,52 @@ func (c *Cache) Visit(ctx context.Context, e *ban.Expr, visit func(*Object)) (un
 			undecided++
 		}
 	})
-	return undecided, err
+	return undecided, cmp.Or(err, unreadError(unread))
 }
 
 // Matches counts the objects that an invalidation would hit now.
 func (c *Cache) Matches(ctx context.Context, n *Invalidation) (count Count, err error) {
-	var objects []*Object
-	switch n.Scope {
-	case ByBan:
+	if n.Scope == ByBan {
 		count.Undecided, err = c.Visit(ctx, n.Expr, func(*Object) { count.Objects++ })
-	case ByKey:
-		objects = c.variants(&n.Key, "")
-	case ByTags:
-		objects = c.tags.find(slices.Collect(splitTags(strings.Join(n.Tags, " "))))
-		slices.SortFunc(objects, func(a, b *Object) int { return cmp.Compare(a.id, b.id) })
+		return count, err
 	}
-	for _, o := range slices.Compact(objects) {
-		if !o.is(dead) && !c.isBanned(o, c.config.Load()) {
+	// Only an object that has bans to face needs its head.
+	var behind []*core
+	for _, e := range c.purgedBy(n) {
+		if c.markBehind(e, nil) != nil {
+			behind = append(behind, e)
+		} else {
 			count.Objects++
 		}
 	}
+	count.Unread, err = c.visit(ctx, slices.Values(behind), func(o *Object) {
+		if !c.isBanned(o, c.config.Load()) {
+			count.Objects++
+		}
+	})
 	return count, err
+}
+
+// purgedBy returns, once each, the live objects that a purge would hit.
+func (c *Cache) purgedBy(n *Invalidation) []*core {
+	var objects []*core
+	switch n.Scope {
+	case ByKey:
+		objects = c.variants(c.hashOf(&n.Key), "")
+	case ByTags:
+		objects = c.tags.find(slices.Collect(splitTags(strings.Join(n.Tags, " "))))
+		slices.SortFunc(objects, olderFirst)
+	case ByBan:
+	}
+	return slices.DeleteFunc(slices.Compact(objects), func(e *core) bool { return e.is(dead) })
 }
 
 // LikelyHost returns the host of some object with that URL, or else of any object.
 func (c *Cache) LikelyHost(url string) (host string) {
-	for o := range c.each {
+	for _, o := range c.objects(c.cores) {
+		if o == nil {
+			continue
+		}
 		if o.URL() == url {
 			return o.Host()
 		}

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"cmp"
-	"hash/maphash"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -119,7 +118,7 @@ func (t *tiering) recordPurge(n *Invalidation) {
 		l.addPurge(t.record(n), n, t.cache.bans.Head())
 		overflow = l.size > l.limit
 		if n.Scope == ByKey {
-			t.noteRemoval(&n.Key)
+			t.noteRemoval(t.cache.hashOf(&n.Key))
 		}
 	}
 	t.mu.Unlock()
@@ -135,7 +134,7 @@ func (t *tiering) file(o *Object, location uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	mark := o.mark.Load()
-	if o.is(dead|withdrawn) || t.needsErasedBans(o, mark, config) {
+	if o.is(dead|withdrawn) || t.needsErasedBans(o.core, mark, config) {
 		t.tier().Delete(location)
 		return
 	}
@@ -156,18 +155,18 @@ func (j *journal) through(mark *ban.Ban) uint64 {
 }
 
 // amend follows a change of o's lifetime.
-func (t *tiering) amend(o *Object) {
+func (t *tiering) amend(o *core) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if location := o.location.Load(); location != 0 {
 		t.buffer = appendLifetime(t.buffer[:0], o)
 		t.tier().Patch(location, t.buffer)
-		t.noteRemoval(&o.key) // It may now expire, which withdraw takes for harmless.
+		t.noteRemoval(o.hash) // It may now expire, which withdraw takes for harmless.
 	}
 }
 
 // amendIfSoftened is for an object that may have met a soft invalidation while the tier was detached.
-func (t *tiering) amendIfSoftened(o *Object) {
+func (t *tiering) amendIfSoftened(o *core) {
 	if o.is(softened) || o.sealed().invalidated() {
 		t.amend(o)
 	}
@@ -175,26 +174,26 @@ func (t *tiering) amendIfSoftened(o *Object) {
 
 // withdraw takes o out of the tier for good, sets the state that says why, and
 // returns the previous one.
-func (t *tiering) withdraw(o *Object, why state) state {
+func (t *tiering) withdraw(o *core, why state) state {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if location := o.location.Swap(0); location != 0 {
 		t.tier().Delete(location)
 		if o.end() > time.Now().UnixNano() {
-			t.noteRemoval(&o.key)
+			t.noteRemoval(o.hash)
 		}
 	}
 	return o.set(why)
 }
 
 // removalOf needs mu.
-func (t *tiering) removalOf(key *Key) *uint64 {
-	return &t.lastRemoval[maphash.Bytes(t.cache.seed, key[:])%uint64(len(t.lastRemoval))]
+func (t *tiering) removalOf(hash uint64) *uint64 {
+	return &t.lastRemoval[hash%uint64(len(t.lastRemoval))]
 }
 
-func (t *tiering) noteRemoval(key *Key) {
+func (t *tiering) noteRemoval(hash uint64) {
 	t.removals++
-	*t.removalOf(key) = t.removals
+	*t.removalOf(hash) = t.removals
 }
 
 func (t *tiering) noteRemovalOfAny() {
@@ -204,13 +203,13 @@ func (t *tiering) noteRemovalOfAny() {
 
 // withdrawPredecessors comes before anyone sees o. A crash afterwards may lose o, but does not
 // bring back what it replaces.
-func (t *tiering) withdrawPredecessors(o *Object, predecessors []*Object) {
+func (t *tiering) withdrawPredecessors(o *Object, predecessors []*core) {
 	t.recordPurge(&Invalidation{Scope: ByKey, Key: o.key, Time: time.Now()})
 	t.supersede(o, predecessors)
 }
 
 // supersede durably withdraws the objects that o replaces.
-func (t *tiering) supersede(o *Object, predecessors []*Object) {
+func (t *tiering) supersede(o *Object, predecessors []*core) {
 	for _, old := range predecessors {
 		if old.is(tiered) {
 			t.withdraw(old, withdrawn)
@@ -218,7 +217,7 @@ func (t *tiering) supersede(o *Object, predecessors []*Object) {
 		}
 	}
 	t.mu.Lock()
-	pending := max(*t.removalOf(&o.key), t.lastOfAll) > t.durable.Load()
+	pending := max(*t.removalOf(o.hash), t.lastOfAll) > t.durable.Load()
 	t.mu.Unlock()
 	if pending {
 		_ = t.sync() // The tier reports its failures, and the response is due anyway.

@@ -81,6 +81,8 @@ type candidates struct {
 	gone fate
 	// Some object was removed by a ban, or was too old for the query alone.
 	banned, tooOld bool
+	// unreadable says that the tier did not give the head of an object that suited the query.
+	unreadable bool
 }
 
 // Lookup finds the newest object that suits q. If there is none to serve and a
@@ -96,7 +98,7 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 		version, t := s.version.Load(), s.stableTable()
 		var seen candidates
 		if !q.AlwaysMiss {
-			c.scan(s, t.bucket(hash).Load(), q, config, &seen)
+			c.scan(s, t, hash, q, config, &seen)
 		}
 		r.Variants = seen.mismatches
 		if seen.fresh != nil && seen.fresh.kind != Uncacheable {
@@ -106,12 +108,15 @@ func (c *Cache) Lookup(ctx context.Context, q *Query) (Result, error) {
 			if err := r.useFresh(seen.fresh, q); err == nil {
 				return r, nil
 			}
-			c.kill(seen.fresh)
+			c.kill(seen.fresh.core)
 			removed = Unreadable
 			continue
 		}
 		if seen.banned {
 			removed = Banned
+		}
+		if seen.unreadable {
+			removed = Unreadable
 		}
 		if from := c.importing.Load(); from != nil && !imported {
 			from.hurry(q.Key)
@@ -159,26 +164,26 @@ func (r *Result) useFresh(o *Object, q *Query) error {
 	return err
 }
 
-func (c *Cache) scan(s *shard, first *Object, q *Query, config *Config, seen *candidates) {
-	var next *Object
-	for o := first; o != nil; o = next {
-		next = o.next.Load() // before examine, which may unlink o
-		if o.key == q.Key {
-			c.examine(s, o, q, config, seen)
+func (c *Cache) scan(s *shard, t *table, hash uint64, q *Query, config *Config, seen *candidates) {
+	var next *core
+	for e := t.bucket(hash).Load(); e != nil; e = next {
+		next = e.next.Load() // before examine, which may unlink e
+		if e.hash == hash {
+			c.examine(s, e, q, config, seen)
 			if seen.fresh != nil {
 				return
 			}
 		}
 	}
 	if s.indexed.Load() > 0 {
-		c.scanIndex(s, q, config, seen)
+		c.scanIndex(s, hash, q, config, seen)
 	}
 }
 
-func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *candidates) {
-	indexed := make([]*Object, 0, 8)
+func (c *Cache) scanIndex(s *shard, hash uint64, q *Query, config *Config, seen *candidates) {
+	indexed := make([]*core, 0, 8)
 	s.mu.Lock()
-	if index := s.indexes[q.Key]; index != nil {
+	if index := s.indexes[hash]; index != nil {
 		indexed = index.appendCandidates(indexed, q)
 		seen.mismatches += index.size - len(indexed)
 		if seen.selector == "" {
@@ -186,20 +191,21 @@ func (c *Cache) scanIndex(s *shard, q *Query, config *Config, seen *candidates) 
 		}
 	}
 	s.mu.Unlock()
-	for _, o := range indexed {
-		c.examine(s, o, q, config, seen)
+	for _, e := range indexed {
+		c.examine(s, e, q, config, seen)
 		if seen.fresh != nil {
 			return
 		}
 	}
 }
 
-// examine adds o to what was seen.
-func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *candidates) {
-	if o.is(dead | unusable | superseded) {
-		seen.passOver(o)
+// examine adds an object to what was seen.
+func (c *Cache) examine(s *shard, e *core, q *Query, config *Config, seen *candidates) {
+	if e.is(dead | unusable | superseded) {
+		seen.passOver(e)
 		return
 	}
+	o := e.object.Load()
 	selector := o.selector()
 	if seen.selector == "" {
 		seen.selector = selector
@@ -207,9 +213,20 @@ func (c *Cache) examine(s *shard, o *Object, q *Query, config *Config, seen *can
 	// Vary comes first, or a request for one variant would clear another of a ban on its headers.
 	if selector != "" && !selector.accepts(q, config) {
 		if seen.mismatches < config.BanAnyVariant {
-			c.killIfBanned(s, o, q, config)
+			c.killIfBanned(s, e, q, config)
 		}
 		seen.mismatches++
+		return
+	}
+	if o.core == nil {
+		o = c.recoverHead(e, q.Observer)
+		if o == nil || e.is(dead|superseded) { // Much can happen during a read.
+			seen.passOver(e)
+			seen.unreadable = seen.unreadable || o == nil && !e.is(superseded) && !e.sealed().invalidated()
+			return
+		}
+	}
+	if o.key != q.Key {
 		return
 	}
 	if !c.checkBans(s, o, q, config) {
@@ -306,7 +323,7 @@ func (c *Cache) addStale(s *shard, q *Query, config *Config, stale *Object, r *R
 			r.Fill.stale = stale
 		}
 	case !errors.Is(err, memory.ErrNoRoom):
-		c.kill(stale)
+		c.kill(stale.core)
 	case r.Fill == nil:
 		r.Outcome, r.Reason = NoRoom, OutOfMemory
 		return true

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"iter"
 	"math"
 	"slices"
 	"sync/atomic"
@@ -13,6 +14,8 @@ import (
 const (
 	// idleRound is how long the lurker waits when nothing wakes it.
 	idleRound = 50 * time.Second
+	// sweepAgain is how long it waits for a tier that did not answer.
+	sweepAgain = 5 * time.Second
 	// fullBatch is the work that earns the whole of Config.LurkerSleep.
 	fullBatch = 40 * time.Millisecond
 
@@ -52,6 +55,7 @@ type lurker struct {
 	examined   *ban.Ban  // the newest ban that it has dealt with
 	applied    []applied // bans that only fetches under way have yet to be checked against
 	unswept    int64     // bans applied since the last sweep, which left the marks behind
+	unfinished bool      // the last sweep left out objects whose heads could not be read
 	credit     time.Duration
 	creditedAt time.Time
 	backlogAt  time.Time // when enough bans had come for a sweep without credit, or zero
@@ -98,10 +102,11 @@ func (l *lurker) finishCollapse(config *Config) {
 	}
 	l.applied = slices.DeleteFunc(l.applied, func(a applied) bool { return a.ban.Seq() < b.Seq() })
 	before := c.objectCount()
-	c.each(func(o *Object) bool {
-		c.countLurked(o, c.applyBans(o, b, config))
-		return c.life.Err() == nil
-	})
+	for range c.applyBansTo(c.cores, b, noDeadline, config) { // A collapse needs no head.
+		if c.life.Err() != nil {
+			break
+		}
+	}
 	if c.life.Err() == nil {
 		c.bans.Release(b)
 	}
@@ -134,7 +139,7 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	l.unswept += int64(len(due))
 	// Draining by tag moves only the marks of matches. A sweep moves them all,
 	// which lets completed bans go and keeps objects clear of the cutoff.
-	sweep := floor > 0 || l.unswept > 0 &&
+	sweep := floor > 0 || l.unfinished || l.unswept > 0 &&
 		(idle || objects <= smallCache || config.BanCutoff > 0 || l.unswept > max(smallCache, objects/8))
 	if sweep || !l.drainByTag(due, horizon, config) {
 		cost := l.sweep(horizon, floor, config)
@@ -154,6 +159,9 @@ func (l *lurker) round(config *Config, idle bool) time.Duration {
 	l.complete()
 	c.bans.Trim()
 	l.noteLag(config)
+	if l.unfinished {
+		return min(wait, sweepAgain)
+	}
 	if wait == idleRound {
 		return wait
 	}
@@ -224,7 +232,7 @@ func (l *lurker) cutoffFloor(config *Config, horizon *ban.Ban) uint64 {
 }
 
 // drainByTag applies bans through the tag index. It gives up at the first that
-// is not made of whole tags.
+// is not made of whole tags, and at a head that cannot be read.
 func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) bool {
 	c := l.cache
 	for _, e := range due {
@@ -232,11 +240,10 @@ func (l *lurker) drainByTag(due []ban.Entry, horizon *ban.Ban, config *Config) b
 		if !ok {
 			return false
 		}
-		for _, o := range objects {
-			if o.is(dead) {
-				continue
+		for _, v := range c.applyBansTo(slices.Values(objects), horizon, noDeadline, config) {
+			if v.unread {
+				return false
 			}
-			c.countLurked(o, c.applyBans(o, horizon, config))
 			if !l.pace(config) {
 				return true
 			}
@@ -251,23 +258,34 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) time.Dura
 	start := time.Now()
 	l.paused = 0
 	l.resetStuck()
-	for o := range c.each {
-		mark := o.mark.Load()
-		switch {
-		case mark == nil || mark.Seq() >= horizon.Seq():
-			continue
-		case mark.Seq() >= floor:
-			c.countLurked(o, c.applyBans(o, horizon, config))
-		case c.killFor(o, byEviction):
-			c.counts.cutOff.Add(1)
-			c.report(Event{Kind: CutOff, XID: o.xid})
-		}
+	l.unfinished = false
+	for _, v := range c.applyBansTo(l.behind(horizon, floor), horizon, noDeadline, config) {
+		l.unfinished = l.unfinished || v.unread
 		if !l.pace(config) {
 			return 0
 		}
 	}
 	l.unswept, l.sweptAt = 0, start
 	return time.Since(start) - l.paused
+}
+
+// behind yields the objects that have yet to face horizon, and evicts those whose marks are below floor.
+func (l *lurker) behind(horizon *ban.Ban, floor uint64) iter.Seq[*core] {
+	return func(yield func(*core) bool) {
+		c := l.cache
+		for e := range c.cores {
+			switch mark := e.mark.Load(); {
+			case mark == nil || mark.Seq() >= horizon.Seq():
+			case mark.Seq() >= floor:
+				if !yield(e) {
+					return
+				}
+			case c.killFor(e, byEviction):
+				c.counts.cutOff.Add(1)
+				c.report(Event{Kind: CutOff, XID: e.xid})
+			}
+		}
+	}
 }
 
 // pace counts an object and pauses after a batch. It reports false if the cache was closed.
@@ -287,7 +305,7 @@ func (l *lurker) pace(config *Config) bool {
 	return open
 }
 
-func (c *Cache) countLurked(o *Object, v verdict) {
+func (c *Cache) countLurked(o *core, v verdict) {
 	if v.Mark == nil {
 		return
 	}
@@ -309,6 +327,9 @@ func (c *Cache) noteEmptied(before int64) {
 // complete completes the applied bans that no fetch has yet to be checked against. One that
 // some object could not decide stays until it is trimmed from the tail.
 func (l *lurker) complete() {
+	if l.unfinished {
+		return
+	}
 	// The pins are read first: a fetch notes that it is stuck before it unpins.
 	unpinned := l.cache.bans.Unpinned()
 	url, host := l.stuckOnURL.Load(), l.stuckOnHost.Load()

@@ -25,6 +25,9 @@ type memoryTier struct {
 	size     int64
 
 	appends, reads int
+	records        map[uint64][]byte // as they were put in this run, or nil once deleted
+	recordReads    int
+	unanswered     bool // ReadRecords tells nothing
 	appendErr      error
 	beforeAppend   func()
 	beforeRead     func()
@@ -112,8 +115,41 @@ func (m *memoryTier) Read(location uint64, body [][]byte) error {
 	return nil
 }
 
+func (m *memoryTier) ReadRecords(locations []uint64, visit func(int, []byte)) {
+	for i, location := range locations {
+		m.mu.Lock()
+		record, changed := m.records[location]
+		if !changed {
+			record = m.start.records[location]
+		}
+		m.recordReads++
+		answers := !m.unanswered
+		m.mu.Unlock()
+		if answers {
+			lend(record, func(record []byte) { visit(i, record) })
+		}
+	}
+}
+
+// lend passes on a copy of a record, and spoils that afterwards.
+func lend(record []byte, use func([]byte)) {
+	record = bytes.Clone(record)
+	use(record)
+	clear(record)
+}
+
+func (m *memoryTier) setRecord(location uint64, record []byte) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.records == nil {
+		m.records = make(map[uint64][]byte)
+	}
+	m.records[location] = record
+}
+
 func (m *memoryTier) Put(location uint64, record []byte) {
 	record = bytes.Clone(record)
+	m.setRecord(location, record)
 	m.change(func(i *tierImage) { i.records[location] = record })
 }
 
@@ -128,6 +164,7 @@ func (m *memoryTier) Patch(location uint64, prefix []byte) {
 
 // Delete keeps the body, which is the worst case for a crash.
 func (m *memoryTier) Delete(location uint64) {
+	m.setRecord(location, nil)
 	m.change(func(i *tierImage) { delete(i.records, location) })
 }
 
@@ -169,7 +206,7 @@ func (m *memoryTier) Records(ctx context.Context, visit func(uint64, []byte)) er
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		visit(location, record)
+		lend(record, func(record []byte) { visit(location, record) })
 	}
 	return nil
 }

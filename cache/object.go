@@ -2,12 +2,11 @@ package cache
 
 import (
 	"iter"
-	"math"
 	"strings"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
-	"cached/ban"
 	"cached/internal/wire/header"
 )
 
@@ -29,72 +28,50 @@ type Lifetime struct {
 	TTL, Grace, Keep time.Duration
 }
 
-// state is a set of facts about an object. Each only ever becomes true, except
-// visited, superseded, wanted and unexported.
-type state uint32
-
-const (
-	active   state = 1 << iota // entered in every structure
-	dead                       // hidden from lookups
-	softened                   // stale whatever the clock says
-	visited                    // hit since the eviction hand last passed
-	// The object survived a ban on the strength of its stored URL or host, so it
-	// is good only for requests that have the same.
-	reliedOnURL
-	reliedOnHost
-	superseded // hidden by a newer response, which removes it once it is complete
-	withdrawn  // out of the tier for good
-	wanted     // a fetch may revalidate it, and would then copy its body
-	unexported // an [Export] has yet to send it
-
-	// The rest are set when the object is made.
-	unusable // made with no TTL, and so never served
-	hasHost
-	personal  // fetched with credentials
-	tiered    // may have a copy in the tier
-	inherited // from an earlier run
-	failure   // [Response].Failure
-)
-
 // Object is a stored response. Its head never changes.
+//
+// All that does change, but for where the body is, is in the core. A core can outlast its Object and
+// get another, and an Object that is no longer the core's own stays as good to read and to invalidate.
 type Object struct {
-	// A lookup reads these.
-	key     Key
-	next    atomic.Pointer[Object]
-	mark    atomic.Pointer[ban.Ban] // nil once reclaimed
-	state   atomic.Uint32
-	status  uint16
-	kind    Kind
-	flags   uint8
-	origin  atomic.Int64 // Unix nanoseconds
-	ttl     atomic.Int64
-	grace   atomic.Int64
-	keep    atomic.Int64
-	hits    atomic.Int64
-	lastHit atomic.Int64
+	*core
 
-	head     packed // the items named by headItem, then the names and values of the fields
-	fieldsAt uint32
-	xid      uint32
+	key       Key
+	head      packed // the items named by headItem, then the names and values of the fields
+	fieldsAt  uint32
+	status    uint16
+	flags     uint8
+	residency residency // which of the evictor's queues it is in, under the evictor's lock
 
 	// Once stream is nil, the body is in chunked, or in body if there is none.
 	stream  atomic.Pointer[stream]
-	body    []byte
 	chunked atomic.Pointer[chunkedBody]
+	body    string // as a slice, it would take the struct into the next size class
 
-	id       uint64 // that of the fill that made it
-	store    *Store
-	location atomic.Uint64 // of its body in the tier, or zero; changed under the journal's lock
-	hashed   ban.Parts     // what went into the key as it is
-
-	residency    residency     // which of the evictor's queues it is in, under the evictor's lock
-	fate         atomic.Uint32 // what has removed it or made it stale, if anything: a fate
-	older, newer *Object       // in that queue
-	size         int64         // charged to the store, under the same lock
-	deadline     int64         // under the expiry queue's lock
-	queued       int32         // one more than the position in that queue, or zero
-	slot         uint32        // in the tag index
+	store        *Store
+	older, newer *Object // in the evictor's queue
+	size         int64   // charged to the store, under the evictor's lock
 }
+
+// newObject returns an object with a core of its own. Unless that may have to
+// outlast the object, the two share a block.
+func newObject(separable bool) (o *Object) {
+	if separable {
+		o = &Object{core: new(core)}
+	} else {
+		both := new(struct {
+			core   core
+			object Object
+		})
+		o, both.object.core = &both.object, &both.core
+	}
+	o.object.Store(o)
+	return o
+}
+
+// setBody takes over a body that is in one piece.
+func (o *Object) setBody(body []byte) { o.body = unsafe.String(unsafe.SliceData(body), len(body)) }
+
+func (o *Object) bodyBytes() []byte { return unsafe.Slice(unsafe.StringData(o.body), len(o.body)) }
 
 // chunkedBody is a body that is held apart from its head. It never changes: a body
 // leaves memory and comes back by a swap of the pointer, so readers need no lock.
@@ -143,27 +120,6 @@ func (o *Object) item(n headItem) string {
 		item, rest = rest.cut()
 	}
 	return item
-}
-
-func (o *Object) is(s state) bool { return state(o.state.Load())&s != 0 }
-
-// set returns the previous state.
-func (o *Object) set(s state) state { return state(o.state.Or(uint32(s))) }
-
-func (o *Object) unset(s state) { o.state.And(^uint32(s)) }
-
-// tiering is for an object that is tiered.
-func (o *Object) tiering() *tiering { return o.store.evictor.cache.tiering.Load() }
-
-// hide is the first step of removal. If mustReclaim, the second is the caller's.
-func (o *Object) hide() (killed, mustReclaim bool) {
-	var old state
-	if o.is(tiered) {
-		old = o.tiering().withdraw(o, dead)
-	} else {
-		old = o.set(dead)
-	}
-	return old&dead == 0, old&(dead|active) == active
 }
 
 // XID returns the number of the transaction that fetched the object.
@@ -223,9 +179,7 @@ func (o *Object) Fields() iter.Seq2[string, string] {
 }
 
 // Lifetime returns the object's lifetime, as soft invalidations have left it.
-func (o *Object) Lifetime() Lifetime {
-	return Lifetime{time.Unix(0, o.origin.Load()), time.Duration(o.ttl.Load()), time.Duration(o.grace.Load()), time.Duration(o.keep.Load())}
-}
+func (o *Object) Lifetime() Lifetime { return o.lifetime() }
 
 // Extra returns what was passed to [Fill.Finish].
 func (o *Object) Extra() []byte {
@@ -266,7 +220,7 @@ func (o *Object) open() (r Reader, err error) {
 	}
 	b := o.chunked.Load()
 	if b == nil {
-		return Reader{data: o.body}, nil
+		return Reader{data: o.bodyBytes()}, nil
 	}
 	if b.absent() {
 		if b, err = o.tiering().promote(o); err != nil {
@@ -276,46 +230,17 @@ func (o *Object) open() (r Reader, err error) {
 	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}, nil
 }
 
-func (o *Object) setLifetime(l Lifetime) {
-	o.origin.Store(l.Origin.UnixNano())
-	o.ttl.Store(int64(l.TTL))
-	o.grace.Store(int64(max(l.Grace, 0)))
-	o.keep.Store(int64(max(l.Keep, 0)))
-	if l.TTL <= 0 {
-		o.set(unusable)
-	}
-}
-
-func (o *Object) freshAt(now int64) bool {
-	return later(o.origin.Load(), o.ttl.Load()) > now && !o.is(softened)
-}
-
-// servesAt reports whether o is a good response that is fresh or within its grace.
-func (o *Object) servesAt(now int64) bool {
-	return o.servable() && !o.is(failure) && later(later(o.origin.Load(), o.ttl.Load()), o.grace.Load()) > now
-}
-
-func (o *Object) servable() bool { return o.kind == Cacheable && !o.is(unusable) }
-
-// end returns when the object is of no more use.
-func (o *Object) end() int64 {
-	return later(later(later(o.origin.Load(), o.ttl.Load()), o.grace.Load()), o.keep.Load())
-}
-
-// later adds a duration to a time. Three long durations would overflow.
-func later(t, d int64) int64 {
-	if d > 0 && t > math.MaxInt64-d {
-		return math.MaxInt64
-	}
-	return t + d
+// copyHead gives a new object what never changes of another.
+func (o *Object) copyHead(from *Object) {
+	o.key, o.head, o.fieldsAt, o.status, o.flags, o.store = from.key, from.head, from.fieldsAt, from.status, from.flags, from.store
+	o.hash, o.kind, o.hashed, o.id, o.xid = from.hash, from.kind, from.hashed, from.id, from.xid
 }
 
 // marker returns a copy of o without a body.
 func (o *Object) marker(l Lifetime) *Object {
-	m := &Object{
-		key: o.key, status: o.status, kind: max(o.kind, Uncacheable), flags: o.flags, xid: o.xid,
-		head: packed(strings.Clone(string(o.head))), fieldsAt: o.fieldsAt, id: o.id, store: o.store, hashed: o.hashed,
-	}
+	m := newObject(false)
+	m.copyHead(o)
+	m.kind, m.head = max(o.kind, Uncacheable), packed(strings.Clone(string(o.head)))
 	m.state.Store(o.state.Load() & uint32(hasHost|personal|failure))
 	m.lastHit.Store(o.lastHit.Load())
 	m.setLifetime(l)

@@ -101,7 +101,7 @@ func (t *tiering) writeWaiting() {
 				// The tier reports a failure, and the object then lives in memory alone.
 				if location, err := t.tier().Append(body, t.noteLost); err == nil {
 					t.file(o, location)
-					t.credit += o.weight()
+					t.credit += o.tierWeight()
 				}
 			}
 			b.mu.Lock()
@@ -120,49 +120,56 @@ func (t *tiering) noteLost(location uint64, record []byte) {
 	if described == nil {
 		return
 	}
-	for _, o := range t.cache.variants(&described.key, described.selector()) {
+	for _, o := range t.cache.variants(described.hash, described.selector()) {
 		t.mu.Lock()
 		found := o.location.CompareAndSwap(location, 0)
 		if found {
-			t.noteRemoval(&o.key)
+			t.noteRemoval(o.hash)
 		}
 		t.mu.Unlock()
 		if !found {
 			continue
 		}
-		switch to := t.nextResidency(o); {
+		weight := o.resident().tierWeight()
+		switch to := t.nextResidency(weight); {
 		case !t.keepInMemory(o, to):
 			t.lost.Add(1)
 		case to == unwritten:
-			t.credit -= 2 * o.weight() // The write earns half of it back.
+			t.credit -= 2 * weight // The write earns half of it back.
 		}
 	}
 }
 
-func (t *tiering) nextResidency(o *Object) residency {
-	if t.credit < 2*o.weight() {
+func (t *tiering) nextResidency(weight int64) residency {
+	if t.credit < 2*weight {
 		return warm
 	}
 	return unwritten
 }
 
-// weight is about what a tiered object takes in the tier.
-func (o *Object) weight() int64 { return int64(len(o.head)) + o.chunked.Load().length }
+// tierWeight is about what a tiered object takes in the tier, or zero if o is nil.
+func (o *Object) tierWeight() int64 {
+	if o == nil {
+		return 0
+	}
+	return int64(len(o.head)) + o.chunked.Load().length
+}
 
-// keepInMemory follows the loss of o's location. It moves o to a queue if its body
+// keepInMemory follows the loss of an object's location. It moves it to a queue if its body
 // is in memory, and otherwise removes it and reports false.
-func (t *tiering) keepInMemory(o *Object, to residency) bool {
-	b := o.store.evictor
+func (t *tiering) keepInMemory(e *core, to residency) bool {
+	b := e.evictor()
 	b.mu.Lock()
+	o := e.object.Load()
 	from := o.residency
-	absent := from == cold && o.chunked.Load().absent()
+	absent := o.core == nil || from == cold && o.chunked.Load().absent()
 	if from != unqueued && from != to && !absent {
 		b.move(o, to, 0)
 		t.nudge()
 	}
 	b.mu.Unlock()
 	if absent {
-		t.cache.kill(o)
+		t.cache.kill(e)
 	}
 	return !absent
 }

@@ -52,21 +52,20 @@ func (f *Fill) publish(o *Object) {
 	}
 	t := c.tiering.Load()
 	if t != nil && !o.is(failure) {
-		older, _ := f.overlapping(o, c.variants(&f.key, f.scope(o)), config)
+		older, _ := f.overlapping(o, c.variants(o.hash, f.scope(o)), config)
 		t.withdrawPredecessors(o, older)
 	}
 	c.tags.add(o)
 
-	_, hash := c.shardOf(&o.key)
 	s.mu.Lock()
 	f.applyBans(o, config)
 	f.applyPurges(o)
-	f.replaceOlder(o, hash, config)
-	var surplus []*Object
+	f.replaceOlder(o, config)
+	var surplus []*core
 	if !o.is(dead) {
-		surplus = s.link(o, hash)
+		surplus = s.link(o.core)
 		if f.owedTo != 0 && o.servable() && !o.is(failure) {
-			s.noteArrival(hash)
+			s.noteArrival(o.hash)
 		}
 	}
 	waiters := s.leave(f)
@@ -79,7 +78,7 @@ func (f *Fill) publish(o *Object) {
 		f.handOver(o, w, config)
 		c.wake(w)
 	}
-	c.activate(o, c.config.Load().Events)
+	c.activate(o.core, c.config.Load().Events)
 	f.unpinInvalidations()
 	c.evictAll(surplus)
 	c.balanceTags()
@@ -114,7 +113,7 @@ func (f *Fill) applyBans(o *Object, config *Config) {
 		f.shard.checks.killed.Add(1)
 	}
 	if f.revalidated {
-		soften := func(b *ban.Ban) { c.soften(o, staleFrom(b.Added(), bannedBy(b))) }
+		soften := func(b *ban.Ban) { c.soften(o.core, staleFrom(b.Added(), bannedBy(b))) }
 		if c.bans.Check(f.asFetched(f.stale.storedSubject(config)), mark, nil, soften).Match != nil {
 			o.hide()
 		}
@@ -132,7 +131,7 @@ func (f *Fill) applyPurges(o *Object) {
 		o.seal(f.purgedBy)
 		o.hide()
 	} else if f.softening != nil {
-		c.soften(o, *f.softening)
+		c.soften(o.core, *f.softening)
 	}
 	for _, tagged := range f.invalidatedWith(o) {
 		for p := range c.purgesSince(f.lastPurge, tagged, f.id) {
@@ -144,7 +143,7 @@ func (f *Fill) applyPurges(o *Object) {
 				o.hide()
 				break
 			}
-			c.soften(o, staleFrom(p.time, p.fate))
+			c.soften(o.core, staleFrom(p.time, p.fate))
 		}
 	}
 }
@@ -198,11 +197,11 @@ func (c *Cache) insertMarker(m *Object) {
 	m.mark.Store(c.bans.HoldHead())
 	c.chargeMarker(m)
 	c.tags.add(m)
-	s, hash := c.shardOf(&m.key)
+	s := c.shardAt(m.hash)
 	s.mu.Lock()
-	surplus := s.link(m, hash)
+	surplus := s.link(m.core)
 	s.mu.Unlock()
-	c.activate(m, c.config.Load().Events)
+	c.activate(m.core, c.config.Load().Events)
 	c.evictAll(surplus)
 	c.balanceTags()
 }

@@ -9,10 +9,16 @@ import (
 	"sync/atomic"
 	"time"
 	"unsafe"
+
+	"cached/ban"
 )
 
-// inlineReclaim is the most objects that a purge reclaims before it returns.
-const inlineReclaim = 64
+const (
+	// inlineReclaim is the most objects that a purge reclaims before it returns.
+	inlineReclaim = 64
+	// purgePatience is for how long a purge reads heads, to leave out of its count what earlier bans match.
+	purgePatience = 2 * time.Second
+)
 
 // Source says where an invalidation comes from.
 type Source struct {
@@ -48,36 +54,36 @@ func staleFrom(t time.Time, by fate) softening {
 	return softening{expiry: t.UnixNano(), stale: true, grace: -1, keep: -1, by: by}
 }
 
-// soften reports whether it took o's freshness away, or some of it.
-func (c *Cache) soften(o *Object, change softening) bool {
-	if o.is(dead) {
+// soften reports whether it took an object's freshness away, or some of it.
+func (c *Cache) soften(e *core, change softening) bool {
+	if e.is(dead) {
 		return false // waiters may yet be checked against it, as it was when it was banned
 	}
 	shortened := false
-	for ttl := change.expiry - o.origin.Load(); !shortened; {
-		old := o.ttl.Load()
+	for ttl := change.expiry - e.origin.Load(); !shortened; {
+		old := e.ttl.Load()
 		if old <= ttl {
 			break
 		}
-		shortened = o.ttl.CompareAndSwap(old, ttl)
+		shortened = e.ttl.CompareAndSwap(old, ttl)
 	}
 	if change.grace >= 0 {
-		o.grace.Store(int64(change.grace))
+		e.grace.Store(int64(change.grace))
 	}
 	if change.keep >= 0 {
-		o.keep.Store(int64(change.keep))
+		e.keep.Store(int64(change.keep))
 	}
-	if change.stale && o.set(softened)&softened == 0 && c.config.Load().Refresh {
-		c.refresh.add(o)
+	if change.stale && e.set(softened)&softened == 0 && c.config.Load().Refresh {
+		c.refresh.add(e)
 	}
-	if o.is(tiered) {
-		o.tiering().amend(o)
+	if e.is(tiered) {
+		e.tiering().amend(e)
 	}
 	if shortened {
-		o.seal(change.by)
+		e.seal(change.by)
 		c.counts.softened.Add(1)
 	}
-	c.expiry.reschedule(o)
+	c.expiry.reschedule(e)
 	return shortened
 }
 
@@ -98,16 +104,38 @@ func (c *Cache) purge(n *Invalidation) int {
 func (c *Cache) softenKey(n *Invalidation) int {
 	change := n.softening()
 	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.softening = change.after(f.softening) })
-	count, config := 0, c.config.Load()
-	for _, o := range objects {
-		// Earlier bans are about the earlier lifetime.
-		c.applyBans(o, nil, config)
-		if !o.is(dead) {
-			c.soften(o, change)
-			count++
-		}
+	count := 0
+	for e := range c.toSoften(objects, n.fate()) {
+		c.soften(e, change)
+		count++
 	}
 	return count
+}
+
+// afterEarlierBans yields the objects of a purge once they have met the pending bans. What one of
+// those matches is gone already, and counts for that ban. A slow tier gets purgePatience for the heads.
+func (c *Cache) afterEarlierBans(objects []*core) iter.Seq2[*core, verdict] {
+	return c.applyBansTo(slices.Values(objects), nil, time.Now().Add(purgePatience), c.config.Load())
+}
+
+// toSoften yields the live objects of a soft purge. Earlier bans are about the earlier
+// lifetime, so it removes an object that could not meet them, if one of them reads that.
+func (c *Cache) toSoften(objects []*core, by fate) iter.Seq[*core] {
+	return func(yield func(*core) bool) {
+		readLifetime := sync.OnceValue(func() bool { return slices.ContainsFunc(c.pendingBans(), readsLifetime) })
+		for e, v := range c.afterEarlierBans(objects) {
+			if v.unread && readLifetime() {
+				c.killFor(e, by)
+			}
+			if !e.is(dead) && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+func readsLifetime(b ban.Entry) bool {
+	return slices.ContainsFunc(b.Expr.Words(), func(word string) bool { return word == "obj.ttl" || word == "obj.grace" || word == "obj.keep" })
 }
 
 // softening returns the change that a soft invalidation asks for.
@@ -133,7 +161,7 @@ func (s softening) after(earlier *softening) *softening {
 }
 
 // purgeFetches applies a purge to the key's fetches, and returns its objects.
-func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*Object {
+func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*core {
 	s, hash := c.shardOf(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -146,7 +174,7 @@ func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*Object {
 			}
 		}
 	}
-	return s.variants(key, hash, "")
+	return s.variants(hash, "")
 }
 
 // purgeAllFetches keeps the responses of the fetches under way from being stored.
@@ -168,18 +196,16 @@ func (c *Cache) purgeAllFetches() {
 func (f *Fill) purge(number uint64) { f.purged, f.purgedAt = true, cmp.Or(f.purgedAt, number) }
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
-func (c *Cache) removePurged(objects []*Object, by fate) (n int) {
-	hidden, config := objects[:0], c.config.Load()
-	for _, o := range objects {
-		// What an earlier ban matches is gone already, and counts for that ban.
-		c.countLurked(o, c.applyBans(o, nil, config))
-		o.seal(by)
-		killed, mustReclaim := o.hide()
+func (c *Cache) removePurged(objects []*core, by fate) (n int) {
+	hidden := objects[:0]
+	for e := range c.afterEarlierBans(objects) {
+		e.seal(by)
+		killed, mustReclaim := e.hide()
 		if killed {
 			n++
 		}
 		if mustReclaim {
-			hidden = append(hidden, o)
+			hidden = append(hidden, e)
 		}
 	}
 	if len(hidden) > inlineReclaim {
@@ -204,10 +230,9 @@ func (c *Cache) purgeTags(n *Invalidation) int {
 	if !soft {
 		return c.removePurged(objects, purge.fate)
 	}
-	count, config := 0, c.config.Load()
-	for _, o := range objects {
-		c.applyBans(o, nil, config)
-		if c.soften(o, staleFrom(purge.time, purge.fate)) {
+	count := 0
+	for e := range c.toSoften(objects, purge.fate) {
+		if c.soften(e, staleFrom(purge.time, purge.fate)) {
 			count++
 		}
 	}

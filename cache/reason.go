@@ -15,16 +15,16 @@ const (
 	VaryMismatch Reason = "vary-mismatch" // stored only for requests with other headers
 	Forced       Reason = "always-miss"   // the query asked for a fetch
 	Distrusted   Reason = "cut-off"       // invalidations may have been lost, so the object is revalidated
-	Unreadable   Reason = "unreadable"    // its body could not be read from disk
+	Unreadable   Reason = "unreadable"    // it could not be read from disk
 	OutOfMemory  Reason = "no-memory"     // there is no room to read its body from disk
 	MarkedMiss   Reason = "hit-for-miss"  // the last response was not stored
 	MarkedPass   Reason = "hit-for-pass"  // VCL said to pass it for a while
 )
 
 // passOver notes the fate of an object that is on its way out.
-func (seen *candidates) passOver(o *Object) {
-	if o.is(dead) && !o.is(superseded) && o.servable() {
-		seen.gone = cmp.Or(seen.gone, o.sealed())
+func (seen *candidates) passOver(e *core) {
+	if e.is(dead) && !e.is(superseded) && e.servable() {
+		seen.gone = cmp.Or(seen.gone, e.sealed())
 	}
 }
 
@@ -42,6 +42,8 @@ func (seen *candidates) reason(q *Query, config *Config) Reason {
 	switch {
 	case q.AlwaysMiss:
 		return Forced
+	case seen.unreadable:
+		return Unreadable
 	case seen.gone.invalidated():
 		return seen.gone.reason()
 	case seen.banned, seen.stale != nil && seen.stale.is(softened):

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"encoding/binary"
-	"strings"
 	"unsafe"
 
 	"cached/ban"
@@ -11,7 +10,7 @@ import (
 // A catalogue record is all of an object but its body. It starts with the
 // lifetime, the only part that changes. docs/storage-format.md has the layout.
 
-func appendLifetime(dst []byte, o *Object) []byte {
+func appendLifetime(dst []byte, o *core) []byte {
 	dst = appendInt(appendInt(appendInt(dst, o.ttl.Load()), o.grace.Load()), o.keep.Load())
 	return appendFlag(dst, o.is(softened))
 }
@@ -19,7 +18,7 @@ func appendLifetime(dst []byte, o *Object) []byte {
 // appendRecord describes o, which has been checked against the journal's entries up to through.
 func appendRecord(dst []byte, o *Object, through uint64) []byte {
 	b := o.chunked.Load()
-	dst = append(appendLifetime(dst, o), o.key[:]...)
+	dst = append(appendLifetime(dst, o.core), o.key[:]...)
 	for _, n := range [...]int64{int64(through), o.origin.Load(), o.lastHit.Load(), b.length} {
 		dst = appendInt(dst, n)
 	}
@@ -31,11 +30,11 @@ func appendRecord(dst []byte, o *Object, through uint64) []byte {
 	return append(appendItem(appendItem(dst, o.store.name), b.extra), o.head...)
 }
 
-// parseRecord returns an object without a body or a store, or nil if the record
-// makes no sense. The name of the store points into the record.
-func parseRecord(record []byte) (o *Object, through uint64, store string) {
+// parseRecord fills in a blank object, but for its body and its store, and reports whether the record
+// makes sense. The head, the extra bytes and the name of the store point into the record.
+func (o *Object) parseRecord(record []byte) (through uint64, store string, ok bool) {
 	d := decoder{rest: unsafe.String(unsafe.SliceData(record), len(record))}
-	o, b := new(Object), new(chunkedBody)
+	b := new(chunkedBody)
 	o.ttl.Store(d.int())
 	o.grace.Store(d.int())
 	o.keep.Store(d.int())
@@ -58,13 +57,11 @@ func parseRecord(record []byte) (o *Object, through uint64, store string) {
 	}
 	store = d.item()
 	if extra := d.item(); extra != "" {
-		b.extra = []byte(extra)
+		b.extra = unsafe.Slice(unsafe.StringData(extra), len(extra))
 	}
 	o.chunked.Store(b)
-	if d.short || b.length < 0 || !o.setHead(d.rest) {
-		return nil, 0, ""
-	}
-	return o, through, store
+	ok = !d.short && b.length >= 0 && o.setHead(d.rest)
+	return through, store, ok
 }
 
 // flagged reads a flag, and returns s if it is set.
@@ -75,12 +72,12 @@ func flagged(d *decoder, s state) state {
 	return s
 }
 
-// setHead takes a copy of a packed head, unless reading it would overrun.
+// setHead takes a packed head, unless reading it would overrun.
 func (o *Object) setHead(head string) bool {
 	if !o.findFields(head) {
 		return false
 	}
-	o.head = packed(strings.Clone(head))
+	o.head = packed(head)
 	if o.is(personal) && o.selector() != "" {
 		o.setSelector(o.selector().withDigests(&o.key))
 	}
@@ -116,17 +113,28 @@ func (o *Object) setSelector(s selector) {
 	o.head = head
 }
 
-// parse is parseRecord for a cache that may tell schemes apart, unlike the run that
-// wrote the record. Without a scheme, a redirect to HTTPS would be served over HTTPS.
+// parse returns what a record describes, or nil if it makes no sense. The object points into the record.
 func (t *tiering) parse(record []byte) (o *Object, through uint64, store string) {
-	o, through, store = parseRecord(record)
+	o = newObject(false)
+	through, store, ok := t.parseInto(o, record)
+	if !ok {
+		return nil, 0, ""
+	}
+	return o, through, store
+}
+
+// parseInto is parseRecord for a cache that may tell schemes apart, unlike the run that
+// wrote the record. Without a scheme, a redirect to HTTPS would be served over HTTPS.
+func (t *tiering) parseInto(o *Object, record []byte) (through uint64, store string, ok bool) {
+	through, store, ok = o.parseRecord(record)
+	o.hash = t.cache.hashOf(&o.key)
 	schemeOf := t.cache.config.Load().SchemeOf
-	if o == nil || schemeOf == nil {
-		return o, through, store
+	if !ok || schemeOf == nil {
+		return through, store, ok
 	}
 	if _, named := o.selector().lines(SchemeField); !named {
 		lines := appendItem(nil, schemeOf(o.flags))
 		o.setSelector(o.selector() + selector(appendItem(appendItem(nil, SchemeField), lines)))
 	}
-	return o, through, store
+	return through, store, true
 }

@@ -20,7 +20,7 @@ type refreshQueue struct {
 }
 
 type refreshEntry struct {
-	key      Key
+	hash     uint64
 	selector selector
 	id       uint64
 	hits     int64
@@ -28,7 +28,7 @@ type refreshEntry struct {
 
 func byHits(a, b refreshEntry) int { return cmp.Compare(a.hits, b.hits) }
 
-func (q *refreshQueue) add(o *Object) {
+func (q *refreshQueue) add(o *core) {
 	if !o.servable() || o.is(personal) {
 		return
 	}
@@ -39,7 +39,7 @@ func (q *refreshQueue) add(o *Object) {
 		q.entries = slices.Delete(q.entries, 0, maxRefresh/2)
 		q.sorted = len(q.entries)
 	}
-	q.entries = append(q.entries, refreshEntry{o.key, selector(strings.Clone(string(o.selector()))), o.id, o.hits.Load()})
+	q.entries = append(q.entries, refreshEntry{o.hash, selector(strings.Clone(string(o.selector()))), o.id, o.hits.Load()})
 }
 
 // sort merges the new entries into the sorted ones, from the popular end.
@@ -84,10 +84,8 @@ func (c *Cache) NextReplay() (Replay, bool) {
 		if !ok {
 			return Replay{}, false
 		}
-		for _, o := range c.variants(&e.key, e.selector) {
-			if o.id == e.id && o.kind == Cacheable {
-				return o.Replay(), true
-			}
+		if o := c.objectWithID(e.hash, e.selector, e.id); o != nil && o.kind == Cacheable {
+			return o.Replay(), true
 		}
 	}
 }

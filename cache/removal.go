@@ -41,19 +41,19 @@ func (n *Invalidation) fate() fate {
 	return byPurge.with(n.Source.Serial)
 }
 
-// seal notes why o is about to be removed or made stale. Expiry and eviction only
+// seal notes why the object is about to be removed or made stale. Expiry and eviction only
 // finish what a soft invalidation began, so they do not take its place.
-func (o *Object) seal(f fate) {
+func (e *core) seal(f fate) {
 	switch {
-	case o.is(dead):
+	case e.is(dead):
 	case f.invalidated():
-		o.fate.Store(uint32(f))
+		e.fate.Store(uint32(f))
 	default:
-		o.fate.CompareAndSwap(0, uint32(f))
+		e.fate.CompareAndSwap(0, uint32(f))
 	}
 }
 
-func (o *Object) sealed() fate { return fate(o.fate.Load()) }
+func (e *core) sealed() fate { return fate(e.fate.Load()) }
 
 // A removal is what is remembered of the objects that a key has lost.
 type removal struct {
@@ -125,9 +125,9 @@ func (l removalLog) claim(hash uint64) *removal {
 }
 
 // noteRemoval needs s.mu.
-func (c *Cache) noteRemoval(s *shard, o *Object, hash uint64) {
-	f := o.sealed()
-	if f == 0 || !o.servable() {
+func (c *Cache) noteRemoval(s *shard, e *core) {
+	f := e.sealed()
+	if f == 0 || !e.servable() {
 		return
 	}
 	if s.removals == nil {
@@ -135,7 +135,7 @@ func (c *Cache) noteRemoval(s *shard, o *Object, hash uint64) {
 		s.removals = make(removalLog, count/shardCount/removalWays)
 		c.counts.removalBytes.Add(int64(len(s.removals)) * int64(unsafe.Sizeof(s.removals[0])))
 	}
-	r := s.removals.claim(hash)
+	r := s.removals.claim(e.hash)
 	if f != r.latest() {
 		r.missing = 0
 	}
@@ -143,7 +143,7 @@ func (c *Cache) noteRemoval(s *shard, o *Object, hash uint64) {
 	if f.invalidated() {
 		r.invalidation = f
 	}
-	if !o.is(superseded) {
+	if !e.is(superseded) {
 		r.missing = min(r.missing, 254) + 1
 	}
 }

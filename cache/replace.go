@@ -19,7 +19,7 @@ func (f *Fill) scope(o *Object) selector {
 
 // overlapping returns, of the variants that overlap o, those that are older, and
 // reports whether any is newer. It takes over the slice.
-func (f *Fill) overlapping(o *Object, variants []*Object, config *Config) (older []*Object, outdated bool) {
+func (f *Fill) overlapping(o *Object, variants []*core, config *Config) (older []*core, outdated bool) {
 	scope := f.scope(o)
 	older = variants[:0]
 	for _, other := range variants {
@@ -33,8 +33,8 @@ func (f *Fill) overlapping(o *Object, variants []*Object, config *Config) (older
 	}
 	// These suited the client's request, which the backend's may differ from.
 	for _, other := range [...]*Object{f.stale, f.marker} {
-		if other != nil && !other.is(dead) && !slices.Contains(older, other) {
-			older = append(older, other)
+		if other != nil && !other.is(dead) && !slices.Contains(older, other.core) {
+			older = append(older, other.core)
 		}
 	}
 	return older, outdated
@@ -42,12 +42,12 @@ func (f *Fill) overlapping(o *Object, variants []*Object, config *Config) (older
 
 // replaceOlder hides what o replaces, or else o itself. An o that was invalidated on
 // its way has still shown its predecessors to be outdated. It needs the shard's lock.
-func (f *Fill) replaceOlder(o *Object, hash uint64, config *Config) {
-	older, outdated := f.overlapping(o, f.shard.variants(&f.key, hash, f.scope(o)), config)
+func (f *Fill) replaceOlder(o *Object, config *Config) {
+	older, outdated := f.overlapping(o, f.shard.variants(o.hash, f.scope(o)), config)
 	if o.is(failure) {
 		now := time.Now().UnixNano()
-		outdated = outdated || slices.ContainsFunc(older, func(old *Object) bool { return old.servesAt(now) })
-		older = slices.DeleteFunc(older, func(old *Object) bool { return old.servable() && !old.is(failure) })
+		outdated = outdated || slices.ContainsFunc(older, func(old *core) bool { return old.servesAt(now) })
+		older = slices.DeleteFunc(older, func(old *core) bool { return old.servable() && !old.is(failure) })
 	} else {
 		f.invalidateEarlierFetches(f.scope(o), config)
 	}

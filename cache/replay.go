@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -76,36 +77,25 @@ func (c *Cache) Fresh(r *Replay) *Object {
 // OpenOriginal returns a reader on the body of the object that a copy was made of, if the cache
 // still has it. That does not count as a hit.
 func (c *Cache) OpenOriginal(copied *Object) (Reader, bool) {
-	for _, o := range c.variants(&copied.key, copied.selector()) {
-		if o.id == copied.id {
-			body, err := o.open()
-			return body, err == nil
-		}
+	o := c.objectWithID(copied.hash, copied.selector(), copied.id)
+	if o == nil {
+		return Reader{}, false
 	}
-	return Reader{}, false
+	body, err := o.open()
+	return body, err == nil
 }
 
 // VisitMatches calls visit for each object that an invalidation is known to hit now, in no
 // order, and changes nothing. visit may read only the head.
 func (c *Cache) VisitMatches(ctx context.Context, n *Invalidation, visit func(*Object)) error {
-	var objects []*Object
-	switch n.Scope {
-	case ByBan:
+	if n.Scope == ByBan {
 		_, err := c.Visit(ctx, n.Expr, visit)
 		return err
-	case ByKey:
-		objects = c.variants(&n.Key, "")
-	case ByTags:
-		objects = c.tags.find(slices.Collect(splitTags(strings.Join(n.Tags, " "))))
-		slices.SortFunc(objects, olderFirst)
 	}
-	for _, o := range slices.Compact(objects) {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if !o.is(dead|superseded) && !c.isBanned(o, c.config.Load()) {
+	unread, err := c.visit(ctx, slices.Values(c.purgedBy(n)), func(o *Object) {
+		if !o.is(superseded) && !c.isBanned(o, c.config.Load()) {
 			visit(o)
 		}
-	}
-	return nil
+	})
+	return cmp.Or(err, unreadError(unread))
 }

@@ -186,13 +186,15 @@ func (t *tiering) restore(ctx context.Context) error {
 	if l == nil {
 		return nil
 	}
-	expected := min(t.tier().Inherited(), t.evictors[0].budget.Size()/objectOverhead)
+	expected := min(t.tier().Inherited(), t.evictors[0].budget.Size()/coreOverhead)
 	for i := range t.cache.shards {
 		t.cache.shards[i].expect(expected / shardCount)
 	}
 	horizon := t.tier().Horizon()
+	// Objects that came and went would leave gaps between the cores, which are of their size.
+	scratch := new(Object)
 	err := t.tier().Records(ctx, func(location uint64, record []byte) {
-		if _, imported := slices.BinarySearch(l.imported, location); imported || t.restoreRecord(l, location, record, horizon) {
+		if _, imported := slices.BinarySearch(l.imported, location); imported || t.restoreRecord(l, scratch, location, record, horizon) {
 			t.restored.Add(1)
 		} else {
 			t.discarded.Add(1)
@@ -214,20 +216,18 @@ func (t *tiering) restore(ctx context.Context) error {
 	return err
 }
 
-func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, horizon time.Time) bool {
+// restoreRecord enters the object of a record as a headless one. It overwrites o.
+func (t *tiering) restoreRecord(l *backlog, o *Object, location uint64, record []byte, horizon time.Time) bool {
 	c := t.cache
-	o, through, store := t.parse(record)
-	if o == nil || o.agedBy(horizon) {
+	*o = Object{core: new(core)}
+	through, store, ok := t.parseInto(o, record)
+	if !ok || o.agedBy(horizon) {
 		t.tier().Delete(location)
 		return false
 	}
 	o.id, o.store = c.lastID.Add(1), c.storeNamed(store)
 	o.location.Store(location)
-	size := objectOverhead + chunkedOverhead + int64(rounded(len(o.head))+cap(o.Extra())) + o.indexOverhead()
-	if !o.store.charge(o, size) {
-		return false
-	}
-	return c.enterInherited(o, l.mark(through), func(_ *shard, _ uint64, config *Config) {
+	return c.enterHeadless(o, l.mark(through), func(_ *shard, config *Config) {
 		t.applyBacklog(o, through, config)
 		if o.agedBy(horizon) { // Soft invalidations may have ended its life.
 			o.hide()
@@ -237,20 +237,20 @@ func (t *tiering) restoreRecord(l *backlog, location uint64, record []byte, hori
 
 // enterInherited enters an object of an earlier run as [Fill.publish] does, and is safe against
 // invalidations for the same reasons. vet runs under the shard's lock, and may hide the object.
-func (c *Cache) enterInherited(o *Object, mark *ban.Ban, vet func(s *shard, hash uint64, config *Config)) (alive bool) {
+func (c *Cache) enterInherited(o *Object, mark *ban.Ban, vet func(*shard, *Config)) (alive bool) {
 	mark.Hold()
 	o.mark.Store(mark)
 	c.tags.add(o)
 
-	s, hash := c.shardOf(&o.key)
-	var surplus []*Object
+	s := c.shardAt(o.hash)
+	var surplus []*core
 	s.mu.Lock()
-	vet(s, hash, c.config.Load())
+	vet(s, c.config.Load())
 	if alive = !o.is(dead); alive {
-		surplus = s.link(o, hash)
+		surplus = s.link(o.core)
 	}
 	s.mu.Unlock()
-	c.activate(o, nil) // A million events would flood the log.
+	c.activate(o.core, nil) // A million events would flood the log.
 	c.evictAll(surplus)
 	c.balanceTags()
 	return alive
@@ -265,7 +265,7 @@ func (t *tiering) applyBacklog(o *Object, through uint64, config *Config) {
 			break
 		}
 		c.applyBans(o, p.after, config) // Earlier bans are about the earlier lifetime.
-		c.soften(o, *p.change)
+		c.soften(o.core, *p.change)
 	}
 	c.applyBans(o, nil, config)
 }

@@ -13,7 +13,7 @@ const (
 	minBuckets = 8
 )
 
-// shard is a part of the hash table. Objects are chained through their next
+// shard is a part of the hash table. The cores of objects are chained through their next
 // field, newest first, so the few variants of most keys need no structure of
 // their own.
 //
@@ -27,8 +27,8 @@ type shard struct {
 
 	mu       sync.Mutex
 	flights  map[Key]*flight
-	indexes  map[Key]*variantIndex // for the variants that are not chained
-	removals removalLog            // nil until the first
+	indexes  map[uint64]*variantIndex // by the hash of the key, for the variants that are not chained
+	removals removalLog               // nil until the first
 
 	objects, keys, fetches atomic.Int64
 	indexed                atomic.Int64 // the length of indexes
@@ -36,18 +36,22 @@ type shard struct {
 	checks                 checkCounters
 }
 
-type table []atomic.Pointer[Object]
+type table []atomic.Pointer[core]
 
-func (t *table) bucket(hash uint64) *atomic.Pointer[Object] {
+func (t *table) bucket(hash uint64) *atomic.Pointer[core] {
 	return &(*t)[hash/shardCount&uint64(len(*t)-1)]
 }
 
 // shardOf hashes the key again, under a secret seed, so that nobody can choose
 // URLs that share a bucket.
 func (c *Cache) shardOf(key *Key) (*shard, uint64) {
-	hash := maphash.Bytes(c.seed, key[:])
-	return &c.shards[hash%shardCount], hash
+	hash := c.hashOf(key)
+	return c.shardAt(hash), hash
 }
+
+func (c *Cache) hashOf(key *Key) uint64 { return maphash.Bytes(c.seed, key[:]) }
+
+func (c *Cache) shardAt(hash uint64) *shard { return &c.shards[hash%shardCount] }
 
 func (s *shard) init(seed maphash.Seed) {
 	t := make(table, minBuckets)
@@ -67,28 +71,28 @@ func (s *shard) stableTable() *table {
 
 // variants returns the live objects of a key whose selectors overlap near, and
 // perhaps others. The empty selector gives them all. The caller holds mu.
-func (s *shard) variants(key *Key, hash uint64, near selector) []*Object {
-	return slices.DeleteFunc(s.linked(key, hash, near), func(o *Object) bool { return o.is(dead) })
+func (s *shard) variants(hash uint64, near selector) []*core {
+	return slices.DeleteFunc(s.linked(hash, near), func(e *core) bool { return e.is(dead) })
 }
 
 // linked is variants, with the objects that are hidden but have yet to be reclaimed.
-func (s *shard) linked(key *Key, hash uint64, near selector) []*Object {
-	var objects []*Object
-	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
-		if o.key == *key {
-			objects = append(objects, o)
+func (s *shard) linked(hash uint64, near selector) []*core {
+	var objects []*core
+	for e := s.table.Load().bucket(hash).Load(); e != nil; e = e.next.Load() {
+		if e.hash == hash {
+			objects = append(objects, e)
 		}
 	}
-	return s.indexes[*key].appendNear(objects, near)
+	return s.indexes[hash].appendNear(objects, near)
 }
 
 // chained counts the objects of a key in its chain, and those of them that are
 // there to stay. The caller holds mu.
-func (s *shard) chained(key *Key, hash uint64) (all, lasting int) {
-	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
-		if o.key == *key {
+func (s *shard) chained(hash uint64) (all, lasting int) {
+	for e := s.table.Load().bucket(hash).Load(); e != nil; e = e.next.Load() {
+		if e.hash == hash {
 			all++
-			if !o.is(dead | superseded) {
+			if !e.is(dead | superseded) {
 				lasting++
 			}
 		}
@@ -96,21 +100,23 @@ func (s *shard) chained(key *Key, hash uint64) (all, lasting int) {
 	return all, lasting
 }
 
-// link inserts o, and returns the objects that must be evicted to keep lookups
+// link inserts e, and returns the objects that must be evicted to keep lookups
 // quick. The caller holds mu.
-func (s *shard) link(o *Object, hash uint64) (surplus []*Object) {
-	t, index := s.table.Load(), s.indexes[o.key]
-	all, lasting := s.chained(&o.key, hash)
+func (s *shard) link(e *core) (surplus []*core) {
+	t, index := s.table.Load(), s.indexes[e.hash]
+	all, lasting := s.chained(e.hash)
 	if all == 0 && index == nil {
 		s.keys.Add(1)
 	}
 	if lasting < maxChained {
-		bucket := t.bucket(hash)
-		o.next.Store(bucket.Load())
-		bucket.Store(o)
+		bucket := t.bucket(e.hash)
+		e.next.Store(bucket.Load())
+		bucket.Store(e)
 	} else {
-		surplus = s.indexFor(&o.key).add(o)
+		e.set(inIndex)
+		surplus = s.indexFor(e.hash).add(e)
 	}
+	e.set(linked)
 	if s.objects.Add(1) > int64(len(*t)) {
 		s.resize(2 * len(*t))
 	}
@@ -118,29 +124,29 @@ func (s *shard) link(o *Object, hash uint64) (surplus []*Object) {
 	return surplus
 }
 
-func (s *shard) indexFor(key *Key) *variantIndex {
-	if s.indexes[*key] == nil {
+func (s *shard) indexFor(hash uint64) *variantIndex {
+	if s.indexes[hash] == nil {
 		if s.indexes == nil {
-			s.indexes = make(map[Key]*variantIndex)
+			s.indexes = make(map[uint64]*variantIndex)
 		}
-		s.indexes[*key] = &variantIndex{seed: s.seed}
+		s.indexes[hash] = &variantIndex{seed: s.seed}
 		s.indexed.Add(1)
 	}
-	return s.indexes[*key]
+	return s.indexes[hash]
 }
 
-// unlink removes o if it is there. The caller holds mu.
-func (s *shard) unlink(o *Object, hash uint64) {
-	t, index := s.table.Load(), s.indexes[o.key]
-	if !t.unchain(o, hash) && !index.remove(o) {
+// unlink removes e if it is there. The caller holds mu.
+func (s *shard) unlink(e *core) {
+	t, index := s.table.Load(), s.indexes[e.hash]
+	if !t.unchain(e) && !index.remove(e) {
 		return
 	}
 	if index != nil && index.size == 0 {
 		index = nil
-		delete(s.indexes, o.key)
+		delete(s.indexes, e.hash)
 		s.indexed.Add(-1)
 	}
-	if all, _ := s.chained(&o.key, hash); all == 0 && index == nil {
+	if all, _ := s.chained(e.hash); all == 0 && index == nil {
 		s.keys.Add(-1)
 	}
 	if n := s.objects.Add(-1); len(*t) > minBuckets && n < int64(len(*t)/8) {
@@ -149,12 +155,12 @@ func (s *shard) unlink(o *Object, hash uint64) {
 	s.version.Add(1)
 }
 
-func (t *table) unchain(o *Object, hash uint64) (found bool) {
-	for at := t.bucket(hash); at.Load() != nil; at = &at.Load().next {
-		if at.Load() == o {
-			at.Store(o.next.Load())
-			// A slow client may hold o for long; it must not hold its neighbours too.
-			o.next.Store(nil)
+func (t *table) unchain(e *core) (found bool) {
+	for at := t.bucket(e.hash); at.Load() != nil; at = &at.Load().next {
+		if at.Load() == e {
+			at.Store(e.next.Load())
+			// A slow client may hold e for long; it must not hold its neighbours too.
+			e.next.Store(nil)
 			return true
 		}
 	}
@@ -176,33 +182,18 @@ func (s *shard) expect(objects int64) {
 func (s *shard) resize(buckets int) {
 	old := s.table.Swap(nil)
 	t := make(table, buckets)
-	var chain []*Object
+	var chain []*core
 	for i := range *old {
 		chain = chain[:0]
-		for o := (*old)[i].Load(); o != nil; o = o.next.Load() {
-			chain = append(chain, o)
+		for e := (*old)[i].Load(); e != nil; e = e.next.Load() {
+			chain = append(chain, e)
 		}
 		for j := len(chain) - 1; j >= 0; j-- {
-			o := chain[j]
-			bucket := t.bucket(maphash.Bytes(s.seed, o.key[:]))
-			o.next.Store(bucket.Load())
-			bucket.Store(o)
+			e := chain[j]
+			bucket := t.bucket(e.hash)
+			e.next.Store(bucket.Load())
+			bucket.Store(e)
 		}
 	}
 	s.table.Store(&t)
-}
-
-func (s *shard) appendAll(objects []*Object) []*Object {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	t := *s.table.Load()
-	for i := range t {
-		for o := t[i].Load(); o != nil; o = o.next.Load() {
-			objects = append(objects, o)
-		}
-	}
-	for _, index := range s.indexes {
-		objects = index.appendNear(objects, "")
-	}
-	return objects
 }

@@ -10,9 +10,11 @@ import (
 )
 
 const (
-	// objectOverhead is what an object takes beyond its head, body and tags: the
-	// struct, and its share of the hash table, the expiry queue and the tag slots.
-	objectOverhead  = int64(unsafe.Sizeof(Object{})) + 48
+	// coreOverhead is what a headless object takes beyond its tags: the core, and its share
+	// of the hash table, the expiry queue, the tag slots and the tier's index.
+	coreOverhead = int64(unsafe.Sizeof(core{})) + 40
+	// objectOverhead is what any other takes beyond its head, body and tags.
+	objectOverhead  = coreOverhead + int64(unsafe.Sizeof(Object{}))
 	chunkedOverhead = int64(unsafe.Sizeof(chunkedBody{})) + 8
 	leaseOverhead   = int64(unsafe.Sizeof(lease{})) + 8
 )
@@ -157,12 +159,14 @@ func (s *Store) charge(o *Object, size int64) bool {
 	return true
 }
 
-// disown frees what o was charged, unless eviction has done so.
-func (s *Store) disown(o *Object) {
-	s.evictor.mu.Lock()
-	defer s.evictor.mu.Unlock()
-	if o.residency != unqueued {
-		s.evictor.remove(o)
+// disown frees what an object was charged, unless eviction has done so.
+func (b *evictor) disown(e *core) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if o := e.object.Load(); o.residency != unqueued {
+		b.remove(o)
+	} else if e.is(charged) {
+		b.dischargeHeadless(e)
 	}
 }
 
@@ -178,6 +182,9 @@ func (c *Cache) refund() {
 			}
 		}
 		b.mu.Unlock()
+	}
+	for e := range c.tags.all {
+		e.evictor().disown(e)
 	}
 	c.banAccounting.charge(0)
 	c.tags.charge(-c.tags.size.Load())

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"iter"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -46,7 +47,7 @@ type tagIndex struct {
 
 	slots struct {
 		mu            sync.Mutex
-		objects       []*Object
+		objects       []*core
 		retired, free []uint32
 		// The sizes of the objects' heads stand for the number of their tags.
 		liveWeight, retiredWeight int
@@ -128,8 +129,6 @@ func (x *tagIndex) charge(growth int64) {
 // balanceTags makes room for what the tag index has gained.
 func (c *Cache) balanceTags() { c.tags.evictor.Load().balance() }
 
-func tagWeight(o *Object) int { return len(o.head) + int(objectOverhead) }
-
 func (x *tagIndex) add(o *Object) {
 	x.gate.RLock()
 	defer x.gate.RUnlock()
@@ -137,12 +136,13 @@ func (x *tagIndex) add(o *Object) {
 	slots.mu.Lock()
 	if n := len(slots.free); n > 0 {
 		o.slot, slots.free = slots.free[n-1], slots.free[:n-1]
-		slots.objects[o.slot] = o
+		slots.objects[o.slot] = o.core
 	} else {
 		o.slot = uint32(len(slots.objects))
-		slots.objects = append(slots.objects, o)
+		slots.objects = append(slots.objects, o.core)
 	}
-	slots.liveWeight += tagWeight(o)
+	o.weight = uint16(min(len(o.head)+int(objectOverhead), math.MaxUint16))
+	slots.liveWeight += int(o.weight)
 	slots.mu.Unlock()
 	x.post(o)
 }
@@ -180,14 +180,14 @@ func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 }
 
 // remove reports whether it is time to compact.
-func (x *tagIndex) remove(o *Object) bool {
+func (x *tagIndex) remove(e *core) bool {
 	slots := &x.slots
 	slots.mu.Lock()
 	defer slots.mu.Unlock()
-	slots.objects[o.slot] = nil
-	slots.retired = append(slots.retired, o.slot)
-	slots.liveWeight -= tagWeight(o)
-	slots.retiredWeight += tagWeight(o)
+	slots.objects[e.slot] = nil
+	slots.retired = append(slots.retired, e.slot)
+	slots.liveWeight -= int(e.weight)
+	slots.retiredWeight += int(e.weight)
 	return x.wasteful()
 }
 
@@ -197,7 +197,7 @@ func (x *tagIndex) wasteful() bool {
 }
 
 // find returns the objects with any of the tags. Some may be dead or repeated.
-func (x *tagIndex) find(tags []string) []*Object {
+func (x *tagIndex) find(tags []string) []*core {
 	x.gate.RLock()
 	defer x.gate.RUnlock()
 	return x.collect(tags)
@@ -205,14 +205,14 @@ func (x *tagIndex) find(tags []string) []*Object {
 
 // candidates returns a superset of the objects that e matches, if e is made of
 // whole tags.
-func (x *tagIndex) candidates(e *ban.Expr) (objects []*Object, ok bool) {
+func (x *tagIndex) candidates(e *ban.Expr) (objects []*core, ok bool) {
 	x.gate.RLock()
 	defer x.gate.RUnlock()
 	tags := e.Tags(x.headers)
 	return x.collect(slices.Compact(slices.Sorted(slices.Values(tags)))), tags != nil
 }
 
-func (x *tagIndex) collect(tags []string) (objects []*Object) {
+func (x *tagIndex) collect(tags []string) (objects []*core) {
 	for _, tag := range tags {
 		id := x.id(tag)
 		s := x.shard(id)
@@ -225,8 +225,8 @@ func (x *tagIndex) collect(tags []string) (objects []*Object) {
 		objects = slices.Grow(objects, len(postings))
 		x.slots.mu.Lock()
 		for _, slot := range postings {
-			if o := x.slots.objects[slot]; o != nil {
-				objects = append(objects, o)
+			if e := x.slots.objects[slot]; e != nil {
+				objects = append(objects, e)
 			}
 		}
 		x.slots.mu.Unlock()
@@ -293,9 +293,27 @@ func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 	return s.size() - before
 }
 
-// setHeaders indexes every object again if the headers have changed. Calls do
+// all yields the objects that have a slot by now, with no lock held. Some may be dead, or not yet visible.
+func (x *tagIndex) all(yield func(*core) bool) {
+	slots := &x.slots
+	batch := make([]*core, 1024)
+	for at, end := 0, math.MaxInt; at < end; at += len(batch) {
+		slots.mu.Lock()
+		end = min(end, len(slots.objects))
+		n := copy(batch, slots.objects[min(at, end):end])
+		slots.mu.Unlock()
+		for _, e := range batch[:n] {
+			if e != nil && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// setTagHeaders indexes every object again if the headers have changed. Calls do
 // not overlap.
-func (x *tagIndex) setHeaders(headers []string) {
+func (c *Cache) setTagHeaders(headers []string) {
+	x := &c.tags
 	if slices.Equal(headers, x.headers) {
 		return
 	}
@@ -304,12 +322,11 @@ func (x *tagIndex) setHeaders(headers []string) {
 	x.headers = headers
 	clear(x.shards[:])
 	x.charge(-x.size.Load())
-	x.slots.mu.Lock()
-	objects := slices.Clone(x.slots.objects)
-	x.slots.mu.Unlock()
-	for _, o := range objects {
+	for e, o := range c.objects(x.all) {
 		if o != nil {
 			x.post(o)
+		} else {
+			c.killFor(e, byEviction) // No purge of its tags would find it.
 		}
 	}
 }

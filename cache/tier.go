@@ -28,6 +28,11 @@ type Tier interface {
 	// location. It fails unless they are exactly what was appended there.
 	Read(location uint64, body [][]byte) error
 
+	// ReadRecords calls visit, with no lock held, for each location of which it can tell now: with
+	// the record that was put there, patched or not, or with nil if that is gone or damaged.
+	// A record is valid only during its visit. A disk that hangs holds up the call only for a while.
+	ReadRecords(locations []uint64, visit func(i int, record []byte))
+
 	// Put files the record of a body that was just appended.
 	Put(location uint64, record []byte)
 	// Patch overwrites the start of a record.
@@ -62,7 +67,8 @@ type Tier interface {
 type TierStats struct {
 	// Gauges.
 	Cold      int64 // objects whose body is only in the tier
-	ColdBytes int64 // the memory that those take
+	Headless  int64 // those of them whose head is too
+	ColdBytes int64 // the memory that the cold objects take, without their tags
 	Unwritten int64 // objects that wait to be written
 	Journal   int64 // entries
 	// Totals.
@@ -75,7 +81,7 @@ type TierStats struct {
 
 // tiering is a cache's use of its tier.
 //
-// An object keeps its head in memory wherever its body is, so lookups, bans,
+// An object keeps its core in memory wherever its head and body are, so lookups, bans,
 // tags and expiry work on it as on any other. What they do to it is passed on to
 // the catalogue, and the journal covers the time until they have done it.
 type tiering struct {
@@ -133,7 +139,7 @@ func (c *Cache) Reattach(tier Tier, sameTier bool) {
 	t := c.tiering.Load()
 	if !sameTier {
 		c.purgeAllFetches()
-		for o := range c.each {
+		for o := range c.cores {
 			if o.is(tiered) {
 				c.kill(o)
 			}
@@ -142,11 +148,11 @@ func (c *Cache) Reattach(tier Tier, sameTier bool) {
 	t.attach(tier)
 	// From here on, the removal of an object reaches its record. The other records are for Restore to judge.
 	var kept []uint64
-	for o := range c.each {
+	for o := range c.cores {
 		if location := o.location.Load(); location != 0 {
 			kept = append(kept, location)
 			t.amendIfSoftened(o)
-		} else if o.is(tiered) && o.stream.Load() == nil {
+		} else if o.is(tiered) && o.object.Load().stream.Load() == nil {
 			t.keepInMemory(o, unwritten)
 		}
 	}
@@ -211,8 +217,9 @@ func (c *Cache) TierStats() TierStats {
 		Demoted: t.demoted.Load(), Promoted: t.promoted.Load(), Lost: t.lost.Load(),
 	}
 	for _, b := range t.evictors {
-		stats.Cold += b.queues[cold].length.Load()
-		stats.ColdBytes += b.queues[cold].bytes.Load()
+		headless := b.headless.length.Load()
+		stats.Cold, stats.Headless = stats.Cold+b.queues[cold].length.Load()+headless, stats.Headless+headless
+		stats.ColdBytes += b.queues[cold].bytes.Load() + b.headless.bytes.Load()
 		stats.Unwritten += b.queues[unwritten].length.Load()
 	}
 	return stats

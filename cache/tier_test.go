@@ -200,7 +200,7 @@ func TestReplacedObjectNeverComesBack(t *testing.T) {
 		"cold":         func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t).restored() },
 		"not restored": func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t) },
 		"evicted": func(_ *testing.T, r *tieredRig) *tieredRig {
-			r.evictAll([]*Object{r.Find("example.com", "/a")[0]})
+			r.evictAll([]*core{r.Find("example.com", "/a")[0].core})
 			return r
 		},
 	} {

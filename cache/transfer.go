@@ -158,7 +158,7 @@ type description struct {
 	location uint64
 	length   int64
 	hasBody  bool
-	// As read, these point into the frame.
+	// As read, these point into the frame. A headless object has only the first.
 	store, extra, head string
 }
 
@@ -180,8 +180,8 @@ func (t *description) append(dst []byte, o *Object) []byte {
 }
 
 // parse returns an object without a head, a body or a store, or nil if the frame makes no sense.
-func (t *description) parse(frame []byte) *Object {
-	d, o := decoderOf(frame), new(Object)
+func (t *description) parse(frame []byte, separable bool) *Object {
+	d, o := decoderOf(frame), newObject(separable)
 	copy(o.key[:], d.bytes(len(o.key)))
 	t.mark, t.through, t.location, t.length = d.uint(8), d.uint(8), d.uint(8), d.int()
 	o.origin.Store(d.int())
@@ -201,7 +201,7 @@ func (t *description) parse(frame []byte) *Object {
 	o.set(facts)
 	t.store, t.extra = d.item(), d.item()
 	t.head = d.rest
-	if d.short || t.length < 0 || !o.findFields(t.head) {
+	if d.short || t.length < 0 || t.head != "" && !o.findFields(t.head) {
 		return nil
 	}
 	return o

@@ -32,7 +32,7 @@ type variantIndex struct {
 // their values. Accept-Encoding is left out, since whether it counts can change.
 type variantGroup struct {
 	names   []string
-	buckets map[uint64][]*Object
+	buckets map[uint64][]*core
 }
 
 func indexedNames(s selector) (names []string) {
@@ -99,38 +99,38 @@ func (x *variantIndex) groupOf(names []string) int {
 }
 
 // add returns the objects that the caller must evict to keep the index within its limits.
-func (x *variantIndex) add(o *Object) (surplus []*Object) {
-	names := indexedNames(o.selector())
+func (x *variantIndex) add(e *core) (surplus []*core) {
+	names := indexedNames(e.selector())
 	i := x.groupOf(names)
 	if i < 0 {
 		i = len(x.groups)
-		x.groups = append(x.groups, variantGroup{names, make(map[uint64][]*Object)})
+		x.groups = append(x.groups, variantGroup{names, make(map[uint64][]*core)})
 		if i >= maxGroups {
 			surplus = x.groups[i-maxGroups].appendAll(surplus)
 		}
 	}
 	g := &x.groups[i]
-	hash, _ := x.hashSelector(g, o.selector())
+	hash, _ := x.hashSelector(g, e.selector())
 	if alike := g.buckets[hash]; len(alike) >= maxAlike {
 		surplus = append(surplus, alike[len(alike)-maxAlike])
 	}
-	g.buckets[hash] = append(g.buckets[hash], o)
+	g.buckets[hash] = append(g.buckets[hash], e)
 	x.size++
 	return surplus
 }
 
-// remove reports whether o was there.
-func (x *variantIndex) remove(o *Object) bool {
+// remove reports whether e was there.
+func (x *variantIndex) remove(e *core) bool {
 	if x == nil {
 		return false
 	}
-	i := x.groupOf(indexedNames(o.selector()))
+	i := x.groupOf(indexedNames(e.selector()))
 	if i < 0 {
 		return false
 	}
 	g := &x.groups[i]
-	hash, _ := x.hashSelector(g, o.selector())
-	at := slices.Index(g.buckets[hash], o)
+	hash, _ := x.hashSelector(g, e.selector())
+	at := slices.Index(g.buckets[hash], e)
 	if at < 0 {
 		return false
 	}
@@ -146,7 +146,7 @@ func (x *variantIndex) remove(o *Object) bool {
 }
 
 // appendCandidates appends at least the objects whose selector accepts q.
-func (x *variantIndex) appendCandidates(objects []*Object, q *Query) []*Object {
+func (x *variantIndex) appendCandidates(objects []*core, q *Query) []*core {
 	if q.IgnoreVary {
 		return x.appendNear(objects, "")
 	}
@@ -158,7 +158,7 @@ func (x *variantIndex) appendCandidates(objects []*Object, q *Query) []*Object {
 }
 
 // appendNear appends at least the objects whose selector overlaps s.
-func (x *variantIndex) appendNear(objects []*Object, s selector) []*Object {
+func (x *variantIndex) appendNear(objects []*core, s selector) []*core {
 	if x == nil {
 		return objects
 	}
@@ -181,7 +181,7 @@ func (x *variantIndex) sample() selector {
 	return ""
 }
 
-func (g *variantGroup) appendAll(objects []*Object) []*Object {
+func (g *variantGroup) appendAll(objects []*core) []*core {
 	for _, alike := range g.buckets {
 		objects = append(objects, alike...)
 	}

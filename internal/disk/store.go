@@ -68,6 +68,8 @@ type Store struct {
 	reset     string // why the objects of earlier runs were dropped
 	toLoad    int64
 
+	heads headReaders
+
 	totals   totals
 	problems problems
 
@@ -179,6 +181,7 @@ func newStore(config Config, dir Dir) *Store {
 	}
 	s.reads.Limit, s.writes.Limit, s.writes.OnPanic = s.patience, s.patience, s.onPanic
 	s.problems.limitLogging()
+	s.heads.init(s.patience, s.onPanic)
 	return s
 }
 
