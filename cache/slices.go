@@ -9,30 +9,41 @@ const SliceField = ":slice"
 // It is good only for its head, and may be stale, or banned without the cache knowing yet.
 func (c *Cache) AnySlice(q *Query) *Object {
 	config := c.config.Load()
-	suits := func(o *Object) bool {
-		if o.key != q.Key || o.is(dead|superseded|failure) || !o.servable() {
+	suits := func(e *core) bool {
+		if e.is(dead|superseded|failure) || !e.servable() {
 			return false
 		}
-		part, _ := o.selector().lines(SliceField)
-		return part != "" && o.selector().without(SliceField).accepts(q, config)
+		part, _ := e.selector().lines(SliceField)
+		return part != "" && e.selector().without(SliceField).accepts(q, config)
 	}
-
 	s, hash := c.shardOf(&q.Key)
+	e := s.sampleWhere(hash, suits)
+	if e == nil {
+		return nil
+	}
+	if o := c.recoverHead(e, q.Observer); o != nil && o.key == q.Key {
+		return o
+	}
+	return nil
+}
+
+// sampleWhere returns some variant of a key that suits, or nil.
+func (s *shard) sampleWhere(hash uint64, suits func(*core) bool) *core {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for o := s.table.Load().bucket(hash).Load(); o != nil; o = o.next.Load() {
-		if suits(o) {
-			return o
+	for e := s.table.Load().bucket(hash).Load(); e != nil; e = e.next.Load() {
+		if e.hash == hash && suits(e) {
+			return e
 		}
 	}
-	return s.indexes[q.Key].sampleWhere(suits)
+	return s.indexes[hash].sampleWhere(suits)
 }
 
 // maxSampled bounds the time that a search of many variants holds its shard's lock.
 const maxSampled = 1024
 
 // sampleWhere returns some variant that suits, or nil if it finds none among maxSampled.
-func (x *variantIndex) sampleWhere(suits func(*Object) bool) *Object {
+func (x *variantIndex) sampleWhere(suits func(*core) bool) *core {
 	if x == nil {
 		return nil
 	}

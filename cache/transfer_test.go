@@ -101,6 +101,9 @@ func TestTransfersEqualModel(t *testing.T) {
 				work := func() {
 					for range m.IntN(80) {
 						m.step()
+						if seed%4 == 3 {
+							m.dropHeads(func() bool { return m.lastXID%3 > 0 })
+						}
 					}
 					for len(m.fetches) > 0 {
 						m.land(0)
