@@ -18,7 +18,7 @@ const (
 	tagShardCount = 256
 	// What an entry takes in each of a shard's maps, just after the map has grown.
 	singleEntrySize = 34
-	sharedEntrySize = 88
+	sharedEntrySize = 104
 	// minRetired keeps a small index from being compacted all the time.
 	minRetired = 256 << 10
 )
@@ -30,7 +30,7 @@ type tagID [2]uint32
 
 // tagIndex finds the objects that have a tag.
 //
-// Every object gets a numbered slot, and a tag's postings are slot numbers: four
+// Every object gets a numbered slot, and a tag's postings are slot numbers: about two
 // bytes each, and no pointers for the collector to follow. Removing an object
 // only retires its slot. Once many are retired, compact drops them from all the
 // postings, and only then are they used again.
@@ -48,7 +48,7 @@ type tagIndex struct {
 	slots struct {
 		mu            sync.Mutex
 		objects       []*core
-		retired, free []uint32
+		retired, free []uint32 // free is in descending order, and taken from its end
 		// The sizes of the objects' heads stand for the number of their tags.
 		liveWeight, retiredWeight int
 	}
@@ -57,10 +57,10 @@ type tagIndex struct {
 type tagShard struct {
 	mu     sync.Mutex
 	single map[tagID]uint32 // tags of just one object, often the majority
-	shared map[tagID][]uint32
+	shared map[tagID]postings
 	// A map never shrinks, so it takes the room of the most entries that it has had.
 	mostSingle, mostShared int
-	postings               int // the capacity of the slices in shared
+	postings, postingBytes int // in shared; the bytes include spare room
 }
 
 func (x *tagIndex) id(tag string) tagID {
@@ -115,7 +115,7 @@ func nextValue(fields packed, names []string) (value string, rest packed) {
 }
 
 func (s *tagShard) size() int64 {
-	return int64(s.mostSingle*singleEntrySize + s.mostShared*sharedEntrySize + 4*s.postings)
+	return int64(s.mostSingle*singleEntrySize + s.mostShared*sharedEntrySize + s.postingBytes)
 }
 
 // charge notes growth. It evicts nothing, because eviction takes the index's locks.
@@ -160,23 +160,29 @@ func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.single == nil {
-		s.single, s.shared = make(map[tagID]uint32), make(map[tagID][]uint32)
+		s.single, s.shared = make(map[tagID]uint32), make(map[tagID]postings)
 	}
 	before := s.size()
-	if postings, ok := s.shared[id]; ok {
-		room := cap(postings)
-		postings = append(postings, slot)
-		s.shared[id] = postings
-		s.postings += cap(postings) - room
+	if p, ok := s.shared[id]; ok {
+		s.share(id, p, slot)
 	} else if other, ok := s.single[id]; ok {
 		delete(s.single, id)
-		s.shared[id] = []uint32{other, slot}
-		s.postings += 2
+		s.share(id, postings{}, other, slot)
 	} else {
 		s.single[id] = slot
 	}
 	s.mostSingle, s.mostShared = max(s.mostSingle, len(s.single)), max(s.mostShared, len(s.shared))
 	return s.size() - before
+}
+
+// share adds slots to the postings of a tag.
+func (s *tagShard) share(id tagID, p postings, slots ...uint32) {
+	room := cap(p.varints)
+	for _, slot := range slots {
+		p.add(slot)
+	}
+	s.shared[id] = p
+	s.postings, s.postingBytes = s.postings+len(slots), s.postingBytes+cap(p.varints)-room
 }
 
 // remove reports whether it is time to compact.
@@ -218,13 +224,13 @@ func (x *tagIndex) collect(tags []string) (objects []*core) {
 		s := x.shard(id)
 		// The shard stays locked, or compaction could free these slots for reuse.
 		s.mu.Lock()
-		postings := s.shared[id]
+		p := s.shared[id]
 		if slot, ok := s.single[id]; ok {
-			postings = []uint32{slot}
+			p.add(slot)
 		}
-		objects = slices.Grow(objects, len(postings))
+		objects = slices.Grow(objects, int(p.count))
 		x.slots.mu.Lock()
-		for _, slot := range postings {
+		for slot := range p.slots {
 			if e := x.slots.objects[slot]; e != nil {
 				objects = append(objects, e)
 			}
@@ -249,6 +255,7 @@ func (x *tagIndex) compact() {
 	slots.retired, slots.retiredWeight = nil, 0
 	slots.mu.Unlock()
 
+	slices.Sort(retired)
 	set := make([]uint64, total/64+1)
 	for _, slot := range retired {
 		set[slot/64] |= 1 << (slot % 64)
@@ -259,10 +266,22 @@ func (x *tagIndex) compact() {
 
 	slots.mu.Lock()
 	defer slots.mu.Unlock()
-	slots.free = append(slots.free, retired...)
+	slots.free = mergeDescending(slots.free, retired)
 	if len(slots.free) == len(slots.objects) {
 		slots.objects, slots.free = nil, nil
 	}
+}
+
+// mergeDescending merges an ascending list into a descending one.
+func mergeDescending(descending, ascending []uint32) []uint32 {
+	merged := make([]uint32, 0, len(descending)+len(ascending))
+	for _, slot := range slices.Backward(ascending) {
+		for ; len(descending) > 0 && descending[0] > slot; descending = descending[1:] {
+			merged = append(merged, descending[0])
+		}
+		merged = append(merged, slot)
+	}
+	return append(merged, descending...)
 }
 
 func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
@@ -270,20 +289,24 @@ func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 	defer s.mu.Unlock()
 	before := s.size()
 	maps.DeleteFunc(s.single, func(_ tagID, slot uint32) bool { return retired(slot) })
-	s.postings = 0
-	for id, postings := range s.shared {
-		left := slices.DeleteFunc(postings, retired)
-		switch {
-		case len(left) == 0:
+	s.postings, s.postingBytes = 0, 0
+	var left []uint32
+	for id, p := range s.shared {
+		left = left[:0]
+		for slot := range p.slots {
+			if !retired(slot) {
+				left = append(left, slot)
+			}
+		}
+		if len(left) == 0 {
 			delete(s.shared, id)
 			continue
-		case len(left) < cap(left)/2:
-			left = slices.Clone(left)
-			s.shared[id] = left
-		case len(left) < len(postings):
-			s.shared[id] = left
 		}
-		s.postings += cap(left)
+		if len(left) < int(p.count) {
+			p.rewrite(left)
+			s.shared[id] = p
+		}
+		s.postings, s.postingBytes = s.postings+len(left), s.postingBytes+cap(p.varints)
 	}
 	// A clone would keep the size of the original.
 	if len(s.single)+len(s.shared) < (s.mostSingle+s.mostShared)*2/3 {

@@ -1,5 +1,7 @@
 package cache
 
+import "slices"
+
 // TagUsage is what the tags of the stored objects take in the index, without its spare room.
 type TagUsage struct {
 	Tags int64 // distinct ones
@@ -10,7 +12,7 @@ type TagUsage struct {
 // TagUsage is exact for a small cache. In a larger one it still counts the tags of removed objects
 // until the index is compacted, which is before those come to a third of the others.
 func (c *Cache) TagUsage() TagUsage {
-	const slotSize, postingSize = 8, 4
+	const slotSize, postingSize = 8, 2
 	x := &c.tags
 	x.gate.RLock()
 	defer x.gate.RUnlock()
@@ -52,8 +54,8 @@ func (x *tagIndex) countLive(s *tagShard) (tags, pairs int) {
 	for _, slot := range s.single {
 		count(slot)
 	}
-	for _, postings := range s.shared {
-		count(postings...)
+	for _, p := range s.shared {
+		count(slices.Collect(p.slots)...)
 	}
 	return tags, pairs
 }
