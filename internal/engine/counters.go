@@ -99,6 +99,7 @@ func (e *Engine) collectDisk() {
 	set(stats.DISKGFiles, s.Files)
 	set(stats.DISKGObjects, s.Records)
 	set(stats.DISKGCold, t.Cold)
+	set(stats.DISKGHeadless, t.Headless)
 	set(stats.DISKGColdBytes, t.ColdBytes)
 	set(stats.DISKGUnwritten, t.Unwritten)
 	set(stats.DISKGJournal, t.Journal)

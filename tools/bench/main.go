@@ -60,6 +60,7 @@ var suites = []struct {
 	{"latency", (*bench).latency},
 	{"scale", (*bench).scale},
 	{"disk", (*bench).disk},
+	{"cold", (*bench).coldObjects},
 	{"overhead", (*bench).memoryHits},
 	{"upgrade", (*bench).upgrades},
 	{"cluster", (*bench).cluster},
