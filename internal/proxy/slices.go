@@ -22,6 +22,8 @@ type slicing struct {
 	wanted fetch.Span
 	// follows says that the request is for a further slice of another's response.
 	follows bool
+	// chosen says that the next lookup is for wanted, whatever the range.
+	chosen bool
 	// These are req as it was looked up, before vcl_hit, vcl_miss and vcl_deliver.
 	head     http1.Head
 	settings txn.Settings
@@ -31,17 +33,13 @@ var errOtherVersion = errors.New("the body has changed at the origin")
 
 // chooseSlice comes before the lookup.
 func (r *Request) chooseSlice() {
-	if r.followsSlice() {
-		return
-	}
-	if r.beyondEnd {
-		r.beyondEnd = false
-		r.wantSliceAt(0)
+	if s := r.slicing; s != nil && (s.follows || s.chosen) {
+		s.chosen = false
 		return
 	}
 	r.slicing, r.view.Slice = nil, ""
 	value, ok := r.Header.Get("Range")
-	if !ok || !r.Params.HTTPRangeSupport || !r.onlyReads() || r.page != nil || r.upload.state != bodyAbsent {
+	if !ok || !r.maySlice() {
 		return
 	}
 	first, _, err := http1.ParseRange(value, endless)
@@ -51,9 +49,39 @@ func (r *Request) chooseSlice() {
 	if _, _, err := http1.ParseRange(value, 1); first > 0 && err == nil {
 		first = r.startOfSuffix(value) // No other range moves with the length.
 	}
+	r.startSlicing(first)
+}
+
+func (r *Request) maySlice() bool {
+	return r.Params.HTTPRangeSupport && r.onlyReads() && r.page == nil && r.upload.state == bodyAbsent
+}
+
+func (r *Request) startSlicing(offset int64) {
 	r.slicing = &slicing{settings: r.Settings}
 	r.Save(&r.slicing.head)
-	r.wantSliceAt(first)
+	r.wantSliceAt(offset)
+}
+
+// isStoredInSlices reports whether a request for a whole body, which has missed, is better served from
+// slices than by a fetch that replaces them. It is not if the origin might send that compressed.
+func (r *Request) isStoredInSlices() bool {
+	if r.slicing != nil || r.stale != nil || !r.maySlice() {
+		return false
+	}
+	stored := r.Env.Cache.AnySlice(&r.query)
+	if stored == nil {
+		return false
+	}
+	vary, _ := stored.Header("Vary", 0)
+	return !mentions(vary, "Accept-Encoding")
+}
+
+// stateFirstSlice repeats the lookup for the start of the body.
+func stateFirstSlice(r *Request) state {
+	r.dropObject()
+	r.startSlicing(0)
+	r.slicing.chosen = true
+	return stateLookup
 }
 
 // endless is longer than any body, and leaves room to add a slice.
@@ -106,8 +134,8 @@ func stateBeyondEnd(r *Request) state {
 		return nil
 	}
 	r.Restore(&r.slicing.head)
-	r.Settings = r.slicing.settings
-	return stateLookup
+	r.Settings, r.beyondEnd = r.slicing.settings, false
+	return stateFirstSlice
 }
 
 // describeWholeBody turns the head of a slice into that of the body.
@@ -140,12 +168,20 @@ func (r *Request) sendSlices(plan *delivery, sink BodySink) error {
 		if err := r.sendNextSlice(own.Version, &left, sink); err != nil {
 			r.Log.Printf(txlog.Error, "slice: the response ends at byte %d: %v", left.First, err)
 			if errors.Is(err, errOtherVersion) {
-				fetch.DropSlices(&r.Task, r.Object) // or the client's next try could start from the same one
+				r.dropOutdatedSlice()
 			}
 			return err
 		}
 	}
 	return nil
+}
+
+// dropOutdatedSlice keeps the client's next try from starting with r.Object again. The
+// fetch of the new version has seen to that, unless both were on their way at once.
+func (r *Request) dropOutdatedSlice() {
+	if found := r.Env.Cache.Peek(&r.query).Object; found != nil && found.ID() == r.Object.ID() {
+		fetch.DropSlices(&r.Task, r.Object)
+	}
 }
 
 // sendPart sends what r.Object has of the bytes that are left, and takes it off them.

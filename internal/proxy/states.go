@@ -243,6 +243,9 @@ func stateLookup(r *Request) state {
 
 	switch found.Outcome {
 	case cache.Miss:
+		if r.Params.SliceSize > 0 && found.Variants > 0 && r.isStoredInSlices() {
+			return stateFirstSlice
+		}
 		return stateMiss
 	case cache.HitForMiss:
 		r.Stats.Inc(stats.CacheHitmiss)
