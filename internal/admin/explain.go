@@ -3,7 +3,6 @@ package admin
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
@@ -18,8 +17,6 @@ import (
 	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/observe/top"
-	"cached/internal/txn"
-	"cached/internal/wire/endpoint"
 	"cached/internal/wire/header"
 	"cached/internal/wire/http1"
 )
@@ -152,18 +149,9 @@ func (q *question) choosePeer(e *engine.Engine, call *cli.Call, secure bool) err
 	if err != nil {
 		return badArgument("--client takes an IP address: %v", err)
 	}
-	listener, local := &listen.Listener{Name: "a0"}, netip.AddrPortFrom(netip.IPv4Unspecified(), 0)
-	if len(e.Listeners) > 0 {
-		listener = e.Listeners[max(slices.IndexFunc(e.Listeners, func(l *listen.Listener) bool { return l.TLS == secure }), 0)]
-		local = endpoint.AddrPort(listener.Addr())
-	}
-	remote := netip.AddrPortFrom(client, 0)
-	q.peer = listen.Peer{Remote: remote, Client: remote, Local: local, Server: local, FD: -1, Listener: listener}
-	switch {
-	case listener.TLS:
-		q.peer.TLS = new(tls.ConnectionState)
-	case secure && !q.head.Header.Has(txn.ForwardedProto):
-		q.head.Header.Add(txn.ForwardedProto, "https")
+	var proxied bool
+	q.peer, proxied = e.Visitor(&q.head, client, secure)
+	if proxied {
 		q.assumed = append(q.assumed, "No listener speaks TLS, so a proxy that sends X-Forwarded-Proto: https is assumed.")
 	}
 	return nil

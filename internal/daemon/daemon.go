@@ -333,6 +333,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 		return err
 	}
 	d.serveMetrics()
+	d.serveAPI()
 	d.serveAdmin()
 	d.serveReloads(d.life)
 	return nil

@@ -47,6 +47,7 @@ func Succeed(ctx context.Context, config Config, from *handover.Predecessor) (*D
 	}
 	<-s.done
 	d.serveMetrics() // Until now the old process has, so that no counter goes back and forth.
+	d.serveAPI()     // The old process has forwarded its invalidations, and could have gone on.
 	d.serveReloads(d.life)
 	return d, nil
 }

@@ -206,8 +206,9 @@ func (u *upgrade) redirect() {
 	})
 }
 
-func (u *upgrade) forward(ctx context.Context, who string, op invalidate.Op) (cache.Count, error) {
-	count, err := u.next.Invalidate(ctx, who, op)
+// forward waits for the reply even if the client has left. Giving up would fail the commits of all the others.
+func (u *upgrade) forward(_ context.Context, who string, op invalidate.Op) (cache.Count, error) {
+	count, err := u.next.Invalidate(u.life, who, op)
 	if errors.Is(err, handover.ErrGone) {
 		<-u.settled
 		if u.takenBack {

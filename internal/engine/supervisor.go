@@ -240,6 +240,11 @@ func (s *Supervisor) hold() (*Engine, error) {
 // Invalidate applies an administrator's invalidation, and returns once it is durable.
 // Calls share no lock but for reading, so those of many connections are synced together.
 func (s *Supervisor) Invalidate(ctx context.Context, by cache.Source, op invalidate.Op) (cache.Count, error) {
+	return s.InvalidateAll(ctx, by, []invalidate.Op{op})
+}
+
+// InvalidateAll is Invalidate for several, with one commit. It goes on past one that fails, and adds up the counts.
+func (s *Supervisor) InvalidateAll(ctx context.Context, by cache.Source, ops []invalidate.Op) (total cache.Count, err error) {
 	e, err := s.hold()
 	if err != nil {
 		return cache.Count{}, err
@@ -249,14 +254,22 @@ func (s *Supervisor) Invalidate(ctx context.Context, by cache.Source, op invalid
 	defer cancel()
 	defer context.AfterFunc(e.alive, cancel)()
 	batch := e.Invalidator.Begin(by)
-	var count cache.Count
-	if err := panics.Reporter(e.reportDamage).Run("an invalidation", func() { count, err = batch.Do(ctx, op) }); err != nil {
-		return count, fmt.Errorf("%w: %w", ErrNotApplied, err)
+	for _, op := range ops {
+		var count cache.Count
+		var failure error
+		if damage := panics.Reporter(e.reportDamage).Run("an invalidation", func() { count, failure = batch.Do(ctx, op) }); damage != nil {
+			return total, fmt.Errorf("%w: %w", ErrNotApplied, damage)
+		}
+		total.Objects, total.Undecided = total.Objects+count.Objects, total.Undecided+count.Undecided
+		total.OverLimit, total.Refills = total.OverLimit+count.OverLimit, total.Refills+count.Refills
+		if failure != nil && (err == nil || errors.Is(err, invalidate.ErrUncounted)) {
+			err = failure
+		}
 	}
-	if commitErr := batch.Commit(); err == nil && commitErr != nil {
+	if commitErr := batch.Commit(); commitErr != nil && (err == nil || errors.Is(err, invalidate.ErrUncounted)) {
 		err = fmt.Errorf("%w: %w", ErrNotDurable, commitErr)
 	}
-	return count, err
+	return total, err
 }
 
 // Retire makes Ready fail for good, and asks clients to close their connections. The engine serves on.

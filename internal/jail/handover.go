@@ -63,10 +63,9 @@ func checkAuthorities() error {
 	return nil
 }
 
-// Disown leaves the opener to another process. Close then does nothing.
+// Disown leaves the opener to another process. This one can use it until Close, which then does not end it.
 func (j *Jail) Disown() {
-	if j != nil && j.opener != nil {
-		_ = j.opener.socket.Close() // It lives on in the other process.
+	if j != nil {
 		j.disowned = true
 	}
 }

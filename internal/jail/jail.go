@@ -112,8 +112,11 @@ func (j *Jail) Enter() error {
 
 // Close ends the opener.
 func (j *Jail) Close() error {
-	if j == nil || j.opener == nil || j.disowned {
+	switch {
+	case j == nil || j.opener == nil:
 		return nil
+	case j.disowned:
+		return j.opener.socket.Close()
 	}
 	return j.opener.close()
 }

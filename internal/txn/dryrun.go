@@ -8,8 +8,16 @@ import (
 // A DryRun collects what VCL does with a request that is only being explained.
 type DryRun struct {
 	Steps []Step
+	// Lookups has one for each time that the request reached the cache, which a restart can repeat.
+	Lookups []Lookup
 	// Invalidations are those that VCL asked for. None was applied.
 	Invalidations []invalidate.Entry
+}
+
+// A Lookup is a key, with the host and URL that VCL had by then.
+type Lookup struct {
+	Key       cache.Key
+	Host, URL string
 }
 
 // A Step is one run of a built-in subroutine.

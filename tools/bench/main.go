@@ -64,6 +64,7 @@ var suites = []struct {
 	{"overhead", (*bench).memoryHits},
 	{"upgrade", (*bench).upgrades},
 	{"cluster", (*bench).cluster},
+	{"api", (*bench).api},
 }
 
 // scratch is the directory that holds all files of the run.

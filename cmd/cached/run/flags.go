@@ -85,6 +85,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVarP(&o.admin, "admin", "T", nil, "take admin commands on an `address`: host:port[,tls], or none; repeatable (default localhost:0)")
 	f.StringVarP(&o.secret, "secret", "S", "", "the admin secret's `file`, or none (default a new one in the work directory)")
 	f.StringArrayVar(&o.credentials, "credential", nil, "admit whoever has a file's content, as `name:scope:file`, with the scope read, invalidate or admin; repeatable")
+	f.StringArrayVar(&o.api, "api", nil, "serve the HTTP API on an `address`: host:port[,https], or off loopback without TLS host:port,plaintext; repeatable")
 	f.StringArrayVarP(&o.masters, "master", "M", nil, "connect to an `address` and take admin commands from it; repeatable")
 	f.StringArrayVarP(&o.scripts, "init", "I", nil, "run the admin commands in a `file` before starting")
 
@@ -236,6 +237,8 @@ func parseOptions(args []string) (*options, error) {
 		return nil, usageError("-b takes host[:port], not a URL. For TLS to the backend, give -f a VCL that sets .ssl = 1")
 	case slices.Contains(o.admin, ""): // probably an unset variable, and would mean every interface
 		return nil, usageError("-T needs an address or none")
+	case len(o.api) > 0 && len(o.credentials) == 0:
+		return nil, usageError("--api needs a --credential, since every request must bring a token")
 	case o.console && o.foreground:
 		return nil, usageError("Only one of -d or -F can be specified")
 	case o.checkOnly && !hasBackend && !hasFile:

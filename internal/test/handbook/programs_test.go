@@ -121,8 +121,8 @@ func (s *site) executeIfInstalled(name string, args []string, input string) (str
 // The flags of cached, by what their values name.
 const (
 	daemonFiles     = "-f -S --tls-cert --tls-key --access-log --cluster-password-file --cluster-tls-ca --cluster-tls-cert --cluster-tls-key"
-	daemonAddresses = "-a -T --metrics"
-	daemonOthers    = "-b -n -s -j --cluster"
+	daemonAddresses = "-a -T --metrics --api"
+	daemonOthers    = "--credential -b -n -s -j --cluster"
 	daemonHarmless  = "--as-varnish -i -t --acme --access-log-format --cluster-name"
 )
 
@@ -137,6 +137,9 @@ func (s *site) moveFlag(f flag) (string, error) {
 			return "", err
 		}
 		fields[0] = s.address(fields[0])
+	case f.name == "--credential":
+		file := strings.LastIndexByte(f.value, ':') + 1
+		return f.value[:file] + s.path(f.value[file:]), nil
 	case f.name == "-b":
 		_, _, err := net.SplitHostPort(f.value)
 		return s.origin, err
@@ -284,7 +287,7 @@ func (s *site) natsServer(args []string, _ string) (string, error) {
 }
 
 func (s *site) curl(args []string, _ string) (string, error) {
-	flags, rest, err := parseFlags(args, "-H -X -o -w", "-s -i -I -si -sI -fs")
+	flags, rest, err := parseFlags(args, "-H -X -d -o -w", "-s -i -I -si -sI -fs")
 	if err != nil || cmp.Or(cmp.Or(values(flags, "-o")...), os.DevNull) != os.DevNull {
 		return "", cmp.Or(err, errors.New("curl may write no file"))
 	}

@@ -42,6 +42,14 @@ var adminProbes = map[string]probe{
 	"Time to read an admin reply":     declared("cli/server.go", "writeTimeout"),
 	"Scrapes of the metrics at once":  declared("internal/observe/metrics/metrics.go", "maxScrapes"),
 	"Connections to the metrics port": declared("internal/daemon/sockets.go", "maxScrapeConns"),
+	"Credentials":                     declared("internal/daemon/credentials.go", "maxCredentials"),
+
+	// The tests of package api reach these.
+	"Connections to the API":                               declared("internal/api/serve.go", "maxConnections"),
+	"Head of an API request":                               declared("internal/api/serve.go", "maxHead"),
+	"Body of an API request":                               declared("internal/api/body.go", "maxBody"),
+	"URLs, prefixes and bans in an API request":            declared("internal/api/invalidations.go", "maxTargets"),
+	"Time to send an API request, or to read its response": declared("internal/api/serve.go", "transferTimeout"),
 
 	"Backends and other groups of counters that varnishstat sees": declared("internal/varnish/shm/counters.go", "maxMirrors"),
 }
