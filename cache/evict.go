@@ -55,10 +55,11 @@ func (b *evictor) coldShare() int64 {
 
 // reservedForCold returns the bytes of cores that a claim must leave.
 func (b *evictor) reservedForCold(c claim) int64 {
-	if c == anyRoom {
+	cores := b.headless.bytes.Load() + b.queues[cold].length.Load()*coreOverhead
+	if c == anyRoom || cores == 0 {
 		return 0
 	}
-	return min(b.headless.bytes.Load()+b.queues[cold].length.Load()*coreOverhead, b.coldShare())
+	return min(cores, b.coldShare())
 }
 
 // balance evicts objects after another class of the budget has grown.

@@ -169,7 +169,7 @@ func TestTagIndexLevelsOff(t *testing.T) {
 		}
 		tags := 0
 		for i := range r.tags.shards {
-			tags += len(r.tags.shards[i].single) + len(r.tags.shards[i].shared)
+			tags += r.tags.shards[i].single.length + len(r.tags.shards[i].shared)
 		}
 		equal(t, "tags and slots", [...]int{tags, len(r.tags.slots.objects)}, [...]int{2, 1501})
 		equal(t, "the survivor", r.PurgeTags([]string{"kept"}, false, Source{}), 1)

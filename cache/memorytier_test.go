@@ -31,6 +31,7 @@ type memoryTier struct {
 	appendErr      error
 	beforeAppend   func()
 	beforeRead     func()
+	beforeRecords  func()
 	beforeVisit    func()
 }
 
@@ -116,6 +117,9 @@ func (m *memoryTier) Read(location uint64, body [][]byte) error {
 }
 
 func (m *memoryTier) ReadRecords(locations []uint64, visit func(int, []byte)) {
+	if m.beforeRecords != nil {
+		m.beforeRecords()
+	}
 	for i, location := range locations {
 		m.mu.Lock()
 		record, changed := m.records[location]

@@ -13,6 +13,9 @@ type postings struct {
 }
 
 func (p *postings) add(slot uint32) {
+	if n := len(p.varints); cap(p.varints)-n < binary.MaxVarintLen32 {
+		p.varints = append(allocate(n+n/8+binary.MaxVarintLen32), p.varints...) // append would leave up to half of it unused
+	}
 	p.varints = binary.AppendVarint(p.varints, int64(slot)-int64(p.last))
 	p.last, p.count = slot, p.count+1
 }

@@ -16,8 +16,7 @@ import (
 
 const (
 	tagShardCount = 256
-	// What an entry takes in each of a shard's maps, just after the map has grown.
-	singleEntrySize = 34
+	// sharedEntrySize is what an entry takes in a shard's map, just after that has grown.
 	sharedEntrySize = 104
 	// minRetired keeps a small index from being compacted all the time.
 	minRetired = 256 << 10
@@ -56,10 +55,10 @@ type tagIndex struct {
 
 type tagShard struct {
 	mu     sync.Mutex
-	single map[tagID]uint32 // tags of just one object, often the majority
+	single singles // often the majority
 	shared map[tagID]postings
 	// A map never shrinks, so it takes the room of the most entries that it has had.
-	mostSingle, mostShared int
+	mostShared             int
 	postings, postingBytes int // in shared; the bytes include spare room
 }
 
@@ -115,7 +114,7 @@ func nextValue(fields packed, names []string) (value string, rest packed) {
 }
 
 func (s *tagShard) size() int64 {
-	return int64(s.mostSingle*singleEntrySize + s.mostShared*sharedEntrySize + s.postingBytes)
+	return int64(len(s.single.entries)*singleSize + s.mostShared*sharedEntrySize + s.postingBytes)
 }
 
 // charge notes growth. It evicts nothing, because eviction takes the index's locks.
@@ -159,19 +158,19 @@ func (x *tagIndex) post(o *Object) {
 func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.single == nil {
-		s.single, s.shared = make(map[tagID]uint32), make(map[tagID]postings)
+	if s.shared == nil {
+		s.shared = make(map[tagID]postings)
 	}
 	before := s.size()
 	if p, ok := s.shared[id]; ok {
 		s.share(id, p, slot)
-	} else if other, ok := s.single[id]; ok {
-		delete(s.single, id)
+	} else if other, ok := s.single.get(id); ok {
+		s.single.remove(id)
 		s.share(id, postings{}, other, slot)
 	} else {
-		s.single[id] = slot
+		s.single.add(id, slot)
 	}
-	s.mostSingle, s.mostShared = max(s.mostSingle, len(s.single)), max(s.mostShared, len(s.shared))
+	s.mostShared = max(s.mostShared, len(s.shared))
 	return s.size() - before
 }
 
@@ -225,7 +224,7 @@ func (x *tagIndex) collect(tags []string) (objects []*core) {
 		// The shard stays locked, or compaction could free these slots for reuse.
 		s.mu.Lock()
 		p := s.shared[id]
-		if slot, ok := s.single[id]; ok {
+		if slot, ok := s.single.get(id); ok {
 			p.add(slot)
 		}
 		objects = slices.Grow(objects, int(p.count))
@@ -288,7 +287,7 @@ func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := s.size()
-	maps.DeleteFunc(s.single, func(_ tagID, slot uint32) bool { return retired(slot) })
+	s.single.keepOnly(func(slot uint32) bool { return !retired(slot) })
 	s.postings, s.postingBytes = 0, 0
 	var left []uint32
 	for id, p := range s.shared {
@@ -309,9 +308,8 @@ func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 		s.postings, s.postingBytes = s.postings+len(left), s.postingBytes+cap(p.varints)
 	}
 	// A clone would keep the size of the original.
-	if len(s.single)+len(s.shared) < (s.mostSingle+s.mostShared)*2/3 {
-		s.single, s.shared = maps.Collect(maps.All(s.single)), maps.Collect(maps.All(s.shared))
-		s.mostSingle, s.mostShared = len(s.single), len(s.shared)
+	if len(s.shared) < s.mostShared*2/3 {
+		s.shared, s.mostShared = maps.Collect(maps.All(s.shared)), len(s.shared)
 	}
 	return s.size() - before
 }

@@ -26,7 +26,7 @@ func (c *Cache) TagUsage() TagUsage {
 	for i := range x.shards {
 		s := &x.shards[i]
 		s.mu.Lock()
-		t, p := len(s.single)+len(s.shared), len(s.single)+s.postings
+		t, p := s.single.length+len(s.shared), s.single.length+s.postings
 		if small && t > 0 {
 			t, p = x.countLive(s)
 		}
@@ -34,7 +34,7 @@ func (c *Cache) TagUsage() TagUsage {
 		tags, pairs = tags+t, pairs+p
 	}
 	return TagUsage{
-		Tags: int64(tags), TagBytes: int64(tags) * singleEntrySize, ObjectBytes: int64(objects) * slotSize, PairBytes: int64(pairs) * postingSize,
+		Tags: int64(tags), TagBytes: int64(tags * singleSize), ObjectBytes: int64(objects) * slotSize, PairBytes: int64(pairs) * postingSize,
 	}
 }
 
@@ -51,7 +51,7 @@ func (x *tagIndex) countLive(s *tagShard) (tags, pairs int) {
 		}
 		tags += min(pairs-before, 1)
 	}
-	for _, slot := range s.single {
+	for slot := range s.single.slots {
 		count(slot)
 	}
 	for _, p := range s.shared {
