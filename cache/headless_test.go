@@ -74,6 +74,21 @@ func TestTierThatDoesNotAnswerLosesNoObject(t *testing.T) {
 	})
 }
 
+func TestTierThatDoesNotAnswerLetsNoBansPileUp(t *testing.T) {
+	simulateTier(t, 1<<20, func(t *testing.T, r *tieredRig) {
+		r.put("/headless")
+		r.dropHeads(always)
+		r.put("/warm")
+		r.tier.answerRecords(false)
+		for i := range 2000 {
+			r.ban("req.url == /" + strconv.Itoa(i))
+			pass(time.Second)
+		}
+		equal(t, "collapses and evictions", [...]int64{r.Stats().Bans.Collapses, r.Stats().Evicted}, [...]int64{0, 1})
+		r.expect(get("/warm"), Hit)
+	})
+}
+
 func TestCheckpointWaitsForHeads(t *testing.T) {
 	simulateSmallTier(t, func(t *testing.T, r *tieredRig) {
 		r.dropHeads(always)

@@ -9,6 +9,7 @@ import (
 
 	"cached/ban"
 	"cached/internal/base/wake"
+	"cached/memory"
 )
 
 const (
@@ -259,14 +260,27 @@ func (l *lurker) sweep(horizon *ban.Ban, floor uint64, config *Config) time.Dura
 	l.paused = 0
 	l.resetStuck()
 	l.unfinished = false
-	for _, v := range c.applyBansTo(l.behind(horizon, floor), horizon, noDeadline, config) {
-		l.unfinished = l.unfinished || v.unread
+	for e, v := range c.applyBansTo(l.behind(horizon, floor), horizon, noDeadline, config) {
+		if v.unread {
+			l.leaveOut(e)
+		}
 		if !l.pace(config) {
 			return 0
 		}
 	}
 	l.unswept, l.sweptAt = 0, start
 	return time.Since(start) - l.paused
+}
+
+// leaveOut is for an object whose head cannot be read. It may hold the bans up until they are short
+// of room, since a collapse would then cost the objects in memory too.
+func (l *lurker) leaveOut(e *core) {
+	c := l.cache
+	if a := &c.banAccounting; a.charged.Load() > a.evictor.Load().budget.Share(memory.Bans)/hurryDivisor {
+		c.evictAll([]*core{e})
+	} else {
+		l.unfinished = true
+	}
 }
 
 // behind yields the objects that have yet to face horizon, and evicts those whose marks are below floor.
