@@ -53,7 +53,8 @@ func (x *variantIndex) sampleWhere(suits func(*core) bool) *core {
 			if newest := alike[len(alike)-1]; suits(newest) {
 				return newest
 			}
-			if sampled++; sampled == maxSampled {
+			sampled++
+			if sampled == maxSampled {
 				return nil
 			}
 		}

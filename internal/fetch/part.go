@@ -72,11 +72,12 @@ func (p Part) encode() string {
 func decodePart(text string) (p Part, ok bool) {
 	for _, number := range [...]*int64{&p.First, &p.End, &p.Length, &p.modified} {
 		var word string
-		var err error
 		word, text, _ = strings.Cut(text, " ")
-		if *number, err = strconv.ParseInt(word, 10, 64); err != nil {
+		n, err := strconv.ParseInt(word, 10, 64)
+		if err != nil {
 			return Part{}, false
 		}
+		*number = n
 	}
 	p.etag = text
 	return p, true
