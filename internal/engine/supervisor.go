@@ -261,7 +261,7 @@ func (s *Supervisor) InvalidateAll(ctx context.Context, by cache.Source, ops []i
 			return total, fmt.Errorf("%w: %w", ErrNotApplied, damage)
 		}
 		total.Objects, total.Undecided = total.Objects+count.Objects, total.Undecided+count.Undecided
-		total.OverLimit, total.Refills = total.OverLimit+count.OverLimit, total.Refills+count.Refills
+		total.OverLimit, total.Unread, total.Refills = total.OverLimit+count.OverLimit, total.Unread+count.Unread, total.Refills+count.Refills
 		if failure != nil && (err == nil || errors.Is(err, invalidate.ErrUncounted)) {
 			err = failure
 		}
