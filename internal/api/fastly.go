@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"cached/cli"
@@ -36,7 +37,10 @@ func newID() string {
 	return hex.EncodeToString(id[:])
 }
 
-func isSoft(r *request) bool { return r.Header.Get("Fastly-Soft-Purge") == "1" }
+// isSoft takes any value for yes, as Fastly does, except one that plainly says no: a hard purge is the safer guess.
+func isSoft(r *request) bool {
+	return !slices.Contains([]string{"", "0", "false"}, strings.ToLower(r.Header.Get("Fastly-Soft-Purge")))
+}
 
 func (s *Server) fastlyPurgeURL(r *request) (any, error) {
 	target := r.vars["cached_url"]
@@ -59,11 +63,9 @@ func (s *Server) fastlyPurgeKey(r *request) (any, error) {
 	return fastlyReply{"ok", newID()}, s.carryOut(r, order{tags: []string{key}, soft: isSoft(r)})
 }
 
-func fastlyFields(keys *[]string) fields { return fields{"surrogate_keys": texts(keys)} }
-
 func (s *Server) fastlyPurgeKeys(r *request) (any, error) {
 	var keys []string
-	if err := r.read(fastlyFields(&keys)); err != nil {
+	if err := r.read(fields{"surrogate_keys": texts(&keys)}); err != nil {
 		return nil, err
 	}
 	for _, line := range r.Header.Values("Surrogate-Key") {

@@ -102,7 +102,7 @@ func (p *planner) addPage(page page) error {
 			p.addPurge(invalidate.Op{
 				Kind: p.kind(invalidate.Purge, invalidate.PurgeSoft), Key: lookup.Key, Target: lookup.Host + lookup.URL, Grace: -1, Keep: -1,
 			})
-			if given.host == "" || p.engine.HasOwnHash(x.VCL) {
+			if given.host == "" || lookup.OwnHash {
 				p.addBan(given.as(lookup.Host, lookup.URL), exactly)
 			}
 		}

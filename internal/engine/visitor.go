@@ -4,11 +4,9 @@ import (
 	"crypto/tls"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"cached/internal/listen"
 	"cached/internal/txn"
-	"cached/internal/vcl"
 	"cached/internal/wire/endpoint"
 	"cached/internal/wire/http1"
 )
@@ -31,13 +29,4 @@ func (s *Shared) Visitor(head *http1.Head, client netip.Addr, secure bool) (peer
 		proxied = true
 	}
 	return peer, proxied
-}
-
-// HasOwnHash reports whether a VCL may give one URL several keys, as by hashing a cookie. One request cannot
-// show that, so it goes by the text, and errs towards yes.
-func (s *Shared) HasOwnHash(name string) bool {
-	sources, err := s.VCLs.Sources(name)
-	return err != nil || slices.ContainsFunc(sources, func(source *vcl.Source) bool {
-		return source.Name != txn.BuiltinFile && (strings.Contains(source.Text, "vcl_hash") || strings.Contains(source.Text, "vcl_builtin_hash"))
-	})
 }

@@ -86,7 +86,9 @@ func (p *Proxy) Explain(ctx context.Context, head *http1.Head, peer *listen.Peer
 func (r *Request) peek() cache.Result {
 	found := r.Env.Cache.Peek(&r.query)
 	r.forecast = &found
-	r.Dry.Lookups = append(r.Dry.Lookups, txn.Lookup{Key: r.Hash, Host: strings.Clone(r.Header.Value("Host")), URL: strings.Clone(r.URL)})
+	r.Dry.Lookups = append(r.Dry.Lookups, txn.Lookup{
+		Key: r.Hash, Host: strings.Clone(r.Header.Value("Host")), URL: strings.Clone(r.URL), OwnHash: r.VCL.HasOwnHash(),
+	})
 	result := cache.Result{Outcome: found.Outcome, Reason: found.Reason, Variants: found.Variants}
 	if found.Outcome != cache.Miss {
 		result.Object, result.Hits = found.Object, found.Object.Hits()+1

@@ -69,6 +69,7 @@ func (f *fixture) Active(uint32) txn.VCL           { return f.Retain() }
 func (f *fixture) Labelled(string, uint32) txn.VCL { return nil }
 func (f *fixture) Name() string                    { return "test" }
 func (f *fixture) DefaultBackend() vmod.Director   { return f.backend }
+func (f *fixture) HasOwnHash() bool                { return false }
 func (f *fixture) UsesESI() bool                   { return false }
 func (f *fixture) Release()                        { f.holds.Add(-1) }
 

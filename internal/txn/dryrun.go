@@ -18,6 +18,8 @@ type DryRun struct {
 type Lookup struct {
 	Key       cache.Key
 	Host, URL string
+	// OwnHash says that VCL has a part in the key, so other requests for the URL may get others.
+	OwnHash bool
 }
 
 // A Step is one run of a built-in subroutine.

@@ -140,6 +140,8 @@ type VCL interface {
 	DefaultBackend() vmod.Director
 	// UsesESI reports whether any response may be parsed for ESI.
 	UsesESI() bool
+	// HasOwnHash reports whether the VCL has a part in making keys.
+	HasOwnHash() bool
 	// Retain returns another hold, for a fetch that may outlive its request.
 	Retain() VCL
 	Release()

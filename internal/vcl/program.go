@@ -52,6 +52,7 @@ type Program struct {
 	sources []*Source
 	checked *check.Program
 	acls    *aclSet
+	ownHash bool
 
 	// The rest is made by Init.
 	env            backend.Env
@@ -111,7 +112,12 @@ func build(source Source, o Options) (*Program, error) {
 		return nil, legacy.NameDialect(err, &source)
 	}
 	checked.Warnings = append(assumed, checked.Warnings...)
-	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, acls: newACLSet(o.Resolver)}, nil
+	return &Program{sources: append(tree.Files, builtin.Files...), checked: checked, acls: newACLSet(o.Resolver), ownHash: slices.ContainsFunc(tree.Decls, definesHash)}, nil
+}
+
+func definesHash(d syntax.Decl) bool {
+	sub, ok := d.(*syntax.Sub)
+	return ok && (strings.EqualFold(sub.Name.Text, "vcl_hash") || strings.EqualFold(sub.Name.Text, "vcl_builtin_hash"))
 }
 
 // Warnings returns what the compiler had to say, in whole lines.
@@ -239,6 +245,9 @@ func (p *Program) Size() int64 {
 	}
 	return int64(max(size, fixed))
 }
+
+// HasOwnHash reports whether the VCL has a part in making keys.
+func (p *Program) HasOwnHash() bool { return p.ownHash }
 
 // UsesESI reports whether the VCL sets a variable that can turn ESI on.
 func (p *Program) UsesESI() bool { return p.checked.UsesESI }

@@ -42,6 +42,7 @@ func newHolds(e *entry) []hold {
 
 func (h *hold) Name() string                                  { return h.vcl.name }
 func (h *hold) Call(sub txn.Sub, ctx *txn.Context) txn.Action { return h.vcl.program.Call(sub, ctx) }
+func (h *hold) HasOwnHash() bool                              { return h.vcl.program.HasOwnHash() }
 func (h *hold) UsesESI() bool                                 { return h.vcl.program.UsesESI() }
 func (h *hold) DefaultBackend() vmod.Director                 { return h.vcl.program.DefaultBackend() }
 func (h *hold) Release()                                      { h.count.Add(-1) }
