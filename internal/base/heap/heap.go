@@ -29,8 +29,10 @@ func Manage(ctx context.Context, stores int64, flushed <-chan struct{}) {
 	limits, trims := time.Tick(250*time.Millisecond), time.Tick(time.Second)
 	var trim trimmer
 	var lastFlush time.Time
+	percent := 100
 	for {
 		setLimit(stores)
+		percent = setPace(percent)
 		flushes := flushed
 		if time.Since(lastFlush) < flushPause {
 			flushes = nil
@@ -84,6 +86,22 @@ func setLimit(stores int64) {
 // would have the collector run all the time, so it gives way to them.
 func memoryLimit(stores, needed int64) int64 {
 	return max(stores+stores/8+baseAllowance, needed+max(needed/20, minHeadroom))
+}
+
+// setPace returns the collector's new setting, given the old. The operator's own is kept.
+func setPace(old int) int {
+	percent := gcPercent(read("/gc/heap/live:bytes"))
+	if percent != old && os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(percent)
+	}
+	return percent
+}
+
+// gcPercent spaces out the collections of a small heap, as in a cache that mostly passes.
+// Each has a fixed cost, and the memory limit still applies.
+func gcPercent(live uint64) int {
+	const garbage = 16 * mebibyte
+	return 100 * int(min(max(garbage/(live+1), 1), 4))
 }
 
 // trimmer decides when to hand garbage back to the system. Hits allocate

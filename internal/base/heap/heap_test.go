@@ -21,3 +21,11 @@ func TestLimitGivesWayToWhatIsNeeded(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlySmallHeapsGetMoreRoom(t *testing.T) {
+	for live, want := range map[uint64]int{0: 400, 3: 400, 7: 200, 16: 100, 5000: 100} {
+		if got := gcPercent(live * mebibyte); got != want {
+			t.Errorf("%d MiB: got %d%%, want %d%%", live, got, want)
+		}
+	}
+}
