@@ -11,7 +11,6 @@ import (
 	"os"
 	"strconv"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/pires/go-proxyproto"
@@ -23,7 +22,8 @@ import (
 )
 
 // Conn is a connection to an origin. Its holder calls Recycle or Close, and
-// must not touch it after Recycle: by then it may be someone else's.
+// must not touch it after Recycle: by then it may be someone else's. It sets both
+// timeouts before it reads or writes, since those of the last holder remain.
 type Conn struct {
 	net.Conn              // a *net.TCPConn, a *net.UnixConn or a *tls.Conn
 	Reader   http1.Reader // reads from Conn
@@ -37,7 +37,14 @@ type Conn struct {
 	opened        time.Time
 	reuses        int
 	idleSince     time.Time
-	readTimeout   countdown // zero for none
+
+	readTimeout countdown // zero for none; it starts with the first read
+	// readDeadline may be that of an earlier timeout, since moving it costs more than waking early.
+	readDeadline  time.Time
+	writeDeadline direct.Deadline
+
+	closesWith context.Context
+	unwatch    func() bool
 
 	holder   atomic.Pointer[Backend] // nil while idle and once closed
 	awaited  atomic.Bool             // counted in address.waiting
@@ -92,7 +99,10 @@ func (c *Conn) Failed(cause string) {
 }
 
 // Piped says that neither Answered nor Failed will be called.
-func (c *Conn) Piped() { c.endWait() }
+func (c *Conn) Piped() {
+	c.endWait()
+	c.SetReadTimeout(Timeout{})
+}
 
 func (c *Conn) endWait() {
 	awaited := c.awaited.Swap(false)
@@ -110,31 +120,69 @@ func (c *Conn) HasAlternative() bool {
 // SetReadTimeout gives the reads from now on that long in all, after which they
 // fail with a TimeoutError.
 func (c *Conn) SetReadTimeout(t Timeout) {
-	c.readTimeout = countdown{}
 	if t.Limit > 0 {
-		c.readTimeout = startCountdown(t)
+		c.readTimeout = countdown{Timeout: t}
+		return
 	}
-	_ = c.SetReadDeadline(c.readTimeout.due) // A dead connection fails the next read too.
+	c.readTimeout = countdown{}
+	c.setReadDeadline(time.Time{})
+}
+
+func (c *Conn) setReadDeadline(t time.Time) {
+	c.readDeadline = t
+	_ = c.SetReadDeadline(t) // A dead connection fails the next read too.
+}
+
+// SetWriteTimeout gives the writes from now on that long in all. Zero is no limit.
+func (c *Conn) SetWriteTimeout(now time.Time, timeout time.Duration) {
+	if deadline, changed := c.writeDeadline.Renew(now, timeout); changed {
+		_ = c.SetWriteDeadline(deadline) // A dead connection fails the next write too.
+	}
 }
 
 // Read reads from the connection itself, under the read timeout. It does not see
 // what Reader has buffered.
 func (c *Conn) Read(p []byte) (int, error) {
+	timeout := &c.readTimeout
+	if timeout.Limit == 0 {
+		return c.stream.Read(p)
+	}
+	if timeout.began.IsZero() {
+		timeout.beginStep(time.Now())
+	}
+	if c.readDeadline.IsZero() || c.readDeadline.After(timeout.due) || c.readDeadline.Before(timeout.began) {
+		c.setReadDeadline(timeout.due)
+	}
 	for {
 		n, err := c.stream.Read(p)
-		if n > 0 || c.readTimeout.Limit == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
+		if n > 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return n, err
 		}
-		if err := c.readTimeout.advance(); err != nil {
-			return 0, err
+		if c.readDeadline.Equal(timeout.due) {
+			if err := timeout.advance(); err != nil {
+				return 0, err
+			}
 		}
-		if err := c.SetReadDeadline(c.readTimeout.due); err != nil {
-			return 0, err
-		}
+		c.setReadDeadline(timeout.due)
 	}
 }
 
 func (c *Conn) Write(p []byte) (int, error) { return c.stream.Write(p) }
+
+// CloseWith has the socket closed when ctx ends. That outlasts Recycle, so that a
+// connection's next holder need not arrange it again.
+func (c *Conn) CloseWith(ctx context.Context) {
+	if c.closesWith != ctx {
+		c.stopWatching()
+		c.closesWith, c.unwatch = ctx, context.AfterFunc(ctx, func() { _ = c.socket.Close() })
+	}
+}
+
+func (c *Conn) stopWatching() {
+	if c.unwatch != nil {
+		c.unwatch()
+	}
+}
 
 // interruptAfter makes reads and writes fail once ctx ends, unless stop comes first.
 func (c *Conn) interruptAfter(ctx context.Context) (stop func() bool) {
@@ -150,6 +198,7 @@ func (c *Conn) Close() error {
 	if holder == nil {
 		return nil
 	}
+	c.stopWatching()
 	c.sendClosureAlert()
 	return c.socket.Close()
 }
@@ -162,12 +211,10 @@ func (c *Conn) Recycle() {
 		return
 	}
 	extra := c.readExtraBytes()
-	err := c.SetDeadline(time.Time{})
-	if c.proxyBytes > 0 || c.address == nil || extra || err != nil {
+	if c.proxyBytes > 0 || c.address == nil || extra {
 		c.discard()
 		return
 	}
-	c.readTimeout = countdown{}
 	b.shard.Inc(stats.BackendRecycle)
 	b.pool.put(c)
 }
@@ -184,6 +231,7 @@ func (c *Conn) release() *Backend {
 
 // discard closes a connection that has no holder.
 func (c *Conn) discard() {
+	c.stopWatching()
 	c.sendClosureAlert()
 	_ = c.socket.Close() // Nothing is left to deliver.
 }
@@ -199,9 +247,8 @@ func (c *Conn) readExtraBytes() bool {
 		return false
 	}
 	// With the deadline past, a read can return only what TLS has buffered.
-	if err := secure.SetReadDeadline(time.Unix(1, 0)); err != nil {
-		return true
-	}
+	c.setReadDeadline(time.Unix(1, 0))
+	defer c.setReadDeadline(time.Time{})
 	_, err := secure.Read(make([]byte, 1))
 	return !errors.Is(err, os.ErrDeadlineExceeded)
 }
@@ -210,11 +257,7 @@ func (c *Conn) readExtraBytes() bool {
 // idle connection nor sent anything on it.
 func (c *Conn) isReusable() bool {
 	quiet := false
-	endpoint.Control(c.socket, func(fd int) {
-		var next [1]byte
-		_, _, err := syscall.Recvfrom(fd, next[:], syscall.MSG_PEEK|syscall.MSG_DONTWAIT)
-		quiet = errors.Is(err, syscall.EAGAIN)
-	})
+	endpoint.Control(c.socket, func(fd int) { quiet = direct.IsSilent(fd) })
 	return quiet
 }
 

@@ -305,7 +305,7 @@ func (f *fetch) sendRequest() error {
 
 	u := &f.upstream
 	f.wire = http1.AppendRequest(f.wire[:0], &bereq.Head)
-	if err := u.write(f.wire); err != nil {
+	if err := u.write(f.wire, f.Now); err != nil {
 		return err
 	}
 	u.traffic.ReqHeader += int64(len(f.wire))
@@ -337,7 +337,7 @@ func (f *fetch) sendRequestBody(body io.Reader, chunked bool) error {
 			f.wire = piece
 		}
 		u.traffic.ReqBody += int64(len(piece))
-		if err := u.write(piece); err != nil || atEnd {
+		if err := u.write(piece, f.Clock()); err != nil || atEnd {
 			return err
 		}
 	}

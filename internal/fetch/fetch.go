@@ -3,7 +3,6 @@ package fetch
 import (
 	"io"
 	"net/http"
-	"time"
 
 	"cached/cache"
 	"cached/internal/base/quota"
@@ -103,7 +102,7 @@ type state func(*fetch) state
 
 func (fr *Fetcher) newFetch(job *Job) *fetch {
 	f, parent, r, mode := fr.pool.Get().(*fetch), job.Parent, job.Request, job.Mode
-	f.Begin(fr.env, f, parent.Session, time.Now())
+	f.Begin(fr.env, f, parent.Session, parent.Clock())
 	f.fetcher, f.job, f.Context.Fetch, f.VCL = fr, *job, &f.Fetch, parent.VCL.Retain()
 	f.Fill, f.stale, f.cachedBody = job.Fill, job.Stale, job.CachedBody
 	f.forInclude, f.forRefresh = job.ForInclude, job.ForRefresh

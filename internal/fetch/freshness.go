@@ -139,12 +139,12 @@ func dateSeconds(fields header.List, name string, params *param.Values) float64 
 
 // setLifetime gives beresp the lifetime that VCL starts from.
 func (f *fetch) setLifetime() {
-	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
-	f.Born = f.BerespTime.Add(-txn.Duration(fresh.age))
+	f.Born = f.BerespTime.Add(-txn.Duration(deltaSeconds(f.Beresp.Header.Value("Age"))))
 	if f.Pass {
 		f.TTL, f.Grace, f.Keep = -1, 0, 0
 		return
 	}
+	fresh := computeFreshness(&f.Beresp.Head, f.BerespTime, f.Params)
 	f.TTL, f.Grace, f.Keep, f.cameExpired = fresh.ttl, fresh.grace, fresh.keep, fresh.ttl <= fresh.age
 	f.Log.Record(txlog.TTL).Word("RFC").Fixed(f.TTL, 0).Fixed(f.Grace, 0).Fixed(f.Keep, 0).
 		Fixed(txn.Seconds(f.BerespTime), 0).Fixed(txn.Seconds(f.Born), 0).

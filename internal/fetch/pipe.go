@@ -48,7 +48,7 @@ func (p Pipe) SendRequest() (conn net.Conn, reader io.Reader, headBytes int64) {
 	f, u := p.f, &p.f.upstream
 	head := http1.AppendRequest(nil, &f.Bereq.Head)
 	u.traffic.PipeHeader = int64(len(head))
-	err := u.write(head)
+	err := u.write(head, f.Now)
 	if err == nil && f.cachedBody != nil {
 		body := f.cachedBody.Body()
 		err = f.sendRequestBody(&body, false)

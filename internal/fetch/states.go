@@ -69,7 +69,7 @@ func stateExchange(f *fetch) state {
 	f.chosen, f.originStatus = chosenLifetime{}, 0
 	f.Stamp("Fetch", f.Clock())
 	ok := f.forward()
-	f.BerespTime = time.Now()
+	f.BerespTime = f.Clock()
 	headFirst := f.Params.Profile.StampsAfterBeresp
 	if ok && headFirst {
 		f.Beresp.LogAll()

@@ -2,7 +2,6 @@ package fetch
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -17,7 +16,6 @@ import (
 type upstream struct {
 	conn    *backend.Conn
 	origin  *txn.Origin
-	unwatch func() bool
 	closing txn.CloseReason
 
 	firstByte, betweenBytes time.Duration
@@ -40,15 +38,11 @@ func (u *upstream) Read(p []byte) (int, error) {
 
 var errBackendWrite = errors.New("backend write error")
 
-func (u *upstream) write(p []byte) error {
+func (u *upstream) write(p []byte, now time.Time) error {
 	if len(p) == 0 {
 		return nil
 	}
-	var deadline time.Time
-	if timeout := max(u.firstByte, u.betweenBytes); timeout > 0 {
-		deadline = time.Now().Add(timeout)
-	}
-	_ = u.conn.SetWriteDeadline(deadline) // a dead connection fails the write too
+	u.conn.SetWriteTimeout(now, max(u.firstByte, u.betweenBytes))
 	if _, err := u.conn.Write(p); err != nil {
 		return fmt.Errorf("%w: %w", errBackendWrite, err)
 	}
@@ -93,9 +87,9 @@ func (f *fetch) connect(dial backend.Dial) bool {
 		f.noteConnectLimit(err)
 		return false
 	}
+	conn.CloseWith(f.Env.Alive)
 	f.upstream = upstream{
 		conn: conn, origin: f.Origin,
-		unwatch:      context.AfterFunc(f.Env.Alive, func() { conn.Conn.Close() }),
 		firstByte:    timeout(f.FirstByteTimeout, config.FirstByteTimeout, params.FirstByteTimeout),
 		betweenBytes: timeout(f.BetweenBytesTimeout, config.BetweenBytesTimeout, params.BetweenBytesTimeout),
 	}
@@ -130,7 +124,7 @@ func (f *fetch) disconnect(reason txn.CloseReason) {
 		return
 	}
 	u.closing.Set(reason)
-	if !u.unwatch() || !u.body.Done() || len(u.conn.Reader.Buffered()) > 0 {
+	if f.Env.Alive.Err() != nil || !u.body.Done() || len(u.conn.Reader.Buffered()) > 0 {
 		u.closing.Set(txn.CloseJunk)
 	}
 	u.origin.Backend.Account(u.traffic)

@@ -10,6 +10,7 @@ import (
 
 	"cached/internal/base/fdpass"
 	"cached/internal/listen"
+	"cached/internal/wire/direct"
 )
 
 // firstStreamPatience is how long a new HTTP/2 connection gets to ask something before it is told to go away.
@@ -86,5 +87,5 @@ func (c *http1Conn) isLastResponse() bool {
 func (c *http1Conn) afterWake() {
 	c.server.mu.Lock() // The waker sets its deadline under it.
 	defer c.server.mu.Unlock()
-	c.readDeadline = lazyDeadline{}
+	c.readDeadline = direct.Deadline{}
 }

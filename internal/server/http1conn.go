@@ -26,7 +26,7 @@ type http1Conn struct {
 	timeouts   txn.SessionTimeouts
 	headMemory memory.Reservation
 
-	readDeadline, writeDeadline lazyDeadline
+	readDeadline, writeDeadline direct.Deadline
 	// While the body of the incoming request is read, each read renews the deadline. A head, in contrast,
 	// has one deadline for all of it, so that a slow client cannot hold on for ever.
 	incoming *proxy.Request
@@ -73,7 +73,7 @@ func (c *http1Conn) Read(p []byte) (int, error) {
 }
 
 func (c *http1Conn) limitRead(now time.Time, timeout time.Duration) {
-	if deadline, changed := c.readDeadline.renew(now, timeout); changed {
+	if deadline, changed := c.readDeadline.Renew(now, timeout); changed {
 		_ = c.Conn.SetReadDeadline(deadline) // a dead connection fails the read too
 	}
 }
@@ -146,6 +146,7 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 	if c.headMemory.Size() > 0 {
 		c.headMemory.Stall(c.abort)
 	}
+	begun := len(c.reader.Buffered())
 	n, err := c.reader.ReadRequest(&r.Head, r.Arena, limits)
 	c.headMemory.Resume() // The buffer may stay, for what came after the head.
 	r.Received.Header = int64(n)
@@ -157,7 +158,11 @@ func (c *http1Conn) serveRequest() txn.CloseReason {
 		c.switching = true
 		return txn.KeepOpen
 	}
-	r.Announce(r.Clock())
+	arrived := r.Started
+	if n > begun {
+		arrived = r.Clock()
+	}
+	r.Announce(arrived)
 	if bad, ok := errors.AsType[*http1.Error](c.frame(r)); ok {
 		return c.refuse(r, bad)
 	}

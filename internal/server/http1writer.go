@@ -196,7 +196,7 @@ func (w *http1Writer) send(p []byte) error {
 				return w.fail(errSendTimeout)
 			}
 		}
-		if deadline, changed := w.conn.writeDeadline.renew(now, timeout); changed {
+		if deadline, changed := w.conn.writeDeadline.Renew(now, timeout); changed {
 			_ = w.conn.Conn.SetWriteDeadline(deadline) // a dead connection fails the write too
 		}
 		w.conn.activity.awaitClient()

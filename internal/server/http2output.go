@@ -9,6 +9,7 @@ import (
 
 	"cached/internal/base/wake"
 	"cached/internal/txn"
+	"cached/internal/wire/direct"
 	"cached/memory"
 )
 
@@ -30,7 +31,7 @@ type output struct {
 	// and hurried keeps the write deadline where it is.
 	writing, due, broken, hurried bool
 	written                       sync.Cond
-	writeDeadline                 lazyDeadline
+	writeDeadline                 direct.Deadline
 	outMemory                     memory.Reservation
 
 	// queue has the streams that wait for room or for the connection's window. Each sends
@@ -174,7 +175,7 @@ func (c *http2Conn) limitWrite() {
 	if c.hurried {
 		return
 	}
-	if deadline, changed := c.writeDeadline.renew(time.Now(), c.server.env.Params.Values().IdleSendTimeout); changed {
+	if deadline, changed := c.writeDeadline.Renew(time.Now(), c.server.env.Params.Values().IdleSendTimeout); changed {
 		_ = c.raw.SetWriteDeadline(deadline) // A dead connection fails the write too.
 	}
 }

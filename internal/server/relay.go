@@ -35,7 +35,7 @@ type patientWriter struct{ conn *http1Conn }
 
 func (w patientWriter) Write(p []byte) (int, error) {
 	c := w.conn
-	if deadline, changed := c.writeDeadline.renew(time.Now(), c.server.env.Params.Values().IdleSendTimeout); changed {
+	if deadline, changed := c.writeDeadline.Renew(time.Now(), c.server.env.Params.Values().IdleSendTimeout); changed {
 		_ = c.Conn.SetWriteDeadline(deadline) // A dead connection fails the write too.
 	}
 	c.activity.awaitClient()

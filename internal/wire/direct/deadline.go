@@ -1,18 +1,16 @@
-package server
+package direct
 
-import (
-	"time"
-)
+import "time"
 
-// lazyDeadline saves most calls to SetReadDeadline and SetWriteDeadline, each
+// Deadline saves most calls to SetReadDeadline and SetWriteDeadline, each
 // of which moves a runtime timer. It lets a timeout run up to 1/64 over.
-type lazyDeadline struct {
+type Deadline struct {
 	armed time.Time
 }
 
-// renew returns the deadline to set, or false if the armed one will do. A
+// Renew returns the deadline to set, or false if the armed one will do. A
 // timeout of zero or less is none.
-func (d *lazyDeadline) renew(now time.Time, timeout time.Duration) (time.Time, bool) {
+func (d *Deadline) Renew(now time.Time, timeout time.Duration) (time.Time, bool) {
 	if timeout <= 0 {
 		changed := !d.armed.IsZero()
 		d.armed = time.Time{}

@@ -88,3 +88,10 @@ func (s *rawSocket) Write(p []byte) (written int, err error) {
 	}
 	return written, err
 }
+
+// IsSilent reports that a read of a socket would wait.
+func IsSilent(fd int) bool {
+	var next byte
+	_, _, errno := syscall.RawSyscall6(syscall.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(&next)), 1, syscall.MSG_PEEK|syscall.MSG_DONTWAIT, 0, 0)
+	return errno == syscall.EAGAIN
+}
