@@ -105,34 +105,38 @@ func (m *Message) SetHeader(name, value string) {
 
 // AppendHeader adds an element to a list, which ends up on one line.
 func (m *Message) AppendHeader(a *arena.Arena, name, element string) {
-	m.Collect(a, name, ", ")
-	if earlier, ok := m.Header.Get(name); ok {
-		m.SetHeader(name, a.Concat(earlier, ", ", element))
-	} else {
+	if !m.Header.Has(name) {
 		m.AddHeader(name, element)
+		return
 	}
+	m.Collect(a, name, ", ")
+	m.SetHeader(name, a.Concat(m.Header.Value(name), ", ", element))
 }
 
 // ForceHeader is SetHeader, but leaves a line alone that has the value already.
 func (m *Message) ForceHeader(name, value string) {
-	if current, ok := m.Header.Get(name); !ok || current != value || m.Header.Count(name) > 1 {
+	switch i := m.Header.Index(name); {
+	case i < 0:
+		m.AddHeader(name, value)
+	case m.Header[i].Value != value || m.Header[i+1:].Has(name):
 		m.SetHeader(name, value)
 	}
 }
 
 // UnsetHeader removes every line with that name.
 func (m *Message) UnsetHeader(name string) {
+	kept := m.Header.Index(name)
+	if kept < 0 {
+		return
+	}
 	// slices.DeleteFunc here costs a hit through a shop's VCL 3% more.
-	kept := 0
-	for i := range m.Header {
-		if f := &m.Header[i]; header.EqualFold(f.Name, name) {
+	for _, f := range m.Header[kept:] {
+		if header.EqualFold(f.Name, name) {
 			m.log.Header(m.family.Unset(), f.Name, f.Value)
-			continue
+		} else {
+			m.Header[kept] = f
+			kept++
 		}
-		if kept != i {
-			m.Header[kept] = m.Header[i]
-		}
-		kept++
 	}
 	clear(m.Header[kept:])
 	m.Header = m.Header[:kept]

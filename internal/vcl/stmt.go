@@ -3,13 +3,13 @@ package vcl
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/vcl/check"
 	"cached/internal/vcl/syntax"
+	"cached/internal/wire/http1"
 	"cached/vmod"
 )
 
@@ -141,9 +141,9 @@ func (c *compiler) stmt(s check.Stmt) statement {
 	case *check.Unset:
 		return effect(c.variables[s.Variable].unset)
 	case *check.SetHeader:
-		return setHeader(s.Header, c.text(s.Value))
+		return c.setHeader(s.Header, s.Value)
 	case *check.UnsetHeader:
-		return effect(func(ctx *txn.Context) { s.Header.Message(ctx).UnsetHeader(s.Header.Name) })
+		return unsetHeader(s.Header)
 	case *check.SetBody:
 		return c.setBody(s)
 	case *check.Synthetic:
@@ -226,14 +226,18 @@ func (c *compiler) ifStmt(s *check.If) statement {
 	}
 }
 
-func setHeader(ref txn.HeaderRef, compute expr[string]) statement {
-	return func(ctx *txn.Context) txn.Action {
-		text := compute(ctx)
-		// Blanks after the colon are no part of a value.
-		for text != "" && (text[0] == ' ' || text[0] == '\t') {
-			text = text[1:]
+func (c *compiler) setHeader(ref txn.HeaderRef, value check.Expr) statement {
+	if text, ok := literal(value); ok && !http1.HasControl(text) {
+		text = trimLeft(text)
+		return func(ctx *txn.Context) txn.Action {
+			ref.Message(ctx).SetHeader(ref.Name, text)
+			return txn.Continue
 		}
-		if ctx.Params.Feature.ValidateHeaders && strings.ContainsFunc(text, isControl) {
+	}
+	compute := c.text(value)
+	return func(ctx *txn.Context) txn.Action {
+		text := trimLeft(compute(ctx))
+		if ctx.Params.Feature.ValidateHeaders && http1.HasControl(text) {
 			ctx.Fail("Bad header %s: %s", ref.Name, text)
 		}
 		if !ctx.Failed() {
@@ -243,7 +247,20 @@ func setHeader(ref txn.HeaderRef, compute expr[string]) statement {
 	}
 }
 
-func isControl(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }
+// trimLeft removes the blanks after the colon, which are no part of a value.
+func trimLeft(text string) string {
+	for text != "" && (text[0] == ' ' || text[0] == '\t') {
+		text = text[1:]
+	}
+	return text
+}
+
+func unsetHeader(ref txn.HeaderRef) statement {
+	return func(ctx *txn.Context) txn.Action {
+		ref.Message(ctx).UnsetHeader(ref.Name)
+		return txn.Continue
+	}
+}
 
 func (c *compiler) setBody(s *check.SetBody) statement {
 	if s.Value.Kind() == check.KindString {

@@ -146,14 +146,20 @@ func (c *compiler) compareStrings(e *check.Compare) expr[bool] {
 }
 
 func (c *compiler) matchPattern(e *check.Match) expr[bool] {
-	subject, pattern := c.text(e.X), compileAs[vmod.Regexp](c, e.Pattern)
-	return func(ctx *txn.Context) bool {
-		matched, err := pattern(ctx).Match(subject(ctx))
-		if err != nil {
-			ctx.Fail("Regexp matching failed: %v", err)
-		}
-		return matched && err == nil
+	subject := c.text(e.X)
+	if fixed, ok := e.Pattern.(*check.Const[vmod.Regexp]); ok {
+		return func(ctx *txn.Context) bool { return matches(ctx, fixed.Value, subject(ctx)) }
 	}
+	pattern := compileAs[vmod.Regexp](c, e.Pattern)
+	return func(ctx *txn.Context) bool { return matches(ctx, pattern(ctx), subject(ctx)) }
+}
+
+func matches(ctx *txn.Context, pattern vmod.Regexp, subject string) bool {
+	matched, err := pattern.Match(subject)
+	if err != nil {
+		ctx.Fail("Regexp matching failed: %v", err)
+	}
+	return matched && err == nil
 }
 
 func (c *compiler) regsub(e *check.Regsub) expr[string] {

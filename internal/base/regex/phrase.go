@@ -43,9 +43,10 @@ const maxCompared = 16 << 20
 // phraseSet searches a subject for any of its phrases. It is a sorted list
 // and not a trie, because it is built for each ban and must be small.
 type phraseSet struct {
-	phrases []phrase // sorted by text, which is in lower case if fold is set
-	fold    bool
-	longest int32
+	phrases  []phrase // sorted by text, which is in lower case if fold is set
+	fold     bool
+	longest  int32
+	anchored bool // some phrase must start with the subject
 
 	// These describe the phrases that may start past the subject's first byte.
 	floating bool    // there are some
@@ -68,6 +69,8 @@ func newPhraseSet(phrases []phrase, fold bool) *phraseSet {
 		set.longest = max(set.longest, int32(len(p.text)))
 		if p.before&atStart == 0 {
 			set.addFloating(p)
+		} else {
+			set.anchored = true
 		}
 	}
 	if fold {
@@ -101,13 +104,13 @@ func (set *phraseSet) search(s string) (found, decided bool) {
 }
 
 func (set *phraseSet) foundIn(s string, work *int) bool {
-	if set.foundAt(s, 0, work) {
+	if set.anchored && set.foundAt(s, 0, work) {
 		return true
 	}
 	if !set.floating {
 		return false
 	}
-	i := 1
+	i := 0
 	if set.tail != unbounded {
 		i = max(i, len(s)-set.tail)
 	}
@@ -137,7 +140,10 @@ func (set *phraseSet) foundAt(s string, at int, work *int) bool {
 	candidates, rest := set.phrases, s[at:]
 	for {
 		*work -= int(set.longest)
-		n := sort.Search(len(candidates), func(i int) bool { return set.sortsAfter(candidates[i].text, rest) })
+		n := len(candidates)
+		if n > 1 {
+			n = sort.Search(n, func(i int) bool { return set.sortsAfter(candidates[i].text, rest) })
+		}
 		if n == 0 {
 			return false
 		}

@@ -78,8 +78,12 @@ func (b *Buffer) Text(tag Tag, text string) {
 	if tag == FetchError || tag == VCLError || tag == Error {
 		b.failed = true
 	}
-	text = b.printable(tag, text)
-	copy(b.reserve(tag, len(text)), text)
+	start, clipped := len(b.data), b.clip(text)
+	plain := copyPlain(b.reserve(tag, len(clipped)), clipped)
+	if !plain && !verbatim[tag] {
+		b.data, text = b.data[:start], b.escaped(text)
+		copy(b.reserve(tag, len(text)), text)
+	}
 	b.added()
 }
 
@@ -88,16 +92,19 @@ func (b *Buffer) Header(tag Tag, name, value string) {
 	if !b.Enabled(tag) {
 		return
 	}
-	value = b.printable(tag, value)
-	text := b.reserve(tag, min(len(name)+len(": ")+len(value), b.maxText))
-	text = text[copy(text, name):]
-	if len(text) >= len(": ") {
+	if size := len(name) + len(": ") + len(value); size <= b.maxText {
+		start := len(b.data)
+		text := b.reserve(tag, size)
+		text = text[copy(text, name):]
 		text[0], text[1] = ':', ' '
-		copy(text[2:], value)
-	} else {
-		copy(text, ":")
+		plain := copyPlain(text[2:], value)
+		if plain {
+			b.added()
+			return
+		}
+		b.data = b.data[:start]
 	}
-	b.added()
+	b.Record(tag).field(name).Word(value).End() // It must be escaped or cut.
 }
 
 // Int adds a record that holds one number.
@@ -120,7 +127,7 @@ func (b *Buffer) Timestamp(label string, now, start, previous time.Time) {
 	if second := max(now.Unix(), 0); second != b.second || b.secondText == nil {
 		b.second, b.secondText = second, strconv.AppendInt(b.secondText[:0], second, 10)
 	}
-	data := append(append(b.data, b.printable(Timestamp, label)...), ':', ' ')
+	data := append(b.appendPrintable(b.data, Timestamp, label), ':', ' ')
 	data = append(appendFraction(append(data, b.secondText...), uint32(now.Nanosecond()/1e3)), ' ')
 	data = append(appendMicroseconds(data, now.Sub(start).Microseconds()), ' ')
 	b.data = append(appendMicroseconds(data, now.Sub(previous).Microseconds()), ' ')
@@ -201,8 +208,14 @@ func (b *Buffer) Record(tag Tag) Record {
 // Word adds text.
 func (r Record) Word(s string) Record {
 	if b := r.b; b != nil {
-		b.data = append(append(b.data, b.printable(r.tag, s)...), ' ')
+		b.data = append(b.appendPrintable(b.data, r.tag, s), ' ')
 	}
+	return r
+}
+
+// field adds a token and a colon.
+func (r Record) field(name string) Record {
+	r.b.data = append(append(r.b.data, r.b.clip(name)...), ':', ' ')
 	return r
 }
 

@@ -2,6 +2,7 @@ package txlog
 
 import (
 	"encoding/binary"
+	"slices"
 	"unicode/utf8"
 
 	"cached/internal/base/escape"
@@ -13,18 +14,19 @@ var verbatim = [1 << 8]bool{
 	Debug: true, Hash: true, HTTPGarbage: true, H2RxHdr: true, H2RxBody: true, H2TxHdr: true, H2TxBody: true,
 	// A reply keeps its lines, which queries match. The daemon escapes these itself.
 	CLI: true,
-	// These hold only our own words, and every hit has them.
-	Begin: true, End: true, Link: true, VCLCall: true, VCLReturn: true,
 }
 
-// printable returns as much of text as a record can hold, in a form that is safe
+// appendPrintable appends as much of text as a record can hold, in a form that is safe
 // to print. varnishlog prints it as it is, so a line feed would forge a record,
 // and an escape sequence would reach the reader's terminal.
-func (b *Buffer) printable(tag Tag, text string) string {
-	if clipped := b.clip(text); verbatim[tag] || isPlain(clipped) {
-		return clipped
+func (b *Buffer) appendPrintable(dst []byte, tag Tag, text string) []byte {
+	start, clipped := len(dst), b.clip(text)
+	dst = slices.Grow(dst, len(clipped))[:start+len(clipped)]
+	plain := copyPlain(dst[start:], clipped)
+	if plain || verbatim[tag] {
+		return dst
 	}
-	return b.escaped(text)
+	return append(dst[:start], b.escaped(text)...)
 }
 
 func (b *Buffer) escaped(text string) string {
@@ -36,25 +38,28 @@ func (b *Buffer) escaped(text string) string {
 	return b.clip(escape.Line(text[:end]))
 }
 
-// isPlain reports whether text is all printable ASCII. It runs on most records
-// of a hit, so it takes eight bytes at a time (see BenchmarkRequest).
-func isPlain(text string) bool {
+// copyPlain copies text, and reports whether it is all printable ASCII. It runs on most
+// records of a hit, so it does both at once, eight bytes at a time (see BenchmarkRequest).
+func copyPlain(dst []byte, text string) bool {
+	dst = dst[:len(text)]
 	if len(text) < 8 {
-		for i := range len(text) {
-			if text[i]-' ' > '~'-' ' {
-				return false
-			}
+		highest := byte(0)
+		for i, c := range []byte(text) {
+			dst[i], highest = c, max(highest, c-' ')
 		}
-		return true
+		return highest <= '~'-' '
 	}
 	const ones, highBits = 0x0101010101010101, 0x8080808080808080
-	// Taking away a space, or adding one, sets the high bit of a byte that is out
-	// of range. Only such a byte can carry into its neighbour.
-	word := binary.LittleEndian.Uint64([]byte(text[len(text)-8:]))
-	outside := (word - ' '*ones) | (word + ones)
-	for ; len(text) > 8; text = text[8:] {
-		word = binary.LittleEndian.Uint64([]byte(text[:8]))
+	var outside uint64
+	for i, last := 0, len(text)-8; ; i += 8 {
+		i = min(i, last)
+		word := binary.LittleEndian.Uint64([]byte(text[i : i+8]))
+		binary.LittleEndian.PutUint64(dst[i:i+8], word)
+		// Taking away a space, or adding one, sets the high bit of a byte that is out
+		// of range. Only such a byte can carry into its neighbour.
 		outside |= (word - ' '*ones) | (word + ones)
+		if i == last {
+			return outside&highBits == 0
+		}
 	}
-	return outside&highBits == 0
 }

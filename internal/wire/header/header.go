@@ -21,12 +21,21 @@ type Field struct {
 // have few fields, and their order and repetition must survive.
 type List []Field
 
+// Index returns the position of the first line with that name, or -1.
+func (l List) Index(name string) int {
+	for i := range l {
+		// Most names are spelt as they are asked for, which is much cheaper to find out.
+		if other := l[i].Name; len(other) == len(name) && (other == name || EqualFold(other, name)) {
+			return i
+		}
+	}
+	return -1
+}
+
 // Get returns the value of the first line with that name.
 func (l List) Get(name string) (string, bool) {
-	for i := range l {
-		if EqualFold(l[i].Name, name) {
-			return l[i].Value, true
-		}
+	if i := l.Index(name); i >= 0 {
+		return l[i].Value, true
 	}
 	return "", false
 }
@@ -38,10 +47,7 @@ func (l List) Value(name string) string {
 }
 
 // Has reports whether any line has that name.
-func (l List) Has(name string) bool {
-	_, ok := l.Get(name)
-	return ok
-}
+func (l List) Has(name string) bool { return l.Index(name) >= 0 }
 
 // Line returns the value of the nth line with that name, counting from zero.
 func (l List) Line(name string, n int) (string, bool) {
@@ -57,10 +63,12 @@ func (l List) Line(name string, n int) (string, bool) {
 // Values yields the value of every line with that name.
 func (l List) Values(name string) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for i := range l {
-			if EqualFold(l[i].Name, name) && !yield(l[i].Value) {
+		for rest := l; ; {
+			i := rest.Index(name)
+			if i < 0 || !yield(rest[i].Value) {
 				return
 			}
+			rest = rest[i+1:]
 		}
 	}
 }
@@ -131,13 +139,16 @@ var tokenBytes = func() (set [256]bool) {
 
 // IsToken reports whether s is a token as RFC 9110 defines it, the form of
 // field names and methods.
-func IsToken(s string) bool {
+func IsToken(s string) bool { return s != "" && TokenLength(s) == len(s) }
+
+// TokenLength returns how many bytes at the start of s may be part of a token.
+func TokenLength(s string) int {
 	for i := range len(s) {
 		if !tokenBytes[s[i]] {
-			return false
+			return i
 		}
 	}
-	return s != ""
+	return len(s)
 }
 
 // Trim removes the spaces and tabs around s.

@@ -2,8 +2,10 @@ package http1
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/hex"
 	"math"
+	"math/bits"
 	"net/http"
 	"strconv"
 	"strings"
@@ -99,14 +101,14 @@ func parseFields(fields *header.List, s string, l Limits) *Error {
 		if len(line) > l.LineBytes {
 			return refuse(LineTooLong, "Header too long: %s", clip(line, maxExcerpt))
 		}
-		name, value, hasColon := strings.Cut(line, ":")
-		if !hasColon || !header.IsToken(name) {
+		colon := header.TokenLength(line)
+		if colon == 0 || colon == len(line) || line[colon] != ':' {
 			return badFieldName(line)
 		}
 		if len(*fields) >= l.Fields {
 			return refuse(TooManyFields, "Too many headers: %s", clip(line, maxExcerpt))
 		}
-		fields.Add(name, header.Trim(value))
+		fields.Add(line[:colon], header.Trim(line[colon+1:]))
 	}
 }
 
@@ -254,14 +256,17 @@ func isControl(c byte) bool { return c < ' ' && c != '\t' || c == 0x7f }
 // the inner loop of parsing, so it takes eight bytes a step.
 func indexControl(s string) int {
 	i := 0
-	for ; i+8 <= len(s); i += 8 {
-		if word := s[i : i+8]; mayHoldControl(word) {
-			for j := range len(word) {
-				if isControl(word[j]) {
-					return i + j
-				}
-			}
+	for i+8 <= len(s) {
+		suspects := belowSpaceOrDEL(binary.LittleEndian.Uint64([]byte(s[i : i+8])))
+		if suspects == 0 {
+			i += 8
+			continue
 		}
+		i += bits.TrailingZeros64(suspects) / 8
+		if s[i] != '\t' {
+			return i
+		}
+		i++
 	}
 	for i < len(s) && !isControl(s[i]) {
 		i++
@@ -269,14 +274,12 @@ func indexControl(s string) int {
 	return i
 }
 
-// mayHoldControl reports whether one of the first eight bytes of s is DEL or
-// below a space. Subtracting n from a byte below n sets its top bit, and the
-// bytes that had that bit already are masked out.
-func mayHoldControl(s string) bool {
+// belowSpaceOrDEL sets the top bit of the lowest such byte of w, and of none below that.
+// Subtracting n from a byte below n sets its top bit, and the bytes that had that bit
+// already are masked out.
+func belowSpaceOrDEL(w uint64) uint64 {
 	const ones, tops = 0x0101010101010101, 0x8080808080808080
-	w := uint64(s[7])<<56 | uint64(s[6])<<48 | uint64(s[5])<<40 | uint64(s[4])<<32 |
-		uint64(s[3])<<24 | uint64(s[2])<<16 | uint64(s[1])<<8 | uint64(s[0])
-	return ((w-ones*' ')|((w^ones*0x7f)-ones))&^w&tops != 0
+	return ((w - ones*' ') | ((w ^ ones*0x7f) - ones)) &^ w & tops
 }
 
 // cutDigits splits s after its leading digits.
