@@ -29,7 +29,7 @@
 //
 // The cache copies whatever it keeps. The strings and slices it hands out are
 // immutable and stay valid for as long as they are referenced, so an object
-// needs no release. Only a [Reader] and a Fill must be closed.
+// needs no release. The exception is the pieces of a [Reader], which like a Fill must be closed.
 //
 // # Lock order
 //

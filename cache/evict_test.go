@@ -33,7 +33,7 @@ func TestSlowReadersOfLargeBodiesLeaveColdHeadsAlone(t *testing.T) {
 			}
 			defer result.Body.Close()
 		}
-		equal(t, "downloads that fit", hits, 7)
+		equal(t, "hits", hits, downloads)
 		equal(t, "evictions", r.Stats().Evicted, 0)
 	})
 }
@@ -94,13 +94,15 @@ func TestRestartWithLessMemory(t *testing.T) {
 			t.Fatalf("%d bytes in use, and %d free", used, free)
 		}
 
-		r.expect(get("/huge"), Miss)
+		equal(t, "length of a body that cannot fit", len(r.expect(get("/huge"), Hit)), 2*limit)
 		if gone := restored - r.Stats().Objects; gone > 4 { // Its head needs a little room.
 			t.Errorf("a body that cannot fit cost %d objects", gone)
 		}
 		body := r.putSized("/new", limit/8)
 		equal(t, "a new body is kept", r.expect(get("/new"), Hit) == body, true)
-		r.expect(get("/7999"), Hit)
+		if left := r.Stats().Objects; left < restored*3/4 {
+			t.Errorf("it left %d of %d objects", left, restored)
+		}
 	})
 }
 

@@ -76,6 +76,7 @@ type Fill struct {
 	initialState state
 	hashed       ban.Parts
 	stale        *Object
+	staleBody    Reader  // keeps a body that is only in the tier
 	marker       *Object // the hit-for-miss marker that led here
 	began        time.Time
 	forced       bool // by AlwaysMiss
@@ -104,6 +105,7 @@ type Fill struct {
 	stored       bool // the body is being kept for the cache
 	tooLarge     bool
 	discarded    bool // a buffered body has given way to others
+	triedSpool   bool
 	writer       writer
 }
 
@@ -174,7 +176,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 		return nil, ErrNoSpace
 	}
 	f.object, f.revalidated, f.buffered = o, r.Revalidated && f.stale != nil, r.Buffered
-	f.stored, f.discarded = f.shard != nil && r.Kind == Cacheable, false
+	f.stored, f.discarded, f.triedSpool = f.shard != nil && r.Kind == Cacheable, false, false
 	overhead := objectOverhead + int64(blockSize)
 	if f.stored {
 		overhead += o.indexOverhead()
@@ -185,7 +187,7 @@ func (f *Fill) Begin(r *Response) (*Object, error) {
 	f.writer = newWriter(f.cache, r, overhead, inline)
 	o.stream.Store(f.writer.stream)
 
-	if !f.writer.start(f.stored || f.buffered) {
+	if fits := f.startBody(); !fits {
 		if f.buffered {
 			f.Fail(ErrNoSpace)
 			return nil, ErrNoSpace
@@ -281,22 +283,43 @@ func (f *Fill) Write(p []byte) (int, error) {
 	if f.discarded {
 		return 0, ErrNoSpace
 	}
-	n := 0
-	if f.buffered || f.stored && !f.object.is(dead) {
-		n = w.keep(p)
-		if n == len(p) {
-			if w.written != w.expected {
-				w.charged.Stall(f.giveWay)
-			}
-			return n, nil
-		}
-		if f.buffered {
-			return n, ErrNoSpace
-		}
+	n := f.store(p)
+	switch {
+	case n == len(p):
+		return n, nil
+	case f.buffered:
+		return n, ErrNoSpace
+	case f.stored && !f.object.is(dead):
 		f.overflow()
 	}
 	relayed, err := w.relay(p[n:])
 	return n + relayed, err
+}
+
+// store appends as much of p as there is room for, in memory or in the tier.
+func (f *Fill) store(p []byte) (n int) {
+	w := &f.writer
+	if !f.buffered && (!f.stored || f.object.is(dead)) {
+		w.leaveSpool()
+		return 0
+	}
+	size := max(w.expected, w.written+int64(len(p)))
+	if f.prefersSpool(size) {
+		f.startSpool(size)
+	}
+	if w.spool != nil {
+		if n = f.writeSpool(p); n == len(p) || !f.stored && !f.buffered {
+			return n
+		}
+	}
+	if n += w.keep(p[n:]); n < len(p) {
+		if spooling := f.startSpool(size); spooling {
+			return n + f.store(p[n:])
+		}
+	} else if w.written != w.expected {
+		w.charged.Stall(f.giveWay)
+	}
+	return n
 }
 
 // giveWay frees the memory of a body whose sender has stalled. A streamed one is relayed
@@ -307,7 +330,7 @@ func (f *Fill) giveWay() {
 	}
 	defer f.writing.Unlock()
 	switch {
-	case f.writer.stream == nil:
+	case f.writer.stream == nil || f.writer.spool != nil:
 	case f.buffered:
 		f.discarded = true
 		f.writer.discard(ErrNoSpace)
@@ -357,6 +380,9 @@ func (f *Fill) Finish(extra []byte) error {
 		return ErrNoSpace
 	}
 	extra = bytes.Clone(extra)
+	if finished := f.finishSpool(extra); finished {
+		return nil
+	}
 	chunks, whole := w.trimmed()
 	leased := w.written > maxInline
 	size := w.overhead + w.retained + int64(cap(extra))
@@ -419,6 +445,7 @@ func (f *Fill) fail(err error) {
 	} else {
 		f.dropPredecessors() // what invalidated the response must not uncover them
 	}
+	f.writer.leaveSpool()
 	f.writer.end(err)
 	f.writer.close()
 	if f.shard == nil || !f.ended.Load() {
@@ -431,6 +458,7 @@ func (f *Fill) fail(err error) {
 func (f *Fill) Close() {
 	f.Fail(ErrAbandoned)
 	f.writer.close()
+	f.staleBody.Close()
 	if f.stale != nil {
 		f.stale.unset(wanted)
 	}

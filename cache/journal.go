@@ -32,6 +32,8 @@ type journal struct {
 	bans    []journalBan // oldest first
 	backlog *backlog     // nil once every record has been restored
 	buffer  []byte
+	// detached says that another cache is to have the tier, so that nothing may be filed.
+	detached bool
 	journalRoom
 
 	// A response must wait until the removal of its key's earlier objects is
@@ -127,21 +129,22 @@ func (t *tiering) recordPurge(n *Invalidation) {
 	}
 }
 
-// file enters o in the catalogue, now that its body is at location.
-func (t *tiering) file(o *Object, location uint64) {
+// file enters o in the catalogue, now that its body is at a location of tier, or else gives that up.
+func (t *tiering) file(o *Object, tier Tier, location uint64) (filed bool) {
 	config := t.cache.config.Load()
 	t.cache.applyBans(o, nil, config) // A checkpoint may have missed o.
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	mark := o.mark.Load()
-	if o.is(dead|withdrawn) || t.needsErasedBans(o.core, mark, config) {
-		t.tier().Delete(location)
-		return
+	if t.detached || tier != t.tier() || o.is(dead|withdrawn) || t.needsErasedBans(o.core, mark, config) {
+		tier.Delete(location)
+		return false
 	}
 	t.decidable &= o.hashed
 	o.location.Store(location)
 	t.buffer = appendRecord(t.buffer[:0], o, t.through(mark))
-	t.tier().Put(location, t.buffer)
+	tier.Put(location, t.buffer)
+	return true
 }
 
 // through returns the number of the last entry that an object with that mark has been

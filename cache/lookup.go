@@ -47,7 +47,7 @@ const (
 	Grace              // a stale object within its grace
 	HitForMiss         // an Uncacheable marker
 	HitForPass         // a Pass marker
-	NoRoom             // an object in the tier, whose body there is no memory for at the moment
+	NoRoom             // an object in the tier, whose body cannot be read at the moment
 )
 
 // Result is what a lookup found. The caller must close Body and Fill.
@@ -311,7 +311,7 @@ func (c *Cache) addStale(s *shard, q *Query, config *Config, stale *Object, r *R
 	}
 	var err error
 	if r.Fill != nil {
-		err = stale.reserveBody()
+		err = r.Fill.reserveBody(stale, q.Observer)
 	}
 	if err == nil && c.withinGrace(stale, q) {
 		err = r.serve(Grace, stale, q)
@@ -337,11 +337,7 @@ func (r *Result) serve(outcome Outcome, o *Object, q *Query) error {
 	if !o.is(visited) {
 		o.set(visited)
 	}
-	if b := o.chunked.Load(); b != nil && b.absent() && q.Observer != nil && o.stream.Load() == nil {
-		done := q.Observer.WhileWaiting()
-		defer done()
-	}
-	body, err := o.open()
+	body, err := o.openFor(q.Observer)
 	if err != nil {
 		return err
 	}

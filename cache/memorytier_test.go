@@ -28,7 +28,9 @@ type memoryTier struct {
 	records        map[uint64][]byte // as they were put in this run, or nil once deleted
 	recordReads    int
 	unanswered     bool // ReadRecords tells nothing
+	held           int  // open bodies and spools
 	appendErr      error
+	readErr        error
 	beforeAppend   func()
 	beforeRead     func()
 	beforeRecords  func()
@@ -99,21 +101,93 @@ func (m *memoryTier) Append(body [][]byte, lost func(uint64, []byte)) (uint64, e
 	return location, nil
 }
 
-func (m *memoryTier) Read(location uint64, body [][]byte) error {
+func (m *memoryTier) ReportLost(func(uint64, []byte)) {}
+
+// memoryBody is both a body of a memoryTier and a spool for one.
+type memoryBody struct {
+	tier *memoryTier
+	data []byte // under the tier's lock
+}
+
+func (m *memoryTier) Open(location uint64, length int64, _ bool) (StoredBody, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	data, ok := m.bodies[location]
+	if !ok || int64(len(data)) != length {
+		return nil, errors.New("no such body")
+	}
+	return (&memoryBody{m, data}).open(), nil
+}
+
+func (m *memoryTier) Spool(int64) (Spool, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.held++
+	return &memoryBody{tier: m}, nil
+}
+
+// open needs the tier's lock.
+func (b *memoryBody) open() StoredBody {
+	b.tier.held++
+	return b
+}
+
+func (b *memoryBody) Open() StoredBody {
+	b.tier.mu.Lock()
+	defer b.tier.mu.Unlock()
+	return b.open()
+}
+
+func (b *memoryBody) Close() {
+	b.tier.mu.Lock()
+	defer b.tier.mu.Unlock()
+	b.tier.held--
+}
+
+func (b *memoryBody) Discard() { b.Close() }
+
+func (b *memoryBody) Read(p []byte, offset int64, _ bool) (int, error) {
+	m := b.tier
 	if m.beforeRead != nil {
 		m.beforeRead()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.readErr != nil {
+		return 0, m.readErr
+	}
 	m.reads++
-	data, ok := m.bodies[location]
-	if !ok {
-		return errors.New("no such body")
+	return copy(p, b.data[offset:min(int64(len(b.data)), offset/BlockSize*BlockSize+BlockSize)]), nil
+}
+
+func (b *memoryBody) Check(offset int64, wait bool) error {
+	_, err := b.Read(nil, offset, wait)
+	return err
+}
+
+func (*memoryBody) Send(FileSink, int64, int64) (int, error) { return 0, nil }
+
+func (b *memoryBody) Write(p []byte) (int, error) {
+	m := b.tier
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.appendErr != nil {
+		return 0, m.appendErr
 	}
-	for _, chunk := range body {
-		data = data[copy(chunk, data):]
+	b.data = append(b.data, p...)
+	return len(p), nil
+}
+
+func (b *memoryBody) Finish() (uint64, error) {
+	m := b.tier
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.appendErr != nil {
+		return 0, m.appendErr
 	}
-	return nil
+	m.location, m.appends, m.held = m.location+1, m.appends+1, m.held-1
+	m.bodies[m.location] = b.data
+	return m.location, nil
 }
 
 func (m *memoryTier) ReadRecords(locations []uint64, visit func(int, []byte)) {

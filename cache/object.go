@@ -201,14 +201,17 @@ func (o *Object) Len() (n int64, complete bool) {
 }
 
 // Body returns a reader from the start of the body, which may still be
-// arriving, or have to be read from the tier first. If the start is no longer
+// arriving, or be in the tier. If the start is no longer
 // held, the reader fails with [ErrTooSlow].
 func (o *Object) Body() Reader {
 	r, _ := o.open()
 	return r
 }
 
-func (o *Object) open() (r Reader, err error) {
+func (o *Object) open() (Reader, error) { return o.openFor(nil) }
+
+// openFor takes the observer of a lookup, which may be nil. It fails as [tiering.promote] does.
+func (o *Object) openFor(observer Observer) (r Reader, err error) {
 	if s := o.stream.Load(); s != nil {
 		cursor, ok := s.open()
 		r.cursor = cursor
@@ -223,11 +226,13 @@ func (o *Object) open() (r Reader, err error) {
 		return Reader{data: o.bodyBytes()}, nil
 	}
 	if b.absent() {
-		if b, err = o.tiering().promote(o); err != nil {
-			return Reader{cursor: &cursor{stream: new(stream), err: ErrTooSlow}}, err
-		}
+		return o.tiering().openCold(o, b.length, observer)
 	}
-	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}, nil
+	return b.reader(), nil
+}
+
+func (b *chunkedBody) reader() Reader {
+	return Reader{data: b.first, chunks: b.rest, lease: b.lease.take()}
 }
 
 // copyHead gives a new object what never changes of another.

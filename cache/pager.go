@@ -7,17 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 	"cached/memory"
 )
 
-const (
-	// Each read from the tier can take a thread, so a disk that hangs must not collect them.
-	maxReads = 64
-	// readPatience is how long a lookup waits for a body before it counts as lost.
-	readPatience = 5 * time.Second
-)
+// retryInterval is how long bodies wait after the tier had no room or no descriptor for one.
+const retryInterval = time.Second
 
 // errLost means that the start of a body is gone, and its object of no more use.
 var errLost = errors.New("the body is lost")
@@ -26,14 +21,14 @@ var errLost = errors.New("the body is lost")
 type pager struct {
 	wake    chan struct{}
 	flushes chan chan<- struct{}
-	turns   chan struct{}
 
 	// credit keeps a tier that is smaller than memory from being rewritten without
 	// end: bodies are written again no faster than new ones arrive. It is the writer's.
 	credit int64
 
-	// overdue counts the reads that have outlasted readPatience.
-	overdue atomic.Int32
+	popularity popularity
+	// spoolFailed is when a body last failed on its way to the tier, in Unix nanoseconds.
+	spoolFailed atomic.Int64
 
 	reading sync.Mutex
 	reads   map[*Object]*sharedRead
@@ -46,25 +41,29 @@ type sharedRead struct {
 }
 
 func newPager() pager {
-	return pager{
-		wake: make(chan struct{}, 1), flushes: make(chan chan<- struct{}),
-		turns: make(chan struct{}, maxReads), reads: make(map[*Object]*sharedRead),
-	}
+	return pager{wake: make(chan struct{}, 1), flushes: make(chan chan<- struct{}), reads: make(map[*Object]*sharedRead)}
 }
 
 func (s *pager) nudge() { wake.Nudge(s.wake) }
 
 // writeBehind copies complete objects to the tier, oldest first, for the life of t.
 func (t *tiering) writeBehind() {
+	var retry <-chan time.Time
 	for {
+		var flushed chan<- struct{}
 		select {
 		case <-t.wake:
-			t.writeWaiting()
-		case done := <-t.flushes:
-			t.writeWaiting()
-			close(done)
+		case <-retry:
+		case flushed = <-t.flushes:
 		case <-t.life.Done():
 			return
+		}
+		retry = nil
+		if done := t.writeWaiting(); !done {
+			retry = time.After(retryInterval)
+		}
+		if flushed != nil {
+			close(flushed)
 		}
 	}
 }
@@ -84,8 +83,10 @@ func (t *tiering) flush(ctx context.Context) error {
 	}
 }
 
-// writeWaiting leaves the objects that arrive meanwhile to the next call.
-func (t *tiering) writeWaiting() {
+// writeWaiting leaves the objects that arrive meanwhile to the next call. It stops short
+// at a shortage, which the others would meet too.
+func (t *tiering) writeWaiting() (done bool) {
+	t.tier().ReportLost(t.noteLost)
 	var body [][]byte
 	for _, b := range t.evictors {
 		queue := &b.queues[unwritten]
@@ -96,21 +97,35 @@ func (t *tiering) writeWaiting() {
 			if o == nil {
 				break
 			}
+			next := warm // After a failure, which the tier reports, the object lives in memory alone.
 			if chunked := o.chunked.Load(); !o.is(dead | withdrawn) {
 				body = append(append(body[:0], chunked.first), chunked.rest...)
-				// The tier reports a failure, and the object then lives in memory alone.
-				if location, err := t.tier().Append(body, t.noteLost); err == nil {
-					t.file(o, location)
-					t.credit += o.tierWeight()
+				if errors.Is(t.writeBody(o, body), ErrShortage) {
+					next = unwritten
 				}
 			}
 			b.mu.Lock()
 			if o.residency == unwritten {
-				b.move(o, warm, 0)
+				b.move(o, next, 0)
 			}
 			b.mu.Unlock()
+			if next == unwritten {
+				return false
+			}
 		}
 	}
+	return true
+}
+
+func (t *tiering) writeBody(o *Object, body [][]byte) error {
+	tier := t.tier()
+	location, err := tier.Append(body, t.noteLost)
+	if err == nil {
+		t.file(o, tier, location)
+		t.credit += o.tierWeight()
+		t.popularity.advance(o.tierWeight(), o.store.evictor)
+	}
+	return err
 }
 
 // noteLost hears of a body that the tier gave up. One that is still in memory is
@@ -178,85 +193,50 @@ func (b *chunkedBody) withoutBody() *chunkedBody {
 	return &chunkedBody{length: b.length, extra: b.extra}
 }
 
-// reserveBody has o's body in memory while a fetch may need it.
-func (o *Object) reserveBody() (err error) {
-	if !o.is(tiered) {
-		return nil
-	}
-	o.set(wanted)
-	if o.stream.Load() == nil && o.chunked.Load().absent() {
-		_, err = o.tiering().promote(o)
-	}
-	return err
-}
-
 // promote brings o's body back to memory. Calls for one object share one read.
 // The error is errLost, or [memory.ErrNoRoom] if a later call may succeed.
-func (t *tiering) promote(o *Object) (*chunkedBody, error) {
-	if t.overdue.Load() > 0 {
-		t.lost.Add(1)
-		return nil, errLost // The disk has stopped answering.
-	}
+func (t *tiering) promote(o *Object, observer Observer) (*chunkedBody, error) {
 	t.reading.Lock()
 	read, underWay := t.reads[o]
 	if !underWay {
-		read = &sharedRead{done: make(chan struct{}), err: errLost}
+		read = &sharedRead{done: make(chan struct{}), err: memory.ErrNoRoom}
 		t.reads[o] = read
-		go t.runRead(o, read) // A read that hangs must not take its lookup with it.
 	}
 	t.reading.Unlock()
-	timeout := time.NewTimer(readPatience)
-	defer timeout.Stop()
-	select {
-	case <-read.done:
+	if underWay {
+		defer whileWaiting(observer)()
+		<-read.done
 		return read.body, read.err
-	case <-timeout.C:
-		t.lost.Add(1)
-		return nil, errLost
 	}
-}
-
-func (t *tiering) runRead(o *Object, read *sharedRead) {
-	defer panics.Reporter(t.cache.config.Load().OnPanic).Contain("reading from disk")
 	defer func() {
 		t.reading.Lock()
 		defer t.reading.Unlock()
 		delete(t.reads, o)
 		close(read.done)
 	}()
-	select {
-	case t.turns <- struct{}{}:
-		defer func() { <-t.turns }()
-	case <-t.cache.life.Done():
-		return
-	}
-	late := time.AfterFunc(readPatience, func() { t.overdue.Add(1) })
-	read.body, read.err = t.readBack(o)
-	if !late.Stop() {
-		t.overdue.Add(-1)
-	}
+	read.body, read.err = t.readBack(o, observer)
+	return read.body, read.err
 }
 
-func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
+func (t *tiering) readBack(o *Object, observer Observer) (*chunkedBody, error) {
 	if b := o.chunked.Load(); !b.absent() {
 		return b, nil
 	}
-	location, b := o.location.Load(), o.chunked.Load().withoutBody()
-	if location == 0 || b.length > o.store.largest(memory.Buffered, true) {
-		return nil, errLost
+	b := o.chunked.Load().withoutBody()
+	stored, _, err := t.openStored(o, b.length, observer)
+	if err != nil {
+		return nil, err
 	}
+	defer stored.Close()
 	room := o.store.reservation(memory.Buffered)
 	chunks := o.store.allocateBody(&room, b.length)
 	if chunks == nil {
 		return nil, memory.ErrNoRoom
 	}
 	b.setChunks(chunks)
-	if t.tier().Read(location, chunks) != nil {
+	if err := readWhole(stored, chunks, observer); err != nil {
 		o.store.shrink(&room, 0)
-		if !o.is(dead) {
-			t.lost.Add(1)
-		}
-		return nil, errLost
+		return nil, t.verdict(o, err)
 	}
 	if b.length > maxInline {
 		b.lease = newLease(o.store)
@@ -266,10 +246,27 @@ func (t *tiering) readBack(o *Object) (*chunkedBody, error) {
 	return b, nil
 }
 
+func readWhole(stored StoredBody, chunks [][]byte, observer Observer) error {
+	var offset int64
+	for _, rest := range chunks {
+		for len(rest) > 0 {
+			err := patiently(observer, func(wait bool) error {
+				n, err := stored.Read(rest, offset, wait)
+				rest, offset = rest[n:], offset+int64(n)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
 // allocateBody returns room for a body that is not empty, or nil. It is charged all
-// at once, so that a body which cannot fit evicts nothing.
+// at once, so that a body which cannot fit evicts nothing. It is not worth the head of another.
 func (s *Store) allocateBody(r *memory.Reservation, length int64) [][]byte {
-	if !s.reserve(r, demand{total: bodySize(length), claim: claimFor(length)}) {
+	if !s.reserve(r, demand{total: bodySize(length), claim: spareRoom}) {
 		return nil
 	}
 	return newBody(length)

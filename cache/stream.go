@@ -5,6 +5,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"cached/memory"
 )
 
 // Reader reads a body, which may still be arriving. The zero value is an empty
@@ -24,9 +26,9 @@ type Reader struct {
 // ReaderOf returns a reader of bytes that are no object's.
 func ReaderOf(body []byte) Reader { return Reader{data: body} }
 
-// Next returns the next piece of the body, which is never empty and must not be
-// changed. It waits for the fetch if need be. The error is [io.EOF] at the end,
-// or else why the body will never be complete.
+// Next returns the next piece of the body, which is never empty, must not be changed, and
+// is valid until the reader is next used. It waits for the fetch or the tier if need be. The
+// error is [io.EOF] at the end, or else why the body will never be complete.
 func (r *Reader) Next() ([]byte, error) {
 	piece := r.data
 	switch {
@@ -69,7 +71,7 @@ func (r *Reader) Close() {
 
 // stream is a body that is still being written, shared by one writer and any
 // number of cursors. Only the writer changes the chunks, so it reads them
-// without the lock.
+// without the lock. The start of the body may be in the tier, and the chunks then follow it.
 type stream struct {
 	closed <-chan struct{} // the cache's
 	lease  *lease
@@ -80,6 +82,8 @@ type stream struct {
 	written int64
 	err     error // io.EOF once complete
 	cursors []*cursor
+	spooled int64     // bytes in the tier
+	spool   *spooling // nil unless new cursors can read those
 
 	// Each is made by whoever waits, and closed on the event.
 	grown, drained chan struct{}
@@ -95,16 +99,23 @@ type cursor struct {
 	doneOffset int64
 	position   int   // in stream.cursors
 	err        error // once it has been taken out of them
+
+	disk *diskReader // nil until the stream is spooled
+	// kept is for a chunk that the stream has spooled and dropped while the reader had a piece of it.
+	kept memory.Reservation
 }
 
 // open fails if the start of the body has been dropped.
 func (s *stream) open() (*cursor, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.dropped > 0 {
+	if s.dropped > 0 || s.spooled > 0 && s.spool == nil {
 		return &cursor{stream: s, err: ErrTooSlow}, false
 	}
 	c := &cursor{stream: s, position: len(s.cursors)}
+	if s.spool != nil {
+		c.disk = s.spool.newReader()
+	}
 	s.cursors = append(s.cursors, c)
 	return c, true
 }
@@ -149,22 +160,33 @@ func (s *stream) detach(c *cursor, err error) {
 	c.err = err
 }
 
+// await says that the reader is done with what it has had, and returns once there is more. It needs the lock.
+func (c *cursor) await() error {
+	s := c.stream
+	c.doneChunk, c.doneOffset = c.chunk, c.offset
+	c.kept.Release()
+	signal(&s.drained)
+	for c.err == nil && c.offset == s.written {
+		c.disk.releaseBuffer()
+		if s.err != nil {
+			return s.err
+		}
+		if err := s.wait(&s.grown, nil); err != nil {
+			return err
+		}
+	}
+	return c.err
+}
+
 func (c *cursor) next() ([]byte, error) {
 	s := c.stream
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c.doneChunk, c.doneOffset = c.chunk, c.offset
-	signal(&s.drained)
-	for c.err == nil && c.offset == s.written {
-		if s.err != nil {
-			return nil, s.err
-		}
-		if err := s.wait(&s.grown, nil); err != nil {
-			return nil, err
-		}
+	if err := c.await(); err != nil {
+		return nil, err
 	}
-	if c.err != nil {
-		return nil, c.err
+	if c.offset < s.spooled {
+		return c.nextSpooled()
 	}
 	chunk := s.chunks[c.chunk-s.dropped]
 	piece := chunk[c.within:len(chunk):len(chunk)]
@@ -191,4 +213,15 @@ func (c *cursor) close() {
 		s.detach(c, io.ErrClosedPipe)
 		signal(&s.drained)
 	}
+	c.kept.Release()
+	c.disk.close()
+	c.disk = nil
+}
+
+// end gives the readers err once they have read everything.
+func (s *stream) end(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.err = err
+	signal(&s.grown)
 }

@@ -2,6 +2,8 @@ package cache
 
 import (
 	"context"
+	"errors"
+	"io"
 	"iter"
 	"slices"
 	"sync"
@@ -24,16 +26,21 @@ type Tier interface {
 	// bodies, and passes their records to lost, with no lock held. One goroutine
 	// calls it.
 	Append(body [][]byte, lost func(location uint64, record []byte)) (location uint64, err error)
-	// Read fills the slices of body, whose lengths add up to that of the body at
-	// location. It fails unless they are exactly what was appended there.
-	Read(location uint64, body [][]byte) error
+	// Spool begins a body that is written as it arrives, and is expected to have that
+	// length, or -1. Any number may be under way. They too may make the tier give up bodies.
+	Spool(expected int64) (Spool, error)
+	// ReportLost passes to lost the records of bodies that were given up, as Append does.
+	ReportLost(lost func(location uint64, record []byte))
+	// Open fails unless there is a body of that length at location. Without wait, it fails
+	// with [ErrWouldWait] where it would wait for a disk. With it, the wait has a limit.
+	Open(location uint64, length int64, wait bool) (StoredBody, error)
 
 	// ReadRecords calls visit, with no lock held, for each location of which it can tell now: with
 	// the record that was put there, patched or not, or with nil if that is gone or damaged.
 	// A record is valid only during its visit. A disk that hangs holds up the call only for a while.
 	ReadRecords(locations []uint64, visit func(i int, record []byte))
 
-	// Put files the record of a body that was just appended.
+	// Put files the record of a body that was just appended or spooled.
 	Put(location uint64, record []byte)
 	// Patch overwrites the start of a record.
 	Patch(location uint64, prefix []byte)
@@ -63,6 +70,44 @@ type Tier interface {
 	Size() int64
 }
 
+// BlockSize is how much of a body a [Tier] checks at a time.
+const BlockSize = 128 << 10
+
+// The errors of a [Tier] that say nothing against a body. After any other, it is lost.
+var (
+	ErrWouldWait = errors.New("it would have to wait for the disk")
+	ErrShortage  = errors.New("the disk store is short of resources for now")
+)
+
+// StoredBody is a body in a [Tier], for one goroutine. Until it is closed it outlasts Delete,
+// though not every want of room. No byte that fails its checksum leaves it. The argument
+// wait is as for [Tier.Open].
+type StoredBody interface {
+	// Read reads from offset on, but not past the end of that block.
+	Read(p []byte, offset int64, wait bool) (int, error)
+	// Check makes sure of the block that holds offset, for a Send that follows at once.
+	Check(offset int64, wait bool) error
+	// Send offers to a sink up to limit bytes from offset on, as far as a Check vouches for them.
+	Send(to FileSink, offset, limit int64) (int, error)
+	Close()
+}
+
+// FileSink takes bytes straight from a file.
+type FileSink interface {
+	// SendFile sends as much as it can without waiting, which may be nothing.
+	SendFile(fd int, offset int64, length int) (int, error)
+}
+
+// Spool is a body on its way into a [Tier]. It ends with a Finish that succeeds, or with Discard.
+type Spool interface {
+	io.Writer
+	// Open returns the body, which grows with each Write. Any goroutine may call it.
+	Open() StoredBody
+	// Finish returns the location of the body, which must not be empty.
+	Finish() (location uint64, err error)
+	Discard()
+}
+
 // TierStats holds the figures of a cache's use of its tier.
 type TierStats struct {
 	// Gauges.
@@ -76,6 +121,7 @@ type TierStats struct {
 	Discarded int64 // records of earlier runs that were expired, invalidated, unreadable or out of room
 	Demoted   int64 // bodies that left memory and stayed in the tier
 	Promoted  int64 // bodies that were read back
+	Spooled   int64 // bodies that went to the tier as they arrived
 	Lost      int64 // objects that went with their body in the tier
 }
 
@@ -95,7 +141,7 @@ type tiering struct {
 
 	journal
 	pager
-	restored, discarded, demoted, promoted, lost atomic.Int64
+	restored, discarded, demoted, promoted, spooled, lost atomic.Int64
 }
 
 // Attach puts a tier behind the cache, and the bans of its journal in force. It
@@ -103,6 +149,7 @@ type tiering struct {
 // must stay open until Close or [Cache.Export] has returned.
 func (c *Cache) Attach(tier Tier) {
 	t := &tiering{cache: c, pager: newPager()}
+	t.popularity.start(time.Now())
 	t.journalRoom = newJournalRoom(tier.Size())
 	for _, s := range c.stores {
 		if !slices.Contains(t.evictors, s.evictor) {
@@ -117,6 +164,7 @@ func (t *tiering) attach(tier Tier) {
 	t.life, t.stop = context.WithCancel(c.life)
 	t.mu.Lock()
 	t.attached.Store(&tier)
+	t.detached = false
 	c.tiering.Store(t)
 	earlier := t.backlog
 	t.bans, t.size, t.placeholders = nil, 0, false
@@ -175,6 +223,7 @@ func (t *tiering) detach() *journal {
 	t.workers.Wait()
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.detached = true
 	return &journal{last: t.last, bans: slices.Clone(t.bans), journalRoom: t.journalRoom}
 }
 
@@ -214,7 +263,7 @@ func (c *Cache) TierStats() TierStats {
 	}
 	stats := TierStats{
 		Journal: t.entries(), Restored: t.restored.Load(), Discarded: t.discarded.Load(),
-		Demoted: t.demoted.Load(), Promoted: t.promoted.Load(), Lost: t.lost.Load(),
+		Demoted: t.demoted.Load(), Promoted: t.promoted.Load(), Spooled: t.spooled.Load(), Lost: t.lost.Load(),
 	}
 	for _, b := range t.evictors {
 		headless := b.headless.length.Load()

@@ -313,7 +313,7 @@ func TestColdHeadsLeaveRoomForBodies(t *testing.T) {
 			t.Errorf("cold heads take %d of %d bytes", stats.ColdBytes, limit)
 		}
 		r.complete(r.lookup(get("/huge"), Miss).Fill, r.response(), strings.Repeat("x", window-1))
-		huge := r.response()
+		huge := r.response("Authorization", "keeps it out of the tier")
 		huge.Length = limit * 9 / 10
 		f := r.lookup(get("/too-large"), Miss).Fill
 		defer f.Close()
@@ -464,42 +464,4 @@ func (r *tieredRig) exercise(random *rand.Rand, url string, version, floor *atom
 	}
 	r.must(r.Sync())
 	floor.Store(version.Add(1))
-}
-
-func TestWantOfMemoryLosesNoObject(t *testing.T) {
-	simulateTier(t, 4*mebibyte, func(t *testing.T, r *tieredRig) {
-		body := r.putSized("/a", 2*mebibyte)
-		r.putSized("/b", 3*mebibyte)
-		stalled := r.lookup(get("/b"), Hit).Body
-		r.lookup(get("/a"), NoRoom)
-		stalled.Close()
-		equal(t, "the body", r.expect(get("/a"), Hit) == body, true)
-	})
-}
-
-// stuckTier has reads that do not return.
-type stuckTier struct {
-	*memoryTier
-	release chan struct{}
-}
-
-func (s stuckTier) Read(uint64, [][]byte) error {
-	<-s.release
-	return io.ErrUnexpectedEOF
-}
-
-func TestReadThatHangsIsAMiss(t *testing.T) {
-	simulateTier(t, 4*mebibyte, func(t *testing.T, r *tieredRig) {
-		for _, url := range []string{"/a", "/b", "/c"} {
-			r.putSized(url, 3*mebibyte)
-		}
-		stuck := stuckTier{r.tier, make(chan struct{})}
-		defer close(stuck.release)
-		r.tiering.Load().attached.Store(new(Tier(stuck)))
-		start := time.Now()
-		r.expect(get("/a"), Miss)
-		synctest.Wait()
-		r.expect(get("/b"), Miss)
-		equal(t, "waited", time.Since(start), readPatience)
-	})
 }

@@ -27,7 +27,8 @@ type writer struct {
 	overhead int64
 	retained int64 // capacity of the chunks held
 	charged  memory.Reservation
-	lease    *lease // nil without a store
+	lease    *lease    // nil without a store
+	spool    *spooling // nil unless the body goes to the tier as it arrives
 	pace
 }
 
@@ -78,16 +79,19 @@ func (w *writer) charge(total int64) bool {
 	case total < held:
 		w.store.shrink(&w.charged, total)
 	default:
-		return total <= w.ceiling() && w.store.reserve(&w.charged, demand{total, w.expected, w.claim(total)})
+		return total <= w.ceiling() && w.store.reserve(&w.charged, w.demand(total))
 	}
 	return true
 }
 
-func (w *writer) claim(total int64) claim {
-	if w.charged.Class() == memory.Buffered {
-		return anyRoom
+func (w *writer) demand(total int64) demand {
+	switch {
+	case w.spool != nil:
+		return demand{total: total}
+	case w.charged.Class() == memory.Buffered:
+		return demand{total, w.expected, anyRoom}
 	}
-	return claimFor(max(total, w.expected))
+	return demand{total, w.expected, claimFor(max(total, w.expected))}
 }
 
 // fit appends what fits in the last chunk.
@@ -157,8 +161,8 @@ func (w *writer) discard(err error) {
 func (w *writer) trimmed() (chunks [][]byte, whole bool) {
 	s := w.stream
 	n := len(s.chunks)
-	if s.dropped > 0 || n == 0 || n == 1 && w.inline {
-		return s.chunks, s.dropped == 0
+	if whole = s.dropped == 0 && s.spooled == 0; !whole || n == 0 || n == 1 && w.inline {
+		return s.chunks, whole
 	}
 	chunks = slices.Clone(s.chunks)
 	if last := chunks[n-1]; cap(last)-len(last) > len(last)/4 {
@@ -175,12 +179,8 @@ func (w *writer) end(err error) {
 	} else if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF // a failure must never pass for a clean end
 	}
-	s := w.stream
+	w.stream.end(err)
 	w.stream = nil
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.err = err
-	signal(&s.grown)
 }
 
 // close leaves whatever is still charged to the readers of the body.

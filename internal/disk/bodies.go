@@ -7,6 +7,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"cached/cache"
 )
 
 const (
@@ -14,7 +16,7 @@ const (
 	maxSlots = 1 << 14
 	// syncInterval is how often bodies are synced and dead files removed.
 	syncInterval = time.Second
-	// writeBuffer is the size up to which a frame takes one write.
+	// writeBuffer is the size up to which a body takes one write.
 	writeBuffer = 64 << 10
 )
 
@@ -23,21 +25,53 @@ var errTooLarge = errors.New("the body is too large for the disk store")
 
 var errGone = errors.New("the body is no longer in the disk store")
 
-// bodyFile is a file of frames. Store.mu guards it.
+// bodyFile is a file of bodies. Store.mu guards it.
 type bodyFile struct {
 	number uint64
+	rank   uint64 // the lowest is evicted first
 	size   int64
 	dead   int64 // the bytes of size that are known to be of no use
 
 	live    bitmap
 	count   int       // of live
-	extents []extent  // by slot; those of an earlier run are known once loaded
+	extents extents   // those of an earlier run are known once loaded
 	hurried sync.Once // loads them ahead of their turn
+	// The slots below written are complete, and those below synced are durable too.
+	written, synced int
+	// unsaved has the tables of version 1's frames that could not be written, by slot.
+	unsaved map[int]*sharedTable
 
-	filed   bool            // the catalogue has, or will have, an entry for it
-	lastPut <-chan struct{} // closed once its records are in the catalogue
-	dirty   bool            // it has writes to sync
-	removed bool            // from the directory, though its records may remain
+	readers  int             // bodies that are open
+	spooling bool            // its one body is still arriving
+	filed    bool            // the catalogue has, or will have, an entry for it
+	lastPut  <-chan struct{} // closed once its records are in the catalogue
+	dirty    bool            // it has writes to sync
+	removed  bool            // from the directory, though its records may remain
+}
+
+// addFile starts a body file. The caller holds s.mu.
+func (s *Store) addFile() *bodyFile {
+	f := &bodyFile{number: s.nextFile, rank: s.nextFile}
+	s.nextFile++
+	s.files[f.number] = f
+	s.bodyBytes += fileOverhead
+	return f
+}
+
+// grow charges bytes that are about to be written at the end of a file, and returns their
+// offset. The caller holds s.layout and s.mu.
+func (s *Store) grow(f *bodyFile, size int64) (offset int64) {
+	offset = f.size
+	f.size += size
+	s.bodyBytes += size
+	return offset
+}
+
+// enliven begins the life of a body. The caller holds s.mu.
+func (s *Store) enliven(f *bodyFile, slot int) {
+	f.live.add(slot)
+	f.count++
+	s.records++
 }
 
 // find returns the file and slot of a live body, or nil. The caller holds s.mu.
@@ -49,18 +83,11 @@ func (s *Store) find(location uint64) (*bodyFile, int) {
 	return nil, 0
 }
 
-func (f *bodyFile) extent(slot int) extent {
-	if slot >= len(f.extents) {
-		return extent{}
-	}
-	return f.extents[slot]
-}
-
 // release ends the life of a body. The caller holds s.mu.
 func (s *Store) release(f *bodyFile, slot int) {
 	f.live.remove(slot)
 	f.count--
-	f.dead += int64(f.extent(slot).size)
+	f.dead += f.extents.get(slot).size()
 	s.records--
 	if f.filed {
 		s.enqueue(opDelete, locationOf(f.number, slot), nil, nil)
@@ -71,33 +98,53 @@ func (s *Store) release(f *bodyFile, slot int) {
 // records of the bodies that were given up for room, by this call or since the
 // last. One goroutine calls it. An error costs only this body.
 func (s *Store) Append(body [][]byte, lost func(location uint64, record []byte)) (uint64, error) {
-	size := frameHeaderSize + length(body)
-	s.mu.Lock()
-	fits := size <= min(s.limits.frame, s.limits.shared-s.allowance-blockSize)
-	s.mu.Unlock()
-	if !fits {
-		s.totals.tooLarge.Add(1)
-		return 0, errTooLarge
+	length := length(body)
+	if err := s.admit(length); err != nil {
+		return 0, err
 	}
 	if err := s.awaitCatalogue(); err != nil {
 		return 0, err
 	}
-	defer s.reportLost(lost)
+	defer s.ReportLost(lost)
 	var location uint64
 	err := s.relieveCatalogue(lost)
 	if err == nil {
 		err = s.bounded(func() (err error) {
-			location, err = s.write(body, size)
+			location, err = s.write(body, length)
 			return err
 		})
 	}
 	if err != nil {
-		s.logProblem(&s.problems.write, "cannot write a body to the disk store", err)
-		return 0, err
+		return 0, s.writeFailed(err)
 	}
 	s.totals.writes.Add(1)
-	s.totals.writtenBytes.Add(size - frameHeaderSize)
+	s.totals.writtenBytes.Add(length)
 	return location, nil
+}
+
+// admit refuses a body that could never fit.
+func (s *Store) admit(length int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if extentAt(0, length).size() > min(s.limits.body, s.limits.shared-s.allowance-fileOverhead) {
+		s.totals.tooLarge.Add(1)
+		return errTooLarge
+	}
+	return nil
+}
+
+// writeFailed reports a body that could not be written, and returns the error for the cache.
+func (s *Store) writeFailed(err error) error {
+	s.logProblem(&s.problems.write, "cannot write a body to the disk store", err)
+	return markShortage(err)
+}
+
+// markShortage tells the cache if an error says nothing against a body, and may be gone at the next try.
+func markShortage(err error) error {
+	if isShortage(err) {
+		return fmt.Errorf("%w: %w", cache.ErrShortage, err)
+	}
+	return err
 }
 
 // awaitCatalogue waits until the catalogue has caught up with the bodies, and has set
@@ -123,21 +170,23 @@ func (s *Store) awaitCatalogue() error {
 	}
 }
 
-// write makes room for a frame of that size, and writes it.
-func (s *Store) write(body [][]byte, size int64) (uint64, error) {
+// write makes room for a body, and writes it.
+func (s *Store) write(body [][]byte, length int64) (uint64, error) {
 	s.layout.Lock()
 	defer s.layout.Unlock()
-	if err := s.makeRoom(size + blockSize); err != nil {
+	size := extentAt(0, length).size()
+	s.keepCatalogueAhead()
+	if err := s.makeRoom(size + fileOverhead); err != nil {
 		return 0, err
 	}
-	f, slot, at := s.reserve(size)
+	f, slot, start := s.reserve(length, size)
 	location := locationOf(f.number, slot)
-	err := s.handles.with(f.number, slot == 0, func(file File) error {
-		return writeFrame(s.buffer, io.NewOffsetWriter(file, int64(at.offset)), location, body)
+	err := s.handles.with(f.number, slot == 0, func(h *handle) error {
+		return writeBody(s.buffer, io.NewOffsetWriter(h.File, start), location, body)
 	})
 
 	s.mu.Lock()
-	f.dirty = true
+	f.dirty, f.written = true, slot+1
 	if err != nil {
 		// The fault may lie with this file, so the next body starts another.
 		s.release(f, slot)
@@ -150,119 +199,56 @@ func (s *Store) write(body [][]byte, size int64) (uint64, error) {
 	return location, err
 }
 
-// reserve charges a frame to the active file, or to a new one if that is full.
+// reserve charges a body to the active file, or to a new one if that is full.
 // The caller holds s.layout, and has made room.
-func (s *Store) reserve(size int64) (f *bodyFile, slot int, at extent) {
+func (s *Store) reserve(length, size int64) (f *bodyFile, slot int, start int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	f = s.active
-	if f == nil || len(f.extents) == maxSlots || s.activeWeight+size > s.limits.file {
-		f = &bodyFile{number: s.nextFile}
-		s.nextFile++
-		s.files[f.number], s.active, s.activeWeight = f, f, 0
-		s.bodyBytes += blockSize
+	if f == nil || f.extents.len() == maxSlots || s.activeWeight+size > s.limits.file {
+		f = s.addFile()
+		s.active, s.activeWeight = f, 0
 	}
-	slot, at = len(f.extents), extent{uint32(f.size), uint32(size)}
-	f.extents = append(f.extents, at)
-	f.live.add(slot)
-	f.count++
-	f.size += size
-	s.records++
-	s.bodyBytes += size
+	slot, start = f.extents.len(), s.grow(f, size)
+	f.extents.set(slot, extentAt(start, length))
+	f.rank = s.nextFile // Spools may have come and gone since it was started.
+	s.enliven(f, slot)
 	s.activeWeight += size
-	return f, slot, at
+	return f, slot, start
 }
 
-func writeFrame(buffer *bufio.Writer, to io.Writer, location uint64, body [][]byte) error {
-	header := frameHeader(location, body)
+// writeBody leaves the errors of its writes to Flush, which returns the first.
+func writeBody(buffer *bufio.Writer, to io.Writer, location uint64, body [][]byte) error {
 	buffer.Reset(to)
-	_, _ = buffer.Write(header[:]) // Flush returns the first error
+	sums, framed := table{location: location}, length(body) <= maxFramed
+	if framed {
+		header := frameHeader(location, body...)
+		_, _ = buffer.Write(header[:])
+	}
 	for _, piece := range body {
 		_, _ = buffer.Write(piece)
+		if !framed {
+			sums.add(piece)
+		}
 	}
+	_, _ = buffer.Write(sums.sums)
 	return buffer.Flush()
-}
-
-// Read fills the slices of body. It fails unless they are exactly what was
-// appended at location.
-//
-// A read that hangs cannot be abandoned here, since it would still write to body.
-// But once it is overdue, the others fail at once until it returns.
-func (s *Store) Read(location uint64, body [][]byte) error {
-	f, at := s.locate(location)
-	if f != nil && at.size == 0 {
-		f.hurried.Do(func() { s.indexNow(f) })
-		f, at = s.locate(location)
-	}
-	if at.size == 0 {
-		return errGone
-	}
-	size := length(body)
-	if have := int64(at.size) - frameHeaderSize; size != have {
-		return fmt.Errorf("the body has %d bytes, not %d", have, size)
-	}
-	err := s.reads.Watch(func() error {
-		return s.use(f, func(file File) error { return readFrame(file, int64(at.offset), location, body) })
-	})
-	if err == nil {
-		s.totals.reads.Add(1)
-		s.totals.readBytes.Add(size)
-		return nil
-	}
-	if errors.Is(err, errGone) {
-		return err
-	}
-	err = fmt.Errorf("%s at %d: %w", bodiesName(f.number), at.offset, err)
-	if errors.Is(err, errChecksum) {
-		s.logProblem(&s.problems.checksum, "a body in the disk store is damaged", err)
-	} else {
-		s.logProblem(&s.problems.read, "cannot read a body from the disk store", err)
-	}
-	return err
-}
-
-// locate returns the file of a body that can be read, or nil, and its extent if that is known.
-func (s *Store) locate(location uint64) (*bodyFile, extent) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	f, slot := s.find(location)
-	if f == nil || f.removed || s.closed && !s.readable {
-		return nil, extent{}
-	}
-	return f, f.extent(slot)
 }
 
 // use does I/O on a file that may be removed meanwhile, in which case any error
 // is errGone.
-func (s *Store) use(f *bodyFile, do func(File) error) error {
+func (s *Store) use(f *bodyFile, do func(*handle) error) error {
 	err := s.handles.with(f.number, false, do)
 	s.mu.Lock()
-	gone := f.removed || s.released
+	gone, unwanted := f.removed || s.released, f.removed || s.released && f.readers == 0
 	s.mu.Unlock()
-	if gone {
+	if unwanted {
 		s.handles.forget(f.number) // this call may have been the one to open it
-		if err != nil {
-			return errGone
-		}
+	}
+	if gone && err != nil {
+		return errGone
 	}
 	return err
-}
-
-func readFrame(file io.ReaderAt, offset int64, location uint64, body [][]byte) error {
-	r := io.NewSectionReader(file, offset, frameHeaderSize+length(body))
-	var header [frameHeaderSize]byte
-	if _, err := io.ReadFull(r, header[:]); err != nil {
-		return err
-	}
-	for _, piece := range body {
-		if _, err := io.ReadFull(r, piece); err != nil {
-			return err
-		}
-	}
-	if header != frameHeader(location, body) {
-		return errChecksum
-	}
-	return nil
 }
 
 // syncLoop does the work on body files that nobody waits for. It also keeps
@@ -273,6 +259,7 @@ func (s *Store) syncLoop() {
 	for stopped := false; !stopped; {
 		select {
 		case <-ticker.C:
+		case <-s.spooled:
 		case <-s.stop:
 			stopped = true
 		}
@@ -286,12 +273,17 @@ func (s *Store) syncLoop() {
 	}
 }
 
-// syncBodies makes the bodies so far durable. A failure changes nothing: frames
+// syncBodies makes the bodies so far durable. A failure changes nothing: bodies
 // that did not reach the disk will fail their checksums.
 func (s *Store) syncBodies() {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	written := map[*bodyFile]int{}
 	dirty := s.filesWhere(func(f *bodyFile) bool {
 		was := f.dirty && !f.removed
-		f.dirty = false
+		if was {
+			f.dirty, written[f] = false, f.written
+		}
 		return was
 	})
 	if len(dirty) == 0 {
@@ -299,11 +291,28 @@ func (s *Store) syncBodies() {
 	}
 	errs := []error{s.dir.Sync()}
 	for _, f := range dirty {
-		if err := s.use(f, File.Sync); !errors.Is(err, errGone) {
+		err := s.use(f, (*handle).Sync)
+		if !errors.Is(err, errGone) {
 			errs = append(errs, err)
 		}
+		s.noteSynced(f, written[f], err)
 	}
 	if err := errors.Join(errs...); err != nil {
 		s.logProblem(&s.problems.write, "cannot sync the bodies of the disk store", err)
+	}
+}
+
+// noteSynced follows a sync of the slots below end, and lets their records say so.
+func (s *Store) noteSynced(f *bodyFile, end int, err error) {
+	s.lockQueue()
+	defer s.mu.Unlock()
+	if outOfDescriptors(err) {
+		f.dirty = true // It was not even tried.
+		return
+	}
+	for ; f.synced < end; f.synced++ {
+		if at := f.extents.get(f.synced); err == nil && f.filed && f.live.has(f.synced) && at.length > blockSize {
+			s.enqueue(opMove, locationOf(f.number, f.synced), at.append(nil), nil)
+		}
 	}
 }

@@ -18,7 +18,7 @@ import (
 // The catalogue's buckets. Those of records and patches hold a bucket for each
 // body file.
 //
-// A record is written once, and stays until its file goes. Delete only clears a
+// A record stays until its file goes, and only its extent ever changes. Delete only clears a
 // bit in the file's entry, and Patch writes beside the record. Invalidations come
 // in no order of location, and would otherwise rewrite a page for each object.
 var (
@@ -213,12 +213,27 @@ func (t *transaction) gatherForFile(c change) error {
 		if f.live.has(slot) {
 			return t.patch(f, c.number, c.data)
 		}
+	case opMove:
+		t.move(f, c.number, c.data)
 	case opDelete:
 		f.live.remove(slot)
 	case opDrop:
 		f.dropped = true
 	}
 	return nil
+}
+
+// move replaces the extent of a record. One that is damaged is lost anyway.
+func (t *transaction) move(f *fileEdits, location uint64, extent []byte) {
+	number, _ := splitLocation(location)
+	key := numberKey(location)
+	payload, inBatch := f.records[string(key)]
+	if !inBatch {
+		payload, _ = readValue(bucketOf(t.tx, recordsKind, number), recordsKind, key)
+	}
+	if _, record, ok := cutExtent(payload); ok {
+		f.records[string(key)] = slices.Concat(extent, record)
+	}
 }
 
 // file returns the edits of a body file, starting from its stored entry.

@@ -44,6 +44,8 @@ type client struct {
 	*cache.Cache
 	t      *testing.T
 	memory *cache.Store
+	// mayBreak says that damage may end a body early.
+	mayBreak bool
 }
 
 func newClient(t *testing.T, tier cache.Tier, size int64, lurkerAge time.Duration) *client {
@@ -74,6 +76,9 @@ func (c *client) get(r request) (o *cache.Object, fresh bool, body []byte) {
 		return nil, false, nil
 	}
 	body, err := io.ReadAll(&result.Body)
+	if err != nil && c.mayBreak {
+		return nil, false, nil
+	}
 	must(c.t, err)
 	return result.Object, result.Outcome == cache.Hit, body
 }

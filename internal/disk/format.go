@@ -10,8 +10,8 @@ import (
 	"strings"
 )
 
-// formatVersion is that of the format which this package reads and writes.
-const formatVersion = 1
+// formatVersion is that of the format which this package writes. It reads every earlier one.
+const formatVersion = 2
 
 const (
 	formatName    = "format"
@@ -30,25 +30,24 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 var errChecksum = errors.New("the checksum does not match")
 
-func formatText() string { return fmt.Sprintln(formatPrefix + strconv.Itoa(formatVersion)) }
+func formatText(version int) string { return fmt.Sprintln(formatPrefix + strconv.Itoa(version)) }
 
-// checkFormat accepts only the content of this version's format file.
+// checkFormat accepts only the content of the format file of a version that can be read.
 func checkFormat(text string) error {
-	if text == formatText() {
+	line, _, _ := strings.Cut(strings.TrimPrefix(text, formatPrefix), "\n")
+	switch v, err := strconv.Atoi(line); {
+	case err != nil || v < 1 || !strings.HasPrefix(text, formatPrefix):
+	case v > formatVersion:
+		return fmt.Errorf("it has format version %d, and this release reads only up to version %d", v, formatVersion)
+	case text == formatText(v):
 		return nil
-	}
-	if rest, ok := strings.CutPrefix(text, formatPrefix); ok {
-		line, _, _ := strings.Cut(rest, "\n")
-		if v, err := strconv.Atoi(line); err == nil && v != formatVersion {
-			return fmt.Errorf("it has format version %d, and this release reads only version %d", v, formatVersion)
-		}
 	}
 	return fmt.Errorf("its file %q does not name a format version", formatName)
 }
 
 // tornFormat reports whether a crash could have left text in a new format file.
 func tornFormat(text string) bool {
-	whole := formatText()
+	whole := formatText(formatVersion)
 	return text != whole && len(text) <= len(whole) && strings.HasPrefix(whole, strings.TrimRight(text, "\x00"))
 }
 
@@ -67,41 +66,6 @@ func parseBodiesName(name string) (file uint64, ok bool) {
 	file, err := strconv.ParseUint(strings.TrimSuffix(name, bodiesSuffix), 16, 64-slotBits)
 	return file, err == nil && name == bodiesName(file)
 }
-
-const frameHeaderSize = 16
-
-// frameHeader returns what precedes a body in its file: a checksum of all that
-// follows, the length and the location.
-func frameHeader(location uint64, body [][]byte) (h [frameHeaderSize]byte) {
-	le.PutUint32(h[4:], uint32(length(body)))
-	le.PutUint64(h[8:], location)
-	sum := crc32.Checksum(h[4:], castagnoli)
-	for _, piece := range body {
-		sum = crc32.Update(sum, castagnoli, piece)
-	}
-	le.PutUint32(h[:], sum)
-	return h
-}
-
-func length(body [][]byte) (n int64) {
-	for _, piece := range body {
-		n += int64(len(piece))
-	}
-	return n
-}
-
-// extent is where a frame lies in its file. The zero value is unknown.
-type extent struct{ offset, size uint32 }
-
-const extentSize = 8
-
-func (e extent) end() int64 { return int64(e.offset) + int64(e.size) }
-
-func (e extent) append(dst []byte) []byte {
-	return le.AppendUint32(le.AppendUint32(dst, e.offset), e.size)
-}
-
-func parseExtent(b []byte) extent { return extent{le.Uint32(b), le.Uint32(b[4:])} }
 
 func numberKey(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
 

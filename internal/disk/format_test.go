@@ -7,21 +7,22 @@ import (
 
 // FuzzParsers checks that whatever a parser accepts is what would be written.
 func FuzzParsers(f *testing.F) {
-	f.Add([]byte(formatText()))
-	f.Add([]byte("cached store 2\n"))
+	f.Add([]byte(formatText(formatVersion)))
+	f.Add([]byte("cached store 3\n"))
 	f.Add([]byte(bodiesName(77)))
 	f.Add(append([]byte(markerWord), encode(witnessKind, witness{3, 4})...))
 	f.Add(encode(headerKind, header{Commit: 5, Closed: true})[sealSize:])
-	frame := frameHeader(9, [][]byte{[]byte("body")})
+	frame := frameHeader(9, []byte("body"))
 	f.Add(append(frame[:], "body"...))
+	f.Add(extentAt(7, 1<<33).append(nil))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		same := func(what string, written []byte) {
 			if !bytes.Equal(written, data) {
 				t.Errorf("%s: accepted %q for %q", what, data, written)
 			}
 		}
-		if checkFormat(string(data)) == nil {
-			same("format", []byte(formatText()))
+		if checkFormat(string(data)) == nil && string(data) != formatText(1) {
+			same("format", []byte(formatText(formatVersion)))
 		}
 		if number, ok := parseBodiesName(string(data)); ok {
 			number, _ = splitLocation(locationOf(number, 0))
@@ -33,10 +34,12 @@ func FuzzParsers(f *testing.F) {
 		if entry, err := parseFileEntry(data); err == nil {
 			same("file entry", entry.encode())
 		}
-		body := [][]byte{make([]byte, max(0, len(data)-frameHeaderSize))}
-		if readFrame(bytes.NewReader(data), 0, 9, body) == nil {
-			frame := frameHeader(9, body)
-			same("frame", append(frame[:], body[0]...))
+		if validFrame(9, data) {
+			header := frameHeader(9, data[frameHeaderSize:])
+			same("frame", append(header[:], data[frameHeaderSize:]...))
+		}
+		if at, record, ok := cutExtent(data); ok {
+			same("extent", append(at.append(nil), record...))
 		}
 		if h, err := decode[header](headerKind, headerKind.seal(nil, data)); err == nil {
 			if again, _ := decode[header](headerKind, encode(headerKind, h)); again != h {

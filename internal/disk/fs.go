@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"sync"
 	"syscall"
 )
 
@@ -92,6 +91,7 @@ func (o OS) OpenDir(path string) (_ Dir, err error) {
 	if err != nil {
 		return nil, err
 	}
+	d.spares.refill(d.File)
 	return d, nil
 }
 
@@ -100,6 +100,7 @@ type osDir struct {
 	names  namespace
 	path   string
 	locked *os.File
+	spares spares
 }
 
 func (d *osDir) openSelf() (*os.File, error) {
@@ -127,6 +128,7 @@ func (d *osDir) Close() (err error) {
 		// A child process may share the descriptor between its fork and its exec.
 		err = errors.Join(syscall.Flock(int(f.Fd()), syscall.LOCK_UN), f.Close())
 	}
+	d.spares.close()
 	return errors.Join(err, d.File.Close())
 }
 
@@ -167,7 +169,18 @@ func (d *osDir) Open(name string, flag int) (File, error) {
 func (d *osDir) Map(name string) (*os.File, error) { return d.open(name, os.O_RDWR|os.O_CREATE) }
 
 func (d *osDir) open(name string, flag int) (*os.File, error) {
-	return d.names.OpenFile(filepath.Join(d.path, name), flag|syscall.O_NOFOLLOW, fileMode)
+	for spent := false; ; spent = true {
+		f, err := d.names.OpenFile(filepath.Join(d.path, name), flag|syscall.O_NOFOLLOW, fileMode)
+		if err == nil && !spent {
+			d.spares.refill(d.File)
+		}
+		if !outOfDescriptors(err) {
+			return f, err
+		}
+		if freed := d.spares.spend(); !freed {
+			return nil, err
+		}
+	}
 }
 
 func (d *osDir) Remove(name string) error { return d.names.Remove(filepath.Join(d.path, name)) }
@@ -220,102 +233,12 @@ func diskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
-// maxHandles bounds the descriptors of body files, and the I/O under way on them.
-const maxHandles = 128
-
-// handles keeps the most recently used body files open.
-type handles struct {
-	dir   Dir
-	turns chan struct{} // holds a token for each use under way
-
-	mu    sync.Mutex
-	open  map[uint64]*handle
-	clock uint64
+func outOfDescriptors(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
-type handle struct {
-	File
-	users   int
-	lastUse uint64
-}
-
-func newHandles(dir Dir) *handles {
-	return &handles{dir: dir, turns: make(chan struct{}, maxHandles/2), open: map[uint64]*handle{}}
-}
-
-// with calls use on a body file, which it creates if asked to.
-func (hs *handles) with(number uint64, create bool, use func(File) error) error {
-	hs.turns <- struct{}{}
-	defer func() { <-hs.turns }()
-	h := hs.acquire(number, nil)
-	if h == nil {
-		flag := os.O_RDWR
-		if create {
-			flag |= os.O_CREATE | os.O_EXCL
-		}
-		file, err := hs.dir.Open(bodiesName(number), flag)
-		if err != nil {
-			return err
-		}
-		h = hs.acquire(number, file)
-		if h.File != file {
-			file.Close()
-		}
-	}
-	defer hs.release(number, h)
-	return use(h.File)
-}
-
-// acquire returns the handle of a file. If there is none it makes one of opened,
-// unless that is nil.
-func (hs *handles) acquire(number uint64, opened File) *handle {
-	hs.mu.Lock()
-	defer hs.mu.Unlock()
-	h := hs.open[number]
-	if h == nil {
-		if opened == nil {
-			return nil
-		}
-		h = &handle{File: opened}
-		hs.open[number] = h
-	}
-	hs.clock++
-	h.users, h.lastUse = h.users+1, hs.clock
-	return h
-}
-
-// release ends a use. Half of the descriptors are kept for uses that must open a
-// file, so it closes an idle one if more than the other half are open.
-func (hs *handles) release(number uint64, h *handle) {
-	var surplus *handle
-	hs.mu.Lock()
-	h.users--
-	if h.users == 0 && hs.open[number] != h {
-		surplus = h
-	} else if len(hs.open) > maxHandles/2 {
-		for n, other := range hs.open {
-			if other.users == 0 && (surplus == nil || other.lastUse < surplus.lastUse) {
-				number, surplus = n, other
-			}
-		}
-		if surplus != nil {
-			delete(hs.open, number)
-		}
-	}
-	hs.mu.Unlock()
-	if surplus != nil {
-		surplus.Close()
-	}
-}
-
-// forget closes a file as soon as nobody uses it.
-func (hs *handles) forget(number uint64) {
-	hs.mu.Lock()
-	h := hs.open[number]
-	delete(hs.open, number)
-	idle := h != nil && h.users == 0
-	hs.mu.Unlock()
-	if idle {
-		h.Close()
-	}
+// isShortage reports whether the machine has run out of something that may come back.
+func isShortage(err error) bool {
+	return diskFull(err) || outOfDescriptors(err) || errors.Is(err, syscall.EFBIG) ||
+		errors.Is(err, syscall.ENOMEM) || errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.EAGAIN)
 }

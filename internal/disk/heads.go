@@ -172,12 +172,13 @@ func (r *headReader) read(w *wantedRecord) error {
 	if value == nil {
 		return cmp.Or(err, errNoRecord)
 	}
-	payload, ok := recordsKind.unseal(key, value)
-	if !ok || len(payload) < extentSize {
+	payload, _ := recordsKind.unseal(key, value)
+	_, record, ok := cutExtent(payload)
+	if !ok {
 		return errChecksum
 	}
 	start := len(r.buffer)
-	r.buffer = append(r.buffer, payload[extentSize:]...)
+	r.buffer = append(r.buffer, record...)
 	w.record, w.known = r.buffer[start:len(r.buffer):len(r.buffer)], true
 	return nil
 }

@@ -108,12 +108,29 @@ func (f *fixture) read(location uint64, record string) error {
 	if _, err := fmt.Sscanf(record[len("object "):], "%d of %d bytes", &id, &size); err != nil {
 		f.t.Errorf("record %q: %v", record, err)
 	}
-	body := make([]byte, size)
-	err := f.Read(location, [][]byte{body[:size/2], body[size/2:]})
+	body, err := readBody(f.Store, location, size)
 	if err == nil && !bytes.Equal(body, noise(uint64(id), size)) {
 		f.t.Errorf("%s has the wrong body", record)
 	}
 	return err
+}
+
+// readBody returns as much of a body as can be read.
+func readBody(tier cache.Tier, location uint64, size int) ([]byte, error) {
+	body, err := tier.Open(location, int64(size), true)
+	if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	return readAll(body, size)
+}
+
+func readAll(body cache.StoredBody, size int) (data []byte, err error) {
+	data = make([]byte, 0, size)
+	for n := 0; len(data) < size && err == nil; data = data[:len(data)+n] {
+		n, err = body.Read(data[len(data):size], int64(len(data)), true)
+	}
+	return data, err
 }
 
 func (f *fixture) load() map[uint64]string {
@@ -163,7 +180,7 @@ func (f *fixture) checkSize() {
 	must(f.t, filepath.WalkDir(f.config.Dir, func(_ string, d fs.DirEntry, _ error) error {
 		info, err := d.Info()
 		if err == nil {
-			total += (info.Size() + blockSize - 1) / blockSize * blockSize
+			total += (info.Size() + fileOverhead - 1) / fileOverhead * fileOverhead
 		}
 		return err
 	}))

@@ -22,6 +22,7 @@ type op byte
 const (
 	opPut    op = iota // a location; the extent and the record
 	opPatch            // a location; the prefix
+	opMove             // a location; the extent
 	opDelete           // a location
 	opDrop             // any location of the body file that is gone
 	opRecord           // a number; the entry
@@ -113,8 +114,10 @@ func (s *Store) Put(location uint64, record []byte) {
 	s.lockQueue()
 	defer s.mu.Unlock()
 	if f, slot := s.find(location); f != nil {
-		var buf [extentSize]byte
-		s.enqueue(opPut, location, f.extents[slot].append(buf[:0]), record)
+		var buf [maxExtentSize]byte
+		at := f.extents.get(slot)
+		at.unsynced = at.length > blockSize && slot >= f.synced
+		s.enqueue(opPut, location, at.append(buf[:0]), record)
 		f.filed, f.lastPut = true, s.newestBatch()
 		if f == s.active {
 			s.activeWeight += int64(len(record))

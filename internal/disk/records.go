@@ -91,15 +91,16 @@ func (sc *scanner) fill(b *bolt.Bucket, number uint64, live bitmap, next *int) (
 		if !ok || file != number || slot < *next || !live.has(slot) {
 			continue
 		}
-		payload, ok := recordsKind.unseal(key, value)
-		if !ok || len(payload) < extentSize {
+		payload, _ := recordsKind.unseal(key, value)
+		at, stored, ok := cutExtent(payload)
+		if !ok {
 			continue
 		}
 		start := len(sc.buffer)
-		sc.buffer = append(sc.buffer, payload[extentSize:]...)
+		sc.buffer = append(sc.buffer, stored...)
 		data := sc.buffer[start:len(sc.buffer):len(sc.buffer)]
 		copy(data, sc.patches[location])
-		sc.chunk = append(sc.chunk, record{slot, parseExtent(payload), data})
+		sc.chunk = append(sc.chunk, record{slot, at, data})
 		*next = slot + 1
 		if len(sc.buffer) >= chunkSize {
 			return true
@@ -119,6 +120,7 @@ func (s *Store) Records(ctx context.Context, visit func(location uint64, record 
 		}
 	}
 	s.totals.loaded.Store(s.toLoad)
+	s.beginMigration()
 	if n := s.totals.missing.Load(); n > 0 {
 		s.log.Warn("some bodies are missing from the disk store, as the latest may be after a crash", "count", n)
 	}
@@ -167,20 +169,21 @@ func (s *Store) indexNow(f *bodyFile) {
 func (s *Store) index(f *bodyFile, chunk []record) []record {
 	s.lockQueue()
 	defer s.mu.Unlock()
-	if f.extents == nil {
-		f.extents = make([]extent, f.live.span())
-	}
+	f.extents.starts = extend(f.extents.starts, f.live.span())
 	indexed := chunk[:0]
 	for _, r := range chunk {
 		switch {
 		case !f.live.has(r.slot):
 		case f.removed:
 			s.release(f, r.slot)
-		case r.extent.end() > f.size:
+		case r.extent.end() > f.size || r.extent.unsynced:
 			s.release(f, r.slot)
 			s.totals.missing.Add(1)
 		default:
-			f.extents[r.slot] = r.extent
+			if !f.extents.get(r.slot).known() { // It may have been given a table since.
+				f.extents.set(r.slot, r.extent)
+				s.unmigrated = s.unmigrated || r.extent.needsTable()
+			}
 			indexed = append(indexed, r)
 		}
 	}
@@ -197,8 +200,8 @@ func (s *Store) finishLoad(f *bodyFile) (missing int64) {
 		if !f.live.has(slot) {
 			continue
 		}
-		size := f.extent(slot).size
-		dead -= int64(size)
+		size := f.extents.get(slot).size()
+		dead -= size
 		if size == 0 {
 			s.release(f, slot)
 			missing++
@@ -218,8 +221,8 @@ func (s *Store) damaged(f *bodyFile, err error) {
 	}
 }
 
-// reportLost passes the records of the evicted files to lost, and drops them.
-func (s *Store) reportLost(lost func(uint64, []byte)) {
+// ReportLost passes the records of the evicted files to lost, and drops them. It is for the goroutine that appends.
+func (s *Store) ReportLost(lost func(location uint64, record []byte)) {
 	s.mu.Lock()
 	evicted := s.evicted
 	s.evicted = nil
@@ -227,7 +230,7 @@ func (s *Store) reportLost(lost func(uint64, []byte)) {
 	sc := scanner{store: s}
 	for _, f := range evicted {
 		s.mu.Lock()
-		lastPut, known := f.lastPut, f.extents != nil
+		lastPut, known := f.lastPut, f.extents.len() > 0
 		s.mu.Unlock()
 		if known {
 			known = s.await(lastPut, s.patience)
@@ -259,7 +262,7 @@ func (s *Store) deleteLost(f *bodyFile, chunk []record) []record {
 	for _, r := range chunk {
 		if f.live.has(r.slot) {
 			s.release(f, r.slot)
-			if f.extent(r.slot).size > 0 {
+			if f.extents.get(r.slot).known() {
 				known = append(known, r)
 			}
 		}

@@ -51,6 +51,11 @@ func (r *recovery) run() (err error) {
 		r.loseLedger()
 		return r.rebuild()
 	}
+	// Every store of version 1 is a valid one of version 2, whose long frames get their tables later.
+	// The line changes by one byte, which no crash can tear.
+	if err := writeSmall(r.dir, formatName, []byte(formatText(formatVersion))); err != nil {
+		return err
+	}
 	h, now := &r.header, time.Now()
 	_, outdated := r.sizes[outdatedName]
 	switch seen := time.Unix(0, h.Seen); {
@@ -73,7 +78,7 @@ func (r *recovery) run() (err error) {
 	return r.rebuild()
 }
 
-// claim locks the directory and checks that it is a store of this version, or
+// claim locks the directory and checks that it is a store that can be read, or
 // else holds nothing but body files, which are to go. It changes nothing if it refuses.
 func (r *recovery) claim() (fresh bool, err error) {
 	others, err := r.list()
@@ -209,7 +214,7 @@ func (r *recovery) clear() error {
 	}
 	// That is made durable with the format file, which is new or may be the work
 	// of a run that died before it could sync.
-	if err := writeSmall(r.dir, formatName, []byte(formatText())); err != nil {
+	if err := writeSmall(r.dir, formatName, []byte(formatText(formatVersion))); err != nil {
 		return err
 	}
 	for number := range r.bodies {

@@ -15,7 +15,7 @@ import (
 
 func TestRefusedDirectoriesAreUntouched(t *testing.T) {
 	for want, files := range map[string]map[string]string{
-		"format version 2, and this release reads only version 1": {formatName: "cached store 2\n", catalogueName: "new"},
+		"format version 3, and this release reads only up to version 2": {formatName: "cached store 3\n", catalogueName: "new"},
 		"format version 10":              {formatName: "cached store 10\n"},
 		"does not name a format version": {formatName: "", catalogueName: "old"},
 		`it holds "catalogue"`:           {catalogueName: "of stamps"},
@@ -198,7 +198,7 @@ func TestDamagedBodies(t *testing.T) {
 			t.Errorf("object %d: %v", i, err)
 		}
 	}
-	if s := f.Stats(); s.ChecksumErrors != 2 || s.Reads != 1 {
+	if s := f.Stats(); s.ChecksumErrors != 2 || s.ReadBytes != 40_000 {
 		t.Errorf("%+v", s)
 	}
 }

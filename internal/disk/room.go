@@ -3,17 +3,16 @@ package disk
 import (
 	"cmp"
 	"errors"
-	"math"
 	"slices"
 
 	"cached/memory"
 )
 
 const (
-	// blockSize is charged for each file, on top of its bytes.
-	blockSize = 4096
+	// fileOverhead is charged for each file, on top of its bytes.
+	fileOverhead = 4096
 	// fixedBytes is charged for the directory, the format file and the marker.
-	fixedBytes = 4 * blockSize
+	fixedBytes = 4 * fileOverhead
 	// The queue of changes has its share of the memory, within these bounds. A full
 	// queue fails the store, so the least must ride out an ordinary slow commit.
 	minQueue, maxQueue = 4 << 20, 64 << 20
@@ -22,8 +21,9 @@ const (
 // limits holds the sizes that follow from Config.Size.
 type limits struct {
 	shared    int64 // what bodies and the catalogue have between them
-	frame     int64 // the largest
-	file      int64 // the frames and records at which a body file is full
+	body      int64 // the largest
+	arriving  int64 // the bodies that are being spooled, together
+	file      int64 // the bodies and records at which a body file is full
 	catalogue int64 // the most that its allowance grows to
 	records   int64 // the catalogue's pages in use, above which objects go
 	step      int64 // by which the catalogue grows
@@ -38,7 +38,8 @@ func limitsFor(size int64, budget *memory.Budget) limits {
 	}
 	return limits{
 		shared:    size - fixedBytes,
-		frame:     min(size/2, math.MaxUint32),
+		body:      size / 2,
+		arriving:  size / 4 * 3,
 		file:      min(size/64, 256<<20),
 		catalogue: size / 8 * 7,
 		records:   size / 2,
@@ -83,28 +84,42 @@ func (s *Store) makeRoom(size int64) error {
 }
 
 // victim returns the deadest file if that is mostly dead, or else the oldest. It
-// is nil if there are none.
+// is nil if there are none. Files that clients are reading come last, as long as they
+// leave half of the store to the others.
 func (s *Store) victim() *bodyFile {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var oldest, deadest *bodyFile
+	var oldest, deadest, oldestInUse *bodyFile
+	var inUse int64
 	most := 0.5
 	for _, f := range s.files {
-		if f.removed {
+		switch {
+		case f.removed || f.spooling:
 			continue
-		}
-		if f.count == 0 {
+		case f.readers > 0:
+			oldestInUse, inUse = older(oldestInUse, f), inUse+f.size
+			continue
+		case f.count == 0:
 			return f
 		}
-		if oldest == nil || f.number < oldest.number {
-			oldest = f
-		}
+		oldest = older(oldest, f)
 		// The active file is small and holds the newest objects.
 		if share := float64(f.dead) / float64(f.size); share > most && f != s.active {
 			deadest, most = f, share
 		}
 	}
+	if oldest == nil || inUse > s.limits.body {
+		oldest = older(oldest, oldestInUse)
+	}
 	return cmp.Or(deadest, oldest)
+}
+
+// older takes nil for either file.
+func older(a, b *bodyFile) *bodyFile {
+	if a == nil || b != nil && cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(b.number, a.number)) < 0 {
+		return b
+	}
+	return a
 }
 
 func (s *Store) evictOne() error {
@@ -114,7 +129,7 @@ func (s *Store) evictOne() error {
 }
 
 // evict removes a file from the directory. If it had live bodies, their records
-// wait for reportLost. The caller holds s.layout.
+// wait for ReportLost. The caller holds s.layout.
 func (s *Store) evict(f *bodyFile) error {
 	if f == nil {
 		return errNoRoom
@@ -131,7 +146,7 @@ func (s *Store) evict(f *bodyFile) error {
 		f.removed = false
 		return err
 	}
-	s.bodyBytes -= f.size + blockSize
+	s.bodyBytes -= f.size + fileOverhead
 	if s.active == f {
 		s.active = nil
 	}
@@ -158,7 +173,7 @@ func (s *Store) drop(f *bodyFile) {
 	}
 }
 
-// sweep removes the files that have no live body.
+// sweep removes the files that have no live body, and no reader.
 func (s *Store) sweep() {
 	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.count == 0 }) {
 		if err := s.removeIfDead(f); err != nil {
@@ -171,7 +186,7 @@ func (s *Store) removeIfDead(f *bodyFile) error {
 	s.layout.Lock()
 	defer s.layout.Unlock()
 	s.mu.Lock()
-	dead, removed := f.count == 0, f.removed
+	dead, removed := f.count == 0 && (f.readers == 0 || f.removed), f.removed
 	if dead && removed {
 		s.drop(f)
 	}
@@ -186,6 +201,11 @@ func (s *Store) removeIfDead(f *bodyFile) error {
 func (s *Store) widenAllowance() error {
 	s.layout.Lock()
 	defer s.layout.Unlock()
+	return s.widen()
+}
+
+// widen is widenAllowance for a caller that holds s.layout.
+func (s *Store) widen() error {
 	more := min(2*s.limits.step, s.limits.catalogue-s.allowance)
 	if more <= 0 {
 		return errOutgrown
@@ -194,9 +214,21 @@ func (s *Store) widenAllowance() error {
 		return err
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	s.allowance += more
+	s.mu.Unlock()
+	preallocate(s.db.file, s.allowance)
 	return nil
+}
+
+// keepCatalogueAhead sets aside room for the catalogue before that needs it. If the file
+// system then fills up, invalidations are recorded at the cost of no body. The caller holds s.layout.
+func (s *Store) keepCatalogueAhead() {
+	s.mu.Lock()
+	tight := s.usage.inUse+s.limits.step > s.allowance
+	s.mu.Unlock()
+	if tight {
+		_ = s.widen() // The catalogue asks again if it must.
+	}
 }
 
 // relieveCatalogue evicts files until their records leave enough of the
@@ -212,7 +244,7 @@ func (s *Store) relieveCatalogue(lost func(uint64, []byte)) error {
 			return nil
 		}
 		// What is evicted already may be enough.
-		s.reportLost(lost)
+		s.ReportLost(lost)
 		_, queued := crowded()
 		if committed := s.await(queued, s.patience); !committed {
 			return errNoRoom

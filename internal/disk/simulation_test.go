@@ -184,6 +184,7 @@ func (w *world) run(t *testing.T) {
 // serve works until the crash or a shutdown, and reports whether that was complete.
 func (p *process) serve(t *testing.T) (clean bool) {
 	p.client = newClient(t, slowTier{p.store, p.turns}, 1<<20+1<<19, pick(p.world, 0, time.Second, forever))
+	p.mayBreak = !p.gentle
 	ctx, cancel := context.WithCancel(t.Context())
 	stop := sync.OnceFunc(func() {
 		cancel()

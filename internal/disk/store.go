@@ -75,17 +75,19 @@ type Store struct {
 
 	header header // as last committed, but for the time; commitLoop owns it
 
-	wake   chan struct{} // asks for a commit
-	failed chan struct{} // closed once failure is set
-	stop   chan struct{} // closed by Close
-	loops  sync.WaitGroup
+	wake    chan struct{} // asks for a commit
+	spooled chan struct{} // asks for a sync of the bodies
+	failed  chan struct{} // closed once failure is set
+	stop    chan struct{} // closed by Close
+	loops   sync.WaitGroup
 
 	closing  sync.Once
 	done     chan struct{} // closed once closeErr is set
 	closeErr error
 
-	layout sync.Mutex
-	buffer *bufio.Writer // guarded by layout
+	syncing sync.Mutex // one sync of the bodies at a time
+	layout  sync.Mutex
+	buffer  *bufio.Writer // guarded by layout
 
 	mu sync.Mutex
 	// Changes.
@@ -95,12 +97,16 @@ type Store struct {
 	ledger  map[string][]byte
 	// Body files.
 	files        map[uint64]*bodyFile
-	active       *bodyFile   // the one that takes frames, or nil
+	active       *bodyFile   // the one that takes bodies, or nil
 	activeWeight int64       // its frames and records
 	evicted      []*bodyFile // those whose loss is yet to be reported
 	records      int64       // the live bodies in files
 	nextFile     uint64
 	ceiling      uint64 // nextFile must be below it to be used
+	arriving     int64  // the bytes that the spools under way have claimed
+	// Frames of version 1.
+	unmigrated  bool                     // some were found that need a table
+	conversions map[uint64]chan struct{} // those that are being given one, by location
 	// Room. The first two change only under layout too.
 	bodyBytes int64
 	allowance int64 // the size that the catalogue may grow to
@@ -116,7 +122,7 @@ type Store struct {
 
 // Open locks a directory and opens the store in it, or creates one. It reads no
 // records or bodies. Contents that cannot be trusted are dropped, and
-// the log says why. A directory that is not a store of this version is
+// the log says why. A directory that is not a store that this release can read is
 // refused and left as it is. On a disk that does not answer, or is too full for a
 // catalogue, the store opens as one that has failed.
 func Open(config Config) (*Store, error) {
@@ -166,11 +172,14 @@ func newStore(config Config, dir Dir) *Store {
 		memory:   config.Memory,
 		patience: config.Patience,
 		wake:     make(chan struct{}, 1),
+		spooled:  make(chan struct{}, 1),
 		failed:   make(chan struct{}),
 		stop:     make(chan struct{}),
 		done:     make(chan struct{}),
 		buffer:   bufio.NewWriterSize(nil, writeBuffer),
 		files:    map[uint64]*bodyFile{},
+
+		conversions: map[uint64]chan struct{}{},
 	}
 	onPanic := config.OnPanic // Keeping the whole of config would keep every previous store.
 	s.onPanic = func(report string) {
@@ -179,7 +188,8 @@ func newStore(config Config, dir Dir) *Store {
 		}
 		s.Fail(errors.New("an internal error: see panic.show"))
 	}
-	s.reads.Limit, s.writes.Limit, s.writes.OnPanic = s.patience, s.patience, s.onPanic
+	s.reads.Limit, s.reads.OnPanic = min(s.patience, readPatience), onPanic
+	s.writes.Limit, s.writes.OnPanic = s.patience, s.onPanic
 	s.problems.limitLogging()
 	s.heads.init(s.patience, s.onPanic)
 	return s
@@ -253,8 +263,8 @@ func (s *Store) adopt(r *recovery) (err error) {
 	s.allowance = max(s.usage.file, 2*s.limits.step)
 
 	for number, size := range r.bodies {
-		s.files[number] = &bodyFile{number: number, size: size}
-		s.bodyBytes += size + blockSize
+		s.files[number] = &bodyFile{number: number, rank: number, size: size}
+		s.bodyBytes += size + fileOverhead
 	}
 	for number, entry := range r.files {
 		f := s.files[number]
@@ -269,8 +279,9 @@ func (s *Store) adopt(r *recovery) (err error) {
 	if err := s.makeRoom(0); err != nil {
 		return err
 	}
-	s.reportLost(nil) // nothing is loaded, so there is nothing to report
+	s.ReportLost(nil) // nothing is loaded, so there is nothing to report
 	s.toLoad = s.records
+	preallocate(s.db.file, s.allowance)
 	s.marker, err = openMarker(s.dir)
 	return err
 }
@@ -344,7 +355,10 @@ func (s *Store) Intact() bool { return s.reset == "" && !wake.Closed(s.failed) }
 
 func (s *Store) shutDown() {
 	defer close(s.done)
-	_ = s.onPanic.Run("closing the disk store", s.sweep) // A panic has failed the store.
+	_ = s.onPanic.Run("closing the disk store", func() { // A panic has failed the store.
+		s.sweep()
+		s.syncBodies()
+	})
 	s.mu.Lock()
 	s.closed = true
 	s.mu.Unlock()
@@ -369,7 +383,7 @@ func (s *Store) releaseDir() (err error) {
 		<-last.done
 		err = s.awaitRevocation()
 	}
-	for _, f := range s.filesWhere(func(*bodyFile) bool { return true }) {
+	for _, f := range s.filesWhere(func(f *bodyFile) bool { return f.readers == 0 }) { // The others go with their last reader.
 		s.handles.forget(f.number)
 	}
 	if s.db != nil {

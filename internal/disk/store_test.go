@@ -84,7 +84,7 @@ func TestReadRefusesOtherLengthsAndPlaces(t *testing.T) {
 	location, deleted := f.add(1, 10), f.add(2, 10)
 	f.Delete(deleted)
 	for _, c := range []struct{ location, size uint64 }{{location, 9}, {location, 11}, {deleted, 10}, {deleted + 1, 10}, {0, 0}} {
-		if f.Read(c.location, [][]byte{make([]byte, c.size)}) == nil {
+		if _, err := readBody(f.Store, c.location, int(c.size)); err == nil {
 			t.Errorf("read %d bytes at %#x", c.size, c.location)
 		}
 	}
@@ -163,7 +163,7 @@ func TestTooLargeCostsOneObject(t *testing.T) {
 		t.Errorf("got %v, %+v", err, f.Stats())
 	}
 	must(t, f.read(location, recordOf(1, 10)))
-	f.add(3, MinSize/2-frameHeaderSize)
+	f.add(3, MinSize/2-int(tableSize(MinSize/2)))
 }
 
 func TestJournalDisplacesBodies(t *testing.T) {

@@ -213,7 +213,7 @@ func stateRevalidated(f *fetch) state {
 			return nil
 		}
 	}
-	body := f.stale.Body()
+	body := f.Fill.StaleBody()
 	f.filters = append(f.filters, &body)
 	f.source, f.flags, f.trailer = f.filters[0], filter.FlagsOf(f.stale), filter.TrailerOf(f.stale)
 	f.DoStream = false

@@ -128,6 +128,8 @@ func (r *Request) sendBody(plan *delivery, sink BodySink) error {
 		err = r.sendPage(decodedWriter{r, out}, sink, r.storedGzipped() && !plan.gunzip)
 	case plan.gunzip:
 		err = r.sendGunzipped(decodedWriter{r, out}, body)
+	case r.content.OnDisk():
+		err = body.sendFromDisk(plan)
 	default:
 		err = body.writeTo(out)
 	}

@@ -217,6 +217,6 @@ var reportedCounters = []struct{ name, metric string }{
 	{"misses", "cached_cache_miss_total"},
 	{"waits for another's fetch", "cached_busy_sleep_total"},
 	{"evictions", "cached_n_lru_nuked_total"},
-	{"bodies read from disk", "cached_disk_c_promoted_total"},
+	{"bodies read from disk", "cached_disk_c_reads_total"},
 	{"CPU seconds", "process_cpu_seconds_total"},
 }
