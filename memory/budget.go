@@ -44,6 +44,7 @@ const (
 	Replies                  // long admin requests, and long replies that have yet to be read
 	VCLs                     // loaded VCLs
 	Modules                  // what VCL modules keep between requests
+	Chores                   // holds, and the pages that wait for a refill or an audit
 	Diagnostics              // what is kept to explain the cache: ban.log, cache.top, failed transactions, readers of the log
 	classCount
 )
@@ -52,7 +53,7 @@ const (
 // since few are used up at once.
 var sixteenths = [classCount]int64{
 	Objects: 16, Fills: 4, Buffered: 12, Readers: 3, Bans: 8, Tags: 16,
-	Heads: 1, Requests: 3, Fetches: 5, Streams: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Modules: 2, Diagnostics: 1,
+	Heads: 1, Requests: 3, Fetches: 5, Streams: 4, Buffers: 1, Decoders: 2, Outbox: 1, DiskQueue: 1, Replies: 1, VCLs: 16, Modules: 2, Chores: 1, Diagnostics: 1,
 }
 
 const (

@@ -25,12 +25,14 @@ type invalidation struct {
 	Text     string      `json:"text"`
 	Objects  int64       `json:"objects"`
 	Flush    bool        `json:"flush,omitempty"`
+	Hold     float64     `json:"hold,omitempty"` // seconds
+	Refill   bool        `json:"refill,omitempty"`
 	Rejected string      `json:"rejected,omitempty"`
 	Warning  string      `json:"warning,omitempty"`
 }
 
 func invalidationOf(e invalidate.Entry) invalidation {
-	return invalidation{epoch(e.Time), string(e.Kind), e.Who, e.Text, e.Removed, e.Flush, e.Rejected, e.Warning}
+	return invalidation{epoch(e.Time), string(e.Kind), e.Who, e.Text, e.Removed, e.Flush, inSeconds(e.Hold), e.Refill, e.Rejected, e.Warning}
 }
 
 // kindName spells a kind as one word.
@@ -75,6 +77,12 @@ func banLog(_ context.Context, e *engine.Engine, call *cli.Call) error {
 		count, what := strconv.FormatInt(entry.Removed, 10), escape.Line(entry.Text)
 		if entry.Rejected != "" {
 			count, what = "rejected", what+" ("+escape.Line(strings.TrimSpace(entry.Rejected))+")"
+		}
+		if entry.Hold > 0 {
+			what += " (hold " + entry.Hold.String() + ")"
+		}
+		if entry.Refill {
+			what += " (refill)"
 		}
 		if entry.Flush {
 			what += " (flush)"

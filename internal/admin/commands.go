@@ -19,7 +19,8 @@ import (
 // commands returns the admin command table.
 func (h *handlers) commands() []cli.Command {
 	return slices.Concat(h.processCommands(), h.paramCommands(), h.publishing(h.vclCommands()),
-		h.invalidationCommands(), h.inspectionCommands(), h.explainCommands(), h.logCommands(), h.clusterCommands(), h.tlsCommands(), h.debugCommands())
+		h.invalidationCommands(), h.followUpCommands(), h.auditCommands(),
+		h.inspectionCommands(), h.explainCommands(), h.logCommands(), h.clusterCommands(), h.tlsCommands(), h.debugCommands())
 }
 
 func badArgument(format string, args ...any) error {

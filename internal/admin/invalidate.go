@@ -24,6 +24,9 @@ func (h *handlers) invalidationCommands() []cli.Command {
 			if call.Has("-s") {
 				op.Kind = invalidate.TagPurgeSoft
 			}
+			if err := readFollowUp(call, &op); err != nil {
+				return err
+			}
 			return h.invalidate(ctx, call, op)
 		}
 	}
@@ -32,7 +35,8 @@ func (h *handlers) invalidationCommands() []cli.Command {
 		Summary: "Stop serving the objects that match an expression.",
 		Doc: "The ban is in force when the reply is sent, and covers fetches under way. The fields req.url, req.http.<name>, obj.status " +
 			"and obj.http.<name> take == != ~ !~. The fields obj.ttl, obj.age, obj.grace, obj.keep and obj.last_hit take == != < <= > >= " +
-			"and a duration. Write a backslash twice.",
+			"and a duration. Write a backslash twice. With --hold, matching responses that are fetched within that time are kept only until it ends. " +
+			"--refill fetches the removed pages again, after any hold.",
 		Run: issue(invalidate.Ban),
 	}, {
 		Name: "ban.now", Scope: cli.ScopeInvalidate, Syntax: "ban.now [-j] " + expressionSyntax, MinArgs: minWords, MaxArgs: cli.Unlimited, TakesDashes: true, JSONVersion: 2,
@@ -59,6 +63,7 @@ func (h *handlers) invalidationCommands() []cli.Command {
 		})
 	}
 	for i := range commands {
+		commands[i] = withFollowUp(commands[i])
 		commands[i].NeedsEngine = !slices.ContainsFunc(h.Stores, engine.Store.OnDisk)
 	}
 	return commands
@@ -70,6 +75,7 @@ type outcome struct {
 	Soft      bool   `json:"soft"`
 	Undecided int64  `json:"undecided,omitempty"`
 	Note      string `json:"note,omitempty"`
+	Refills   int64  `json:"refills,omitempty"`
 }
 
 func (o outcome) reply(call *cli.Call) {
@@ -96,7 +102,10 @@ func (h *handlers) invalidate(ctx context.Context, call *cli.Call, op invalidate
 	case err != nil:
 		return rejection(err)
 	case op.Kind != invalidate.Ban:
-		outcome{count.Objects, op.Kind == invalidate.BanSoft || op.Kind == invalidate.TagPurgeSoft, count.Undecided, count.Note()}.reply(call)
+		outcome{count.Objects, op.Kind == invalidate.BanSoft || op.Kind == invalidate.TagPurgeSoft, count.Undecided, count.Note(), count.Refills}.reply(call)
+	}
+	if op.Refill {
+		call.Printf("%s to refill: see refill.list\n", plural(count.Refills, "page"))
 	}
 	return nil
 }

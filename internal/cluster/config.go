@@ -80,6 +80,8 @@ type Config struct {
 
 	// Apply puts an invalidation in force. One goroutine calls it at a time.
 	Apply func(*cache.Invalidation)
+	// Answer, unless nil, answers another node's [Node.Query]. One goroutine calls it at a time.
+	Answer func(query []byte) []byte
 	// Empty reports that the cache has no object, on disk either, and has begun no
 	// fetch. A node without a saved position asks at its first contact, and bans
 	// everything locally unless the answer is true. Nil stands for false.

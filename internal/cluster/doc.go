@@ -17,7 +17,8 @@
 // # Sessions
 //
 // A session is one connection, with a goroutine for each of: applying messages,
-// checking the stream, sending the outbox, reporting presence and answering peers.
+// checking the stream, sending the outbox, reporting presence, and answering peers'
+// questions and their queries.
 // Anything amiss with the stream ends the session, and the next one starts by
 // comparing the stream with the position. There is no other path to recovery, which
 // is why the client's own reconnection and ordered consumers are not used: they

@@ -191,7 +191,7 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 			s.banForGap("stream-gap", "messages left the stream before they were read")
 			covered = max(seq, stored)
 		}
-		id, total, err := s.apply(msg.Data())
+		id, total, err := s.apply(msg.Data(), msg.Headers().Get(followUpHeader))
 		if err != nil {
 			s.logMalformed.Do(func() {
 				s.log.Error("cluster: a message is unreadable, and counts as a ban of everything", "seq", seq, "error", sanitize(err.Error()))
@@ -209,7 +209,7 @@ func (s *session) receive(messages jetstream.MessagesContext) error {
 
 // apply puts a message in force unless it already is. It returns the message's
 // identity, if readable, and the total that it counts towards, if any.
-func (n *Node) apply(data []byte) (id identity, total *int64, err error) {
+func (n *Node) apply(data []byte, followUp string) (id identity, total *int64, err error) {
 	// A message that made a node panic would end them all, and again at each start.
 	defer func() {
 		if failure := n.config.OnPanic.Recovered("an invalidation from the cluster", recover()); failure != nil {
@@ -223,7 +223,10 @@ func (n *Node) apply(data []byte) (id identity, total *int64, err error) {
 	case m.run == n.run:
 		return m.identity, nil, nil
 	}
-	if err := m.readInvalidation(invalidation); err != nil {
+	if err = m.readInvalidation(invalidation); err == nil {
+		err = m.readFollowUp(followUp)
+	}
+	if err != nil {
 		return m.identity, &n.stats.Malformed, fmt.Errorf("from %s: %w", m.origin, err)
 	}
 	isNew := n.seen.add(m.identity)

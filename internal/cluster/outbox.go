@@ -24,11 +24,20 @@ type outboxEntry struct {
 	// collapsed into it.
 	first    uint64
 	data     []byte
+	followUp string    // the value of followUpHeader, or empty
 	accepted time.Time // zero if by an earlier run
 	sent     time.Time // zero if never
 }
 
 func (e *outboxEntry) key() string { return fmt.Sprintf("%s%016x", outboxPrefix, e.id) }
+
+// size is that of the message, as a server counts it.
+func (e *outboxEntry) size() int {
+	if e.followUp == "" {
+		return len(e.data)
+	}
+	return len(e.data) + headerFraming + len(e.followUp)
+}
 
 // outbox holds the local invalidations that have not been seen in the stream.
 type outbox struct {
@@ -51,16 +60,17 @@ func (o *outbox) size() int {
 }
 
 // restore takes back what the ledger kept under a key, or fails if that is not a message.
-func (o *outbox) restore(key string, data []byte) error {
+func (o *outbox) restore(key string, saved []byte) error {
+	followUp, data := splitSaved(saved)
 	m, _, err := openEnvelope(data)
 	if err != nil {
 		return err
 	}
-	e := &outboxEntry{identity: m.identity, first: m.id, data: slices.Clone(data)}
+	e := &outboxEntry{identity: m.identity, first: m.id, data: slices.Clone(data), followUp: followUp}
 	if key != e.key() || e.id <= o.lastID {
 		return fmt.Errorf("it holds message %d", e.id)
 	}
-	o.entries, o.bytes, o.lastID = append(o.entries, e), o.bytes+len(data), e.id
+	o.entries, o.bytes, o.lastID = append(o.entries, e), o.bytes+e.size(), e.id
 	return nil
 }
 
@@ -69,16 +79,16 @@ func (o *outbox) restore(key string, data []byte) error {
 func (o *outbox) add(invalidation *cache.Invalidation) (collapsed bool) {
 	o.lastID++
 	e := &outboxEntry{identity: identity{o.run, o.lastID}, first: o.lastID, accepted: time.Now()}
-	e.data = o.encode(e, invalidation)
+	e.data, e.followUp = o.encode(e, invalidation), encodeFollowUp(invalidation.FollowUp)
 	var covered []*outboxEntry
-	collapsed = len(o.entries) >= o.maxCount || o.size()+len(e.data) > o.maxBytes
+	collapsed = len(o.entries) >= o.maxCount || o.size()+e.size() > o.maxBytes
 	if collapsed {
-		e.data = o.encode(e, cache.BanEverything(cache.Source{Who: "outbox-overflow"}))
+		e.data, e.followUp = o.encode(e, cache.BanEverything(cache.Source{Who: "outbox-overflow"})), ""
 		covered, o.entries, o.bytes = o.entries, nil, 0
 		o.rewind()
 	}
-	o.entries, o.bytes = append(o.entries, e), o.bytes+len(e.data)
-	o.ledger.Save(e.key(), e.data)
+	o.entries, o.bytes = append(o.entries, e), o.bytes+e.size()
+	o.ledger.Save(e.key(), joinSaved(e.followUp, e.data))
 	for _, old := range covered {
 		e.first = min(e.first, old.first)
 		o.ledger.Remove(old.key())
@@ -103,9 +113,9 @@ func (o *outbox) next(count, bytes int) *outboxEntry {
 func (o *outbox) shrink() {
 	e := o.entries[o.inFlight]
 	data := o.encode(e, cache.BanEverything(cache.Source{Who: "too-large"}))
-	if len(data) < len(e.data) {
-		o.bytes += len(data) - len(e.data)
-		e.data = data
+	if len(data) < e.size() {
+		o.bytes += len(data) - e.size()
+		e.data, e.followUp = data, ""
 	}
 }
 
@@ -114,7 +124,7 @@ func (o *outbox) markSent(now time.Time) {
 	e := o.entries[o.inFlight]
 	e.sent = now
 	o.inFlight++
-	o.inFlightBytes += len(e.data)
+	o.inFlightBytes += e.size()
 }
 
 // rewind has every entry sent again.
@@ -130,10 +140,10 @@ func (o *outbox) ack(seen identity) bool {
 		return false
 	}
 	e := o.entries[i]
-	o.bytes -= len(e.data)
+	o.bytes -= e.size()
 	if i < o.inFlight {
 		o.inFlight--
-		o.inFlightBytes -= len(e.data)
+		o.inFlightBytes -= e.size()
 	}
 	// It is at or near the front, so that is the side to move.
 	copy(o.entries[1:], o.entries[:i])
@@ -157,8 +167,8 @@ const (
 // that it has lost or purged, and swallow the copy that makes up for it.
 func (s *session) send() error {
 	for s.ctx.Err() == nil {
-		if data := s.nextMessage(); data != nil {
-			_, err := s.js.PublishAsync(s.names.subject, data, jetstream.WithRetryAttempts(0))
+		if msg := s.nextMessage(); msg != nil {
+			_, err := s.js.PublishMsgAsync(msg, jetstream.WithRetryAttempts(0))
 			if err == nil {
 				continue
 			}
@@ -175,7 +185,7 @@ func (s *session) send() error {
 }
 
 // nextMessage returns a message to publish, or nil if it is not the time for one.
-func (s *session) nextMessage() []byte {
+func (s *session) nextMessage() *nats.Msg {
 	var shrunk int
 	defer func() {
 		if shrunk > 0 {
@@ -194,9 +204,9 @@ func (s *session) nextMessage() []byte {
 	if e == nil || len(s.refusals) > 0 {
 		return nil
 	}
-	if size := len(e.data); int64(size) > s.maxSize.Load() {
+	if size := e.size(); int64(size) > s.maxSize.Load() {
 		s.outbox.shrink()
-		if len(e.data) < size {
+		if e.size() < size {
 			shrunk = size
 			s.stats.Oversized++
 		}
@@ -205,11 +215,14 @@ func (s *session) nextMessage() []byte {
 		s.stats.Resent++
 	}
 	s.outbox.markSent(time.Now())
-	data := slices.Clone(e.data)
+	msg := &nats.Msg{Subject: s.names.subject, Data: slices.Clone(e.data)}
 	if !e.accepted.IsZero() {
-		setIssued(data, s.clock.earliest(e.accepted).UnixNano())
+		setIssued(msg.Data, s.clock.earliest(e.accepted).UnixNano())
 	}
-	return data
+	if e.followUp != "" {
+		msg.Header = nats.Header{followUpHeader: {e.followUp}}
+	}
+	return msg
 }
 
 // backOff gives the entries on their way a moment to arrive, and has the rest sent again.

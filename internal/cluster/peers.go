@@ -191,7 +191,7 @@ func (n *Node) streamEnd() position {
 }
 
 func (c heartbeat) member(end position) Member {
-	m := Member{Name: sanitize(c.Name), Run: sanitize(c.Run), Outbox: c.Outbox}
+	m := Member{Name: sanitize(c.Name), Run: sanitize(c.Run), Outbox: c.Outbox, Answers: c.Answers}
 	if c.Stream == end.Stream {
 		m.Position = c.Seq
 	}

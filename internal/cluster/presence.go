@@ -28,6 +28,8 @@ type heartbeat struct {
 	Uptime time.Duration `json:"uptime"`
 	// Steady is for how long the node has been sending heartbeats without a break.
 	Steady time.Duration `json:"steady"`
+	// Answers says that the node answers queries.
+	Answers bool `json:"answers,omitempty"`
 }
 
 // roster is the stream of heartbeats, and the session that it is reached through.
@@ -51,7 +53,7 @@ func (n *Node) heartbeat() heartbeat {
 	defer n.mu.Unlock()
 	c := heartbeat{
 		position: n.position, Name: n.config.Node, Run: n.run.String(),
-		Outbox: int64(len(n.outbox.entries)), Uptime: time.Since(n.started),
+		Outbox: int64(len(n.outbox.entries)), Uptime: time.Since(n.started), Answers: n.config.Answer != nil,
 	}
 	if p := n.presence; time.Since(p.sent) < n.beats(patienceBeats) {
 		c.Steady = p.sent.Sub(p.steady)
@@ -73,6 +75,9 @@ func (s *session) join() error {
 		return err
 	}
 	s.spawn(func() error { return s.answer(questions) })
+	if err := s.listenForQueries(); err != nil {
+		return err
+	}
 	var r *roster
 	if s.confirmed.Load() == 0 {
 		var err error

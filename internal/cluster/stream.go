@@ -17,7 +17,7 @@ type names struct {
 	stream, subject     string
 	roster              string // the stream of heartbeats
 	heartbeats, answers string // prefixes
-	ask                 string
+	ask, query          string
 }
 
 const rosterSuffix = "-presence"
@@ -26,7 +26,7 @@ func namesOf(cluster string) names {
 	presence := "cached-presence." + cluster
 	return names{
 		stream: "cached-" + cluster, subject: "cached." + cluster, roster: "cached-" + cluster + rosterSuffix,
-		heartbeats: presence + ".card.", answers: presence + ".answer.", ask: presence + ".ask",
+		heartbeats: presence + ".card.", answers: presence + ".answer.", ask: presence + ".ask", query: presence + ".query",
 	}
 }
 

@@ -19,6 +19,7 @@ type Member struct {
 	Lag         uint64        // messages in the stream after that
 	Outbox      int64         // its invalidations that are not in the stream yet
 	LastContact time.Duration // how long ago it was heard from
+	Answers     bool          // false if its release knows nothing of [Node.Query]
 }
 
 // SyncResult says who has applied what a node had accepted.

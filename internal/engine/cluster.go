@@ -25,7 +25,7 @@ func (s *Shared) clusterName() string {
 // is nil unless the node goes on from one that has yielded.
 func (e *Engine) join(ledger *disk.Store, lost bool, place *cluster.Place) error {
 	config := e.Cluster
-	config.Place = place
+	config.Place, config.Answer = place, e.answerPeer
 	config.Apply, config.OnPanic, config.Memory = e.Invalidator.Receive, e.reportDamage, e.Env.Memory
 	bare := e.imported == nil && (e.Disk() == nil || e.Disk().Inherited() == 0)
 	// Two readings in this order, because one could miss a fetch as it becomes an object.

@@ -4,8 +4,11 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/audit"
 	"cached/internal/base/wake"
+	"cached/internal/invalidate"
 	"cached/internal/observe/stats"
+	"cached/internal/refill"
 )
 
 // A countedStore is a store and the group that publishes its figures.
@@ -51,6 +54,7 @@ func (e *Engine) removeCounters() {
 		e.nodeCounters.Remove()
 	}
 	e.setCacheCounters(cache.Stats{})
+	e.setChoreCounters(invalidate.HoldStats{}, refill.Counts{}, audit.Stats{})
 	e.Stats.Set(stats.BansRejected, 0)
 	e.Stats.Set(stats.Uptime, 0)
 }
@@ -59,6 +63,7 @@ func (e *Engine) setCounters() {
 	e.Stats.Set(stats.Uptime, secondsSince(e.started))
 	e.setCacheCounters(e.Cache.Stats())
 	e.Stats.Set(stats.BansRejected, e.Invalidator.Rejected())
+	e.collectChores()
 	for _, store := range e.stores {
 		s := store.Stats()
 		set := setter(store.counters)

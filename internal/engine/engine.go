@@ -40,6 +40,8 @@ type Engine struct {
 	started    time.Time
 	stores     []countedStore
 	server     *server.Server
+	auditProxy *proxy.Proxy
+	chores     chores
 
 	// A failed upgrade replaces these.
 	disk        atomic.Pointer[disk.Store]
@@ -114,6 +116,7 @@ func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
 		// Objects reach the disk through memory, whichever store VCL names.
 		e.Env.StoreAliases = map[string]*cache.Store{s.diskDir.Name: stores[0]}
 	}
+	e.newChores()
 	if err := e.resume(from); err != nil {
 		if from == nil { // Otherwise all that it holds is the predecessor's.
 			e.release(minCloseTimeout)
@@ -121,7 +124,7 @@ func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
 		return nil, err
 	}
 	config.Bypass = e.bypassing
-	e.Proxy = proxy.New(e.Env, config)
+	e.Proxy, e.auditProxy = proxy.New(e.Env, config), proxy.New(e.Env, config)
 	e.server = server.New(e.Env, e.Proxy)
 	return e, nil
 }
@@ -170,7 +173,10 @@ func (e *Engine) start(health []registry.Health) error {
 	}
 	e.VCLs.InheritHealth(health)
 	e.serving, e.cancel = context.WithCancel(context.Background())
+	e.Invalidator.EndHolds() // Those that ran out since the last run must end before its objects come back.
+	e.spawn("ending holds", func() { e.Invalidator.RunHolds(e.serving) })
 	e.beginRestore()
+	e.beginChores()
 	e.awaitRestore()
 	for _, l := range e.Listeners {
 		e.Logger.Info("serving", "listener", l.Name, "address", l.Addr().String())
@@ -203,6 +209,7 @@ func (e *Engine) applyParams() {
 		e.Cache.Configure(e.cacheConfig())
 	})
 	wake.Nudge(e.paramsChanged)
+	e.chores.refills.Nudge()
 }
 
 func (e *Engine) cacheConfig() cache.Config {
@@ -255,60 +262,6 @@ func (e *Engine) heartbeat(ctx context.Context) {
 			e.Ping(ctx)
 		case <-ctx.Done():
 			return
-		}
-	}
-}
-
-const (
-	// maxRefreshes bounds the refreshes under way, so that a slow backend
-	// lowers their rate instead of piling them up.
-	maxRefreshes = 32
-	// refreshPoll is how often the refresher looks for work when it has none.
-	refreshPoll = 100 * time.Millisecond
-	// maxRefreshInterval keeps a tiny rate from overflowing a duration.
-	maxRefreshInterval = 24 * time.Hour
-)
-
-// refresh fetches softly invalidated objects again, at soft_refresh_rate.
-func (e *Engine) refresh(ctx context.Context) {
-	var underWay sync.WaitGroup
-	defer underWay.Wait()
-	slots := make(chan struct{}, maxRefreshes)
-	var last time.Time // when the last refresh was due
-	for ctx.Err() == nil {
-		var due <-chan time.Time // never, while the rate is zero
-		var next time.Time
-		if rate := e.Params.Values().SoftRefreshRate; rate > 0 {
-			interval := time.Duration(min(1/rate, maxRefreshInterval.Seconds()) * float64(time.Second))
-			// Make up for timers that fire late, but not for a pause.
-			next = last.Add(interval)
-			if time.Since(next) > time.Millisecond {
-				next = time.Now()
-			}
-			due = time.After(time.Until(next))
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-e.paramsChanged:
-			continue
-		case <-due:
-		}
-		replay, ok := e.Cache.NextReplay()
-		if !ok {
-			wake.Sleep(ctx, refreshPoll)
-			continue
-		}
-		last = next
-		select {
-		case <-ctx.Done():
-		case slots <- struct{}{}:
-			underWay.Go(func() {
-				defer func() { <-slots }()
-				defer e.Env.OnPanic.Contain("a refresh")
-				e.Stats.Shard().Inc(stats.NRefreshes)
-				e.Proxy.Refresh(replay)
-			})
 		}
 	}
 }

@@ -85,6 +85,7 @@ func (s *Supervisor) Yield(objects net.Conn, cold bool) (*HandOver, error) {
 	if node := e.Node(); node != nil {
 		h.Legacy.Place = node.Yield()
 	}
+	e.chores.leave()
 	if e.Disk() == nil {
 		h.Legacy.History = e.Invalidator.Entries()
 	}
@@ -194,6 +195,7 @@ func (e *Engine) reattach(place *cluster.Place, missed bool) {
 		e.Logger.Error("cannot join the cluster again: restart the daemon", "error", err)
 	}
 	e.beginRestore()
+	e.beginChores()
 }
 
 // AwaitDeserted returns when the last client has left an engine that was handed over, or ctx ends.

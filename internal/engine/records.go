@@ -12,13 +12,16 @@ import (
 // records that explain the cache.
 const recordInterval = time.Second
 
-// keepRecords saves the record of invalidations, and charges all the records to the budget.
+// keepRecords saves the record of invalidations and the chores, and charges them and the other records to the budget.
 // Each has a bound of its own, so none needs to ask before it grows.
 func (e *Engine) keepRecords(ctx context.Context) {
-	charged := e.Env.Memory.Reservation(memory.Diagnostics)
+	charged, chores := e.Env.Memory.Reservation(memory.Diagnostics), e.Env.Memory.Reservation(memory.Chores)
 	defer charged.Release()
+	defer chores.Release()
 	for wake.Sleep(ctx, recordInterval) {
 		e.Invalidator.Save()
-		charged.Set(e.Invalidator.HistorySize() + e.Cache.Stats().RemovalBytes + e.Env.Top.Size() + e.Proxy.UnstoredSize() + e.Log.FailuresSize())
+		charged.Set(e.Invalidator.HistorySize() + e.Cache.Stats().RemovalBytes + e.Env.Top.Size() + e.Proxy.UnstoredSize() + e.auditProxy.UnstoredSize() + e.Log.FailuresSize())
+		chores.Set(e.choresSize())
+		e.chores.saveIfDue()
 	}
 }

@@ -44,6 +44,7 @@ func (e *Engine) resume(from *inheritance) error {
 		}
 		e.banIfOutdated(missed)
 	}
+	e.loadChores()
 	var place *cluster.Place
 	if from != nil {
 		if err := e.inherit(from, sameStore); err != nil {

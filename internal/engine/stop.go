@@ -30,6 +30,7 @@ func (e *Engine) drain(timeout time.Duration) {
 		e.explaining.Lock()
 		e.tasks.Wait()
 		e.Proxy.Wait()
+		e.auditProxy.Wait()
 	})
 	if deserted := stopCutting(); e.alive.Err() != nil && !deserted {
 		e.Logger.Warn("cut off the requests that were still running", "after", timeout)
@@ -77,6 +78,7 @@ func (e *Engine) release(timeout time.Duration) {
 	if e.Node() != nil {
 		step("leaving the cluster", e.Node().Close)
 	}
+	_ = e.guard("saving the refills and the audit", e.chores.leave)
 	if e.ledger != nil {
 		_ = e.guard("recording the end of the run", e.recordEnd)
 	}

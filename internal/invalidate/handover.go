@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"cached/cache"
+	"cached/internal/base/wake"
 )
 
 // A Forwarder has the process that has taken over make and commit an invalidation.
@@ -24,6 +25,7 @@ func (inv *Invalidator) Thaw(forward Forwarder) {
 	inv.forward = forward
 	inv.unforwarded.Store(nil)
 	inv.gate.Unlock()
+	wake.Nudge(inv.holds.changes())
 }
 
 // pass forwards op. VCL takes an error of Do for a mistake in a ban, so a failure fails the commits too.

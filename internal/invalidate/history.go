@@ -44,6 +44,9 @@ type Entry struct {
 	Removed int64 `json:"removed,omitempty"`
 	// Flush says that it was for all of a site, or removed most objects at once.
 	Flush bool `json:"flush,omitempty"`
+	// Hold and Refill are those of [cache.FollowUp].
+	Hold   time.Duration `json:"hold,omitempty"`
+	Refill bool          `json:"refill,omitempty"`
 	// Rejected is why the invalidation was refused, or empty.
 	Rejected string `json:"rejected,omitempty"`
 	// Warning points out a likely mistake in a ban, or is empty.

@@ -1,6 +1,6 @@
 // Package invalidate owns an invalidation from start to end, whoever asked for it:
 // it parses it, has the cache apply it, puts it on record, passes it to the cluster,
-// and makes it durable. Nothing else calls [cache.Cache.Apply].
+// and makes it durable. It also ends its hold, and has its pages refilled. Nothing else calls [cache.Cache.Apply].
 //
 //	batch := invalidator.Begin(source)
 //	count, err := batch.Do(ctx, op)
@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/refill"
 )
 
 // ErrUncounted is wrapped by the error of a ban that is in force, but whose count was cut short.
@@ -36,6 +37,8 @@ type Invalidator struct {
 	// are set before the first batch.
 	Publish    func(*cache.Invalidation)
 	SyncOutbox func() error
+	// Refills, unless nil, fetches the pages of the invalidations that ask for that.
+	Refills *refill.Queue
 	// Logger, unless nil, hears of every flush, and of all that an administrator invalidates.
 	Logger *slog.Logger
 
@@ -45,6 +48,7 @@ type Invalidator struct {
 	unforwarded atomic.Pointer[error]
 
 	history  history
+	holds    holds
 	rejected atomic.Uint64
 
 	saving sync.Mutex // keeps the changes to one entry in order, and comes before history.mu
@@ -60,7 +64,7 @@ type Batch struct {
 // Begin starts a batch.
 func (inv *Invalidator) Begin(by cache.Source) Batch { return Batch{inv, by} }
 
-// Do puts op in force, or on record as rejected. The context ends only the counting.
+// Do puts op in force, or on record as rejected. The context ends only the counting, and the search for pages to refill.
 func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 	inv := b.invalidator
 	b.source.Serial = inv.history.nextSerial()
@@ -71,17 +75,18 @@ func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 		inv.history.add(&record{Entry: Entry{Serial: b.source.Serial, Time: time.Now(), Kind: op.Kind, Who: b.source.Who, Text: text, Rejected: err.Error()}})
 		return cache.Count{}, err
 	}
-	receipt, forward := inv.apply(op, n)
+	done, forward := inv.apply(ctx, op, n)
 	for forward != nil {
 		if count, err := inv.pass(ctx, forward, b.source.Who, op); !errors.Is(err, ErrTakenBack) {
 			return count, err
 		}
-		receipt, forward = inv.apply(op, n)
+		done, forward = inv.apply(ctx, op, n)
 	}
 	if op.Kind != BanNow && op.Kind != BanSoft {
-		return cache.Count{Objects: receipt.Removed()}, nil
+		return cache.Count{Objects: done.receipt.Removed(), Refills: done.refills}, nil
 	}
-	count, err := inv.Cache.Sweep(ctx, n, receipt)
+	count, err := inv.Cache.Sweep(ctx, n, done.receipt)
+	count.Refills = done.refills
 	if err != nil {
 		err = fmt.Errorf("%w: %w", ErrUncounted, err)
 	}
@@ -89,22 +94,22 @@ func (b Batch) Do(ctx context.Context, op Op) (cache.Count, error) {
 }
 
 // apply puts n in force, unless that is for another process to do.
-func (inv *Invalidator) apply(op Op, n *cache.Invalidation) (cache.Receipt, Forwarder) {
+func (inv *Invalidator) apply(ctx context.Context, op Op, n *cache.Invalidation) (effect, Forwarder) {
 	inv.gate.RLock()
 	defer inv.gate.RUnlock()
 	if inv.forward != nil {
-		return cache.Receipt{}, inv.forward
+		return effect{}, inv.forward
 	}
-	receipt := inv.Cache.Apply(n)
-	inv.log(inv.record(n.Time, op.Kind, n, receipt), op.FromAdmin)
+	done := inv.enforce(ctx, op.Kind, n, true)
+	inv.log(done.entry, op.FromAdmin)
 	// A purge that found nothing has no commit to share, and its entry can wait.
-	if n.Scope == cache.ByBan || receipt.Removed() > 0 {
+	if n.Scope == cache.ByBan || done.receipt.Removed() > 0 {
 		inv.saveChanges()
 	}
 	if inv.Publish != nil {
 		inv.Publish(n)
 	}
-	return receipt, nil
+	return done, nil
 }
 
 // Commit returns once the batch would outlast a crash. After an error it is in
@@ -131,9 +136,22 @@ func (b Batch) Commit() error {
 
 // Receive applies an invalidation that the cluster is not to hear of from this node.
 func (inv *Invalidator) Receive(n *cache.Invalidation) {
+	kind := kindOf(n)
+	if f := n.FollowUp; f.HoldID != 0 && f.Hold <= 0 {
+		kind = HoldEnd
+		if known := inv.holds.hurry(f.HoldID); known {
+			return
+		}
+	}
+	ctx := context.Background()
+	if n.FollowUp.Refill {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, SearchPatience)
+		defer cancel()
+	}
 	own := *n
 	own.Source.Serial = inv.history.nextSerial()
-	inv.log(inv.record(time.Now(), kindOf(n), &own, inv.Cache.Apply(&own)), false)
+	inv.log(inv.enforce(ctx, kind, &own, false).entry, false)
 }
 
 // NoteCollapse puts on record the ban of a [cache.BansCollapsed] event.
@@ -143,6 +161,7 @@ func (inv *Invalidator) NoteCollapse(receipt cache.Receipt) {
 
 func (inv *Invalidator) record(at time.Time, kind Kind, n *cache.Invalidation, receipt cache.Receipt) Entry {
 	r := &record{Entry: Entry{Serial: n.Source.Serial, Time: at, Kind: kind, Who: n.Source.Who, Text: textOf(n), Removed: receipt.Removed()}, receipt: receipt}
+	r.Hold, r.Refill = n.FollowUp.Hold, n.FollowUp.Refill
 	switch n.Scope {
 	case cache.ByBan:
 		r.Flush, r.Warning = n.Expr.IsFlush(), strings.Join(n.Expr.Warnings(), "; ")

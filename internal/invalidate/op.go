@@ -27,11 +27,13 @@ const (
 	TagPurgeSoft Kind = "tag.purge -s"
 	// Collapse is the cache's own ban of everything, in place of too many bans.
 	Collapse Kind = "ban.collapse"
+	// HoldEnd is the repetition of an invalidation at the end of its hold.
+	HoldEnd Kind = "hold.end"
 )
 
 // Kinds lists every Kind.
 func Kinds() []Kind {
-	return []Kind{Ban, BanNow, BanSoft, Purge, PurgeSoft, TagPurge, TagPurgeSoft, Collapse}
+	return []Kind{Ban, BanNow, BanSoft, Purge, PurgeSoft, TagPurge, TagPurgeSoft, Collapse, HoldEnd}
 }
 
 // Errors that clients tell apart, or match the text of.
@@ -41,6 +43,7 @@ var (
 	ErrTooFew = errors.New("Too few parameters")
 	errUnset  = errors.New("Null argument")
 	errNoTag  = errors.New("No tag was given: the arguments are empty, or only commas and spaces")
+	errTimed  = errors.New("A ban on obj.age, obj.ttl or obj.last_hit cannot have a hold, since it says nothing of the pages that are fetched after it")
 )
 
 // Op is an invalidation as somebody asked for it.
@@ -80,8 +83,32 @@ func (op *Op) parse(by cache.Source) (n *cache.Invalidation, err error) {
 		n.Scope = cache.ByBan
 		n.Expr, err = op.ParseBan()
 	}
-	n.Time = time.Now()
-	return n, err
+	n.Time, n.FollowUp = time.Now(), cache.FollowUp{Hold: op.Hold, Refill: op.Refill}
+	if err != nil || op.Hold == 0 {
+		return n, err
+	}
+	n.FollowUp.HoldID = newHoldID()
+	if n.Scope == cache.ByBan && movesWithTime(n.Expr) {
+		return n, errTimed
+	}
+	return n, CheckHold(op.Hold)
+}
+
+// CheckHold says what is wrong with the length of a hold, if anything.
+func CheckHold(length time.Duration) error {
+	if length < 0 || length > MaxHold {
+		return fmt.Errorf("A hold lasts from 0 to %.0f hours, not %v", MaxHold.Hours(), length) //nolint:staticcheck // It is a reply.
+	}
+	return nil
+}
+
+func movesWithTime(e *ban.Expr) bool {
+	for condition := range slices.Chunk(e.Words(), 4) {
+		if slices.Contains([]string{"obj.age", "obj.ttl", "obj.last_hit"}, condition[0]) {
+			return true
+		}
+	}
+	return false
 }
 
 func holdsTag(word string) bool {

@@ -86,6 +86,8 @@ func invalidation(v *Values) []definition {
 			"With --cluster, a node that has been cut off from NATS for this long passes every request to the backend, until it has caught up again. Unlike cluster_revalidate_after, this serves nothing from the cache even if the backend is down. 0 turns it off."},
 		{"cluster_revalidate_after", duration{&v.ClusterRevalidateAfter}, seconds, "60.000", anyDuration, 0,
 			"With --cluster, a node that has been cut off from NATS for this long asks the backend before it serves an object, until it has caught up again. If the backend fails, objects are served within their TTL and grace. 0 keeps it serving from its cache."},
+		{"refill_rate", decimal{&v.RefillRate}, "fetches per second", "20", bounds{min: "0", max: "10000"}, 0,
+			"The most fetches that this node starts in a second for all invalidations with --refill together. 0 pauses them."},
 		{"soft_refresh_rate", decimal{&v.SoftRefreshRate}, "fetches per second", "0", bounds{min: "0", max: "10000"}, 0,
 			"Refresh softly invalidated objects at this rate without waiting for a visitor, most popular first. Objects fetched with credentials are never replayed. 0 turns it off."},
 		{"tag_headers", headerNames{&v.TagHeaders}, "", "xkey,Surrogate-Key,Cache-Tag,Cache-Tags,X-Cache-Tags,X-Magento-Tags,X-HashTwo", bounds{}, 0,

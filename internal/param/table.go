@@ -193,6 +193,7 @@ type Values struct {
 	BanLurkerSleep         time.Duration
 	ClusterPassAfter       time.Duration
 	ClusterRevalidateAfter time.Duration
+	RefillRate             float64
 	SoftRefreshRate        float64
 	TagHeaders             []string
 

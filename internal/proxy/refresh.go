@@ -18,22 +18,27 @@ import (
 // Refresh sends a request through VCL as a client on loopback would, and drops
 // the response. A stale object that it meets is fetched again before it returns.
 func (p *Proxy) Refresh(replay cache.Replay) {
-	defer p.env.OnPanic.Contain("a refresh")
-	s := new(txn.Session)
+	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
+	p.replay(&replay, txn.ForRefresh, http.MethodHead, (*Request).Run)
+}
+
+// replay makes one of the cache's own requests, and leaves it to run.
+func (p *Proxy) replay(replay *cache.Replay, purpose txn.Purpose, method string, run func(*Request)) {
+	defer p.env.OnPanic.Contain("a request of the cache's own")
+	s := &txn.Session{Purpose: purpose}
 	s.Open(p.env)
 	loopback := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 0)
 	s.SetPeer(&listen.Peer{
 		Remote: loopback, Local: loopback, Client: loopback, Server: loopback,
-		FD: -1, Listener: &listen.Listener{Name: "refresh"},
+		FD: -1, Listener: &listen.Listener{Name: purpose.String()},
 	})
-	p.env.Log.Write(s.LogID(), txlog.Begin, "sess 0 refresh")
+	p.env.Log.Write(s.LogID(), txlog.Begin, "sess 0 "+purpose.String())
 	defer s.End(p.env, txn.CloseRequested)
 
 	r := p.NewRequest(s, discard{}, time.Now())
 	defer r.Release()
 	r.Transport, r.Timeouts = "HTTP/1", new(txn.SessionTimeouts)
-	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
-	r.Method, r.URL, r.Proto = http.MethodHead, replay.URL, "HTTP/1.1"
+	r.Method, r.URL, r.Proto = method, replay.URL, "HTTP/1.1"
 	for _, field := range replay.Fields {
 		switch name, value := field[0], field[1]; name {
 		case cache.SchemeField:
@@ -49,7 +54,7 @@ func (p *Proxy) Refresh(replay cache.Replay) {
 	}
 	r.refreshes = &replay.Key
 	r.Announce(r.Started)
-	r.Run()
+	run(r)
 }
 
 // refreshHasOtherKey reports whether a refresh has come to another key than the one

@@ -20,8 +20,22 @@ type Session struct {
 	Opened   time.Time
 	Stats    *stats.Shard
 	// Resets is nil unless the connection speaks HTTP/2.
-	Resets *ResetBudget
+	Resets  *ResetBudget
+	Purpose Purpose
 }
+
+// Purpose says whether a session is a client's or the cache's own.
+type Purpose uint8
+
+// The purposes.
+const (
+	ForClient Purpose = iota
+	ForRefresh
+	ForAudit
+)
+
+// String returns the name that the log has for a session of the cache's own.
+func (p Purpose) String() string { return [...]string{"client", "refresh", "audit"}[p] }
 
 // Open gives the session its id and counters.
 func (s *Session) Open(env *Env) {

@@ -31,10 +31,11 @@ type Task struct {
 	// VCLFailure is why a subroutine has failed, if one has.
 	VCLFailure string
 
-	arena arena.Arena
-	log   txlog.Buffer
-	xids  xidReserve
-	batch invalidate.Batch // of the subroutine under way
+	arena    arena.Arena
+	log      txlog.Buffer
+	xids     xidReserve
+	batch    invalidate.Batch // of the subroutine under way
+	followUp cache.FollowUp
 }
 
 // Begin readies the task for a transaction that started at the given time. The
@@ -42,7 +43,7 @@ type Task struct {
 func (t *Task) Begin(env *Env, host Host, session *Session, start time.Time) {
 	t.Env, t.Host, t.Session, t.Started, t.Now = env, host, session, start, start
 	t.batch, t.Unsynced, t.VCLFailure, t.Fill, t.Condition = invalidate.Batch{}, false, "", nil, nil
-	t.Arena, t.Log = &t.arena, &t.log
+	t.Arena, t.Log, t.followUp = &t.arena, &t.log, cache.FollowUp{}
 	t.Params, t.Server = env.Params.Values(), env.Server
 	t.Trace = t.Params.Feature.Trace || !t.Params.Profile.TracesOnDemand && env.Log.Enabled(txlog.VCLTrace)
 	if session != nil {
@@ -177,6 +178,8 @@ type Host interface {
 	// Invalidate puts op in force, and returns once a ban that counts has counted.
 	// It becomes durable when the subroutine ends.
 	Invalidate(op invalidate.Op) (cache.Count, error)
+	// FollowUp returns the hold and the refill that the transaction's invalidations get, for VCL to change.
+	FollowUp() *cache.FollowUp
 	// TestBan works out what a ban would remove.
 	TestBan(text string) (cache.Preview, error)
 	// FindStore returns the store with that name, or nil.
@@ -201,12 +204,20 @@ func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
 	if t.Failed() {
 		return cache.Count{}, errFailed
 	}
+	op.Hold, op.Refill = t.followUp.Hold, t.followUp.Refill
 	who := t.Sub.String()
 	if t.VCL != nil {
 		who = t.VCL.Name() + " " + who
 	}
 	if t.Session != nil {
 		who += " for " + t.Session.ClientIP
+		switch t.Session.Purpose {
+		case ForAudit: // which changes nothing
+			return cache.Count{}, nil
+		case ForRefresh: // Two pages that purge each other would be refilled for ever.
+			op.Refill = false
+		case ForClient:
+		}
 	}
 	if op.Kind == invalidate.Purge || op.Kind == invalidate.PurgeSoft {
 		op.Key, op.Target = t.Req.Hash, t.Req.Header.Value("Host")+t.Req.URL
@@ -227,6 +238,9 @@ func (t *Task) Invalidate(op invalidate.Op) (cache.Count, error) {
 	}
 	return count, err
 }
+
+// FollowUp implements Host.
+func (t *Task) FollowUp() *cache.FollowUp { return &t.followUp }
 
 // Commit makes the invalidations of a subroutine durable, all at once.
 func (t *Task) Commit() error {

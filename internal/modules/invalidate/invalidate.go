@@ -1,6 +1,7 @@
 // Package invalidate is the VCL module with the counterparts of the admin
 // commands ban.now, ban.soft, ban.test and tag.purge. Each function returns a
-// count, so that a purge request can be told what it did.
+// count, so that a purge request can be told what it did. hold and refill stand
+// for the options of those commands.
 //
 // The only state is each transaction's outcome of its latest call.
 package invalidate
@@ -26,6 +27,8 @@ func Module() *vmod.Module {
 		vmod.Func1("ban_soft", vmod.Int, expr, m.ban(invalidate.BanSoft)),
 		vmod.Func1("ban_test", vmod.Int, expr, m.test),
 		vmod.Func2("tag_purge", vmod.Int, vmod.Text.Param("tags"), vmod.Bool.Param("soft").Default(false), m.purgeTags),
+		vmod.Proc1("hold", vmod.Duration.Param("duration"), hold),
+		vmod.Proc1("refill", vmod.Bool.Param("enable").Default(true), func(ctx vmod.Context, enable bool) { txn.Of(ctx).Host.FollowUp().Refill = enable }),
 		vmod.Func0("error", vmod.Text, func(ctx vmod.Context) string { return m.latest.Get(ctx).failure }),
 		vmod.Func0("warning", vmod.Text, func(ctx vmod.Context) string { return m.latest.Get(ctx).warning }),
 	}}
@@ -73,6 +76,16 @@ func (m *module) test(ctx vmod.Context, text string) int64 {
 func (m *module) purgeTags(ctx vmod.Context, tags string, soft bool) int64 {
 	*m.latest.Get(ctx) = outcome{}
 	return ctx.PurgeTags(tags, soft)
+}
+
+// hold fails the transaction for a bad duration, since most ways to invalidate could not report it later.
+func hold(ctx vmod.Context, seconds float64) {
+	length := txn.Duration(seconds)
+	if err := invalidate.CheckHold(length); err != nil {
+		ctx.Fail("invalidate.hold(): %v", err)
+		return
+	}
+	txn.Of(ctx).Host.FollowUp().Hold = length
 }
 
 // fail leaves the transaction running, as ban() does, so that VCL can answer

@@ -125,6 +125,9 @@ func newSeries(kind stats.Kind, def stats.Def) series {
 	case def.Format == stats.Milliseconds:
 		help = strings.Replace(help, "Milliseconds", "Seconds", 1)
 		s.convert = func(v uint64) float64 { return float64(v) / 1000 }
+	case def.Format == stats.Millionths:
+		help = strings.Replace(help, "Millionths", "Share", 1)
+		s.convert = func(v uint64) float64 { return float64(v) / 1e6 }
 	case isTotal(def):
 		s.valueType = prometheus.CounterValue
 	}

@@ -93,11 +93,12 @@ const (
 	Duration // in seconds
 	Bits
 	Milliseconds // a plain integer to Varnish's tools, which have no such unit
+	Millionths   // likewise; a share from 0 to 1
 )
 
 // String returns the format's name among Varnish's tools.
 func (f Format) String() string {
-	return [...]string{"integer", "bytes", "duration", "bitmap", "integer"}[f]
+	return [...]string{"integer", "bytes", "duration", "bitmap", "integer", "integer"}[f]
 }
 
 // A Level says how much detail a reader must ask for to see a counter.
