@@ -154,7 +154,7 @@ func (f *fetch) confirmsStale() bool {
 
 // describeStaleBody keeps the head that VCL made of a 304, but for the fields that belong to
 // the stale body. Vary is one of them unless the head has its own, or one variant would serve all.
-// So are the tags, or no purge would find the page.
+// So are the tags and groups, or no purge would find the page.
 func (f *fetch) describeStaleBody() {
 	names := []string{"Content-Length", "Content-Encoding", "ETag", "Last-Modified"}
 	for i, name := range names {
@@ -162,7 +162,7 @@ func (f *fetch) describeStaleBody() {
 			f.Beresp.UnsetHeader(name)
 		}
 	}
-	for _, name := range append([]string{"Vary"}, f.Params.TagHeaders...) {
+	for _, name := range append([]string{"Vary", "Cache-Groups"}, f.Params.TagHeaders...) {
 		if !f.Beresp.Header.Has(name) {
 			names = append(names, name)
 		}

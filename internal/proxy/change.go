@@ -72,9 +72,9 @@ func (r *Request) bansOf(groups []string) (ops []invalidate.Op) {
 	}
 	member := []string{"obj.http.Cache-Groups", "~", `(?:^|,)[ \t]*(?:` + strings.Join(names, "|") + ")"}
 	// VCL often passes a POST before it has tidied the host that pages are stored under.
-	hosts := []string{r.Header.Value("Host")}
+	hosts := []string{strings.ToLower(r.Header.Value("Host"))}
 	for _, a := range r.addressesOf(r.Original.URL) {
-		hosts = append(hosts, a.host)
+		hosts = append(hosts, strings.ToLower(a.host))
 	}
 	slices.Sort(hosts)
 	for _, host := range slices.Compact(hosts) {
