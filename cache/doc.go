@@ -19,7 +19,9 @@
 //     objects are evicted to keep within it. A ban is never refused for want of room.
 //   - A hit allocates nothing and takes no lock, unless its object has bans to
 //     be checked against, its key has more than a few variants, its body is over
-//     16 KiB, or its part of the table is being resized.
+//     16 KiB or only in the tier, or its part of the table is being resized.
+//   - An object is a core, which stays in memory, and the rest, which a tier can give back. Whatever an
+//     invalidation changes is in the core, and a ban is complete only once every core has passed it.
 //   - An object's life ends in two steps: kill hides it from lookups, and reclaim
 //     takes it out of every structure, exactly once.
 //   - With a [Tier], an invalidation that [Cache.Sync] has followed outlasts a
@@ -36,5 +38,6 @@
 // A shard's lock comes first, then the journal's, then any one of the ban list's,
 // a stream's, the expiry queue's and the refresh queue's. An evictor's lock and
 // those of the tag index are never taken under any of these, and the ban accounting's
-// comes before them all. A lease's lock comes after a stream's or an evictor's.
+// comes before them all. A lease's lock comes after a stream's or an evictor's, and
+// that of the tag index's slots after an evictor's.
 package cache

@@ -133,10 +133,7 @@ func (c *Cache) recoverHead(e *core, observer Observer) *Object {
 	if o := e.resident(); o != nil {
 		return o
 	}
-	if observer != nil {
-		done := observer.WhileWaiting()
-		defer done()
-	}
+	defer whileWaiting(observer)()
 	o := c.objectOf(e)
 	if o == nil {
 		return nil

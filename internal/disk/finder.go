@@ -53,11 +53,10 @@ type heldPage struct {
 	node node
 }
 
+// begin forgets the pages that it holds.
 func (f *finder) begin(file io.ReaderAt, s snapshot) {
-	if s != f.snapshot {
-		for i := range f.path {
-			f.path[i].id = 0
-		}
+	for i := range f.path {
+		f.path[i].id = 0
 	}
 	f.file, f.snapshot = file, s
 }

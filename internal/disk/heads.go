@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 
+	"cached/cache"
 	"cached/internal/base/panics"
 	"cached/internal/base/wake"
 	"cached/internal/base/watchdog"
@@ -68,16 +70,22 @@ func (s *Store) ReadRecords(locations []uint64, visit func(i int, record []byte)
 		}
 		r.wanted = append(r.wanted, w)
 	}
+	closed := s.closed
 	s.mu.Unlock()
 
-	err := s.heads.watchdog.Run("reading records", func() error {
-		s.heads.turns <- struct{}{}
-		defer func() { <-s.heads.turns }()
-		return s.readWanted(r)
-	})
-	if err != nil {
-		s.logProblem(&s.problems.read, "cannot read from the catalogue of the disk store", err)
-		return // r may still be in use.
+	if !closed {
+		s.findInKernelCache(r)
+	}
+	if slices.ContainsFunc(r.wanted, func(w wantedRecord) bool { return !w.known }) {
+		err := s.heads.watchdog.Run("reading records", func() error {
+			s.heads.turns <- struct{}{}
+			defer func() { <-s.heads.turns }()
+			return s.readWanted(r)
+		})
+		if err != nil {
+			s.logProblem(&s.problems.read, "cannot read from the catalogue of the disk store", err)
+			return // r may still be in use.
+		}
 	}
 	for i, w := range r.wanted {
 		if w.err != nil && s.holds(w.location) {
@@ -97,6 +105,37 @@ func (s *Store) holds(location uint64) bool {
 	defer s.mu.Unlock()
 	f, _ := s.find(location)
 	return f != nil && !f.removed && s.failure == nil
+}
+
+// findInKernelCache is the fast path: it needs no goroutine, since it cannot hang, and no transaction. It goes by
+// the snapshot that r had last, whose pages may have been reused, so a failure tells nothing. But a location
+// only ever has one record, which is sealed with it.
+func (s *Store) findInKernelCache(r *headReader) {
+	if r.snapshot == (snapshot{}) {
+		return
+	}
+	conn, err := s.db.file.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = conn.Control(func(fd uintptr) { // It fails if the file is closed.
+		r.file = cachedFile(fd)
+		for i := range r.wanted {
+			if err := r.read(&r.wanted[i]); err != nil {
+				return
+			}
+		}
+	})
+}
+
+// cachedFile is a descriptor that gives only what the kernel has in memory.
+type cachedFile uintptr
+
+func (f cachedFile) ReadAt(p []byte, offset int64) (int, error) {
+	if read := readCached(int(f), p, offset); !read {
+		return 0, cache.ErrWouldWait
+	}
+	return len(p), nil
 }
 
 // readWanted waits for the commit of the records that are still queued.
@@ -140,8 +179,7 @@ func (s *Store) findWanted(r *headReader) error {
 	})
 }
 
-// findInYielded reads the catalogue while another process writes it. That may reuse a page at
-// any time, so a failure tells nothing. But a location only ever has one record, which is sealed with it.
+// findInYielded reads the catalogue while another process writes it. As in findInKernelCache, a failure tells nothing.
 func (s *Store) findInYielded(r *headReader) error {
 	file, err := s.dir.Open(catalogueName, os.O_RDONLY)
 	if err != nil {
@@ -152,7 +190,6 @@ func (s *Store) findInYielded(r *headReader) error {
 	if err != nil {
 		return err
 	}
-	r.finder = finder{}
 	r.begin(file, latest)
 	for i := range r.wanted {
 		_ = r.read(&r.wanted[i])

@@ -56,6 +56,11 @@ func TestRecordsCanBeReadOneByOne(t *testing.T) {
 	}
 	want[locationOf(1<<20, 1)] = ""
 	f.expectRecords("after deletions", want)
+	for range 5 { // These reuse the pages of the snapshot that the last read went by.
+		maps.Copy(want, f.addRecords(20))
+		must(t, f.Sync())
+	}
+	f.expectRecords("after further commits", want)
 	f.reopen()
 	f.expectRecords("before they are loaded", want)
 
