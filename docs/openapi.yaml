@@ -134,6 +134,143 @@ paths:
                   cluster: {type: object, description: The item of cluster.status -j.}
         default: {$ref: "#/components/responses/Error"}
 
+  /v1/audit:
+    post:
+      operationId: startAudit
+      summary: Start comparing a sample of the fresh objects with the origin, as cache.audit does.
+      x-scope: invalidate
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                rate: {type: number, description: "Fetches a second, of all nodes together."}
+                sample: {type: integer, description: Objects on each node.}
+                filter: {type: string, description: A ban expression that the objects must match.}
+                wait: {$ref: "#/components/schemas/Duration", description: "Answer once the audit has ended, or after this long."}
+                local: {type: boolean, default: false, description: Leave out the other nodes.}
+      responses: &audit
+        "200":
+          description: The report so far.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [state, sampled, stale, stale_share]
+                properties:
+                  state: {type: string}
+                  started: {type: number, description: Unix seconds.}
+                  who: {type: string}
+                  rate: {type: number}
+                  eligible: {type: integer}
+                  sampled: {type: integer}
+                  unchanged: {type: integer}
+                  stale: {type: integer}
+                  volatile: {type: integer, description: Pages that differ on every fetch.}
+                  failed: {type: integer}
+                  skipped: {type: integer}
+                  stale_share: {type: number}
+                  tags: {$ref: "#/components/schemas/Groups"}
+                  unexplained: {type: integer, description: Stale pages that no tag explains.}
+                  patterns: {$ref: "#/components/schemas/Groups"}
+                  pages: {type: [array, "null"], items: {type: object}}
+                  nodes: {type: array, items: {type: object}}
+                  missing: {$ref: "#/components/schemas/Missing"}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      operationId: reportAudit
+      summary: Show what the latest audit has found, as cache.audit.report does.
+      x-scope: read
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {name: wait, in: query, schema: {type: string}, description: "Answer once the audit has ended, or after this long."}
+        - {$ref: "#/components/parameters/local"}
+      responses: *audit
+    delete:
+      operationId: stopAudit
+      summary: End the audit under way, as cache.audit.stop does.
+      x-scope: invalidate
+      parameters:
+        - {$ref: "#/components/parameters/local"}
+      responses: &stopped
+        "200":
+          description: It has been stopped.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [stopped]
+                properties:
+                  stopped: {type: integer, description: "The nodes that were auditing, or the pages that were left to refill."}
+                  missing: {$ref: "#/components/schemas/Missing"}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/holds:
+    get:
+      operationId: listHolds
+      summary: List the invalidations whose hold has yet to end, as hold.list does.
+      x-scope: read
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: The holds, the next to end first.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [pending, holds]
+                properties:
+                  pending: {type: integer}
+                  holds:
+                    type: array
+                    items:
+                      type: object
+                      required: [ends, left, kind, who, text]
+                      properties:
+                        ends: {type: number, description: Unix seconds.}
+                        left: {type: number, description: Seconds.}
+                        kind: {type: string}
+                        who: {type: string}
+                        text: {type: string}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/refills:
+    get:
+      operationId: listRefills
+      summary: Show the progress of refills, as refill.list does.
+      x-scope: read
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/local"}
+      responses:
+        "200":
+          description: The pages of all refills, and then of each on each node.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [total, left, fetched, refills]
+                properties:
+                  total: {type: integer}
+                  left: {type: integer}
+                  fetched: {type: integer}
+                  visited: {type: integer}
+                  failed: {type: integer}
+                  skipped: {type: integer}
+                  refills: {type: array, items: {type: object}}
+                  missing: {$ref: "#/components/schemas/Missing"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: stopRefills
+      summary: Give up every refill that has not ended, as refill.stop does.
+      x-scope: invalidate
+      parameters:
+        - {$ref: "#/components/parameters/local"}
+      responses: *stopped
+
   /purge/{cached_url}:
     post:
       operationId: fastlyPurgeURL
@@ -260,8 +397,9 @@ components:
 
   parameters:
     limit: {name: limit, in: query, schema: {type: integer, minimum: 0}, description: The most entries to list.}
+    local: {name: local, in: query, schema: {type: boolean, default: false}, description: Leave out the other nodes.}
     service: {name: service_id, in: path, required: true, schema: {type: string}, description: It is ignored.}
-    soft: {name: Fastly-Soft-Purge, in: header, schema: {type: integer}, description: 1 makes the objects stale instead of removing them.}
+    soft: {name: Fastly-Soft-Purge, in: header, schema: {type: string}, description: Any value but 0 or false makes the objects stale instead of removing them.}
 
   schemas:
     Strings: {type: array, items: {type: string}}
@@ -278,6 +416,25 @@ components:
         flush: {type: boolean}
         rejected: {type: string}
         warning: {type: string}
+    Groups:
+      type: [array, "null"]
+      items:
+        type: object
+        required: [name, stale, compared]
+        properties:
+          name: {type: string}
+          stale: {type: integer}
+          compared: {type: integer}
+          alike: {$ref: "#/components/schemas/Strings"}
+    Missing:
+      type: array
+      description: The nodes that have not done what they were asked.
+      items:
+        type: object
+        required: [node, problem]
+        properties:
+          node: {type: string}
+          problem: {type: string}
     CloudflareMessages:
       type: array
       items:

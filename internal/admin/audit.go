@@ -233,6 +233,9 @@ func reportOf(answers []engine.Answer, pages int) *auditReport {
 }
 
 func (r *auditReport) reply(call *cli.Call) {
+	for i := range r.Pages {
+		r.Pages[i].URL = viewOf(call).url(r.Pages[i].URL)
+	}
 	call.Item(r)
 	defer printAbsences(call, r.Missing)
 	if r.State == noAudit {

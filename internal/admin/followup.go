@@ -107,7 +107,7 @@ func holdList(_ context.Context, e *engine.Engine, call *cli.Call) error {
 	}{len(holds), []holdRow{}}
 	rows := [][]string{{"Left", "From", "Kind", "What"}}
 	for _, hold := range holds[:min(len(holds), int(limit))] {
-		row := holdRow{epoch(hold.Ends), inSeconds(max(time.Until(hold.Ends), 0)), string(hold.Kind), hold.Who, hold.Text}
+		row := holdRow{epoch(hold.Ends), inSeconds(max(time.Until(hold.Ends), 0)), string(hold.Kind), hold.Who, viewOf(call).ban(hold.Text)}
 		reply.Holds = append(reply.Holds, row)
 		rows = append(rows, []string{fmt.Sprintf("%.1fs", row.Left), escape.Line(row.Who), escape.Line(row.Kind), escape.Line(row.Text)})
 	}
@@ -139,6 +139,7 @@ func refillList(ctx context.Context, s survey, call *cli.Call) error {
 	for _, a := range answers {
 		reply.Add(a.Pages)
 		for _, job := range a.Jobs {
+			job.What = viewOf(call).ban(job.What)
 			reply.Refills = append(reply.Refills, refillRow{a.Node, job, epoch(job.Time)})
 		}
 	}

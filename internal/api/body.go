@@ -30,9 +30,10 @@ type field struct {
 // fields are those of a JSON object, by name.
 type fields map[string]field
 
-func texts(into *[]string) field { return field{into, "a list of strings"} }
-func flag(into *bool) field      { return field{into, "true or false"} }
-func text(into *string) field    { return field{into, "a string"} }
+func texts(into *[]string) field     { return field{into, "a list of strings"} }
+func flag(into *bool) field          { return field{into, "true or false"} }
+func number(into *json.Number) field { return field{into, "a number"} }
+func text(into *string) field        { return field{into, "a string"} }
 
 // A duration is a number of seconds in JSON, or a string with a unit.
 type duration time.Duration

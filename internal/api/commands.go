@@ -6,7 +6,9 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"time"
 
+	"cached/ban"
 	"cached/cli"
 	"cached/internal/base/version"
 	"cached/proto"
@@ -120,4 +122,31 @@ func (s *Server) status(r *request) (any, error) {
 		reply.Cluster, err = s.item(r, "cluster.status")
 	}
 	return reply, err
+}
+
+func (s *Server) startAudit(r *request) (any, error) {
+	var rate, sample json.Number
+	var filter string
+	var wait time.Duration
+	var local bool
+	if err := r.read(fields{"rate": number(&rate), "sample": number(&sample), "filter": text(&filter), "wait": period(&wait), "local": flag(&local)}); err != nil {
+		return nil, err
+	}
+	words := []string{"--wait", strconv.FormatFloat(wait.Seconds(), 'f', -1, 64)}
+	for option, value := range map[string]json.Number{"--rate": rate, "--sample": sample} {
+		if value != "" {
+			words = append(words, option, value.String())
+		}
+	}
+	if local {
+		words = append(words, "--local")
+	}
+	if filter != "" {
+		expr, err := ban.ParseString(filter)
+		if err != nil {
+			return nil, badRequest("The filter is not valid: %v", err)
+		}
+		words = append(words, expr.Words()...)
+	}
+	return s.item(r, "cache.audit", words...)
 }

@@ -101,8 +101,6 @@ func (s *Server) plan(ctx context.Context, o order) ([]invalidate.Op, error) {
 		return nil, badRequest("The request names nothing to invalidate")
 	case targets > maxTargets:
 		return nil, badRequest("The request has more than %d URLs, prefixes and bans", maxTargets)
-	case o.hold > 24*time.Hour:
-		return nil, badRequest("A hold cannot be longer than %v", 24*time.Hour)
 	case slices.ContainsFunc(o.tags, isBlankTag):
 		return nil, badRequest("A tag is empty, or has only commas and spaces")
 	}
@@ -123,15 +121,13 @@ func (s *Server) plan(ctx context.Context, o order) ([]invalidate.Op, error) {
 	for _, text := range o.bans {
 		p.bans = append(p.bans, invalidate.Op{Kind: o.banKind(), Text: text})
 	}
-	for _, op := range p.bans {
-		if _, err := op.ParseBan(); err != nil {
-			return nil, badRequest("The ban %.200q is not valid: %v", op.Text+strings.Join(op.Words, " "), err)
-		}
-	}
 	// The purges come first, since a ban that counts takes a while.
 	ops := slices.Concat(p.purges, p.bans)
 	for i := range ops {
 		ops[i].FromAdmin, ops[i].Hold, ops[i].Refill = true, o.hold, o.refill
+		if err := ops[i].Check(); err != nil {
+			return nil, badRequest("Cannot invalidate %.200q: %v", ops[i].Text+ops[i].Target+strings.Join(ops[i].Words, " "), err)
+		}
 	}
 	return ops, nil
 }

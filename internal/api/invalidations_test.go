@@ -69,25 +69,26 @@ func TestAMistakeDoesNothing(t *testing.T) {
 	urls := func(n int) string { return `"urls": ["a.test/none"` + strings.Repeat(`, "a.test/none"`, n-1) + "]" }
 	s.removes(nil, pages("a.test/1"), func() {
 		for rest, want := range map[string]string{
-			`"dryrun": true`:            `Unknown field \\"dryrun\\". The fields are bans, count,`,
-			`"Soft": true`:              "Unknown field",
-			`"tags": []`:                "The field tags is given twice",
-			`"soft": "yes"`:             "The field soft must be true or false",
-			`"urls": "a.test/"`:         "The field urls must be a list of strings",
-			`"urls": ["ftp://a.test/"]`: "The URL .* must start with",
-			`"urls": ["a b/"]`:          "The URL .* has no valid host",
-			`"urls": ["a.test/a\nb"]`:   "The URL .* control character",
-			`"prefixes": [""]`:          "The URL .* has no valid host",
-			`"prefixes": ["https:///"]`: "The URL .* has no valid host",
-			`"prefixes": [null]`:        "The URL .* has no valid host",
-			`"bans": ["req.url ~ ("]`:   "The ban .* is not valid: Regex",
-			`"bans": [""]`:              "The ban .* is not valid",
-			`"hold": "soon"`:            "The field hold must be a number of seconds",
-			`"hold": -1`:                "The field hold must be",
-			`"hold": "2d"`:              "A hold cannot be longer than",
-			`"soft": true} {`:           "The body is not valid JSON",
-			`"urls": ["caf` + "\xe9\"]": "The body is not in UTF-8",
-			urls(api.MaxTargets + 1):    "The request has more than 1000",
+			`"dryrun": true`:                      `Unknown field \\"dryrun\\". The fields are bans, count,`,
+			`"Soft": true`:                        "Unknown field",
+			`"tags": []`:                          "The field tags is given twice",
+			`"soft": "yes"`:                       "The field soft must be true or false",
+			`"urls": "a.test/"`:                   "The field urls must be a list of strings",
+			`"urls": ["ftp://a.test/"]`:           "The URL .* must start with",
+			`"urls": ["a b/"]`:                    "The URL .* has no valid host",
+			`"urls": ["a.test/a\nb"]`:             "The URL .* control character",
+			`"prefixes": [""]`:                    "The URL .* has no valid host",
+			`"prefixes": ["https:///"]`:           "The URL .* has no valid host",
+			`"prefixes": [null]`:                  "The URL .* has no valid host",
+			`"bans": ["req.url ~ ("]`:             "Cannot invalidate .*: Regex",
+			`"bans": [""]`:                        "Cannot invalidate .*: No ban conditions",
+			`"hold": "soon"`:                      "The field hold must be a number of seconds",
+			`"hold": -1`:                          "The field hold must be",
+			`"hold": "2d"`:                        "Cannot invalidate .*: A hold lasts",
+			`"hold": 1, "bans": ["obj.age > 1s"]`: "Cannot invalidate .*obj.age",
+			`"soft": true} {`:                     "The body is not valid JSON",
+			`"urls": ["caf` + "\xe9\"]":           "The body is not in UTF-8",
+			urls(api.MaxTargets + 1):              "The request has more than 1000",
 		} {
 			s.invalidate(`{"tags": ["all"], `+rest+"}", `400 {"error":"`+want)
 		}
@@ -164,6 +165,31 @@ func TestReadingRoutes(t *testing.T) {
 	for _, body := range []string{`{"tags": ["x"]}`, `{"urls": ["a.test/"]}`, `{"tags": ["x"], "dry_run": true}`} {
 		s.invalidate(body, "503 .*stopped")
 	}
+}
+
+func TestAuditHoldAndRefill(t *testing.T) {
+	t.Parallel()
+	s, read, write := newSite(t, ""), bearer(cli.ScopeRead), bearer(cli.ScopeInvalidate)
+	s.visit("a.test/1")
+	s.visit("a.test/2")
+	s.call("GET /v1/audit", "", `200 {"state":"none"`, read)
+	s.call("POST /v1/audit", `{"rate": 0}`, "400 ", write)
+	s.call("POST /v1/audit", `{"filter": "--local"}`, "400 .*filter", write)
+	// The origin numbers its responses, so every page differs each time.
+	s.call("POST /v1/audit", `{"rate": 500, "sample": 5, "filter": "req.url == /1", "wait": "50s", "local": true}`, `200 {"state":"done".*"who":"invalidate@.*"sampled":1,.*"volatile":1,`, write)
+	s.call("GET /v1/audit?limit=1&wait=1s&local=true", "", `200 {"state":"done"`, read)
+	s.call("DELETE /v1/audit?local=maybe", "", "400 .*true or false", write)
+	s.call("DELETE /v1/audit", "", `200 {"stopped":0`, write)
+
+	s.invalidate(`{"urls": ["a.test/1"], "tags": ["tag/2"], "refill": true}`, `200 {"objects":2,.*"refills":2`)
+	watch.Until(t, "the pages are back", func() bool {
+		return strings.Contains(s.call("GET /v1/refills", "", "200 ", read), `{"total":2,"left":0,"fetched":2,`)
+	})
+	s.call("GET /v1/explain?url=a.test/2", "", `200 {"outcome":"hit"`, read)
+
+	s.invalidate(`{"urls": ["a.test/1"], "refill": true, "hold": "1h"}`, `200 {"objects":1,`)
+	s.call("GET /v1/holds", "", `200 {"pending":1,.*"text":"a.test/1"`, read)
+	s.call("DELETE /v1/refills", "", `200 {"stopped":1`, write)
 }
 
 func TestVendorsRequests(t *testing.T) {

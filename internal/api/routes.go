@@ -29,6 +29,7 @@ type parameter struct {
 }
 
 func (s *Server) ownRoutes() []route {
+	limit, local := parameter{name: "limit", option: "--limit"}, parameter{name: "local", option: "--local", isFlag: true}
 	routes := []route{
 		{method: http.MethodPost, path: "/v1/invalidations", scope: cli.ScopeInvalidate, run: s.invalidate},
 		s.relay(http.MethodGet, "/v1/invalidations", "ban.log", "invalidations",
@@ -36,6 +37,12 @@ func (s *Server) ownRoutes() []route {
 		s.relay(http.MethodGet, "/v1/explain", "cache.explain", "", parameter{name: "method", option: "-X"},
 			parameter{name: "header", option: "-H"}, parameter{name: "client", option: "--client"}, parameter{name: "url"}),
 		{method: http.MethodGet, path: "/v1/status", scope: cli.ScopeRead, run: s.status},
+		{method: http.MethodPost, path: "/v1/audit", scope: s.scopeOf("cache.audit"), run: s.startAudit},
+		s.relay(http.MethodGet, "/v1/audit", "cache.audit.report", "", limit, parameter{name: "wait", option: "--wait"}, local),
+		s.relay(http.MethodDelete, "/v1/audit", "cache.audit.stop", "", local),
+		s.relay(http.MethodGet, "/v1/holds", "hold.list", "", limit),
+		s.relay(http.MethodGet, "/v1/refills", "refill.list", "", limit, local),
+		s.relay(http.MethodDelete, "/v1/refills", "refill.stop", "", local),
 	}
 	return inDialect(ownDialect(), routes)
 }

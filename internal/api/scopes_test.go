@@ -138,20 +138,28 @@ func TestOnlyAdminSeesVisitorsCredentials(t *testing.T) {
 			return (hash);
 		}
 		sub vcl_hash { if (req.url ~ "^/other") { return (lookup); } }
-		sub vcl_backend_response { set beresp.http.Set-Cookie = "id=`+secret+`"; return (deliver); }`)
+		sub vcl_backend_response {
+			if (bereq.url !~ "^/audited") { set beresp.http.Set-Cookie = "id=`+secret+`"; }
+			return (deliver);
+		}`)
 	s.visit("x/page?token=" + secret + "|Cookie: id=" + secret + "|Authorization: Bearer " + secret)
 	s.visit("x/other?token=" + secret)
+	s.visit("x/stale?token=" + secret)
+	s.visit("x/audited?token=" + secret)
 	s.visit("x/plain")
 	full := s.logIn(cli.ScopeAdmin)
 	full("ban req.http.cookie == a"+secret, "200 ")
 	full("ban req.url == /gone?session="+secret, "200 ")
 	full("ban req.http.X-Api-Key ~ ("+secret, "106 ")
 	full("vcl.show", "200 ")
+	s.frozen.Store(true)
+	full("cache.audit --rate 500 --wait 50s req.url ~ ^/audited", "200 Audit: done")
+	full("ban --hold 1h --refill req.url == /stale?token="+secret, "200 ")
 	watch.Until(t, "the log has the requests", func() bool { return strings.Contains(full("log -d", "200 "), "/plain") })
 
 	for _, line := range []string{
 		"ban.list", "ban.log", "ban.log -j", "cache.list", "cache.list -j", "cache.show x /plain", "cache.explain -j x/other",
-		"cache.explain -X PURGE x/", "ban.test obj.status == 200", "log -d -g raw",
+		"cache.explain -X PURGE x/", "ban.test obj.status == 200", "log -d -g raw", "hold.list", "refill.list", "refill.list -j", "cache.audit.report",
 	} {
 		full(line, "200 .*"+secret)
 		for _, scope := range []cli.Scope{cli.ScopeRead, cli.ScopeInvalidate} {

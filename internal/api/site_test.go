@@ -40,6 +40,8 @@ type site struct {
 	address, admin, api string
 	client              *http.Client
 	log                 watch.Transcript
+	// frozen has the origin repeat one response.
+	frozen atomic.Bool
 }
 
 func tokenOf(scope cli.Scope) string { return "0123456789-token-to-" + string(scope) }
@@ -57,7 +59,9 @@ func newSite(t *testing.T, rules string, adjust ...func(*daemon.Config)) *site {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Tag", "all,tag"+r.URL.Path)
 		w.Header().Set("Vary", "Accept-Language")
-		fmt.Fprint(w, served.Add(1))
+		if !s.frozen.Load() {
+			fmt.Fprint(w, served.Add(1))
+		}
 	}))
 	t.Cleanup(origin.Close)
 	check(t, rig.FreeAddresses(&s.address, &s.admin, &s.api))

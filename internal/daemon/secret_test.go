@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -98,5 +99,18 @@ func TestPortsOffLoopbackAreProtected(t *testing.T) {
 				t.Errorf("--api %s,%s: %v", address, option, err)
 			}
 		}
+	}
+}
+
+func TestCredentialsAreLimited(t *testing.T) {
+	var args []string
+	for i := range maxCredentials + 1 {
+		args = append(args, fmt.Sprintf("c%d:read:/a:file", i))
+	}
+	if parsed, err := ParseCredentials(args[:maxCredentials]); err != nil || parsed[0].File != "/a:file" {
+		t.Errorf("at the limit: %v", err)
+	}
+	if _, err := ParseCredentials(args); err == nil {
+		t.Error("one more is accepted")
 	}
 }

@@ -6,6 +6,12 @@ import (
 	"cached/cache"
 )
 
+// Check returns the error with which [Batch.Do] would reject op, so that several can be done all or not at all.
+func (op *Op) Check() error {
+	_, err := op.parse(cache.Source{})
+	return err
+}
+
 // maxRemembered bounds the objects that RehearseAll can keep from counting twice.
 const maxRemembered = 250_000
 
