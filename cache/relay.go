@@ -3,6 +3,7 @@ package cache
 import (
 	"cmp"
 	"slices"
+	"sync"
 	"time"
 
 	"cached/memory"
@@ -28,10 +29,22 @@ const (
 	maxHoldUp   = 5 * time.Second
 )
 
+// Without relayedChunks, a large pass spends a third of its time on its garbage.
+var relayedChunks = sync.Pool{New: func() any { return new([relayedChunk]byte) }}
+
+func newRelayedChunk(size int) []byte {
+	if size == relayedChunk {
+		return relayedChunks.Get().(*[relayedChunk]byte)[:0]
+	}
+	return allocate(size)
+}
+
 // pace is the state of a relay.
 type pace struct {
 	relaying bool
 	window   int64
+	// recycles says that nobody can hold a piece of a chunk that the cursors have passed.
+	recycles bool
 	// heldUp is how long the fastest reader has waited since the slowest was at heldAt.
 	heldUp time.Duration
 	heldAt int64
@@ -42,7 +55,7 @@ func (w *writer) startRelay() {
 	if w.relaying {
 		return
 	}
-	w.relaying = true
+	w.relaying, w.recycles = true, w.written == 0
 	if w.lease == nil {
 		return
 	}
@@ -74,7 +87,7 @@ func (w *writer) relay(p []byte) (n int, err error) {
 		if err != nil {
 			return n, err
 		}
-		w.push(allocate(w.nextChunk(len(p)-n, size)))
+		w.push(newRelayedChunk(w.nextChunk(len(p)-n, size)))
 		if w.lease != nil {
 			w.hold(false)
 			w.store.evictor.balance()
@@ -126,7 +139,7 @@ func (w *writer) awaitRoom() (int64, error) {
 			return leanChunk, nil
 		case w.heldUp >= maxHoldUp:
 			s.detach(slowest, ErrTooSlow)
-			w.heldUp = 0
+			w.heldUp, w.recycles = 0, false
 		default:
 			if err := w.awaitReaders(fastest.doneOffset == s.written); err != nil {
 				return 0, err
@@ -155,6 +168,9 @@ func (w *writer) dropBefore(chunk int) {
 	for s := w.stream; s.dropped < chunk; s.dropped++ {
 		if s.dropped > 0 || !w.inline {
 			w.retained -= int64(cap(s.chunks[0]))
+		}
+		if chunk := s.chunks[0]; w.recycles && cap(chunk) == relayedChunk {
+			relayedChunks.Put((*[relayedChunk]byte)(chunk[:relayedChunk]))
 		}
 		s.chunks[0] = nil
 		s.chunks = s.chunks[1:]

@@ -151,6 +151,7 @@ func (w *writer) discard(err error) {
 	for len(s.cursors) > 0 {
 		s.detach(s.cursors[0], err)
 	}
+	w.recycles = false
 	w.dropBefore(s.dropped + len(s.chunks))
 	s.mu.Unlock()
 	w.charge(w.overhead)
