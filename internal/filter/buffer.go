@@ -59,6 +59,14 @@ func (b *Buffer) Read(source io.Reader) ([]byte, error) {
 	return buf[:b.filled], err
 }
 
+// Spare returns the large buffer, for a use between two reads, or nil if data does not come quickly.
+func (b *Buffer) Spare() []byte {
+	if b.large == nil || b.filled < len(b.small) {
+		return nil
+	}
+	return b.large[:]
+}
+
 func (b *Buffer) shrink() {
 	if b.large != nil {
 		largeBuffers.Put(b.large)

@@ -15,6 +15,8 @@ import (
 	"cached/internal/observe/stats"
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
+	"cached/internal/wire/direct"
+	"cached/internal/wire/http1"
 )
 
 // statePipe hands the connection to a backend, and relays bytes both ways
@@ -72,7 +74,7 @@ func (r *Request) pipe(backend fetch.Pipe) {
 		r.upload.state = bodyTaken
 		var timedOut bool
 		limits := pipeLimits{idle: r.Params.PipeTimeout, total: backend.State().TaskDeadline.Or(r.Params.PipeTaskDeadline)}
-		in, out, timedOut = r.proxy.relay(limits, pipeEnd{client, client}, pipeEnd{conn, reader})
+		in, out, timedOut = r.proxy.relay(limits, pipeEnd{client, client, nil}, pipeEnd{conn, reader, direct.Socket(conn)})
 		if timedOut && r.Params.Profile.LogsPipeTimeouts {
 			r.Closing = txn.CloseTimeout
 		}
@@ -91,6 +93,23 @@ func (r *Request) pipe(backend fetch.Pipe) {
 type pipeEnd struct {
 	conn   net.Conn
 	reader io.Reader
+	socket io.Reader // of a backend, from [direct.Socket]
+}
+
+// spliceFrom has the kernel copy a download for as long as both ends keep up, if it can.
+// That takes a buffer, for what the client turns out to have no room for.
+func (to pipeEnd) spliceFrom(from pipeEnd, buf []byte) (int, error) {
+	client, toClient := to.conn.(direct.Splicer)
+	backend, fromBackend := from.reader.(*http1.Reader)
+	if buf == nil || !toClient || !fromBackend || len(backend.Buffered()) > 0 {
+		return 0, nil
+	}
+	moved, rest := client.TrySplice(from.socket, buf)
+	if len(rest) == 0 {
+		return moved, nil
+	}
+	n, err := to.conn.Write(rest)
+	return moved + n, err
 }
 
 // pipeLimits are how long nothing may move in a pipe, and how long it may last. Zero is no limit.
@@ -150,6 +169,12 @@ func (p *Proxy) relay(limits pipeLimits, a, b pipeEnd) (fromA, fromB int64, time
 			}
 			if err != nil {
 				halfClosed = errors.Is(err, io.EOF) && listen.CloseWrite(to.conn)
+				return
+			}
+			var spliced int
+			spliced, err = to.spliceFrom(from, buf.Spare())
+			*total += int64(spliced)
+			if err != nil {
 				return
 			}
 		}

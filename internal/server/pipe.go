@@ -2,10 +2,12 @@ package server
 
 import (
 	"errors"
+	"io"
 	"net"
 	"sync/atomic"
 
 	"cached/internal/listen"
+	"cached/internal/wire/direct"
 )
 
 // hijackedConn is a connection that a pipe has taken over, with the bytes that were read ahead.
@@ -45,6 +47,14 @@ func (h *hijackedConn) Write(p []byte) (int, error) {
 	h.source.activity.awaitClient()
 	defer h.source.activity.resume()
 	return h.Conn.Write(p)
+}
+
+// TrySplice implements direct.Splicer.
+func (h *hijackedConn) TrySplice(source io.Reader, buf []byte) (moved int, rest []byte) {
+	if socket, ok := h.source.socket.(direct.Splicer); ok {
+		return socket.TrySplice(source, buf)
+	}
+	return 0, nil
 }
 
 func (h *hijackedConn) CloseWrite() error {
