@@ -26,6 +26,12 @@ type handle struct {
 	fd      int // negative unless it is a file of the operating system
 	users   int
 	lastUse uint64
+	mapping mapping
+}
+
+func (h *handle) Close() error {
+	h.mapping.close()
+	return h.File.Close()
 }
 
 func newHandles(dir Dir) *handles {

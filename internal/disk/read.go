@@ -156,6 +156,7 @@ func (b *body) Read(p []byte, offset int64, wait bool) (int, error) {
 	if offset >= at.end {
 		return 0, io.EOF
 	}
+	b.begin(at)
 	buffer, err := b.load(at, wait)
 	if err != nil {
 		return 0, err
@@ -172,13 +173,50 @@ func (b *body) Check(offset int64, wait bool) error {
 	if offset >= at.end {
 		return io.EOF
 	}
-	buffer, err := b.load(at, wait)
-	if err != nil {
-		return err
+	b.begin(at)
+	if sound := b.checkMapped(at); !sound {
+		buffer, err := b.load(at, wait)
+		if err != nil {
+			return err
+		}
+		blockBuffers.Put(buffer)
 	}
-	blockBuffers.Put(buffer)
 	b.checked, b.checkedAt = at, time.Now()
 	return nil
+}
+
+// begin comes before each read of a block.
+func (b *body) begin(at block) {
+	if b.first < 0 {
+		b.first = at.start
+		b.store.totals.reads.Add(1)
+	}
+}
+
+// checkMapped is the fast path of Check, which copies nothing. It leaves every failure to load.
+func (b *body) checkMapped(at block) (sound bool) {
+	if b.table != nil || b.at.framed() || b.needsPrefetch(at) {
+		return false
+	}
+	h := b.store.handles.acquire(b.file.number, nil)
+	if h == nil {
+		return false
+	}
+	defer b.store.handles.release(h)
+	index := at.start / blockSize
+	data := h.mapping.cached(h.fd, b.at.offset+at.start, at.end-at.start)
+	if data == nil {
+		return false
+	}
+	sum := h.mapping.cached(h.fd, b.at.table+index*sumSize, sumSize)
+	_ = guard(func() error { // A file that has been cut short faults.
+		sound = sum != nil && blockSum(blockSeed(b.location, index), data) == le.Uint32(sum)
+		return nil
+	})
+	if sound {
+		b.store.totals.readBytes.Add(at.end - at.start)
+	}
+	return sound
 }
 
 func (b *body) vouchesFor(offset int64) bool {
@@ -202,10 +240,6 @@ func (b *body) Send(to cache.FileSink, offset, limit int64) (int, error) {
 
 // load returns a buffer that holds a checked block, after the room for a frame's header.
 func (b *body) load(at block, wait bool) (*blockBuffer, error) {
-	if b.first < 0 {
-		b.first = at.start
-		b.store.totals.reads.Add(1)
-	}
 	buffer := blockBuffers.Get().(*blockBuffer)
 	if !b.needsPrefetch(at) {
 		if loaded := b.loadCached(buffer, at); loaded {

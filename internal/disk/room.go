@@ -13,6 +13,8 @@ const (
 	fileOverhead = 4096
 	// fixedBytes is charged for the directory, the format file and the marker.
 	fixedBytes = 4 * fileOverhead
+	// maxFileSize is where a file that bodies share is full, in the largest stores.
+	maxFileSize = 256 << 20
 	// The queue of changes has its share of the memory, within these bounds. A full
 	// queue fails the store, so the least must ride out an ordinary slow commit.
 	minQueue, maxQueue = 4 << 20, 64 << 20
@@ -40,7 +42,7 @@ func limitsFor(size int64, budget *memory.Budget) limits {
 		shared:    size - fixedBytes,
 		body:      size / 2,
 		arriving:  size / 4 * 3,
-		file:      min(size/64, 256<<20),
+		file:      min(size/64, maxFileSize),
 		catalogue: size / 8 * 7,
 		records:   size / 2,
 		step:      min(size/64, 16<<20),

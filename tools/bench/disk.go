@@ -1,13 +1,18 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -18,10 +23,14 @@ import (
 
 // disk measures the disk store.
 func (b *bench) disk() {
-	b.restarts()
-	b.outgrowMemory()
-	b.diskHits()
-	b.durableBans()
+	for _, work := range []struct {
+		name string
+		run  func()
+	}{{"restart", b.restarts}, {"overfill", b.outgrowMemory}, {"hit", b.diskHits}, {"range", b.coldRange}, {"bans", b.durableBans}} {
+		if b.work.MatchString(work.name) {
+			work.run()
+		}
+	}
 }
 
 // scaled returns n for the full run, and a share of it when --objects is smaller.
@@ -149,7 +158,7 @@ func (b *bench) memoryHits() {
 }
 
 func (b *bench) diskHits() {
-	table("A disk hit: CPU each, requests a second, p99", "Object", "cached", "nginx", "nginx's CPU over ours", "Read from disk")
+	table("A disk hit: CPU each, requests a second, p99", "Object", "cached", "nginx", "Our CPU over nginx's", "Read from disk")
 	// Not scaled: with less, the connections overtake each other and find bodies still in memory.
 	const memory = 32 * mib
 	for _, size := range []int{4 << 10, 100 << 10} {
@@ -157,13 +166,50 @@ func (b *bench) diskHits() {
 		load := workload{kind: "plain", size: size, span: 3 * memory / size, inTurn: true}
 		servers := b.startPair(setup{size: inMiB(memory), disk: inMiB(20 * memory)}, nginx, load)
 		r := b.medians(turnsOf(servers, load))
-		reads, hits := servers[0].counter("DISK.disk.c_promoted"), servers[0].counter("cache_hit")
+		reads, hits := servers[0].counter("DISK.disk.c_reads"), servers[0].counter("cache_hit")
 		if reads < 0.75*hits {
 			fail(fmt.Errorf("only %s of the hits were read from disk", percent(reads, hits)))
 		}
-		row(fmt.Sprint(size>>10, " KiB"), r[0].String(), r[1].String(), times(r[1].cpu, r[0].cpu), percent(reads, hits))
+		row(fmt.Sprint(size>>10, " KiB"), r[0].String(), r[1].String(), times(r[0].cpu, r[1].cpu), percent(reads, hits))
 		stop(servers...)
 	}
+}
+
+// coldRange measures what a little of a large object costs, with nothing of it in the page cache.
+func (b *bench) coldRange() {
+	const size, span = 1 << 30, 100
+	table("A range of 100 bytes of a cold object of 1 GiB", "Server", "Storing it", "Peak anonymous memory", "The range", "Read from the disk")
+	for _, p := range []product{cached, nginx} {
+		s, url := b.start(p, setup{size: "64m", disk: "3g"}), objectURL("plain", size, 0)
+		var storing, ranging time.Duration
+		memory, _ := s.peaks(func() { storing = timed(func() { s.get(1, func(int) string { return url }) }) })
+		s.awaitIdle(time.Second)
+		dropPageCache(s.dir)
+		before := s.diskReads()
+		b.onlyHits(func() { ranging = timed(func() { s.getRange(url, size/2, span) }) })
+		row(fmt.Sprint(p), duration(storing), mebibytes(memory), duration(ranging), figure((s.diskReads()-before)/1024)+" KiB")
+		stop(s)
+	}
+}
+
+func (s *server) getRange(url string, offset, length int) {
+	request := must(http.NewRequest(http.MethodGet, "http://"+s.Address+url, nil))
+	request.Host, request.Close = siteHost, true
+	request.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, offset+length-1))
+	response := must(http.DefaultClient.Do(request))
+	defer response.Body.Close()
+	if body := must(io.ReadAll(response.Body)); !bytes.Equal(body, filler[offset%len(filler):][:length]) {
+		fail(fmt.Errorf("%s answers a range with %s and %d bytes", s.product, response.Status, len(body)))
+	}
+}
+
+// diskReads returns the bytes that the kernel has read from the device for the server.
+func (s *server) diskReads() (total float64) {
+	for _, pid := range family(s.Pid()) {
+		_, rest, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/io", pid)))), "read_bytes:")
+		total += must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
+	}
+	return total
 }
 
 func (b *bench) durableBans() {

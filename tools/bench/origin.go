@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"fmt"
 	"net"
+	"path"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -64,7 +65,11 @@ func (o *origin) serve(conn net.Conn) {
 		}
 		o.fetches.Add(1)
 		out = appendResponse(out[:0], words[1])
-		if _, err := conn.Write(out); err != nil {
+		_, err = conn.Write(out)
+		for rest := sizeOf(words[1]) - maxBody; rest > 0 && err == nil; rest -= maxBody {
+			_, err = conn.Write(filler[:min(rest, maxBody)])
+		}
+		if err != nil {
 			return
 		}
 	}
@@ -74,14 +79,19 @@ func objectURL(kind string, size, number int) string {
 	return fmt.Sprintf("/%s/%d/%d", kind, size, number)
 }
 
+func sizeOf(url string) int {
+	size, _ := strconv.Atoi(path.Base(path.Dir(url)))
+	return size
+}
+
+// appendResponse leaves out what the body has beyond maxBody.
 func appendResponse(out []byte, url string) []byte {
 	parts := strings.Split(url, "/")
 	if len(parts) != 4 {
 		return append(out, "HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n"...)
 	}
-	size, _ := strconv.Atoi(parts[2])
+	size := sizeOf(url)
 	number, _ := strconv.Atoi(parts[3])
-	size = min(size, maxBody)
 	out = fmt.Appendf(out, "HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nCache-Control: max-age=86400\r\n"+
 		"Content-Length: %d\r\n", size)
 	switch kind := parts[1]; kind {
@@ -92,7 +102,7 @@ func appendResponse(out []byte, url string) []byte {
 	case "xkey", "Other-Tags":
 		out = append(appendTags(append(out, kind+": "...), number, ' '), "\r\n"...)
 	}
-	return append(append(out, "\r\n"...), filler[:size]...)
+	return append(append(out, "\r\n"...), filler[:min(size, maxBody)]...)
 }
 
 // appendTags gives an object a tag of its own, one that it shares with 999

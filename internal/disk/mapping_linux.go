@@ -1,0 +1,63 @@
+package disk
+
+import (
+	"os"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// mappedSize is how much of a file is mapped: all of one that bodies share. It bounds the page tables.
+	mappedSize = maxFileSize
+	// mapAfter is how many checks a file must have had while it is open. A mapping costs
+	// more than a few copies, and a large store opens and closes files all the time.
+	mapAfter = 64
+)
+
+// mapping lets a block be checked where it lies in the kernel's cache. For a disk hit of
+// 100 KiB, a copy would cost twice as much as the checksum.
+type mapping struct {
+	uses atomic.Int64
+	once sync.Once
+	data []byte // nil if it could not be mapped
+}
+
+// cached returns up to a block of a file, or nil unless that is mapped and in memory. A
+// fault that had to wait for the disk would hold up the scheduler and the garbage collector.
+func (m *mapping) cached(fd int, offset, length int64) []byte {
+	if fd < 0 || offset+length > mappedSize || m.uses.Add(1) < mapAfter {
+		return nil
+	}
+	m.once.Do(func() {
+		m.data, _ = unix.Mmap(fd, 0, mappedSize, unix.PROT_READ, unix.MAP_SHARED) // Reading serves too.
+		if m.data != nil {
+			_ = unix.Madvise(m.data, unix.MADV_RANDOM) // A hint.
+		}
+	})
+	if m.data == nil {
+		return nil
+	}
+	const smallestPage = 4096
+	var resident [blockSize/smallestPage + 1]byte
+	page := int64(os.Getpagesize())
+	pages := m.data[offset/page*page : offset+length]
+	_, _, errno := unix.RawSyscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&pages[0])), uintptr(len(pages)), uintptr(unsafe.Pointer(&resident)))
+	if errno != 0 {
+		return nil
+	}
+	for _, flags := range resident[:(int64(len(pages))+page-1)/page] {
+		if flags&1 == 0 {
+			return nil
+		}
+	}
+	return m.data[offset : offset+length]
+}
+
+func (m *mapping) close() {
+	if m.data != nil {
+		_ = unix.Munmap(m.data) // It fails only for what was never mapped.
+	}
+}
