@@ -148,7 +148,7 @@ func (h *handlers) storageList(_ context.Context, call *cli.Call) error {
 		if store.OnDisk() {
 			row.Directory, row.Size = store.Dir, store.Size
 			if e := h.engines.Running(); e != nil {
-				s := e.Disk().Stats()
+				s := e.DiskStats(store.Name)
 				row.Used, row.Objects = &s.Used, &s.Records
 			}
 		}

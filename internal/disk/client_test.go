@@ -37,6 +37,7 @@ type response struct {
 	body     []byte
 	extra    string
 	midway   func() // if set, is called between the head and the body
+	halfway  func() // likewise in the middle of the body
 }
 
 // client uses a real cache as a proxy would.
@@ -112,8 +113,19 @@ func (c *client) fetch(r request, alwaysMiss bool, resp response) bool {
 	var delivery sync.WaitGroup
 	defer delivery.Wait()
 	delivery.Go(func() { _, _ = io.Copy(io.Discard, &reader) })
-	if _, err = fill.Write(resp.body); err == nil {
+	_, err = fill.Write(resp.body[:len(resp.body)/2])
+	if resp.halfway != nil {
+		resp.halfway()
+	}
+	if err == nil {
+		_, err = fill.Write(resp.body[len(resp.body)/2:])
+	}
+	if err == nil {
 		err = fill.Finish([]byte(resp.extra))
+	}
+	if err != nil && c.mayBreak {
+		fill.Fail(err)
+		return true
 	}
 	must(c.t, err)
 	return true

@@ -61,7 +61,7 @@ func TestLongRunSimulation(t *testing.T) {
 	for what, least := range map[string]int{
 		"came back": 2000, "had to come back": 300, "came back stale": 50, "stayed dead": 500,
 		"crash in open": 20, "crash in restore": 50, "crash in close": 5, "crash in commit-sync": 30,
-		"resets": 30, "failures": 10, "unacknowledged": 3, "reclaimed": 30, "checksum errors": 5,
+		"resets": 30, "failures": 10, "unacknowledged": 3, "reclaimed": 30, "checksum errors": 5, "spooled": 100,
 	} {
 		if tally[what] < least {
 			t.Errorf("%s: only %d, want %d", what, tally[what], least)
@@ -80,6 +80,7 @@ type world struct {
 	// A gentle world has crashes but no other trouble, so settled objects must come back.
 	gentle bool
 	large  bool // its bodies overflow the memory and the store
+	spools bool // two of its pages are too large to pass through memory
 
 	runs            int
 	versions        []*version
@@ -89,7 +90,7 @@ type world struct {
 func newWorld(t *testing.T, seed uint64, tally map[string]int) *world {
 	return &world{
 		rng: rand.New(rand.NewPCG(seed, 0)), disk: newDisk(tempDir(t), seed), clock: forever, tally: tally,
-		gentle: seed%8 >= 5, large: seed%8 == 1,
+		gentle: seed%8 >= 5, large: seed%8 == 1, spools: seed%8 == 3 || seed%8 == 5,
 	}
 }
 
@@ -189,6 +190,7 @@ func (p *process) serve(t *testing.T) (clean bool) {
 	stop := sync.OnceFunc(func() {
 		cancel()
 		<-p.restored
+		p.tally["spooled"] += int(p.TierStats().Spooled)
 		p.Close()
 	})
 	defer stop()
@@ -295,6 +297,9 @@ func (p *process) fill(page int, language string) {
 	if p.large {
 		v.size = 100_000 + p.rng.IntN(300_000)
 	}
+	if p.spools && page < 2 {
+		v.size = 270_000 + p.rng.IntN(10_000)
+	}
 	resp := response{xid: uint32(v.id), fields: [][2]string{{"Xkey", "all " + v.tag()}}, lifetime: v.lifetime, body: v.body()}
 	if page%2 == 1 {
 		resp.vary = "Accept-Language"
@@ -302,6 +307,11 @@ func (p *process) fill(page int, language string) {
 	resp.midway = func() {
 		p.note("fill %d: page %d %s, %s, ttl %v, grace %v", v.id, page, language, v.tag(), v.lifetime.TTL, v.lifetime.Grace)
 		if p.versions = append(p.versions, v); p.oneIn(10) {
+			p.invalidate(page)
+		}
+	}
+	resp.halfway = func() {
+		if p.oneIn(20) {
 			p.invalidate(page)
 		}
 	}

@@ -23,7 +23,7 @@ func (s *Shared) clusterName() string {
 
 // join starts the engine's node. lost says that an earlier run's outbox is gone. place
 // is nil unless the node goes on from one that has yielded.
-func (e *Engine) join(ledger *disk.Store, lost bool, place *cluster.Place) error {
+func (e *Engine) join(ledger *disk.Array, lost bool, place *cluster.Place) error {
 	config := e.Cluster
 	config.Place, config.Answer = place, e.answerPeer
 	config.Apply, config.OnPanic, config.Memory = e.Invalidator.Receive, e.reportDamage, e.Env.Memory
@@ -31,7 +31,7 @@ func (e *Engine) join(ledger *disk.Store, lost bool, place *cluster.Place) error
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bare && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
 	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk() == nil
-	config.LedgerFailed = func() bool { return ledger.Stats().Distrusted }
+	config.LedgerFailed = ledger.Failed
 	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
 	node, err := cluster.Start(config)
 	if err != nil {
@@ -55,7 +55,12 @@ func (e *Engine) catchingUp() bool {
 	if e.Node() == nil {
 		return false
 	}
-	return !wake.Closed(e.Node().CaughtUp()) || !wake.Closed(e.restored()) && e.Node().CutOff() > 0 && e.Disk().Stats().Loaded == 0
+	return !wake.Closed(e.Node().CaughtUp()) || !wake.Closed(e.restored()) && e.Node().CutOff() > 0 && !e.loadHasBegun()
+}
+
+func (e *Engine) loadHasBegun() bool {
+	loaded, _ := e.Disk().Progress()
+	return loaded > 0
 }
 
 // revalidating reports whether the node has been cut off for too long to trust its cache.

@@ -6,6 +6,7 @@ import (
 	"cached/cache"
 	"cached/internal/audit"
 	"cached/internal/base/wake"
+	"cached/internal/disk"
 	"cached/internal/invalidate"
 	"cached/internal/observe/stats"
 	"cached/internal/refill"
@@ -47,8 +48,8 @@ func (e *Engine) removeCounters() {
 	for _, s := range e.stores {
 		s.counters.Remove()
 	}
-	if e.Disk() != nil {
-		e.diskCounters.Remove()
+	for _, group := range e.diskCounters {
+		group.Remove()
 	}
 	if e.Node() != nil {
 		e.nodeCounters.Remove()
@@ -77,8 +78,11 @@ func (e *Engine) setCounters() {
 			set(stats.SMAGSpace, s.Free)
 		}
 	}
-	if e.Disk() != nil {
-		e.collectDisk()
+	// What the cache counts is of no one disk, and goes with the first, so that sums are right.
+	tier := e.Cache.TierStats()
+	for i, group := range e.diskCounters {
+		e.collectDisk(group, e.Disk().Stores()[i].Stats(), tier)
+		tier = cache.TierStats{}
 	}
 	if e.Node() != nil {
 		e.collectNode()
@@ -96,8 +100,8 @@ func oneIf(condition bool) int64 {
 	return 0
 }
 
-func (e *Engine) collectDisk() {
-	set, s, t := setter(e.diskCounters), e.Disk().Stats(), e.Cache.TierStats()
+func (e *Engine) collectDisk(group *stats.Group, s disk.Stats, t cache.TierStats) {
+	set := setter(group)
 	set(stats.DISKGBytes, s.Used)
 	set(stats.DISKGSpace, s.Limit-s.Used)
 	set(stats.DISKGCatalogue, s.CatalogueBytes)
@@ -114,6 +118,7 @@ func (e *Engine) collectDisk() {
 	set(stats.DISKCDiscarded, t.Discarded+s.Missing)
 	set(stats.DISKCDemoted, t.Demoted)
 	set(stats.DISKCPromoted, t.Promoted)
+	set(stats.DISKCSpooled, t.Spooled)
 	set(stats.DISKCLost, t.Lost)
 	set(stats.DISKCWrites, s.Writes)
 	set(stats.DISKCWriteBytes, s.WrittenBytes)

@@ -7,16 +7,14 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"cached/internal/base/watchdog"
 	"cached/internal/disk"
-	"cached/internal/jail"
 )
 
-// A diskDir is the directory of the disk store. Each engine opens the store in it
+// A diskDir is the directory of a disk store. Each engine opens the store in it
 // anew, but the daemon keeps it locked throughout, so that no other can take it
 // while the cache is stopped. Supervisor.mu guards it.
 type diskDir struct {
@@ -33,23 +31,9 @@ type diskDir struct {
 	held     *os.Root // the locked directory
 }
 
-// addDiskDir returns nil without a disk store.
-func (s *Supervisor) addDiskDir() *diskDir {
-	i := slices.IndexFunc(s.Stores, Store.OnDisk)
-	if i < 0 {
-		return nil
-	}
-	d := &diskDir{Store: s.Stores[i], shared: s.Shared, logger: s.Logger.With("store", s.Stores[i].Name), reopen: s.Jail.OpenFunc(jail.Read)}
-	d.watchdog.Limit, d.watchdog.OnPanic = s.DiskPatience, s.ReportPanic
-	s.diskDir, s.resources = d, append(s.resources, d)
-	return d
-}
-
-func (s *Supervisor) openDisk() error {
-	d := s.addDiskDir()
-	if d == nil {
-		return nil
-	}
+// claimAsRoot opens the store, or else leaves that to the user that the daemon is about to become.
+func (d *diskDir) claimAsRoot() error {
+	s := d.shared
 	if !s.Jail.ChangesUser() {
 		return d.open()
 	}
@@ -74,14 +58,6 @@ func (s *Supervisor) openDisk() error {
 func (s *Shared) openStore(config disk.Config) (*disk.Store, error) {
 	config.Memory, config.Patience, config.OnPanic = s.Memory.Load(), s.DiskPatience, s.ReportPanic
 	return disk.Open(config)
-}
-
-// dir is empty without a disk.
-func (d *diskDir) dir() string {
-	if d == nil {
-		return ""
-	}
-	return d.Dir
 }
 
 // claim locks the directory, unless it is the one that is locked already. An
@@ -164,11 +140,8 @@ func (d *diskDir) cleared(s *disk.Store) bool {
 	return errors.Is(err, fs.ErrNotExist) || s.Emptied()
 }
 
-// open makes sure that there is a store for the next engine, if there is a disk.
+// open makes sure that there is a store for the next engine.
 func (d *diskDir) open() (err error) {
-	if d == nil {
-		return nil
-	}
 	if d.cleared(d.next) {
 		_ = d.next.Close() // Its files are gone, so nothing is lost with it.
 		d.next = nil
@@ -184,14 +157,15 @@ func (d *diskDir) open() (err error) {
 	return err
 }
 
-// take returns an open store, which the caller must close, or nil without a disk.
-func (d *diskDir) take() (*disk.Store, error) {
-	if err := d.open(); d == nil || err != nil {
-		return nil, err
-	}
+// take returns the store that open has left, which the caller must close. Without one, it
+// returns a store that has failed for that cause.
+func (d *diskDir) take(cause error) *disk.Store {
 	taken := d.next
 	d.next = nil
-	return taken, nil
+	if taken == nil {
+		return disk.Unavailable(disk.Config{Dir: d.Dir, Size: d.Size, Logger: d.logger, Patience: d.shared.DiskPatience}, cause)
+	}
+	return taken
 }
 
 // disown leaves the lock to the process that shares it.

@@ -35,7 +35,7 @@ type Engine struct {
 	Proxy       *proxy.Proxy
 
 	supervisor *Supervisor
-	diskDir    *diskDir
+	diskDirs   diskDirs
 	state      *state
 	started    time.Time
 	stores     []countedStore
@@ -44,12 +44,13 @@ type Engine struct {
 	chores     chores
 
 	// A failed upgrade replaces these.
-	disk        atomic.Pointer[disk.Store]
+	disk        atomic.Pointer[disk.Array]
 	node        atomic.Pointer[cluster.Node]
-	outboxStore atomic.Pointer[disk.Store] // only for a node without a disk store
+	outboxStore atomic.Pointer[disk.Array] // only for a node without a disk store
 	restoring   atomic.Pointer[restoration]
 
-	diskCounters, nodeCounters *stats.Group
+	diskCounters []*stats.Group
+	nodeCounters *stats.Group
 
 	imported *cache.Import // nil unless the objects come from a predecessor
 	wasReady atomic.Bool   // before an upgrade, which must not turn traffic away
@@ -57,7 +58,7 @@ type Engine struct {
 	yielded  bool          // the successor has taken over
 
 	// Once the run is on record: Disk or outboxStore, if any, and the state of its outbox.
-	ledger *disk.Store
+	ledger *disk.Array
 	outbox outboxState
 
 	// inUse is read-locked by each admin invalidation, and locked for good before
@@ -81,8 +82,8 @@ type Engine struct {
 	tasks, accepting sync.WaitGroup
 }
 
-// Disk returns the disk store, or nil.
-func (e *Engine) Disk() *disk.Store { return e.disk.Load() }
+// Disk returns the disk stores, or nil.
+func (e *Engine) Disk() *disk.Array { return e.disk.Load() }
 
 // Node returns the engine's node in the cluster, or nil.
 func (e *Engine) Node() *cluster.Node { return e.node.Load() }
@@ -90,12 +91,12 @@ func (e *Engine) Node() *cluster.Node { return e.node.Load() }
 // newEngine returns an engine that takes invalidations, and serves nothing yet. from is nil
 // unless it takes over from another process.
 func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
-	store, err := s.diskDir.take()
+	store, err := s.diskDirs.take(false)
 	if err != nil {
 		return nil, err
 	}
 	e := &Engine{
-		Shared: s.Shared, supervisor: s, diskDir: s.diskDir, state: s.state, started: time.Now(),
+		Shared: s.Shared, supervisor: s, diskDirs: s.diskDirs, state: s.state, started: time.Now(),
 		paramsChanged: make(chan struct{}, 1),
 	}
 	e.alive, e.cutOffRequests = context.WithCancel(context.Background())
@@ -112,9 +113,11 @@ func (s *Supervisor) newEngine(from *inheritance) (*Engine, error) {
 	config := proxy.Config{VCLs: s.VCLs, AccessLog: s.AccessLog, ServesTLS: s.servesTLS(), Challenges: s.Challenges}
 	if store != nil {
 		e.disk.Store(store)
-		e.diskCounters = s.Stats.AddGroup(stats.DISK, s.diskDir.Name)
-		// Objects reach the disk through memory, whichever store VCL names.
-		e.Env.StoreAliases = map[string]*cache.Store{s.diskDir.Name: stores[0]}
+		e.Env.StoreAliases = map[string]*cache.Store{}
+		for _, d := range s.diskDirs {
+			e.diskCounters = append(e.diskCounters, s.Stats.AddGroup(stats.DISK, d.Name))
+			e.Env.StoreAliases[d.Name] = stores[0] // VCL does not choose what goes to disk.
+		}
 	}
 	e.newChores()
 	if err := e.resume(from); err != nil {

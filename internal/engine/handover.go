@@ -13,7 +13,6 @@ import (
 	"cached/internal/base/heap"
 	"cached/internal/base/wake"
 	"cached/internal/cluster"
-	"cached/internal/disk"
 	"cached/internal/invalidate"
 	"cached/internal/listen"
 	"cached/internal/server"
@@ -32,22 +31,19 @@ type Legacy struct {
 	Place   *cluster.Place     // nil without a cluster
 	History []invalidate.Entry // unless the disk store has it
 	Health  []registry.Health
+	// NextFile is that of the disk stores, whose locations the objects have.
+	NextFile uint64
 }
 
-// The names under which the directories are passed on.
-const (
-	stateFile = "the state directory"
-	diskFile  = "the disk store's directory"
-)
+// stateFile is the name under which the state directory is passed on.
+const stateFile = "the state directory"
 
 // Share adds to files what a successor needs for [Supervisor.Inherit].
 func (s *Supervisor) Share(files *fdpass.Files) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	files.AddRoot(stateFile, s.state.root)
-	if s.diskDir != nil && s.diskDir.lock != nil {
-		files.Add(diskFile, s.diskDir.lock)
-	}
+	s.diskDirs.share(files)
 }
 
 // A HandOver is a running engine that makes way for a successor. Its steps are Redirect and
@@ -99,6 +95,7 @@ func (s *Supervisor) Yield(objects net.Conn, cold bool) (*HandOver, error) {
 		if err = store.Yield(); err != nil {
 			err = fmt.Errorf("closing the disk store: %w", err)
 		}
+		h.Legacy.NextFile = store.NextFile()
 	}
 	s.WorkDir.Yield()
 	return h, err
@@ -142,8 +139,8 @@ func (h *HandOver) Commit() {
 	s.closed.Store(true)
 	h.outdated.Store(true)
 	h.yielded = true
-	if s.diskDir != nil {
-		s.diskDir.disown()
+	for _, d := range s.diskDirs {
+		d.disown()
 	}
 	h.spawn("emptying the cache", func() {
 		h.export.Close()
@@ -172,26 +169,22 @@ func (h *HandOver) TakeBack(missed bool) (err error) {
 		if missed {
 			e.Cache.Apply(cache.BanEverything(cache.Source{Who: "upgrade"}))
 		}
-		e.reattach(h.Legacy.Place, missed)
+		e.reattach(h.Legacy, missed)
 		e.outdated.Store(false)
 	}))
 	return errors.Join(err, s.WorkDir.Start(e.Params.Values().VSLSpace))
 }
 
 // reattach opens the disk store and joins the cluster again.
-func (e *Engine) reattach(place *cluster.Place, missed bool) {
+func (e *Engine) reattach(legacy Legacy, missed bool) {
 	e.state.reread()
-	if e.diskDir != nil {
-		store, err := e.diskDir.take()
-		if err != nil {
-			store = disk.Unavailable(disk.Config{Dir: e.diskDir.Dir, Size: e.diskDir.Size, Logger: e.diskDir.logger, Patience: e.DiskPatience}, err)
-		}
-		e.disk.Store(store)
-	}
+	stores, _ := e.diskDirs.take(true)
+	e.disk.Store(stores)
+	place := legacy.Place
 	if place != nil {
 		place = place.AfterFailure()
 	}
-	if err := e.resume(&inheritance{Legacy: &Legacy{Place: place}, takenBack: true, missed: missed}); err != nil {
+	if err := e.resume(&inheritance{Legacy: &Legacy{Place: place, NextFile: legacy.NextFile}, takenBack: true, missed: missed}); err != nil {
 		e.Logger.Error("cannot join the cluster again: restart the daemon", "error", err)
 	}
 	e.beginRestore()
@@ -222,17 +215,8 @@ func (s *Supervisor) Inherit(files *fdpass.Files) error {
 		return err
 	}
 	s.state, s.resources = s.newState(root), append(s.resources, root)
-	d := s.addDiskDir()
-	if d == nil {
-		return nil
-	}
-	// A disk that has hung since the start was never locked.
-	if lock, err := files.Take(diskFile); err == nil {
-		d.lock = lock
-		d.held, err = fdpass.OpenRoot(lock)
-		return err
-	}
-	return nil
+	s.addDiskDirs()
+	return s.diskDirs.inherit(files)
 }
 
 // An inheritance is what an engine takes over, when it does not start afresh.

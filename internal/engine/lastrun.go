@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
+	"iter"
 	"os"
 	"slices"
 	"strings"
@@ -29,8 +30,24 @@ type runRecord struct {
 	// kept all of the run's changes.
 	Token string `json:"token,omitempty"`
 	// Store is the directory of the disk store, if the run had one.
-	Store  string      `json:"store,omitempty"`
+	Store string `json:"store,omitempty"`
+	// Others are those of any further disk stores.
+	Others []string    `json:"others,omitempty"`
 	Outbox outboxState `json:"outbox,omitempty"`
+}
+
+func newRunRecord(dirs []string, outbox outboxState) runRecord {
+	if len(dirs) == 0 {
+		return runRecord{Outbox: outbox}
+	}
+	return runRecord{Store: dirs[0], Others: dirs[1:], Outbox: outbox}
+}
+
+func (r *runRecord) dirs() []string {
+	if r.Store == "" {
+		return nil
+	}
+	return append([]string{r.Store}, r.Others...)
 }
 
 // An outboxState says what became of the invalidations that the cluster has not seen.
@@ -63,12 +80,12 @@ func (s *state) reread() {
 }
 
 // write needs mu.
-func (s *state) write(record runRecord) {
+func (s *state) write(record runRecord) (written bool) {
 	s.last = &record
 	const task = "recording the run"
 	err := s.watchdog.Run(task, func() error { return s.replace(record) })
 	if err == nil {
-		return
+		return true
 	}
 	// An empty file takes no room on a full disk, and makes the next run assume the worst.
 	if emptyErr := s.watchdog.Run(task, func() error { return s.writeFile(recordName, nil) }); emptyErr != nil {
@@ -77,6 +94,7 @@ func (s *state) write(record runRecord) {
 	} else {
 		s.logger.Warn("cannot record which store this run uses, so the next start is cold", "dir", s.root.Name(), "error", err)
 	}
+	return false
 }
 
 func (s *state) replace(record runRecord) error {
@@ -104,20 +122,23 @@ func (s *state) writeFile(name string, data []byte) error {
 	return errors.Join(err, file.Sync(), file.Close())
 }
 
-// takeOver compares the ledger of a new run, which may be nil, with the record of the
-// last. dir is its directory, if it is the disk store's. takeOver reports whether
-// the store missed that run, and what the outbox is for the new one.
-func (s *state) takeOver(ledger *disk.Store, dir string) (missed bool, outbox outboxState) {
+// takeOver compares the ledger of a new run, which may be nil, with the record of the last. dirs
+// are its directories, if it is the disk stores'. Stores that missed that run are emptied if
+// there are others. takeOver reports whether all of them missed it, whether any has all that
+// it left, and what the outbox is for the new run.
+func (s *state) takeOver(ledger *disk.Array, dirs []string) (missed, intact bool, outbox outboxState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if last := s.last; last != nil {
-		missed = ledger == nil || !slices.Contains(strings.Fields(saved(ledger, tokensKey)), last.Token)
-		outbox = last.Outbox
-		if missed && last.Store != "" && last.Store != dir {
-			// This tells that store even if the record is gone by the time that it returns.
-			// It may well be out of reach, as the reason for going without it.
-			timed := watchdog.Watchdog{Limit: s.watchdog.Limit, OnPanic: s.watchdog.OnPanic}
-			_ = timed.Run("marking a disk store as outdated", func() error { return disk.MarkOutdated(last.Store) })
+	missed = s.last != nil
+	if ledger != nil {
+		current := s.currentStores(ledger.Stores())
+		missed, intact = len(current) == 0, slices.ContainsFunc(current, (*disk.Store).Intact)
+		ledger.Reconcile(current, tokensKey)
+	}
+	if s.last != nil {
+		outbox = s.last.Outbox
+		for _, dir := range s.last.dirs() {
+			s.markIfLeftOut(dir, dirs)
 		}
 	}
 	if missed && outbox == outboxKept || ledger != nil && ledger.LedgerLost() && !s.sentAll {
@@ -126,55 +147,115 @@ func (s *state) takeOver(ledger *disk.Store, dir string) (missed bool, outbox ou
 	if missed {
 		s.last = &runRecord{Outbox: outbox} // The store must not get the token that it lacks.
 	}
-	return missed, outbox
+	return missed, intact, outbox
+}
+
+// currentStores returns those that had part in the last run, to its end. Without a record
+// of that, stores are trusted if they were last used together. It needs mu.
+func (s *state) currentStores(stores []*disk.Store) (current []*disk.Store) {
+	var newest []string
+	for _, store := range stores {
+		tokens := strings.Fields(saved(store.Saved(), tokensKey))
+		if s.last == nil && len(tokens) > 0 {
+			current, newest = append(current, store), append(newest, tokens[0])
+		} else if s.last != nil && slices.Contains(tokens, s.last.Token) {
+			current = append(current, store)
+		}
+	}
+	switch {
+	case len(slices.Compact(newest)) > 1:
+		return nil
+	case s.last == nil && current == nil:
+		return stores
+	}
+	return current
+}
+
+// markIfLeftOut tells a store that this run goes without it, in case the record is gone by the
+// time that it returns. It may well be out of reach, as the reason for going without it.
+func (s *state) markIfLeftOut(dir string, inUse []string) {
+	if slices.Contains(inUse, dir) {
+		return
+	}
+	timed := watchdog.Watchdog{Limit: s.watchdog.Limit, OnPanic: s.watchdog.OnPanic}
+	_ = timed.Run("marking a disk store as outdated", func() error {
+		old, err := os.Stat(dir)
+		renamed := func(path string) bool {
+			info, err := os.Stat(path)
+			return err == nil && os.SameFile(old, info)
+		}
+		if err != nil || slices.ContainsFunc(inUse, renamed) {
+			return err
+		}
+		return disk.MarkOutdated(dir)
+	})
 }
 
 // record makes the changes to a ledger durable, and then records that the instance's
 // state is in that ledger, which may be nil.
-func (s *state) record(ledger *disk.Store, dir string, outbox outboxState) {
+func (s *state) record(ledger *disk.Array, dirs []string, outbox outboxState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	record := runRecord{Store: dir, Outbox: outbox}
-	if ledger != nil {
-		tokens := []string{rand.Text()}
-		if s.last != nil {
-			tokens = append(tokens, s.last.Token)
-		}
-		ledger.Save(tokensKey, []byte(strings.Join(tokens, " ")))
-		if err := ledger.Sync(); err == nil {
-			record.Token = tokens[0]
-		}
-	}
-	s.write(record)
+	s.renewToken(ledger, newRunRecord(dirs, outbox))
 	s.sentAll = outbox == outboxEmpty
 }
 
-// distrustStore records that the store in use has lost changes.
-func (s *state) distrustStore() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.last != nil && s.last.Token != "" {
-		s.write(runRecord{Store: s.last.Store, Outbox: s.last.Outbox})
+// renewToken writes a record with a new token. The stores that have failed do not get
+// that, so nothing has to wait for them from then on. It needs mu.
+func (s *state) renewToken(ledger *disk.Array, record runRecord) {
+	if ledger == nil {
+		s.write(record)
+		return
+	}
+	tokens, failed := []string{rand.Text()}, ledger.Casualties()
+	if s.last != nil {
+		tokens = append(tokens, s.last.Token)
+	}
+	ledger.Save(tokensKey, []byte(strings.Join(tokens, " ")))
+	if err := ledger.SyncWithout(failed); err == nil {
+		record.Token = tokens[0]
+	}
+	if written := s.write(record); written && record.Token != "" {
+		ledger.WriteOff(failed)
 	}
 }
 
-// A watchedStore is a store whose failure is recorded elsewhere, if its own disk cannot.
+// recordFailure follows a sync that failed. It records that some stores have lost changes, and
+// returns nil if the others have them all.
+func (s *state) recordFailure(ledger *disk.Array) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.last == nil || s.last.Token == "" {
+		return ledger.Sync()
+	}
+	record := newRunRecord(s.last.dirs(), s.last.Outbox)
+	if len(ledger.Casualties()) > 0 {
+		s.renewToken(ledger, record)
+	}
+	err := ledger.Sync()
+	if err != nil && !errors.Is(err, disk.ErrYielded) && s.last.Token != "" {
+		s.write(record)
+	}
+	return err
+}
+
+// A watchedStore is one whose failure is recorded elsewhere, if its own disk cannot.
 type watchedStore struct {
-	*disk.Store
+	*disk.Array
 	state *state
 }
 
 func (w watchedStore) Sync() error {
-	err := w.Store.Sync()
+	err := w.Array.Sync()
 	if err != nil && !errors.Is(err, disk.ErrYielded) { // The record is then another process's to keep.
-		w.state.distrustStore()
+		return w.state.recordFailure(w.Array)
 	}
 	return err
 }
 
 // saved returns what earlier runs left under a key of a ledger.
-func saved(ledger *disk.Store, key string) string {
-	for name, value := range ledger.Saved() {
+func saved(ledger iter.Seq2[string, []byte], key string) string {
+	for name, value := range ledger {
 		if name == key {
 			return string(value)
 		}

@@ -32,10 +32,13 @@ func (e *Engine) resume(from *inheritance) error {
 	if err != nil {
 		return err
 	}
-	missed, outbox := e.state.takeOver(ledger, e.diskDir.dir())
+	missed, intact, outbox := e.state.takeOver(ledger, e.diskDirs.paths())
 	var sameStore bool
 	if store := e.Disk(); store != nil {
-		sameStore = store.Intact() && !missed
+		sameStore = intact
+		if from != nil {
+			store.SkipTo(from.NextFile)
+		}
 		if from != nil && from.takenBack {
 			e.Cache.Reattach(watchedStore{store, e.state}, sameStore && !from.missed)
 		} else {
@@ -64,7 +67,7 @@ func (e *Engine) resume(from *inheritance) error {
 	} else if e.Disk() != nil {
 		e.Disk().Remove(membershipKey)
 	}
-	e.state.record(ledger, e.diskDir.dir(), outbox)
+	e.state.record(ledger, e.diskDirs.paths(), outbox)
 	e.ledger, e.outbox = ledger, outbox
 	if e.Disk() != nil {
 		e.Invalidator.KeepIn(e.Disk())
@@ -74,7 +77,7 @@ func (e *Engine) resume(from *inheritance) error {
 
 // openLedger returns the store that keeps the outbox. That is the disk store if there
 // is one, so that one commit serves both. It is nil if there is nothing to keep.
-func (e *Engine) openLedger() (*disk.Store, error) {
+func (e *Engine) openLedger() (*disk.Array, error) {
 	if e.Disk() != nil || !e.Clustered() {
 		return e.Disk(), nil
 	}
@@ -84,21 +87,21 @@ func (e *Engine) openLedger() (*disk.Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--cluster: the outbox in %s: %w", e.state.root.Name(), err)
 	}
-	e.outboxStore.Store(store)
+	e.outboxStore.Store(disk.NewArray(store))
 	e.state.outboxStore = store
-	return store, nil
+	return e.outboxStore.Load(), nil
 }
 
 // banIfOutdated bans the objects on disk if nothing says which of them have been
 // invalidated: by a run without this store, or by the nodes of another cluster.
 func (e *Engine) banIfOutdated(missedRun bool) {
-	switch was, is := saved(e.Disk(), membershipKey), e.clusterName(); {
+	switch was, is := saved(e.Disk().Saved(), membershipKey), e.clusterName(); {
 	case e.Disk().Inherited() == 0:
 	case was != is:
-		e.diskDir.logger.Warn("banning the objects on disk, because the cluster has changed", "was", cmp.Or(was, "(none)"), "is", cmp.Or(is, "(none)"))
+		e.diskLogger().Warn("banning the objects on disk, because the cluster has changed", "was", cmp.Or(was, "(none)"), "is", cmp.Or(is, "(none)"))
 		e.Invalidator.Receive(cache.BanEverything(cache.Source{Who: "a change of cluster"}))
 	case missedRun:
-		e.diskDir.logger.Warn("banning the objects on disk, because the store has missed what this instance did since")
+		e.diskLogger().Warn("banning the objects on disk, because the store has missed what this instance did since")
 		e.Invalidator.Receive(cache.BanEverything(cache.Source{Who: "an outdated store"}))
 	}
 }
@@ -111,7 +114,7 @@ func (e *Engine) recordEnd() {
 	if e.Node() != nil && e.Node().Stats().Outbox == 0 {
 		outbox = outboxEmpty
 	}
-	e.state.record(e.ledger, e.diskDir.dir(), outbox)
+	e.state.record(e.ledger, e.diskDirs.paths(), outbox)
 }
 
 const (
@@ -166,13 +169,13 @@ func (e *Engine) restore(ctx context.Context) {
 	if e.Node() != nil && !e.Node().AwaitCurrent(ctx) {
 		return
 	}
-	logger, began := e.diskDir.logger, time.Now()
+	logger, began := e.diskLogger(), time.Now()
 	loading, loaded := context.WithCancel(ctx)
 	defer loaded()
 	e.spawn("the progress report", func() {
 		for wake.Sleep(loading, progressInterval) {
-			s := e.Disk().Stats()
-			logger.Info("loading the catalogue", "records", s.Loaded, "of", s.ToLoad)
+			records, of := e.Disk().Progress()
+			logger.Info("loading the catalogue", "records", records, "of", of)
 		}
 	})
 	err := e.Cache.Restore(ctx)

@@ -46,7 +46,7 @@ func (s *Supervisor) openState() error {
 	if !inMemory(s.WorkDir.Path()) {
 		return nil
 	}
-	needed := s.diskDir != nil || s.Clustered()
+	needed := s.diskDirs != nil || s.Clustered()
 	switch lasting, err := s.openLastingState(needed); {
 	case err == nil:
 		if lasting.last == nil {

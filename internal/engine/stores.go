@@ -1,12 +1,12 @@
 package engine
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"cached/internal/disk"
@@ -20,7 +20,7 @@ const transientName = "Transient"
 // minStoreSize catches a size given without its unit.
 const minStoreSize = 1 << 20
 
-// diskKind is the kind of the disk store, and its name unless it is given one.
+// diskKind is the kind of a disk store, and the name of the first that is given none.
 const diskKind = "disk"
 
 // A Store is one -s argument.
@@ -31,33 +31,47 @@ type Store struct {
 	Dir  string // of a disk store; absolute
 }
 
-// OnDisk reports whether s is the disk store. Every other store is kept in memory.
+// OnDisk reports whether s is a disk store. Every other store is kept in memory.
 func (s Store) OnDisk() bool { return s.Kind == diskKind }
+
+func (s Store) overlaps(other Store) bool {
+	a, b := s.Dir+"/", other.Dir+"/"
+	return strings.HasPrefix(a, b) || strings.HasPrefix(b, a)
+}
 
 var storeName = regexp.MustCompile(`^[A-Za-z][-\w]*$`)
 
 // ParseStores reads the -s arguments. It numbers the memory stores that have no
 // name, and adds one of defaultSize if there is none but Transient. The disk
-// store follows those, and Transient comes last. A file store without a size
+// stores follow those, and Transient comes last. A file store without a size
 // also gets defaultSize.
 func ParseStores(args []string, defaultSize int64) ([]Store, error) {
 	var stores, disks []Store
 	transient := Store{Name: transientName, Kind: "malloc"}
-	seen, unnamed := map[string]bool{}, 0
+	seen, unnamed, unnamedDisks := map[string]bool{}, 0, 0
 	for _, arg := range args {
 		store, err := parseStore(arg, defaultSize)
 		if err != nil {
 			return nil, fmt.Errorf("(-s %s) %w", arg, err)
 		}
-		if store.Name == "" {
+		switch {
+		case store.Name != "":
+		case store.OnDisk():
+			store.Name = diskKind
+			if unnamedDisks++; unnamedDisks > 1 {
+				store.Name += strconv.Itoa(unnamedDisks)
+			}
+		default:
 			store.Name = fmt.Sprintf("s%d", unnamed)
 			unnamed++
 		}
 		switch {
 		case seen[store.Name]:
 			return nil, fmt.Errorf("(-s %s) '%s' is already defined", arg, store.Name)
-		case store.OnDisk() && disks != nil:
-			return nil, fmt.Errorf("(-s %s) there can be only one disk store", arg)
+		case store.OnDisk() && len(disks) == disk.MaxStores:
+			return nil, fmt.Errorf("(-s %s) there can be only %d disk stores", arg, disk.MaxStores)
+		case store.OnDisk() && slices.ContainsFunc(disks, store.overlaps):
+			return nil, fmt.Errorf("(-s %s) each disk store needs a directory of its own, outside the others", arg)
 		case store.OnDisk() && store.Name == transientName:
 			return nil, fmt.Errorf("(-s %s) %s must be in memory", arg, transientName)
 		case store.OnDisk():
@@ -96,7 +110,7 @@ func parseStore(arg string, defaultSize int64) (store Store, err error) {
 	case "debug": // Varnish's test store, whose options are not sizes
 		return store, nil
 	case diskKind:
-		return parseDisk(cmp.Or(store.Name, diskKind), options)
+		return parseDisk(store.Name, options)
 	case "file":
 		if len(options) == 0 || options[0] == "" {
 			return store, errors.New("path is mandatory")

@@ -4,7 +4,20 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"cached/internal/disk"
 )
+
+func TestDiskStoresAreLimited(t *testing.T) {
+	var args []string
+	for i := range disk.MaxStores + 1 {
+		args = append(args, fmt.Sprintf("disk,/%d,1g", i))
+	}
+	_, within := ParseStores(args[1:], 7)
+	if _, beyond := ParseStores(args, 7); within != nil || !strings.Contains(fmt.Sprint(beyond), "only 64 disk stores") {
+		t.Errorf("got %v and %v", within, beyond)
+	}
+}
 
 func TestParseStores(t *testing.T) {
 	for args, want := range map[string]string{
@@ -20,7 +33,9 @@ func TestParseStores(t *testing.T) {
 		"disk,/d":                             "give a directory and a size",
 		"disk,,1g":                            "give a directory and a size",
 		"disk,/d,1m":                          "The least is 4M",
-		"disk,/d,1g b=disk,/e,1g":             "only one disk store",
+		"disk,/d,4m b=disk,/dd,4m disk,/e,4m": "{disk disk 4194304 /d} {b disk 4194304 /dd} {disk2 disk 4194304 /e}",
+		"disk,/d,1g disk,/d/e,1g":             "a directory of its own",
+		"disk,/d,1g disk,/d/,1g":              "a directory of its own",
 		"Transient=disk,/d,1g":                "must be in memory",
 		"malloc,256":                          "too small, did you forget",
 		"malloc,1x":                           "Unknown BYTES unit",

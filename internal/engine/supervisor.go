@@ -39,7 +39,7 @@ type Supervisor struct {
 	*Shared
 	created    time.Time
 	pools      backend.Pools
-	diskDir    *diskDir // nil without a disk store
+	diskDirs   diskDirs
 	state      *state
 	resources  []io.Closer
 	scriptDone chan struct{} // closed once the -I script has run, or if there is none
@@ -62,7 +62,8 @@ func NewSupervisor(shared *Shared) *Supervisor {
 
 // Open claims the directories of the disk store and of the state, which may need root.
 func (s *Supervisor) Open() error {
-	if err := s.openDisk(); err != nil {
+	s.addDiskDirs()
+	if _, err := s.diskDirs.each((*diskDir).claimAsRoot); err != nil {
 		return err
 	}
 	return s.openState()
@@ -71,7 +72,7 @@ func (s *Supervisor) Open() error {
 // Prepare follows Open, as the user that the daemon is from then on. It opens the disk
 // store, and begins to follow the parameters and to keep the counters.
 func (s *Supervisor) Prepare() error {
-	if err := s.diskDir.open(); err != nil {
+	if _, err := s.diskDirs.each((*diskDir).open); err != nil {
 		return err
 	}
 	s.Params.OnChange(func(values *param.Values) {
@@ -191,7 +192,7 @@ func (s *Supervisor) eachListener(stop func(*listen.Listener) error) {
 
 // ensureStandby makes sure that there is a standby. The caller holds mu.
 func (s *Supervisor) ensureStandby() (err error) {
-	if s.standby != nil && (s.standby.damaged.Load() || s.diskDir.cleared(s.standby.Disk())) {
+	if s.standby != nil && (s.standby.damaged.Load() || s.diskDirs.cleared(s.standby.Disk())) {
 		s.standby.release(minCloseTimeout)
 		s.standby = nil
 	}
@@ -206,7 +207,7 @@ func (s *Supervisor) ensureStandby() (err error) {
 // with the engine that it drains, and a stopped one with the next that it will start.
 func (s *Supervisor) hold() (*Engine, error) {
 	e := s.running.Load()
-	if e == nil && s.diskDir != nil {
+	if e == nil && s.diskDirs != nil {
 		e = s.draining.Load()
 	}
 	if e != nil && !e.damaged.Load() {
@@ -224,7 +225,7 @@ func (s *Supervisor) hold() (*Engine, error) {
 		return nil, fmt.Errorf("%w: the cache is being replaced after a panic", ErrNotApplied)
 	}
 	if e == nil {
-		if s.diskDir == nil || s.closed.Load() {
+		if s.diskDirs == nil || s.closed.Load() {
 			return nil, ErrStopped
 		}
 		if err := s.ensureStandby(); err != nil {
@@ -317,8 +318,8 @@ func (s *Supervisor) Ready() error {
 	case e.catchingUp():
 		return errors.New(withCause("catching up with the cluster", e.Node().Status().Problem))
 	case !wake.Closed(e.restored()):
-		loading := e.Disk().Stats()
-		return fmt.Errorf("loading the catalogue: %d of %d records", loading.Loaded, loading.ToLoad)
+		loaded, of := e.Disk().Progress()
+		return fmt.Errorf("loading the catalogue: %d of %d records", loaded, of)
 	}
 	return nil
 }
@@ -338,10 +339,8 @@ func (s *Supervisor) Warnings() (warnings []string) {
 			warnings = append(warnings, withCause("trouble with the cluster", status.Problem))
 		}
 	}
-	if e.Disk() != nil && e.Disk().Stats().Distrusted {
-		warnings = append(warnings, "the disk store has failed, and will be empty at the next start")
-	}
-	if store := e.outboxStore.Load(); store != nil && store.Stats().Distrusted {
+	warnings = append(warnings, e.diskWarnings()...)
+	if store := e.outboxStore.Load(); store != nil && store.Failed() {
 		warnings = append(warnings, "the cluster's outbox cannot be written, so the next start bans everything on the other nodes")
 	}
 	return warnings

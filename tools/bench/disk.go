@@ -162,17 +162,25 @@ func (b *bench) diskHits() {
 	// Not scaled: with less, the connections overtake each other and find bodies still in memory.
 	const memory = 32 * mib
 	for _, size := range []int{4 << 10, 100 << 10} {
-		// Taken in turn, each body has left memory before it is asked for again.
+		// After a restart no body is in memory, and none that is asked for in turn is popular enough to return.
 		load := workload{kind: "plain", size: size, span: 3 * memory / size, inTurn: true}
 		servers := b.startPair(setup{size: inMiB(memory), disk: inMiB(20 * memory)}, nginx, load)
+		servers[0].restart()
 		r := b.medians(turnsOf(servers, load))
 		reads, hits := servers[0].counter("DISK.disk.c_reads"), servers[0].counter("cache_hit")
-		if reads < 0.75*hits {
+		if reads < 0.9*hits {
 			fail(fmt.Errorf("only %s of the hits were read from disk", percent(reads, hits)))
 		}
 		row(fmt.Sprint(size>>10, " KiB"), r[0].String(), r[1].String(), times(r[0].cpu, r[1].cpu), percent(reads, hits))
 		stop(servers...)
 	}
+}
+
+func (s *server) restart() {
+	s.admin.Close()
+	check(s.Stop())
+	s.launch()
+	s.connect()
 }
 
 // coldRange measures what a little of a large object costs, with nothing of it in the page cache.

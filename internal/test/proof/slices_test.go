@@ -44,9 +44,16 @@ type cinema struct {
 	versions, floors [films]atomic.Int64
 	// sent counts the bytes of the bodies.
 	sent atomic.Int64
+	// pause comes between the pieces of a body.
+	pause time.Duration
 }
 
 func newCinema(t *testing.T) *cinema {
+	t.Helper()
+	return newCinemaWith(t, "-s", diskStore(t, "16m"), "-p", fmt.Sprintf("slice_size=%db", sliceSize))
+}
+
+func newCinemaWith(t *testing.T, flags ...string) *cinema {
 	t.Helper()
 	c := &cinema{http: http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableCompression: true}}}
 	t.Cleanup(c.http.CloseIdleConnections)
@@ -57,7 +64,7 @@ func newCinema(t *testing.T) *cinema {
 	s := &site{vclPath: filepath.Join(t.TempDir(), "site.vcl")}
 	check(t, os.WriteFile(s.vclPath, fmt.Appendf(nil, siteVCL, server.Listener.Addr()), 0o600))
 	// Memory holds less than half of the files.
-	c.daemon = newDaemon(t, s, "cached", "-s", "malloc,2m", "-s", diskStore(t, "16m"), "-p", fmt.Sprintf("slice_size=%db", sliceSize))
+	c.daemon = newDaemon(t, s, "cached", append(flags, "-s", "malloc,2m")...)
 	return c
 }
 
@@ -69,7 +76,7 @@ func (c *cinema) serve(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("ETag", fmt.Sprintf(`"%d"`, version))
 	w.Header().Set("Page", strconv.Itoa(number))
 	w.Header().Set("Xkey", fmt.Sprint("film", number))
-	http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(film(page(number), version)))
+	http.ServeContent(w, r, "", time.Time{}, slowReader{bytes.NewReader(film(page(number), version)), c.pause})
 	length, _ := strconv.ParseInt(w.Header().Get("Content-Length"), 10, 64) // A 304 has none.
 	c.sent.Add(length)
 }
