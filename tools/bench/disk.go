@@ -188,7 +188,7 @@ func (b *bench) coldRange() {
 	const size, span = 1 << 30, 100
 	table("A range of 100 bytes of a cold object of 1 GiB", "Server", "Storing it", "Peak anonymous memory", "The range", "Read from the disk")
 	for _, p := range []product{cached, nginx} {
-		s, url := b.start(p, setup{size: "64m", disk: "3g"}), objectURL("plain", size, 0)
+		s, url := b.start(p, setup{size: "64m", disk: "3g"}), objectURL("film", size, 0)
 		var storing, ranging time.Duration
 		memory, _ := s.peaks(func() { storing = timed(func() { s.get(1, func(int) string { return url }) }) })
 		s.awaitIdle(time.Second)

@@ -99,6 +99,8 @@ func appendResponse(out []byte, url string) []byte {
 		out = appendTags(append(out, "X-Magento-Tags: "...), number, ',')
 		out = fmt.Appendf(out, "\r\nX-Url: %s\r\nX-Host: %s\r\nX-Session: s%d\r\nX-Events: cart_save,login\r\n",
 			url, siteHost, number%5000)
+	case "film": // nginx serves ranges only if the origin does.
+		out = append(out, "Accept-Ranges: bytes\r\n"...)
 	case "xkey", "Other-Tags":
 		out = append(appendTags(append(out, kind+": "...), number, ' '), "\r\n"...)
 	}
