@@ -3,6 +3,7 @@ package api_test
 import (
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -69,7 +70,7 @@ func TestEveryRouteWithEveryScope(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "")
 	for _, route := range api.Routes() {
-		line, reads := route.Method+" "+variable.ReplaceAllString(route.Path, "x"), route.Method == "GET"
+		line, reads := route.Method+" "+variable.ReplaceAllString(route.Path, "x"), route.Method == http.MethodGet
 		s.removes(nil, []string{"x/"}, func() {
 			s.call(line, `{"tags": ["all"]}`, "401 ")
 			s.call(line, `{"tags": ["all"]}`, "401 ", "Authorization: Basic "+tokenOf(cli.ScopeAdmin))

@@ -42,7 +42,7 @@ func TestQuietClientsAreClosed(t *testing.T) {
 			listener.conns <- server
 			began := time.Now()
 			_, _ = io.WriteString(client, request)
-			go meanwhile()
+			time.AfterFunc(time.Millisecond, meanwhile) // once the request has been answered
 			_, _ = io.Copy(io.Discard, client)
 			if took := time.Since(began); took < want || took > want+time.Second {
 				t.Errorf("after %q it was closed in %v, not %v", request, took, want)
