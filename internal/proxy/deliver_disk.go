@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"cached/cache"
+	"cached/internal/fetch"
 	"cached/internal/filter"
 	"cached/internal/wire/http1"
 )
@@ -33,7 +34,10 @@ func (r *Request) PlanRead(object *cache.Object, length int64) cache.ReadPlan {
 	}
 	sender, ok := r.transport.(FileSender)
 	plan := cache.ReadPlan{ToFile: ok && sender.SendsFiles()}
-	if value, ok := r.Header.Get("Range"); ok && r.Params.HTTPRangeSupport {
+	if fetch.IsSlice(object) {
+		wanted := r.wantedOfSlice(object)
+		plan.Partial, plan.Offset = wanted.End-wanted.First < length, wanted.First
+	} else if value, ok := r.Header.Get("Range"); ok && r.Params.HTTPRangeSupport {
 		if first, last, err := http1.ParseRange(value, length); err == nil {
 			plan.Partial, plan.Offset = last-first+1 < length, first
 		}

@@ -144,6 +144,17 @@ func (r *Request) describeWholeBody() {
 	r.Resp.Header.Set("Content-Length", r.Arena.Int(r.ownPart().Length))
 }
 
+// wantedOfSlice returns the bytes of a slice that the request's range covers, counted from
+// the slice's start. Without such a range, it is all of them.
+func (r *Request) wantedOfSlice(slice *cache.Object) fetch.Span {
+	part, _ := fetch.PartOf(slice, r.Params)
+	first, last, err := http1.ParseRange(r.Header.Value("Range"), part.Length)
+	if err != nil || !part.Holds(first) {
+		first, last = part.First, part.End-1
+	}
+	return fetch.Span{First: first - part.First, End: min(last+1, part.End) - part.First}
+}
+
 // sendSlices sends a body of which r.Object is one slice.
 func (r *Request) sendSlices(plan *delivery, sink BodySink) error {
 	if plan.gunzip {
