@@ -25,6 +25,7 @@ import (
 	"cached/internal/base/pace"
 	"cached/internal/base/panics"
 	"cached/internal/base/wake"
+	"cached/internal/refill"
 	"cached/memory"
 )
 
@@ -236,13 +237,14 @@ func (a *Auditor) sample(ctx context.Context) {
 			sample[i] = o.Replay()
 		}
 	})
-	if err != nil {
-		return // The cache is stopping.
+	// After any other error, as from a disk that does not answer, the sample is of the objects that could be read.
+	if ctx.Err() != nil || errors.Is(err, cache.ErrClosed) {
+		return
 	}
 	// In this order, what an audit has found at any moment holds for the whole cache.
 	rand.Shuffle(len(sample), func(i, j int) { sample[i], sample[j] = sample[j], sample[i] })
 	drawn := len(sample)
-	sample = slices.DeleteFunc(sample, func(replay cache.Replay) bool { return replay.Size() > maxReplay })
+	sample = slices.DeleteFunc(sample, func(replay cache.Replay) bool { return replay.Size() > maxReplay || refill.HoldsCredentials(&replay) })
 
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -163,8 +163,12 @@ func (q *Queue) Begin(who, what string) *Job {
 // Skip counts an object that cannot be fetched again.
 func (j *Job) Skip() { j.Total, j.Skipped = j.Total+1, j.Skipped+1 }
 
-// Add adds a page. If the queue is full, the job gives up its least popular ones.
+// Add adds a page, unless its request holds credentials. If the queue is full, the job gives up its least popular pages.
 func (j *Job) Add(replay cache.Replay, hits int64) {
+	if HoldsCredentials(&replay) {
+		j.Skip()
+		return
+	}
 	p := &page{replay, hits, j}
 	j.waiting = append(j.waiting, p)
 	j.Total++
