@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"strings"
 
+	"cached/internal/audit"
+	"cached/internal/base/pace"
+	"cached/internal/refill"
 	"cached/proto"
 )
 
@@ -111,7 +114,19 @@ var banProbes = map[string]probe{
 		s.do("tag.purge " + tag)
 		return unless(strings.Contains(s.do("ban.log"), tag), "cut short")
 	}},
-	"Objects awaiting a refresh": declared("cache/refresh.go", "maxRefresh"),
+	"Length of a hold": {try: func(s *site, n int) string {
+		return s.admin.ask(fmt.Sprintf("tag.purge --hold %dms a", (n+999_999)/1_000_000)).refusal()
+	}},
+	"Memory of holds, at about 500 bytes each":                           declared("internal/engine/chores.go", "maxHoldBytes"),
+	"Memory of the pages awaiting a refill, at about 250 bytes each":     declared("internal/engine/chores.go", "maxRefillBytes"),
+	"Refills listed after their end":                                     exported(refill.KeptJobs),
+	"Refreshes, refills or fetches of an audit that wait for the origin": exported(pace.MaxUnderWay),
+	"Sample of an audit, on each node": {try: func(s *site, n int) string {
+		return s.admin.ask(fmt.Sprint("cache.audit --sample ", n)).refusal()
+	}},
+	"Body that an audit compares":                   exported(audit.MaxBody),
+	"Stale pages that an audit keeps, on each node": exported(audit.MaxPages),
+	"Objects awaiting a refresh":                    declared("cache/refresh.go", "maxRefresh"),
 
 	"Invalidations waiting to reach the cluster": {args: clusterInLargeStore, memory: 256 * mib, try: func(s *site, n int) string {
 		// Each waits for a commit, which only those on different connections share.
