@@ -30,7 +30,11 @@ func preallocate(file *os.File, size int64) {
 }
 
 // readExactly stops the kernel from reading ahead, which would fetch the neighbours of each body.
-func readExactly(fd int) { _ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) }
+// It also spares each read the time of access.
+func readExactly(fd int) {
+	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM)
+	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, unix.O_NOATIME)
+}
 
 // prefetch starts to read a part of a file.
 func prefetch(fd int, offset, length int64) { _ = unix.Fadvise(fd, offset, length, unix.FADV_WILLNEED) }

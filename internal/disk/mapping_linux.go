@@ -25,7 +25,7 @@ type mapping struct {
 	data []byte // nil if it could not be mapped
 }
 
-// cached returns up to a block of a file, or nil unless that is mapped and in memory. A
+// cached returns up to a block of a file with its checksum, or nil unless that is mapped and in memory. A
 // fault that had to wait for the disk would hold up the scheduler and the garbage collector.
 func (m *mapping) cached(fd int, offset, length int64) []byte {
 	if fd < 0 || offset+length > mappedSize || m.uses.Add(1) < mapAfter {
@@ -41,7 +41,7 @@ func (m *mapping) cached(fd int, offset, length int64) []byte {
 		return nil
 	}
 	const smallestPage = 4096
-	var resident [blockSize/smallestPage + 1]byte
+	var resident [blockSize/smallestPage + 2]byte
 	page := int64(os.Getpagesize())
 	pages := m.data[offset/page*page : offset+length]
 	_, _, errno := unix.RawSyscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&pages[0])), uintptr(len(pages)), uintptr(unsafe.Pointer(&resident)))

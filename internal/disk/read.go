@@ -203,14 +203,17 @@ func (b *body) checkMapped(at block) (sound bool) {
 		return false
 	}
 	defer b.store.handles.release(h)
-	index := at.start / blockSize
-	data := h.mapping.cached(h.fd, b.at.offset+at.start, at.end-at.start)
-	if data == nil {
-		return false
+	index, start, length := at.start/blockSize, b.at.offset+at.start, at.end-at.start
+	var data, sum []byte
+	if sumAt := b.at.table + index*sumSize; sumAt == start+length { // One call tells of both.
+		if both := h.mapping.cached(h.fd, start, length+sumSize); both != nil {
+			data, sum = both[:length], both[length:]
+		}
+	} else {
+		data, sum = h.mapping.cached(h.fd, start, length), h.mapping.cached(h.fd, sumAt, sumSize)
 	}
-	sum := h.mapping.cached(h.fd, b.at.table+index*sumSize, sumSize)
 	_ = guard(func() error { // A file that has been cut short faults.
-		sound = sum != nil && blockSum(blockSeed(b.location, index), data) == le.Uint32(sum)
+		sound = data != nil && sum != nil && blockSum(blockSeed(b.location, index), data) == le.Uint32(sum)
 		return nil
 	})
 	if sound {
