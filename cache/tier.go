@@ -92,10 +92,12 @@ type StoredBody interface {
 	Close()
 }
 
-// FileSink takes bytes straight from a file.
+// FileSink takes bytes straight from a file. Each method sends as much as it can without
+// waiting, which may be nothing.
 type FileSink interface {
-	// SendFile sends as much as it can without waiting, which may be nothing.
 	SendFile(fd int, offset int64, length int) (int, error)
+	// SendMapped must leave the bytes to the kernel, since reading them may fault.
+	SendMapped(p []byte) (int, error)
 }
 
 // Spool is a body on its way into a [Tier]. It ends with a Finish that succeeds, or with Discard.

@@ -22,7 +22,16 @@ const (
 type mapping struct {
 	uses atomic.Int64
 	once sync.Once
-	data []byte // nil if it could not be mapped
+	data atomic.Pointer[[]byte] // nil unless it is mapped
+}
+
+// part returns nil unless those bytes are mapped.
+func (m *mapping) part(offset, length int64) []byte {
+	data := m.data.Load()
+	if data == nil || offset+length > mappedSize {
+		return nil
+	}
+	return (*data)[offset : offset+length]
 }
 
 // cached returns up to a block of a file with its checksum, or nil unless that is mapped and in memory. A
@@ -32,18 +41,18 @@ func (m *mapping) cached(fd int, offset, length int64) []byte {
 		return nil
 	}
 	m.once.Do(func() {
-		m.data, _ = unix.Mmap(fd, 0, mappedSize, unix.PROT_READ, unix.MAP_SHARED) // Reading serves too.
-		if m.data != nil {
-			_ = unix.Madvise(m.data, unix.MADV_RANDOM) // A hint.
+		if data, err := unix.Mmap(fd, 0, mappedSize, unix.PROT_READ, unix.MAP_SHARED); err == nil { // Reading serves too.
+			_ = unix.Madvise(data, unix.MADV_RANDOM) // A hint.
+			m.data.Store(&data)
 		}
 	})
-	if m.data == nil {
-		return nil
-	}
 	const smallestPage = 4096
 	var resident [blockSize/smallestPage + 2]byte
 	page := int64(os.Getpagesize())
-	pages := m.data[offset/page*page : offset+length]
+	pages := m.part(offset-offset%page, offset%page+length)
+	if pages == nil {
+		return nil
+	}
 	_, _, errno := unix.RawSyscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&pages[0])), uintptr(len(pages)), uintptr(unsafe.Pointer(&resident)))
 	if errno != 0 {
 		return nil
@@ -53,11 +62,11 @@ func (m *mapping) cached(fd int, offset, length int64) []byte {
 			return nil
 		}
 	}
-	return m.data[offset : offset+length]
+	return m.part(offset, length)
 }
 
 func (m *mapping) close() {
-	if m.data != nil {
-		_ = unix.Munmap(m.data) // It fails only for what was never mapped.
+	if data := m.data.Load(); data != nil {
+		_ = unix.Munmap(*data) // It fails only for what was never mapped.
 	}
 }

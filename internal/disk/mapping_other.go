@@ -6,4 +6,6 @@ type mapping struct{}
 
 func (*mapping) cached(int, int64, int64) []byte { return nil }
 
+func (*mapping) part(int64, int64) []byte { return nil }
+
 func (*mapping) close() {}

@@ -238,7 +238,13 @@ func (b *body) Send(to cache.FileSink, offset, limit int64) (int, error) {
 	if h.fd < 0 {
 		return 0, nil
 	}
-	return to.SendFile(h.fd, b.at.offset+offset, int(min(limit, b.checked.end-offset)))
+	start, length := b.at.offset+offset, min(limit, b.checked.end-offset)
+	// The check has just drawn a short body into the processor's cache. One write of it with
+	// its head then costs a fifth less than a write and a sendfile, as the benchmark of disk hits shows.
+	if mapped := h.mapping.part(start, length); mapped != nil && b.table == nil && b.at.length <= blockSize {
+		return to.SendMapped(mapped)
+	}
+	return to.SendFile(h.fd, start, int(length))
 }
 
 // load returns a buffer that holds a checked block, after the room for a frame's header.

@@ -43,6 +43,8 @@ func (s *fileSink) SendFile(fd int, offset int64, length int) (int, error) {
 	return n, err
 }
 
+func (s *fileSink) SendMapped(p []byte) (int, error) { return s.Write(p) }
+
 // send returns the part of a block from offset on, as it would reach a socket.
 func (f *fixture) send(location uint64, size int, offset int64) ([]byte, error) {
 	body := f.openBody(location, size)
@@ -102,6 +104,21 @@ func TestDamagedBlockIsNeverSent(t *testing.T) {
 				t.Errorf("sent %d bytes (%v) and read %d (%v)", len(got), sendErr, len(read), readErr)
 			}
 		})
+	}
+}
+
+func TestDamageToAShortBodyInAMappedFile(t *testing.T) {
+	const size = 100_000
+	f := newFixture(t, Config{})
+	location := f.add(1, size)
+	for offset := range int64(100) {
+		if got, err := f.send(location, size, offset); err != nil || !bytes.Equal(got, noise(1, size)[offset:]) {
+			t.Fatalf("at %d: %d bytes, %v", offset, len(got), err)
+		}
+	}
+	f.overwrite(fileOf(location), size-1)
+	if got, err := f.send(location, size, 0); !errors.Is(err, errChecksum) {
+		t.Errorf("sent %d bytes: %v", len(got), err)
 	}
 }
 

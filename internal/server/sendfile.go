@@ -13,8 +13,20 @@ func (w *http1Writer) SendFile(fd int, offset int64, length int) (int, error) {
 	if w.err != nil {
 		return 0, w.err
 	}
+	return w.sent(w.conn.socket.(direct.FileWriter).TryWriteFile(w.buf, fd, offset, length))
+}
+
+// SendMapped implements proxy.FileSender.
+func (w *http1Writer) SendMapped(p []byte) (int, error) {
+	if w.err != nil {
+		return 0, w.err
+	}
+	return w.sent(w.conn.socket.(direct.FileWriter).TryWriteMapped(w.buf, p))
+}
+
+// sent follows a write of some of the buffer, and then n bytes of the body.
+func (w *http1Writer) sent(fromBuffer, n int, err error) (int, error) {
 	w.waited = true // The disk may have taken its time.
-	fromBuffer, n, err := w.conn.socket.(direct.FileWriter).TryWriteFile(w.buf, fd, offset, length)
 	w.buf = w.buf[:copy(w.buf, w.buf[fromBuffer:])]
 	w.request.Sent.Body += int64(n)
 	if err != nil {
