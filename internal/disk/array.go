@@ -243,8 +243,10 @@ func (a *Array) SkipTo(next uint64) {
 	}
 }
 
-// Failed reports whether every store has failed.
-func (a *Array) Failed() bool { return !slices.ContainsFunc(a.stores, (*Store).working) }
+// Distrusted reports whether every store would come back empty.
+func (a *Array) Distrusted() bool {
+	return !slices.ContainsFunc(a.stores, func(s *Store) bool { return !s.Stats().Distrusted })
+}
 
 func (s *Store) working() bool { return !wake.Closed(s.failed) }
 

@@ -126,7 +126,7 @@ func TestArrayGoesOnWithoutAStore(t *testing.T) {
 			a.add(t, id)
 		}
 		a.Record(1, []byte{1})
-		if err := a.Sync(); err == nil || len(a.Casualties()) != 1 || a.Failed() {
+		if err := a.Sync(); err == nil || len(a.Casualties()) != 1 || a.Distrusted() {
 			t.Errorf("got %v, and %d casualties", err, len(a.Casualties()))
 		}
 		a.WriteOff(a.Casualties())

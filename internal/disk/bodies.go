@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/base/wake"
 )
 
 const (
@@ -135,6 +136,9 @@ func (s *Store) admit(length int64) error {
 
 // writeFailed reports a body that could not be written, and returns the error for the cache.
 func (s *Store) writeFailed(err error) error {
+	if diskFull(err) {
+		s.noteFull()
+	}
 	s.logProblem(&s.problems.write, "cannot write a body to the disk store", err)
 	return markShortage(err)
 }
@@ -158,6 +162,8 @@ func (s *Store) awaitCatalogue() error {
 			return fmt.Errorf("the disk store has failed: %w", s.failure)
 		case s.closed:
 			return errClosed
+		case wake.Closed(s.suspended):
+			return errSuspended
 		case s.nextFile >= s.ceiling:
 			s.openBatch()
 		case s.queued < 2*s.limits.batch:

@@ -33,13 +33,18 @@ func (s *Store) commitLoop() {
 		case <-s.failed:
 			return
 		case <-s.stop:
-			s.commitQueue()
+			if _, drained := s.commitQueue(); drained {
+				s.resume()
+			}
 			s.header.Closed = true
 			s.persist(func() error { return s.commit(&batch{}) })
 			s.persist(s.beat)
 			return
 		}
-		committed := s.commitQueue()
+		committed, drained := s.commitQueue()
+		if drained {
+			s.resume()
+		}
 		if committed {
 			lastBeat = time.Now()
 		} else if time.Since(lastBeat) >= heartbeat && s.Stats().Records > 0 {
@@ -50,19 +55,21 @@ func (s *Store) commitLoop() {
 }
 
 // commitQueue commits batches until none is left, and reports whether there were
-// any. Those who call Sync during one commit share the next.
-func (s *Store) commitQueue() (worked bool) {
+// any and whether it got that far. Those who call Sync during one commit share the next.
+func (s *Store) commitQueue() (worked, drained bool) {
 	for {
 		s.mu.Lock()
 		if len(s.queue) == 0 {
 			s.mu.Unlock()
-			return worked
+			return worked, true
 		}
 		b := s.queue[0]
 		b.taken, worked = true, true
 		s.mu.Unlock()
 
-		s.persist(func() error { return s.commit(b) })
+		if committed := s.persist(func() error { return s.commit(b) }); !committed {
+			return worked, false
+		}
 
 		s.mu.Lock()
 		if s.failure == nil {
@@ -74,29 +81,34 @@ func (s *Store) commitQueue() (worked bool) {
 	}
 }
 
-// persist runs write until it succeeds or the store has failed. Only a lack of
-// room is worth another try: bodies can make way.
-func (s *Store) persist(write func() error) {
+// persist runs write until it succeeds, or the store has failed or is suspended. Only a
+// lack of room is worth another try: bodies can make way.
+func (s *Store) persist(write func() error) (succeeded bool) {
 	defer time.AfterFunc(s.patience, func() { s.Fail(errStalled) }).Stop()
 	for !wake.Closed(s.failed) {
 		err := write()
 		switch {
 		case err == nil:
-			return
+			return true
 		case errors.Is(err, bolterrors.ErrMaxSizeReached):
 			if err = s.widenAllowance(); err == nil {
 				continue
 			}
 		case diskFull(err):
 			s.logProblem(&s.problems.catalogue, "the disk is full, so bodies make way for the catalogue", err)
-			if evictErr := s.evictOne(); evictErr == nil {
+			switch evictErr := s.evictOne(); {
+			case evictErr == nil:
 				continue
+			case errors.Is(evictErr, errNoRoom):
+				s.suspend(err)
+				return false
 			}
 		default:
 			s.problems.catalogue.count.Add(1)
 		}
 		s.Fail(err)
 	}
+	return false
 }
 
 // commit makes a batch durable.

@@ -24,7 +24,7 @@
 //
 // # Lock order
 //
-// Store.syncing and Store.layout, which is held while a body file grows or is removed,
+// Store.syncing, Store.marking and Store.layout, which is held while a body file grows or is removed,
 // come before Store.mu. Changes take only Store.mu, which is never held during I/O. No lock
 // and no transaction is held during a callback.
 package disk

@@ -186,7 +186,7 @@ func (a *Array) Casualties() (failed []*Store) {
 			failed = append(failed, s)
 		}
 	}
-	if a.Failed() {
+	if !slices.ContainsFunc(a.stores, (*Store).working) {
 		return nil
 	}
 	return failed

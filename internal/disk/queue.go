@@ -71,7 +71,9 @@ func (s *Store) lockQueue() {
 	for s.queued >= s.limits.queue {
 		oldest := s.queue[0].done
 		s.mu.Unlock()
-		s.await(oldest, queuePatience)
+		if committed := s.await(oldest, queuePatience); !committed {
+			s.Fail(errStalled) // A suspended store has not failed yet.
+		}
 		s.mu.Lock()
 	}
 }
@@ -213,7 +215,7 @@ func (s *Store) Sync() error {
 		return errClosed
 	}
 	if !failed {
-		if committed := s.await(done, s.patience); committed {
+		if committed := s.await(done, s.patience); committed || s.working() {
 			return nil
 		}
 	}
@@ -231,8 +233,8 @@ func (s *Store) newestBatch() <-chan struct{} {
 
 var errStalled = errors.New("the disk does not keep up, or does not answer")
 
-// await reports whether a batch, if any, was committed. If not, the store has
-// failed, which it does when patience runs out.
+// await reports whether a batch, if any, was committed. If not, the store is suspended
+// or has failed, which it does when patience runs out.
 func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
 	if done == nil || wake.Closed(done) {
 		return true
@@ -245,6 +247,7 @@ func (s *Store) await(done <-chan struct{}, patience time.Duration) bool {
 		return true
 	case <-timer.C:
 		s.Fail(errStalled)
+	case <-s.suspension():
 	case <-s.failed:
 	}
 	return false

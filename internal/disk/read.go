@@ -16,6 +16,8 @@ const (
 	// checkLife is how long a check vouches for a block in the kernel's cache. The kernel does
 	// not drop pages that it has just been asked for, and so does not read them anew unchecked.
 	checkLife = 10 * time.Millisecond
+	// maxMappedBody keeps one download from showing as that much resident memory.
+	maxMappedBody = 8 << 20
 	// maxPrefetch is how far the disk works ahead of a reader.
 	maxPrefetch = 1 << 20
 )
@@ -195,7 +197,7 @@ func (b *body) begin(at block) {
 
 // checkMapped is the fast path of Check, which copies nothing. It leaves every failure to load.
 func (b *body) checkMapped(at block) (sound bool) {
-	if b.table != nil || b.at.framed() || b.needsPrefetch(at) {
+	if b.table != nil || b.at.framed() || b.at.length > maxMappedBody || b.needsPrefetch(at) {
 		return false
 	}
 	h := b.store.handles.acquire(b.file.number, nil)

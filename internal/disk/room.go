@@ -74,7 +74,7 @@ func (s *Store) filesWhere(match func(*bodyFile) bool) (files []*bodyFile) {
 func (s *Store) makeRoom(size int64) error {
 	for {
 		s.mu.Lock()
-		fits := s.bodyBytes+s.allowance+size <= s.limits.shared
+		fits := s.bodyBytes+s.allowance+size <= s.limits.shared && !s.squeezed(size)
 		s.mu.Unlock()
 		if fits {
 			return nil
@@ -216,21 +216,9 @@ func (s *Store) widen() error {
 		return err
 	}
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.allowance += more
-	s.mu.Unlock()
-	preallocate(s.db.file, s.allowance)
 	return nil
-}
-
-// keepCatalogueAhead sets aside room for the catalogue before that needs it. If the file
-// system then fills up, invalidations are recorded at the cost of no body. The caller holds s.layout.
-func (s *Store) keepCatalogueAhead() {
-	s.mu.Lock()
-	tight := s.usage.inUse+s.limits.step > s.allowance
-	s.mu.Unlock()
-	if tight {
-		_ = s.widen() // The catalogue asks again if it must.
-	}
 }
 
 // relieveCatalogue evicts files until their records leave enough of the

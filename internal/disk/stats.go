@@ -19,7 +19,7 @@ type Stats struct {
 	Files          int64 // body files
 	Records        int64 // in the catalogue
 	Loaded, ToLoad int64 // records of earlier runs: read so far, and in all
-	Distrusted     bool  // the store has failed, and will come back empty
+	Distrusted     bool  // the store has failed or is suspended, and would come back empty
 	// Totals.
 	Writes, WrittenBytes int64 // bodies
 	Reads, ReadBytes     int64
@@ -74,7 +74,7 @@ func (s *Store) Stats() Stats {
 		Records:        s.records,
 		Loaded:         s.totals.loaded.Load(),
 		ToLoad:         s.toLoad,
-		Distrusted:     s.failure != nil,
+		Distrusted:     s.failure != nil || s.unmarked.Load(),
 
 		Writes:          s.totals.writes.Load(),
 		WrittenBytes:    s.totals.writtenBytes.Load(),

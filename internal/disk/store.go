@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cached/internal/base/panics"
@@ -86,8 +87,13 @@ type Store struct {
 	closeErr error
 
 	syncing sync.Mutex // one sync of the bodies at a time
-	layout  sync.Mutex
-	buffer  *bufio.Writer // guarded by layout
+	// marking keeps a revocation of the marker from overlapping with its return.
+	marking  sync.Mutex
+	unmarked atomic.Bool // a suspension has taken it
+
+	layout       sync.Mutex
+	buffer       *bufio.Writer // guarded by layout
+	preallocated int64         // of the catalogue's file; likewise
 
 	mu sync.Mutex
 	// Changes.
@@ -111,6 +117,8 @@ type Store struct {
 	bodyBytes int64
 	allowance int64 // the size that the catalogue may grow to
 	usage     usage
+	squeeze   squeeze
+	suspended chan struct{} // closed while it is
 	// The end.
 	failure    error
 	revocation *revocation
@@ -165,19 +173,20 @@ func Unavailable(config Config, cause error) *Store {
 
 func newStore(config Config, dir Dir) *Store {
 	s := &Store{
-		log:      cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
-		limits:   limitsFor(config.Size, config.Memory),
-		dir:      dir,
-		handles:  newHandles(dir),
-		memory:   config.Memory,
-		patience: config.Patience,
-		wake:     make(chan struct{}, 1),
-		spooled:  make(chan struct{}, 1),
-		failed:   make(chan struct{}),
-		stop:     make(chan struct{}),
-		done:     make(chan struct{}),
-		buffer:   bufio.NewWriterSize(nil, writeBuffer),
-		files:    map[uint64]*bodyFile{},
+		log:       cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
+		limits:    limitsFor(config.Size, config.Memory),
+		dir:       dir,
+		handles:   newHandles(dir),
+		memory:    config.Memory,
+		patience:  config.Patience,
+		wake:      make(chan struct{}, 1),
+		spooled:   make(chan struct{}, 1),
+		suspended: make(chan struct{}),
+		failed:    make(chan struct{}),
+		stop:      make(chan struct{}),
+		done:      make(chan struct{}),
+		buffer:    bufio.NewWriterSize(nil, writeBuffer),
+		files:     map[uint64]*bodyFile{},
 
 		conversions: map[uint64]chan struct{}{},
 	}
@@ -281,7 +290,6 @@ func (s *Store) adopt(r *recovery) (err error) {
 	}
 	s.ReportLost(nil) // nothing is loaded, so there is nothing to report
 	s.toLoad = s.records
-	preallocate(s.db.file, s.allowance)
 	s.marker, err = openMarker(s.dir)
 	return err
 }

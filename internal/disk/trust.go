@@ -136,7 +136,7 @@ func (s *Store) revoke() *revocation {
 	go func() {
 		defer close(r.done)
 		defer s.onPanic.Contain("marking the disk store as failed")
-		r.err = s.marker.revoke()
+		r.err = s.revokeMarker()
 		if r.err != nil {
 			s.logProblem(&s.problems.catalogue, "cannot mark the store as failed in its own directory", r.err)
 		}

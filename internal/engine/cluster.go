@@ -31,7 +31,7 @@ func (e *Engine) join(ledger *disk.Array, lost bool, place *cluster.Place) error
 	// Two readings in this order, because one could miss a fetch as it becomes an object.
 	config.Empty = func() bool { return bare && e.Cache.Stats().Fetches == 0 && e.Cache.Stats().Objects == 0 }
 	config.Ledger, config.LedgerLost, config.Volatile = ledger, lost, e.Disk() == nil
-	config.LedgerFailed = ledger.Failed
+	config.LedgerFailed = ledger.Distrusted
 	config.OutboxBytes = int(min(cluster.DefaultOutboxBytes, ledger.Size()/outboxDivisor))
 	node, err := cluster.Start(config)
 	if err != nil {

@@ -340,7 +340,7 @@ func (s *Supervisor) Warnings() (warnings []string) {
 		}
 	}
 	warnings = append(warnings, e.diskWarnings()...)
-	if store := e.outboxStore.Load(); store != nil && store.Failed() {
+	if store := e.outboxStore.Load(); store != nil && store.Distrusted() {
 		warnings = append(warnings, "the cluster's outbox cannot be written, so the next start bans everything on the other nodes")
 	}
 	return warnings
