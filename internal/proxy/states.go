@@ -253,7 +253,7 @@ func stateLookup(r *Request) state {
 		r.IsHitMiss = true
 		return stateMiss
 	case cache.NoRoom:
-		r.NoteLimit("-s", "passed a request for want of memory to read its object from disk")
+		r.NoteLimit("-s", "passed a request for want of memory or descriptors to read its object from disk")
 		return statePass
 	case cache.HitForPass:
 		r.Stats.Inc(stats.CacheHitpass)

@@ -75,7 +75,7 @@ func (o *options) flagSet() *pflag.FlagSet {
 	f.StringArrayVarP(&o.vclFiles, "vcl", "f", nil, "load a VCL `file`, or '' for none; repeatable, the last is used")
 	f.BoolVar(&o.watchVCL, "watch-vcl", false, "reload the active VCL when its file or an include changes")
 	f.StringArrayVarP(&o.stores, "storage", "s", nil, "keep objects in a `store`: [name=]malloc,size, repeatable (default a quarter of memory, up to 1G); "+
-		"[name=]disk,directory,size adds a tier that outlasts restarts. Varnish's file and debug stores are kept in memory, debug with no limit")
+		"[name=]disk,directory,size adds a tier that outlasts restarts, and may be repeated. Varnish's file and debug stores are kept in memory, debug with no limit")
 	addProfileFlag(f, &o.profileName)
 	settingFlag("ttl", "t", "set default_ttl to a `duration`")
 	settingFlag("param", "p", "set a parameter, as `name=value`; repeatable")

@@ -45,7 +45,7 @@ var byReason = func() map[string]Counter {
 		{"unreadable", "Misses because a body could not be read from disk"},
 		{"hit-for-miss", "Misses because the last response was not stored"},
 		{"hit-for-pass", "Passes because vcl_backend_response had returned pass"},
-		{"no-memory", "Passes for want of memory to read a body from disk"},
+		{"no-memory", "Passes for want of memory or descriptors to read a body from disk"},
 		{"pass-in-recv", "Passes that vcl_recv asked for"},
 		{"pass-in-hit", "Passes that vcl_hit asked for"},
 		{"pass-in-miss", "Passes that vcl_miss asked for"},
