@@ -312,7 +312,8 @@ func (f *Fill) store(p []byte) (n int) {
 			return n
 		}
 	}
-	if n += w.keep(p[n:]); n < len(p) {
+	n += w.keep(p[n:])
+	if n < len(p) {
 		if spooling := f.startSpool(size); spooling {
 			return n + f.store(p[n:])
 		}

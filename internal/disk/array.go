@@ -125,7 +125,8 @@ type arraySpool struct {
 
 func (w *arraySpool) Write(p []byte) (int, error) {
 	n, err := w.Spool.Write(p)
-	if w.written += int64(n); w.written > w.charged {
+	w.written += int64(n)
+	if w.written > w.charged {
 		w.array.leastLoaded(^(uint64(1) << w.store), w.written-w.charged)
 		w.charged = w.written
 	}

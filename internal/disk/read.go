@@ -145,7 +145,8 @@ func (b *body) blockAt(offset int64) block {
 	if t := b.table; t != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if at.total = t.length; offset < at.total {
+		at.total = t.length
+		if offset < at.total {
 			at.sum = le.Uint32(t.sums[offset/blockSize*sumSize:])
 		}
 	}

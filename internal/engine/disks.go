@@ -102,7 +102,8 @@ func (dirs diskDirs) inherit(files *fdpass.Files) error {
 			continue // A disk that has been lost since the start was never locked.
 		}
 		d.lock = lock
-		if d.held, err = fdpass.OpenRoot(lock); err != nil {
+		d.held, err = fdpass.OpenRoot(lock)
+		if err != nil {
 			return err
 		}
 	}

@@ -58,7 +58,8 @@ func ParseStores(args []string, defaultSize int64) ([]Store, error) {
 		case store.Name != "":
 		case store.OnDisk():
 			store.Name = diskKind
-			if unnamedDisks++; unnamedDisks > 1 {
+			unnamedDisks++
+			if unnamedDisks > 1 {
 				store.Name += strconv.Itoa(unnamedDisks)
 			}
 		default:
