@@ -198,14 +198,14 @@ func (a *Auditor) Run(ctx context.Context) {
 		return 0
 	}
 	pace.Run(ctx, a.nudges, rate, func() func() {
-		for r, l := a.take(); l != nil && ctx.Err() == nil; r, l = a.take() {
+		for ctx.Err() == nil {
+			r, l := a.take()
+			if l == nil {
+				break
+			}
 			// A page that has gone costs no fetch, and so no turn.
 			if stored := a.find(l); stored != nil {
-				return func() {
-					if found := a.examine(ctx, l, stored); ctx.Err() == nil { // Otherwise the next run looks again.
-						a.settle(r, l, found)
-					}
-				}
+				return func() { a.settle(r, l, a.examine(ctx, l, stored)) }
 			}
 			a.settle(r, l, skipped)
 		}
@@ -315,6 +315,9 @@ func (a *Auditor) settle(r *run, l *look, found verdict) {
 		f.Failed++
 	case skipped:
 		f.Skipped++
+	case interrupted:
+		r.Unseen = append(r.Unseen, l.replay)
+		wake.Nudge(a.nudges)
 	}
 	l.page = Page{}
 	a.endIfDone(r)

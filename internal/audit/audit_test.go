@@ -132,6 +132,19 @@ func TestEveryObjectHasItsChance(t *testing.T) {
 	})
 }
 
+func TestInterruptedFetchIsMadeAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSite(t, func(string) io.Reader {
+			time.Sleep(time.Minute)
+			return strings.NewReader("old")
+		}, "/slow")
+		s.must(s.Start(Plan{Rate: 1, Sample: 1}))
+		if first, second := s.runFor(time.Second), s.runFor(time.Hour); first.Checked() != 0 || second.Unchanged != 1 {
+			t.Errorf("first %+v, then %+v", first, second)
+		}
+	})
+}
+
 func TestNextRunGoesOnFromASnapshot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(t, saying("new"), pages(10)...)

@@ -32,6 +32,7 @@ const (
 	suspect // it differs, and has yet to be fetched again
 	stale
 	volatile
+	interrupted // by a stop
 )
 
 // A look is the examination of one page. It belongs to whoever has taken it.
@@ -102,6 +103,8 @@ func (a *Auditor) examine(ctx context.Context, l *look, stored *cache.Object) ve
 		l.fetches++
 	}
 	switch {
+	case ctx.Err() != nil:
+		return interrupted
 	case !asked || errors.Is(err, errTooLarge):
 		return skipped
 	case err != nil || isTrouble(origin.status):

@@ -1,6 +1,7 @@
 package invalidate
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"maps"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"cached/cache"
+	"cached/internal/refill"
 	"cached/memory"
 )
 
@@ -126,6 +128,7 @@ func TestHoldsOfAnEarlierRun(t *testing.T) {
 		earlier.do(purgeOf("/a", time.Second))
 		earlier.do(purgeOf("/b", time.Minute))
 		ledger = maps.Clone(ledger)
+		synctest.Wait()
 		time.Sleep(10 * time.Second)
 
 		h := newHolder(t, make(mapLedger), 0)
@@ -140,23 +143,40 @@ func TestHoldsOfAnEarlierRun(t *testing.T) {
 
 func TestOtherNodesEndAHoldOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var sent []cache.Invalidation
+		sent := make(chan *cache.Invalidation, 2)
 		sender := newHolder(t, make(mapLedger), 0)
-		sender.Publish = func(n *cache.Invalidation) { sent = append(sent, *n) }
+		sender.Publish = func(n *cache.Invalidation) { sent <- n }
 		prompt, late, absent := newHolder(t, make(mapLedger), 0), newHolder(t, make(mapLedger), 0), newHolder(t, make(mapLedger), 0)
 		prompt.Publish = func(*cache.Invalidation) { t.Error("a node has passed on another's hold") }
 		sender.do(purgeOf("/a", 3*time.Second))
-		prompt.Receive(&sent[0])
+		first := <-sent
+		prompt.Receive(first)
 		prompt.expectAfter(2*time.Second, "/a /b /c")
-		late.Receive(&sent[0])
+		late.Receive(first)
 		late.expectAfter(0, "/a /b /c")
 		absent.expectAfter(0, "/a /b /c")
 
 		prompt.expectAfter(time.Second, "/a")
+		repetition := <-sent
 		for node, misses := range map[*holder]string{prompt: "", late: "/a", absent: "/a"} {
-			node.Receive(&sent[1])
+			node.Receive(repetition)
 			node.expectAfter(0, misses)
 		}
 		late.expectAfter(time.Minute, "")
+	})
+}
+
+func TestInvalidationAppliesIfTheSearchForItsRefillIsCutShort(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := newHolder(t, make(mapLedger), 0)
+		h.Refills = refill.New(refill.Config{Limit: 1 << 20})
+		h.expectAfter(0, "/a /b /c")
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		count, err := h.Begin(cache.Source{}).Do(ended, Op{Kind: TagPurge, Words: []string{"/a"}, Refill: true})
+		if jobs := h.Refills.Jobs(); err != nil || count.Objects != 1 || len(jobs) != 1 || !jobs[0].Partial {
+			t.Errorf("got %+v, %v and the jobs %+v", count, err, jobs)
+		}
+		h.expectAfter(0, "/a")
 	})
 }

@@ -301,7 +301,11 @@ func (q *Queue) Nudge() { wake.Nudge(q.nudges) }
 // Run fetches pages until ctx ends.
 func (q *Queue) Run(ctx context.Context) {
 	pace.Run(ctx, q.nudges, q.config.Rate, func() func() {
-		for p := q.take(); p != nil && ctx.Err() == nil; p = q.take() {
+		for ctx.Err() == nil {
+			p := q.take()
+			if p == nil {
+				break
+			}
 			if !q.config.IsFresh(&p.replay) {
 				return func() { q.fetch(ctx, p) }
 			}
@@ -325,10 +329,23 @@ func (q *Queue) take() *page {
 
 func (q *Queue) fetch(ctx context.Context, p *page) {
 	q.config.Fetch(&p.replay)
-	if q.config.IsFresh(&p.replay) {
+	switch {
+	case q.config.IsFresh(&p.replay):
 		q.settle(p, Counts{Fetched: 1})
-	} else if ctx.Err() == nil { // Otherwise the stop may have cut it short, and the next run tries again.
+	case ctx.Err() != nil: // The stop may have cut it short.
+		q.putBack(p)
+	default:
 		q.settle(p, Counts{Failed: 1})
+	}
+}
+
+func (q *Queue) putBack(p *page) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.underWay[p] {
+		delete(q.underWay, p)
+		heap.Push(&q.ready, p)
+		q.Nudge()
 	}
 }
 

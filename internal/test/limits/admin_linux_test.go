@@ -6,6 +6,7 @@ import (
 
 	"cached/internal/audit"
 	"cached/internal/base/pace"
+	"cached/internal/invalidate"
 	"cached/internal/refill"
 	"cached/proto"
 )
@@ -119,6 +120,7 @@ var banProbes = map[string]probe{
 	}},
 	"Memory of holds, at about 500 bytes each":                           declared("internal/engine/chores.go", "maxHoldBytes"),
 	"Memory of the pages awaiting a refill, at about 250 bytes each":     declared("internal/engine/chores.go", "maxRefillBytes"),
+	"Search for the pages of another node's refill":                      exported(invalidate.SearchPatience),
 	"Refills listed after their end":                                     exported(refill.KeptJobs),
 	"Refreshes, refills or fetches of an audit that wait for the origin": exported(pace.MaxUnderWay),
 	"Sample of an audit, on each node": {try: func(s *site, n int) string {
