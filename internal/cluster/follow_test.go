@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"cached/cache"
@@ -126,6 +127,8 @@ func (b *backlog) Next(...jetstream.NextOpt) (jetstream.Msg, error) {
 	}
 	return b, nil
 }
+
+func (*backlog) Headers() nats.Header { return nil }
 
 func (b *backlog) Data() []byte { return banOf(b.delivered, "/other") }
 

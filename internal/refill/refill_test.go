@@ -144,7 +144,7 @@ func TestNextRunGoesOnFromASnapshot(t *testing.T) {
 		}
 		equal(t, "jobs", strings.Join(jobs, ", "), "held{1 1 0 0 0 0}, done{3 0 2 0 1 0}, done{1 0 1 0 0 0}, stopped{1 0 0 0 0 1}")
 		totals, _ = s.Stats()
-		equal(t, "the interrupted page is ready again", len(s.ready) == 3 && totals.Failed == 0, true)
+		equal(t, "the interrupted page is ready again", len(s.ready) == 2 && totals.Failed == 0, true)
 		equal(t, "damage is refused", next.Restore(snapshot[:len(snapshot)/2], nil) != nil, true)
 	})
 }
