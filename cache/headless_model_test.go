@@ -69,7 +69,13 @@ func TestHeadlessObjectsEqualModel(t *testing.T) {
 				r = attach(t, newMemoryTier(), 0).restored().rig
 			}
 			m := &model{rig: r, Rand: rand.New(rand.NewPCG(seed, 2)), compat: seed%4 == 3, seen: make(map[Outcome]int)}
-			r.configure(func(c *Config) { c.BanCompat, c.LurkerAge = m.compat, time.Duration(seed%3)*time.Second })
+			lurks := seed < 8
+			r.configure(func(c *Config) {
+				c.BanCompat, c.LurkerAge = m.compat, time.Duration(seed%3)*time.Second
+				if !lurks {
+					c.LurkerSleep = 0
+				}
+			})
 			chance := rand.New(rand.NewPCG(seed, 3))
 			for range 600 {
 				m.step()
@@ -77,7 +83,11 @@ func TestHeadlessObjectsEqualModel(t *testing.T) {
 				r.dropHeads(func() bool { return chance.IntN(3) == 0 })
 				headless += r.TierStats().Headless
 				s := r.Stats()
-				answers = append(answers, fmt.Sprint(m.inspect(), "; purged, softened, objects, keys: ", s.Purged, s.Softened, s.Objects, s.Keys))
+				answer := fmt.Sprint(m.inspect(), "; purged: ", s.Purged)
+				if !lurks { // When the lurker runs is a matter of chance.
+					answer += fmt.Sprint("; softened, objects, keys: ", s.Softened, s.Objects, s.Keys)
+				}
+				answers = append(answers, answer)
 			}
 			for _, f := range m.fetches {
 				f.fill.Close()

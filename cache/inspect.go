@@ -108,7 +108,7 @@ func (c *Cache) afterBans(o *Object, r ban.Request, known ban.Parts, config *Con
 	mark := o.mark.Load() // It comes first, so that the copy has all that the bans up to it did.
 	shadow := newObject(false)
 	shadow.copyHead(o)
-	shadow.state.Store(o.state.Load() &^ uint32(tiered))
+	shadow.set(state(o.state.Load()) &^ tiered)
 	shadow.fate.Store(o.fate.Load())
 	shadow.origin.Store(o.origin.Load())
 	shadow.ttl.Store(o.ttl.Load())

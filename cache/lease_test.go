@@ -112,7 +112,9 @@ func TestTagIndexIsChargedWhatItTakes(t *testing.T) {
 			}
 			r.put(fmt.Sprint("/", i), "xkey", string(tags))
 			if i%500 == 499 {
+				r.tags.gate.Lock() // The garbage of a compaction under way would count.
 				most = max(most, heapInUse()-before)
+				r.tags.gate.Unlock()
 			}
 		}
 		if objects := r.Stats().Objects; most > size*105/100 || objects < 250 {

@@ -246,7 +246,7 @@ func (o *Object) marker(l Lifetime) *Object {
 	m := newObject(false)
 	m.copyHead(o)
 	m.kind, m.head = max(o.kind, Uncacheable), packed(strings.Clone(string(o.head)))
-	m.state.Store(o.state.Load() & uint32(hasHost|personal|failure))
+	m.set(state(o.state.Load()) & (hasHost | personal | failure))
 	m.lastHit.Store(o.lastHit.Load())
 	m.setLifetime(l)
 	return m

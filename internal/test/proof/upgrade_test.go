@@ -71,6 +71,10 @@ func newUpgradeTest(t *testing.T, hasDisk, clustered bool) *upgradeTest {
 	start(t, u.daemon)
 	_, err = u.client(u.daemon, u.ledger).sweep(0, upgradePages, plainly)
 	check(t, err)
+	if hasDisk && !clustered { // The objects are then headless.
+		check(t, u.daemon.Stop())
+		start(t, u.daemon)
+	}
 	return u
 }
 
