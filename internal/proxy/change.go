@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"regexp"
@@ -43,11 +44,10 @@ func (r *Request) invalidateChanged(change *fetch.Change) {
 
 func (r *Request) purgesOf(references []string) (ops []invalidate.Op) {
 	for _, reference := range references {
-		target, ok := resolveReference(r.scheme(), r.Original.Header.Value("Host"), r.Original.URL, reference)
-		if !ok {
-			continue
+		var addresses []address
+		for _, target := range resolveReference(r.scheme(), r.Original.Header.Value("Host"), r.Original.URL, reference) {
+			addresses = append(addresses, r.addressesOf(target)...)
 		}
-		addresses := r.addressesOf(target)
 		if addresses == nil && reference == "" {
 			// VCL fails for a GET, or in a dry run. The request's own key is the best guess left.
 			addresses = []address{{r.Hash, strings.Clone(r.Header.Value("Host")), strings.Clone(r.URL)}}
@@ -95,21 +95,44 @@ func (r *Request) scheme() string {
 	return "http"
 }
 
-// resolveReference returns the request target that a reference leads to, unless that is of another origin.
-func resolveReference(scheme, host, base, reference string) (target string, ok bool) {
+// resolveReference returns the request targets that a reference leads to: as it is written, and as a
+// browser would send it. There are none if it is of another origin.
+func resolveReference(scheme, host, base, reference string) (targets []string) {
 	if reference == "" {
-		return base, true
+		return []string{base}
 	}
-	from, err := url.ParseRequestURI(base)
+	// Keys are made of targets as they are spelled, so package url must neither decode nor refuse a percent sign.
+	from, err := url.ParseRequestURI(strings.ReplaceAll(base, "%", "%25"))
 	if err != nil {
 		from = &url.URL{Path: "/"}
 	}
 	from.Scheme, from.Host = scheme, host
-	to, err := from.Parse(reference)
+	to, err := from.Parse(strings.ReplaceAll(reference, "%", "%25"))
 	if err != nil || to.Scheme != scheme || !strings.EqualFold(to.Hostname(), from.Hostname()) || portOf(to) != portOf(from) {
-		return "", false
+		return nil
 	}
-	return to.RequestURI(), txn.IsWord(to.RequestURI())
+	path, query := cmp.Or(to.Path, "/"), strings.ReplaceAll(to.RawQuery, "%25", "%")
+	if query != "" || to.ForceQuery {
+		query = "?" + query
+	}
+	written, sent := path+query, percentEncode(path, "\"<>^`{|}")+percentEncode(query, `"'<>`)
+	if written != sent && txn.IsWord(written) {
+		return []string{written, sent}
+	}
+	return []string{sent}
+}
+
+// percentEncode encodes the special bytes, and all that are not visible ASCII.
+func percentEncode(text, special string) string {
+	var encoded []byte
+	for _, c := range []byte(text) {
+		if c <= ' ' || c > '~' || strings.IndexByte(special, c) >= 0 {
+			encoded = fmt.Appendf(encoded, "%%%02X", c)
+		} else {
+			encoded = append(encoded, c)
+		}
+	}
+	return string(encoded)
 }
 
 func portOf(u *url.URL) string {

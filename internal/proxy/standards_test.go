@@ -1,6 +1,9 @@
 package proxy
 
-import "testing"
+import (
+	"strings"
+	"testing"
+)
 
 func TestResolveReference(t *testing.T) {
 	for reference, want := range map[string]string{
@@ -15,16 +18,19 @@ func TestResolveReference(t *testing.T) {
 		"//other.example/x":               "",
 		"https://shop.example@other.test": "",
 		"mailto:someone@shop.example":     "",
-		"/%zz":                            "",
-		"/x?a b":                          "",
+		"/sale/50%-off#100%":              "/sale/50%-off",
+		"/x?a b%25":                       "/x?a%20b%25",
+		"/x?":                             "/x?",
+		"/a%2Fb|c?d|e":                    "/a%2Fb|c?d|e /a%2Fb%7Cc?d|e",
+		"/café?é":                         "/café?é /caf%C3%A9?%C3%A9",
 	} {
-		got, ok := resolveReference("https", "shop.example", "/shop/cart?id=1", reference)
-		if !ok {
-			got = ""
-		}
+		got := strings.Join(resolveReference("https", "shop.example", "/shop/cart?id=1", reference), " ")
 		if got != want {
 			t.Errorf("%q leads to %q, want %q", reference, got, want)
 		}
+	}
+	if got := resolveReference("http", "shop.example", "/50%/a", "b"); len(got) != 1 || got[0] != "/50%/b" {
+		t.Errorf("b leads from /50%%/a to %q", got)
 	}
 }
 
