@@ -42,7 +42,7 @@ func (h *handlers) inspectionCommands() []cli.Command {
 	}, {
 		Name: "cache.show", Scope: cli.ScopeRead, Syntax: "cache.show [-j] <host> <url>", MinArgs: 2, MaxArgs: 2, JSONVersion: 2, LongReply: true,
 		Summary: "Show the stored variants of a URL: age, lifetime, hits, tags and headers.",
-		Doc:     "Give the host and URL as they are after vcl_recv.",
+		Doc:     "Give the host and URL as they are after vcl_recv. Of the slices of a body it shows the newest, and the bytes that they have together; -j lists each.",
 		Run:     h.onEngine(cacheShow),
 	}, {
 		Name: "cache.list", Scope: cli.ScopeRead, Syntax: "cache.list [-j] [--limit <count>] [--after <id>] [" + expressionSyntax + "]", MaxArgs: cli.Unlimited, JSONVersion: 2,
@@ -152,12 +152,15 @@ func cacheShow(_ context.Context, e *engine.Engine, call *cli.Call) error {
 	}
 	found, now := e.Cache.Find(call.Args[0], call.Args[1]), time.Now()
 	call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
-	for _, object := range found {
-		if v := viewOf(call).variant(describe(e, object, now)); call.JSON {
-			call.Item(v)
-		} else {
-			v.print(call)
+	if call.JSON {
+		for _, object := range found {
+			call.Item(viewOf(call).variant(describe(e, object, now)))
 		}
+		return nil
+	}
+	for _, body := range groupSlices(found) {
+		viewOf(call).variant(describe(e, body.newest, now)).print(call)
+		body.printSlices(call)
 	}
 	return nil
 }

@@ -86,6 +86,12 @@ func decodePart(text string) (p Part, ok bool) {
 // IsSlice reports whether an object holds only a part of its body.
 func IsSlice(object *cache.Object) bool { return filter.FlagsOf(object)&filter.Sliced != 0 }
 
+// SlicePart describes an object that is a slice.
+func SlicePart(object *cache.Object) (Part, bool) {
+	text, _ := object.Header(cache.SliceField, 0)
+	return decodePart(text)
+}
+
 // PartOf describes a slice, or a whole body that could stand in for one.
 func PartOf(object *cache.Object, params *param.Values) (Part, bool) {
 	field := func(name string) string {
@@ -93,7 +99,7 @@ func PartOf(object *cache.Object, params *param.Values) (Part, bool) {
 		return value
 	}
 	if IsSlice(object) {
-		return decodePart(field(cache.SliceField))
+		return SlicePart(object)
 	}
 	length, complete := object.Len()
 	if !complete {

@@ -91,6 +91,20 @@ func includeFailure(include esi.Include) error {
 	return errIncludeFailed
 }
 
+// logAsSubrequest starts the log of a request that gives a part of its parent's response. The reason
+// is "esi" for a slice too, since varnishncsa takes any other for a client's request.
+func (r *Request) logAsSubrequest(parent *Request, depth int) {
+	r.XID = r.NextXID()
+	r.Log.Start(r.Env.Log, txlog.ClientID(r.XID))
+	why := "esi"
+	if r.Params.Profile.LogsESIDepth {
+		why = r.Arena.Concat("esi ", r.Arena.Int(int64(depth)))
+	}
+	r.Relation(txlog.Begin, "req", parent.XID, why)
+	parent.Relation(txlog.Link, "req", r.XID, why)
+	r.Stamp("Start", r.Started)
+}
+
 func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 	transport := &esiInclude{page: p}
 	r := parent.proxy.NewRequest(parent.Session, transport, time.Now())
@@ -107,15 +121,7 @@ func (p *page) newInclude(parent *Request, include esi.Include) *Request {
 		r.VCL = parent.VCL.Retain()
 	}
 
-	r.XID = r.NextXID()
-	r.Log.Start(r.Env.Log, txlog.ClientID(r.XID))
-	why := "esi"
-	if r.Params.Profile.LogsESIDepth {
-		why = r.Arena.Concat("esi ", r.Arena.Int(int64(r.ESILevel)))
-	}
-	r.Relation(txlog.Begin, "req", parent.XID, why)
-	parent.Relation(txlog.Link, "req", r.XID, why)
-	r.Stamp("Start", r.Started)
+	r.logAsSubrequest(parent, r.ESILevel)
 
 	r.Restore(&parent.Original)
 	r.Method, r.Proto = http.MethodGet, "HTTP/1.1"

@@ -212,7 +212,7 @@ func (r *Request) sendNextSlice(version fetch.Version, left *fetch.Span, sink Bo
 	send := func(forced bool) (wasHit bool, err error) {
 		next := r.newSliceRequest(left.First)
 		defer next.Release()
-		next.HashAlwaysMiss = forced
+		next.HashAlwaysMiss = next.HashAlwaysMiss || forced
 		for step := stateLookup; step != nil; {
 			step = step(next)
 		}
@@ -247,12 +247,7 @@ func (r *Request) newSliceRequest(offset int64) *Request {
 	next.Transport, next.Timeouts, next.Time, next.Restarts = r.Transport, r.Timeouts, next.Started, r.Restarts
 	next.Settings, next.Hash, next.HashInput = r.slicing.settings, r.Hash, append(next.HashInput, r.HashInput...)
 	next.BorrowState(&r.Context)
-
-	next.XID = next.NextXID()
-	next.Log.Start(next.Env.Log, txlog.ClientID(next.XID))
-	next.Relation(txlog.Begin, "req", r.XID, "slice")
-	r.Relation(txlog.Link, "req", next.XID, "slice")
-	next.Stamp("Start", next.Started)
+	next.logAsSubrequest(r, 1)
 
 	next.slicing = &slicing{follows: true}
 	next.wantSliceAt(offset)
