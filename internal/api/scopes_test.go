@@ -128,6 +128,24 @@ func TestCredentialsFollowTheirFiles(t *testing.T) {
 	s.call("GET /v1/status", "", "200 ", old)
 }
 
+// Plug-ins also send their key to the site, with the PURGE of a page.
+func TestTheLogGivesNoReaderAWiderToken(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "")
+	var headers []string
+	for _, route := range api.Routes() {
+		if line := route.KeyHeader + ": key-in-" + route.KeyHeader; route.KeyHeader != "" && !slices.Contains(headers, line) {
+			headers = append(headers, line)
+		}
+	}
+	s.send("PURGE", "http://"+s.address+"/page", "", append(headers, "Connection: close")...)
+	read := s.logIn(cli.ScopeRead)
+	watch.Until(t, "the log has the request", func() bool { return strings.Contains(read("log -d", "200 "), "Fastly-Key") })
+	if log := read("log -d", "200 "); strings.Contains(log, "key-in-") {
+		t.Errorf("the log shows a key: %s", log)
+	}
+}
+
 func TestOnlyAdminSeesVisitorsCredentials(t *testing.T) {
 	t.Parallel()
 	const secret = "s3cretS3CRET12345678"

@@ -20,7 +20,7 @@ const (
 // secretWords are in the names of headers and parameters that hold credentials.
 var secretWords = [...]string{
 	"authorization", "auth-", "-auth", "token", "secret", "passw", "credential", "csrf", "xsrf", "nonce", "session", "sessid", "signature",
-	"api-key", "api_key", "apikey", "purge-key", "access-key", "access_key", "form_key",
+	"api-key", "api_key", "apikey", "purge-key", "fastly-key", "access-key", "access_key", "form_key",
 }
 
 // secretNames are too short to look for within a name.
