@@ -275,6 +275,7 @@ paths:
     post:
       operationId: fastlyPurgeURL
       summary: Fastly's purge of a URL. The rest of the target, with its slashes and its query, is the URL.
+      description: The method PURGE, which OpenAPI cannot describe, does the same for the request's own Host and target.
       x-scope: invalidate
       security: &fastly [{fastlyKey: []}, {bearer: []}]
       parameters:
@@ -335,12 +336,65 @@ paths:
   /service/{service_id}/purge_all:
     post:
       operationId: fastlyPurgeAll
-      summary: Fastly's purge of everything. It empties the whole cache.
+      summary: Fastly's purge of everything in the service.
       x-scope: invalidate
       security: *fastly
       parameters:
         - {$ref: "#/components/parameters/service"}
       responses: *fastlyPurged
+
+  /service:
+    get:
+      operationId: fastlyListServices
+      summary: Fastly's list of services. It has one, which stands for the whole cache.
+      x-scope: read
+      security: *fastly
+      responses:
+        "200":
+          description: The services.
+          content:
+            application/json:
+              schema: {type: array, items: {$ref: "#/components/schemas/FastlyService"}}
+        default: {$ref: "#/components/responses/FastlyError"}
+
+  /service/{service_id}:
+    get:
+      operationId: fastlyGetService
+      summary: Fastly's look-up of a service. Any exists.
+      x-scope: read
+      security: *fastly
+      parameters:
+        - {$ref: "#/components/parameters/service"}
+      responses:
+        "200":
+          description: The service.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/FastlyService"}
+        default: {$ref: "#/components/responses/FastlyError"}
+
+  /tokens/self:
+    get:
+      operationId: fastlyGetToken
+      summary: Fastly's check of a token.
+      x-scope: read
+      security: *fastly
+      responses:
+        "200":
+          description: The credential.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [id, name, scope, scopes, services]
+                properties:
+                  id: {type: string}
+                  name: {type: string}
+                  scope: {type: string, enum: ["global:read", purge_all purge_select]}
+                  scopes: {$ref: "#/components/schemas/Strings"}
+                  services: {type: array, maxItems: 0}
+        default: {$ref: "#/components/responses/FastlyError"}
 
   /client/v4/zones/{zone_id}/purge_cache: &cloudflarePurge
     post: &cloudflareOperation
@@ -348,7 +402,7 @@ paths:
       x-scope: invalidate
       security: &cloudflare [{bearer: []}, {cloudflareKey: []}]
       parameters:
-        - {name: zone_id, in: path, required: true, schema: {type: string}, description: It is ignored.}
+        - {$ref: "#/components/parameters/zone"}
       requestBody:
         required: true
         content:
@@ -360,7 +414,7 @@ paths:
                 tags: {$ref: "#/components/schemas/Strings"}
                 hosts: {$ref: "#/components/schemas/Strings"}
                 prefixes: {$ref: "#/components/schemas/Strings"}
-                purge_everything: {type: boolean, description: It empties the whole cache.}
+                purge_everything: {type: boolean, description: It purges everything in the zone.}
                 files:
                   type: array
                   items:
@@ -389,6 +443,40 @@ paths:
       responses: *cloudflareResponses
   /user/tokens/verify: *cloudflareVerify
 
+  /client/v4/zones: &cloudflareZones
+    get:
+      summary: Cloudflare's look-up of a zone. Any name has one, with that name as its id. Without a name there are none.
+      x-scope: read
+      security: *cloudflare
+      parameters:
+        - {name: name, in: query, schema: {type: string}}
+        - {name: page, in: query, schema: {type: integer}}
+        - {name: per_page, in: query, schema: {type: integer}}
+        - &status {name: status, in: query, schema: {type: string}, description: Everything is active.}
+        - &match {name: match, in: query, schema: {type: string}}
+        - &order {name: order, in: query, schema: {type: string}}
+        - &direction {name: direction, in: query, schema: {type: string}}
+      responses: *cloudflareResponses
+  /zones: *cloudflareZones
+
+  /client/v4/zones/{zone_id}/pagerules: &cloudflarePageRules
+    get:
+      summary: Cloudflare's page rules. There is one, which sets cache_level to cache_everything.
+      x-scope: read
+      security: *cloudflare
+      parameters: [{$ref: "#/components/parameters/zone"}, *status, *match, *order, *direction]
+      responses: *cloudflareResponses
+  /zones/{zone_id}/pagerules: *cloudflarePageRules
+
+  /client/v4/zones/{zone_id}/settings/always_use_https: &cloudflareAlwaysHTTPS
+    get:
+      summary: Cloudflare's setting that redirects to HTTPS. It is off.
+      x-scope: read
+      security: *cloudflare
+      parameters: [{$ref: "#/components/parameters/zone"}]
+      responses: *cloudflareResponses
+  /zones/{zone_id}/settings/always_use_https: *cloudflareAlwaysHTTPS
+
 components:
   securitySchemes:
     bearer: {type: http, scheme: bearer}
@@ -398,7 +486,8 @@ components:
   parameters:
     limit: {name: limit, in: query, schema: {type: integer, minimum: 0}, description: The most entries to list.}
     local: {name: local, in: query, schema: {type: boolean, default: false}, description: Leave out the other nodes.}
-    service: {name: service_id, in: path, required: true, schema: {type: string}, description: It is ignored.}
+    service: {name: service_id, in: path, required: true, schema: {type: string}, description: &site "Only a purge of everything heeds it. A domain's name stands for that domain, and any other id for the whole cache."}
+    zone: {name: zone_id, in: path, required: true, schema: {type: string}, description: *site}
     soft: {name: Fastly-Soft-Purge, in: header, schema: {type: string}, description: Any value but 0 or false makes the objects stale instead of removing them.}
 
   schemas:
@@ -435,6 +524,24 @@ components:
         properties:
           node: {type: string}
           problem: {type: string}
+    FastlyService:
+      type: object
+      additionalProperties: false
+      required: [id, name, versions]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        versions: {type: array, maxItems: 0}
+    CloudflareItem:
+      type: object
+      additionalProperties: false
+      required: [id]
+      properties: &cloudflareItem
+        id: {type: string}
+        name: {type: string}
+        status: {type: string, enum: [active]}
+        value: {type: string}
+        actions: {type: array, items: {$ref: "#/components/schemas/CloudflareItem"}}
     CloudflareMessages:
       type: array
       items:
@@ -483,9 +590,13 @@ components:
               errors: {$ref: "#/components/schemas/CloudflareMessages"}
               messages: {$ref: "#/components/schemas/CloudflareMessages"}
               result:
-                type: [object, "null"]
+                description: A list for zones and page rules, null after a failure, and otherwise one item.
+                type: [object, array, "null"]
                 additionalProperties: false
                 required: [id]
-                properties:
-                  id: {type: string}
-                  status: {type: string, enum: [active]}
+                properties: *cloudflareItem
+                items: {$ref: "#/components/schemas/CloudflareItem"}
+              result_info:
+                type: object
+                required: [page, per_page, count, total_count, total_pages]
+                additionalProperties: {type: integer}

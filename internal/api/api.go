@@ -115,7 +115,7 @@ func (s *Server) serveHTTP(w http.ResponseWriter, plain *http.Request) {
 			r.bearer.Close()
 		}
 	}()
-	found, vars, methods := s.find(r.Method, r.RequestURI)
+	found, vars, methods := s.find(plain)
 	r.vars = vars
 	var reply any
 	var err error

@@ -3,6 +3,7 @@ package api
 import (
 	"crypto/rand"
 	"encoding/hex"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -11,7 +12,7 @@ import (
 	"cached/cli"
 )
 
-// fastlyRoutes ignore the service: there is one cache.
+// fastlyRoutes are the purges, and what plug-ins ask before they send one. Any service exists.
 func (s *Server) fastlyRoutes() []route {
 	type problem struct {
 		Message string `json:"msg"`
@@ -22,7 +23,49 @@ func (s *Server) fastlyRoutes() []route {
 		{method: http.MethodPost, path: "/service/{service_id}/purge/{surrogate_key...}", scope: cli.ScopeInvalidate, run: s.fastlyPurgeKey},
 		{method: http.MethodPost, path: "/service/{service_id}/purge", scope: cli.ScopeInvalidate, run: s.fastlyPurgeKeys},
 		{method: http.MethodPost, path: "/service/{service_id}/purge_all", scope: cli.ScopeInvalidate, run: s.fastlyPurgeAll},
+		{method: http.MethodGet, path: "/service", scope: cli.ScopeRead, run: fastlyListServices},
+		{method: http.MethodGet, path: "/service/{service_id}", scope: cli.ScopeRead, run: fastlyGetService},
+		{method: http.MethodGet, path: "/tokens/self", scope: cli.ScopeRead, run: fastlyGetToken},
 	})
+}
+
+type fastlyService struct {
+	ID   string `json:"id"`
+	Name string `json:"name"`
+	// Versions is empty, since no VCL can be had or changed this way.
+	Versions [0]struct{} `json:"versions"`
+}
+
+// fastlyListServices offers one service, which stands for the whole cache.
+func fastlyListServices(*request) (any, error) {
+	return []fastlyService{{ID: "cached", Name: "cached"}}, nil
+}
+
+func fastlyGetService(r *request) (any, error) {
+	return fastlyService{ID: r.vars["service_id"], Name: r.vars["service_id"]}, nil
+}
+
+func fastlyGetToken(r *request) (any, error) {
+	scopes := []string{"global:read"}
+	if r.bearer.Scope.Allows(cli.ScopeInvalidate) {
+		scopes = []string{"purge_all", "purge_select"}
+	}
+	return struct {
+		ID     string   `json:"id"`
+		Name   string   `json:"name"`
+		Scope  string   `json:"scope"`
+		Scopes []string `json:"scopes"`
+		// Services is empty for a token that is not confined to some.
+		Services [0]string `json:"services"`
+	}{ID: r.bearer.Name, Name: r.bearer.Name, Scope: strings.Join(scopes, " "), Scopes: scopes}, nil
+}
+
+// fastlyPurgeOf returns the target of the POST that does the same as a PURGE of a page.
+func fastlyPurgeOf(host, target string) string {
+	if _, _, err := net.SplitHostPort(host); err == nil {
+		host = "" // With a port it may be the API's own address, so the page is purged on every host.
+	}
+	return "/purge/" + host + target
 }
 
 type fastlyReply struct {
@@ -80,5 +123,5 @@ func (s *Server) fastlyPurgeKeys(r *request) (any, error) {
 
 // fastlyPurgeAll is never soft, whatever the request says.
 func (s *Server) fastlyPurgeAll(r *request) (any, error) {
-	return fastlyReply{Status: "ok"}, s.carryOut(r, order{bans: []string{everything}})
+	return fastlyReply{Status: "ok"}, s.carryOut(r, order{sites: []string{r.vars["service_id"]}})
 }

@@ -20,6 +20,7 @@ const maxTargets = 1000
 // An order is what a request asks to have invalidated, in any dialect.
 type order struct {
 	tags, prefixes, bans []string
+	sites                []string // ids of zones or services, to be purged whole
 	pages                []page
 	soft, refill         bool
 	hold                 time.Duration
@@ -96,7 +97,7 @@ func (s *Server) carryOut(r *request, o order) error {
 
 // plan checks an order, and returns its invalidations. None of them will be rejected.
 func (s *Server) plan(ctx context.Context, o order) ([]invalidate.Op, error) {
-	switch targets := len(o.pages) + len(o.prefixes) + len(o.bans); {
+	switch targets := len(o.pages) + len(o.prefixes) + len(o.sites) + len(o.bans); {
 	case targets+len(o.tags) == 0:
 		return nil, badRequest("The request names nothing to invalidate")
 	case targets > maxTargets:
@@ -106,7 +107,7 @@ func (s *Server) plan(ctx context.Context, o order) ([]invalidate.Op, error) {
 	}
 	p := &planner{order: o, ctx: ctx, engine: s.config.Engines.Running()}
 	for _, page := range o.pages {
-		if err := p.addPage(page); err != nil {
+		if err := eachSpelling(page.url, func(at location) error { return p.addPage(at, page.headers) }); err != nil {
 			return nil, err
 		}
 	}
@@ -114,7 +115,12 @@ func (s *Server) plan(ctx context.Context, o order) ([]invalidate.Op, error) {
 		p.purges = append(p.purges, invalidate.Op{Kind: o.kind(invalidate.TagPurge, invalidate.TagPurgeSoft), Words: o.tags})
 	}
 	for _, prefix := range o.prefixes {
-		if err := p.addPrefix(prefix); err != nil {
+		if err := eachSpelling(prefix, p.addPrefix); err != nil {
+			return nil, err
+		}
+	}
+	for _, id := range o.sites {
+		if err := p.addSite(id); err != nil {
 			return nil, err
 		}
 	}

@@ -35,6 +35,9 @@ func TestInvalidations(t *testing.T) {
 		{"", `"bans": ["req.url ~ \\.png$", "obj.http.Cache-Tag ~ tag/x"]`, "a.test/a.png, a.test/x", "a.test/apng"},
 		{"", `"urls": ["https://A.test:443/1#top"]`, "a.test/1, a.test/1|Accept-Language: de", "a.test/10, a.test/1?q, b.test/1"},
 		{"", `"urls": ["/1", "/a?b&&c"]`, "a.test/1, b.test/1, a.test/a?b&&c", "a.test/10"},
+		{"", `"urls": ["a.test//1", "https://a.test/x/../2", "/a%2Db", "a.test/x//3"]`, "a.test//1, a.test/2, b.test/a%2Db, a.test/x//3", "a.test/x/3"},
+		{"", `"urls": ["a.test/a|b?q=it's"]`, "a.test/a%7Cb?q=it%27s", "a.test/a"},
+		{"", `"urls": ["a.test/?q=it's"], "prefixes": ["/a%2D", "/.", "/{"]`, "a.test/?q=it's, a.test/?q=it%27s, a.test/a-b, a.test/.x, a.test/%7Bx", "a.test/a"},
 		{"", `"urls": ["bücher.test/ü 1", "a.test:8080"]`, "xn--bcher-kva.test/%C3%BC%201, a.test:8080/", "a.test/"},
 		{"", `"prefixes": ["a.test/a.", "/b/", "http://c.test"]`, "a.test/a.png, a.test/b/1, b.test/b/, c.test/1", "a.test/ab, b.test/a.png, a.test/x/b/"},
 		{"", `"tags": ["tag/1"], "urls": ["a.test/1"], "prefixes": ["a.test/1"], "bans": ["req.url == /1"]`, "a.test/1", "a.test/2"},
@@ -104,6 +107,7 @@ func TestAMistakeDoesNothing(t *testing.T) {
 		for request, want := range map[string]int{
 			fmt.Sprintf("%sContent-Length: %d\r\n\r\n", head, api.MaxBody+1):                                                     http.StatusRequestEntityTooLarge,
 			fmt.Sprintf("%sTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", head, api.MaxBody+1, padded(api.MaxBody+1)): http.StatusRequestEntityTooLarge,
+			"GET http://x/v1/status HTTP/1.1\r\nHost: x\r\n" + bearer(cli.ScopeRead) + "\r\n\r\n":                                http.StatusOK,
 			head + "X: " + strings.Repeat("x", api.MaxHead) + "\r\n\r\n":                                                         http.StatusRequestHeaderFieldsTooLarge,
 		} {
 			if got := exchange(t, s.connect(), request); got != want {
@@ -202,6 +206,8 @@ func TestVendorsRequests(t *testing.T) {
 		{"POST /purge/https://a.test/x//1", "", ok, "a.test/x//1", "a.test/x/1", fastly},
 		{"POST /purge/https:/a.test/1", "", ok, "a.test/1", "b.test/1", fastly},
 		{"POST /purge/a.test%2F1%3Fq", "", ok, "a.test/1?q", "a.test/1", fastly},
+		{"PURGE /1?q", "", ok, "a.test/1?q", "a.test/1, b.test/1?q", fastly + "|Host: a.test"},
+		{"PURGE /", "", ok, "a.test/, b.test/", "a.test/1", fastly},
 		{"POST /service/id/purge/tag/1", "", ok, "a.test/1", "a.test/2", fastly},
 		{"POST /service/id/purge/tag%2F1", "", ok, "a.test/1", "a.test/2", fastly},
 		{"POST /service/id/purge", `{"surrogate_keys": ["tag/1"]}`, `200 {"tag/1":"\w+"}`, "a.test/1", "a.test/2", fastly},

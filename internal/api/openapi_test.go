@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/http"
 	"os"
 	"regexp"
 	"slices"
@@ -52,13 +53,20 @@ func listIn(n node, key string) []any {
 	return list
 }
 
-var variable = regexp.MustCompile(`\{\w+\}`)
+var (
+	variable = regexp.MustCompile(`\{\w+\}`)
+	// lastVariable finds those that take the rest of a path.
+	lastVariable = regexp.MustCompile(`\{(cached_url|surrogate_key)\}`)
+)
 
 func (spec node) checkReply(method, target, status string, reply any) error {
 	path, _, _ := strings.Cut(target, "?")
+	if path = strings.TrimSuffix(path, "/"); method == "PURGE" {
+		method, path = http.MethodPost, "/purge/host"+path
+	}
 	for pattern := range spec.at(spec, "paths") {
 		responses := spec.at(spec, "paths", pattern, strings.ToLower(method), "responses")
-		if responses != nil && regexp.MustCompile("^"+variable.ReplaceAllString(pattern, ".+")+"$").MatchString(path) {
+		if responses != nil && regexp.MustCompile("^"+variable.ReplaceAllString(lastVariable.ReplaceAllString(pattern, ".+"), "[^/]+")+"$").MatchString(path) {
 			if responses[status] == nil {
 				status = "default"
 			}

@@ -56,8 +56,15 @@ func inDialect(d dialect, routes []route) []route {
 
 // find returns the route for a request, and all the methods that its path takes. If there is none,
 // the route has only a dialect. [http.ServeMux] would redirect the URLs within Fastly's paths.
-func (s *Server) find(method, target string) (found route, vars map[string]string, methods []string) {
-	found.dialect = ownDialect()
+func (s *Server) find(r *http.Request) (found route, vars map[string]string, methods []string) {
+	method, target := r.Method, r.RequestURI
+	if r.URL.IsAbs() {
+		target = r.URL.RequestURI()
+	}
+	if method == "PURGE" {
+		method, target = http.MethodPost, fastlyPurgeOf(r.Host, target)
+	}
+	found.dialect = s.likelyDialect(target, r.Header)
 	for _, candidate := range s.routes {
 		its, matches := candidate.match(target)
 		if !matches {
@@ -69,6 +76,17 @@ func (s *Server) find(method, target string) (found route, vars map[string]strin
 		}
 	}
 	return found, vars, methods
+}
+
+// likelyDialect lets a plug-in read that a route of its vendor's is missing, and not take that for a bad token.
+func (s *Server) likelyDialect(target string, h http.Header) dialect {
+	for _, candidate := range s.routes {
+		first, _, _ := strings.Cut(candidate.path[1:], "/")
+		if strings.HasPrefix(target, "/"+first+"/") || h.Get(candidate.keyHeader) != "" {
+			return candidate.dialect
+		}
+	}
+	return ownDialect()
 }
 
 func (r *route) match(target string) (vars map[string]string, matches bool) {
@@ -96,5 +114,5 @@ func (r *route) match(target string) (vars map[string]string, matches bool) {
 		}
 		rest = rest[len(segment):]
 	}
-	return vars, rest == ""
+	return vars, rest == "" || rest == "/"
 }

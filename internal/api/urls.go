@@ -3,7 +3,6 @@ package api
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net/http"
 	"net/netip"
 	"regexp"
@@ -39,11 +38,11 @@ type location struct{ host, path string }
 
 var hostAndPort = regexp.MustCompile(`^(?:[\w.~-]+|\[[[:xdigit:]:.]+\])(?::\d{1,5})?$`)
 
-// locate reads a URL as a browser would. It may lack its scheme, or its host too.
+// locate takes a URL apart. It may lack its scheme, or its host too.
 func locate(url string) (location, error) {
 	rest, _, _ := strings.Cut(strings.TrimSpace(url), "#")
 	hasHost, defaultPort := !strings.HasPrefix(rest, "/"), ""
-	if scheme, after, found := strings.Cut(rest, "//"); found && !strings.ContainsAny(scheme, "/?") {
+	if scheme, after, found := strings.Cut(rest, "//"); found && (scheme == "" || strings.HasSuffix(scheme, ":")) && !strings.ContainsAny(scheme, "/?") {
 		port, known := map[string]string{"http:": ":80", "https:": ":443", "": ""}[strings.ToLower(scheme)]
 		if !known {
 			return location{}, badRequest("The URL %.200q must start with http://, https://, a host or a slash", url)
@@ -58,15 +57,28 @@ func locate(url string) (location, error) {
 	case strings.ContainsFunc(rest, unicode.IsControl):
 		return location{}, badRequest("The URL %.200q holds a control character", url)
 	}
-	var path []byte
-	for _, c := range []byte("/" + strings.TrimPrefix(rest[at:], "/")) {
-		if c == ' ' || c > unicode.MaxASCII {
-			path = fmt.Appendf(path, "%%%02X", c)
-		} else {
-			path = append(path, c)
+	return location{host, "/" + strings.TrimPrefix(rest[at:], "/")}, nil
+}
+
+// eachSpelling calls add for each way in which clients ask for a URL.
+func eachSpelling(url string, add func(location) error) error {
+	written, err := locate(url)
+	if err != nil {
+		return err
+	}
+	for _, path := range http1.Spellings(written.path) {
+		if err := add(location{written.host, path}); err != nil {
+			return err
 		}
 	}
-	return location{host, string(path)}, nil
+	return nil
+}
+
+// normalized returns the location as the server hands it to VCL.
+func (l location) normalized() location {
+	head := http1.Head{Method: http.MethodGet, URL: l.path}
+	_ = http1.ToOriginForm(&head) // It refuses no path.
+	return location{l.host, head.URL}
 }
 
 // A planner turns an order into invalidations.
@@ -80,12 +92,9 @@ type planner struct {
 
 // addPage purges the keys that a visitor's request would look up. Where other visitors
 // may have other keys, it also bans the URL that VCL makes of theirs.
-func (p *planner) addPage(page page) error {
-	given, err := locate(page.url)
-	if err != nil {
-		return err
-	}
-	visits, err := p.visit(given, page.headers)
+func (p *planner) addPage(given location, headers map[string]string) error {
+	given = given.normalized()
+	visits, err := p.visit(given, headers)
 	if err != nil {
 		return err
 	}
@@ -114,12 +123,12 @@ func (p *planner) addPage(page page) error {
 const probe = "anypage"
 
 // addPrefix bans a prefix as it was given, and as VCL rewrites it.
-func (p *planner) addPrefix(prefix string) error {
-	given, err := locate(prefix)
-	if err != nil {
-		return err
+func (p *planner) addPrefix(given location) error {
+	within := location{given.host, given.path + probe}.normalized()
+	if path, found := strings.CutSuffix(within.path, probe); found {
+		given.path = path
 	}
-	visits, err := p.visit(location{given.host, given.path + probe}, nil)
+	visits, err := p.visit(within, nil)
 	if err != nil {
 		return err
 	}
@@ -130,6 +139,31 @@ func (p *planner) addPrefix(prefix string) error {
 		if at := strings.LastIndex(x.URL, probe); at > 0 {
 			rewritten.path = x.URL[:at]
 			p.addBan(rewritten, startingWith)
+		}
+	}
+	return nil
+}
+
+// addSite takes the id of a zone or service. The name of a domain stands for that and its
+// subdomains, and for the hosts that VCL makes of it. Any other id stands for the whole cache.
+func (p *planner) addSite(id string) error {
+	if !strings.Contains(id, ".") || !hostAndPort.MatchString(id) {
+		p.addBan(location{path: "/"}, startingWith)
+		return nil
+	}
+	domain := strings.ToLower(strings.TrimSuffix(id, "."))
+	within := regexp.MustCompile(`(^|\.)` + regexp.QuoteMeta(domain) + `\.?(:\d+)?$`)
+	p.bans = append(p.bans, invalidate.Op{Kind: p.banKind(), Words: []string{"req.http.host", "~", within.String()}})
+	for _, host := range []string{domain, "www." + domain} {
+		given := location{host, "/"}
+		visits, err := p.visit(given, nil)
+		if err != nil {
+			return err
+		}
+		for _, x := range visits {
+			if rewritten := given.as(x.Host, "/"); !within.MatchString(rewritten.host) {
+				p.addBan(rewritten, startingWith)
+			}
 		}
 	}
 	return nil

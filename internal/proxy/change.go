@@ -3,7 +3,6 @@ package proxy
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"regexp"
@@ -16,6 +15,7 @@ import (
 	"cached/internal/observe/txlog"
 	"cached/internal/txn"
 	"cached/internal/wire/header"
+	"cached/internal/wire/http1"
 )
 
 // invalidateChanged removes what an unsafe request has made out of date (RFC 9111, section 4.4, and
@@ -115,24 +115,7 @@ func resolveReference(scheme, host, base, reference string) (targets []string) {
 	if query != "" || to.ForceQuery {
 		query = "?" + query
 	}
-	written, sent := path+query, percentEncode(path, "\"<>^`{|}")+percentEncode(query, `"'<>`)
-	if written != sent && txn.IsWord(written) {
-		return []string{written, sent}
-	}
-	return []string{sent}
-}
-
-// percentEncode encodes the special bytes, and all that are not visible ASCII.
-func percentEncode(text, special string) string {
-	var encoded []byte
-	for _, c := range []byte(text) {
-		if c <= ' ' || c > '~' || strings.IndexByte(special, c) >= 0 {
-			encoded = fmt.Appendf(encoded, "%%%02X", c)
-		} else {
-			encoded = append(encoded, c)
-		}
-	}
-	return string(encoded)
+	return http1.Spellings(path + query)
 }
 
 func portOf(u *url.URL) string {
