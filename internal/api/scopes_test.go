@@ -172,13 +172,14 @@ func TestOnlyAdminSeesVisitorsCredentials(t *testing.T) {
 	full("ban req.http.X-Api-Key ~ ("+secret, "106 ")
 	full("vcl.show", "200 ")
 	s.frozen.Store(true)
-	full("cache.audit --rate 500 --wait 50s req.url ~ ^/audited", "200 Audit: done")
+	// A page with a token is not fetched again, so no report has it.
+	full("cache.audit --rate 500 --wait 50s req.url ~ ^/audited", `200 Audit: done.*Stale: 0 of 0 .* 1 skipped\n$`)
 	full("ban --hold 1h --refill req.url == /stale?token="+secret, "200 ")
 	watch.Until(t, "the log has the requests", func() bool { return strings.Contains(full("log -d", "200 "), "/plain") })
 
 	for _, line := range []string{
 		"ban.list", "ban.log", "ban.log -j", "cache.list", "cache.list -j", "cache.show x /plain", "cache.explain -j x/other",
-		"cache.explain -X PURGE x/", "ban.test obj.status == 200", "log -d -g raw", "hold.list", "refill.list", "refill.list -j", "cache.audit.report",
+		"cache.explain -X PURGE x/", "ban.test obj.status == 200", "log -d -g raw", "hold.list", "refill.list", "refill.list -j",
 	} {
 		full(line, "200 .*"+secret)
 		for _, scope := range []cli.Scope{cli.ScopeRead, cli.ScopeInvalidate} {
