@@ -50,10 +50,10 @@ func newJournalRoom(tierSize int64) journalRoom {
 
 func entrySize(entry []byte) int64 { return entryOverhead + int64(len(entry)) }
 
-// needsErasedBans reports whether o has yet to be checked against a ban that only a request can
+// needsErasedBans reports whether an object has yet to be checked against a ban that only a request can
 // decide for it, and that has no entry any more. It needs mu.
-func (j *journal) needsErasedBans(o *core, mark *ban.Ban, config *Config) bool {
-	return mark.Seq() < j.erasedSeq && (config.BanCompat || j.erasedReads&^o.hashed != 0)
+func (j *journal) needsErasedBans(e *core, mark *ban.Ban, config *Config) bool {
+	return mark.Seq() < j.erasedSeq && (config.BanCompat || j.erasedReads&^e.hashed != 0)
 }
 
 // replacePlaceholders keeps a restart from costing every object, after bans came
@@ -133,12 +133,12 @@ func (t *tiering) dropBacklogIfFull() bool {
 // parts of the request that are known of all those in the tier. It may have to leave some out.
 func (t *tiering) applyBans(config *Config) (decidable ban.Parts, all bool) {
 	c, decidable := t.cache, ban.URL|ban.Host
-	for o, v := range c.applyBansTo(c.cores, nil, noDeadline, config) {
+	for e, v := range c.applyBansTo(c.cores, nil, noDeadline, config) {
 		if v.unread || wake.Closed(t.life.Done()) {
 			return 0, false
 		}
-		if o.location.Load() != 0 {
-			decidable &= o.hashed
+		if e.location.Load() != 0 {
+			decidable &= e.hashed
 		}
 	}
 	return decidable, true

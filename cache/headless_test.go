@@ -168,7 +168,7 @@ func TestLookupReadsOnlyTheHeadOfItsVariant(t *testing.T) {
 
 func TestHeadlessObjectsFollowTheTagHeaders(t *testing.T) {
 	for _, answers := range []bool{true, false} {
-		simulateHeadless(t, func(t *testing.T, r *tieredRig) {
+		simulateHeadless(t, func(_ *testing.T, r *tieredRig) {
 			r.tier.answerRecords(answers)
 			r.configure(func(c *Config) { c.TagHeaders = []string{"X-Groups"} })
 			r.tier.answerRecords(true)

@@ -222,11 +222,11 @@ func (c *Cache) PurgeTags(tags []string, soft bool, by Source) int {
 }
 
 // parseRecord returns the object of a record, or nil.
-func parseRecord(record []byte) (o *Object, through uint64, store string) {
+func parseRecord(record []byte) (o *Object, through uint64) {
 	o = newObject(false)
-	through, store, ok := o.parseRecord(record)
+	through, _, ok := o.parseRecord(record)
 	if !ok {
 		o = nil
 	}
-	return o, through, store
+	return o, through
 }

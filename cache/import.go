@@ -258,7 +258,7 @@ func (im *Import) enterExpected() {
 	}
 	im.tiering.tier().ReadRecords(locations, func(i int, record []byte) {
 		e := im.expected[i]
-		o, _, _ := im.tiering.parse(record)
+		o := im.tiering.parse(record)
 		if o == nil || o.xid != e.xid {
 			return
 		}

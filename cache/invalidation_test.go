@@ -72,7 +72,7 @@ func FuzzStored(f *testing.F) {
 				t.Errorf("the invalidation changed on its second trip (%v)", err)
 			}
 		}
-		o, through, _ := parseRecord(data)
+		o, through := parseRecord(data)
 		if o == nil {
 			return
 		}
@@ -82,7 +82,7 @@ func FuzzStored(f *testing.F) {
 		o.Header("absent", 0)
 		o.selector().accepts(q, r.config.Load())
 		record := appendRecord(nil, o, through)
-		twin, _, _ := parseRecord(record)
+		twin, _ := parseRecord(record)
 		if twin == nil {
 			t.Fatal("the record was refused on its second trip")
 		}

@@ -157,36 +157,36 @@ func (j *journal) through(mark *ban.Ban) uint64 {
 	return j.last
 }
 
-// amend follows a change of o's lifetime.
-func (t *tiering) amend(o *core) {
+// amend follows a change of an object's lifetime.
+func (t *tiering) amend(e *core) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if location := o.location.Load(); location != 0 {
-		t.buffer = appendLifetime(t.buffer[:0], o)
+	if location := e.location.Load(); location != 0 {
+		t.buffer = appendLifetime(t.buffer[:0], e)
 		t.tier().Patch(location, t.buffer)
-		t.noteRemoval(o.hash) // It may now expire, which withdraw takes for harmless.
+		t.noteRemoval(e.hash) // It may now expire, which withdraw takes for harmless.
 	}
 }
 
 // amendIfSoftened is for an object that may have met a soft invalidation while the tier was detached.
-func (t *tiering) amendIfSoftened(o *core) {
-	if o.is(softened) || o.sealed().invalidated() {
-		t.amend(o)
+func (t *tiering) amendIfSoftened(e *core) {
+	if e.is(softened) || e.sealed().invalidated() {
+		t.amend(e)
 	}
 }
 
-// withdraw takes o out of the tier for good, sets the state that says why, and
+// withdraw takes an object out of the tier for good, sets the state that says why, and
 // returns the previous one.
-func (t *tiering) withdraw(o *core, why state) state {
+func (t *tiering) withdraw(e *core, why state) state {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if location := o.location.Swap(0); location != 0 {
+	if location := e.location.Swap(0); location != 0 {
 		t.tier().Delete(location)
-		if o.end() > time.Now().UnixNano() {
-			t.noteRemoval(o.hash)
+		if e.end() > time.Now().UnixNano() {
+			t.noteRemoval(e.hash)
 		}
 	}
-	return o.set(why)
+	return e.set(why)
 }
 
 // removalOf needs mu.

@@ -319,7 +319,7 @@ func (l *lurker) pace(config *Config) bool {
 	return open
 }
 
-func (c *Cache) countLurked(o *core, v verdict) {
+func (c *Cache) countLurked(e *core, v verdict) {
 	if v.Mark == nil {
 		return
 	}
@@ -328,7 +328,7 @@ func (c *Cache) countLurked(o *core, v verdict) {
 	c.counts.lurker.tests.Add(int64(max(v.Conditions, 1)))
 	if v.killed {
 		c.counts.lurker.killed.Add(1)
-		c.report(Event{Kind: BannedByLurker, XID: o.xid})
+		c.report(Event{Kind: BannedByLurker, XID: e.xid})
 	}
 }
 

@@ -131,23 +131,23 @@ func (t *tiering) writeBody(o *Object, body [][]byte) error {
 // noteLost hears of a body that the tier gave up. One that is still in memory is
 // in demand, and is written again.
 func (t *tiering) noteLost(location uint64, record []byte) {
-	described, _, _ := t.parse(record)
+	described := t.parse(record)
 	if described == nil {
 		return
 	}
-	for _, o := range t.cache.variants(described.hash, described.selector()) {
+	for _, e := range t.cache.variants(described.hash, described.selector()) {
 		t.mu.Lock()
-		found := o.location.CompareAndSwap(location, 0)
+		found := e.location.CompareAndSwap(location, 0)
 		if found {
-			t.noteRemoval(o.hash)
+			t.noteRemoval(e.hash)
 		}
 		t.mu.Unlock()
 		if !found {
 			continue
 		}
-		weight := o.resident().tierWeight()
+		weight := e.resident().tierWeight()
 		switch to := t.nextResidency(weight); {
-		case !t.keepInMemory(o, to):
+		case !t.keepInMemory(e, to):
 			t.lost.Add(1)
 		case to == unwritten:
 			t.credit -= 2 * weight // The write earns half of it back.

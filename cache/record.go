@@ -10,9 +10,9 @@ import (
 // A catalogue record is all of an object but its body. It starts with the
 // lifetime, the only part that changes. docs/storage-format.md has the layout.
 
-func appendLifetime(dst []byte, o *core) []byte {
-	dst = appendInt(appendInt(appendInt(dst, o.ttl.Load()), o.grace.Load()), o.keep.Load())
-	return appendFlag(dst, o.is(softened))
+func appendLifetime(dst []byte, e *core) []byte {
+	dst = appendInt(appendInt(appendInt(dst, e.ttl.Load()), e.grace.Load()), e.keep.Load())
+	return appendFlag(dst, e.is(softened))
 }
 
 // appendRecord describes o, which has been checked against the journal's entries up to through.
@@ -114,13 +114,12 @@ func (o *Object) setSelector(s selector) {
 }
 
 // parse returns what a record describes, or nil if it makes no sense. The object points into the record.
-func (t *tiering) parse(record []byte) (o *Object, through uint64, store string) {
-	o = newObject(false)
-	through, store, ok := t.parseInto(o, record)
-	if !ok {
-		return nil, 0, ""
+func (t *tiering) parse(record []byte) *Object {
+	o := newObject(false)
+	if _, _, ok := t.parseInto(o, record); !ok {
+		return nil
 	}
-	return o, through, store
+	return o
 }
 
 // parseInto is parseRecord for a cache that may tell schemes apart, unlike the run that

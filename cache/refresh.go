@@ -28,8 +28,8 @@ type refreshEntry struct {
 
 func byHits(a, b refreshEntry) int { return cmp.Compare(a.hits, b.hits) }
 
-func (q *refreshQueue) add(o *core) {
-	if !o.servable() || o.is(personal) {
+func (q *refreshQueue) add(e *core) {
+	if !e.servable() || e.is(personal) {
 		return
 	}
 	q.mu.Lock()
@@ -39,7 +39,7 @@ func (q *refreshQueue) add(o *core) {
 		q.entries = slices.Delete(q.entries, 0, maxRefresh/2)
 		q.sorted = len(q.entries)
 	}
-	q.entries = append(q.entries, refreshEntry{o.hash, selector(strings.Clone(string(o.selector()))), o.id, o.hits.Load()})
+	q.entries = append(q.entries, refreshEntry{e.hash, selector(strings.Clone(string(e.selector()))), e.id, e.hits.Load()})
 }
 
 // sort merges the new entries into the sorted ones, from the popular end.

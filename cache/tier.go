@@ -189,21 +189,21 @@ func (c *Cache) Reattach(tier Tier, sameTier bool) {
 	t := c.tiering.Load()
 	if !sameTier {
 		c.purgeAllFetches()
-		for o := range c.cores {
-			if o.is(tiered) {
-				c.kill(o)
+		for e := range c.cores {
+			if e.is(tiered) {
+				c.kill(e)
 			}
 		}
 	}
 	t.attach(tier)
 	// From here on, the removal of an object reaches its record. The other records are for Restore to judge.
 	var kept []uint64
-	for o := range c.cores {
-		if location := o.location.Load(); location != 0 {
+	for e := range c.cores {
+		if location := e.location.Load(); location != 0 {
 			kept = append(kept, location)
-			t.amendIfSoftened(o)
-		} else if o.is(tiered) && o.object.Load().stream.Load() == nil {
-			t.keepInMemory(o, unwritten)
+			t.amendIfSoftened(e)
+		} else if e.is(tiered) && e.object.Load().stream.Load() == nil {
+			t.keepInMemory(e, unwritten)
 		}
 	}
 	slices.Sort(kept)

@@ -105,7 +105,7 @@ func TestRecordsHoldNoCredentials(t *testing.T) {
 		inClear = appendItem(appendItem(inClear, "Lang"), appendItem(nil, "en"))
 		old := bytes.Replace(record, appendItem(nil, string(o.selector())), appendItem(nil, inClear), 1)
 		for _, stored := range [][]byte{record, old} {
-			restored, _, _ := parseRecord(stored)
+			restored, _ := parseRecord(stored)
 			equal(t, "head", restored.head, o.head)
 			equal(t, "start of the fields", restored.fieldsAt, o.fieldsAt)
 		}
