@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -14,7 +15,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"cached/internal/test/certtest"
 	"cached/internal/test/rig"
@@ -127,4 +130,38 @@ func TestCredentialsAndTLSOutlastRootAndUpgrades(t *testing.T) {
 	if log := u.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "deploy-token") {
 		t.Errorf("the log has an error or a token: %s", log)
 	}
+}
+
+func TestAClientThatLeavesDuringAnUpgradeFailsNoOther(t *testing.T) {
+	t.Parallel()
+	const token, body = "the-token-of-the-deploy-job", `{"bans": ["req.url == /page"]}`
+	file := filepath.Join(t.TempDir(), "token")
+	var api string
+	check(t, errors.Join(os.WriteFile(file, []byte(token), 0o600), rig.FreeAddresses(&api)))
+	u := startUpgradable(t, "--api", api, "--credential", "deploy:invalidate:"+file)
+	u.expect("/page", "/page 1")
+
+	// Requests that wait for their bodies stay with the old process.
+	begin := func() wire {
+		w := dialWire(t, "tcp", api, fmt.Sprintf("POST /v1/invalidations HTTP/1.1\r\nHost: api\r\nAuthorization: Bearer %s\r\n"+
+			"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n", token, len(body)))
+		w.receive()
+		return w
+	}
+	leaver, stayer := begin(), begin()
+	u.run("upgrade")
+	successor := u.worker()
+	check(t, syscall.Kill(successor, syscall.SIGSTOP))
+	leaver.send(body)
+	// If the old process gives up on its successor, it says so at once.
+	check(t, errors.Join(leaver.Conn.(*net.TCPConn).CloseWrite(), leaver.SetReadDeadline(time.Now().Add(300*time.Millisecond))))
+	_, _ = leaver.responses.Peek(1)
+	check(t, syscall.Kill(successor, syscall.SIGCONT))
+
+	stayer.send(body)
+	_, content := stayer.receive()
+	if reply, err := io.ReadAll(content); err != nil || !strings.HasPrefix(string(reply), `{"objects":`) {
+		t.Errorf("the client that stayed got %s (%v)", reply, err)
+	}
+	u.expect("/page", "/page 2")
 }
