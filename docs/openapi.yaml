@@ -373,6 +373,22 @@ paths:
               schema: {$ref: "#/components/schemas/FastlyService"}
         default: {$ref: "#/components/responses/FastlyError"}
 
+  /service/{service_id}/version:
+    get:
+      operationId: fastlyListVersions
+      summary: Fastly's list of the versions of a service's VCL.
+      x-scope: read
+      security: *fastly
+      parameters:
+        - {$ref: "#/components/parameters/service"}
+      responses:
+        "200":
+          description: There are none.
+          content:
+            application/json:
+              schema: {type: array, maxItems: 0}
+        default: {$ref: "#/components/responses/FastlyError"}
+
   /tokens/self:
     get:
       operationId: fastlyGetToken

@@ -25,15 +25,18 @@ func (s *Server) fastlyRoutes() []route {
 		{method: http.MethodPost, path: "/service/{service_id}/purge_all", scope: cli.ScopeInvalidate, run: s.fastlyPurgeAll},
 		{method: http.MethodGet, path: "/service", scope: cli.ScopeRead, run: fastlyListServices},
 		{method: http.MethodGet, path: "/service/{service_id}", scope: cli.ScopeRead, run: fastlyGetService},
+		{method: http.MethodGet, path: "/service/{service_id}/version", scope: cli.ScopeRead, run: fastlyListVersions},
 		{method: http.MethodGet, path: "/tokens/self", scope: cli.ScopeRead, run: fastlyGetToken},
 	})
 }
 
+// fastlyVersions are none, since no VCL can be had or changed this way.
+type fastlyVersions [0]struct{}
+
 type fastlyService struct {
-	ID   string `json:"id"`
-	Name string `json:"name"`
-	// Versions is empty, since no VCL can be had or changed this way.
-	Versions [0]struct{} `json:"versions"`
+	ID       string         `json:"id"`
+	Name     string         `json:"name"`
+	Versions fastlyVersions `json:"versions"`
 }
 
 // fastlyListServices offers one service, which stands for the whole cache.
@@ -44,6 +47,8 @@ func fastlyListServices(*request) (any, error) {
 func fastlyGetService(r *request) (any, error) {
 	return fastlyService{ID: r.vars["service_id"], Name: r.vars["service_id"]}, nil
 }
+
+func fastlyListVersions(*request) (any, error) { return fastlyVersions{}, nil }
 
 func fastlyGetToken(r *request) (any, error) {
 	scopes := []string{"global:read"}

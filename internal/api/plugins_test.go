@@ -13,6 +13,7 @@ func TestWhatPluginsAskBeforeTheyPurge(t *testing.T) {
 	const zone, none = `200 .*"result":\[{"id":"a.test","name":"a.test","status":"active"}\]`, `200 {"success":true,.*"result":\[\]`
 	for _, c := range []struct{ target, header, want string }{
 		{"/service/abc", fastly, `200 {"id":"abc","name":"abc",`},
+		{"/service/abc/version", fastly, `200 \[\]`},
 		{"/service", fastly, `200 \[{"id":"cached",`},
 		{"/tokens/self", fastly, `200 .*"scopes":\["purge_all","purge_select"\],"services":\[\]`},
 		{"/tokens/self", "Fastly-Key: " + tokenOf(cli.ScopeRead), `200 .*"scopes":\["global:read"\]`},
@@ -26,7 +27,7 @@ func TestWhatPluginsAskBeforeTheyPurge(t *testing.T) {
 		{"/zones/a.test/pagerules?status=disabled", cloudflare, none},
 		{"/zones/a.test/settings/always_use_https", cloudflare, `200 .*"value":"off"`},
 		// The rest is missing, in the vendor's words.
-		{"/service/abc/version", fastly, `404 {"msg":"Not Found"`},
+		{"/service/abc/version/1/vcl", fastly, `404 {"msg":"Not Found"`},
 		{"/current_customer", fastly, `404 {"msg":"Not Found"`},
 		{"/client/v4/zones/a.test/dns_records", cloudflare, `404 {"success":false`},
 		{"/accounts", "X-Auth-Key: " + tokenOf(cli.ScopeRead), `404 {"success":false`},
