@@ -106,13 +106,15 @@ func (c *client) fetch(r request, alwaysMiss bool, resp response) bool {
 	})
 	must(c.t, err)
 	reader := fill.Reader()
-	defer reader.Close()
 	if resp.midway != nil {
 		resp.midway()
 	}
 	var delivery sync.WaitGroup
 	defer delivery.Wait()
-	delivery.Go(func() { _, _ = io.Copy(io.Discard, &reader) })
+	delivery.Go(func() {
+		defer reader.Close()
+		_, _ = io.Copy(io.Discard, &reader)
+	})
 	_, err = fill.Write(resp.body[:len(resp.body)/2])
 	if resp.halfway != nil {
 		resp.halfway()
