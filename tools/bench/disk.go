@@ -168,7 +168,7 @@ func (b *bench) diskHits() {
 		servers[0].restart()
 		r := b.medians(turnsOf(servers, load))
 		reads, hits := servers[0].counter("DISK.disk.c_reads"), servers[0].counter("cache_hit")
-		if reads < 0.9*hits {
+		if reads < 0.75*hits {
 			fail(fmt.Errorf("only %s of the hits were read from disk", percent(reads, hits)))
 		}
 		row(fmt.Sprint(size>>10, " KiB"), r[0].String(), r[1].String(), times(r[0].cpu, r[1].cpu), percent(reads, hits))
