@@ -389,6 +389,7 @@ func TestErrorsOfTheSurroundingsDiscardNothing(t *testing.T) {
 }
 
 func TestDescriptorsAreBounded(t *testing.T) {
+	const maxHandles = minKept + maxTurns
 	simulate(t, func(f *fixture, d *disk) {
 		want := map[uint64]string{}
 		for id := range 2 * maxHandles {

@@ -3,17 +3,26 @@ package disk
 import (
 	"os"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
-// maxHandles bounds the descriptors of body files, and the I/O under way on them.
-const maxHandles = 128
+const (
+	// maxTurns bounds the I/O under way on body files, each piece of which may open one.
+	maxTurns = 64
+	// Beside those, a store keeps so many open.
+	minKept, maxKept = 64, 1024
+	// maxMappings bounds the page tables of the files that are mapped.
+	maxMappings = 64
+)
 
 // handles keeps the most recently used body files open.
 type handles struct {
-	dir   Dir
-	turns chan struct{} // holds a token for each use under way that may wait for the disk
+	dir      Dir
+	kept     int
+	mappings atomic.Int32
+	turns    chan struct{} // holds a token for each use under way that may wait for the disk
 
 	mu    sync.Mutex
 	open  map[uint64]*handle
@@ -34,8 +43,8 @@ func (h *handle) Close() error {
 	return h.File.Close()
 }
 
-func newHandles(dir Dir) *handles {
-	return &handles{dir: dir, turns: make(chan struct{}, maxHandles/2), open: map[uint64]*handle{}}
+func newHandles(dir Dir, kept int) *handles {
+	return &handles{dir: dir, kept: min(max(kept, minKept), maxKept), turns: make(chan struct{}, maxTurns), open: map[uint64]*handle{}}
 }
 
 // with calls use on a body file, which it creates if asked to.
@@ -76,7 +85,7 @@ func (hs *handles) openFile(number uint64, create bool) (*handle, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &handle{File: file, number: number, fd: -1}
+	h := &handle{File: file, number: number, fd: -1, mapping: mapping{total: &hs.mappings}}
 	if native, ok := file.(*os.File); ok {
 		h.fd = int(native.Fd())
 		readExactly(h.fd)
@@ -102,15 +111,14 @@ func (hs *handles) acquire(number uint64, opened *handle) *handle {
 	return h
 }
 
-// release ends a use. Half of the descriptors are kept for uses that must open a
-// file, so it closes an idle one if more than the other half are open.
+// release ends a use, and closes an idle file if too many are open.
 func (hs *handles) release(h *handle) {
 	var surplus *handle
 	hs.mu.Lock()
 	h.users--
 	if h.users == 0 && hs.open[h.number] != h {
 		surplus = h
-	} else if len(hs.open) > maxHandles/2 {
+	} else if len(hs.open) > hs.kept {
 		surplus = hs.takeIdlest()
 	}
 	hs.mu.Unlock()

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// mappedSize is how much of a file is mapped: all of one that bodies share. It bounds the page tables.
+	// mappedSize is how much of a file is mapped: all of one that bodies share.
 	mappedSize = maxFileSize
 	// mapAfter is how many checks a file must have had while it is open. A mapping costs
 	// more than a few copies, and a large store opens and closes files all the time.
@@ -20,9 +20,10 @@ const (
 // mapping lets a block be checked where it lies in the kernel's cache. For a disk hit of
 // 100 KiB, a copy would cost twice as much as the checksum.
 type mapping struct {
-	uses atomic.Int64
-	once sync.Once
-	data atomic.Pointer[[]byte] // nil unless it is mapped
+	total *atomic.Int32 // the store's mappings
+	uses  atomic.Int64
+	once  sync.Once
+	data  atomic.Pointer[[]byte] // nil unless it is mapped
 }
 
 // part returns nil unless those bytes are mapped.
@@ -37,13 +38,14 @@ func (m *mapping) part(offset, length int64) []byte {
 // cached returns up to a block of a file with its checksum, or nil unless that is mapped and in memory. A
 // fault that had to wait for the disk would hold up the scheduler and the garbage collector.
 func (m *mapping) cached(fd int, offset, length int64) []byte {
-	if fd < 0 || offset+length > mappedSize || m.uses.Add(1) < mapAfter {
+	if fd < 0 || offset+length > mappedSize || m.uses.Add(1) < mapAfter || m.data.Load() == nil && m.total.Load() >= maxMappings {
 		return nil
 	}
 	m.once.Do(func() {
 		if data, err := unix.Mmap(fd, 0, mappedSize, unix.PROT_READ, unix.MAP_SHARED); err == nil { // Reading serves too.
 			_ = unix.Madvise(data, unix.MADV_RANDOM) // A hint.
 			m.data.Store(&data)
+			m.total.Add(1)
 		}
 	})
 	const smallestPage = 4096
@@ -68,5 +70,6 @@ func (m *mapping) cached(fd int, offset, length int64) []byte {
 func (m *mapping) close() {
 	if data := m.data.Load(); data != nil {
 		_ = unix.Munmap(*data) // It fails only for what was never mapped.
+		m.total.Add(-1)
 	}
 }

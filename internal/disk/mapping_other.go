@@ -2,7 +2,9 @@
 
 package disk
 
-type mapping struct{}
+import "sync/atomic"
+
+type mapping struct{ total *atomic.Int32 }
 
 func (*mapping) cached(int, int64, int64) []byte { return nil }
 

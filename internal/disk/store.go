@@ -34,6 +34,8 @@ type Config struct {
 	Dir string
 	// Size bounds the bytes of all of the store's files.
 	Size int64
+	// OpenFiles is how many body files may stay open. It is taken to be from 64 to 1,024.
+	OpenFiles int
 	// Logger may be nil.
 	Logger *slog.Logger
 	// FS is [OS] if nil.
@@ -176,7 +178,7 @@ func newStore(config Config, dir Dir) *Store {
 		log:       cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
 		limits:    limitsFor(config.Size, config.Memory),
 		dir:       dir,
-		handles:   newHandles(dir),
+		handles:   newHandles(dir, config.OpenFiles),
 		memory:    config.Memory,
 		patience:  config.Patience,
 		wake:      make(chan struct{}, 1),

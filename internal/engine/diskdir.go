@@ -19,11 +19,12 @@ import (
 // while the cache is stopped. Supervisor.mu guards it.
 type diskDir struct {
 	Store
-	shared *Shared
-	logger *slog.Logger
-	reopen func(name string) (*os.File, error) // with root's rights, if the daemon had them
-	next   *disk.Store                         // opened before its engine, to find faults early
-	last   *disk.Store                         // the latest to be opened, which may still be closing
+	shared    *Shared
+	logger    *slog.Logger
+	openFiles int
+	reopen    func(name string) (*os.File, error) // with root's rights, if the daemon had them
+	next      *disk.Store                         // opened before its engine, to find faults early
+	last      *disk.Store                         // the latest to be opened, which may still be closing
 
 	// Only work that the watchdog runs touches lock and held.
 	watchdog watchdog.Watchdog
@@ -149,7 +150,7 @@ func (d *diskDir) open() (err error) {
 	if d.next != nil {
 		return nil
 	}
-	d.next, err = d.shared.openStore(disk.Config{Dir: d.Dir, Size: d.Size, Logger: d.logger, FS: d, Previous: d.last})
+	d.next, err = d.shared.openStore(disk.Config{Dir: d.Dir, Size: d.Size, Logger: d.logger, OpenFiles: d.openFiles, FS: d, Previous: d.last})
 	d.last = cmp.Or(d.next, d.last)
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w (the daemon runs as user %d, who must reach and own the directory and its files)", err, os.Geteuid())

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math"
 	"slices"
 	"strings"
 	"syscall"
@@ -14,6 +15,9 @@ import (
 	"cached/internal/disk"
 	"cached/internal/jail"
 )
+
+// descriptorDivisor is the fraction of the process's descriptors that the disk stores keep open between them.
+const descriptorDivisor = 16
 
 // diskDirs are the directories of the disk stores, in the order of the command line. It is nil without any.
 type diskDirs []*diskDir
@@ -25,6 +29,11 @@ func (s *Supervisor) addDiskDirs() {
 			d.watchdog.Limit, d.watchdog.OnPanic = s.DiskPatience, s.ReportPanic
 			s.diskDirs, s.resources = append(s.diskDirs, d), append(s.resources, d)
 		}
+	}
+	var limit syscall.Rlimit
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // Without it, the stores keep the least.
+	for _, d := range s.diskDirs {
+		d.openFiles = int(min(limit.Cur, math.MaxInt32)) / descriptorDivisor / len(s.diskDirs)
 	}
 }
 
