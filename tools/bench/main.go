@@ -84,7 +84,7 @@ func main() {
 	pflag.StringVar(&b.cached, "cached", "bin/cached", "the daemon to measure")
 	varnishds := pflag.StringArray("varnishd", nil, "a `path` of another varnishd, to measure beside the one on the PATH")
 	baselines := pflag.StringArray("baseline", nil, "a `path` of another build of cached, for the requests suite")
-	work := pflag.String("work", "", "a `pattern` for the rows of the requests suite to run")
+	work := pflag.String("work", "", "a `pattern` for the rows of the requests suite, or the parts of the disk suite, to run")
 	pflag.StringVar(&b.nats, "nats-server", "bin/nats-server", "the server for the cluster suite")
 	pflag.IntSliceVar(&b.sizes, "objects", []int{100_000, 1_000_000}, "cache sizes for the invalidation and disk suites")
 	pflag.IntVar(&b.rounds, "rounds", 5, "interleaved rounds, of which the median counts")
