@@ -204,7 +204,8 @@ func (s *server) getRange(url string, offset, length int) {
 	request := must(http.NewRequest(http.MethodGet, "http://"+s.Address+url, nil))
 	request.Host, request.Close = siteHost, true
 	request.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, offset+length-1))
-	response := must(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	check(err)
 	defer response.Body.Close()
 	if body := must(io.ReadAll(response.Body)); !bytes.Equal(body, filler[offset%len(filler):][:length]) {
 		fail(fmt.Errorf("%s answers a range with %s and %d bytes", s.product, response.Status, len(body)))
