@@ -85,6 +85,15 @@ func (c *Cache) OpenOriginal(copied *Object) (Reader, bool) {
 	return body, err == nil
 }
 
+// AwaitBody reads a body of o to its end, and drops it. It stops early if the cache does not keep o.
+func (o *Object) AwaitBody(body *Reader) {
+	for o.servable() && !o.is(dead) {
+		if _, err := body.Next(); err != nil {
+			return
+		}
+	}
+}
+
 // VisitMatches calls visit for each object that an invalidation is known to hit now, in no
 // order, and changes nothing. visit may read only the head.
 func (c *Cache) VisitMatches(ctx context.Context, n *Invalidation, visit func(*Object)) error {

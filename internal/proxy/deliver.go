@@ -28,6 +28,9 @@ func stateDeliver(r *Request) state {
 	if action != txn.ActionDeliver {
 		return r.followAction(action)
 	}
+	if r.refreshes != nil {
+		r.awaitRefreshed()
+	}
 	if r.expandsESI() {
 		// These describe the template, and would vouch for fragments that have changed.
 		r.Resp.UnsetHeader("ETag")

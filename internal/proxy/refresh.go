@@ -16,7 +16,7 @@ import (
 )
 
 // Refresh sends a request through VCL as a client on loopback would, and drops
-// the response. A stale object that it meets is fetched again before it returns.
+// the response. A stale or missing object is fetched again, with all its body, before it returns.
 func (p *Proxy) Refresh(replay cache.Replay) {
 	// HEAD is fetched as GET, but does not bring in the page's ESI includes.
 	p.replay(&replay, txn.ForRefresh, http.MethodHead, (*Request).Run)
@@ -61,6 +61,35 @@ func (p *Proxy) replay(replay *cache.Replay, purpose txn.Purpose, method string,
 // it is for. It lacks most of a visitor's headers, and its URL has been through
 // vcl_recv once before.
 func (r *Request) refreshHasOtherKey() bool { return r.refreshes != nil && *r.refreshes != r.Hash }
+
+// lookUpToRefresh is a lookup that does not settle for a stale object which another request is
+// fetching again. That fetch may fail, or have been overtaken by an invalidation.
+func (r *Request) lookUpToRefresh() (cache.Result, error) {
+	c, ctx := r.Env.Cache, r.Env.Alive
+	found, err := c.Lookup(ctx, &r.query)
+	if err != nil || found.Outcome != cache.Grace || found.Fill != nil {
+		return found, err
+	}
+	found.Body.Close()
+	graceless := r.query
+	graceless.MaxGrace = 0 // which makes it wait
+	found, err = c.Lookup(ctx, &graceless)
+	if err != nil || found.Fill == nil {
+		return found, err
+	}
+	// As a miss, a failed fetch could put its error in the place of the stale object.
+	found.Body.Close()
+	found.Fill.Close()
+	return c.Lookup(ctx, &r.query)
+}
+
+// awaitRefreshed waits for a body that is being stored. Until then the origin is at work
+// for this request, and the object may yet be lost.
+func (r *Request) awaitRefreshed() {
+	if r.Streaming && !r.private && r.Method == http.MethodHead {
+		r.Object.AwaitBody(&r.content)
+	}
+}
 
 // discard is the transport of a request that nobody waits for.
 type discard struct{}

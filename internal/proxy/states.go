@@ -272,6 +272,9 @@ func (r *Request) lookUp() (cache.Result, error) {
 	if r.Dry != nil {
 		return r.peek(), nil
 	}
+	if r.refreshes != nil {
+		return r.lookUpToRefresh()
+	}
 	return r.Env.Cache.Lookup(r.Env.Alive, &r.query)
 }
 
