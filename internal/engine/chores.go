@@ -65,13 +65,16 @@ func (e *Engine) newChores() {
 }
 
 // loadChores takes over the holds, the refills and the audit of the last run, or of the other process of an upgrade.
-func (e *Engine) loadChores() {
+func (e *Engine) loadChores(from *inheritance) {
 	var holds invalidate.Ledger = newFileLedger(e.state, "holds")
 	limit := min(e.Memory.Load().Share(memory.Chores)/2, maxHoldBytes)
 	if store := e.Disk(); store != nil { // There a hold is as durable as the objects that it concerns.
 		holds, limit = store, min(limit, store.Size()/holdDivisor)
 	}
 	e.Invalidator.KeepHoldsIn(holds, limit)
+	if from != nil {
+		e.Invalidator.InheritHolds(from.Holds)
+	}
 
 	c := &e.chores
 	c.mu.Lock()

@@ -31,6 +31,7 @@ type Legacy struct {
 	Place   *cluster.Place     // nil without a cluster
 	History []invalidate.Entry // unless the disk store has it
 	Health  []registry.Health
+	Holds   [][]byte
 	// NextFile is that of the disk stores, whose locations the objects have.
 	NextFile uint64
 }
@@ -82,6 +83,7 @@ func (s *Supervisor) Yield(objects net.Conn, cold bool) (*HandOver, error) {
 		h.Legacy.Place = node.Yield()
 	}
 	e.chores.leave()
+	h.Legacy.Holds = e.Invalidator.BequeathHolds()
 	if e.Disk() == nil {
 		h.Legacy.History = e.Invalidator.Entries()
 	}

@@ -47,7 +47,7 @@ func (e *Engine) resume(from *inheritance) error {
 		}
 		e.banIfOutdated(missed)
 	}
-	e.loadChores()
+	e.loadChores(from)
 	var place *cluster.Place
 	if from != nil {
 		if err := e.inherit(from, sameStore); err != nil {

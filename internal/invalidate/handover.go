@@ -2,6 +2,7 @@ package invalidate
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -56,5 +57,33 @@ func (inv *Invalidator) Inherit(entries []Entry) {
 		h.add(&record{Entry: e})
 		delete(h.unsaved, e.Serial)
 		h.serial = max(h.serial, e.Serial)
+	}
+}
+
+// BequeathHolds returns those that have yet to end, for [Invalidator.InheritHolds]. The ledger
+// would not do: one that has failed lacks some, and the objects are passed on all the same.
+func (inv *Invalidator) BequeathHolds() (encoded [][]byte) {
+	inv.holds.mu.Lock()
+	defer inv.holds.mu.Unlock()
+	for _, h := range inv.holds.queue {
+		encoded = append(encoded, h.encode())
+	}
+	return encoded
+}
+
+// InheritHolds adds the holds of a predecessor that [Invalidator.KeepHoldsIn] has not found.
+func (inv *Invalidator) InheritHolds(encoded [][]byte) {
+	s := &inv.holds
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, value := range encoded {
+		h := new(hold)
+		if json.Unmarshal(value, h) != nil {
+			h = holdOfEverything(0)
+		}
+		if s.byID[h.ID] == nil {
+			s.resume(h)
+			s.save(h)
+		}
 	}
 }

@@ -72,6 +72,11 @@ func holdOfEverything(length time.Duration) *hold {
 
 func (h *hold) key() string { return fmt.Sprintf("%s%016x", holdPrefix, h.ID) }
 
+func (h *hold) encode() []byte {
+	value, _ := json.Marshal(h) // It holds only texts, numbers and a recent time.
+	return value
+}
+
 // size counts the invalidation twice, for the words of a ban or the ledger's copy.
 func (h *hold) size() int64 { return int64(holdOverhead + len(h.Who) + len(h.Text) + 2*len(h.Encoded)) }
 
@@ -125,13 +130,14 @@ type HoldStats struct {
 
 // holds is those that have yet to end. The ledger is called under its lock, and nothing else is.
 type holds struct {
-	mu      sync.Mutex
-	limit   int64  // on Size, or zero for none
-	ledger  Ledger // may be nil
-	nudges  chan struct{}
-	queue   holdHeap
-	byID    map[uint64]*hold
-	surplus *hold // stands for those that found no room, or is nil
+	mu     sync.Mutex
+	limit  int64  // on Size, or zero for none
+	ledger Ledger // may be nil
+	nudges chan struct{}
+	queue  holdHeap
+	byID   map[uint64]*hold
+	// standIns are the holds of everything for those that found no room. Some may have ended.
+	standIns []*hold
 	// The latest to end, in two generations.
 	young, old map[uint64]bool
 	stats      HoldStats
@@ -151,18 +157,35 @@ func (s *holds) begin(h *hold) uint64 {
 		return h.ID
 	}
 	s.stats.Collapsed++
-	if s.surplus == nil || s.surplus.index < 0 {
-		s.surplus = holdOfEverything(h.Length)
-		s.add(s.surplus)
+	return s.standInFor(h).ID
+}
+
+// standInFor returns a hold of everything that ends soon after h. One for all would never end while
+// holds keep coming. So the end is rounded up, by less the shorter h is, which leaves a few
+// dozen ends to share. It needs mu.
+func (s *holds) standInFor(h *hold) *hold {
+	step := time.Second
+	for 2*step <= h.Length {
+		step *= 2
 	}
-	all := s.surplus
-	all.Issued, all.Length = all.Issued || h.Issued, max(all.Length, h.Length)
-	if h.Ends.After(all.Ends) {
-		all.Ends = h.Ends
-		heap.Fix(&s.queue, all.index)
+	ends := h.Ends.Add(step - time.Duration(h.Ends.UnixNano())%step)
+	s.standIns = slices.DeleteFunc(s.standIns, func(all *hold) bool { return all.index < 0 })
+	// The second test is by the monotonic clock, in case the other has been set.
+	i := slices.IndexFunc(s.standIns, func(all *hold) bool { return all.Ends.UnixNano() == ends.UnixNano() && !all.Ends.Before(h.Ends) })
+	if i < 0 {
+		all := holdOfEverything(h.Length + step)
+		all.Ends, all.Issued = ends, h.Issued
+		s.standIns = append(s.standIns, all)
+		s.add(all)
+		s.save(all)
+		return all
 	}
-	s.save(all)
-	return all.ID
+	all := s.standIns[i]
+	if h.Issued && !all.Issued {
+		all.Issued = true
+		s.save(all)
+	}
+	return all
 }
 
 // add needs mu.
@@ -181,8 +204,7 @@ func (s *holds) add(h *hold) {
 // save needs mu.
 func (s *holds) save(h *hold) {
 	if s.ledger != nil {
-		value, _ := json.Marshal(h) // It holds only texts, numbers and a recent time.
-		s.ledger.Save(h.key(), value)
+		s.ledger.Save(h.key(), h.encode())
 	}
 }
 
@@ -205,11 +227,16 @@ func (s *holds) load(ledger Ledger, limit int64) {
 			ledger.Remove(key)
 		}
 		if s.byID[h.ID] == nil {
-			// From here on the clock may be set. It may have been set back already.
-			h.Ends = time.Now().Add(min(time.Until(h.Ends), h.Length))
-			s.add(h)
+			s.resume(h)
 		}
 	}
+}
+
+// resume adds a hold of another run. It needs mu.
+func (s *holds) resume(h *hold) {
+	// From here on the clock may be set. It may have been set back already.
+	h.Ends = time.Now().Add(min(time.Until(h.Ends), h.Length))
+	s.add(h)
 }
 
 // takeDue returns a hold whose time is up, which the caller must finish, or else how long that will take.

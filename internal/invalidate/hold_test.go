@@ -102,22 +102,31 @@ func TestEachHoldEndsOnTime(t *testing.T) {
 	})
 }
 
-func TestHoldsWithoutRoomBecomeOne(t *testing.T) {
+func TestHoldsWithoutRoomEndSoonAfterTheirTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h := newHolder(t, make(mapLedger), holdOverhead*3/2)
-		h.do(purgeOf("/a", time.Second))
-		for _, seconds := range []time.Duration{2, 4, 3} {
-			h.do(purgeOf("/b", seconds*time.Second))
-		}
-		if got := h.HoldStats(); got.Pending != 2 || got.Collapsed != 3 {
+		h.do(purgeOf("/a", MaxHold))
+		h.do(purgeOf("/b", time.Hour))
+		h.do(purgeOf("/b", 2*time.Second))
+		h.do(purgeOf("/c", 3*time.Second))
+		if got := h.HoldStats(); got.Pending != 3 || got.Collapsed != 3 {
 			t.Errorf("got %+v", got)
 		}
 		h.expectAfter(0, "/a /b /c")
-		h.expectAfter(time.Second, "/a")
-		h.expectAfter(3*time.Second, "/a /b /c")
-		h.do(purgeOf("/b", time.Second))
+		h.expectAfter(3*time.Second, "")
+		h.do(purgeOf("/b", 3*time.Second)) // puts off none of the others
 		h.expectAfter(0, "/b")
-		h.expectAfter(time.Second, "/b")
+		h.expectAfter(time.Second, "/a /b /c")
+		h.expectAfter(4*time.Second, "/a /b /c")
+		h.expectAfter(59*time.Minute, "")
+		h.expectAfter(time.Hour, "/a /b /c")
+
+		for length := MaxHold; length > 0; length -= 1 + length/100 {
+			h.do(purgeOf("/b", length))
+		}
+		if got := h.HoldStats(); got.Pending > 64 {
+			t.Errorf("holds of all lengths have left %d", got.Pending)
+		}
 	})
 }
 
