@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -135,7 +134,11 @@ func (h *handlers) startAudit(ctx context.Context, s survey, call *cli.Call) err
 		return cannot("Cannot audit: %s. See cache.audit.report and cache.audit.stop", problem)
 	}
 	if patience > 0 {
-		answers = s.awaitAudit(ctx, patience)
+		for i, a := range s.awaitAudit(ctx, patience) {
+			if answers[i].Problem == "" { // Only the first answer says why a node takes no part.
+				answers[i] = a
+			}
+		}
 	}
 	reportOf(answers, defaultRows).reply(call)
 	return nil
@@ -162,12 +165,11 @@ func (h *handlers) waitOption(call *cli.Call) (time.Duration, error) {
 	return patience, nil
 }
 
-// awaitAudit returns the findings once no node is auditing, the time is up, or another run has taken the audit over.
+// awaitAudit returns the findings once the audit that they report has ended, the time is up, or another run has taken the audit over.
 func (s survey) awaitAudit(ctx context.Context, patience time.Duration) []engine.Answer {
 	waiting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	isRunning := func(a engine.Answer) bool { return a.Audit != nil && a.Audit.State == audit.Running }
-	for waiting.Err() == nil && !s.engine.HasLeftChores() && slices.ContainsFunc(s.AuditProgress(waiting), isRunning) {
+	for waiting.Err() == nil && !s.engine.HasLeftChores() && reportOf(s.AuditProgress(waiting), 0).State == audit.Running {
 		wake.Sleep(waiting, auditPoll)
 	}
 	return s.AuditFindings(ctx)

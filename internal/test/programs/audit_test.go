@@ -146,6 +146,32 @@ func TestAuditNamesTheForgottenTag(t *testing.T) {
 	}
 }
 
+func TestAuditDoesNotWaitForAnother(t *testing.T) {
+	t.Parallel()
+	fronts := newShop(t).startCluster()
+	a, b := fronts[0], fronts[1]
+	b.visit(products)
+	b.run("cache.audit --local --rate 0.001")
+	a.await("cache.audit.report", `^Audit: running`)
+	began := time.Now()
+	if reply := a.run("cache.audit --wait 50s"); !strings.Contains(reply, "Without b: an audit is under way") || time.Since(began) >= 50*time.Second {
+		t.Errorf("after %v: %s", time.Since(began), reply)
+	}
+}
+
+func TestUpgradeKeepsHoldsThatCouldNotBeSaved(t *testing.T) {
+	t.Parallel()
+	f := newShop(t).startFront("a", false)
+	state := filepath.Join(f.WorkDir, "_.state")
+	if _, err := os.Stat(state); err != nil {
+		t.Skip("the state directory is elsewhere:", err)
+	}
+	check(t, os.WriteFile(filepath.Join(state, "holds"), nil, 0o600)) // in the way of the directory
+	f.run("tag.purge --hold 1h product-1")
+	f.run("upgrade")
+	f.await("hold.list", `product-1\n1 of 1 hold`)
+}
+
 func TestHoldOutlastsALaggingReplica(t *testing.T) {
 	t.Parallel()
 	for name, interrupt := range map[string]func(*front){
