@@ -24,6 +24,7 @@ const (
 	reliedOnURL
 	reliedOnHost
 	superseded // hidden by a newer response, which removes it once it is complete
+	condemned  // hidden from lookups by a purge, which removes it once it has met the earlier bans
 	withdrawn  // out of the tier for good
 	wanted     // a fetch may revalidate it, and would then copy its body
 	unexported // an [Export] has yet to send it

@@ -75,7 +75,7 @@ func (c *Cache) Peek(q *Query) Forecast {
 
 // peekAt is examine for Peek.
 func (c *Cache) peekAt(e *core, q *Query, config *Config, seen *candidates, f *Forecast) {
-	if e.is(dead | unusable | superseded) {
+	if e.is(dead | unusable | superseded | condemned) {
 		seen.passOver(e)
 		return
 	}

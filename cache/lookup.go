@@ -201,7 +201,7 @@ func (c *Cache) scanIndex(s *shard, hash uint64, q *Query, config *Config, seen 
 
 // examine adds an object to what was seen.
 func (c *Cache) examine(s *shard, e *core, q *Query, config *Config, seen *candidates) {
-	if e.is(dead | unusable | superseded) {
+	if e.is(dead | unusable | superseded | condemned) {
 		seen.passOver(e)
 		return
 	}
@@ -220,7 +220,7 @@ func (c *Cache) examine(s *shard, e *core, q *Query, config *Config, seen *candi
 	}
 	if o.core == nil {
 		o = c.recoverHead(e, q.Observer)
-		if o == nil || e.is(dead|superseded) { // Much can happen during a read.
+		if o == nil || e.is(dead|superseded|condemned) { // Much can happen during a read.
 			seen.passOver(e)
 			seen.unreadable = seen.unreadable || o == nil && !e.is(superseded) && !e.sealed().invalidated()
 			return
@@ -306,7 +306,7 @@ func (seen *candidates) marker() *Object {
 func (c *Cache) addStale(s *shard, q *Query, config *Config, stale *Object, r *Result) bool {
 	// The fill is checked against the bans after its pin. One that came between the scan
 	// and the pin would be missed by both, and a 304 would revive the object.
-	if stale == nil || !c.checkBans(s, stale, q, config) {
+	if stale == nil || stale.is(condemned) || !c.checkBans(s, stale, q, config) {
 		return r.Fill != nil
 	}
 	var err error

@@ -197,6 +197,13 @@ func (f *Fill) purge(number uint64) { f.purged, f.purgedAt = true, cmp.Or(f.purg
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
 func (c *Cache) removePurged(objects []*core, by fate) (n int) {
+	if c.tiering.Load() != nil {
+		// Heads take time to read. A fetch that begins meanwhile is later than the
+		// purge, so it must find nothing that a 304 would bring back.
+		for _, e := range objects {
+			e.set(condemned)
+		}
+	}
 	hidden := objects[:0]
 	for e := range c.afterEarlierBans(objects) {
 		e.seal(by)
