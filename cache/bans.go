@@ -194,20 +194,20 @@ func (c *Cache) warnings(e *ban.Expr) []string {
 // Find returns the objects that were fetched for a host and URL, newest first,
 // without those that a pending ban matches. It visits every object, because keys are
 // made by the caller.
-func (c *Cache) Find(host, url string) []*Object {
+func (c *Cache) Find(ctx context.Context, host, url string) ([]*Object, error) {
 	var found []*Object
 	config := c.config.Load()
-	for _, o := range c.objects(c.cores) {
-		if o != nil && o.URL() == url && header.EqualFold(o.Host(), host) {
+	unread, err := c.visit(ctx, c.cores, func(o *Object) {
+		if o.URL() == url && header.EqualFold(o.Host(), host) {
 			// A soft ban must show in the lifetime, so pending bans are applied.
 			c.countLurked(o.core, c.applyBans(o, nil, config))
 			if !o.is(dead) {
 				found = append(found, o)
 			}
 		}
-	}
+	})
 	slices.SortFunc(found, func(a, b *Object) int { return cmp.Compare(b.id, a.id) })
-	return found
+	return found, cmp.Or(err, unreadError(unread))
 }
 
 // Tags returns the tags of o, under the current [Config].TagHeaders.

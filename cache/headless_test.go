@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -64,6 +65,8 @@ func TestTierThatDoesNotAnswerLosesNoObject(t *testing.T) {
 		equal(t, "count", count, Count{Unread: 2})
 		_, err = r.Visit(t.Context(), nil, func(*Object) {})
 		equal(t, "error of a listing", fmt.Sprint(err), "the disk store does not answer, so 2 objects could not be read")
+		_, err = r.Find(t.Context(), "example.com", "/b")
+		equal(t, "error of a search", fmt.Sprint(err), "the disk store does not answer, so 2 objects could not be read")
 		pass(time.Minute)
 		equal(t, "objects and pending bans", [...]int64{r.Stats().Objects, r.pending()}, [...]int64{2, 1})
 
@@ -109,7 +112,7 @@ func TestDamagedRecordCostsItsObject(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulateHeadless(t, func(t *testing.T, r *tieredRig) {
-				r.tier.setRecord(r.Find("example.com", "/a")[0].location.Load(), nil)
+				r.tier.setRecord(r.find("example.com", "/a")[0].location.Load(), nil)
 				meet(r)
 				equal(t, "objects, lost ones and pending bans", [...]int64{r.Stats().Objects, r.TierStats().Lost, r.pending()}, [...]int64{1, 1, 0})
 			})
@@ -211,6 +214,35 @@ func TestObjectInvalidatedWhileItsHeadIsReadIsNotServed(t *testing.T) {
 				equal(t, "outcome", found.Outcome, invalidation.want)
 				found.Body.Close()
 				found.Fill.Close()
+			})
+		})
+	}
+}
+
+func TestPurgeThatReadsHeadsLeavesNothingToRevalidate(t *testing.T) {
+	for _, name := range []string{"purge", "tag purge"} {
+		t.Run(name, func(t *testing.T) {
+			simulateHeadless(t, func(t *testing.T, r *tieredRig) {
+				r.SoftPurge(keyOf("/a"), 0, 0, -1, Source{})
+				r.ban("req.url == /other")
+				slow, first := make(chan struct{}), atomic.Bool{}
+				r.tier.beforeRecords = func() {
+					if first.CompareAndSwap(false, true) {
+						<-slow
+					}
+				}
+				var purge sync.WaitGroup
+				purge.Go(func() { ofPageA[name].issue(r.rig) })
+				synctest.Wait()
+				found, response := r.lookup(get("/a"), Miss), r.response("xkey", "a")
+				body := "new"
+				if found.Stale != nil {
+					body, response.Revalidated = "purged", true
+				}
+				close(slow)
+				purge.Wait()
+				r.complete(found.Fill, response, body)
+				equal(t, "body", r.expect(get("/a"), Hit), "new")
 			})
 		})
 	}

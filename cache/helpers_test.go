@@ -150,6 +150,13 @@ func (r *rig) put(url string, fields ...string) *Object {
 	return r.complete(r.lookup(get(url), Miss).Fill, r.response(fields...), url)
 }
 
+func (r *rig) find(host, url string) []*Object {
+	r.t.Helper()
+	found, err := r.Find(r.t.Context(), host, url)
+	r.must(err)
+	return found
+}
+
 // wait starts a lookup and returns once it is blocked. It needs the fake clock.
 func (r *rig) wait(q *Query) <-chan Result {
 	done := make(chan Result, 1)

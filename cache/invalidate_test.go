@@ -236,11 +236,11 @@ func TestFind(t *testing.T) {
 	r.putVariant(get("/", "A", "1"), "A", "older")
 	r.putVariant(get("/", "A", "2"), "A", "newer")
 	tagged := r.put("/other", "xkey", "a b")
-	found := r.Find("EXAMPLE.com", "/")
+	found := r.find("EXAMPLE.com", "/")
 	equal(t, "variants", len(found) == 2 && r.read(found[0].Body()) == "newer", true)
 	equal(t, "tags", fmt.Sprint(r.Tags(tagged)), "[a b]")
 	r.ban("req.url == /")
-	equal(t, "once banned", len(r.Find("example.com", "/")), 0)
+	equal(t, "once banned", len(r.find("example.com", "/")), 0)
 }
 
 func TestRefreshGoesByPopularityAndSkipsCredentials(t *testing.T) {

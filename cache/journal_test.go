@@ -100,7 +100,7 @@ func TestResponseWaitsForEveryKindOfRemoval(t *testing.T) {
 				f := r.lookup(q, Miss).Fill
 				defer f.Close()
 				r.begin(f, r.response())
-				equal(t, "objects", len(r.crash(t).restored().Find("example.com", "/a")), 0)
+				equal(t, "objects", len(r.crash(t).restored().find("example.com", "/a")), 0)
 			})
 		})
 	}

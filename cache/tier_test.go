@@ -200,7 +200,7 @@ func TestReplacedObjectNeverComesBack(t *testing.T) {
 		"cold":         func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t).restored() },
 		"not restored": func(t *testing.T, r *tieredRig) *tieredRig { return r.crash(t) },
 		"evicted": func(_ *testing.T, r *tieredRig) *tieredRig {
-			r.evictAll([]*core{r.Find("example.com", "/a")[0].core})
+			r.evictAll([]*core{r.find("example.com", "/a")[0].core})
 			return r
 		},
 	} {

@@ -152,7 +152,7 @@ func TestTransferKeepsAllOfAnObject(t *testing.T) {
 		r.complete(r.lookup(get("/pass"), Miss).Fill, marker, "")
 		r.expect(q, Hit)
 		describe := func(r *rig) string {
-			o := r.Find("example.com", "/page")[0]
+			o := r.find("example.com", "/page")[0]
 			return fmt.Sprint(o.head, o.Status(), o.Flags(), o.XID(), string(o.Extra()), o.Lifetime(), o.Hits())
 		}
 		before, used := describe(r), r.store.Used()

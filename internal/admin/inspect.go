@@ -146,11 +146,15 @@ type variant struct {
 	Headers  [][2]string `json:"headers"`
 }
 
-func cacheShow(_ context.Context, e *engine.Engine, call *cli.Call) error {
+func cacheShow(ctx context.Context, e *engine.Engine, call *cli.Call) error {
 	if strings.Contains(call.Args[0], "/") {
 		return badArgument("A host has no slash. Give the host, and then the URL from its first slash, as in: cache.show shop.example /sale")
 	}
-	found, now := e.Cache.Find(call.Args[0], call.Args[1]), time.Now()
+	found, err := e.Cache.Find(ctx, call.Args[0], call.Args[1])
+	if err != nil {
+		return asCannot(err)
+	}
+	now := time.Now()
 	call.Printf("%s stored for %s\n", objects(int64(len(found))), escape.Line(call.Args[0]+call.Args[1]))
 	if call.JSON {
 		for _, object := range found {
