@@ -74,7 +74,7 @@ func (s *Store) commitQueue() (worked, drained bool) {
 		s.mu.Lock()
 		if s.failure == nil {
 			s.queue[0], s.queue = nil, s.queue[1:]
-			s.addQueued(-int64(len(b.packed)))
+			s.addQueued(-b.size)
 			close(b.done)
 		}
 		s.mu.Unlock()

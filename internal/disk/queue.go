@@ -17,6 +17,9 @@ import (
 // because the cache holds its locks meanwhile.
 const queuePatience = 2 * time.Second
 
+// batchChunk is the most that a batch grows by, unless one change needs more.
+const batchChunk = 32 << 10
+
 type op byte
 
 const (
@@ -40,27 +43,43 @@ type change struct {
 // batch is the changes of one transaction. They are packed, since one ban can
 // delete millions of objects faster than a disk syncs.
 type batch struct {
-	packed []byte
+	// A single slice would leave four times its size in garbage as it grew. The collector
+	// of a full cache has little room, and under a flood of misses could not keep up.
+	chunks [][]byte
+	size   int64         // of the changes
 	taken  bool          // by a commit, so that it cannot grow
 	done   chan struct{} // closed once it is durable
 }
 
-// add packs a change whose data is head followed by tail.
-func (b *batch) add(o op, number uint64, head, tail []byte) {
-	b.packed = le.AppendUint64(append(b.packed, byte(o)), number)
-	b.packed = binary.AppendUvarint(b.packed, uint64(len(head)+len(tail)))
-	b.packed = append(append(b.packed, head...), tail...)
+// add packs a change whose data is head followed by tail, and returns its size.
+func (b *batch) add(o op, number uint64, head, tail []byte) int64 {
+	length := len(head) + len(tail)
+	chunk := b.chunkWithRoom(1 + 8 + binary.MaxVarintLen32 + length)
+	packed := binary.AppendUvarint(le.AppendUint64(append(*chunk, byte(o)), number), uint64(length))
+	packed = append(append(packed, head...), tail...)
+	size := int64(len(packed) - len(*chunk))
+	*chunk, b.size = packed, b.size+size
+	return size
+}
+
+func (b *batch) chunkWithRoom(n int) *[]byte {
+	if last := len(b.chunks) - 1; last < 0 || cap(b.chunks[last])-len(b.chunks[last]) < n {
+		b.chunks = append(b.chunks, make([]byte, 0, max(n, int(min(b.size, batchChunk)))))
+	}
+	return &b.chunks[len(b.chunks)-1]
 }
 
 func (b *batch) changes() iter.Seq[change] {
 	return func(yield func(change) bool) {
-		for rest := b.packed; len(rest) > 0; {
-			size, n := binary.Uvarint(rest[9:])
-			start, end := 9+n, 9+n+int(size)
-			if !yield(change{op(rest[0]), le.Uint64(rest[1:]), rest[start:end]}) {
-				return
+		for _, rest := range b.chunks {
+			for len(rest) > 0 {
+				size, n := binary.Uvarint(rest[9:])
+				start, end := 9+n, 9+n+int(size)
+				if !yield(change{op(rest[0]), le.Uint64(rest[1:]), rest[start:end]}) {
+					return
+				}
+				rest = rest[end:]
 			}
-			rest = rest[end:]
 		}
 	}
 }
@@ -81,7 +100,7 @@ func (s *Store) lockQueue() {
 // openBatch returns the batch that the next change joins. The caller holds s.mu.
 func (s *Store) openBatch() *batch {
 	if n := len(s.queue); n > 0 && !s.queue[n-1].taken {
-		if int64(len(s.queue[n-1].packed)) < s.limits.batch {
+		if s.queue[n-1].size < s.limits.batch {
 			return s.queue[n-1]
 		}
 		s.commitSoon()
@@ -96,10 +115,8 @@ func (s *Store) enqueue(o op, number uint64, head, tail []byte) {
 	if s.failure != nil || s.closed {
 		return
 	}
-	b := s.openBatch()
-	before := len(b.packed)
-	b.add(o, number, head, tail)
-	s.addQueued(int64(len(b.packed) - before))
+	size := s.openBatch().add(o, number, head, tail)
+	s.addQueued(size)
 }
 
 // addQueued counts bytes that join or leave the queue. The caller holds s.mu, and
