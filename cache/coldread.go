@@ -85,7 +85,7 @@ func (t *tiering) readCold(o *Object, length int64, plan ReadPlan, observer Obse
 	if err != nil {
 		return failedReader(err), err
 	}
-	r := &coldRead{disk: diskReader{body: body, memory: o.store.reservation(memory.Buffers)}}
+	r := &coldRead{disk: diskReader{body: body, object: o, location: location, memory: o.store.reservation(memory.Buffers)}}
 	if !plan.Nothing {
 		err = patiently(observer, func(wait bool) error { return r.disk.prime(plan, length, wait) })
 	}
@@ -94,7 +94,6 @@ func (t *tiering) readCold(o *Object, length int64, plan ReadPlan, observer Obse
 		err = t.verdict(o, err)
 		return failedReader(err), err
 	}
-	r.disk.object, r.disk.location = o, location
 	r.cursor, r.cursors[0] = cursor{stream: &r.stream, disk: &r.disk}, &r.cursor
 	r.stream.written, r.stream.spooled, r.stream.err, r.stream.cursors = length, length, io.EOF, r.cursors[:]
 	return Reader{cursor: &r.cursor}, nil

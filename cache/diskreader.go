@@ -26,9 +26,9 @@ var (
 // reader's goroutine, which does not hold the stream's lock while it reads.
 type diskReader struct {
 	body StoredBody
-	// object is removed if its body turns out to be lost. It is nil while that is still arriving.
+	// object is removed if its body turns out to be lost.
 	object   *Object
-	location uint64
+	location uint64 // zero for a body that is still arriving
 
 	buffer []byte
 	memory memory.Reservation
@@ -107,7 +107,7 @@ func (d *diskReader) send(to FileSink, offset, limit int64) (int, error) {
 
 // fail takes an error of the tier midway through the body, and returns the reader's.
 func (d *diskReader) fail(err error) error {
-	if o := d.object; o != nil && o.location.Load() == d.location {
+	if o := d.object; o.location.Load() == d.location {
 		if t := o.tiering(); errors.Is(t.verdict(o, err), errLost) {
 			t.cache.kill(o.core)
 		}

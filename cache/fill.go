@@ -299,7 +299,7 @@ func (f *Fill) Write(p []byte) (int, error) {
 // store appends as much of p as there is room for, in memory or in the tier.
 func (f *Fill) store(p []byte) (n int) {
 	w := &f.writer
-	if !f.buffered && (!f.stored || f.object.is(dead)) {
+	if !f.buffered && (!f.stored || f.object.is(dead)) && !w.spoolsForReaders() {
 		w.leaveSpool()
 		return 0
 	}

@@ -26,11 +26,11 @@ type spooling struct {
 	Spool
 	tiering *tiering
 	tier    Tier
-	store   *Store
+	object  *Object
 }
 
 func (s *spooling) newReader() *diskReader {
-	return &diskReader{body: s.Open(), memory: s.store.reservation(memory.Buffers)}
+	return &diskReader{body: s.Open(), object: s.object, memory: s.object.store.reservation(memory.Buffers)}
 }
 
 // residentLimit returns the largest body that is worth its room in memory, if the tier has it.
@@ -67,10 +67,11 @@ func (f *Fill) startSpool(size int64) (spooling bool) {
 		return false
 	}
 	f.triedSpool = true
-	return f.writer.startSpool(f.object.tiering())
+	return f.writer.startSpool(f.object)
 }
 
-func (w *writer) startSpool(t *tiering) (started bool) {
+func (w *writer) startSpool(o *Object) (started bool) {
+	t := o.tiering()
 	tier := t.tier()
 	spool, err := tier.Spool(w.expected)
 	if err != nil {
@@ -83,7 +84,7 @@ func (w *writer) startSpool(t *tiering) (started bool) {
 			return false
 		}
 	}
-	w.spool = &spooling{spool, t, tier, w.store}
+	w.spool = &spooling{spool, t, tier, o}
 	if charged := w.charge(w.overhead); !charged {
 		w.spool = nil
 		spool.Discard()
@@ -100,7 +101,7 @@ func (s *stream) moveTo(spool *spooling) {
 	defer s.mu.Unlock()
 	for _, c := range s.cursors {
 		if c.doneOffset < c.offset {
-			c.kept = spool.store.reservation(memory.Readers)
+			c.kept = spool.object.store.reservation(memory.Readers)
 			c.kept.Set(int64(cap(s.chunks[c.doneChunk])))
 		}
 		c.chunk, c.doneChunk, c.within, c.disk = 0, 0, 0, spool.newReader()
@@ -140,6 +141,17 @@ func (f *Fill) spoolFailed() {
 	default:
 		f.overflow()
 	}
+}
+
+// spoolsForReaders reports whether a spool is of use even if its object has been removed. A relay
+// would tie the clients to one pace, and cut off those that are far behind.
+func (w *writer) spoolsForReaders() bool {
+	if w.spool == nil {
+		return false
+	}
+	w.stream.mu.Lock()
+	defer w.stream.mu.Unlock()
+	return len(w.stream.cursors) > 0
 }
 
 // leaveSpool leaves what has been spooled, if anything, to the readers that there are.

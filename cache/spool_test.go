@@ -104,16 +104,53 @@ func TestBodyLargerThanMemoryIsSpooled(t *testing.T) {
 
 func TestInvalidationDuringASpool(t *testing.T) {
 	eachKindOfFetch(t, func(t *testing.T, r *tieredRig, f *Fill, body []byte) {
-		got := download(f.Reader())
+		got, slow := download(f.Reader()), f.Reader()
 		r.write(f, body[:mebibyte])
 		r.Purge(keyOf("/film"), Source{})
 		r.write(f, body[mebibyte:])
 		r.must(f.Finish(nil))
 		equal(t, "the client's body is whole", bytes.Equal(<-got, body), true)
+		equal(t, "so is that of one far behind", bytes.Equal(<-download(slow), body), true)
 		r.expect(get("/film"), Miss)
 		r.save()
 		equal(t, "records", len(r.tier.current().records), 0)
 	})
+}
+
+func TestInvalidatedSpoolEndsWithItsLastClient(t *testing.T) {
+	simulateTier(t, mebibyte, func(t *testing.T, r *tieredRig) {
+		f, client := r.beginFilm()
+		r.Purge(keyOf("/film"), Source{})
+		r.write(f, film(mebibyte))
+		client.Close()
+		_, err := f.Write(film(mebibyte))
+		equal(t, "error", err, ErrNoReaders)
+		f.Close()
+		r.checkReleased()
+	})
+}
+
+func TestDamageToAnArrivingBodyRemovesTheObject(t *testing.T) {
+	simulateTier(t, mebibyte, func(t *testing.T, r *tieredRig) {
+		f, client := r.beginFilm()
+		r.tier.readErr = io.EOF
+		_, err := client.Next()
+		client.Close()
+		equal(t, "error", err, io.ErrUnexpectedEOF)
+		r.expect(get("/film"), Miss)
+		f.Close()
+		r.checkReleased()
+	})
+}
+
+// beginFilm leaves a body half way through its spool.
+func (r *tieredRig) beginFilm() (*Fill, Reader) {
+	f, response := r.lookup(get("/film"), Miss).Fill, r.response()
+	response.Length = -1
+	r.begin(f, response)
+	client := f.Reader()
+	r.write(f, film(mebibyte))
+	return f, client
 }
 
 func TestTierThatFailsMidwayCostsNoResponse(t *testing.T) {
