@@ -79,7 +79,7 @@ func (f *fetch) startBody(length int64) state {
 		}
 		f.Log.Record(txlog.FetchBody).Word(framingNames[f.upstream.framing.Kind]).Word(streaming).End()
 	}
-	if f.DoStream && (length < 0 || length > int64(min(len(f.upstream.conn.Reader.Buffered()), smallBody))) {
+	if f.DoStream && (f.Was304 || length < 0 || length > int64(min(len(f.upstream.conn.Reader.Buffered()), smallBody))) {
 		f.handOver()
 	}
 	return stateBody

@@ -3,6 +3,7 @@ package fetch
 import (
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -216,7 +217,12 @@ func stateRevalidated(f *fetch) state {
 	body := f.Fill.StaleBody()
 	f.filters = append(f.filters, &body)
 	f.source, f.flags, f.trailer = f.filters[0], filter.FlagsOf(f.stale), filter.TrailerOf(f.stale)
-	f.DoStream = false
+	// A body on disk takes long to copy, and the copy may find no room. So a client reads behind it, as
+	// behind a fetch. In the background, the stale object serves better until the copy is complete.
+	f.DoStream = f.DoStream && body.OnDisk() && !f.Background && f.slice == nil && !f.trailer.Program.HasMarkup()
+	if f.DoStream && f.Beresp.ContentLength() != length {
+		f.Beresp.SetHeader("Content-Length", strconv.FormatInt(length, 10)) // Clients that stream the object rely on it.
+	}
 	return f.startBody(length)
 }
 
