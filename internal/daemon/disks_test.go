@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"cached/internal/disk"
@@ -15,6 +17,7 @@ type twoDisks struct {
 	*instance
 	dirs  [2]string
 	files faultyFS
+	short atomic.Bool // of descriptors for the second
 }
 
 const pagesOnDisks = 10
@@ -31,6 +34,9 @@ func newTwoDisks(t *testing.T) *twoDisks {
 }
 
 func (d *twoDisks) OpenDir(path string) (disk.Dir, error) {
+	if path == d.dirs[1] && d.short.Load() {
+		return nil, syscall.EMFILE
+	}
 	if path == d.dirs[1] {
 		return d.files.OpenDir(path)
 	}
@@ -97,6 +103,18 @@ func TestLostDiskCostsOnlyItsObjects(t *testing.T) {
 			invalidate(s)
 			d.putBack(d.dirs[1]+".away", d.dirs[1])
 		},
+		"put back from a copy after a crash": func(d *twoDisks) {
+			s := d.run(d.dirs[:]...)
+			old := d.copyOf(d.dirs[1])
+			s.ask("tag.purge page2 page3", "200 ")
+			s.ask("ban req.http.host == example.com && req.url ~ ^/[45]", "200 ")
+			state := filepath.Join(d.workDir, stateName)
+			crashed, first := d.copyOf(state), d.copyOf(d.dirs[0])
+			s.Close()
+			d.putBack(crashed, state)
+			d.putBack(first, d.dirs[0])
+			d.putBack(old, d.dirs[1])
+		},
 		"broken in a run that crashes": func(d *twoDisks) {
 			s := d.run(d.dirs[:]...)
 			sound := d.copyOf(d.dirs[1])
@@ -137,4 +155,16 @@ func TestDisksThatWereApartAreNotTrustedWithoutARecord(t *testing.T) {
 	s.Close()
 	d.must(os.RemoveAll(d.workDir))
 	d.run(d.dirs[:]...).expect("/3", "200 1")
+}
+
+func TestWantOfDescriptorsAtAStartLosesNoDisk(t *testing.T) {
+	t.Parallel()
+	d := newTwoDisks(t)
+	s := d.run(d.dirs[:]...)
+	s.ask("stop", "200 ")
+	d.short.Store(true)
+	s.ask("start", "300 .*too many open files")
+	d.short.Store(false)
+	s.ask("start", "200 ")
+	s.expectObjects(pagesOnDisks)
 }

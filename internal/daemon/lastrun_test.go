@@ -90,6 +90,16 @@ func TestStoreThatMissedARunStartsCold(t *testing.T) {
 			s.Close()
 			i.putBack(backup, dir)
 		},
+		"a purge after its backup and then a crash": func(i *instance, dir string) {
+			s := readySite(i.t, i.config(dir))
+			backup := i.copyOf(dir)
+			s.ask("ban.now req.url == /a", "200 ")
+			state := filepath.Join(i.workDir, stateName)
+			crashed := i.copyOf(state)
+			s.Close()
+			i.putBack(crashed, state)
+			i.putBack(backup, dir)
+		},
 		"a run in which its disk broke": func(i *instance, dir string) {
 			config, files := i.config(dir), new(faultyFS)
 			config.DiskFS = files
@@ -131,6 +141,11 @@ func TestStoreThatMissedNothingStartsWarm(t *testing.T) {
 	before := i.copyOf(state)
 	s.Close()
 	i.putBack(before, state)
+	i.visit(dir, "1")
+
+	// As on a full disk, where no new file can be written.
+	i.must(os.Mkdir(filepath.Join(state, recordName+".new"), 0o700))
+	i.visit(dir, "1")
 	i.visit(dir, "1")
 }
 
@@ -216,4 +231,19 @@ func TestUnsentInvalidationsOutlastARestart(t *testing.T) {
 			other.expect("/2", c.bystander)
 		})
 	}
+}
+
+func TestRunThatCannotWriteItsRecordLeavesTheStoreWarm(t *testing.T) {
+	t.Parallel()
+	i, dir := newInstance(t), filepath.Join(t.TempDir(), "store")
+	i.visit(dir, "0")
+	s := readySite(t, i.config(dir))
+	record := filepath.Join(i.workDir, stateName, recordName)
+	i.must(os.Rename(record, record+".away"))
+	i.must(os.Mkdir(record, 0o700))
+	s.ask("stop", "200 ")
+	s.ask("start", "200 ")
+	s.Close()
+	i.putBack(record+".away", record)
+	i.visit(dir, "1")
 }

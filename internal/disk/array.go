@@ -105,11 +105,23 @@ func (a *Array) Append(body [][]byte, lost func(location uint64, record []byte))
 // Spool implements [cache.Tier].
 func (a *Array) Spool(expected int64) (cache.Spool, error) {
 	w := &arraySpool{array: a, charged: max(expected, blockSize)}
-	err := a.place(w.charged, func(i int) (err error) {
+	// A spool cannot move once it has begun, so a store whose disk would fill up is the last resort.
+	var cramped []int
+	begin := func(i int) (err error) {
 		w.store = i
 		w.Spool, err = a.stores[i].Spool(expected)
 		return err
+	}
+	err := a.place(w.charged, func(i int) error {
+		if len(a.stores) > 1 && a.stores[i].lacksRoom(w.charged) {
+			cramped = append(cramped, i)
+			return cache.ErrShortage
+		}
+		return begin(i)
 	})
+	for ; err != nil && len(cramped) > 0; cramped = cramped[1:] {
+		err = begin(cramped[0])
+	}
 	if err != nil {
 		return nil, err
 	}

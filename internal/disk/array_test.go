@@ -145,3 +145,24 @@ func TestReplacedStoreReusesNoLocation(t *testing.T) {
 		}
 	})
 }
+
+func TestSpoolsAvoidAFullDisk(t *testing.T) {
+	simulateArray(t, func(t *testing.T, a *Array, first, second *disk) {
+		place := func() (perStore [2]int) {
+			for range 6 {
+				w, err := a.Spool(blockSize)
+				must(t, err)
+				perStore[w.(*arraySpool).store]++
+				w.Discard()
+			}
+			return perStore
+		}
+		first.full.Store(true)
+		if got := place(); got != [2]int{0, 6} {
+			t.Errorf("with the first disk full: %v", got)
+		}
+		second.full.Store(true)
+		place() // They are still tried, which is how a store learns to make do.
+		must(t, a.Close())
+	})
+}

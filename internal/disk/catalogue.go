@@ -424,7 +424,7 @@ func withErrno(err error) error {
 	if !strings.Contains(text, "file resize error: ") && !strings.Contains(text, "file sync error: ") {
 		return err
 	}
-	for _, errno := range [...]syscall.Errno{syscall.ENOSPC, syscall.EDQUOT} {
+	for _, errno := range [...]syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG} {
 		if rest, ok := strings.CutSuffix(text, errno.Error()); ok {
 			return fmt.Errorf("%s%w", rest, errno)
 		}

@@ -96,13 +96,17 @@ func (s *Store) persist(write func() error) (succeeded bool) {
 			}
 		case diskFull(err):
 			s.logProblem(&s.problems.catalogue, "the disk is full, so bodies make way for the catalogue", err)
-			switch evictErr := s.evictOne(); {
+			switch evictErr := s.makeWayForCatalogue(); {
 			case evictErr == nil:
 				continue
 			case errors.Is(evictErr, errNoRoom):
 				s.suspend(err)
 				return false
 			}
+		case isShortage(err): // No eviction helps against a limit on the size of files, or a want of memory.
+			s.problems.catalogue.count.Add(1)
+			s.suspend(err)
+			return false
 		default:
 			s.problems.catalogue.count.Add(1)
 		}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 const sectorSize = 512
@@ -22,7 +23,8 @@ const sectorSize = 512
 // a crash within one leaves any of its data sectors under the old meta pages, or
 // all of them and the new meta page.
 type disk struct {
-	scratch string // a real directory
+	scratch string      // a real directory
+	full    atomic.Bool // as Free tells
 
 	mu      sync.Mutex
 	rng     *rand.Rand
@@ -219,6 +221,13 @@ func (d *disk) measure() {
 }
 
 func (d *disk) OpenDir(string) (Dir, error) { return d, nil }
+
+func (d *disk) Free() (int64, error) {
+	if d.full.Load() {
+		return 0, nil
+	}
+	return 1 << 40, nil
+}
 
 func (d *disk) Protect() error { return nil }
 

@@ -32,6 +32,8 @@ type Dir interface {
 	Lock(name string) error
 	// List returns the size of each entry, or -1 if it is not a regular file.
 	List() (map[string]int64, error)
+	// Free returns the bytes that the file system has left.
+	Free() (int64, error)
 	// Protect makes the directory private to its owner.
 	Protect() error
 	// Open takes the flags of [os.OpenFile].
@@ -154,6 +156,17 @@ func (d *osDir) List() (map[string]int64, error) {
 		}
 	}
 	return sizes, nil
+}
+
+func (d *osDir) Free() (int64, error) {
+	raw, err := d.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var stat syscall.Statfs_t
+	var statErr error
+	err = raw.Control(func(fd uintptr) { statErr = syscall.Fstatfs(int(fd), &stat) })
+	return int64(stat.Bavail) * int64(stat.Bsize), errors.Join(err, statErr) //nolint:unconvert // the types vary by system
 }
 
 func (d *osDir) Protect() error { return d.Chmod(dirMode) }

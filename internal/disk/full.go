@@ -69,6 +69,17 @@ func (s *Store) squeezed(size int64) bool {
 	return size < s.squeeze.limit/2 && s.bodyBytes+size > s.squeeze.limit && time.Now().Before(s.squeeze.until)
 }
 
+// makeWayForCatalogue deletes a file on a full disk. One that is kept only for its readers goes
+// first: it may be the very spool that filled the disk, and it costs those requests and no object.
+func (s *Store) makeWayForCatalogue() error {
+	s.layout.Lock()
+	defer s.layout.Unlock()
+	if dead := s.filesWhere(func(f *bodyFile) bool { return f.count == 0 && !f.removed && f.size > 0 }); len(dead) > 0 {
+		return s.evict(dead[0])
+	}
+	return s.evict(s.victim())
+}
+
 // suspend follows a commit for which no room can be made. Without its marker the store would
 // come back empty, so nobody has to wait for the changes.
 func (s *Store) suspend(cause error) {

@@ -50,6 +50,43 @@ func TestSuspendedStoreGoesOnOnceThereIsRoom(t *testing.T) {
 	}
 }
 
+func TestCatalogueOutlastsAShortageThatNoEvictionHelps(t *testing.T) {
+	for _, errno := range []syscall.Errno{syscall.EFBIG, syscall.ENOMEM} {
+		simulate(t, func(f *fixture, d *disk) {
+			want := map[uint64]string{f.add(1, 100): recordOf(1, 100)}
+			d.setFault(failing(errno, "commit"))
+			must(f.t, f.Sync())
+			d.setFault(nil)
+			time.Sleep(2 * syncInterval)
+			want[f.add(2, 100)] = recordOf(2, 100)
+			time.Sleep(2 * syncInterval)
+			f.cutPower(d).expect(want)
+		})
+	}
+}
+
+func TestSpoolThatFilledTheDiskMakesWayFirst(t *testing.T) {
+	simulate(t, func(f *fixture, d *disk) {
+		want := map[uint64]string{f.add(1, 100): recordOf(1, 100)}
+		spool, err := f.Spool(-1)
+		must(f.t, err)
+		defer spool.Open().Close() // a client that has stalled
+		_, err = spool.Write(make([]byte, MinSize/4))
+		must(f.t, err)
+		spool.Discard()
+		d.setFault(func(op, _ string) error {
+			if op == "commit" && f.Stats().Used > MinSize/4 {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		f.Record(1, []byte{1})
+		must(f.t, f.Sync())
+		time.Sleep(2 * syncInterval)
+		f.cutPower(d).expect(want)
+	})
+}
+
 func TestSuspendedStoreFailsWhenItsQueueIsFull(t *testing.T) {
 	simulate(t, func(f *fixture, d *disk) {
 		d.setFault(failing(syscall.ENOSPC, "commit"))

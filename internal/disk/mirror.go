@@ -206,3 +206,23 @@ func (a *Array) isWrittenOff(store int) bool {
 	defer a.mu.Unlock()
 	return a.writtenOff[store]
 }
+
+// Commits has the id of a durable commit for each store, by its directory.
+type Commits map[string]uint64
+
+// Commits returns the latest of each store.
+func (a *Array) Commits() Commits {
+	commits := make(Commits, len(a.stores))
+	for _, s := range a.stores {
+		s.mu.Lock()
+		commits[s.path] = s.usage.commit
+		s.mu.Unlock()
+	}
+	return commits
+}
+
+// IsBehind reports whether the store has opened without a commit that its directory once had, as
+// an old copy does. One that has started empty counts its commits anew, and has nothing to revive.
+func (s *Store) IsBehind(reached Commits) bool {
+	return s.Intact() && s.inherited.Commit < reached[s.path]
+}

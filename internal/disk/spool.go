@@ -38,6 +38,22 @@ func (s *Store) Spool(expected int64) (cache.Spool, error) {
 	return w, nil
 }
 
+// lacksRoom reports whether the file system is known to fill up before a body of that length is complete.
+func (s *Store) lacksRoom(length int64) bool {
+	if !s.working() {
+		return false
+	}
+	s.mu.Lock()
+	growth := min(length, s.limits.shared-s.allowance-s.bodyBytes) // Evictions make room for the rest.
+	s.mu.Unlock()
+	var free int64
+	err := s.bounded(func() (err error) {
+		free, err = s.dir.Free()
+		return err
+	})
+	return err == nil && free < growth
+}
+
 func (s *Store) createSpoolFile(created chan<- *bodyFile) error {
 	s.layout.Lock()
 	defer s.layout.Unlock()

@@ -53,6 +53,7 @@ type Config struct {
 // Store is a directory in use. It serves one cache, once, and is safe for
 // concurrent use.
 type Store struct {
+	path    string
 	log     *slog.Logger
 	limits  limits
 	dir     Dir       // nil if it did not answer in time
@@ -175,6 +176,7 @@ func Unavailable(config Config, cause error) *Store {
 
 func newStore(config Config, dir Dir) *Store {
 	s := &Store{
+		path:      config.Dir,
 		log:       cmp.Or(config.Logger, slog.New(slog.DiscardHandler)).With("dir", config.Dir),
 		limits:    limitsFor(config.Size, config.Memory),
 		dir:       dir,

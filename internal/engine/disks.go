@@ -53,7 +53,12 @@ func (dirs diskDirs) each(do func(*diskDir) error) (errs []error, fatal error) {
 	return errs, fatal
 }
 
+// bySystem leaves out a want of descriptors or memory, which says nothing against a disk. To go on
+// without that would lose its objects.
 func bySystem(err error) bool {
+	if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM) {
+		return false
+	}
 	return errors.As(err, new(syscall.Errno)) || errors.As(err, new(*fs.PathError))
 }
 

@@ -84,6 +84,9 @@ func (s *state) write(record runRecord) (written bool) {
 	s.last = &record
 	const task = "recording the run"
 	err := s.watchdog.Run(task, func() error { return s.replace(record) })
+	if err != nil { // A full disk has no room for a draft.
+		err = s.watchdog.Run(task, func() error { return s.overwrite(record) })
+	}
 	if err == nil {
 		return true
 	}
@@ -111,6 +114,17 @@ func (s *state) replace(record runRecord) error {
 		return err
 	}
 	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// overwrite needs no free block. If a crash tears the record, the next run assumes the worst.
+func (s *state) overwrite(record runRecord) error {
+	file, err := s.root.OpenFile(recordName, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	data, _ := json.Marshal(record) // Strings always encode.
+	_, err = file.Write(data)
+	return errors.Join(err, file.Truncate(int64(len(data))), file.Sync(), file.Close())
 }
 
 func (s *state) writeFile(name string, data []byte) error {
@@ -154,11 +168,12 @@ func (s *state) takeOver(ledger *disk.Array, dirs []string) (missed, intact bool
 // of that, stores are trusted if they were last used together. It needs mu.
 func (s *state) currentStores(stores []*disk.Store) (current []*disk.Store) {
 	var newest []string
+	reached := s.readProgress()
 	for _, store := range stores {
 		tokens := strings.Fields(saved(store.Saved(), tokensKey))
 		if s.last == nil && len(tokens) > 0 {
 			current, newest = append(current, store), append(newest, tokens[0])
-		} else if s.last != nil && slices.Contains(tokens, s.last.Token) {
+		} else if s.last != nil && slices.Contains(tokens, s.last.Token) && !store.IsBehind(reached) {
 			current = append(current, store)
 		}
 	}
@@ -215,8 +230,12 @@ func (s *state) renewToken(ledger *disk.Array, record runRecord) {
 	if err := ledger.SyncWithout(failed); err == nil {
 		record.Token = tokens[0]
 	}
-	if written := s.write(record); written && record.Token != "" {
+	switch written := s.write(record); {
+	case record.Token == "":
+	case written:
 		ledger.WriteOff(failed)
+	case len(failed) == 0 && len(tokens) > 1 && tokens[1] != "":
+		s.last.Token = tokens[1] // The file may still have that, so the stores must keep it at the next renewal.
 	}
 }
 
@@ -248,7 +267,10 @@ type watchedStore struct {
 func (w watchedStore) Sync() error {
 	err := w.Array.Sync()
 	if err != nil && !errors.Is(err, disk.ErrYielded) { // The record is then another process's to keep.
-		return w.state.recordFailure(w.Array)
+		err = w.state.recordFailure(w.Array)
+	}
+	if err == nil {
+		w.state.noteProgress(w.Commits())
 	}
 	return err
 }

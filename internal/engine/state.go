@@ -34,6 +34,7 @@ type state struct {
 	last *runRecord // nil before the first run
 	// sentAll says that the last run was this process's, and left nothing in its outbox.
 	sentAll bool
+	noted   progress // as last written
 }
 
 // openState uses the work directory, unless a reboot would empty that.
