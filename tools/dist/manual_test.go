@@ -126,7 +126,7 @@ func TestBashOffersWhatTheTablesHold(t *testing.T) {
 		"cacheadm -n shop vcl.lo":        "vcl.load",
 		"cacheadm help tag.p":            "tag.purge",
 		"cacheadm param.show -j ban_dup": "ban_dups",
-		"cacheadm tag.purge -":           "-j -s",
+		"cacheadm tag.purge -":           "-j -s --hold --refill",
 		"cacheadm debug.x":               "",
 	} {
 		if got := succeed(t, "bash", append([]string{"-c", script, share}, strings.Fields(line)...)...); got != want+"\n" {
