@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -322,6 +323,27 @@ func TestMemoryPerHeadlessObject(t *testing.T) {
 	if used > allowed || used > charged || charged > allowed {
 		t.Errorf("an object takes %d bytes, and is charged %d", used, charged)
 	}
+}
+
+func TestDroppedHeadsLeaveNoGapsBetweenCores(t *testing.T) {
+	pagesInUse := func() int {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int(stats.HeapInuse)
+	}
+	cores, standIn := make([]*core, 100_000), new(Object)
+	before := pagesInUse()
+	for i := range cores {
+		cores[i] = newObject(true).core
+	}
+	for _, e := range cores {
+		e.object.Store(standIn)
+	}
+	if each := (pagesInUse() - before) / len(cores); int64(each) > coreOverhead {
+		t.Errorf("a core keeps %d bytes of pages in use", each)
+	}
+	runtime.KeepAlive(cores)
 }
 
 // TestHeadsComeAndGoDuringConcurrentWork is TestCrashesDuringConcurrentWork while heads are dropped.

@@ -141,7 +141,8 @@ func (c *Cache) readHeads(cores []locatedCore) []*Object {
 // record says of the core may be out of date, and goes to scratch.
 func (c *Cache) rebuild(e *core, record []byte, scratch *core) *Object {
 	*scratch = core{}
-	o := &Object{core: scratch, store: e.object.Load().store}
+	o := objectApart(scratch)
+	o.store = e.object.Load().store
 	_, _, ok := o.parseRecord(record)
 	if !ok || o.xid != e.xid || c.hashOf(&o.key) != e.hash {
 		return nil

@@ -56,7 +56,7 @@ type Object struct {
 // outlast the object, the two share a block.
 func newObject(separable bool) (o *Object) {
 	if separable {
-		o = &Object{core: new(core)}
+		o = objectApart(new(core))
 	} else {
 		both := new(struct {
 			core   core
@@ -66,6 +66,21 @@ func newObject(separable bool) (o *Object) {
 	}
 	o.object.Store(o)
 	return o
+}
+
+// apartPadding takes an Object out of the size class of cores. The runtime would mix the two in its
+// pages, and could use the room of the heads that have left memory for nothing else. It skips the next
+// class too, where the garbage of each fetch would scatter objects of one age over many pages.
+const apartPadding = 32
+
+// objectApart returns a blank object that its core can outlast.
+func objectApart(e *core) *Object {
+	padded := new(struct {
+		Object
+		_ [apartPadding]byte
+	})
+	padded.core = e
+	return &padded.Object
 }
 
 // setBody takes over a body that is in one piece.

@@ -14,8 +14,9 @@ const (
 	// of the hash table, the expiry queue, the tag slots and the tier's index.
 	coreOverhead = int64(unsafe.Sizeof(core{})) + 40
 	// objectOverhead is what any other takes beyond its head, body and tags.
-	objectOverhead  = coreOverhead + int64(unsafe.Sizeof(Object{}))
-	chunkedOverhead = int64(unsafe.Sizeof(chunkedBody{})) + 8
+	objectOverhead = coreOverhead + int64(unsafe.Sizeof(Object{}))
+	// chunkedOverhead is for a body apart from its head, as every object in the tier has.
+	chunkedOverhead = int64(unsafe.Sizeof(chunkedBody{})) + 8 + apartPadding
 	leaseOverhead   = int64(unsafe.Sizeof(lease{})) + 8
 )
 
