@@ -38,6 +38,6 @@
 // A shard's lock comes first, then the journal's, then any one of the ban list's,
 // a stream's, the expiry queue's and the refresh queue's. An evictor's lock and
 // those of the tag index are never taken under any of these, and the ban accounting's
-// comes before them all. A lease's lock comes after a stream's or an evictor's, and
-// that of the tag index's slots after an evictor's.
+// comes before them all. The purge log's comes before the tag index's. A lease's lock comes
+// after a stream's or an evictor's, and that of the tag index's slots after an evictor's.
 package cache

@@ -344,3 +344,24 @@ func TestCountsOwnUpToAPatternOverItsLimit(t *testing.T) {
 	equal(t, "count", count, want)
 	equal(t, "note", count.Note(), "1 counted as matching only because a pattern exceeded its limits")
 }
+
+func TestRevalidationThatBeginsDuringATagPurgeIsNotStored(t *testing.T) {
+	simulate(t, func(t *testing.T, r *rig) {
+		r.put("/a", "xkey", "a")
+		r.SoftPurge(keyOf("/a"), 0, 0, time.Hour, Source{})
+		r.tags.gate.Lock() // The purge stops before it has found the object.
+		before := r.purges.last.Load()
+		var purge sync.WaitGroup
+		purge.Go(func() { r.PurgeTags([]string{"a"}, false, Source{}) })
+		for before.next.Load() == nil {
+			runtime.Gosched()
+		}
+		found, response := r.lookup(get("/a"), Miss), r.response("xkey", "a")
+		equal(t, "found something to revalidate", found.Stale != nil, true)
+		r.tags.gate.Unlock()
+		purge.Wait()
+		response.Revalidated = true
+		r.complete(found.Fill, response, "purged")
+		r.expect(get("/a"), Miss)
+	})
+}

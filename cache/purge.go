@@ -97,13 +97,13 @@ func (c *Cache) purge(n *Invalidation) int {
 	case n.Soft:
 		return c.softenKey(n)
 	}
-	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.purged, f.purgedBy = true, n.fate() })
+	objects := c.purgeFetches(n, func(f *Fill) { f.purged, f.purgedBy = true, n.fate() })
 	return c.removePurged(objects, n.fate())
 }
 
 func (c *Cache) softenKey(n *Invalidation) int {
 	change := n.softening()
-	objects := c.purgeFetches(&n.Key, n.Source, func(f *Fill) { f.softening = change.after(f.softening) })
+	objects := c.purgeFetches(n, func(f *Fill) { f.softening = change.after(f.softening) })
 	count := 0
 	for e := range c.toSoften(objects, n.fate()) {
 		c.soften(e, change)
@@ -161,20 +161,32 @@ func (s softening) after(earlier *softening) *softening {
 }
 
 // purgeFetches applies a purge to the key's fetches, and returns its objects.
-func (c *Cache) purgeFetches(key *Key, by Source, apply func(*Fill)) []*core {
-	s, hash := c.shardOf(key)
+func (c *Cache) purgeFetches(n *Invalidation, apply func(*Fill)) []*core {
+	s, hash := c.shardOf(&n.Key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if fl := s.flights[*key]; fl != nil && !c.config.Load().BanCompat {
+	if fl := s.flights[n.Key]; fl != nil && !c.config.Load().BanCompat {
 		number := c.purges.clock.Add(1)
 		for _, f := range fl.fills {
-			if f != by.Issuer {
+			if f != n.Source.Issuer {
 				f.purgedAt = cmp.Or(f.purgedAt, number)
 				apply(f)
 			}
 		}
 	}
-	return s.variants(hash, "")
+	objects := s.variants(hash, "")
+	n.condemn(objects)
+	return objects
+}
+
+// condemn hides the objects of a hard purge from lookups. That must happen before a fetch
+// can count as later than the purge, or a 304 would bring one of them back.
+func (n *Invalidation) condemn(objects []*core) {
+	if !n.Soft {
+		for _, e := range objects {
+			e.set(condemned)
+		}
+	}
 }
 
 // purgeAllFetches keeps the responses of the fetches under way from being stored.
@@ -197,13 +209,6 @@ func (f *Fill) purge(number uint64) { f.purged, f.purgedAt = true, cmp.Or(f.purg
 
 // removePurged returns how many of the objects it removed. It takes over the slice.
 func (c *Cache) removePurged(objects []*core, by fate) (n int) {
-	if c.tiering.Load() != nil {
-		// Heads take time to read. A fetch that begins meanwhile is later than the
-		// purge, so it must find nothing that a 304 would bring back.
-		for _, e := range objects {
-			e.set(condemned)
-		}
-	}
 	hidden := objects[:0]
 	for e := range c.afterEarlierBans(objects) {
 		e.seal(by)
@@ -230,10 +235,12 @@ func (c *Cache) purgeTags(n *Invalidation) int {
 	for i, tag := range tags {
 		purge.tags[i] = c.tags.id(tag)
 	}
-	c.purges.add(purge)
+	var objects []*core
+	c.purges.add(purge, func() {
+		objects = c.tags.find(tags)
+		n.condemn(objects)
+	})
 	c.counts.tagPurges.Add(1)
-
-	objects := c.tags.find(tags)
 	if !soft {
 		return c.removePurged(objects, purge.fate)
 	}
@@ -273,11 +280,13 @@ type tagPurge struct {
 	next   atomic.Pointer[tagPurge]
 }
 
-func (t *purgeLog) add(p *tagPurge) {
+// add runs collect while p is on record for the fetches under way, and for those that begin meanwhile.
+func (t *purgeLog) add(p *tagPurge, collect func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p.number = t.clock.Add(1)
 	t.last.Load().next.Store(p)
+	collect()
 	t.last.Store(p)
 	for t.size += p.size(); t.size > maxPurgeLog && t.first != p; {
 		t.first = t.first.next.Swap(&t.forgotten)
