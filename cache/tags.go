@@ -17,7 +17,7 @@ import (
 const (
 	tagShardCount = 256
 	// sharedEntrySize is what an entry takes in a shard's map, just after that has grown.
-	sharedEntrySize = 104
+	sharedEntrySize = 88
 	// minRetired keeps a small index from being compacted all the time.
 	minRetired = 256 << 10
 )
@@ -118,10 +118,13 @@ func (s *tagShard) size() int64 {
 }
 
 // charge notes growth. It evicts nothing, because eviction takes the index's locks.
+//
+// What the index takes beyond half of the budget counts twice. It shrinks only some time
+// after its objects are evicted, so a burst of other demands needs that room to spare.
 func (x *tagIndex) charge(growth int64) {
 	if evictor := x.evictor.Load(); evictor != nil && growth != 0 {
-		x.size.Add(growth)
-		evictor.budget.Add(memory.Tags, growth)
+		size, half := x.size.Add(growth), evictor.budget.Size()/2
+		evictor.budget.Add(memory.Tags, growth+max(size, half)-max(size-growth, half))
 	}
 }
 
@@ -166,7 +169,7 @@ func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 		s.share(id, p, slot)
 	} else if other, ok := s.single.get(id); ok {
 		s.single.remove(id)
-		s.share(id, postings{}, other, slot)
+		s.share(id, nil, other, slot)
 	} else {
 		s.single.add(id, slot)
 	}
@@ -176,12 +179,12 @@ func (s *tagShard) post(id tagID, slot uint32) (growth int64) {
 
 // share adds slots to the postings of a tag.
 func (s *tagShard) share(id tagID, p postings, slots ...uint32) {
-	room := cap(p.varints)
+	room := cap(p)
 	for _, slot := range slots {
 		p.add(slot)
 	}
 	s.shared[id] = p
-	s.postings, s.postingBytes = s.postings+len(slots), s.postingBytes+cap(p.varints)-room
+	s.postings, s.postingBytes = s.postings+len(slots), s.postingBytes+cap(p)-room
 }
 
 // remove reports whether it is time to compact.
@@ -227,7 +230,7 @@ func (x *tagIndex) collect(tags []string) (objects []*core) {
 		if slot, ok := s.single.get(id); ok {
 			p.add(slot)
 		}
-		objects = slices.Grow(objects, int(p.count))
+		objects = slices.Grow(objects, p.count())
 		x.slots.mu.Lock()
 		for slot := range p.slots {
 			if e := x.slots.objects[slot]; e != nil {
@@ -301,11 +304,11 @@ func (s *tagShard) drop(retired func(slot uint32) bool) (growth int64) {
 			delete(s.shared, id)
 			continue
 		}
-		if len(left) < int(p.count) {
+		if len(left) < p.count() {
 			p.rewrite(left)
 			s.shared[id] = p
 		}
-		s.postings, s.postingBytes = s.postings+len(left), s.postingBytes+cap(p.varints)
+		s.postings, s.postingBytes = s.postings+len(left), s.postingBytes+cap(p)
 	}
 	// A clone would keep the size of the original.
 	if len(s.shared) < s.mostShared*2/3 {

@@ -46,5 +46,5 @@ func TestPostingsKeepSlotsInAnyOrder(t *testing.T) {
 	p.rewrite([]uint32{300, 1, 7})
 	p.add(5)
 	equal(t, "as rewritten", slices.Equal(slices.Collect(p.slots), []uint32{1, 7, 300, 5}), true)
-	equal(t, "count", p.count, 4)
+	equal(t, "count", p.count(), 4)
 }
