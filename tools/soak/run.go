@@ -162,6 +162,10 @@ func (o *operator) watch(ctx context.Context) (samples []sample) {
 // awaitRest waits for the daemon to release the goroutines and descriptors that the
 // traffic needed, and returns its last sample.
 func (o *operator) awaitRest(ctx context.Context, first sample) sample {
+	// Idle connections to the origin would stay for a minute.
+	if _, err := o.daemon.Run(ctx, "param.set", "backend_idle_timeout", "1"); err != nil {
+		o.report(ctx, err)
+	}
 	for start := time.Now(); ; wake.Sleep(ctx, 100*time.Millisecond) {
 		last, err := o.daemon.sample(ctx)
 		if err != nil {
